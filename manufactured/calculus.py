@@ -1,0 +1,55 @@
+"""Vector calculus in x, y, z. A piecewise formula is differentiated piece by piece."""
+
+import sympy as sp
+
+from .identities import as_piecewise, cancelled
+from .symbols import COORDINATES
+
+Vector = sp.ImmutableMatrix
+
+
+def gradient(field: sp.Expr, dimension: int) -> Vector:
+    """∇φ."""
+    return Vector([as_piecewise(field).diff(c) for c in COORDINATES[:dimension]])
+
+
+def jacobian(field: Vector) -> sp.ImmutableMatrix:
+    """∇u, with ∂u_i/∂x_j in row i and column j."""
+    return sp.ImmutableMatrix([list(gradient(component, len(field))) for component in field])
+
+
+def divergence(field: Vector) -> sp.Expr:
+    """∇·u."""
+    return jacobian(field).trace()
+
+
+def laplacian(field: Vector) -> Vector:
+    """Δu."""
+    return Vector([divergence(gradient(component, len(field))) for component in field])
+
+
+def curl(field: Vector) -> sp.Expr | Vector:
+    """∇×u: the scalar ∂u_y/∂x − ∂u_x/∂y in 2D. The curl of a gradient is an exact zero."""
+    slopes = jacobian(field)
+    if len(field) == 2:
+        return cancelled(slopes[1, 0] - slopes[0, 1])
+    return Vector([cancelled(slopes[i, j] - slopes[j, i]) for i, j in ((2, 1), (0, 2), (1, 0))])
+
+
+def degree(expression: sp.Basic) -> int | None:
+    """An upper bound on the polynomial degree in x, y, z, or None for any other function."""
+    if not expression.has(*COORDINATES):
+        return 0
+    if expression.is_Symbol:
+        return 1
+    parts = [degree(part) for part in (list(expression) if expression.is_Matrix else expression.args)]
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts):
+        return None
+    if expression.is_Matrix or expression.is_Add:
+        return max(known)
+    if expression.is_Mul:
+        return sum(known)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return known[0] * int(expression.exp)
+    return None

@@ -1,0 +1,122 @@
+"""Named exact solutions, each with its domain, source and regularity."""
+
+import difflib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from . import singular
+from .domains import Box
+from .parser import Formula, parse
+from .solution import ExactSolution
+from .symbols import FormulaError
+
+_PAPER = "Dong, Wang and Zhao"
+_HERE = "made for this catalogue"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A catalogue entry. `build` takes the `parameters`, which are listed with their defaults."""
+
+    formula: str
+    source: str
+    regularity: str
+    build: Callable[..., ExactSolution]
+    parameters: dict[str, str] = field(default_factory=dict)
+
+
+def _plain(velocity: tuple[str, ...], pressure: str, source: str, regularity: str, domain: Box | None = None) -> Entry:
+    formula = f"u = ({', '.join(velocity)}), P = {pressure}"
+    return Entry(formula, source, regularity, lambda: ExactSolution(velocity, pressure, domain=domain))
+
+
+def _boundary_layer(width: sp.Expr) -> ExactSolution:
+    if not (width.is_number and width > 0):
+        raise FormulaError(f"the width of the layer must be a positive number, not {width}")
+    return ExactSolution((parse("1 - exp(-y/width)", {"width": width}), 0), "x*y")
+
+
+_BUMP = "(1 - cos(2*pi*x))*(1 - cos(2*pi*y))"
+_BUMP_3D = _BUMP + "*(1 - cos(2*pi*z))"
+_WAVE = "sin(2*pi*x)*cos(2*pi*y)"
+_CORNER = (
+    "u = curl r^(1+l) (a cos((1-l) t) - b cos((1+l) t)), P = 4 mu l a r^(l-1) sin((1-l) t) + x^3 + y^3,"
+    " with t the angle from the bisector and sin(l angle) + l sin(angle) = 0"
+)
+
+ENTRIES = {
+    "smooth": Entry(
+        f"u = curl {_BUMP}, P = {_WAVE}", _PAPER, "analytic", lambda: ExactSolution.from_stream_function(_BUMP, _WAVE)
+    ),
+    "smooth3d": Entry(
+        f"u = curl (0, 0, {_BUMP_3D}), P = {_WAVE}",
+        "smooth, carried over to 3D",
+        "analytic",
+        lambda: ExactSolution.from_vector_potential((0, 0, _BUMP_3D), _WAVE),
+    ),
+    "lshape": Entry(_CORNER + ", angle = 3 pi/2", _PAPER, "", lambda: singular.corner_flow(3 * sp.pi / 2, True)),
+    "corner3d": Entry(
+        "u = 20/7 P1 (x, y, z) + 55/14 r^2 grad P1, P = mu P1 + r^2, with P1 = Re ((x + y)/sqrt(2) + i z)^(-4/5)",
+        _PAPER,
+        "u in H^(1+s) and P in H^s for s < 0.7",
+        singular.cube_corner_flow,
+    ),
+    "corner": Entry(_CORNER, "lshape, at any re-entrant angle", "", singular.corner_flow, {"angle": "7*pi/4"}),
+    "noflow": _plain(("0", "0"), "1000*(x^3 + y^3 + x*y - 3/4)", _HERE, "polynomial"),
+    "noflow3d": _plain(("0", "0", "0"), "1000*(x^3 + y^3 + z^3 + x*y*z - 7/8)", _HERE, "polynomial"),
+    "poiseuille": _plain(("4*y*(1 - y)", "0"), "8*mu*(4 - x)", "plane Poiseuille flow", "polynomial", Box((0, 0), (4, 1))),
+    "donea-huerta": _plain(
+        ("x^2*(1 - x)^2*(2*y - 6*y^2 + 4*y^3)", "-y^2*(1 - y)^2*(2*x - 6*x^2 + 4*x^3)"),
+        "x*(1 - x) - 1/6",
+        "Donea and Huerta",
+        "polynomial",
+    ),
+    "burstedde": _plain(
+        ("x + x^2 + x*y + x^3*y", "y + x*y + y^2 + x^2*y^2", "-2*z - 3*x*z - 3*y*z - 5*x^2*y*z"),
+        "x*y*z + x^3*y^3*z - 5/32",
+        "Burstedde and others, at constant viscosity",
+        "polynomial",
+    ),
+    "wannier": Entry(
+        "u = curl (A L + D y + E r^2 + y h), P = -2 mu dh/dx, with h = B (1 + y)/a + C (1 - y)/b + F L, L = log(a/b),"
+        " a, b = x^2 + (1 +- y)^2; the inner cylinder turns at unit speed and the outer one stands still",
+        "Wannier's eccentric cylinders",
+        "analytic",
+        singular.eccentric_cylinders_flow,
+    ),
+    "boundary-layer": Entry(
+        "u = (1 - exp(-y/width), 0), P = x*y", _HERE, "analytic, with a layer at y = 0", _boundary_layer, {"width": "0.02"}
+    ),
+}
+
+
+def names() -> list[str]:
+    """The names that `get` knows."""
+    return list(ENTRIES)
+
+
+@functools.lru_cache(maxsize=32)
+def _build(name: str, *values: sp.Expr) -> ExactSolution:
+    entry = ENTRIES[name]
+    exact = entry.build(*values)
+    exact.name, exact.source, exact.regularity = name, entry.source, entry.regularity or exact.regularity
+    return exact
+
+
+def get(name: str, viscosity: float | None = None, **parameters: Formula) -> ExactSolution:
+    """Return a catalogue entry, at its own viscosity unless one is given.
+
+    ``corner`` takes an `angle` in radians, and ``boundary-layer`` a `width`.
+    """
+    if name not in ENTRIES:
+        near = difflib.get_close_matches(str(name), ENTRIES, n=1)
+        hint = f"did you mean {near[0]!r}? " if near else ""
+        raise FormulaError(f"no solution is called {name!r}; {hint}The catalogue has {', '.join(ENTRIES)}")
+    defaults = ENTRIES[name].parameters
+    if unknown := parameters.keys() - defaults.keys():
+        raise FormulaError(f"{name} has no parameter {min(unknown)!r}; it takes {', '.join(['viscosity', *defaults])}")
+    exact = _build(name, *(parse(parameters.get(key, default)) for key, default in defaults.items()))
+    return exact.with_viscosity(exact.viscosity if viscosity is None else viscosity)

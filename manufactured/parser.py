@@ -1,0 +1,252 @@
+"""Reads a formula into SymPy by recursive descent. No text is ever evaluated as code."""
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from .functions import FUNCTIONS, check_value, power
+from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 32
+
+Formula = str | float | sp.Expr
+
+_VARIABLES = {str(symbol): symbol for symbol in (*COORDINATES, mu)}
+_NAMES = _VARIABLES | {"pi": sp.pi, "E": sp.E, "e": sp.E}
+_RESERVED = {*_VARIABLES, *FUNCTIONS, "pi", "True", "and", "or", "conditional", "Piecewise"}
+_COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3", "\ufeff": ""})
+_GREEK = {"π": "pi", "μ": "mu", "µ": "mu"}
+_NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|<=|>=|\S")
+
+
+class _Parser:
+    """One method for each level of precedence, loosest first."""
+
+    def __init__(self, text: str, names: Mapping[str, sp.Expr]) -> None:
+        self.tokens = [_GREEK.get(token, token) for token in _TOKEN.findall(text.translate(_TYPOGRAPHY))]
+        self.names = names
+        self.position = 0
+        self.depth = 0
+
+    def peek(self) -> str:
+        return self.tokens[self.position] if self.position < len(self.tokens) else ""
+
+    def accept(self, *tokens: str) -> str | None:
+        if self.peek() not in tokens:
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def expect(self, token: str) -> None:
+        if self.accept(token) is None:
+            raise self.unexpected(repr(token))
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        found = self.peek()
+        if not found:
+            return FormulaError(f"it ends where {wanted} should follow")
+        hint = "; write products with *" if self.position and (found[0].isalnum() or found == "(") else ""
+        return FormulaError(f"found {shorten(found, 30)!r} where {wanted} should be{hint}")
+
+    def formula(self) -> sp.Expr:
+        value = self.number(self.either())
+        if self.peek():
+            raise self.unexpected("an operator or the end")
+        return value
+
+    @staticmethod
+    def number(value: sp.Basic) -> sp.Expr:
+        if not isinstance(value, sp.Expr):
+            raise FormulaError("a condition stands where a number should; write conditional(x < 0.5, 1, 0)")
+        return value
+
+    @staticmethod
+    def condition(value: sp.Basic) -> Boolean:
+        if isinstance(value, sp.Expr):
+            raise FormulaError(f"{shorten(value)} stands where a condition such as x < 0.5 should")
+        return value
+
+    def either(self) -> sp.Basic:
+        value = self.both()
+        while self.accept("or", "|"):
+            value = sp.Or(self.condition(value), self.condition(self.both()))
+        return value
+
+    def both(self) -> sp.Basic:
+        value = self.comparison()
+        while self.accept("and", "&"):
+            value = sp.And(self.condition(value), self.condition(self.comparison()))
+        return value
+
+    def comparison(self) -> sp.Basic:
+        left, chain = self.sum(), []
+        while operator := self.accept(*_COMPARISONS):
+            right = self.sum()
+            chain.append(_COMPARISONS[operator](self.number(left), self.number(right)))
+            left = right
+        return sp.And(*chain) if chain else left
+
+    def sum(self) -> sp.Basic:
+        terms = [self.product()]
+        while operator := self.accept("+", "-"):
+            term = self.number(self.product())
+            terms.append(term if operator == "+" else -term)
+        return check_value(sp.Add(*map(self.number, terms))) if len(terms) > 1 else terms[0]
+
+    def product(self) -> sp.Basic:
+        factors = [self.signed()]
+        while operator := self.accept("*", "/"):
+            factor = self.number(self.signed())
+            factors.append(factor if operator == "*" else check_value(1 / factor))
+        return check_value(sp.Mul(*map(self.number, factors))) if len(factors) > 1 else factors[0]
+
+    def signed(self) -> sp.Basic:
+        # Every kind of nesting passes through here.
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise FormulaError(f"it is nested more than {MAX_DEPTH} levels deep")
+        if sign := self.accept("+", "-"):
+            value = self.number(self.signed()) * (1 if sign == "+" else -1)
+        else:
+            value = self.atom()
+            if self.accept("^", "**"):
+                value = check_value(power(self.number(value), self.number(self.signed())))
+        self.depth -= 1
+        return value
+
+    def atom(self) -> sp.Basic:
+        token = self.peek()
+        if self.accept("("):
+            value = self.either()
+            self.expect(")")
+            return value
+        if re.match(r"\.?[0-9]", token):
+            self.position += 1
+            if len(token) > 400 or abs(int(token.lower().partition("e")[2] or 0)) > 400:
+                raise FormulaError("a number is too large, or has too many digits")
+            return check_value(sp.Rational(*Fraction(token).as_integer_ratio()))
+        if not re.fullmatch(_NAME, token):
+            raise self.unexpected("a number, a name or '('")
+        self.position += 1
+        if token in self.names:
+            return self.names[token]
+        if token == "True":
+            return sp.true
+        if token in ("conditional", "Piecewise"):
+            return self.branches(token)
+        if token not in FUNCTIONS:
+            near = difflib.get_close_matches(token.lower(), [*self.names, *FUNCTIONS], n=1)
+            hint = f"did you mean {near[0]!r}?" if near else f"the names are {', '.join(self.names)}"
+            raise FormulaError(f"unknown {'function' if self.peek() == '(' else 'symbol'} {shorten(token, 30)!r}; {hint}")
+        function, count = FUNCTIONS[token]
+        return check_value(function(*map(self.number, self.arguments(token, count))))
+
+    def arguments(self, name: str, count: int) -> list[sp.Basic]:
+        self.expect("(")
+        values = [self.either()]
+        while self.accept(","):
+            values.append(self.either())
+        self.expect(")")
+        if len(values) != count:
+            raise FormulaError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(values)}")
+        return values
+
+    def branches(self, name: str) -> sp.Expr:
+        if name == "conditional":
+            condition, yes, no = self.arguments(name, 3)
+            pairs = [[yes, condition], [no, sp.true]]
+        else:
+            self.expect("(")
+            pairs = [self.arguments("a piece", 2)]
+            while self.accept(","):
+                pairs.append(self.arguments("a piece", 2))
+            self.expect(")")
+            if pairs[-1][1] != sp.true:
+                raise FormulaError("the last piece of a Piecewise must have the condition True")
+        return sp.Piecewise(*((self.number(value), self.condition(condition)) for value, condition in pairs))
+
+
+def _read(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"a formula of {len(text)} characters is too long; the limit is {MAX_LENGTH}")
+    try:
+        return _Parser(text, names).formula()
+    except (ValueError, TypeError, OverflowError) as error:  # SymPy's own, on comparing complex values and the like
+        comma = re.search(r"[0-9]+,[0-9]+", text)
+        hint = f". If {comma[0]} has a decimal comma, write {comma[0].replace(',', '.')}" if comma else ""
+        raise FormulaError(f"cannot read the formula {shorten(text)!r}: {error}{hint}") from None
+
+
+def _exact(value: float) -> sp.Expr:
+    """The shortest decimal that rounds to `value`, so that 0.1 + 0.2 - 0.3 cancels."""
+    if not math.isfinite(value):
+        raise FormulaError(f"{value} is not a finite number")
+    return sp.Rational(*Fraction(repr(float(value))).as_integer_ratio())
+
+
+def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
+    """Put the caller's own SymPy expression in this package's symbols, whatever their assumptions."""
+    unknown = sorted({str(symbol) for symbol in expression.free_symbols} - names.keys())
+    if unknown:
+        raise FormulaError(f"unknown symbol {unknown[0]!r} in {shorten(expression)}; the names are {', '.join(names)}")
+    if expression.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+        raise FormulaError(f"{shorten(expression)} is not finite and real")
+    exponents = {number for p in expression.atoms(sp.Pow) for number in p.exp.atoms(sp.Float)}
+    changes = {symbol: names[str(symbol)] for symbol in expression.free_symbols}
+    for number in expression.atoms(sp.Float):
+        if number == sp.Float(float(number)):  # a double; longer floats keep their digits
+            exact = _exact(float(number))
+            changes[number] = sp.Float(exact, DIGITS) if number in exponents and exact.q > 100 else exact
+    return expression.xreplace(changes).doit().replace(sp.re, lambda a: a).replace(sp.im, lambda a: 0)
+
+
+def parse(formula: Formula, constants: Mapping[str, Formula] | None = None) -> sp.Expr:
+    """Turn a string, a number or a SymPy expression into SymPy in x, y, z and the viscosity mu.
+
+    Parameters
+    ----------
+    formula
+        Strings take ``+ - * / ^ **``, ``pi``, the usual functions, and
+        ``conditional(x < 0.5, a, b)`` or ``Piecewise((a, x < 0.5), (b, True))``.
+    constants
+        Further names. Each may use the ones before it.
+    """
+    names = dict(_NAMES)
+    for name, value in (constants or {}).items():
+        if not re.fullmatch(_NAME, name) or _GREEK.get(name, name) in _RESERVED:
+            raise FormulaError(f"{name!r} cannot name a constant: it is taken, or is not a plain name")
+        names[name] = _convert(value, names)
+        if sum(1 for _ in zip(sp.preorder_traversal(names[name]), range(MAX_LENGTH + 1), strict=False)) > MAX_LENGTH:
+            raise FormulaError(f"the constant {name!r} is too long once the others are put into it")
+    return _convert(formula, names)
+
+
+def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
+    if isinstance(formula, str):
+        return _read(formula, names)
+    if isinstance(formula, sp.Expr) and not formula.is_Matrix:
+        return _adopt(formula, {name: value for name, value in names.items() if value is not sp.E})
+    if isinstance(formula, numbers.Real) and not isinstance(formula, bool):
+        return _exact(float(check_value(sp.Float(formula))) if isinstance(formula, int) else float(formula))
+    raise FormulaError(f"a formula is a number, a string or a SymPy expression, not {shorten(repr(formula))}")
+
+
+def parse_vector(components: object, what: str = "a vector") -> sp.ImmutableMatrix:
+    """Parse the two or three components of a vector; `what` names it in an error."""
+    if isinstance(components, str | bytes | Mapping | set) or not hasattr(components, "__len__"):
+        raise FormulaError(f"{what} needs one formula for each component, such as ('y', 0), not {shorten(repr(components))}")
+    if len(components) not in (2, 3):
+        raise FormulaError(f"{what} needs 2 or 3 components, not {len(components)}")
+    vector = sp.ImmutableMatrix([parse(component) for component in components])  # type: ignore[attr-defined]
+    if len(vector) == 2 and vector.has(COORDINATES[2]):
+        raise FormulaError(f"{what} has 2 components, so it cannot depend on z")
+    return vector

@@ -1,0 +1,161 @@
+"""An exact Stokes flow and the force that drives it."""
+
+import copy
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from . import calculus
+from .calculus import Vector
+from .domains import Box, Domain, unit_box
+from .identities import cancelled, is_continuous, vanishes
+from .parser import Formula, parse, parse_vector
+from .symbols import FormulaError, mu, shorten, z
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """A flow with the viscosity left as the symbol ``mu``."""
+
+    velocity: Vector
+    pressure: sp.Expr
+    force: Vector
+    curl_force: sp.Expr | Vector
+
+
+def check_viscosity(viscosity: object) -> float:
+    """Return the viscosity as a float, or raise unless it is a positive, finite number."""
+    is_number = isinstance(viscosity, numbers.Real) or (isinstance(viscosity, sp.Expr) and viscosity.is_comparable)
+    if isinstance(viscosity, bool) or not is_number or not 0 < float(viscosity) < math.inf:  # type: ignore[arg-type]
+        raise FormulaError(f"the viscosity must be a positive, finite number, not {viscosity!r}")
+    return float(viscosity)  # type: ignore[arg-type]
+
+
+def _derive(velocity: Vector, pressure: sp.Expr) -> Formulas:
+    """f = −μΔu + ∇P. Its curl never sees the pressure, so that cancels exactly."""
+    dimension = len(velocity)
+    if dimension == 2 and pressure.has(z):
+        raise FormulaError("the velocity has 2 components, so the pressure cannot depend on z")
+    # Terms that cancel to 12 digits pass, so that coefficients may be rounded to doubles.
+    terms = calculus.jacobian(velocity).diagonal()
+    if vanishes(sp.Add(*terms, evaluate=False), digits=12) is False:
+        raise FormulaError(f"the velocity is not divergence-free: div u = {shorten(sum(terms), 400)}")
+    if any(is_continuous(field) is False for field in (*velocity, pressure, *calculus.jacobian(velocity))):
+        raise FormulaError("the velocity, its gradient or the pressure jumps, so the force is not a function")
+
+    inviscid, viscous = pressure.as_independent(mu, as_Add=True)
+    friction = (-calculus.laplacian(velocity)).applyfunc(cancelled)
+    remainder = (friction + calculus.gradient(viscous / mu, dimension)).applyfunc(cancelled)
+    force = mu * remainder + calculus.gradient(inviscid, dimension)
+    curl_force = mu * calculus.curl(remainder if all(c == 0 for c in remainder) else friction)
+    return Formulas(velocity, pressure, force, curl_force)
+
+
+class ExactSolution:
+    """A solution of −μΔu + ∇P = f, div u = 0, with f and curl f derived from u and P.
+
+    Parameters
+    ----------
+    velocity
+        Two or three formulas in x, y, z: strings, numbers or SymPy.
+    pressure
+        A formula. It may use ``mu`` for the viscosity, and need not have mean zero.
+    viscosity
+        μ.
+    domain
+        Where the flow lives, if not on the unit square or cube.
+    name, source, regularity
+        Words for tables and listings.
+    """
+
+    def __init__(
+        self,
+        velocity: Sequence[Formula] | Vector,
+        pressure: Formula = 0,
+        viscosity: float = 1.0,
+        *,
+        domain: Domain | None = None,
+        name: str = "custom",
+        source: str = "",
+        regularity: str = "",
+    ) -> None:
+        self._viscosity = check_viscosity(viscosity)
+        self.formulas = _derive(parse_vector(velocity, "the velocity"), parse(pressure))
+        self.dimension = len(self.formulas.velocity)
+        self.domain = domain or unit_box(self.dimension)
+        if self.dimension != (len(self.domain.lower) if isinstance(self.domain, Box) else 2):
+            raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
+        self.name, self.source, self.regularity = name, source, regularity
+
+    @classmethod
+    def from_stream_function(
+        cls,
+        stream_function: Formula,
+        pressure: Formula = 0,
+        viscosity: float = 1.0,
+        *,
+        domain: Domain | None = None,
+        name: str = "custom",
+    ) -> "ExactSolution":
+        """The plane flow u = (∂ψ/∂y, −∂ψ/∂x)."""
+        psi = parse(stream_function)
+        if psi.has(z):
+            raise FormulaError("a stream function cannot depend on z; use from_vector_potential in 3D")
+        psi_x, psi_y = calculus.gradient(psi, 2)
+        return cls((psi_y, -psi_x), pressure, viscosity, domain=domain, name=name)
+
+    @classmethod
+    def from_vector_potential(
+        cls,
+        potential: Sequence[Formula] | Vector,
+        pressure: Formula = 0,
+        viscosity: float = 1.0,
+        *,
+        domain: Domain | None = None,
+        name: str = "custom",
+    ) -> "ExactSolution":
+        """The flow u = curl A in 3D."""
+        vector = parse_vector(potential, "the vector potential")
+        if len(vector) != 3:
+            raise FormulaError("a vector potential needs 3 components; use from_stream_function in 2D")
+        return cls(calculus.curl(vector), pressure, viscosity, domain=domain, name=name)
+
+    def with_viscosity(self, viscosity: float) -> "ExactSolution":
+        """The same formulas at another viscosity."""
+        other = copy.copy(self)
+        other._viscosity = check_viscosity(viscosity)
+        return other
+
+    def _at_viscosity(self, formula: sp.Basic) -> sp.Basic:
+        return formula.xreplace({mu: parse(self._viscosity)})
+
+    @property
+    def viscosity(self) -> float:
+        """μ."""
+        return self._viscosity
+
+    @property
+    def velocity(self) -> Vector:
+        """u, as a SymPy column."""
+        return self._at_viscosity(self.formulas.velocity)
+
+    @property
+    def pressure(self) -> sp.Expr:
+        """P."""
+        return self._at_viscosity(self.formulas.pressure)
+
+    @property
+    def force(self) -> Vector:
+        """f = −μΔu + ∇P, as a SymPy column."""
+        return self._at_viscosity(self.formulas.force)
+
+    @property
+    def curl_force(self) -> sp.Expr | Vector:
+        """curl f: a scalar in 2D, a column in 3D."""
+        return self._at_viscosity(self.formulas.curl_force)
+
+    def __repr__(self) -> str:
+        return f"<ExactSolution {self.name!r} in {self.dimension}D, viscosity {self.viscosity:g}>"
