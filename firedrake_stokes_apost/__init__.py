@@ -1,0 +1,47 @@
+"""Stokes flow with H(div)-conforming DG, pressure-robust error estimates and adaptive refinement."""
+
+import importlib
+import importlib.util
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Firedrake takes seconds to import, so each name is loaded when it is first used.
+_MODULES = {
+    "exceptions": "InputError StokesWarning",
+    "problem": "StokesProblem Velocity Traction FreeSlip",
+    "meshes.domains": "initial_mesh",
+    "solution": "solve Solution",
+    "estimator.estimates": "estimate Estimate",
+    "norms": "errors Errors",
+    "marking": "mark",
+    "meshes.refinement": "refine",
+    "adaptivity": "adapt History",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_WITHOUT_FIREDRAKE = {"exceptions"}
+
+__all__ = sorted(_HOMES)
+
+
+def _require_firedrake() -> None:
+    if importlib.util.find_spec("firedrake") is None:
+        raise ModuleNotFoundError(
+            "firedrake_stokes_apost needs Firedrake 2026.10 or later, and this Python has none. Activate Firedrake's"
+            " environment (https://www.firedrakeproject.org/install.html), or run your command through"
+            " scripts/with-firedrake in a checkout, which builds one. The package 'manufactured' works without it.",
+            name="firedrake",
+        )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _HOMES[name] not in _WITHOUT_FIREDRAKE:
+        _require_firedrake()
+    module = importlib.import_module(f".{_HOMES[name]}", __name__)
+    return module if _HOMES[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

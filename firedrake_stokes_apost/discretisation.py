@@ -1,0 +1,124 @@
+"""A problem on one mesh at one degree: what the scheme and the estimator both build on."""
+
+import contextlib
+import gc
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace, assemble
+
+from . import reference
+from .boundary import Boundary
+from .exceptions import InputError, check_integer
+from .fields import Field
+from .geometry import Geometry
+from .indexing import Gather, cell_nodes
+from .parallel import anywhere
+from .problem import StokesProblem
+from .reference import Element
+
+#: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
+MAX_DEGREE = {2: 16, 3: 8}
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """The form compiler makes millions of small objects; scanning them for cycles is much of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+class Discretisation:
+    """The mesh's geometry, and the problem's data in UFL."""
+
+    def __init__(self, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> None:
+        if not isinstance(problem, StokesProblem):
+            raise InputError(f"a StokesProblem is needed, not {problem!r}; see StokesProblem.from_exact")
+        self.geometry = Geometry(mesh)
+        self.dimension = self.geometry.dimension
+        check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
+        self.geometry.check_domain()
+        self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
+        self.viscosity = Constant(problem.viscosity)
+        self.normal = FacetNormal(mesh)
+        self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
+        self.boundary = Boundary(problem, self.geometry, self.viscosity)
+        self.force = ufl.zero(self.dimension) if problem._force is None else problem._force.on(mesh, self.viscosity)
+        self._nodes: dict[Element, Gather] = {}
+
+    def element(self, family: str, degree: int, variant: str | None = None) -> Element:
+        return Element(family, self.dimension, degree, variant)
+
+    def space(self, element: Element) -> FunctionSpace:
+        return FunctionSpace(self.mesh, element.family, element.degree, variant=element.variant)
+
+    def nodes(self, element: Element) -> Gather:
+        """The global dofs of `element` in each cell."""
+        if element not in self._nodes:
+            self._nodes[element] = cell_nodes(self.space(element))
+        return self._nodes[element]
+
+    def broken(self, degree: int, values: np.ndarray, name: str | None = None) -> Function:
+        """The DG function with these values at each cell's nodes, indexed (cell, node[, component])."""
+        space = self.space(self.element("DG", degree))
+        if values.ndim == 3:
+            space = VectorFunctionSpace(self.mesh, "DG", degree, dim=values.shape[2])
+        function = Function(space, name=name)
+        function.dat.data_wo[space.cell_node_map().values] = values
+        return function
+
+    def from_piola(self, element: Element, dofs: np.ndarray, degree: int) -> np.ndarray:
+        """The values at the DG nodes of the H(div) function with these dofs in each cell."""
+        matrix = reference.to_components(element, degree)
+        values = (dofs @ matrix.reshape(len(matrix), -1)).reshape(len(dofs), *matrix.shape[1:])
+        return values @ (self.geometry.jacobian / self.geometry.determinant[:, None, None]).transpose(0, 2, 1)
+
+    def restrict(self, moments: np.ndarray, degree: int, element: Element) -> np.ndarray:
+        """A functional on an H(div) element, from its values on the basis of vector DG: `from_piola` transposed."""
+        matrix = reference.to_components(element, degree)
+        pulled = moments @ (self.geometry.jacobian / self.geometry.determinant[:, None, None])
+        return self.nodes(element).add(pulled.reshape(len(moments), matrix[0].size) @ matrix.reshape(len(matrix), -1).T)
+
+    def test_function(self, degree: int, size: int | None) -> ufl.Argument:
+        """A DG test function with `size` components, or a scalar one."""
+        if size is None:
+            return TestFunction(self.space(self.element("DG", degree)))
+        return TestFunction(VectorFunctionSpace(self.mesh, "DG", degree, dim=size))
+
+    def tangential(self, vector: Any, normal: Any = None) -> Any:
+        """T w = w − (w·n) n; for a matrix, W T."""
+        normal = self.normal if normal is None else normal
+        along = ufl.dot(vector, normal)
+        return vector - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
+
+    def data_quadrature(self, fields: Iterable[Field | None], squared: bool = False, extra: int = 12) -> int:
+        """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
+
+        It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
+        is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
+        """
+        p, degrees = self.degree, [field.degree for field in fields if field is not None]
+        if None in degrees:
+            return 2 * p + extra
+        highest = max([p, *(degree or 0 for degree in degrees)])
+        return min(2 * highest if squared else highest + p + 1, 2 * p + 24)
+
+    def integrate(self, form: ufl.Form, data: str = "the data") -> np.ndarray:
+        """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
+
+        Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
+        """
+        result: Any = 0.0
+        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
+            with collector_paused():
+                result = result + assemble(ufl.Form(form.integrals_by_type(kind))).dat.data_ro
+        if anywhere(self.comm, ~np.isfinite(result)):
+            raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
+        return cell_nodes(form.arguments()[0].function_space()).read(result)

@@ -1,0 +1,102 @@
+"""PETSc's linear solvers, on arrays of owned entries."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import petsctools
+import scipy.sparse
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from .parallel import Comm, anywhere
+
+Parameters = Mapping[str, Any]
+
+_numbers = itertools.count()
+
+
+class NotPositiveDefinite(ConvergenceError):
+    """A Cholesky factorisation met a pivot that is not positive."""
+
+
+def cholesky_parameters(comm: Comm) -> dict[str, Any]:
+    """CHOLMOD on one rank, where it is the faster, and MUMPS on several."""
+    parameters = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if comm.size == 1 and "suitesparse" in petsctools.get_external_packages():
+        return parameters | {"pc_factor_mat_solver_type": "cholmod"}
+    return parameters | {"pc_factor_mat_solver_type": "mumps"}
+
+
+def csr_matrix(comm: Comm, columns: np.ndarray, values: np.ndarray, width: int) -> PETSc.Mat:
+    """The matrix whose owned rows have `values` in the global `columns`; this rank owns `width` columns.
+
+    Repeated columns add up, and negative ones are left out.
+    """
+    keep = columns >= 0
+    starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
+    rows = scipy.sparse.csr_array((values[keep], columns[keep], starts), shape=(len(columns), comm.allreduce(width)))
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((len(columns), None), (width, None)), csr=csr, comm=comm)
+
+
+class LinearSolver:
+    """A KSP, set up at once. It raises ConvergenceError on every rank if it fails."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        parameters: Parameters,
+        prefix: str | None = None,
+        configure: Callable[[PETSc.KSP], None] | None = None,
+    ) -> None:
+        self.matrix, self.comm = matrix, matrix.comm.tompi4py()
+        self.iterations = 0
+        self._solution, self._side = matrix.createVecs()
+        self._ksp = PETSc.KSP().create(self.comm)
+        self._ksp.setOperators(matrix)
+        self._options = petsctools.OptionsManager(dict(parameters), prefix or f"stokes_apost_{next(_numbers)}_")
+        try:
+            if configure is not None:
+                configure(self._ksp)
+            self._options.set_from_options(self._ksp)
+            with self._options.inserted_options():
+                self._ksp.setUp()
+                self._ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
+        self._check_factor()
+
+    def _check_factor(self) -> None:
+        pc = self._ksp.getPC()
+        reason = pc.getFailedReason()
+        indefinite = reason == PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+        if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":  # it goes on past negative pivots
+            indefinite = indefinite or pc.getFactorMatrix().getMumpsInfog(12) > 0
+        if anywhere(self.comm, indefinite):
+            raise NotPositiveDefinite("the matrix is not positive definite")
+        if anywhere(self.comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+            raise ConvergenceError("the factorisation ran out of memory")
+
+    def solve(self, side: np.ndarray) -> np.ndarray:
+        """The solution for one right-hand side."""
+        # PETSc's absolute tolerances would make the result depend on the units.
+        scale = max(self.comm.allgather(float(abs(side).max(initial=0.0))))
+        if scale == 0:
+            return np.zeros_like(side)
+        self._side.array[:] = side / scale
+        with self._options.inserted_options():
+            self._ksp.solve(self._side, self._solution)
+        self.iterations += self._ksp.getIterationNumber()
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+            kind = NotPositiveDefinite if "INDEFINITE" in name else ConvergenceError
+            raise kind(f"the linear solver stopped with {name} after {self._ksp.getIterationNumber()} iterations")
+        return self._solution.array_r * scale
+
+    def destroy(self) -> None:
+        """Free the factors and the matrix now: on several ranks the garbage collector would only queue them."""
+        self._ksp.destroy()
+        self.matrix.destroy()

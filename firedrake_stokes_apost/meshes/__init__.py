@@ -1,0 +1,1 @@
+"""Where meshes come from, and what their boundaries are called."""

@@ -1,0 +1,1 @@
+def parent_of(mesh): return None

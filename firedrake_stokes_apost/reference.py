@@ -1,0 +1,166 @@
+"""Small matrices on the reference simplex. Cells are affine, so one matrix serves them all."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import FIAT
+import finat.element_factory
+import finat.ufl
+import numpy as np
+from FIAT.polynomial_set import ONPolynomialSet
+
+
+class Element(NamedTuple):
+    """A Firedrake element, by name."""
+
+    family: str
+    dimension: int
+    degree: int
+    variant: str | None = None
+
+    @property
+    def fiat(self) -> FIAT.FiniteElement:
+        cell = {2: "triangle", 3: "tetrahedron"}[self.dimension]
+        element = finat.ufl.FiniteElement(self.family, cell, self.degree, variant=self.variant)
+        return finat.element_factory.create_element(element).fiat_equivalent
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The basis at `points`, indexed (function, [component,] point)."""
+        return self.fiat.tabulate(0, points)[(0,) * self.dimension]
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        """Its gradient, indexed (function, [component,] direction, point)."""
+        table = self.fiat.tabulate(1, points)
+        return np.stack([table[tuple(row)] for row in np.eye(self.dimension, dtype=int).tolist()], axis=-2)
+
+    def facet_dofs(self) -> np.ndarray:
+        """The dofs on the closure of each facet. Facet i lies opposite vertex i."""
+        dofs = self.fiat.entity_closure_dofs()[self.dimension - 1]
+        return np.array([dofs[i] for i in range(self.dimension + 1)])
+
+    def interior_dofs(self) -> np.ndarray:
+        """The dofs that belong to the cell alone."""
+        return np.setdiff1d(np.arange(self.fiat.space_dimension()), self.facet_dofs())
+
+
+def vertices(dimension: int) -> np.ndarray:
+    """The corners of the reference simplex."""
+    return np.vstack([np.zeros(dimension), np.eye(dimension)])
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The hat functions at `points`, indexed (vertex, point)."""
+    return np.vstack([1 - points.sum(axis=1), points.T])
+
+
+def hat_gradients(dimension: int) -> np.ndarray:
+    """The gradient of each vertex's hat function."""
+    return np.vstack([-np.ones(dimension), np.eye(dimension)])
+
+
+@functools.cache
+def quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and positive weights that integrate polynomials of `degree` over the cell."""
+    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), max(degree, 1), "canonical")
+    return rule.get_points(), rule.get_weights()
+
+
+def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points on each facet, which neighbouring cells see in the same order, and weights that sum to 1."""
+    points, weights = quadrature(dimension - 1, degree)
+    corners = [np.delete(vertices(dimension), i, axis=0) for i in range(dimension + 1)]
+    return barycentric(points).T @ np.array(corners), weights / weights.sum()
+
+
+def orthonormal(dimension: int, degree: int, points: np.ndarray) -> np.ndarray:
+    """An L²-orthonormal basis of the polynomials at `points`. The constant comes first."""
+    basis = ONPolynomialSet(FIAT.ufc_simplex(dimension), degree)
+    own, weights = quadrature(dimension, 2 * degree)
+    norms = np.sqrt(basis.tabulate(own)[(0,) * dimension] ** 2 @ weights)
+    return basis.tabulate(points)[(0,) * dimension] / norms[:, None]
+
+
+def tidy(matrix: np.ndarray) -> np.ndarray:
+    """Make the entries that are zero but for round-off exactly zero."""
+    return np.where(abs(matrix) > 1e-14 * abs(matrix).max(initial=0), matrix, 0.0)
+
+
+def fit(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The coefficients, in the basis `target`, of the L² projection of each function in `source`."""
+    left, right = ((table * np.sqrt(weights)).reshape(len(table), -1).T for table in (target, source))
+    scale = np.linalg.norm(left, axis=0)
+    q, r = np.linalg.qr(left / scale)
+    coefficients = np.linalg.solve(r, q.T @ right)
+    coefficients += np.linalg.solve(r, q.T @ (right - left / scale @ coefficients))
+    return tidy(coefficients.T / scale)
+
+
+@functools.cache
+def embedding(source: Element, target: Element) -> np.ndarray:
+    """Takes a row of dofs of `source` to the dofs of the same polynomial in `target`."""
+    points, weights = quadrature(source.dimension, 2 * max(source.degree, target.degree))
+    return fit(source.values(points), target.values(points), weights)
+
+
+@functools.cache
+def to_components(source: Element, degree: int) -> np.ndarray:
+    """Takes the dofs of an H(div) element to its reference components in DG, indexed (dof, node, component)."""
+    points, weights = quadrature(source.dimension, 2 * max(source.degree, degree))
+    values, target = source.values(points), Element("DG", source.dimension, degree).values(points)
+    return np.stack([fit(values[:, i], target, weights) for i in range(source.dimension)], axis=-1)
+
+
+@functools.cache
+def curl(degree: int) -> np.ndarray:
+    """Takes the dofs of a stream function of `degree` + 1 to those of its curl in BDM."""
+    points, weights = quadrature(2, 2 * degree)
+    slopes = Element("CG", 2, degree + 1).gradients(points)
+    return fit(np.stack([slopes[:, 1], -slopes[:, 0]], axis=1), Element("BDM", 2, degree).values(points), weights)
+
+
+@functools.cache
+def gradient_moments(element: Element) -> np.ndarray:
+    """The gradient of each basis function in the orthonormal basis, indexed (dof, mode, [component,] direction)."""
+    degree = max(element.degree - 1, 0)
+    points, weights = quadrature(element.dimension, 2 * degree)
+    modes = orthonormal(element.dimension, degree, points) * weights
+    return np.moveaxis(element.gradients(points) @ modes.T, -1, 1)
+
+
+@functools.cache
+def divergence(element: Element) -> np.ndarray:
+    """The divergence of each basis function of an H(div) element in the orthonormal basis, indexed (dof, mode)."""
+    matrix = tidy(np.trace(gradient_moments(element), axis1=2, axis2=3))
+    # Only the first dof of a facet carries a flux, and all carry the same.
+    fluxes = matrix[element.facet_dofs()[:, 0], 0]
+    matrix[:, 0] = 0
+    matrix[element.facet_dofs()[:, 0], 0] = np.sign(fluxes) * abs(fluxes).mean()
+    return matrix
+
+
+@functools.cache
+def from_orthonormal(dimension: int, degree: int) -> np.ndarray:
+    """Takes coefficients in the orthonormal basis to the dofs of DG."""
+    points, weights = quadrature(dimension, 2 * degree)
+    return fit(orthonormal(dimension, degree, points), Element("DG", dimension, degree).values(points), weights)
+
+
+def unit_fluxes(element: Element) -> np.ndarray:
+    """The outward flux of each facet's first basis function, in a cell of positive orientation."""
+    return divergence(element)[element.facet_dofs()[:, 0], 0] / math.sqrt(math.factorial(element.dimension))
+
+
+@functools.cache
+def from_normal_moments(element: Element) -> np.ndarray:
+    """For each facet, takes the moments of u·n against the basis of HDiv Trace to the facet's dofs in BDM."""
+    d = element.dimension
+    points, weights = facet_quadrature(d, 2 * element.degree)
+    trace = Element("HDiv Trace", d, element.degree).fiat
+    on_facet = quadrature(d - 1, 2 * element.degree)[0]
+    matrices = []
+    for i, dofs in enumerate(element.facet_dofs()):
+        tests = trace.tabulate(0, on_facet, entity=(d - 1, i))[(0,) * d].reshape(d + 1, len(dofs), -1)[i]
+        area_normal = -hat_gradients(d)[i] / math.factorial(d - 1)
+        matrices.append(np.linalg.inv((area_normal @ element.values(points[i])[dofs] * weights) @ tests.T))
+    return np.array(matrices)

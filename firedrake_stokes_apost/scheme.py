@@ -1,0 +1,94 @@
+"""The symmetric interior penalty scheme, divided by μ. The solvers say how it is solved.
+
+    a(u, v) = Σ_K (∇u, ∇v) + Σ_F σ (T[u], T[v]) − ({∇u} n, T[v]) − ({∇v} n, T[u])
+    a(u_h, v) − (P_h/μ, div v) = l(v),    div u_h = 0
+
+The facets are the interior ones and the walls, where the velocity is given.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import avg, dot, grad, inner, jump
+
+from .discretisation import Discretisation
+from .reference import Element
+
+FAMILIES = ("RT", "BDM")
+
+
+def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarray:
+    """σ = C p²/h_F, or by default a value that is coercive on every mesh.
+
+    ∇v has degree p − 1, so ‖∇v‖²_F ≤ c ‖∇v‖²_K with c = p (p − 1 + d)/d · |F|/|K| (Warburton and
+    Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
+    σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
+    """
+    geometry, p, d = grid.geometry, grid.degree, grid.dimension
+    if constant is not None:
+        return constant * p**2 / geometry.facet_diameter
+    return (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+
+
+class Scheme:
+    """The forms of the scheme on one mesh."""
+
+    def __init__(self, grid: Discretisation, family: str, penalty: float | None) -> None:
+        self.grid, self.penalty = grid, penalty
+        self.family = Element(family, grid.dimension, grid.degree + (family == "RT"))  # Firedrake counts RT from 1
+        self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, penalty))
+        #: Both families have the same divergence-free functions, so the velocity is sought in the smaller.
+        self.element = grid.element("BDM", grid.degree)
+        # Linear forms are tested with broken polynomials, which compile much faster, and restricted afterwards.
+        self._test = grid.test_function(self.family.degree, grid.dimension)
+
+    def viscous(self, u: Any, v: Any, degree: int | None = None) -> ufl.Form:
+        """a(u, v), for fields whose degrees add up to `degree` (2p by default)."""
+        grid, degree = self.grid, degree or 2 * self.grid.degree
+        n, sigma = grid.normal("+"), self.sigma("+")
+        # Normal components do not jump, so T[u] = [u] on interior facets.
+        interior = sigma * inner(jump(u), jump(v)) - inner(dot(avg(grad(u)), n), jump(v))
+        interior -= inner(jump(u), dot(avg(grad(v)), n))
+        wall = self._nitsche(u, v) - inner(dot(grad(u), grid.normal), grid.tangential(v))
+        return (
+            inner(grad(u), grad(v)) * ufl.dx(degree=degree - 2)
+            + interior * ufl.dS(degree=degree)
+            + grid.boundary.is_wall * wall * ufl.ds(degree=degree)
+        )
+
+    def _nitsche(self, u: Any, v: Any) -> Any:
+        """σ (Tu, v) − (Tu, ∇v n): the terms through which the wall's velocity enters."""
+        return inner(self.grid.tangential(u), self.sigma * v - dot(grad(v), self.grid.normal))
+
+    def restrict(self, moments: np.ndarray, element: Element) -> np.ndarray:
+        """What `action` or `load` gives, as a functional on `element`."""
+        return self.grid.restrict(moments, self.family.degree, element)
+
+    def action(self, velocity: np.ndarray) -> np.ndarray:
+        """a(u, ·) for the BDM function u with these dofs."""
+        grid = self.grid
+        values = grid.from_piola(self.element, grid.nodes(self.element).read(velocity), grid.degree)
+        return grid.integrate(self.viscous(grid.broken(grid.degree, values), self._test, grid.degree + self.family.degree))
+
+    def load(self) -> np.ndarray:
+        """l(v) = (f, v)/μ + (t, v)/μ on traction boundaries + the terms of a(g, v) on the walls."""
+        grid, boundary = self.grid, self.grid.boundary
+        v, mu = self._test, grid.problem.viscosity
+        load = np.zeros((grid.geometry.size, v.function_space().finat_element.space_dimension(), grid.dimension))
+        terms = (
+            (inner(grid.force, v), ufl.dx, [grid.problem._force], mu, "the force"),
+            (inner(boundary.stress, v), ufl.ds, boundary.tractions.values(), mu, "the traction"),
+            (self._nitsche(boundary.velocity, v), ufl.ds, boundary.velocities.values(), 1, "the boundary velocity"),
+        )
+        for integrand, measure, fields, divisor, name in terms:
+            if not isinstance(integrand, ufl.classes.Zero):
+                load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / divisor
+        return load
+
+    def constrained(self, element: Element) -> np.ndarray:
+        """Which owned dofs of an H(div) element are set strongly: u·n, on every boundary but a traction's."""
+        grid = self.grid
+        flags = np.zeros(grid.nodes(element).indices.shape)
+        flags[:, element.facet_dofs()] = (grid.boundary.wall | grid.boundary.slip)[..., None]
+        return grid.nodes(element).add(flags) > 0

@@ -1,0 +1,104 @@
+"""The augmented Lagrangian method on BDM, with a(u, v) + γ (div u, div v) factorised or solved by multigrid."""
+
+import math
+
+import numpy as np
+import ufl
+from firedrake import Constant, TestFunction, TrialFunction
+from firedrake.petsc import PETSc
+
+from ..divergence import Divergence
+from ..linear import LinearSolver, cholesky_parameters
+from ..parallel import stage, total
+from ..scheme import Scheme
+from .matrix import Unknowns, assemble_matrix
+from .options import Options
+
+#: The weight γ has no units. A larger one needs fewer steps, until round-off takes over.
+GAMMA = 1e5
+
+
+def augmented_matrix(scheme: Scheme, unknowns: Unknowns, gamma: float) -> PETSc.Mat:
+    """The matrix of a(u, v) + γ (div u, div v)."""
+    grid, space = scheme.grid, scheme.grid.space(scheme.element)
+    u, v = TrialFunction(space), TestFunction(space)
+    form = scheme.viscous(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=2 * grid.degree - 2)
+    return assemble_matrix(grid, form, grid.nodes(scheme.element).read(unknowns.numbers), unknowns)
+
+
+class AugmentedLagrangian:
+    """Corrects a velocity and a pressure. Residuals come from the form without γ, so γ changes no answer."""
+
+    name = "augmented-lagrangian"
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        divergence: Divergence,
+        load: np.ndarray,
+        options: Options,
+        times: dict[str, float],
+        gamma: float = GAMMA,
+    ) -> None:
+        self.divergence, self.gamma, self.comm = divergence, gamma, scheme.grid.comm
+        with stage("spaces", times):
+            self._free = ~scheme.constrained(scheme.element)
+            # With its gradient part gone, the load and all that follows are the same for any pressure.
+            self._load = load - divergence.transpose(divergence.potential(load))
+        with stage("matrix", times):
+            unknowns = Unknowns.of(self.comm, self._free)
+            matrix = augmented_matrix(scheme, unknowns, gamma)
+        with stage("factor", times):
+            self.solver = self._make_solver(scheme, matrix, unknowns, options)
+        self._last_divergence = math.inf
+        self._accelerate = False
+
+    def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+        return LinearSolver(matrix, options.over(cholesky_parameters(self.comm)), options.prefix)
+
+    def _solve(self, functional: np.ndarray) -> np.ndarray:
+        change = np.zeros_like(functional)
+        change[self._free] = self.solver.solve(functional[self._free])
+        return change
+
+    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
+        div, weight = self.divergence, self.gamma / self.divergence.mass
+        before = div.balanced(div.apply(velocity))
+        side = self._load - action - div.transpose(weight * before)
+        change = self._solve(side)
+        energy = abs(total(self.comm, (change * side)[self._free]))
+        after = div.balanced(before + div.apply(change))
+
+        # In a long, thin domain the inf-sup constant is small, and the plain pressure update crawls.
+        self._accelerate = self._accelerate or div.norm(after) > 0.01 * self._last_divergence
+        pressure = np.zeros_like(after)
+        if self._accelerate:
+            energy += self._conjugate_gradients(change, pressure, after, weight)
+        self._last_divergence = div.norm(after)
+        self._load += div.transpose(pressure - weight * after)
+        return change, math.sqrt(energy)
+
+    def _conjugate_gradients(
+        self, velocity: np.ndarray, pressure: np.ndarray, excess: np.ndarray, weight: np.ndarray
+    ) -> float:
+        """Reduce the divergence `excess` by CG on the Schur complement, in place. Return the energy added."""
+        div, energy = self.divergence, 0.0
+        direction = -weight * excess
+        first = product = total(self.comm, weight * excess**2)
+        for _ in range(1000):
+            if product <= 1e-10 * first:
+                break
+            response = self._solve(div.transpose(direction))
+            image = div.balanced(div.apply(response))
+            curvature = total(self.comm, direction * image)
+            if curvature <= 0:  # only round-off is left
+                break
+            step = product / curvature
+            velocity += step * response
+            pressure += step * direction
+            excess += step * image
+            energy += step * product
+            previous, product = product, total(self.comm, weight * excess**2)
+            direction = -weight * excess + product / previous * direction
+        return energy

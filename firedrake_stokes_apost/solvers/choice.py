@@ -1,0 +1,111 @@
+"""Picks a solver, and falls back on the next when one does not apply or cannot reach the answer."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
+
+from ..discretisation import Discretisation
+from ..divergence import Divergence
+from ..exceptions import InputError
+from ..inflow import Inflow
+from ..linear import NotPositiveDefinite
+from ..meshes.lineage import parent_of
+from ..parallel import smallest, stage
+from ..scheme import Scheme
+from .augmented import AugmentedLagrangian
+from .iteration import Corrector, Result, iterate
+from .multigrid import Multigrid
+from .options import Options
+from .stream import NotApplicable, StreamFunction
+
+SOLVERS = ("auto", "direct", "multigrid")
+MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
+
+
+def direct_bytes(grid: Discretisation) -> float:
+    """The memory of a direct solve on a bulky domain: nested dissection's growth, fitted on squares and cubes."""
+    cells, p = grid.geometry.cell_count, grid.degree
+    if grid.dimension == 2:
+        return 90 * cells * (p + 1) ** 2 * (p + 1) * (1 + math.log2(cells) / 2)
+    return 150 * (cells * (p + 1) * (p + 2) * 3) * (p + 1) * (p + 2) * cells ** (1 / 3) / 6
+
+
+def available_bytes(comm: MPI.Intracomm) -> float:
+    """The memory that all ranks together may still use."""
+    if text := comm.bcast(os.environ.get(MEMORY_VARIABLE)):
+        try:
+            return float(text) * 1e9
+        except ValueError:
+            raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {text!r}") from None
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    ranks_here = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    return comm.size * smallest(comm, min(limits) / ranks_here)
+
+
+def _needs_multigrid(grid: Discretisation) -> bool:
+    needed, available = direct_bytes(grid), available_bytes(grid.comm)
+    if needed <= 0.8 * available:
+        return False
+    if parent_of(grid.mesh) is None:
+        raise InputError(
+            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB are free, and the mesh"
+            " has no hierarchy for multigrid. Refine a coarser mesh with MeshHierarchy or refine(), or pass"
+            " solver='direct' to try anyway"
+        )
+    return True
+
+
+def choose(grid: Discretisation, solver: str) -> str:
+    """Settle "auto", before anything large is allocated."""
+    if solver == "auto":
+        return "multigrid" if _needs_multigrid(grid) else "direct"
+    return solver
+
+
+def solve_velocity(
+    scheme: Scheme,
+    divergence: Divergence,
+    inflow: Inflow,
+    load: np.ndarray,
+    solver: str,
+    options: Options,
+    times: dict[str, float],
+) -> tuple[Result, str, int]:
+    """The checked velocity, the name of the method that found it, and its count of Krylov iterations."""
+    methods: list[Callable[..., Corrector]] = [partial(Multigrid, scheme, divergence)]
+    if solver == "direct":
+        # Very flat cells can leave too few digits for the quicker methods.
+        methods = [partial(AugmentedLagrangian, scheme, divergence, gamma=gamma) for gamma in (1e5, 1e1)]
+        methods[:0] = [partial(StreamFunction, scheme)] if scheme.grid.dimension == 2 else []
+    failure = ConvergenceError()
+    for method in methods:
+        corrector = None
+        try:
+            corrector = method(load, options, times)
+            with stage("iterate", times):
+                return iterate(scheme, divergence, inflow, corrector), corrector.name, corrector.solver.iterations
+        except NotApplicable:
+            continue
+        except NotPositiveDefinite:
+            cause = "the cells may be too flat for double precision"
+            if scheme.penalty is not None:
+                cause = f"the penalty {scheme.penalty:g} is too small for this mesh; raise it, or leave it to the default"
+            failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
+        except ConvergenceError as error:
+            failure = ConvergenceError(str(error))
+        finally:
+            if corrector is not None:
+                corrector.solver.destroy()
+    raise failure

@@ -1,0 +1,104 @@
+"""Defect correction: the loop that every solver runs in, and that checks the answer."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from .. import reference
+from ..divergence import Divergence
+from ..inflow import Inflow
+from ..linear import LinearSolver
+from ..parallel import total
+from ..scheme import Scheme
+
+#: All relative to ‖∇_h u_h‖: the error aimed at; the error accepted once round-off stops progress; the divergence allowed.
+TOLERANCE = 1e-12
+STALL_TOLERANCE = 1e-8
+DIVERGENCE_TOLERANCE = 1e-10
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Corrector(Protocol):
+    """An approximate inverse of the scheme."""
+
+    name: str
+    solver: LinearSolver
+
+    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]: ...
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Norms of a velocity: ‖∇_h u‖, ‖div u‖, and the change in either if its dofs were rounded."""
+
+    gradient: float
+    divergence: float
+    rounding: float
+
+    @classmethod
+    def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
+        geometry, d = divergence.grid.geometry, divergence.grid.dimension
+        table = reference.gradient_moments(divergence.element)
+        dofs = divergence.nodes.read(velocity)
+        # ∇u = J ∇̂û J⁻¹ / det J
+        piola = np.einsum("cia,cbj->cabij", geometry.jacobian, geometry.inverse).reshape(-1, d * d, d * d)
+        slopes = (dofs @ table.reshape(len(table), -1)).reshape(len(dofs), table.shape[1], d * d) @ piola
+        spread = dofs**2 @ (table**2).sum(axis=(1, 2, 3)) * np.einsum("cij,cij->c", piola, piola) / d**2
+        mass = divergence.mass[:, 0]
+        return cls(
+            math.sqrt(total(geometry.comm, np.einsum("cij,cij->c", slopes, slopes) / mass)),
+            divergence.norm(divergence.sign * (dofs @ divergence.matrix)),
+            _EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
+        )
+
+    @property
+    def relative_divergence(self) -> float:
+        return self.divergence / self.gradient if self.gradient > 1e3 * self.rounding else 0.0
+
+    @property
+    def divergence_free(self) -> bool:
+        return self.divergence <= DIVERGENCE_TOLERANCE * self.gradient + 10 * self.rounding
+
+
+@dataclass(frozen=True)
+class Result:
+    """A checked velocity in BDM, and an estimate of its algebraic error in the norm of a."""
+
+    velocity: np.ndarray
+    sizes: Sizes
+    error: float
+    iterations: int
+
+
+def iterate(scheme: Scheme, divergence: Divergence, inflow: Inflow, corrector: Corrector) -> Result:
+    """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
+    velocity = inflow.dofs if inflow.negligible else divergence.lift(inflow.dofs)
+    history = [math.inf]
+    for step in range(1, 61):
+        is_zero = step == 1 and inflow.negligible
+        action = np.zeros_like(velocity) if is_zero else scheme.restrict(scheme.action(velocity), scheme.element)
+        change, size = corrector.correct(velocity, action)
+        velocity = velocity + change
+        sizes = Sizes.of(divergence, velocity)
+        if not math.isfinite(size + sizes.gradient):
+            raise ConvergenceError("the solver gave a velocity that is not finite")
+        # The first correction is never the last: only a second one measures what it left.
+        rate = 1.0 if step == 1 else size / max(history[-1], 1e-300)
+        error = size * min(rate, 1.0)
+        stalled = step > 2 and size > 0.5 * history[-2]
+        history.append(size)
+        if stalled and size > STALL_TOLERANCE * sizes.gradient + 1e3 * sizes.rounding:
+            break
+        if step > 1 and (stalled or error <= TOLERANCE * sizes.gradient + sizes.rounding):
+            if sizes.divergence_free:
+                return Result(velocity, sizes, error, step)
+            velocity = divergence.lift(velocity)
+            history = [math.inf, math.inf]
+    raise ConvergenceError(
+        f"the solver stalled after {step} steps with a correction of {size:.1e} and a divergence of"
+        f" {sizes.divergence:.1e}, for a velocity gradient of {sizes.gradient:.1e}"
+    )

@@ -1,0 +1,68 @@
+"""Assembles a bilinear form on chosen unknowns, straight into a matrix of the right pattern.
+
+Firedrake's own allocation visits every entry of every facet matrix twice before assembly,
+which takes longer than the factorisation. Here the pattern is one sparse product.
+"""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import ufl
+from firedrake import assemble
+from firedrake.matrix import Matrix
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+from ..discretisation import Discretisation, collector_paused
+from ..indexing import Gather, global_range
+from ..linear import csr_matrix
+from ..parallel import Comm
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The global unknown of each owned dof, or −1 for a dof that is fixed. This rank owns `size` unknowns."""
+
+    numbers: np.ndarray
+    size: int
+
+    @classmethod
+    def of(cls, comm: Comm, free: np.ndarray) -> "Unknowns":
+        """One unknown for each free dof."""
+        numbers = np.full(len(free), -1)
+        numbers[free] = global_range(comm, free.sum())
+        return cls(numbers, int(free.sum()))
+
+
+class _Allocated(op2.Mat):
+    """Lets Firedrake's kernels add to a PETSc matrix that it did not allocate."""
+
+    def __init__(self, handle: PETSc.Mat, dofs: op2.DataSet) -> None:
+        self.handle, self.comm, self.assembly_state = handle, dofs.comm, self.ASSEMBLED
+        self._sparsity = SimpleNamespace(dsets=(dofs, dofs), shape=(1, 1), nested=False, _dims=(((1, 1),),))
+        self._blocks, self._datatype, self._name = [[self]], np.dtype(PETSc.ScalarType), "stokes_apost"
+
+
+def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETSc.Mat:
+    """A zero matrix that couples the unknowns of each cell to those of its neighbours."""
+    geometry = grid.geometry
+    patches = np.column_stack([global_range(grid.comm, geometry.size), geometry.neighbours])
+    adjacency = csr_matrix(grid.comm, patches, np.ones(patches.shape), geometry.size)
+    incidence = csr_matrix(grid.comm, cell_unknowns, np.ones(cell_unknowns.shape), size)
+    product = adjacency.ptap(incidence)
+    product.zeroEntries()
+    return product
+
+
+def assemble_matrix(grid: Discretisation, form: ufl.Form, cell_unknowns: np.ndarray, unknowns: Unknowns) -> PETSc.Mat:
+    """The symmetric positive definite matrix of `form`. Dofs that share an unknown are summed."""
+    dofs = form.arguments()[0].function_space().dof_dset
+    matrix = _pattern(grid, cell_unknowns, unknowns.size)
+    with_halo = Gather(grid.comm, dofs.size, dofs.lgmap.indices).read(unknowns.numbers)
+    numbering = PETSc.LGMap().create(with_halo.astype(PETSc.IntType), comm=grid.comm)
+    matrix.setLGMap(numbering, numbering)
+    with collector_paused():
+        assemble(form, tensor=Matrix(form, _Allocated(matrix, dofs)))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix

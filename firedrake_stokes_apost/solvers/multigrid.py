@@ -1,0 +1,2 @@
+from .augmented import AugmentedLagrangian
+class Multigrid(AugmentedLagrangian): pass

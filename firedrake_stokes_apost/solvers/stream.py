@@ -1,0 +1,82 @@
+"""In 2D every divergence-free correction is the curl of a continuous stream function: the smallest system."""
+
+import math
+
+import numpy as np
+import ufl
+from firedrake import TestFunction, TrialFunction
+
+from .. import reference
+from ..discretisation import Discretisation
+from ..indexing import Gather, components, global_range
+from ..linear import LinearSolver, cholesky_parameters
+from ..parallel import smallest, stage, total
+from ..reference import Element
+from ..scheme import Scheme
+from ..transfer import Transfer
+from .matrix import Unknowns, assemble_matrix
+from .options import Options
+
+
+def stream_unknowns(grid: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
+    """A stream function is constant along each connected stretch of `closed` facets, and zero on the first."""
+    nodes, comm = grid.nodes(element), grid.comm
+    cells, facets = np.nonzero(closed)
+    rims = nodes.indices[cells[:, None], element.facet_dofs()[facets]]
+    links = np.stack(np.broadcast_arrays(rims[:, :1], rims), axis=-1).reshape(-1, 2)
+    stretch, own = components(comm, nodes.size, links), global_range(comm, nodes.size)
+    grounded = stretch == smallest(comm, stretch[Gather(comm, nodes.size, rims).counts > 0])
+    leaders = Unknowns.of(comm, (stretch == own) & ~grounded)
+    return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
+
+
+def _curl(psi: ufl.Argument) -> ufl.core.expr.Expr:
+    return ufl.as_vector([psi.dx(1), -psi.dx(0)])
+
+
+class NotApplicable(Exception):
+    """Some divergence-free corrections have no single-valued stream function."""
+
+
+class StreamFunction:
+    """Corrects a divergence-free velocity by the curl of a stream function, with a Cholesky factorisation.
+
+    The system is of fourth order and loses digits; the residual, taken on the velocity, does not.
+    """
+
+    name = "stream-function"
+
+    def __init__(self, scheme: Scheme, load: np.ndarray, options: Options, times: dict[str, float]) -> None:
+        grid = self.grid = scheme.grid
+        element = grid.element("CG", grid.degree + 1)
+        with stage("spaces", times):
+            unknowns = stream_unknowns(grid, element, grid.boundary.wall | grid.boundary.slip)
+            # Count the divergence-free functions. Flow from one rim to another is one that is missed.
+            pressures = grid.geometry.cell_count * math.comb(grid.degree + 1, 2) - (not grid.boundary.has_traction)
+            if total(grid.comm, unknowns.size) != total(grid.comm, ~scheme.constrained(scheme.element)) - pressures:
+                raise NotApplicable
+            self._free = unknowns.numbers >= 0
+            self._unknowns = Gather(grid.comm, unknowns.size, unknowns.numbers[self._free])
+            self._curl = Transfer(grid.nodes(element), grid.nodes(scheme.element), reference.curl(grid.degree))
+            # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
+            self._load = self._restrict(load)
+        with stage("matrix", times):
+            space = grid.space(element)
+            form = scheme.viscous(_curl(TrialFunction(space)), _curl(TestFunction(space)))
+            matrix = assemble_matrix(grid, form, grid.nodes(element).read(unknowns.numbers), unknowns)
+        with stage("factor", times):
+            self.solver = LinearSolver(matrix, options.over(cholesky_parameters(grid.comm)), options.prefix)
+
+    def _restrict(self, functional: np.ndarray) -> np.ndarray:
+        return self._unknowns.add(self._curl.transpose(functional)[self._free])
+
+    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
+        residual = self._load - self._restrict(action)
+        solution = self.solver.solve(residual)
+        psi = np.zeros(len(self._free))
+        psi[self._free] = self._unknowns.read(solution)
+        # Differences within a cell keep the round-off in the divergence small, even where ψ is large.
+        local = self._curl.source.read(psi)
+        change = self._curl.target.mean((local - local[:, :1]) @ self._curl.matrix)
+        return change, math.sqrt(abs(total(self.grid.comm, solution * residual)))

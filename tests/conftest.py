@@ -1,0 +1,31 @@
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+
+if importlib.util.find_spec("firedrake") is None:
+    _SYMPY_ONLY = ("test_manufactured.py", "test_parser.py")
+    collect_ignore = [path.name for path in Path(__file__).parent.glob("test_*.py") if path.name not in _SYMPY_ONLY]
+else:
+    # PETSc would take pytest's flags for its own, and complain at exit that it did not use them.
+    arguments, sys.argv = sys.argv, sys.argv[:1]
+    from firedrake import COMM_WORLD
+
+    sys.argv = arguments
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_collection_modifyitems(config, items):
+        """Keep the tests that want as many ranks as are running: mpi-pytest's own forking fails with Open MPI."""
+
+        def ranks(item):
+            marker = item.get_closest_marker("parallel")
+            return getattr(item, "callspec", None) and item.callspec.params.get("_nprocs") or (marker.args[0] if marker else 1)
+
+        config.hook.pytest_deselected(items=[item for item in items if ranks(item) != COMM_WORLD.size])
+        items[:] = [item for item in items if ranks(item) == COMM_WORLD.size]
+
+    @pytest.fixture
+    def folder(tmp_path):
+        """A temporary folder that all ranks share."""
+        return COMM_WORLD.bcast(tmp_path)
