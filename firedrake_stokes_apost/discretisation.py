@@ -1,15 +1,14 @@
 """A problem on one mesh at one degree: what the scheme and the estimator both build on."""
 
-import contextlib
-import gc
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace, assemble
+from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
 
 from . import reference
+from .assembly import assemble
 from .boundary import Boundary
 from .exceptions import InputError, check_integer
 from .fields import Field
@@ -17,22 +16,11 @@ from .geometry import Geometry
 from .indexing import Gather, cell_nodes
 from .parallel import anywhere
 from .problem import StokesProblem
+from .reduced_element import REDUCED
 from .reference import Element
 
 #: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
 MAX_DEGREE = {2: 16, 3: 8}
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """The form compiler makes millions of small objects; scanning them for cycles is much of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 class Discretisation:
@@ -51,6 +39,7 @@ class Discretisation:
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
         self.boundary = Boundary(problem, self.geometry, self.viscosity)
         self.force = ufl.zero(self.dimension) if problem._force is None else problem._force.on(mesh, self.viscosity)
+        self.velocity_element = self.element(REDUCED, self.degree)
         self._nodes: dict[Element, Gather] = {}
 
     def element(self, family: str, degree: int, variant: str | None = None) -> Element:
@@ -117,8 +106,7 @@ class Discretisation:
         """
         result: Any = 0.0
         for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
-            with collector_paused():
-                result = result + assemble(ufl.Form(form.integrals_by_type(kind))).dat.data_ro
+            result = result + assemble(ufl.Form(form.integrals_by_type(kind))).dat.data_ro
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
         return cell_nodes(form.arguments()[0].function_space()).read(result)

@@ -104,13 +104,12 @@ class Divergence:
         return float(np.finfo(float).eps) * extent * math.sqrt(slopes)
 
     def lift(self, velocity: np.ndarray) -> np.ndarray:
-        """Make `velocity` divergence-free, keeping its constrained dofs."""
+        """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs."""
         outward = self.sign * self.matrix[self._fluxes, 0]
         for _ in range(2):  # the second pass removes the round-off of the first
             moments = self.balanced(self.apply(velocity))
             change = np.zeros(self.nodes.indices.shape)
             change[:, self._fluxes] = self._graph.weights * self._graph.differences(self._graph.solver.solve(moments[:, 0])) / outward
-            change[:, self._interior] = (self.sign * moments - change @ self.matrix)[:, 1:] @ self._local_inverse
             velocity = velocity - self.nodes.mean(change)
         return velocity
 

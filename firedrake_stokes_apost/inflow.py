@@ -18,7 +18,7 @@ from .parallel import largest, total
 
 @dataclass(frozen=True)
 class Inflow:
-    """`dofs` is the BDM function that has the boundary's normal velocity and is otherwise zero."""
+    """`dofs` is the function that has the boundary's normal velocity and is otherwise zero."""
 
     dofs: np.ndarray
     #: Whether it seems to be only the round-off of a formula that vanishes on the boundary.
@@ -39,7 +39,7 @@ def _size_inside(grid: Discretisation) -> float:
 
 def inflow(grid: Discretisation) -> Inflow:
     """Project g·n. On a closed domain, remove the net flux that quadrature leaves, and refuse a true one."""
-    element, geometry, boundary, comm = grid.element("BDM", grid.degree), grid.geometry, grid.boundary, grid.comm
+    element, geometry, boundary, comm = grid.velocity_element, grid.geometry, grid.boundary, grid.comm
     nodes, facet_dofs = grid.nodes(element), element.facet_dofs()
     if isinstance(boundary.velocity, ufl.classes.Zero):
         return Inflow(np.zeros(nodes.size), True)

@@ -21,11 +21,12 @@ class NotPositiveDefinite(ConvergenceError):
     """A Cholesky factorisation met a pivot that is not positive."""
 
 
-def cholesky_parameters(comm: Comm) -> dict[str, Any]:
-    """CHOLMOD on one rank, where it is the faster, and MUMPS on several."""
-    parameters = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if comm.size == 1 and "suitesparse" in petsctools.get_external_packages():
-        return parameters | {"pc_factor_mat_solver_type": "cholmod"}
+def cholesky_parameters(comm: Comm, ordered: bool = False) -> dict[str, Any]:
+    """CHOLMOD on one rank, where it is the faster, and MUMPS on several. `ordered` keeps the order on one rank."""
+    parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if comm.size == 1 and "cholmod" in petsctools.get_external_packages():
+        keep = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1} if ordered else {}
+        return parameters | {"pc_factor_mat_solver_type": "cholmod"} | keep
     return parameters | {"pc_factor_mat_solver_type": "mumps"}
 
 

@@ -10,6 +10,8 @@ import finat.ufl
 import numpy as np
 from FIAT.polynomial_set import ONPolynomialSet
 
+from .reduced_element import REDUCED
+
 
 class Element(NamedTuple):
     """A Firedrake element, by name."""
@@ -113,10 +115,10 @@ def to_components(source: Element, degree: int) -> np.ndarray:
 
 @functools.cache
 def curl(degree: int) -> np.ndarray:
-    """Takes the dofs of a stream function of `degree` + 1 to those of its curl in BDM."""
+    """Takes the dofs of a stream function of `degree` + 1 to those of its curl in the reduced element."""
     points, weights = quadrature(2, 2 * degree)
     slopes = Element("CG", 2, degree + 1).gradients(points)
-    return fit(np.stack([slopes[:, 1], -slopes[:, 0]], axis=1), Element("BDM", 2, degree).values(points), weights)
+    return fit(np.stack([slopes[:, 1], -slopes[:, 0]], axis=1), Element(REDUCED, 2, degree).values(points), weights)
 
 
 @functools.cache
@@ -136,7 +138,7 @@ def divergence(element: Element) -> np.ndarray:
     fluxes = matrix[element.facet_dofs()[:, 0], 0]
     matrix[:, 0] = 0
     matrix[element.facet_dofs()[:, 0], 0] = np.sign(fluxes) * abs(fluxes).mean()
-    return matrix
+    return matrix[:, :1] if element.family == REDUCED else matrix
 
 
 @functools.cache
@@ -153,7 +155,7 @@ def unit_fluxes(element: Element) -> np.ndarray:
 
 @functools.cache
 def from_normal_moments(element: Element) -> np.ndarray:
-    """For each facet, takes the moments of u·n against the basis of HDiv Trace to the facet's dofs in BDM."""
+    """For each facet, takes the moments of u·n against the basis of HDiv Trace to the facet's dofs."""
     d = element.dimension
     points, weights = facet_quadrature(d, 2 * element.degree)
     trace = Element("HDiv Trace", d, element.degree).fiat

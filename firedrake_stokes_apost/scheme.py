@@ -38,8 +38,8 @@ class Scheme:
         self.grid, self.penalty = grid, penalty
         self.family = Element(family, grid.dimension, grid.degree + (family == "RT"))  # Firedrake counts RT from 1
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, penalty))
-        #: Both families have the same divergence-free functions, so the velocity is sought in the smaller.
-        self.element = grid.element("BDM", grid.degree)
+        #: Both families have the same divergence-free functions, so the velocity is sought in a part of both.
+        self.element = grid.velocity_element
         # Linear forms are tested with broken polynomials, which compile much faster, and restricted afterwards.
         self._test = grid.test_function(self.family.degree, grid.dimension)
 
@@ -66,7 +66,7 @@ class Scheme:
         return self.grid.restrict(moments, self.family.degree, element)
 
     def action(self, velocity: np.ndarray) -> np.ndarray:
-        """a(u, ·) for the BDM function u with these dofs."""
+        """a(u, ·) for the function u with these dofs in `element`."""
         grid = self.grid
         values = grid.from_piola(self.element, grid.nodes(self.element).read(velocity), grid.degree)
         return grid.integrate(self.viscous(grid.broken(grid.degree, values), self._test, grid.degree + self.family.degree))

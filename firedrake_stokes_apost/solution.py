@@ -10,6 +10,7 @@ from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from . import reference
+from .assembly import collector_paused
 from .discretisation import Discretisation
 from .divergence import Divergence
 from .exceptions import check_choice, check_positive
@@ -79,6 +80,7 @@ def _pressure(scheme: Scheme, velocity: np.ndarray, divergence: Divergence, load
     return grid.broken(degree - 1, modes @ reference.from_orthonormal(grid.dimension, degree - 1), "pressure")
 
 
+@collector_paused()
 def solve(
     problem: StokesProblem,
     mesh: MeshGeometry,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import Function
 
+from ..assembly import collector_paused
 from ..exceptions import InputError, check_choice
 from ..parallel import anywhere, largest, stage, total, warn
 from ..solution import Solution
@@ -45,6 +46,7 @@ class Estimate:
     _squares: Mapping[str, np.ndarray] = field(repr=False)
 
 
+@collector_paused()
 def _estimate(solution: Solution, estimator: str) -> Estimate:
     grid, comm = solution._grid, solution._grid.comm
     u, rough = solution._broken_velocity(), irregular.rough_force(grid)

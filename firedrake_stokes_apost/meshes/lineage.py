@@ -1,1 +1,76 @@
-def parent_of(mesh): return None
+"""Which coarser mesh a mesh was refined from. Unlike Firedrake's hierarchy, this survives rebalancing."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from firedrake import MeshGeometry
+from firedrake.mg.mesh import HierarchyBase
+from firedrake.mg.utils import get_level, set_level
+
+from ..indexing import Gather, offsets
+from ..parallel import anywhere
+
+
+@dataclass(frozen=True)
+class Parent:
+    """A coarser mesh, and the global number in it of the cell that each owned cell lies in."""
+
+    mesh: MeshGeometry
+    cells: np.ndarray
+    #: How many refinements apart the two meshes are.
+    steps: int = 1
+
+    def gather(self) -> Gather:
+        """Reads an array on the coarse cells at each fine cell."""
+        return Gather(self.mesh.comm, self.mesh.cell_set.size, self.cells)
+
+    def local_cells(self) -> np.ndarray | None:
+        """The cells' numbers on this rank, or None if any has moved to another rank."""
+        local = self.cells - offsets(self.mesh.comm, self.mesh.cell_set.size)[self.mesh.comm.rank]
+        return None if anywhere(self.mesh.comm, (local < 0) | (local >= self.mesh.cell_set.size)) else local
+
+
+def set_parent(mesh: MeshGeometry, parent: Parent | None) -> None:
+    mesh.topology._stokes_apost_parent = parent
+
+
+def parent_in(hierarchy: HierarchyBase, level: int) -> Parent:
+    """The parent of a level of a Firedrake hierarchy."""
+    coarse, fine = hierarchy[level - 1], hierarchy[level]
+    local = np.arange(fine.cell_set.size)
+    for step in range(hierarchy.refinements_per_level):
+        local = hierarchy.fine_to_coarse_cells[level - Fraction(step, hierarchy.refinements_per_level)][local, 0]
+    start = offsets(coarse.comm, coarse.cell_set.size)[coarse.comm.rank]
+    return Parent(coarse, start + local.astype(np.int64), hierarchy.refinements_per_level)
+
+
+def parent_of(mesh: MeshGeometry) -> Parent | None:
+    """The parent that refinement recorded, or else the one in the mesh's own hierarchy."""
+    if hasattr(mesh.topology, "_stokes_apost_parent"):
+        return mesh.topology._stokes_apost_parent
+    hierarchy, level = get_level(mesh)
+    return parent_in(hierarchy, int(level)) if level and level == int(level) and hierarchy.nested else None
+
+
+def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
+    """Put `mesh` on top of a Firedrake hierarchy of its ancestors, as far back as the last rebalancing.
+
+    Unless `enrol_coarser`, those go on pointing to their own hierarchies, and so do not keep `mesh` alive.
+    """
+    meshes, parents = [mesh], []
+    while (parent := parent_of(meshes[0])) is not None and (local := parent.local_cells()) is not None:
+        meshes.insert(0, parent.mesh)
+        parents.insert(0, local)
+    down: dict[Fraction, np.ndarray | None] = {Fraction(0): None}
+    up = {}
+    for level, local in enumerate(parents):
+        order = np.argsort(local, kind="stable")
+        counts = np.bincount(local, minlength=meshes[level].cell_set.size)
+        children = np.full((len(counts), max(mesh.comm.allgather(counts.max(initial=1)))), -1, dtype=np.int32)
+        children[local[order], np.arange(len(local)) - (np.cumsum(counts) - counts)[local[order]]] = order
+        up[Fraction(level)], down[Fraction(level + 1)] = children, local.astype(np.int32)[:, None]
+    before = [get_level(coarse) for coarse in meshes[:-1]]
+    HierarchyBase(meshes, up, down, nested=True)
+    for coarse, (hierarchy, level) in zip(meshes, [] if enrol_coarser else before, strict=False):
+        set_level(coarse, hierarchy or HierarchyBase([coarse], {}, {Fraction(0): None}, nested=True), level or 0)

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method on BDM, with a(u, v) + γ (div u, div v) factorised or solved by multigrid."""
+"""The augmented Lagrangian method, with a(u, v) + γ (div u, div v) factorised or solved by multigrid."""
 
 import math
 
@@ -18,18 +18,19 @@ from .options import Options
 GAMMA = 1e5
 
 
-def augmented_matrix(scheme: Scheme, unknowns: Unknowns, gamma: float) -> PETSc.Mat:
+def augmented_matrix(scheme: Scheme, unknowns: Unknowns, gamma: float, upper: bool) -> PETSc.Mat:
     """The matrix of a(u, v) + γ (div u, div v)."""
     grid, space = scheme.grid, scheme.grid.space(scheme.element)
     u, v = TrialFunction(space), TestFunction(space)
-    form = scheme.viscous(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=2 * grid.degree - 2)
-    return assemble_matrix(grid, form, grid.nodes(scheme.element).read(unknowns.numbers), unknowns)
+    form = scheme.viscous(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    return assemble_matrix(grid, form, scheme.element, unknowns, upper)
 
 
 class AugmentedLagrangian:
     """Corrects a velocity and a pressure. Residuals come from the form without γ, so γ changes no answer."""
 
     name = "augmented-lagrangian"
+    factorises = True
 
     def __init__(
         self,
@@ -45,20 +46,24 @@ class AugmentedLagrangian:
             self._free = ~scheme.constrained(scheme.element)
             # With its gradient part gone, the load and all that follows are the same for any pressure.
             self._load = load - divergence.transpose(divergence.potential(load))
+            unknowns = self._order(scheme, Unknowns.of(self.comm, self._free))
+            self._unknowns = unknowns.gather(self.comm)
         with stage("matrix", times):
-            unknowns = Unknowns.of(self.comm, self._free)
-            matrix = augmented_matrix(scheme, unknowns, gamma)
+            matrix = augmented_matrix(scheme, unknowns, gamma, options.untouched and self.factorises)
         with stage("factor", times):
             self.solver = self._make_solver(scheme, matrix, unknowns, options)
         self._last_divergence = math.inf
         self._accelerate = False
 
+    def _order(self, scheme: Scheme, unknowns: Unknowns) -> Unknowns:
+        return unknowns.for_cholesky(scheme.grid, scheme.element)
+
     def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
-        return LinearSolver(matrix, options.over(cholesky_parameters(self.comm)), options.prefix)
+        return LinearSolver(matrix, options.over(cholesky_parameters(self.comm, True)), options.prefix)
 
     def _solve(self, functional: np.ndarray) -> np.ndarray:
         change = np.zeros_like(functional)
-        change[self._free] = self.solver.solve(functional[self._free])
+        change[self._free] = self._unknowns.read(self.solver.solve(self._unknowns.add(functional[self._free])))
         return change
 
     def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:

@@ -71,6 +71,8 @@ def choose(grid: Discretisation, solver: str) -> str:
     """Settle "auto", before anything large is allocated."""
     if solver == "auto":
         return "multigrid" if _needs_multigrid(grid) else "direct"
+    if solver == "multigrid" and parent_of(grid.mesh) is None:
+        raise InputError("multigrid needs a mesh with a coarser one below it: make it with MeshHierarchy or refine()")
     return solver
 
 

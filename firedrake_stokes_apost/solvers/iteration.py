@@ -66,7 +66,7 @@ class Sizes:
 
 @dataclass(frozen=True)
 class Result:
-    """A checked velocity in BDM, and an estimate of its algebraic error in the norm of a."""
+    """A checked velocity in the scheme's element, and an estimate of its algebraic error in the norm of a."""
 
     velocity: np.ndarray
     sizes: Sizes

@@ -9,15 +9,17 @@ from types import SimpleNamespace
 
 import numpy as np
 import ufl
-from firedrake import assemble
 from firedrake.matrix import Matrix
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from ..discretisation import Discretisation, collector_paused
+from ..assembly import assemble
+from ..discretisation import Discretisation
 from ..indexing import Gather, global_range
 from ..linear import csr_matrix
 from ..parallel import Comm
+from ..reference import Element
+from .ordering import nested_dissection
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,17 @@ class Unknowns:
         numbers[free] = global_range(comm, free.sum())
         return cls(numbers, int(free.sum()))
 
+    def for_cholesky(self, grid: Discretisation, element: Element) -> "Unknowns":
+        """On one rank, the same unknowns in an order that keeps the factor sparse."""
+        if grid.comm.size > 1:
+            return self
+        numbers = nested_dissection(grid.geometry, grid.nodes(element).read(self.numbers), self.size)
+        return Unknowns(np.append(numbers, -1)[self.numbers], self.size)
+
+    def gather(self, comm: Comm) -> Gather:
+        """The unknowns of the dofs that are not fixed."""
+        return Gather(comm, self.size, self.numbers[self.numbers >= 0])
+
 
 class _Allocated(op2.Mat):
     """Lets Firedrake's kernels add to a PETSc matrix that it did not allocate."""
@@ -45,24 +58,26 @@ class _Allocated(op2.Mat):
 
 
 def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETSc.Mat:
-    """A zero matrix that couples the unknowns of each cell to those of its neighbours."""
+    """A matrix that couples the unknowns of each cell to those of its neighbours."""
     geometry = grid.geometry
     patches = np.column_stack([global_range(grid.comm, geometry.size), geometry.neighbours])
     adjacency = csr_matrix(grid.comm, patches, np.ones(patches.shape), geometry.size)
     incidence = csr_matrix(grid.comm, cell_unknowns, np.ones(cell_unknowns.shape), size)
     product = adjacency.ptap(incidence)
-    product.zeroEntries()
     return product
 
 
-def assemble_matrix(grid: Discretisation, form: ufl.Form, cell_unknowns: np.ndarray, unknowns: Unknowns) -> PETSc.Mat:
-    """The symmetric positive definite matrix of `form`. Dofs that share an unknown are summed."""
+def assemble_matrix(grid: Discretisation, form: ufl.Form, element: Element, unknowns: Unknowns, upper: bool) -> PETSc.Mat:
+    """The positive definite matrix of `form`, or only its `upper` triangle. Dofs that share an unknown are summed."""
     dofs = form.arguments()[0].function_space().dof_dset
-    matrix = _pattern(grid, cell_unknowns, unknowns.size)
+    matrix = _pattern(grid, grid.nodes(element).read(unknowns.numbers), unknowns.size)
+    if upper:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix = matrix.convert("sbaij")
+        matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
     with_halo = Gather(grid.comm, dofs.size, dofs.lgmap.indices).read(unknowns.numbers)
     numbering = PETSc.LGMap().create(with_halo.astype(PETSc.IntType), comm=grid.comm)
     matrix.setLGMap(numbering, numbering)
-    with collector_paused():
-        assemble(form, tensor=Matrix(form, _Allocated(matrix, dofs)))
+    assemble(form, tensor=Matrix(form, _Allocated(matrix, dofs)))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix

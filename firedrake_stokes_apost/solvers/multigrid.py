@@ -1,2 +1,156 @@
-from .augmented import AugmentedLagrangian
-class Multigrid(AugmentedLagrangian): pass
+"""Conjugate gradients with multigrid, for the augmented system.
+
+Smoothing on vertex patches, whose functions span the divergence-free ones, and prolongation by
+embedding, which keeps them divergence-free, make the cycle independent of γ.
+"""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import reference
+from ..discretisation import Discretisation
+from ..exceptions import InputError
+from ..indexing import offsets
+from ..linear import LinearSolver, cholesky_parameters, csr_matrix
+from ..meshes.lineage import Parent, parent_of
+from ..parallel import anywhere
+from ..problem import StokesProblem, Traction, Velocity
+from ..reference import Element
+from ..scheme import Scheme
+from .augmented import AugmentedLagrangian, augmented_matrix
+from .matrix import Unknowns
+from .options import Options
+
+#: A level with no more cells than this is factorised, and has none below it.
+_COARSE_CELLS = {2: 2000, 3: 400}
+
+PARAMETERS = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-4,
+    "ksp_max_it": 1000,
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "asm",
+    "mg_levels_pc_asm_type": "basic",
+    "mg_levels_pc_asm_overlap": 0,
+    "mg_levels_pc_asm_sub_mat_type": "dense",
+    "mg_levels_sub_ksp_type": "preonly",
+    "mg_levels_sub_pc_type": "cholesky",
+    "mg_levels_sub_pc_factor_in_place": True,
+}
+
+
+@dataclass(frozen=True)
+class _Level:
+    scheme: Scheme
+    unknowns: Unknowns
+
+    @property
+    def grid(self) -> Discretisation:
+        return self.scheme.grid
+
+    def cell_unknowns(self) -> np.ndarray:
+        return self.grid.nodes(self.scheme.element).read(self.unknowns.numbers)
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each owned unknown, a cell that has it and its place in that cell."""
+        numbers = self.cell_unknowns() - offsets(self.grid.comm, self.unknowns.size)[self.grid.comm.rank]
+        cells, places = np.nonzero((numbers >= 0) & (numbers < self.unknowns.size))
+        chosen = np.unique(numbers[cells, places], return_index=True)[1]
+        return cells[chosen], places[chosen]
+
+
+def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
+    """The same kinds of boundary. The data may live on the finest mesh only."""
+    zero = {Velocity: Velocity((0,) * dimension), Traction: Traction()}
+    return StokesProblem(boundary={key: zero.get(type(c), c) for key, c in problem.boundary.items()})
+
+
+def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
+    """Takes a parent's dofs to those of children with these reference corners, indexed (child, fine, coarse)."""
+    d = element.dimension
+    points, weights = reference.quadrature(d, 2 * element.degree)
+    own = (element.values(points) * np.sqrt(weights)).reshape(-1, d * len(points))
+    shape = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    values = element.values((reference.barycentric(points).T @ corners).reshape(-1, d))
+    values = values.reshape(len(own), d, len(corners), len(points)).transpose(2, 0, 1, 3) * np.sqrt(weights)
+    values = (np.linalg.inv(shape) * np.linalg.det(shape)[:, None, None])[:, None] @ values  # the Piola map
+    matrices = (values.reshape(len(corners), len(own), -1) @ np.linalg.pinv(own)).transpose(0, 2, 1)
+    return np.where(abs(matrices) > 1e-13 * abs(matrices).max(axis=(1, 2), keepdims=True), matrices, 0.0)
+
+
+def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
+    d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
+    corners = (fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])) @ above.read(geometry.inverse).transpose(0, 2, 1)
+    if anywhere(fine.grid.comm, abs(corners - 0.5) > 1):
+        raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
+    # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
+    scale = 2.0 ** min(parent.steps, 30)
+    shapes, which = np.unique(np.round(corners * scale).reshape(-1, (d + 1) * d) / scale, axis=0, return_inverse=True)
+    element = fine.scheme.element
+    blocks = [_child_matrices(element, shapes[i : i + 500].reshape(-1, d + 1, d)) for i in range(0, len(shapes), 500)]
+    cells, places = fine.places()
+    columns = above.read(coarse.cell_unknowns())[cells]
+    values = np.concatenate(blocks)[which.ravel()[cells], places] if blocks else np.zeros(columns.shape)
+    return csr_matrix(fine.grid.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
+
+
+def _patches(level: _Level) -> list[PETSc.IS]:
+    """The unknowns of the cells and facets around each owned vertex."""
+    grid, element = level.grid, level.scheme.element
+    touches = np.ones((element.fiat.space_dimension(), grid.dimension + 1), dtype=bool)
+    touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
+    vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
+    columns = np.where(touches[places], vertices.indices[cells], -1)
+    starts, members, _ = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size).transpose().getValuesCSR()
+    patches = [patch for patch in np.split(members, starts[1:-1]) if len(patch)] or [members]
+    return [PETSc.IS().createGeneral(patch, comm=PETSc.COMM_SELF) for patch in patches]
+
+
+class Multigrid(AugmentedLagrangian):
+    """The augmented Lagrangian method with no factorisation but the coarsest level's."""
+
+    name = "multigrid"
+    factorises = False
+
+    def _order(self, scheme: Scheme, unknowns: Unknowns) -> Unknowns:
+        return unknowns
+
+    def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+        grid = scheme.grid
+        problem = _without_data(grid.problem, grid.dimension)
+        levels, matrices, prolongations = [_Level(scheme, unknowns)], [matrix], []
+        while (parent := parent_of(levels[0].grid.mesh)) is not None:
+            below = Scheme(Discretisation(problem, parent.mesh, grid.degree), "BDM", scheme.penalty)
+            levels.insert(0, _Level(below, Unknowns.of(grid.comm, ~below.constrained(below.element))))
+            prolongations.insert(0, _prolongation(levels[0], levels[1], parent))
+            if os.environ.get("GAL"):
+                matrices.insert(0, matrices[0].ptap(prolongations[0]))
+                matrices[0].setOption(PETSc.Mat.Option.SPD, True)
+            else:
+                below.sigma.dat.data[:] *= float(os.environ.get("FAC", 1)) ** (len(levels) - 1)
+                matrices.insert(0, augmented_matrix(below, levels[0].unknowns, self.gamma, False))
+            if below.grid.geometry.cell_count <= _COARSE_CELLS[grid.dimension]:
+                break
+
+        def configure(ksp: PETSc.KSP) -> None:
+            pc = ksp.getPC()
+            pc.setType("mg")
+            pc.setMGLevels(len(levels))
+            for index, (level, operator) in enumerate(zip(levels, matrices, strict=True)):
+                smoother = pc.getMGSmoother(index)
+                smoother.setOperators(operator)
+                if index > 0:
+                    pc.setMGInterpolation(index, prolongations[index - 1])
+                    smoother.getPC().setType("asm")
+                    patches = _patches(level)
+                    smoother.getPC().setASMLocalSubdomains(len(patches), patches)
+
+        coarse = {f"mg_coarse_{key}": value for key, value in cholesky_parameters(grid.comm).items()}
+        return LinearSolver(matrix, options.over(PARAMETERS | coarse), options.prefix, configure)

@@ -14,6 +14,11 @@ class Options:
     parameters: Parameters | None
     prefix: str | None
 
+    @property
+    def untouched(self) -> bool:
+        """Whether the defaults apply; then a Cholesky solver needs only half the matrix."""
+        return not self.parameters and self.prefix is None
+
     def over(self, defaults: Parameters) -> Parameters:
         """The user's parameters on top of `defaults`."""
         given = petsctools.flatten_parameters(dict(self.parameters or {}))

@@ -52,20 +52,20 @@ class StreamFunction:
         with stage("spaces", times):
             unknowns = stream_unknowns(grid, element, grid.boundary.wall | grid.boundary.slip)
             # Count the divergence-free functions. Flow from one rim to another is one that is missed.
-            pressures = grid.geometry.cell_count * math.comb(grid.degree + 1, 2) - (not grid.boundary.has_traction)
+            pressures = grid.geometry.cell_count - (not grid.boundary.has_traction)
             if total(grid.comm, unknowns.size) != total(grid.comm, ~scheme.constrained(scheme.element)) - pressures:
                 raise NotApplicable
-            self._free = unknowns.numbers >= 0
-            self._unknowns = Gather(grid.comm, unknowns.size, unknowns.numbers[self._free])
+            unknowns = unknowns.for_cholesky(grid, element)
+            self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
             self._curl = Transfer(grid.nodes(element), grid.nodes(scheme.element), reference.curl(grid.degree))
             # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
             self._load = self._restrict(load)
         with stage("matrix", times):
             space = grid.space(element)
             form = scheme.viscous(_curl(TrialFunction(space)), _curl(TestFunction(space)))
-            matrix = assemble_matrix(grid, form, grid.nodes(element).read(unknowns.numbers), unknowns)
+            matrix = assemble_matrix(grid, form, element, unknowns, options.untouched)
         with stage("factor", times):
-            self.solver = LinearSolver(matrix, options.over(cholesky_parameters(grid.comm)), options.prefix)
+            self.solver = LinearSolver(matrix, options.over(cholesky_parameters(grid.comm, True)), options.prefix)
 
     def _restrict(self, functional: np.ndarray) -> np.ndarray:
         return self._unknowns.add(self._curl.transpose(functional)[self._free])

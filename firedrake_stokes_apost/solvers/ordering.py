@@ -1,0 +1,66 @@
+"""A nested dissection of the unknowns, for the Cholesky factorisation on one rank.
+
+It is found on the cells, a graph some hundred times smaller than the matrix's.
+"""
+
+import itertools
+
+import numpy as np
+
+from ..geometry import Geometry
+
+
+def _directions(dimension: int) -> np.ndarray:
+    """The axes and diagonals, tilted a little so that the cells of a regular grid do not tie."""
+    steps = [s for s in itertools.product((1, 0, -1), repeat=dimension) if s > (0,) * dimension]
+    return np.array(steps) + 1e-6 * np.array([1, 1e-3, 1e-6])[:dimension]
+
+
+def _bisect(ranks: np.ndarray, part: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Split every part by the plane that cuts the fewest links for its balance. Return each cell's side."""
+    count = len(part)
+    sizes = np.bincount(part)
+    starts = np.cumsum(sizes) - sizes
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    share = (np.arange(count) - starts[owner] + 1) / sizes[owner]
+    price = np.where((share >= 0.3) & (share <= 0.7), 1 / np.maximum(share * (1 - share), 0.1), np.inf)
+    best, side = np.full(len(sizes), np.inf), np.zeros(count, dtype=np.int64)
+    for rank in ranks:
+        position = np.empty(count, dtype=np.int64)
+        position[np.argsort(part * count + rank)] = np.arange(count)
+        a, b = position[links[0]], position[links[1]]
+        cut = np.cumsum(np.bincount(np.minimum(a, b), minlength=count) - np.bincount(np.maximum(a, b), minlength=count))
+        cost = (cut + 0.1) * price
+        lowest = np.minimum.reduceat(cost, starts)
+        last = np.maximum.reduceat(np.where(cost == lowest[owner], np.arange(count), 0), starts)
+        side = np.where((lowest < best)[part], position > last[part], side)
+        best = np.minimum(best, lowest)
+    return side
+
+
+def _paths(geometry: Geometry) -> np.ndarray:
+    """Each cell's way down the tree of bisections, as the bits of an integer."""
+    ranks = np.argsort(np.argsort(_directions(geometry.dimension) @ geometry.vertices.mean(axis=1).T))
+    own = np.repeat(np.arange(geometry.size), geometry.dimension + 1)
+    links = np.stack([own, geometry.neighbours.ravel()])[:, own < geometry.neighbours.ravel()]
+    paths, part = np.zeros((2, geometry.size), dtype=np.int64)
+    while np.bincount(part).max() > 4:
+        side = _bisect(ranks, part, links)
+        paths, part = 2 * paths + side, 2 * part + side
+        part = (np.cumsum(np.bincount(part) > 0) - 1)[part]
+        links = links[:, side[links[0]] == side[links[1]]]
+    return paths
+
+
+def nested_dissection(geometry: Geometry, cell_unknowns: np.ndarray, size: int) -> np.ndarray:
+    """The new number of each unknown. One that couples two parts comes after both."""
+    paths = _paths(geometry)
+    reach = np.maximum(paths, paths[geometry.neighbours].max(axis=1))  # one side of each cut separates
+    cells, columns = np.nonzero(cell_unknowns >= 0)
+    low, high = np.full(size, paths.max()), np.zeros(size, dtype=np.int64)
+    np.minimum.at(low, cell_unknowns[cells, columns], paths[cells])
+    np.maximum.at(high, cell_unknowns[cells, columns], reach[cells])
+    height = np.frexp(low ^ high)[1].astype(np.int64)
+    numbers = np.empty(size, dtype=np.int64)
+    numbers[np.lexsort((low, height, low | ((1 << height) - 1)))] = np.arange(size)
+    return numbers
