@@ -23,6 +23,11 @@ from .reference import Element
 MAX_DEGREE = {2: 16, 3: 8}
 
 
+def is_zero(expression: Any) -> bool:
+    """Whether UFL has reduced `expression` to a literal zero."""
+    return isinstance(expression, ufl.classes.Zero)
+
+
 class Discretisation:
     """The mesh's geometry, and the problem's data in UFL."""
 
@@ -105,7 +110,7 @@ class Discretisation:
         Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
         """
         result: Any = 0.0
-        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
+        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals() if not is_zero(integral.integrand())):
             result = result + assemble(ufl.Form(form.integrals_by_type(kind))).dat.data_ro
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")

@@ -10,7 +10,7 @@ from firedrake import TestFunction, VectorFunctionSpace
 from ufl.algorithms import extract_coefficients
 
 from . import reference
-from .discretisation import Discretisation
+from .discretisation import Discretisation, is_zero
 from .exceptions import InputError
 from .geometry import centroids
 from .parallel import largest, total
@@ -41,7 +41,7 @@ def inflow(grid: Discretisation) -> Inflow:
     """Project g·n. On a closed domain, remove the net flux that quadrature leaves, and refuse a true one."""
     element, geometry, boundary, comm = grid.velocity_element, grid.geometry, grid.boundary, grid.comm
     nodes, facet_dofs = grid.nodes(element), element.facet_dofs()
-    if isinstance(boundary.velocity, ufl.classes.Zero):
+    if is_zero(boundary.velocity):
         return Inflow(np.zeros(nodes.size), True)
 
     g, n, degree = boundary.velocity, grid.normal, grid.data_quadrature(boundary.velocities.values())

@@ -61,6 +61,7 @@ class LinearSolver:
         self._options = petsctools.OptionsManager(dict(parameters), prefix or f"stokes_apost_{next(_numbers)}_")
         try:
             if configure is not None:
+                self._ksp.setOptionsPrefix(self._options.options_prefix)  # for the solvers that it nests
                 configure(self._ksp)
             self._options.set_from_options(self._ksp)
             with self._options.inserted_options():

@@ -49,7 +49,8 @@ def velocity_errors(solution: Solution, exact: ExactSolution) -> tuple[np.ndarra
     return solution.problem.viscosity * gradient, value
 
 
-def _pressure_error(solution: Solution, exact: ExactSolution) -> float:
+def pressure_error(solution: Solution, exact: ExactSolution) -> float:
+    """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
     grid, pressure = solution._grid, solution.pressure.copy(deepcopy=True)
     error = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity) - pressure
     polynomial = calculus.degree(exact.formulas.pressure)
@@ -74,5 +75,5 @@ def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
     grid = solution._grid
     gradient, value = (total(grid.comm, cells) for cells in velocity_errors(solution, exact))
     jumps = total(grid.comm, facet_terms(solution, solution._broken_velocity(), grid.force)["sta"])
-    pressure = None if solution.pressure is None else _pressure_error(solution, exact)
+    pressure = None if solution.pressure is None else pressure_error(solution, exact)
     return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from ufl import avg, dot, grad, inner, jump
 
-from .discretisation import Discretisation
+from .discretisation import Discretisation, is_zero
 from .reference import Element
 
 FAMILIES = ("RT", "BDM")
@@ -82,7 +82,7 @@ class Scheme:
             (self._nitsche(boundary.velocity, v), ufl.ds, boundary.velocities.values(), 1, "the boundary velocity"),
         )
         for integrand, measure, fields, divisor, name in terms:
-            if not isinstance(integrand, ufl.classes.Zero):
+            if not is_zero(integrand):
                 load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / divisor
         return load
 

@@ -44,6 +44,8 @@ class Estimate:
     #: What the data or the result leave outside the theory.
     warnings: tuple[str, ...]
     _squares: Mapping[str, np.ndarray] = field(repr=False)
+    #: For ``estimator="guaranteed"``, whether η is proved to bound the error; if not, `warnings` say why. Else None.
+    guaranteed: bool | None = None
 
 
 @collector_paused()

@@ -6,17 +6,13 @@ import numpy as np
 import ufl
 
 from .. import reference
-from ..discretisation import Discretisation
+from ..discretisation import Discretisation, is_zero
 from ..solution import Solution
 from . import indicators
 from .irregular import RoughForce
 
 TERMS = ("res", "osc", "sta", "tan", "nor", "tan_delta")
 _COLUMNS = (*TERMS, "open_delta", "force_jump")
-
-
-def is_zero(expression: Any) -> bool:
-    return isinstance(expression, ufl.classes.Zero)
 
 
 def project(grid: Discretisation, expression: Any, degree: int, measure: ufl.Measure, name: str) -> Any:
@@ -38,7 +34,7 @@ def curl_force(grid: Discretisation) -> Any:
 
 
 def _assemble(grid: Discretisation, forms: list[Any], name: str) -> dict[str, np.ndarray]:
-    forms = [form for form in forms if not form.empty()]
+    forms = [form for form in forms if form.arguments()]  # a zero integrand has lost its test function
     table = grid.integrate(sum(forms[1:], forms[0]), name)[:, 0] if forms else np.zeros((grid.geometry.size, len(_COLUMNS)))
     return dict(zip(_COLUMNS, table.T, strict=True))
 

@@ -17,11 +17,11 @@ from ..exceptions import InputError
 from ..inflow import Inflow
 from ..linear import NotPositiveDefinite
 from ..meshes.lineage import parent_of
-from ..parallel import smallest, stage
+from ..parallel import smallest, stage, warn
 from ..scheme import Scheme
 from .augmented import AugmentedLagrangian
 from .iteration import Corrector, Result, iterate
-from .multigrid import Multigrid
+from .multigrid import COARSE_CELLS, Multigrid
 from .options import Options
 from .stream import NotApplicable, StreamFunction
 
@@ -72,7 +72,10 @@ def choose(grid: Discretisation, solver: str) -> str:
     if solver == "auto":
         return "multigrid" if _needs_multigrid(grid) else "direct"
     if solver == "multigrid" and parent_of(grid.mesh) is None:
-        raise InputError("multigrid needs a mesh with a coarser one below it: make it with MeshHierarchy or refine()")
+        # With one level, multigrid is its coarse solve. So an adaptive run can ask for it from the start.
+        if grid.geometry.cell_count > COARSE_CELLS[grid.dimension]:
+            warn("the mesh has no hierarchy, so it is solved directly. For multigrid use MeshHierarchy or refine()")
+        return choose(grid, "auto")
     return solver
 
 

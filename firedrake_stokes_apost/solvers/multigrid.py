@@ -4,8 +4,6 @@ Smoothing on vertex patches, whose functions span the divergence-free ones, and 
 embedding, which keeps them divergence-free, make the cycle independent of γ.
 """
 
-import dataclasses
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,12 +19,13 @@ from ..parallel import anywhere
 from ..problem import StokesProblem, Traction, Velocity
 from ..reference import Element
 from ..scheme import Scheme
-from .augmented import AugmentedLagrangian, augmented_matrix
+from .augmented import AugmentedLagrangian
 from .matrix import Unknowns
 from .options import Options
+from .smoother import PatchSmoother
 
 #: A level with no more cells than this is factorised, and has none below it.
-_COARSE_CELLS = {2: 2000, 3: 400}
+COARSE_CELLS = {2: 2000, 3: 400}
 
 PARAMETERS = {
     "ksp_type": "cg",
@@ -36,13 +35,6 @@ PARAMETERS = {
     "pc_type": "mg",
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "asm",
-    "mg_levels_pc_asm_type": "basic",
-    "mg_levels_pc_asm_overlap": 0,
-    "mg_levels_pc_asm_sub_mat_type": "dense",
-    "mg_levels_sub_ksp_type": "preonly",
-    "mg_levels_sub_pc_type": "cholesky",
-    "mg_levels_sub_pc_factor_in_place": True,
 }
 
 
@@ -101,16 +93,15 @@ def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
     return csr_matrix(fine.grid.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
 
 
-def _patches(level: _Level) -> list[PETSc.IS]:
-    """The unknowns of the cells and facets around each owned vertex."""
+def _smoother(level: _Level, matrix: PETSc.Mat) -> PatchSmoother:
+    """Patches of the unknowns of the cells and facets around each owned vertex."""
     grid, element = level.grid, level.scheme.element
     touches = np.ones((element.fiat.space_dimension(), grid.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
     vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
     columns = np.where(touches[places], vertices.indices[cells], -1)
     starts, members, _ = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size).transpose().getValuesCSR()
-    patches = [patch for patch in np.split(members, starts[1:-1]) if len(patch)] or [members]
-    return [PETSc.IS().createGeneral(patch, comm=PETSc.COMM_SELF) for patch in patches]
+    return PatchSmoother(matrix, starts, members)
 
 
 class Multigrid(AugmentedLagrangian):
@@ -130,13 +121,10 @@ class Multigrid(AugmentedLagrangian):
             below = Scheme(Discretisation(problem, parent.mesh, grid.degree), "BDM", scheme.penalty)
             levels.insert(0, _Level(below, Unknowns.of(grid.comm, ~below.constrained(below.element))))
             prolongations.insert(0, _prolongation(levels[0], levels[1], parent))
-            if os.environ.get("GAL"):
-                matrices.insert(0, matrices[0].ptap(prolongations[0]))
-                matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-            else:
-                below.sigma.dat.data[:] *= float(os.environ.get("FAC", 1)) ** (len(levels) - 1)
-                matrices.insert(0, augmented_matrix(below, levels[0].unknowns, self.gamma, False))
-            if below.grid.geometry.cell_count <= _COARSE_CELLS[grid.dimension]:
+            # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
+            matrices.insert(0, matrices[0].ptap(prolongations[0]))
+            matrices[0].setOption(PETSc.Mat.Option.SPD, True)
+            if below.grid.geometry.cell_count <= COARSE_CELLS[grid.dimension]:
                 break
 
         def configure(ksp: PETSc.KSP) -> None:
@@ -148,9 +136,8 @@ class Multigrid(AugmentedLagrangian):
                 smoother.setOperators(operator)
                 if index > 0:
                     pc.setMGInterpolation(index, prolongations[index - 1])
-                    smoother.getPC().setType("asm")
-                    patches = _patches(level)
-                    smoother.getPC().setASMLocalSubdomains(len(patches), patches)
+                    smoother.getPC().setType("python")
+                    smoother.getPC().setPythonContext(_smoother(level, operator))
 
         coarse = {f"mg_coarse_{key}": value for key, value in cholesky_parameters(grid.comm).items()}
         return LinearSolver(matrix, options.over(PARAMETERS | coarse), options.prefix, configure)

@@ -1,0 +1,76 @@
+"""One solve's row in a table, and the rates between rows. Nothing here needs Firedrake."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+#: A figure within this factor of the solution's algebraic error says nothing about the discretisation.
+FLOOR_FACTOR = 30
+
+
+@dataclass(frozen=True)
+class Record:
+    """The figures of one solve. Those that need an exact solution are None without one."""
+
+    step: int
+    degree: int
+    viscosity: float
+    cells: int
+    dofs: int
+    #: The largest and the smallest cell diameter.
+    h: float
+    h_min: float
+    #: η, its terms, each term's share of η², and the bound that it is.
+    estimate: float
+    terms: Mapping[str, float]
+    shares: Mapping[str, float]
+    bound: str
+    #: ‖div u_h‖ / ‖∇_h u_h‖.
+    divergence: float
+    #: Whether the error, or without one η, has reached round-off.
+    at_floor: bool
+    solve_seconds: float
+    estimate_seconds: float
+    #: The norm that η estimates: the energy norm, or for the guaranteed bound the gradient's.
+    error: float | None = None
+    gradient_error: float | None = None
+    velocity_l2_error: float | None = None
+    pressure_l2_error: float | None = None
+    #: The largest ratio of η_K to the error plus the oscillation on K and its neighbours.
+    local_efficiency: float | None = None
+    #: For the guaranteed bound, whether all its assumptions hold.
+    guaranteed: bool | None = None
+
+    @property
+    def effectivity(self) -> float | None:
+        """η over the error."""
+        return self.estimate / self.error if self.error else None
+
+
+def fitted_rate(records: Sequence[Record], of: str, against: str) -> float | None:
+    """The least-squares rate r in ``of`` ~ h^r, dofs^(−r) or exp(−r·degree). Rows at the floor are left out."""
+    rows = [row for row in records if not row.at_floor and getattr(row, of)]
+    scale = {"h": math.log, "dofs": lambda n: -math.log(n), "degree": lambda p: -p}[against]
+    xs = [scale(getattr(row, against)) for row in rows]  # type: ignore[operator]
+    if len(set(xs)) < 2:
+        return None
+    return float(np.polyfit(xs, [math.log(getattr(row, of)) for row in rows], 1)[0])
+
+
+def last_rate(records: Sequence[Record], of: str, against: str, points: int = 3) -> float | None:
+    """The rate over the last `points` rows above the floor."""
+    return fitted_rate([row for row in records if not row.at_floor][-points:], of, against)
+
+
+def step_rates(records: Sequence[Record], of: str, against: str) -> list[float | None]:
+    """The rate from each row's predecessor to it."""
+    return [fitted_rate(records[max(i - 1, 0) : i + 1], of, against) for i in range(len(records))]
+
+
+def last_decade(records: Sequence[Record]) -> list[Record]:
+    """The rows that span the last tenfold growth in dofs, or all rows if there was less."""
+    rows = [row for row in records if not row.at_floor]
+    first = max((i for i, row in enumerate(rows) if 10 * row.dofs <= rows[-1].dofs), default=0)
+    return rows[first:]
