@@ -17,6 +17,15 @@ _MODULES = {
     "marking": "mark",
     "meshes.refinement": "refine",
     "adaptivity": "adapt History",
+    "records": "Record",
+    "meshes.reading": "read_mesh",
+    "postprocess": "point_values flux boundary_force stream_function",
+    "vtk": "write_vtk",
+    "guaranteed.reconstruction": "reconstruct",
+    "studies": "h_study p_study viscosity_study adaptive_study",
+    "reports.study": "Study",
+    "reports.assertion": "assert_converges",
+    "plot": "plot",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 _WITHOUT_FIREDRAKE = {"exceptions"}

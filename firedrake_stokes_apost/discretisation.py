@@ -59,6 +59,12 @@ class Discretisation:
             self._nodes[element] = cell_nodes(self.space(element))
         return self._nodes[element]
 
+    def constrained(self, element: Element) -> np.ndarray:
+        """Which owned dofs of an H(div) element are set strongly: u·n, on every boundary but a traction's."""
+        flags = np.zeros(self.nodes(element).indices.shape)
+        flags[:, element.facet_dofs()] = (self.boundary.wall | self.boundary.slip)[..., None]
+        return self.nodes(element).add(flags) > 0
+
     def broken(self, degree: int, values: np.ndarray, name: str | None = None) -> Function:
         """The DG function with these values at each cell's nodes, indexed (cell, node[, component])."""
         space = self.space(self.element("DG", degree))

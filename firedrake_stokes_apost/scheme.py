@@ -85,10 +85,3 @@ class Scheme:
             if not is_zero(integrand):
                 load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / divisor
         return load
-
-    def constrained(self, element: Element) -> np.ndarray:
-        """Which owned dofs of an H(div) element are set strongly: u·n, on every boundary but a traction's."""
-        grid = self.grid
-        flags = np.zeros(grid.nodes(element).indices.shape)
-        flags[:, element.facet_dofs()] = (grid.boundary.wall | grid.boundary.slip)[..., None]
-        return grid.nodes(element).add(flags) > 0

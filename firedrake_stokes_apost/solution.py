@@ -1,22 +1,22 @@
 """Solving a problem on a mesh, and the result."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
-from . import reference
 from .assembly import collector_paused
 from .discretisation import Discretisation
 from .divergence import Divergence
-from .exceptions import check_choice, check_positive
+from .exceptions import InputError, check_choice, check_positive
+from .external import External, adopt, cell_values
 from .inflow import inflow
 from .linear import Parameters
 from .parallel import stage
+from .pressure import Recovery
 from .problem import StokesProblem
 from .scheme import FAMILIES, Scheme
 from .solvers.choice import SOLVERS, choose, solve_velocity
@@ -45,7 +45,39 @@ class Solution:
     #: Seconds spent in each stage on this rank.
     times: dict[str, float] = field(repr=False)
     _grid: Discretisation = field(repr=False)
-    _find_pressure: Callable[[], Function | None] = field(repr=False)
+    _recovery: Recovery | None = field(default=None, repr=False)
+    _external: External | None = field(default=None, repr=False)
+    _given_pressure: Function | None = field(default=None, repr=False)
+
+    @classmethod
+    def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
+        """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
+
+        It may be in RT, BDM or vector Lagrange (plain, or with ``variant="alfeld"``), and must be
+        divergence-free. The residual estimators also assume that it is a Galerkin solution of
+        `problem`, which is not checked; the guaranteed bound assumes nothing more.
+        """
+        external = adopt(problem, velocity)
+        if pressure is not None:
+            if not isinstance(pressure, Function) or pressure.ufl_shape or pressure.function_space().mesh() is not external.grid.mesh:
+                raise InputError("the pressure must be a scalar Function on the velocity's mesh, and not of a macro element")
+            pressure = pressure.copy(deepcopy=True)
+        return cls(
+            problem=problem,
+            velocity=velocity.copy(deepcopy=True),  # the checks must stay true
+            degree=external.grid.degree,
+            family=external.family,
+            dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
+            divergence=external.divergence,
+            solver="external",
+            iterations=0,
+            krylov_iterations=0,
+            algebraic_error=external.defect,
+            times={},
+            _grid=external.grid,
+            _external=external,
+            _given_pressure=pressure,
+        )
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -53,31 +85,25 @@ class Solution:
 
     @cached_property
     def pressure(self) -> Function:
-        """P_h, of mean zero unless there is a traction boundary. All ranks must ask for it the first time."""
-        with stage("pressure", self.times):
-            return self._find_pressure()
+        """P_h, of mean zero unless there is a traction boundary. All ranks must ask for it the first time.
+
+        For a solution from another solver it is the pressure that was given, or None.
+        """
+        with stage("pressure", self.times), collector_paused():
+            return self._given_pressure if self._recovery is None else self._recovery.pressure()
 
     def _cell_values(self) -> np.ndarray:
         """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
-        grid, space = self._grid, self.velocity.function_space()
-        element = space.ufl_element()
-        dofs = self.velocity.dat.data_ro_with_halos[space.cell_node_map().values]
-        if element.mapping() != "identity":
-            return grid.from_piola(grid.element(element.family(), element.degree(), element.variant()), dofs, self.degree)
-        scalar = grid.element(element.family(), element.degree(), element.sub_elements[0].variant())
-        return reference.embedding(scalar, grid.element("DG", self.degree)).T @ dofs
+        return cell_values(self._grid, self.velocity, self.degree, self._external.split if self._external else None)
 
     def _broken_velocity(self) -> Function:
         """The velocity in vector DG, whose forms compile fastest and are the same for every family."""
         return self._grid.broken(self.degree, self._cell_values())
 
 
-def _pressure(scheme: Scheme, velocity: np.ndarray, divergence: Divergence, load: np.ndarray) -> Function:
-    """(P_h, div v) = μ (a(u_h, v) − l(v)) for every v of the family."""
-    grid, degree = scheme.grid, scheme.family.degree
-    residual = scheme.restrict(scheme.action(velocity) - load, scheme.family)
-    modes = grid.problem.viscosity * divergence.on(scheme.family).potential(residual)
-    return grid.broken(degree - 1, modes @ reference.from_orthonormal(grid.dimension, degree - 1), "pressure")
+def check_solution(solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
 
 
 @collector_paused()
@@ -147,5 +173,5 @@ def solve(
         algebraic_error=math.sqrt(problem.viscosity) * (result.error + sizes.rounding + divergence.rounding(restricted)),
         times=times,
         _grid=grid,
-        _find_pressure=partial(_pressure, scheme, result.velocity, divergence, load),
+        _recovery=Recovery(scheme, divergence, result.velocity, load),
     )

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, FunctionSpace
 
 from ..assembly import collector_paused
-from ..exceptions import InputError, check_choice
+from ..exceptions import check_choice
+from ..guaranteed.bound import check_scope, guaranteed_bound
 from ..parallel import anywhere, largest, stage, total, warn
-from ..solution import Solution
+from ..solution import Solution, check_solution
 from . import irregular
 from .terms import TERMS, momentum_term, squared_terms
 
-ESTIMATORS = ("pressure-robust", "babuska-suri", "nedelec", "classical")
+ESTIMATORS = ("pressure-robust", "babuska-suri", "nedelec", "classical", "guaranteed")
 
 
 def weights(p: int) -> dict[str, dict[str, float]]:
@@ -32,7 +33,7 @@ class Estimate:
 
     #: η.
     total: float
-    #: The root of each of the six unweighted sums.
+    #: The root of each of the six unweighted sums; the guaranteed bound adds its own four.
     terms: Mapping[str, float]
     #: η_K, not squared, as a DG0 function.
     indicators: Function
@@ -48,53 +49,79 @@ class Estimate:
     guaranteed: bool | None = None
 
 
+def _irregularities(solution: Solution, rough: irregular.RoughForce | None, jumps: float, others: float) -> list[str]:
+    """Messages on data that the theory does not cover. `jumps` is the force's squared term and `others` the rest's."""
+    grid = solution._grid
+    messages = [irregular.velocity_jump(grid, largest(grid.comm, abs(solution._cell_values())))]
+    if rough is not None and anywhere(grid.comm, rough.cut):
+        messages.append(irregular.cut_message(grid, rough.cut))
+    if jumps > solution.algebraic_error**2 + 1e-12 * others:
+        messages.append(
+            "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not cover"
+            " it. The residual estimators add the jumps to osc, which is checked numerically, and may fall more slowly"
+        )
+    return [message for message in messages if message]
+
+
+def _weighted(p: int, estimator: str, squares: dict[str, np.ndarray], sums: dict[str, float]) -> tuple[str, np.ndarray, dict[str, float]]:
+    """The bound that a residual estimator takes, its η_K², and what each term adds to η²."""
+    table, bound = weights(p), estimator
+    if estimator == "pressure-robust":
+        first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
+        bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
+    parts = {name: w * sums[name] for name, w in table[bound].items()}
+    if "open_delta" in parts:
+        parts["tan_delta"] = parts.get("tan_delta", 0.0) + parts.pop("open_delta")
+    return bound, np.sum([w * squares[name] for name, w in table[bound].items()], axis=0), parts
+
+
+def _indicator_function(solution: Solution, squares: np.ndarray) -> Function:
+    """η_K on the solution's own mesh; for a macro element, that joins the cells of each split."""
+    split = solution._external.split if solution._external else None
+    values = np.sqrt(split.parents.add(squares) if split else squares)
+    return Function(FunctionSpace(solution.mesh, "DG", 0), val=values, name="indicator")
+
+
 @collector_paused()
 def _estimate(solution: Solution, estimator: str) -> Estimate:
     grid, comm = solution._grid, solution._grid.comm
     u, rough = solution._broken_velocity(), irregular.rough_force(grid)
     squares = squared_terms(solution, u, rough)
-    jumps = squares.pop("force_jump")
-    squares["osc"] = squares["osc"] + jumps
     if estimator == "classical":
         squares["momentum"] = momentum_term(solution, u)
+    jumps = squares.pop("force_jump")
+    squares["osc"] = squares["osc"] + jumps
     sums = {name: total(comm, values) for name, values in squares.items()}
+    terms = {name: math.sqrt(sums[name] + (name == "tan_delta") * sums["open_delta"]) for name in TERMS}
+    messages = _irregularities(solution, rough, total(comm, jumps), sums["nor"] + sums["sta"])
 
-    table = weights(solution.degree)
-    bound = estimator
-    if estimator == "pressure-robust":
-        first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
-        bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
-    cells = sum(w * squares[name] for name, w in table[bound].items())
-    eta_squared = total(comm, cells)
-    parts = {name: w * sums[name] for name, w in table[bound].items()}
-    parts["tan_delta"] = parts.get("tan_delta", 0.0) + parts.pop("open_delta", 0.0)
-    sums["tan_delta"] += sums["open_delta"]
-
-    messages = [irregular.velocity_jump(grid, largest(comm, abs(u.dat.data_ro)))]
-    if rough is not None and anywhere(comm, rough.cut):
-        messages.append(irregular.cut_message(grid, rough.cut))
-    if total(comm, jumps) > solution.algebraic_error**2 + 1e-16 * eta_squared:
-        messages.append(
-            "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not cover"
-            " it. The jumps are added to osc; eta is checked numerically for such forces, and may fall more slowly"
-        )
+    guaranteed = None
+    if estimator == "guaranteed":
+        check_scope(grid, messages)
+        result = guaranteed_bound(solution)
+        bound, cells, messages, guaranteed = estimator, result.squares, result.doubts, not result.doubts
+        parts = {name: total(comm, values**2) for name, values in result.parts.items()}
+        terms |= {name: math.sqrt(part) for name, part in parts.items()}
+    else:
+        bound, cells, parts = _weighted(solution.degree, estimator, squares, sums)
+    whole = sum(parts.values())
     return Estimate(
-        total=math.sqrt(eta_squared),
-        terms={name: math.sqrt(sums[name]) for name in TERMS},
-        indicators=grid.geometry.cell_function(np.sqrt(cells), "indicator"),
+        total=math.sqrt(total(comm, cells)),
+        terms=terms,
+        indicators=_indicator_function(solution, cells),
         estimator=estimator,
         bound=bound,
-        shares={name: part / eta_squared if eta_squared else 0.0 for name, part in parts.items()},
-        warnings=tuple(message for message in messages if message),
+        shares={name: part / whole if whole else 0.0 for name, part in parts.items()},
+        warnings=tuple(messages),
         _squares=squares,
+        guaranteed=guaranteed,
     )
 
 
 def quiet_estimate(solution: Solution, estimator: str) -> Estimate:
     """`estimate`, for loops that give each warning only once."""
     check_choice("estimator", estimator, ESTIMATORS)
-    if not isinstance(solution, Solution):
-        raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
+    check_solution(solution)
     with stage("estimate", solution.times):
         return _estimate(solution, estimator)
 
@@ -106,7 +133,8 @@ def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate
     ----------
     estimator
         ``"babuska-suri"`` or ``"nedelec"``, the paper's two bounds; ``"pressure-robust"``, the one
-        of them with the smaller total; or ``"classical"``, which grows with the pressure.
+        of them with the smaller total; ``"classical"``, which grows with the pressure; or
+        ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant, in 2D.
     """
     result = quiet_estimate(solution, estimator)
     for message in result.warnings:

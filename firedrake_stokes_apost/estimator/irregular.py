@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, VectorFunctionSpace
+from ufl import classes
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_type
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
 
 from manufactured.identities import is_continuous
 
@@ -23,49 +24,86 @@ from ..parallel import anywhere, first_point, largest, total
 _NUDGE = 1e-7
 
 
+def _nodes(expression: Any, kinds: Any) -> list[Any]:
+    """The nodes of these kinds, in an order that is the same on every rank."""
+    return [node for node in unique_pre_traversal(expression) if isinstance(node, kinds)]
+
+
+def _side(condition: Any) -> Any:
+    return ufl.conditional(condition, 1.0, -1.0)
+
+
+def _hidden_switches(expression: Any) -> list[Any]:
+    """For each way to jump without a condition, as in x/|x| or atan2: a quantity that is 1 and −1 on its two sides."""
+    divisors = [node.ufl_operands[1] for node in _nodes(expression, classes.Division)]
+    powers = (node.ufl_operands for node in _nodes(expression, classes.Power))
+    divisors += [base for base, power in powers if isinstance(power, classes.ScalarValue) and float(power) < 0]
+    switches = []
+    for node in (node for divisor in divisors for node in _nodes(divisor, classes.Operator)):
+        first, last = node.ufl_operands[0], node.ufl_operands[-1]
+        if isinstance(node, classes.MaxValue | classes.MinValue):
+            switches.append(_side(ufl.gt(first, last)))
+        elif isinstance(node, classes.Abs) and not first.ufl_free_indices and not first.ufl_shape:
+            switches.append(_side(ufl.gt(first, 0)))
+        elif isinstance(node, classes.Power) and last == 2 and not first.ufl_free_indices:
+            alone = any(node in (divisor, *divisor.ufl_operands) for divisor in divisors if not isinstance(divisor, classes.Sum))
+            switches += [_side(ufl.gt(first, 0))] * alone  # as in x/sqrt(x²)
+    for node in _nodes(expression, classes.Atan2 | classes.Atan):
+        if isinstance(node, classes.Atan2) or _nodes(node, classes.Division | classes.Power):
+            limit = 2.5 if isinstance(node, classes.Atan2) else 1.3
+            switches.append((_side(ufl.gt(node, limit)) + _side(ufl.gt(node, -limit))) / 2)
+    return switches
+
+
 def _switches(expression: Any) -> list[Any]:
-    """The conditions in `expression`, in an order that is the same on every rank."""
-    nodes = ufl.corealg.traversal.unique_pre_traversal(expression)
-    return list(dict.fromkeys(node.ufl_operands[0] for node in nodes if isinstance(node, ufl.classes.Conditional)))
+    conditions = dict.fromkeys(node.ufl_operands[0] for node in _nodes(expression, classes.Conditional))
+    return [*map(_side, conditions), *_hidden_switches(expression)]
 
 
 def _may_jump(field: Field, expression: Any) -> bool:
+    """Whether a field has conditions, or is built on functions, that are not known to be continuous."""
     if isinstance(field, SymbolicField):
         return not all(is_continuous(entry) for entry in field.formula)
-    rough = [c for c in extract_coefficients(expression) if c.ufl_element().sobolev_space not in (ufl.H1, ufl.H2)]
-    differentiated = extract_type(expression, ufl.classes.Derivative) and extract_coefficients(expression)
-    return bool(rough or differentiated or _switches(expression))
+    functions = extract_coefficients(expression)
+    rough = any(function.ufl_element().sobolev_space not in (ufl.H1, ufl.H2) for function in functions)
+    return rough or bool(_nodes(expression, classes.Conditional) or (functions and _nodes(expression, classes.Derivative)))
 
 
-def from_inside(grid: Discretisation, expression: Any) -> Any:
-    """`expression` with its conditions tested just inside the cell, so that a facet's two sides can differ."""
-    if not _switches(expression):
-        return expression
+def _moved(grid: Discretisation, expression: Any, share: float = _NUDGE) -> Any:
     x = ufl.SpatialCoordinate(grid.mesh)
-    inside = x + _NUDGE * (grid.broken(0, centroids(grid.geometry.vertices)[:, None]) - x)
+    return ufl.replace(expression, {x: x + share * (grid.broken(0, centroids(grid.geometry.vertices)[:, None]) - x)})
 
+
+def _conditions_inside(grid: Discretisation, expression: Any) -> Any:
     class Nudge(MultiFunction):
         expr = MultiFunction.reuse_if_untouched
 
         def conditional(self, node: Any, _: Any, yes: Any, no: Any) -> Any:
-            return ufl.conditional(ufl.replace(node.ufl_operands[0], {x: inside}), yes, no)
+            return ufl.conditional(_moved(grid, node.ufl_operands[0]), yes, no)
 
     return map_expr_dag(Nudge(), expression)
 
 
+def from_inside(grid: Discretisation, expression: Any) -> Any:
+    """`expression` as its limit from inside the cell, so that a facet's two sides can differ."""
+    if _hidden_switches(expression):
+        return 2 * _moved(grid, expression) - _moved(grid, expression, 2 * _NUDGE)
+    return _conditions_inside(grid, expression)
+
+
 def _sample(grid: Discretisation, expression: Any, degree: int) -> np.ndarray:
-    """The values at each cell's equispaced lattice, which starts with the vertices if `degree` is 1."""
+    """The values at each cell's equispaced lattice: at its vertices, if `degree` is 1."""
     make = VectorFunctionSpace if expression.ufl_shape else FunctionSpace
     space = make(grid.mesh, "DG", degree, variant="equispaced")
-    return Function(space).interpolate(from_inside(grid, expression)).dat.data_ro[space.cell_node_map().values]
+    return Function(space).interpolate(expression).dat.data_ro[space.cell_node_map().values]
 
 
 def _cut_cells(grid: Discretisation, expression: Any) -> np.ndarray:
-    """The cells inside which some condition changes."""
+    """The cells inside which `expression` changes from one branch to another."""
     cut = np.zeros(grid.geometry.size, dtype=bool)
     for switch in _switches(expression):
-        states = _sample(grid, ufl.conditional(switch, 1.0, 0.0), 12 - 2 * grid.dimension)
-        cut |= states.min(axis=1) != states.max(axis=1)
+        states = _sample(grid, _moved(grid, switch), 12 - 2 * grid.dimension)
+        cut |= states.max(axis=1) - states.min(axis=1) > 1.5
     return cut
 
 
@@ -80,7 +118,7 @@ class RoughForce:
 def rough_force(grid: Discretisation) -> RoughForce | None:
     """None if the force is known to be continuous."""
     field = grid.problem._force
-    if field is None or not _may_jump(field, grid.force):
+    if field is None or not (_may_jump(field, grid.force) or _hidden_switches(grid.force)):
         return None
     return RoughForce(from_inside(grid, grid.force), _cut_cells(grid, grid.force))
 
@@ -108,7 +146,7 @@ def velocity_jump(grid: Discretisation, speed: float) -> str | None:
     values = np.zeros((geometry.size, d + 1, d + 1, d))
     for label, (_, expression) in fields.items():
         cells, facets = np.nonzero(masks[label])
-        values[cells, facets] = _sample(grid, expression, 1)[cells]
+        values[cells, facets] = _sample(grid, _conditions_inside(grid, expression), 1)[cells]
     on_facet = ~np.eye(d + 1, dtype=bool)
     vertices = grid.nodes(grid.element("CG", 1))
     numbers = np.broadcast_to(vertices.indices[:, None], values.shape[:3])

@@ -7,6 +7,7 @@ import ufl
 
 from .. import reference
 from ..discretisation import Discretisation, is_zero
+from ..exceptions import InputError
 from ..solution import Solution
 from . import indicators
 from .irregular import RoughForce
@@ -52,7 +53,10 @@ def facet_terms(solution: Solution, u: Any, force: Any) -> dict[str, np.ndarray]
         forms.append(indicators.tan_delta(grid, u, w["tan_delta"]))
     if grid.boundary.has_traction:
         forms.append(indicators.open_delta(grid, u, force, w["open_delta"]))
-    return _assemble(grid, forms, "the boundary data or its gradient")
+    terms = _assemble(grid, forms, "the boundary data or its gradient")
+    if solution._external is not None:
+        terms["sta"] = terms["sta"] + solution._external.missed_flux
+    return terms
 
 
 def squared_terms(solution: Solution, u: Any, rough: RoughForce | None) -> dict[str, np.ndarray]:
@@ -74,4 +78,6 @@ def squared_terms(solution: Solution, u: Any, rough: RoughForce | None) -> dict[
 def momentum_term(solution: Solution, u: Any) -> np.ndarray:
     """The classical estimator's squared residual in each owned cell."""
     grid = solution._grid
+    if solution.pressure is None:
+        raise InputError("the classical estimator needs a pressure; pass one to Solution.from_velocity")
     return grid.integrate(indicators.momentum(grid, u, solution.pressure, grid.test_function(0, None)), "the force")[:, 0]

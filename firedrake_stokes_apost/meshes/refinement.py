@@ -4,45 +4,21 @@ import contextlib
 from collections.abc import Iterator
 
 import numpy as np
-from firedrake import Function, FunctionSpace, Mesh, MeshGeometry, MeshHierarchy
-from firedrake.mg.mesh import HierarchyBase, make_unoverlapped_dm
+from firedrake import Function, FunctionSpace, MeshGeometry, MeshHierarchy
+from firedrake.mg.mesh import HierarchyBase
 from firedrake.mg.utils import get_level, set_level
-from mpi4py import MPI
 
 from ..exceptions import InputError
 from ..geometry import cell_vertices, check_cells
-from ..indexing import Gather, global_range
 from ..parallel import anywhere, largest, total
 from .lineage import Parent, build_hierarchy, parent_in, parent_of, set_parent
+from .plex import current_coordinates, mesh_from_plex, owned_part
 from .tags import get_names, set_names
 
 #: Rebalance once a rank has this many times the mean number of cells.
 IMBALANCE = 1.15
 #: A mesh stays on as a multigrid level if it has this many times the cells of the level below.
 LEVEL_GROWTH = 2.5
-
-
-def _plex_cells(mesh: MeshGeometry) -> np.ndarray:
-    """The DMPlex point of each owned cell."""
-    return mesh.cell_closure[: mesh.cell_set.size, -1]
-
-
-@contextlib.contextmanager
-def _current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
-    """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
-    if mesh.coordinates.function_space().finat_element.is_dg():
-        raise InputError("a periodic mesh cannot be refined; solve and estimate do work on it")
-    plex, d = mesh.topology_dm, mesh.geometric_dimension
-    stored = plex.getCoordinatesLocal().array.reshape(-1, d)
-    original = stored.copy()
-    points = mesh.cell_closure[:, : d + 1] - plex.getDepthStratum(0)[0]
-    stored[points] = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
-    try:
-        if hasattr(mesh, "netgen_mesh") and anywhere(mesh.comm, stored != original):
-            raise InputError("this Netgen mesh was moved off its geometry, so new vertices cannot be put on it")
-        yield
-    finally:
-        stored[:] = original
 
 
 @contextlib.contextmanager
@@ -56,7 +32,7 @@ def _own_level(mesh: MeshGeometry) -> Iterator[None]:
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """Refine the marked cells, or all. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with _current_coordinates(mesh), _own_level(mesh):
+    with current_coordinates(mesh), _own_level(mesh):
         if marked is None:
             hierarchy = MeshHierarchy(mesh, 1)
         else:
@@ -92,23 +68,12 @@ def refine(mesh: MeshGeometry, marked: Function | None = None) -> MeshGeometry:
 
 def _rebalanced(mesh: MeshGeometry) -> MeshGeometry:
     """The same mesh, partitioned anew. Cells move from rank to rank; none holds them all."""
-    comm, parent = mesh.comm, parent_of(mesh)
-    plex = make_unoverlapped_dm(mesh.topology_dm)
-    numbers = np.zeros(mesh.topology_dm.getChart()[1])
-    numbers[_plex_cells(mesh)] = global_range(comm, mesh.cell_set.size)
-    numbers = numbers[plex.getSubpointIS().indices]
-    parameters = {"overlap_type": mesh._distribution_parameters["overlap_type"], "partition": True}
-    moved = Mesh(plex, distribution_parameters=parameters, comm=comm)
-    if moved.sfBC is None:
-        return mesh
-    arrived = np.zeros(moved.topology_dm.getChart()[1])
-    moved.sfBC.bcastBegin(MPI.DOUBLE, numbers, arrived, MPI.REPLACE)
-    moved.sfBC.bcastEnd(MPI.DOUBLE, numbers, arrived, MPI.REPLACE)
-    origins = Gather(comm, mesh.cell_set.size, arrived[_plex_cells(moved)].astype(np.int64))
+    moved, origins = mesh_from_plex(mesh, *owned_part(mesh), partition=True)
+    parent = parent_of(mesh)
     set_parent(moved, parent and Parent(parent.mesh, origins.read(parent.cells), parent.steps))
     if hasattr(mesh, "netgen_mesh"):  # refinement takes only the geometry from it
         moved.netgen_mesh, moved.netgen_flags = mesh.netgen_mesh, mesh.netgen_flags
-    return set_names(moved, get_names(mesh))
+    return moved
 
 
 def _volume(mesh: MeshGeometry) -> float:

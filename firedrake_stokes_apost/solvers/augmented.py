@@ -43,7 +43,7 @@ class AugmentedLagrangian:
     ) -> None:
         self.divergence, self.gamma, self.comm = divergence, gamma, scheme.grid.comm
         with stage("spaces", times):
-            self._free = ~scheme.constrained(scheme.element)
+            self._free = ~scheme.grid.constrained(scheme.element)
             # With its gradient part gone, the load and all that follows are the same for any pressure.
             self._load = load - divergence.transpose(divergence.potential(load))
             unknowns = self._order(scheme, Unknowns.of(self.comm, self._free))

@@ -33,6 +33,7 @@ PARAMETERS = {
     "ksp_rtol": 1e-4,
     "ksp_max_it": 1000,
     "pc_type": "mg",
+    "pc_mg_cycle_type": "w",
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 1,
 }
@@ -40,15 +41,11 @@ PARAMETERS = {
 
 @dataclass(frozen=True)
 class _Level:
-    scheme: Scheme
+    grid: Discretisation
     unknowns: Unknowns
 
-    @property
-    def grid(self) -> Discretisation:
-        return self.scheme.grid
-
     def cell_unknowns(self) -> np.ndarray:
-        return self.grid.nodes(self.scheme.element).read(self.unknowns.numbers)
+        return self.grid.nodes(self.grid.velocity_element).read(self.unknowns.numbers)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each owned unknown, a cell that has it and its place in that cell."""
@@ -85,7 +82,7 @@ def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
     scale = 2.0 ** min(parent.steps, 30)
     shapes, which = np.unique(np.round(corners * scale).reshape(-1, (d + 1) * d) / scale, axis=0, return_inverse=True)
-    element = fine.scheme.element
+    element = fine.grid.velocity_element
     blocks = [_child_matrices(element, shapes[i : i + 500].reshape(-1, d + 1, d)) for i in range(0, len(shapes), 500)]
     cells, places = fine.places()
     columns = above.read(coarse.cell_unknowns())[cells]
@@ -95,7 +92,7 @@ def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
 
 def _smoother(level: _Level, matrix: PETSc.Mat) -> PatchSmoother:
     """Patches of the unknowns of the cells and facets around each owned vertex."""
-    grid, element = level.grid, level.scheme.element
+    grid, element = level.grid, level.grid.velocity_element
     touches = np.ones((element.fiat.space_dimension(), grid.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
     vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
@@ -116,15 +113,15 @@ class Multigrid(AugmentedLagrangian):
     def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         grid = scheme.grid
         problem = _without_data(grid.problem, grid.dimension)
-        levels, matrices, prolongations = [_Level(scheme, unknowns)], [matrix], []
+        levels, matrices, prolongations = [_Level(grid, unknowns)], [matrix], []
         while (parent := parent_of(levels[0].grid.mesh)) is not None:
-            below = Scheme(Discretisation(problem, parent.mesh, grid.degree), "BDM", scheme.penalty)
-            levels.insert(0, _Level(below, Unknowns.of(grid.comm, ~below.constrained(below.element))))
+            below = Discretisation(problem, parent.mesh, grid.degree)
+            levels.insert(0, _Level(below, Unknowns.of(grid.comm, ~below.constrained(below.velocity_element))))
             prolongations.insert(0, _prolongation(levels[0], levels[1], parent))
             # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
             matrices.insert(0, matrices[0].ptap(prolongations[0]))
             matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-            if below.grid.geometry.cell_count <= COARSE_CELLS[grid.dimension]:
+            if below.geometry.cell_count <= COARSE_CELLS[grid.dimension]:
                 break
 
         def configure(ksp: PETSc.KSP) -> None:

@@ -52,10 +52,11 @@ def _paths(geometry: Geometry) -> np.ndarray:
     return paths
 
 
-def nested_dissection(geometry: Geometry, cell_unknowns: np.ndarray, size: int) -> np.ndarray:
-    """The new number of each unknown. One that couples two parts comes after both."""
+def nested_dissection(geometry: Geometry, cell_unknowns: np.ndarray, size: int, across_facets: bool = True) -> np.ndarray:
+    """The new number of each unknown. One that couples two parts, in a cell or `across_facets`, comes after both."""
     paths = _paths(geometry)
-    reach = np.maximum(paths, paths[geometry.neighbours].max(axis=1))  # one side of each cut separates
+    # The cells on one side of each cut are enough to separate.
+    reach = np.maximum(paths, paths[geometry.neighbours].max(axis=1)) if across_facets else paths
     cells, columns = np.nonzero(cell_unknowns >= 0)
     low, high = np.full(size, paths.max()), np.zeros(size, dtype=np.int64)
     np.minimum.at(low, cell_unknowns[cells, columns], paths[cells])

@@ -53,7 +53,7 @@ class StreamFunction:
             unknowns = stream_unknowns(grid, element, grid.boundary.wall | grid.boundary.slip)
             # Count the divergence-free functions. Flow from one rim to another is one that is missed.
             pressures = grid.geometry.cell_count - (not grid.boundary.has_traction)
-            if total(grid.comm, unknowns.size) != total(grid.comm, ~scheme.constrained(scheme.element)) - pressures:
+            if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(scheme.element)) - pressures:
                 raise NotApplicable
             unknowns = unknowns.for_cholesky(grid, element)
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)

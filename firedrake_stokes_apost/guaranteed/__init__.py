@@ -1,0 +1,1 @@
+"""The conforming reconstruction, and the error bound that has no unknown constant."""

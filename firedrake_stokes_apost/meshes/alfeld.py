@@ -1,0 +1,51 @@
+"""The barycentric (Alfeld) split of a mesh, on which a macro element's functions are plain polynomials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Function, MeshGeometry
+from firedrake.petsc import PETSc
+
+from .. import reference
+from ..geometry import cell_vertices
+from ..indexing import Gather
+from ..reference import Element
+from .plex import current_coordinates, mesh_from_plex, owned_part
+
+
+@dataclass(frozen=True)
+class Split:
+    """`mesh` has d + 1 cells for each of `whole`'s, which `parents` reads."""
+
+    whole: MeshGeometry
+    mesh: MeshGeometry
+    parents: Gather
+
+    @classmethod
+    def of(cls, whole: MeshGeometry) -> "Split":
+        with current_coordinates(whole):
+            plex, numbers = owned_part(whole)
+            transform = PETSc.DMPlexTransform().create(comm=whole.comm)
+            transform.setType(PETSc.DMPlexTransformType.REFINEALFELD)
+            transform.setDM(plex)
+            transform.setUp()
+            split = transform.apply(plex)
+        # The transform numbers the children of each cell in turn.
+        return cls(whole, *mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False))
+
+    def cell_values(self, function: Function) -> np.ndarray:
+        """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
+        space, d = function.function_space(), self.mesh.geometric_dimension
+        scalar = space.ufl_element().sub_elements[0]
+        source, target = Element(scalar.family(), d, scalar.degree(), scalar.variant()), Element("DG", d, scalar.degree())
+        dofs = self.parents.read(function.dat.data_ro_with_halos[space.cell_node_map().values])
+        outer = self.parents.read(cell_vertices(self.whole))
+        corners = (cell_vertices(self.mesh) - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+        shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)
+        points, weights = reference.quadrature(d, 2 * target.degree)
+        values = np.empty((len(dofs), target.fiat.space_dimension(), d))
+        for index, shape in enumerate(shapes):
+            inside = source.values(reference.barycentric(points).T @ shape.reshape(d + 1, d) / (d + 1))
+            cells = which.ravel() == index
+            values[cells] = reference.fit(inside, target.values(points), weights).T @ dofs[cells]
+        return values
