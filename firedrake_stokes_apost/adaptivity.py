@@ -8,7 +8,7 @@ from functools import partial
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
-from .estimator.estimates import ESTIMATORS, Estimate, quiet_estimate
+from .estimator.estimates import Estimate, quiet_estimate
 from .exceptions import InputError, check_choice, check_integer, check_positive
 from .geometry import check_cells
 from .linear import Parameters
@@ -18,6 +18,7 @@ from .meshes.refinement import advance
 from .parallel import anywhere, say, warn
 from .problem import StokesProblem
 from .records import Record
+from .settings import ESTIMATORS
 from .solution import Solution, solve
 
 

@@ -18,9 +18,7 @@ from .parallel import anywhere
 from .problem import StokesProblem
 from .reduced_element import REDUCED
 from .reference import Element
-
-#: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
-MAX_DEGREE = {2: 16, 3: 8}
+from .settings import MAX_DEGREE
 
 
 def is_zero(expression: Any) -> bool:

@@ -8,8 +8,7 @@ from firedrake import Function
 from .exceptions import InputError, check_choice, check_positive
 from .geometry import cell_vertices, centroids
 from .parallel import Comm, anywhere, largest, total
-
-STRATEGIES = ("dorfler", "maximum")
+from .settings import STRATEGIES
 
 #: Squared indicators this close count as equal: they differ by as much from one partition to another.
 TIE = 1e-6

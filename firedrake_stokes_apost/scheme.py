@@ -15,8 +15,6 @@ from ufl import avg, dot, grad, inner, jump
 from .discretisation import Discretisation, is_zero
 from .reference import Element
 
-FAMILIES = ("RT", "BDM")
-
 
 def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarray:
     """σ = C p²/h_F, or by default a value that is coercive on every mesh.

@@ -18,8 +18,9 @@ from .linear import Parameters
 from .parallel import stage
 from .pressure import Recovery
 from .problem import StokesProblem
-from .scheme import FAMILIES, Scheme
-from .solvers.choice import SOLVERS, choose, solve_velocity
+from .scheme import Scheme
+from .settings import FAMILIES, SOLVERS
+from .solvers.choice import choose, solve_velocity
 from .solvers.options import Options
 from .transfer import Transfer
 

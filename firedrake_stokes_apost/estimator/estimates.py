@@ -11,11 +11,10 @@ from ..assembly import collector_paused
 from ..exceptions import check_choice
 from ..guaranteed.bound import check_scope, guaranteed_bound
 from ..parallel import anywhere, largest, stage, total, warn
+from ..settings import ESTIMATORS
 from ..solution import Solution, check_solution
 from . import irregular
 from .terms import TERMS, momentum_term, squared_terms
-
-ESTIMATORS = ("pressure-robust", "babuska-suri", "nedelec", "classical", "guaranteed")
 
 
 def weights(p: int) -> dict[str, dict[str, float]]:

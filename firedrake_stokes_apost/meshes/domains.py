@@ -76,18 +76,14 @@ def _annulus(annulus: Annulus, size: float | None) -> MeshData:
 
 def _netgen_geometry(domain: Domain) -> Any:
     try:
-        from netgen import csg, geom2d
+        from netgen import geom2d, occ
     except ImportError:
         raise InputError("an unstructured mesh needs Netgen: pip install ngsPETSc") from None
     if isinstance(domain, Box) and len(domain.lower) == 3:
-        solid = None
-        for index, name in enumerate(_SIDES[3]):
-            normal = np.eye(3)[index // 2] * (1 if index % 2 else -1)
-            plane = csg.Plane(csg.Pnt(*(domain.upper if index % 2 else domain.lower)), csg.Vec(*normal)).bc(name)
-            solid = plane if solid is None else solid * plane
-        geometry = csg.CSGeometry()
-        geometry.Add(solid)
-        return geometry
+        solid = occ.Box(tuple(domain.lower), tuple(domain.upper))
+        for axis, low, high in zip((occ.X, occ.Y, occ.Z), _SIDES[3][::2], _SIDES[3][1::2], strict=True):
+            solid.faces.Min(axis).name, solid.faces.Max(axis).name = low, high
+        return occ.OCCGeometry(solid)
     geometry = geom2d.SplineGeometry()
     if isinstance(domain, Box):
         geometry.AddRectangle(domain.lower, domain.upper, bcs=("bottom", "right", "top", "left"))

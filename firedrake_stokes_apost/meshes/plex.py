@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..exceptions import InputError
 from ..indexing import Gather, global_range
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from .tags import get_names, set_names
 
 
@@ -20,18 +20,25 @@ def _cell_points(mesh: MeshGeometry) -> np.ndarray:
     return mesh.cell_closure[: mesh.cell_set.size, -1]
 
 
+def store_coordinates(mesh: MeshGeometry) -> None:
+    """Copy the mesh's coordinates to its DMPlex."""
+    plex, d = mesh.topology_dm, mesh.geometric_dimension
+    points = mesh.cell_closure[:, : d + 1] - plex.getDepthStratum(0)[0]
+    values = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
+    plex.getCoordinatesLocal().array.reshape(-1, d)[points] = values
+
+
 @contextlib.contextmanager
 def current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
     """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
     if mesh.coordinates.function_space().finat_element.is_dg():
         raise InputError("a periodic mesh cannot be refined; solve and estimate do work on it")
-    plex, d = mesh.topology_dm, mesh.geometric_dimension
-    stored = plex.getCoordinatesLocal().array.reshape(-1, d)
+    stored = mesh.topology_dm.getCoordinatesLocal().array
     original = stored.copy()
-    points = mesh.cell_closure[:, : d + 1] - plex.getDepthStratum(0)[0]
-    stored[points] = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
+    store_coordinates(mesh)
     try:
-        if hasattr(mesh, "netgen_mesh") and anywhere(mesh.comm, stored != original):
+        size = largest(mesh.comm, abs(original))
+        if hasattr(mesh, "netgen_mesh") and anywhere(mesh.comm, abs(stored - original) > 1e-8 * size):
             raise InputError("this Netgen mesh was moved off its geometry, so new vertices cannot be put on it")
         yield
     finally:

@@ -13,6 +13,7 @@ from ..geometry import cell_vertices, check_cells
 from ..parallel import anywhere, largest, total
 from .lineage import Parent, build_hierarchy, parent_in, parent_of, set_parent
 from .plex import current_coordinates, mesh_from_plex, owned_part
+from .snapping import follow_geometry, without_csg
 from .tags import get_names, set_names
 
 #: Rebalance once a rank has this many times the mean number of cells.
@@ -32,7 +33,7 @@ def _own_level(mesh: MeshGeometry) -> Iterator[None]:
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """Refine the marked cells, or all. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with current_coordinates(mesh), _own_level(mesh):
+    with current_coordinates(mesh), _own_level(mesh), without_csg(mesh):
         if marked is None:
             hierarchy = MeshHierarchy(mesh, 1)
         else:
@@ -40,6 +41,7 @@ def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
             hierarchy.add_mesh(mesh.refine_marked_elements(marked))
     fine = hierarchy[1]
     fine._adaptive_parent = None
+    follow_geometry(mesh, fine)
     set_parent(fine, parent_in(hierarchy, 1))
     return set_names(fine, get_names(mesh))
 

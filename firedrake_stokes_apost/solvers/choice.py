@@ -25,7 +25,6 @@ from .multigrid import COARSE_CELLS, Multigrid
 from .options import Options
 from .stream import NotApplicable, StreamFunction
 
-SOLVERS = ("auto", "direct", "multigrid")
 MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
 
 

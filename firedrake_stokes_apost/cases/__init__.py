@@ -1,0 +1,1 @@
+"""Case files: a flow described in TOML, run to its results."""

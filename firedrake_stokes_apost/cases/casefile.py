@@ -1,0 +1,212 @@
+"""Reads and checks a case file. This needs no Firedrake, so a mistake is reported at once."""
+
+import contextlib
+import math
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from manufactured import FormulaError, parse
+from manufactured.solution import check_viscosity
+from manufactured.symbols import shorten
+
+from ..exceptions import InputError, check_choice, check_integer, check_positive, nearest
+from ..files import PathLike, decode, read_bytes
+from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, SOLVERS, STRATEGIES
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+
+_METHOD = {"degree": 2, "family": "RT", "penalty": None, "solver": "auto", "estimator": "pressure-robust", "theta": 0.3, "marking": "dorfler"}
+_KEYS = {
+    "": ("format", "mesh", "viscosity", "force", *_METHOD, "constants", "boundary", "stop", "output"),
+    "stop": ("tolerance", "max_iterations", "max_dofs"),
+    "output": ("folder", "points", "reconstruction"),
+    "boundary": ("velocity", "traction", "slip"),
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "cp949", "cp850", "mac-roman")
+
+Vector = tuple[sp.Expr, ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A case file's contents, with its paths resolved and its formulas parsed."""
+
+    name: str
+    mesh: Path
+    viscosity: float
+    force: Vector | None
+    #: For each name or tag as written: "velocity", "traction" or "slip", and its data.
+    boundary: Mapping[str, tuple[str, Vector | None]]
+    method: Mapping[str, Any]
+    stop: Mapping[str, Any]
+    folder: Path
+    points: tuple[tuple[float, ...], ...]
+    reconstruction: bool
+    warnings: tuple[str, ...]
+
+
+@contextlib.contextmanager
+def _in(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, FormulaError) as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a table, written [{name}] with its keys below")
+    for key in (key for key in value if keys is not None and key not in keys):
+        home = next((table for table, known in _KEYS.items() if key in known), None)
+        if home is None:
+            hint = nearest(key, keys or ()) or nearest(key, sum(_KEYS.values(), ())) or f" The keys are {', '.join(keys or ())}."
+        else:
+            hint = " It belongs " + {"": "at the top, above the first [table].", "boundary": "under [boundary.NAME]."}.get(home, f"under [{home}].")
+        raise InputError(f"unknown key {key!r}{name and f' in [{name}]'}.{hint}")
+    return value
+
+
+def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
+    if not isinstance(value, list) or len(value) not in (2, 3):
+        comma = ". A decimal comma splits a number in two; write 0.5" if isinstance(value, list) and len(value) > 3 else ""
+        raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
+    return tuple(parse(component, constants) for component in value)
+
+
+def _number(value: object, constants: Mapping[str, Any]) -> Any:
+    """A number, which may be written as a formula in the constants."""
+    if not isinstance(value, str):
+        return value
+    if not (number := parse(value, constants)).is_number:
+        raise InputError(f"it must be a constant, but {shorten(value)!r} depends on {min(map(str, number.free_symbols))}")
+    return float(number)
+
+
+def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[str, Vector | None]:
+    given = _table(value, f"boundary.{name}", _KEYS["boundary"])
+    if len(given) != 1 or given.get("slip", True) is not True:
+        raise InputError(f"[boundary.{name}] needs exactly one of velocity = [...], traction = [...] and slip = true")
+    ((kind, data),) = given.items()
+    with _in(f"{kind} in [boundary.{name}]"):
+        return kind, None if kind == "slip" else _vector(data, constants)
+
+
+def _path(value: object, name: str, base: Path) -> Path:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f'{name} must be a path in quotes, not {value!r}')
+    if re.search(r"[\x00-\x1f]", value):
+        raise InputError(f"{name} = {value!r} has a backslash that TOML read as an escape; write / in paths")
+    text = value.strip().replace("\\", "/")
+    spellings = [base / Path(form).expanduser() for form in (text, *(unicodedata.normalize(f, text) for f in ("NFC", "NFD")))]
+    with contextlib.suppress(OSError):
+        return next(filter(Path.exists, spellings), spellings[0])
+    return spellings[0]
+
+
+def _method(data: Mapping[str, Any]) -> dict[str, Any]:
+    method = {key: data.get(key, default) for key, default in _METHOD.items()}
+    check_integer("degree", method["degree"], 1, max(MAX_DEGREE.values()))
+    check_positive("theta", method["theta"], 1)
+    if method["penalty"] is not None:
+        check_positive("penalty", method["penalty"])
+    for key, choices in (("family", FAMILIES), ("solver", SOLVERS), ("estimator", ESTIMATORS), ("marking", STRATEGIES)):
+        check_choice(key, method[key], choices)
+    return method
+
+
+def _stop(value: object, constants: Mapping[str, Any]) -> dict[str, Any]:
+    stop = {key: _number(number, constants) for key, number in _table(value, "stop", _KEYS["stop"]).items()}
+    for key, number in stop.items():
+        if key != "tolerance" and isinstance(number, float) and number.is_integer():
+            stop[key] = int(number)  # as in 1e5
+        (check_positive if key == "tolerance" else check_integer)(key, stop[key])
+    return stop
+
+
+def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:
+    if isinstance(value, list) and all(isinstance(point, list) for point in value):
+        points = [[_number(c, constants) for c in point] for point in value]
+        if all(type(c) in (int, float) and abs(c) < 1e300 and math.isfinite(c) for point in points for c in point):
+            return tuple(tuple(map(float, point)) for point in points)
+    raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
+
+
+def _load(text: str) -> dict[str, Any]:
+    text = unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).replace("\xa0", " ")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("it is nested too deeply") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+        hints = {
+            r"=\s*[-+]?\d+,\d": "Numbers need a decimal point, not a decimal comma.",
+            "[“”‘’„]": "Use straight quotes.",
+            r"\\": "Write / in paths.",
+            r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": 'Put a name with spaces or accents in quotes: [boundary."my name"].',
+            r"=[^\"']*[A-Za-z*/^(]": "Put formulas and words in quotes.",
+        }
+        hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line, re.ASCII)), "")
+        raise InputError(f"{error}: {shorten(line.strip(), 80)!r}. {hint}".rstrip()) from None
+
+
+def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
+    if data.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
+    _table(data, "", _KEYS[""])
+    constants = _table(data.get("constants", {}), "constants", None)
+    output = _table(data.get("output", {}), "output", _KEYS["output"])
+    for key in (key for key in _KEYS[""] if key in constants and key not in data):
+        # Below [constants], a setting would silently become a constant and have no effect.
+        if key != "theta":
+            raise InputError(f"{key!r} stands under [constants]. It belongs at the top, above the first [table].")
+    for key in ("mesh", "viscosity"):
+        if key not in data:
+            raise InputError(f"the key {key!r} is missing")
+    with _in("[constants]"):
+        parse(0, constants)
+    with _in("viscosity"):
+        viscosity = check_viscosity(_number(data["viscosity"], constants))
+    with _in("force"):
+        force = _vector(data["force"], constants) if "force" in data else None
+    if not isinstance(output.get("reconstruction", False), bool):
+        raise InputError("reconstruction must be true or false")
+    return Case(
+        name=path.stem,
+        mesh=_path(data["mesh"], "mesh", path.parent),
+        viscosity=viscosity,
+        force=force,
+        boundary={k: _condition(k, v, constants) for k, v in _table(data.get("boundary", {}), "boundary", None).items()},
+        method=_method(data),
+        stop=_stop(data.get("stop", {}), constants),
+        folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
+        points=_points(output.get("points", []), constants),
+        reconstruction=output.get("reconstruction", False),
+        warnings=warnings,
+    )
+
+
+def read_case(path: PathLike) -> Case:
+    """Read a case file, in UTF-8, UTF-16 or a Windows code page."""
+    path, content = Path(path), read_bytes(path, "the case file")
+    with _in(str(path)):
+        if len(content) > MAX_BYTES or b"$MeshFormat" in content[:100]:
+            raise InputError("this is not a case file; 'stokes-apost init MESH' writes one for a mesh")
+        text, guessed = decode(content)
+        if not guessed:
+            return _case(_load(text), path, ())
+        # The file does not say which code page it is in, but only the right one spells the mesh's path.
+        cases = {}
+        for page in _CODE_PAGES:
+            with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
+                cases[page] = _case(_load(decode(content, page)[0]), path, (f"{path} is not UTF-8; it was read as {page}",))
+        return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])

@@ -1,0 +1,107 @@
+"""A run's state after one step, in one HDF5 file that any number of ranks can read.
+
+It holds the mesh, the coarser ones that multigrid would use, the boundary names and the table so
+far. The solution is not stored: a resumed run solves on the last mesh again.
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from firedrake import CheckpointFile, Function, MeshGeometry, VectorFunctionSpace
+
+from ..exceptions import InputError
+from ..files import commit, partial_path, writing
+from ..indexing import Gather, global_range
+from ..meshes.lineage import Parent, parent_of, set_parent
+from ..meshes.tags import get_names, set_names
+from ..parallel import Comm, on_root
+from ..records import Record
+from ..reports.study import record_from
+
+FORMAT_VERSION = 1
+_STATE = "stokes_apost_state"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`fingerprint` identifies the problem, and the last of `records` belongs to `mesh`."""
+
+    fingerprint: str
+    records: tuple[Record, ...]
+    mesh: MeshGeometry
+
+
+def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
+    """Save a mesh with each cell's number and its parent's, since loading numbers them anew."""
+    parent, size = parent_of(mesh), mesh.cell_set.size
+    numbers = np.column_stack([global_range(mesh.comm, size), parent.cells if parent else np.zeros(size)])
+    # A file tells meshes apart by their names, and Firedrake gives all the same one.
+    mesh.name = name
+    mesh.topology.name = f"{name}_topology"
+    mesh.topology_dm.setName(mesh.topology.name)
+    mesh.coordinates.rename(f"{name}_coordinates")
+    mesh.coordinates.topological.rename(f"{name}_coordinates")
+    file.save_mesh(mesh)
+    file.save_function(Function(VectorFunctionSpace(mesh, "DG", 0, dim=2), val=numbers.astype(float), name="numbers"))
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file at `path` in one step, so that a kill leaves either the old one or the new."""
+    meshes, steps, comm = [checkpoint.mesh], [], checkpoint.mesh.comm
+    while (parent := parent_of(meshes[-1])) is not None:
+        meshes.append(parent.mesh)
+        steps.append(parent.steps)
+    state = {
+        "format_version": FORMAT_VERSION,
+        "fingerprint": checkpoint.fingerprint,
+        "records": [vars(record) for record in checkpoint.records],
+        "names": get_names(checkpoint.mesh),
+        "steps": steps,
+    }
+
+    def begin() -> None:
+        with writing(path):
+            partial_path(path).unlink(missing_ok=True)
+            partial_path(path).touch()
+
+    def finish() -> None:
+        with writing(path), h5py.File(partial_path(path), "a") as file:
+            file[_STATE] = json.dumps(state)
+        commit(path)
+
+    on_root(comm, begin)
+    with CheckpointFile(str(partial_path(path)), "w", comm=comm) as file:
+        for level, mesh in enumerate(meshes):
+            _save_level(file, mesh, f"level{level}")
+    comm.barrier()
+    on_root(comm, finish)
+
+
+def _read_state(path: Path) -> dict:
+    try:
+        with h5py.File(path, "r") as file:
+            state = json.loads(file[_STATE][()])
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"the checkpoint {path} is damaged, or is not one; pass --overwrite to start again") from None
+    if state["format_version"] != FORMAT_VERSION:
+        raise InputError(f"the checkpoint {path} has format {state['format_version']}, and this release reads {FORMAT_VERSION}")
+    return state
+
+
+def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
+    state = on_root(comm, lambda: _read_state(path))
+    meshes, numbers = [], []
+    with CheckpointFile(str(path), "r", comm=comm) as file:
+        for level in range(len(state["steps"]) + 1):
+            # Asking for a distribution keeps Firedrake from restoring the saved one, overlap and all.
+            mesh = file.load_mesh(f"level{level}", reorder=True, distribution_parameters={"partition": True})
+            meshes.append(set_names(mesh, {name: tuple(tags) for name, tags in state["names"].items()}))
+            numbers.append(file.load_function(mesh, "numbers").dat.data_ro.astype(np.int64))
+    for level, steps in enumerate(state["steps"]):
+        size = len(numbers[level + 1])
+        new = Gather(comm, size, numbers[level + 1][:, 0]).add(global_range(comm, size))
+        set_parent(meshes[level], Parent(meshes[level + 1], Gather(comm, size, numbers[level][:, 1]).read(new).astype(np.int64), steps))
+    return Checkpoint(state["fingerprint"], tuple(map(record_from, state["records"])), meshes[0])

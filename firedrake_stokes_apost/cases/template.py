@@ -1,0 +1,82 @@
+"""Writes a commented case file for a mesh."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+from ..exceptions import InputError
+from ..files import write_atomically
+from ..geometry import Geometry
+from ..meshes.reading import read_mesh
+from ..meshes.tags import BoundaryTags
+from ..parallel import largest, on_root, smallest, total
+from .casefile import FORMAT_VERSION
+
+_HEAD = """\
+# Run this with: stokes-apost run {command}
+format = {version}
+mesh = {mesh}  # paths are relative to this file
+
+viscosity = 1.0
+force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
+
+degree = 2
+estimator = "pressure-robust"  # in 2D with walls all round, "guaranteed" bounds the error itself
+theta = 0.3  # the share of eta^2 whose cells are refined in each step
+
+[constants]
+U = 1.0
+
+# A boundary with no condition is a no-slip wall. To give it one, uncomment its
+# heading and one of the three lines below it. A traction of zero is an outflow.
+"""
+_CONDITION = """
+# {where}
+# [boundary.{key}]
+# velocity = {inflow}
+# traction = {zero}
+# slip = true
+"""
+_TAIL = """
+[stop]  # at the first of these that is met
+# tolerance = 1e-3
+max_dofs = 50000
+max_iterations = 30
+
+[output]
+# folder = "results"
+# points = [{middle}]  # where to report the velocity and pressure
+# reconstruction = true  # also write a continuous, divergence-free velocity
+"""
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)  # JSON's strings are TOML's
+
+
+def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
+    mesh = read_mesh(mesh_path)
+    geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
+    tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
+    relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
+    text = _HEAD.format(command=_quoted(path.name), version=FORMAT_VERSION, mesh=_quoted(relative), zero=zero, z=", z" * (d == 3))
+    for key, mask in [*tags.groups().items(), ("on_boundary", tags.untagged())]:
+        if count := total(comm, mask):
+            cells, facets = mask.nonzero()
+            corners = geometry.vertices[cells[:, None], (facets[:, None] + 1 + list(range(d))) % (d + 1)].reshape(-1, d)
+            box = ", ".join(f"{name} from {smallest(comm, c):.4g} to {largest(comm, c):.4g}" for name, c in zip("xyz", corners.T, strict=False))
+            where = f"{count:.0f} facets, {box}"
+            if key == "on_boundary":
+                where += ', have no tag. "on_boundary" stands for all that have no other condition'
+            name = str(key) if re.fullmatch(r"[\w-]+", str(key), re.ASCII) else _quoted(str(key))
+            text += _CONDITION.format(where=where, key=name, inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
+    inside = min(sum(comm.allgather(geometry.vertices.mean(axis=1)[:1].tolist()), []))
+    text += _TAIL.format(middle=json.dumps([float(f"{c:.6g}") for c in inside]))
+
+    def write() -> None:
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} already exists. Pass --overwrite to replace it, or another --output")
+        write_atomically(path, text)
+
+    on_root(comm, write)

@@ -1,0 +1,72 @@
+"""The command `stokes-apost`. Help, and mistakes in arguments or case files, do not wait for Firedrake."""
+
+import contextlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..exceptions import InputError, StokesWarning
+from .arguments import make_parser
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def _is_first_rank() -> bool:
+    if "firedrake" in sys.modules:
+        return sys.modules["firedrake"].COMM_WORLD.rank == 0
+    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def _show_warning(message: Any, category: type[Warning], filename: str, line: int, *_: Any) -> None:
+    text = f"stokes-apost: warning: {message}\n" if category is StokesWarning else warnings.formatwarning(message, category, filename, line)
+    sys.stderr.write(text)
+
+
+def _is_expected(error: Exception) -> bool:
+    """Whether the error is about the input or the machine, and not a fault that needs its traceback."""
+    from manufactured import FormulaError
+
+    failed_solve = "firedrake" in sys.modules and isinstance(error, sys.modules["firedrake"].ConvergenceError)
+    no_firedrake = isinstance(error, ModuleNotFoundError) and error.name == "firedrake"
+    return failed_solve or no_firedrake or isinstance(error, InputError | FormulaError)
+
+
+def _run(arguments: Sequence[str]) -> int:
+    try:
+        options = make_parser().parse_args(arguments)
+        from . import commands
+
+        return getattr(commands, f"{options.command}_command")(options)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("stokes-apost: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if not _is_expected(error):
+            raise
+        if _is_first_rank():
+            print(f"stokes-apost: error: {error}", file=sys.stderr, flush=True)
+        return 1
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 1 for bad input or a failed solve, 2 for bad usage, and 3 if a tolerance was not reached."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    del sys.argv[1:]  # PETSc would read them; it takes its own options from PETSC_OPTIONS
+    with contextlib.ExitStack() as stack:
+        if _is_first_rank():
+            for stream in (sys.stdout, sys.stderr):
+                if isinstance(stream, io.TextIOWrapper):
+                    stream.reconfigure(errors="backslashreplace")
+        else:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        showing, warnings.showwarning = warnings.showwarning, _show_warning  # type: ignore[assignment]
+        stack.callback(setattr, warnings, "showwarning", showing)
+        status = _run(arguments)
+    # Before MPI has started, a rank that failed early would get the first one killed before it has said why.
+    return status if _is_first_rank() or "firedrake" in sys.modules else 0

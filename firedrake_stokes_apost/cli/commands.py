@@ -1,0 +1,125 @@
+"""What each subcommand does. Each imports Firedrake only once its cheap checks have passed."""
+
+import textwrap
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import manufactured
+from manufactured import ExactSolution
+from manufactured.catalogue import ENTRIES
+
+from .. import _require_firedrake
+from ..cases.casefile import read_case
+from ..exceptions import InputError, check_integer
+from ..settings import MAX_DEGREE
+
+NOT_CONVERGED = 3
+
+
+def list_command(options: Namespace) -> int:
+    for name, entry in ENTRIES.items():
+        exact = manufactured.get(name)
+        facts = {"formula": entry.formula, "domain": exact.domain, "viscosity": f"{exact.viscosity:g}"}
+        facts |= {"source": exact.source, "regularity": exact.regularity}
+        if entry.parameters:
+            facts["parameters"] = ", ".join(f"{key} = {value}" for key, value in entry.parameters.items())
+        print(f"{name} ({exact.dimension}D)")
+        for key, value in facts.items():
+            print(textwrap.fill(str(value), 110, initial_indent=f"  {key:<12}", subsequent_indent=" " * 14))
+    return 0
+
+
+def _exact(options: Namespace) -> ExactSolution:
+    makers: list[tuple[Any, Any]] = [
+        (options.velocity, ExactSolution),
+        (options.stream_function, ExactSolution.from_stream_function),
+        (options.vector_potential, ExactSolution.from_vector_potential),
+    ]
+    own = [(formula, make) for formula, make in makers if formula is not None]
+    if len(own) + (options.name is not None) != 1:
+        raise InputError("give one of: a catalogue name (see 'stokes-apost list'), --velocity, --stream-function, --vector-potential")
+    if own:
+        if options.set:
+            raise InputError("--set is for catalogue entries; write the value into your formula")
+        return own[0][1](own[0][0], options.pressure or 0, 1.0 if options.viscosity is None else options.viscosity)
+    if options.pressure is not None:
+        raise InputError(f"{options.name} has its own pressure; --pressure goes with your own velocity")
+    parameters = dict(item.partition("=")[::2] for item in options.set)
+    if parameters.keys() & {"name", "viscosity"}:
+        raise InputError("--set takes an entry's own parameters; see 'stokes-apost list'")
+    return manufactured.get(options.name, options.viscosity, **parameters)
+
+
+def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
+    exact = _exact(options)
+    for degree in options.degrees if kind == "p" else [options.degree]:
+        check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
+    if options.mesh and (options.size is not None or options.unstructured):
+        raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
+    _require_firedrake()
+    from .. import studies
+    from ..meshes.domains import initial_mesh
+    from ..meshes.reading import read_mesh
+    from ..parallel import on_root, say
+    from ..reports import folder as results
+
+    mesh = read_mesh(options.mesh) if options.mesh else initial_mesh(exact, options.size, unstructured=options.unstructured)
+    names = {
+        "h": ("degree", "levels"),
+        "p": ("degrees",),
+        "viscosity": ("degree", "viscosities"),
+        "adaptive": ("degree", "theta", "marking", "tolerance", "max_iterations", "max_dofs"),
+    }[kind]
+    settings = {name: getattr(options, name) for name in (*names, "family", "estimator", "penalty", "solver")}
+    if kind == "adaptive":
+        settings["uniform"] = uniform
+        if options.tolerance is options.max_iterations is options.max_dofs is None:
+            del settings["max_dofs"]
+    default = Path("results", f"{exact.name}-{kind}")
+    folder = options.output or (default if options.overwrite else on_root(mesh.comm, lambda: results.unused(default)))
+    with results.hold(folder, mesh.comm):
+        if not options.overwrite:
+            results.refuse_if_used(folder, mesh.comm)
+        study = getattr(studies, f"{kind}_study")(exact, mesh=mesh, verbose=True, **settings)
+        say(mesh.comm, f"\n{study.table(options.full)}" + (f"\nStopped: {study.settings['reason']}." if kind == "adaptive" else ""))
+        results.clear(folder, mesh.comm)
+        results.write_study(study, folder)
+        say(mesh.comm, f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}")
+    tolerance = settings.get("tolerance")
+    return NOT_CONVERGED if tolerance is not None and study.records[-1].estimate > tolerance else 0
+
+
+def adapt_command(options: Namespace) -> int:
+    return _study(options, "adaptive", uniform=False)
+
+
+def study_command(options: Namespace) -> int:
+    return _study(options, options.kind)
+
+
+def run_command(options: Namespace) -> int:
+    case = read_case(options.case)
+    _require_firedrake()
+    from ..cases.run import run_case
+
+    history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
+    return NOT_CONVERGED if "tolerance" in case.stop and not history.converged else 0
+
+
+def init_command(options: Namespace) -> int:
+    _require_firedrake()
+    from ..cases.template import write_template
+
+    path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
+    write_template(options.mesh, path, options.overwrite)
+    print(f"Wrote {path}. Give it a force or some boundary conditions, then: stokes-apost run '{path}'")
+    return 0
+
+
+def paper_command(options: Namespace) -> int:
+    _require_firedrake()
+    from ..paper.run import run_paper
+
+    run_paper(options.output, options.quick, options.overwrite)
+    return 0

@@ -1,0 +1,83 @@
+"""Keeps refined Netgen meshes on their geometry.
+
+Firedrake does this through ngsPETSc, which takes a boundary's tag for the number of its surface.
+In a CSG geometry the two differ, and one refinement gave the unit cube a volume of 1.14.
+So CSG meshes are projected here, and the others are checked.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+from firedrake import MeshGeometry
+from scipy.spatial import cKDTree
+
+from ..exceptions import InputError
+from ..geometry import Geometry, cell_vertices
+from ..indexing import Gather, cell_nodes
+from ..parallel import anywhere, largest
+from .plex import store_coordinates
+from .tags import BoundaryTags
+
+
+def _is_csg(mesh: MeshGeometry) -> bool:
+    return hasattr(mesh, "netgen_mesh") and type(mesh.netgen_mesh.GetGeometry()).__name__ == "CSGeometry"
+
+
+@contextlib.contextmanager
+def without_csg(mesh: MeshGeometry) -> Iterator[None]:
+    """Hide a CSG geometry from Firedrake."""
+    hidden = {"netgen_mesh": vars(mesh).pop("netgen_mesh")} if _is_csg(mesh) else {}
+    try:
+        yield
+    finally:
+        vars(mesh).update(hidden)
+
+
+def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The corners of triangles, each moved onto its triangle's CSG surface."""
+    from netgen import meshing
+
+    scratch = meshing.Mesh(dim=3)
+    scratch.SetGeometry(source)
+    if len(corners):
+        scratch.AddPoints(np.ascontiguousarray(corners.reshape(-1, 3)))
+    triangles = np.arange(3 * len(corners), dtype=np.int32).reshape(-1, 3)
+    for surface in range(surfaces.max(initial=-1) + 1):
+        scratch.Add(meshing.FaceDescriptor(bc=surface + 1, surfnr=surface))
+        if (surfaces == surface).any():
+            scratch.AddElements(dim=2, index=surface + 1, data=triangles[surfaces == surface], project_geometry=True)
+    return np.array(scratch.Coordinates()).reshape(corners.shape) if len(corners) else corners
+
+
+def _snap_to_csg(fine: MeshGeometry) -> None:
+    geometry, nodes = Geometry(fine), cell_nodes(fine.coordinates.function_space())
+    tags, surfaces = BoundaryTags(geometry), np.full(geometry.on_boundary.shape, -1)
+    descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in fine.netgen_mesh.FaceDescriptors()])
+    for tag in tags.tags:
+        surfaces[tags.mask(tag)] = descriptors[tag - 1]
+    cells, facets = np.nonzero(surfaces >= 0)
+    others = np.array([np.delete(np.arange(4), i) for i in range(4)])
+    corners = Gather(fine.comm, nodes.size, nodes.indices[cells[:, None], others[facets]])
+    points = fine.coordinates.dat.data
+    # Averaged projections bring a vertex on two surfaces to the curve where they meet.
+    for _ in range(500):
+        before = corners.read(points)
+        moves = _project(fine.netgen_mesh.GetGeometry(), surfaces[cells, facets], before) - before
+        if largest(fine.comm, abs(moves)) <= 1e-12 * largest(fine.comm, abs(points)):
+            break
+        points += corners.mean(moves)
+    fine.coordinates.dat.data[:] = points
+    store_coordinates(fine)
+
+
+def follow_geometry(coarse: MeshGeometry, fine: MeshGeometry) -> None:
+    """Put the boundary of `fine` on the Netgen geometry of `coarse`, if it has one; raise if old vertices moved."""
+    if not hasattr(coarse, "netgen_mesh"):
+        return
+    if _is_csg(coarse):
+        fine.netgen_mesh, fine.netgen_flags = coarse.netgen_mesh, coarse.netgen_flags
+        _snap_to_csg(fine)
+    old, new = (cell_vertices(mesh).reshape(-1, mesh.geometric_dimension) for mesh in (coarse, fine))
+    if anywhere(coarse.comm, cKDTree(new).query(old)[0] > 1e-6 * largest(coarse.comm, abs(old))):
+        raise InputError("Netgen moved old vertices as it put new ones on the geometry, so the domain would change")

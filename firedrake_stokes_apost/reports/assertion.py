@@ -1,0 +1,55 @@
+"""A check for users' own test suites."""
+
+from ..exceptions import InputError, check_positive
+from ..records import Record
+from .study import Study
+
+
+def _rate_failure(study: Study, rate: float | None, tolerance: float, points: int) -> str | None:
+    expected = study.optimal_rate if rate is None else rate
+    if expected is None:
+        raise InputError(f"a {study.kind}-study has no optimal rate; assert_converges needs one that refines the mesh, or a rate")
+    found = study.rate(points=points)
+    if found is None:
+        return "there are fewer than two rows above the round-off floor, so there is no rate"
+    return None if abs(found - expected) <= tolerance else f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
+
+
+def _effectivity_failures(rows: list[Record], low: float, high: float) -> list[str]:
+    return [
+        f"the effectivity at step {row.step} is {row.effectivity:.3g}, outside [{low:g}, {high:g}]"
+        for row in rows
+        if row.effectivity is not None and not low <= row.effectivity <= high
+    ]
+
+
+def assert_converges(
+    study: Study,
+    rate: float | None = None,
+    tolerance: float = 0.15,
+    effectivity: tuple[float, float] = (1.0, 25.0),
+    max_error: float | None = None,
+    points: int = 3,
+) -> None:
+    """Raise an AssertionError, with the table in it, unless the study converges as it should.
+
+    Parameters
+    ----------
+    rate, tolerance
+        The rate over the last `points` rows must be within `tolerance` of `rate`, on either side.
+        The default is the optimal rate: p in an h-study, p/d in an adaptive one.
+    effectivity
+        The range that the effectivity must keep to in those rows.
+    max_error
+        What the last error may be at most.
+    """
+    __tracebackhide__ = True
+    check_positive("tolerance", tolerance)
+    if study.quantity != "error":
+        raise InputError("the study has no exact solution, so it has no error or effectivity to check")
+    failures = [_rate_failure(study, rate, tolerance, points)]
+    failures += _effectivity_failures([row for row in study.records if not row.at_floor][-points:], *effectivity)
+    if max_error is not None and not (error := study.records[-1].error or 0.0) <= max_error:
+        failures.append(f"the last error is {error:.3e}, above {max_error:g}")
+    if any(failures):
+        raise AssertionError("; ".join(filter(None, failures)) + "\n" + study.table())

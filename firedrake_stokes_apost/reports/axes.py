@@ -1,0 +1,39 @@
+"""Making and saving figures."""
+
+import io
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from firedrake import COMM_WORLD
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..exceptions import InputError
+from ..files import PathLike, write_atomically
+from ..parallel import Comm, on_root
+
+
+def axes(ax: Axes | None) -> Axes:
+    """`ax`, or the axes of a new figure. Without a display, matplotlib draws off screen by itself."""
+    return plt.subplots(figsize=(6, 4.5), layout="constrained")[1] if ax is None else ax
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading `text` as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(ax: Axes | Figure, path: PathLike, comm: Comm = COMM_WORLD) -> None:
+    """Write the figure from one rank, in the format of the path's ending, and close it."""
+    figure = ax if isinstance(ax, Figure) else ax.get_figure()
+    assert isinstance(figure, Figure)
+
+    def write() -> None:
+        content, kind = io.BytesIO(), Path(path).suffix[1:].lower()
+        if kind not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like, not {Path(path).name!r}")
+        figure.savefig(content, format=kind, dpi=130, bbox_inches="tight")
+        write_atomically(path, content.getvalue())
+
+    on_root(comm, write)
+    plt.close(figure)

@@ -1,0 +1,9 @@
+"""The choices and limits of the method's settings. The command line reads them without importing Firedrake."""
+
+FAMILIES = ("RT", "BDM")
+SOLVERS = ("auto", "direct", "multigrid")
+ESTIMATORS = ("pressure-robust", "babuska-suri", "nedelec", "classical", "guaranteed")
+STRATEGIES = ("dorfler", "maximum")
+
+#: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
+MAX_DEGREE = {2: 16, 3: 8}

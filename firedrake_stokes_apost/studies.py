@@ -1,0 +1,193 @@
+"""Verification studies: series of solves on an exact solution, in h, p or the viscosity, or adaptive."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from firedrake import MeshGeometry
+
+import manufactured
+from manufactured import ExactSolution
+from manufactured.solution import check_viscosity
+
+from .adaptivity import History, Loop, Stopping, progress_line
+from .estimator.estimates import estimate
+from .exceptions import InputError, check_choice, check_integer
+from .geometry import check_cells
+from .measurement import measure
+from .meshes.domains import initial_mesh
+from .parallel import say
+from .problem import StokesProblem
+from .reports.study import Study
+from .settings import ESTIMATORS, MAX_DEGREE
+from .solution import Solution, solve
+
+#: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
+Subject = str | ExactSolution | StokesProblem
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What all solves of a study share."""
+
+    problem: StokesProblem
+    mesh: MeshGeometry
+    family: str
+    estimator: str
+    penalty: float | None
+    solver: str
+    verbose: bool
+
+    @classmethod
+    def of(cls, subject: Subject, mesh: MeshGeometry | None, *method: Any) -> "Setup":
+        subject = manufactured.get(subject) if isinstance(subject, str) else subject
+        problem = subject if isinstance(subject, StokesProblem) else StokesProblem.from_exact(subject)
+        if mesh is None:
+            if problem.exact is None:
+                raise InputError("a problem without an exact solution has no domain, so the study needs a mesh")
+            mesh = initial_mesh(problem.exact)
+        check_cells(mesh)
+        setup = cls(problem, mesh, *method)
+        check_choice("estimator", setup.estimator, ESTIMATORS)
+        return setup
+
+    def loop(self, degree: int, stopping: Stopping, theta: float | None = None, marking: str = "dorfler") -> Loop:
+        def solve_on(mesh: MeshGeometry) -> Solution:
+            return solve(self.problem, mesh, degree, self.family, self.penalty, self.solver)
+
+        return Loop(solve_on, self.estimator, stopping, theta, marking, self.verbose, with_pressure=True)
+
+    def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
+        """Solve each problem at its degree, all on the one mesh."""
+        if not cases:
+            raise InputError("a study needs at least one degree or viscosity")
+        records = []
+        for step, (problem, degree) in enumerate(cases):
+            solution = solve(problem, self.mesh, degree, self.family, self.penalty, self.solver)
+            result = estimate(solution, self.estimator)
+            records.append(measure(step, solution, result, with_pressure=True))
+            if self.verbose:
+                say(self.mesh.comm, progress_line(records[-1]))
+        return History(tuple(records), solution, result, False, "all were solved")
+
+    def study(self, kind: str, history: History, **more: Any) -> Study:
+        exact = self.problem.exact
+        settings = {
+            "name": exact.name if exact else "flow",
+            "dimension": self.mesh.geometric_dimension,
+            "family": self.family,
+            "estimator": self.estimator,
+            "penalty": self.penalty and float(self.penalty),
+            "solver": self.solver,
+            "ranks": self.mesh.comm.size,
+            "boundary": {str(key): type(condition).__name__ for key, condition in self.problem.boundary.items()},
+        }
+        if exact is not None:
+            settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
+        plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
+        return Study(kind, history.records, settings | plain, solution=history.solution, estimate=history.estimate, _comm=self.mesh.comm)
+
+
+def h_study(
+    subject: Subject,
+    degree: int = 2,
+    levels: int | None = None,
+    *,
+    mesh: MeshGeometry | None = None,
+    family: str = "RT",
+    estimator: str = "pressure-robust",
+    penalty: float | None = None,
+    solver: str = "auto",
+    verbose: bool = False,
+) -> Study:
+    """Solve on `levels` meshes, each the uniform refinement of the one before: by default 5 in 2D and 3 in 3D.
+
+    Parameters
+    ----------
+    subject
+        A catalogue name, an ExactSolution, or a StokesProblem.
+    mesh
+        The first mesh; by default `initial_mesh` of the exact solution.
+    verbose
+        Print a line for each solve.
+
+    The other parameters are those of `solve` and `estimate`.
+    """
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    levels = {2: 5, 3: 3}[setup.mesh.geometric_dimension] if levels is None else levels
+    check_integer("levels", levels, 1, 24 // setup.mesh.geometric_dimension)
+    return setup.study("h", setup.loop(degree, Stopping(max_iterations=levels)).run(setup.mesh), levels=levels)
+
+
+def p_study(
+    subject: Subject,
+    degrees: Iterable[int] = (1, 2, 3, 4, 5, 6),
+    *,
+    mesh: MeshGeometry | None = None,
+    family: str = "RT",
+    estimator: str = "pressure-robust",
+    penalty: float | None = None,
+    solver: str = "auto",
+    verbose: bool = False,
+) -> Study:
+    """Solve at each of `degrees` on one mesh. The other parameters are those of `h_study`."""
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    cases = [(setup.problem, degree) for degree in degrees]
+    for _, degree in cases:  # all of them, before the first is solved
+        check_integer("each degree", degree, 1, MAX_DEGREE[setup.mesh.geometric_dimension])
+    return setup.study("p", setup.series(cases))
+
+
+def viscosity_study(
+    subject: Subject,
+    viscosities: Iterable[float] = (1e4, 1e2, 1.0, 1e-2, 1e-4),
+    degree: int = 2,
+    *,
+    mesh: MeshGeometry | None = None,
+    family: str = "RT",
+    estimator: str = "pressure-robust",
+    penalty: float | None = None,
+    solver: str = "auto",
+    verbose: bool = False,
+) -> Study:
+    """Solve for the same velocity at each of `viscosities`, on one mesh. The other parameters are those of `h_study`."""
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    problem = setup.problem
+    cases = [
+        (dataclasses.replace(problem, viscosity=mu, exact=problem.exact and problem.exact.with_viscosity(mu)), degree)
+        for mu in map(check_viscosity, viscosities)
+    ]
+    return setup.study("viscosity", setup.series(cases))
+
+
+def adaptive_study(
+    subject: Subject,
+    degree: int = 2,
+    max_dofs: int | None = 30_000,
+    *,
+    theta: float = 0.3,
+    marking: str = "dorfler",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    uniform: bool = True,
+    mesh: MeshGeometry | None = None,
+    family: str = "RT",
+    estimator: str = "pressure-robust",
+    penalty: float | None = None,
+    solver: str = "auto",
+    verbose: bool = False,
+) -> Study:
+    """Run `adapt` and, if `uniform`, refine uniformly to about as many dofs: that study is the result's ``.uniform``.
+
+    The other parameters are those of `adapt` and `h_study`.
+    """
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    stopping = Stopping(tolerance, max_iterations, max_dofs)
+    history = setup.loop(degree, stopping, theta, marking).run(setup.mesh)
+    study = setup.study("adaptive", history, theta=theta, marking=marking, reason=history.reason, **vars(stopping))
+    if not uniform:
+        return study
+    # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
+    size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
+    comparison = setup.loop(degree, Stopping(max_dofs=int(size))).run(setup.mesh)
+    return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
