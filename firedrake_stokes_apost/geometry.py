@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
+from scipy.spatial import KDTree
 
 from .exceptions import InputError
 from .indexing import Gather, cell_nodes, components, global_range
@@ -33,6 +34,11 @@ def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
 def centroids(vertices: np.ndarray) -> np.ndarray:
     """The centres of cells or facets, the same to the last bit in whatever order the corners come."""
     return np.sort(vertices, axis=-2).mean(axis=-2)
+
+
+def search_tree(points: np.ndarray) -> KDTree:
+    """A tree for finding points. A balanced one recurses without end on zeros once a kernel has turned denormals off."""
+    return KDTree(points, balanced_tree=False)
 
 
 def _cofactors(matrices: np.ndarray) -> np.ndarray:

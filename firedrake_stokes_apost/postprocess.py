@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from firedrake import Function, TestFunction, TrialFunction, VectorFunctionSpace
 from firedrake.petsc import PETSc
-from scipy.spatial import cKDTree
 from ufl import dot, grad
 
 from . import reference
 from .assembly import assemble
 from .exceptions import InputError
 from .external import gradient_modes
+from .geometry import search_tree
 from .linear import LinearSolver, cholesky_parameters
 from .parallel import total
 from .problem import Tag
@@ -32,7 +32,7 @@ class PointValues:
 def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a point and a cell that holds it, and the point's reference coordinates there."""
     centres = vertices.mean(axis=1)
-    near = cKDTree(points).query_ball_point(centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1))
+    near = search_tree(points).query_ball_point(centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1))
     cells = np.repeat(np.arange(len(vertices)), [len(found) for found in near])
     which = np.array([index for found in near for index in found], dtype=int)
     inverse = np.linalg.inv(vertices[cells, 1:] - vertices[cells, :1])

@@ -10,10 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 from firedrake import MeshGeometry
-from scipy.spatial import cKDTree
 
 from ..exceptions import InputError
-from ..geometry import Geometry, cell_vertices
+from ..geometry import Geometry, cell_vertices, search_tree
 from ..indexing import Gather, cell_nodes
 from ..parallel import anywhere, largest
 from .plex import store_coordinates
@@ -79,5 +78,5 @@ def follow_geometry(coarse: MeshGeometry, fine: MeshGeometry) -> None:
         fine.netgen_mesh, fine.netgen_flags = coarse.netgen_mesh, coarse.netgen_flags
         _snap_to_csg(fine)
     old, new = (cell_vertices(mesh).reshape(-1, mesh.geometric_dimension) for mesh in (coarse, fine))
-    if anywhere(coarse.comm, cKDTree(new).query(old)[0] > 1e-6 * largest(coarse.comm, abs(old))):
+    if anywhere(coarse.comm, search_tree(new).query(old)[0] > 1e-6 * largest(coarse.comm, abs(old))):
         raise InputError("Netgen moved old vertices as it put new ones on the geometry, so the domain would change")

@@ -1,0 +1,1 @@
+"""The experiments of Dong, Wang and Zhao, rerun and set against what they report."""
