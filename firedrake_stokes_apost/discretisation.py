@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
+from ufl.algorithms import expand_derivatives
 
 from . import reference
-from .assembly import assemble
+from .assembly import assemble, collector_paused
 from .boundary import Boundary
 from .exceptions import InputError, check_integer
 from .fields import Field
@@ -113,9 +114,13 @@ class Discretisation:
 
         Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
         """
-        result: Any = 0.0
-        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals() if not is_zero(integral.integrand())):
-            result = result + assemble(ufl.Form(form.integrals_by_type(kind))).dat.data_ro
+        space = form.arguments()[0].function_space()
+        result = np.zeros((space.dof_dset.size, *space.value_shape))
+        with collector_paused():
+            # Derivatives may turn out to be zero, and Firedrake cannot assemble a form that is.
+            integrals = [integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())]
+        for kind in dict.fromkeys(integral.integral_type() for integral in integrals):
+            result += assemble(ufl.Form([integral for integral in integrals if integral.integral_type() == kind])).dat.data_ro
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
-        return cell_nodes(form.arguments()[0].function_space()).read(result)
+        return cell_nodes(space).read(result)

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 
 
@@ -37,6 +38,6 @@ def check_integer(name: str, value: object, low: int = 1, high: float = math.inf
 def check_positive(name: str, value: object, high: float = math.inf) -> None:
     """Raise unless `value` is a finite number above 0 and at most `high`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 < value <= high and value < math.inf):  # type: ignore[operator]
+    if not (is_number and 0 < value <= high and value <= sys.float_info.max):  # type: ignore[operator]
         kind = "a positive, finite number" if high == math.inf else f"a number above 0 and at most {high:g}"
         raise InputError(f"{name} must be {kind}, not {value!r}")

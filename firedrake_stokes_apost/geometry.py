@@ -9,7 +9,7 @@ from firedrake import Function, FunctionSpace, MeshGeometry
 from scipy.spatial import KDTree
 
 from .exceptions import InputError
-from .indexing import Gather, cell_nodes, components, global_range
+from .indexing import Gather, cell_nodes, components, function_of, global_range
 from .parallel import anywhere, first_point, total
 
 
@@ -126,13 +126,11 @@ class Geometry:
 
     def facet_function(self, values: np.ndarray) -> Function:
         """One number on each facet, for use in forms: the mean of what its cells say."""
-        return Function(self._trace_space, val=self.facets.mean(values))
+        return function_of(self._trace_space, self.facets.mean(values))
 
     def cell_function(self, values: np.ndarray, name: str | None = None) -> Function:
         """A DG0 function."""
-        function = Function(FunctionSpace(self.mesh, "DG", 0), name=name)
-        function.dat.data_wo[:] = values
-        return function
+        return function_of(FunctionSpace(self.mesh, "DG", 0), values, name)
 
     def check_domain(self) -> None:
         """Raise unless the cells make one piece, and each interior facet has a cell on either side."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -87,6 +88,13 @@ def cell_nodes(space: WithGeometry) -> Gather:
     if space.comm.size > 1:
         nodes = space.dof_dset.lgmap.block_indices[nodes]
     return Gather(space.comm, space.dof_dset.size, nodes)
+
+
+def function_of(space: WithGeometry, owned: np.ndarray, name: str | None = None) -> Function:
+    """The function with these owned dofs."""
+    function = Function(space, name=name)
+    function.dat.data_wo[:] = owned
+    return function
 
 
 def components(comm: Comm, size: int, links: np.ndarray) -> np.ndarray:

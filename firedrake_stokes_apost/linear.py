@@ -15,6 +15,7 @@ from .parallel import Comm, anywhere
 Parameters = Mapping[str, Any]
 
 _numbers = itertools.count()
+_ZERO_PIVOT = 81  # PETSC_ERR_MAT_CH_ZRPVT
 
 
 class NotPositiveDefinite(ConvergenceError):
@@ -26,7 +27,8 @@ def cholesky_parameters(comm: Comm, ordered: bool = False) -> dict[str, Any]:
     parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if comm.size == 1 and "cholmod" in petsctools.get_external_packages():
         keep = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1} if ordered else {}
-        return parameters | {"pc_factor_mat_solver_type": "cholmod"} | keep
+        # The simplicial method, which small matrices would get, goes on past negative pivots.
+        return parameters | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0} | keep
     return parameters | {"pc_factor_mat_solver_type": "mumps"}
 
 
@@ -68,6 +70,8 @@ class LinearSolver:
                 self._ksp.setUp()
                 self._ksp.setUpOnBlocks()
         except PETSc.Error as error:
+            if error.ierr == _ZERO_PIVOT:
+                raise NotPositiveDefinite("the matrix is not positive definite") from None
             raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
         self._check_factor()
 

@@ -47,6 +47,7 @@ def measure(step: int, solution: Solution, estimate: Estimate, with_pressure: bo
         dofs=int(solution.dofs),
         h=largest(comm, geometry.diameter),
         h_min=smallest(comm, geometry.diameter),
+        h_mean=(total(comm, geometry.volume) / geometry.cell_count) ** (1 / geometry.dimension),
         estimate=estimate.total,
         terms=dict(estimate.terms),
         shares=dict(estimate.shares),

@@ -22,6 +22,8 @@ class Record:
     #: The largest and the smallest cell diameter.
     h: float
     h_min: float
+    #: (|Ω| / cells)^(1/d). Rates in h are taken against this: it halves when the largest diameter, in 3D, may not.
+    h_mean: float
     #: η, its terms, each term's share of η², and the bound that it is.
     estimate: float
     terms: Mapping[str, float]
@@ -53,7 +55,7 @@ def fitted_rate(records: Sequence[Record], of: str, against: str) -> float | Non
     """The least-squares rate r in ``of`` ~ h^r, dofs^(−r) or exp(−r·degree). Rows at the floor are left out."""
     rows = [row for row in records if not row.at_floor and getattr(row, of)]
     scale = {"h": math.log, "dofs": lambda n: -math.log(n), "degree": lambda p: -p}[against]
-    xs = [scale(getattr(row, against)) for row in rows]  # type: ignore[operator]
+    xs = [scale(getattr(row, "h_mean" if against == "h" else against)) for row in rows]  # type: ignore[operator]
     if len(set(xs)) < 2:
         return None
     return float(np.polyfit(xs, [math.log(getattr(row, of)) for row in rows], 1)[0])

@@ -13,6 +13,7 @@ from .discretisation import Discretisation
 from .divergence import Divergence
 from .exceptions import InputError, check_choice, check_positive
 from .external import External, adopt, cell_values
+from .indexing import function_of
 from .inflow import inflow
 from .linear import Parameters
 from .parallel import stage
@@ -157,7 +158,7 @@ def solve(
     result, method, krylov = solve_velocity(scheme, divergence, boundary_values, restricted, solver, options, times)
     with stage("spaces", times):
         dofs = Transfer.embedding(grid, scheme.element, element).apply(result.velocity)
-        velocity = Function(grid.space(element), val=dofs, name="velocity")
+        velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
 
     sizes = result.sizes

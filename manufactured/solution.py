@@ -1,7 +1,6 @@
 """An exact Stokes flow and the force that drives it."""
 
 import copy
-import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,8 +28,8 @@ class Formulas:
 def check_viscosity(viscosity: object) -> float:
     """Return the viscosity as a float, or raise unless it is a positive, finite number."""
     is_number = isinstance(viscosity, numbers.Real) or (isinstance(viscosity, sp.Expr) and viscosity.is_comparable)
-    if isinstance(viscosity, bool) or not is_number or not 0 < float(viscosity) < math.inf:  # type: ignore[arg-type]
-        raise FormulaError(f"the viscosity must be a positive, finite number, not {viscosity!r}")
+    if isinstance(viscosity, bool) or not is_number or not 1e-300 < viscosity < 1e300:  # type: ignore[operator]
+        raise FormulaError(f"the viscosity must be a positive, finite number, not {shorten(repr(viscosity))}")
     return float(viscosity)  # type: ignore[arg-type]
 
 

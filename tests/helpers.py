@@ -1,18 +1,31 @@
 """Meshes and look-ups that several test files use."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from firedrake import COMM_WORLD, Mesh
+from firedrake import COMM_WORLD, Mesh, assemble, dx, inner
 from firedrake.mesh import plex_from_cell_list
 
+import firedrake_stokes_apost as fsa
+import manufactured
 from firedrake_stokes_apost.geometry import cell_vertices, centroids
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "firedrake_stokes_apost"]
+# os.environ was read before MPI started, so it lacks the variables that would confuse a second MPI program.
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 both = pytest.mark.parallel([1, 2])
+
+
+def on_both(*values):
+    """One set of parameters, to run on one rank and on two."""
+    return [pytest.param(*values), pytest.param(*values, marks=pytest.mark.parallel(2))]
 
 
 def mesh_from(vertices, cells, comm=COMM_WORLD):
@@ -34,3 +47,22 @@ def distorted(mesh, amount, seed=0):
     waves = np.random.default_rng(seed).uniform(10, 40, (x.shape[1],) * 2)
     x += amount * np.sin(x @ waves) * ((x > 1e-9) & (x < 1 - 1e-9))
     return mesh
+
+
+def norm(expression, degree=12):
+    """An L² norm by plain Firedrake, independent of the library's own."""
+    return float(assemble(inner(expression, expression) * dx(degree=degree))) ** 0.5
+
+
+def problem_of(name, viscosity=None, **boundaries):
+    return fsa.StokesProblem.from_exact(manufactured.get(name, viscosity), **boundaries)
+
+
+def in_parallel(*command):
+    """The command line that runs `command` on two ranks."""
+    return ["mpiexec", "-n", "2", *command]
+
+
+def run(command, timeout=900, **options):
+    """Run a program as a user would, free of what MPI has put in this process's environment."""
+    return subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **options)

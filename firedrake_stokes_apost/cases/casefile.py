@@ -1,7 +1,7 @@
 """Reads and checks a case file. This needs no Firedrake, so a mistake is reported at once."""
 
 import contextlib
-import math
+import os
 import re
 import tomllib
 import unicodedata
@@ -61,15 +61,23 @@ def _in(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def _home(key: str) -> str:
+    """Words for where a known key belongs; nothing for an unknown one."""
+    places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
+    return next((f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), "")
+
+
+def _values(table: Mapping[str, Any]) -> Iterator[Any]:
+    for value in table.values():
+        yield from _values(value) if isinstance(value, dict) else [value]
+
+
 def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a table, written [{name}] with its keys below")
     for key in (key for key in value if keys is not None and key not in keys):
-        home = next((table for table, known in _KEYS.items() if key in known), None)
-        if home is None:
-            hint = nearest(key, keys or ()) or nearest(key, sum(_KEYS.values(), ())) or f" The keys are {', '.join(keys or ())}."
-        else:
-            hint = " It belongs " + {"": "at the top, above the first [table].", "boundary": "under [boundary.NAME]."}.get(home, f"under [{home}].")
+        hint = _home(key) or nearest(key, keys or ()) or nearest(key, sum(_KEYS.values(), ()))
+        hint = hint or f" The keys are {', '.join(keys or ())}."
         raise InputError(f"unknown key {key!r}{name and f' in [{name}]'}.{hint}")
     return value
 
@@ -105,7 +113,7 @@ def _path(value: object, name: str, base: Path) -> Path:
     if re.search(r"[\x00-\x1f]", value):
         raise InputError(f"{name} = {value!r} has a backslash that TOML read as an escape; write / in paths")
     text = value.strip().replace("\\", "/")
-    spellings = [base / Path(form).expanduser() for form in (text, *(unicodedata.normalize(f, text) for f in ("NFC", "NFD")))]
+    spellings = [base / os.path.expanduser(form) for form in (text, *(unicodedata.normalize(f, text) for f in ("NFC", "NFD")))]
     with contextlib.suppress(OSError):
         return next(filter(Path.exists, spellings), spellings[0])
     return spellings[0]
@@ -134,7 +142,7 @@ def _stop(value: object, constants: Mapping[str, Any]) -> dict[str, Any]:
 def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:
     if isinstance(value, list) and all(isinstance(point, list) for point in value):
         points = [[_number(c, constants) for c in point] for point in value]
-        if all(type(c) in (int, float) and abs(c) < 1e300 and math.isfinite(c) for point in points for c in point):
+        if all(type(c) in (int, float) and abs(c) < 1e300 for point in points for c in point):
             return tuple(tuple(map(float, point)) for point in points)
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
@@ -165,10 +173,10 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
     _table(data, "", _KEYS[""])
     constants = _table(data.get("constants", {}), "constants", None)
     output = _table(data.get("output", {}), "output", _KEYS["output"])
-    for key in (key for key in _KEYS[""] if key in constants and key not in data):
-        # Below [constants], a setting would silently become a constant and have no effect.
-        if key != "theta":
-            raise InputError(f"{key!r} stands under [constants]. It belongs at the top, above the first [table].")
+    for key in (key for key in sum(_KEYS.values(), ()) if key in constants and key not in data):
+        # Below [constants], a setting would silently become a constant that nothing uses.
+        if not re.search(rf"\b{key}\b", str(list(_values(data)))):
+            raise InputError(f"{key!r} stands under [constants], where it has no effect.{_home(key)}")
     for key in ("mesh", "viscosity"):
         if key not in data:
             raise InputError(f"the key {key!r} is missing")

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from firedrake import CheckpointFile, Function, MeshGeometry, VectorFunctionSpace
+from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 
 from ..exceptions import InputError
 from ..files import commit, partial_path, writing
-from ..indexing import Gather, global_range
+from ..indexing import Gather, function_of, global_range
 from ..meshes.lineage import Parent, parent_of, set_parent
 from ..meshes.tags import get_names, set_names
 from ..parallel import Comm, on_root
@@ -45,7 +45,7 @@ def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     mesh.coordinates.rename(f"{name}_coordinates")
     mesh.coordinates.topological.rename(f"{name}_coordinates")
     file.save_mesh(mesh)
-    file.save_function(Function(VectorFunctionSpace(mesh, "DG", 0, dim=2), val=numbers.astype(float), name="numbers"))
+    file.save_function(function_of(VectorFunctionSpace(mesh, "DG", 0, dim=2), numbers, "numbers"))
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:

@@ -15,7 +15,7 @@ _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
 def _is_first_rank() -> bool:
-    if "firedrake" in sys.modules:
+    if sys.modules.get("firedrake"):
         return sys.modules["firedrake"].COMM_WORLD.rank == 0
     return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
 
@@ -29,9 +29,9 @@ def _is_expected(error: Exception) -> bool:
     """Whether the error is about the input or the machine, and not a fault that needs its traceback."""
     from manufactured import FormulaError
 
-    failed_solve = "firedrake" in sys.modules and isinstance(error, sys.modules["firedrake"].ConvergenceError)
+    failed_solve = sys.modules.get("firedrake") and isinstance(error, sys.modules["firedrake"].ConvergenceError)
     no_firedrake = isinstance(error, ModuleNotFoundError) and error.name == "firedrake"
-    return failed_solve or no_firedrake or isinstance(error, InputError | FormulaError)
+    return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError)
 
 
 def _run(arguments: Sequence[str]) -> int:
@@ -69,4 +69,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         stack.callback(setattr, warnings, "showwarning", showing)
         status = _run(arguments)
     # Before MPI has started, a rank that failed early would get the first one killed before it has said why.
-    return status if _is_first_rank() or "firedrake" in sys.modules else 0
+    return status if _is_first_rank() or sys.modules.get("firedrake") else 0

@@ -10,6 +10,7 @@ from firedrake import Function, FunctionSpace
 from ..assembly import collector_paused
 from ..exceptions import check_choice
 from ..guaranteed.bound import check_scope, guaranteed_bound
+from ..indexing import function_of
 from ..parallel import anywhere, largest, stage, total, warn
 from ..settings import ESTIMATORS
 from ..solution import Solution, check_solution
@@ -78,7 +79,7 @@ def _indicator_function(solution: Solution, squares: np.ndarray) -> Function:
     """η_K on the solution's own mesh; for a macro element, that joins the cells of each split."""
     split = solution._external.split if solution._external else None
     values = np.sqrt(split.parents.add(squares) if split else squares)
-    return Function(FunctionSpace(solution.mesh, "DG", 0), val=values, name="indicator")
+    return function_of(FunctionSpace(solution.mesh, "DG", 0), values, "indicator")
 
 
 @collector_paused()

@@ -69,40 +69,57 @@ def _may_jump(field: Field, expression: Any) -> bool:
     return rough or bool(_nodes(expression, classes.Conditional) or (functions and _nodes(expression, classes.Derivative)))
 
 
-def _moved(grid: Discretisation, expression: Any, share: float = _NUDGE) -> Any:
+def _towards_centre(grid: Discretisation, share: float = _NUDGE) -> dict[Any, Any]:
     x = ufl.SpatialCoordinate(grid.mesh)
-    return ufl.replace(expression, {x: x + share * (grid.broken(0, centroids(grid.geometry.vertices)[:, None]) - x)})
+    return {x: x + share * (grid.broken(0, centroids(grid.geometry.vertices)[:, None]) - x)}
 
 
-def _conditions_inside(grid: Discretisation, expression: Any) -> Any:
-    class Nudge(MultiFunction):
+def _replace_in_conditions(expression: Any, changes: dict[Any, Any]) -> Any:
+    class Replace(MultiFunction):
         expr = MultiFunction.reuse_if_untouched
 
         def conditional(self, node: Any, _: Any, yes: Any, no: Any) -> Any:
-            return ufl.conditional(_moved(grid, node.ufl_operands[0]), yes, no)
+            return ufl.conditional(ufl.replace(node.ufl_operands[0], changes), yes, no)
 
-    return map_expr_dag(Nudge(), expression)
+    return map_expr_dag(Replace(), expression)
 
 
 def from_inside(grid: Discretisation, expression: Any) -> Any:
     """`expression` as its limit from inside the cell, so that a facet's two sides can differ."""
     if _hidden_switches(expression):
-        return 2 * _moved(grid, expression) - _moved(grid, expression, 2 * _NUDGE)
-    return _conditions_inside(grid, expression)
+        near, further = (ufl.replace(expression, _towards_centre(grid, k * _NUDGE)) for k in (1, 2))
+        return 2 * near - further
+    return _replace_in_conditions(expression, _towards_centre(grid))
 
 
-def _sample(grid: Discretisation, expression: Any, degree: int) -> np.ndarray:
+def _on_lattice(grid: Discretisation, expression: Any, degree: int) -> np.ndarray:
     """The values at each cell's equispaced lattice: at its vertices, if `degree` is 1."""
     make = VectorFunctionSpace if expression.ufl_shape else FunctionSpace
     space = make(grid.mesh, "DG", degree, variant="equispaced")
     return Function(space).interpolate(expression).dat.data_ro[space.cell_node_map().values]
 
 
+def corner_limits(grid: Discretisation, expression: Any, everywhere: bool) -> np.ndarray:
+    """A vector's limits at each vertex along each facet, indexed (cell, facet, vertex, component).
+
+    The point moves off the vertex `everywhere` in the expression, by next to nothing, or else only in its conditions.
+    """
+    vertices, limits = grid.geometry.vertices, []
+    position = Function(VectorFunctionSpace(grid.mesh, "DG", 1, variant="equispaced"))
+    moved = (ufl.replace if everywhere else _replace_in_conditions)(expression, {ufl.SpatialCoordinate(grid.mesh): position})
+    least = 1e-40 + 1e-14 * abs(vertices).max(axis=2, keepdims=True) / grid.geometry.diameter[:, None, None]
+    for others in ~np.eye(grid.dimension + 1, dtype=bool):
+        step = vertices[:, others].mean(axis=1, keepdims=True) - vertices
+        position.dat.data_wo[position.cell_node_map().values] = vertices + (least if everywhere else _NUDGE) * step
+        limits.append(_on_lattice(grid, moved, 1))
+    return np.stack(limits, axis=1)
+
+
 def _cut_cells(grid: Discretisation, expression: Any) -> np.ndarray:
     """The cells inside which `expression` changes from one branch to another."""
     cut = np.zeros(grid.geometry.size, dtype=bool)
     for switch in _switches(expression):
-        states = _sample(grid, _moved(grid, switch), 12 - 2 * grid.dimension)
+        states = _on_lattice(grid, ufl.replace(switch, _towards_centre(grid)), 12 - 2 * grid.dimension)
         cut |= states.max(axis=1) - states.min(axis=1) > 1.5
     return cut
 
@@ -145,8 +162,7 @@ def velocity_jump(grid: Discretisation, speed: float) -> str | None:
     d = grid.dimension
     values = np.zeros((geometry.size, d + 1, d + 1, d))
     for label, (_, expression) in fields.items():
-        cells, facets = np.nonzero(masks[label])
-        values[cells, facets] = _sample(grid, _conditions_inside(grid, expression), 1)[cells]
+        values[masks[label]] = corner_limits(grid, expression, everywhere=False)[masks[label]]
     on_facet = ~np.eye(d + 1, dtype=bool)
     vertices = grid.nodes(grid.element("CG", 1))
     numbers = np.broadcast_to(vertices.indices[:, None], values.shape[:3])

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 import ufl
-from firedrake import ConvergenceError
+from firedrake import ConvergenceError, TestFunction
 from firedrake.petsc import PETSc
 
 from .. import reference
@@ -90,7 +90,7 @@ def _load(grid: Discretisation, r: int, projected_curl: np.ndarray) -> np.ndarra
     vertices, edges = (total(grid.comm, nodes.size) for nodes in (grid.nodes(grid.element("CG", 1)), geometry.facets))
     if vertices - edges + geometry.cell_count < 1 and not is_zero(grid.force):
         f, n = from_inside(grid, grid.force), grid.normal
-        test = ufl.TestFunction(grid.space(grid.element("HDiv Trace", 0)))
+        test = TestFunction(grid.space(grid.element("HDiv Trace", 0)))
         form = (f[0] * n[1] - f[1] * n[0]) * test * ufl.ds(degree=2 * grid.degree + 16)
         np.add.at(load, (slice(None), element.facet_dofs()[:, 0]), grid.integrate(form, "the force"))
     return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.problem.viscosity

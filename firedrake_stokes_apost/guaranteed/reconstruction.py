@@ -14,7 +14,8 @@ from .. import reference
 from ..assembly import collector_paused
 from ..discretisation import Discretisation
 from ..divergence import Divergence
-from ..indexing import Gather
+from ..estimator.irregular import corner_limits
+from ..indexing import Gather, function_of
 from ..inflow import inflow
 from ..parallel import anywhere, largest, total
 from ..solution import Solution, check_solution
@@ -56,8 +57,15 @@ def _boundary_values(grid: Discretisation, macro: MacroElement, nodal: np.ndarra
     sums, counts = np.zeros(values.shape), touching(boundary.wall)
     space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
     for label, field in boundary.velocities.items():
-        data = skeleton.read(Function(space).interpolate(field.on(grid.mesh, grid.viscosity)).dat.data_ro)
-        weight, finite = touching(boundary.parts[label - 1][1]), np.isfinite(data).all(axis=2)
+        value, facets = field.on(grid.mesh, grid.viscosity), boundary.parts[label - 1][1]
+        data, weight = skeleton.read(Function(space).interpolate(value).dat.data_ro), touching(facets)
+        corners = data[:, : d + 1]  # the vertices come first
+        if anywhere(grid.comm, ~np.isfinite(corners[weight[:, : d + 1] > 0])):
+            # A formula such as x/√r is NaN at a corner. Take its limit along one of the cell's facets there.
+            along = (facets[..., None] & ~np.eye(d + 1, dtype=bool)).argmax(axis=1)
+            limits = np.take_along_axis(corner_limits(grid, value, everywhere=True), along[:, None, :, None], axis=1)[:, 0]
+            corners[:] = np.where(np.isfinite(corners), corners, limits)
+        finite = np.isfinite(data).all(axis=2)
         sums += weight[..., None] * np.where(finite[..., None], data, 0.0)
         counts -= weight * ~finite
     sums, counts = skeleton.read(skeleton.add(sums)), skeleton.read(skeleton.add(counts))
@@ -180,7 +188,7 @@ class Reconstruction:
 
     def function(self) -> Function:
         space = VectorFunctionSpace(self.grid.mesh, "CG", self.macro.element.degree, variant="alfeld")
-        return Function(space, val=self.grid.nodes(self.macro.element).mean(self.values), name="reconstruction")
+        return function_of(space, self.grid.nodes(self.macro.element).mean(self.values), "reconstruction")
 
 
 @collector_paused()

@@ -95,13 +95,13 @@ def _p_refinement(study: Study) -> Iterator[Claim]:
         f" The error is {rows[-1].error:.1e} at p = {rows[-1].degree}",
         all(b > 0 and b >= 0.9 * a for a, b in zip(early, late, strict=True)),
     )
-    logs = np.log(_column(rows, "degree")), np.log(_column(rows, "effectivity"))
-    alpha, overall = (float(np.polyfit(logs[0][start:], logs[1][start:], 1)[0]) for start in (-3, 0))
+    logs = np.log([[row.degree, row.effectivity] for row in rows])
+    odd, even = (float(np.polyfit(*part.T, 1)[0]) if len(part) > 1 else math.nan for part in (logs[::2][-3:], logs[1::2][-3:]))
     yield Claim(
         "Under p-refinement the effectivity grows about like p.",
-        "The exponent α in p^α, over the last three degrees as the paper takes its rates, is within 0.25 of 1.",
-        f"α = {alpha:.2f}; over all degrees, {overall:.2f}",
-        abs(alpha - 1) <= 0.25,
+        "Odd and even degrees differ, so α in p^α is fitted to the last three of each. Both are within 0.25 of 1.",
+        f"α = {odd:.2f} for odd and {even:.2f} for even degrees. The effectivities are {_listed(_column(rows, 'effectivity'), '.1f')}",
+        None if math.isnan(even) else max(abs(odd - 1), abs(even - 1)) <= 0.25,
     )
 
 

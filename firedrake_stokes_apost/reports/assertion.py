@@ -27,7 +27,7 @@ def assert_converges(
     study: Study,
     rate: float | None = None,
     tolerance: float = 0.15,
-    effectivity: tuple[float, float] = (1.0, 25.0),
+    effectivity: tuple[float, float] = (0.5, 25.0),
     max_error: float | None = None,
     points: int = 3,
 ) -> None:

@@ -1,0 +1,245 @@
+"""Open and slip boundaries, data outside the theory, and three classic flows."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import DATA, ROOT, both, norm, problem_of, on_both
+
+import firedrake_stokes_apost as fsa
+from manufactured import ExactSolution
+
+# Both have u·n = 0 and no shear on x = 0 and y = 0.
+CELLULAR = {
+    2: ("sin(2*x)*cos(2*y)", "-cos(2*x)*sin(2*y)"),
+    3: ("sin(x)*cos(y)*cos(z)", "cos(x)*sin(y)*cos(z)", "-2*cos(x)*cos(y)*sin(z)"),
+}
+KINDS = {"traction": {"traction": [2, 4]}, "slip": {"slip": [1, 3]}, "mixed": {"traction": [2], "slip": [1, 3]}}
+
+
+def cellular(d, kind, viscosity=1.0):
+    return fsa.StokesProblem.from_exact(ExactSolution(CELLULAR[d], "5 + cos(x + 2*y)", viscosity), **KINDS[kind])
+
+
+@pytest.mark.parametrize(
+    "d, degree, kind",
+    [
+        (2, 1, "mixed"),
+        (2, 2, "traction"),
+        (2, 2, "slip"),
+        *on_both(2, 2, "mixed"),
+        (2, 3, "mixed"),
+        *on_both(3, 1, "mixed"),
+        (3, 2, "mixed"),
+    ],
+)
+def test_open_and_slip_boundaries_converge_with_a_robust_effectivity(d, degree, kind):
+    meshes = [fd.UnitSquareMesh(n, n) for n in (16, 32)] if d == 2 else [fd.UnitCubeMesh(n, n, n) for n in (4, 8)]
+    # The pressure stays as μ falls, so it grows to a million times the viscous stress.
+    sweep = fsa.viscosity_study(cellular(d, kind), [1, 1e3, 1e-6], degree, mesh=meshes[0]).records
+    coarse, (fine,) = sweep[0], fsa.p_study(cellular(d, kind), [degree], mesh=meshes[1]).records
+    assert np.log2(coarse.error / fine.error) == pytest.approx(degree, abs=0.1) and fine.error < 2 * 0.05**degree
+    assert 2 < fine.effectivity < 15 and fine.effectivity == pytest.approx(coarse.effectivity, rel=0.1)
+    assert [row.effectivity for row in sweep] == pytest.approx([coarse.effectivity] * 3, rel=1e-5)
+    # With a traction, the pressure keeps its constant 5.
+    assert np.log2(coarse.pressure_l2_error / fine.pressure_l2_error) > degree - 0.3
+
+
+def test_the_traction_term_sees_a_force_that_no_other_does():
+    """A constant force along an open side has no curl, and the field of zero has no jumps."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    problem = fsa.StokesProblem(2.0, (3, 0), {4: fsa.Traction()})
+    rest = fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))
+    for estimator in ("babuska-suri", "nedelec"):
+        assert fsa.estimate(rest, estimator).total ** 2 == pytest.approx((0.25 / 2) ** 3 * 3**2 / 2)
+
+
+@both
+@pytest.mark.parametrize("length", [4, 1000])
+def test_poiseuille_with_an_outflow_is_exact(length):
+    mesh = fd.RectangleMesh(20, 3, length, 1)
+    problem = fsa.StokesProblem(0.5, boundary={1: fsa.Velocity(("y*(1 - y)", 0)), 2: fsa.Traction((0, 0))})
+    solution = fsa.solve(problem, mesh, 2)
+    errors = fsa.errors(solution, ExactSolution(("y*(1 - y)", 0), f"2*mu*({length} - x)", 0.5))
+    size = norm(fd.grad(solution.velocity), 4)
+    assert errors.energy < 1e-11 * size and fsa.estimate(solution).total < 1e-9 * size
+    assert errors.pressure_l2 < 1e-11 * norm(solution.pressure, 4)
+    assert [fsa.flux(solution, tag) for tag in (1, 2, 3)] == pytest.approx([-1 / 6, 1 / 6, 0], abs=1e-12)
+    assert fsa.boundary_force(solution, 3) == pytest.approx([0.5 * length, -0.5 * length**2], rel=1e-9)
+    values = fsa.point_values(solution, [[0, 0], [length / 2, 1 / 3], [0.7, 0.45]])
+    assert values.velocity[:, 0] == pytest.approx([0, 2 / 9, 0.45 * 0.55], abs=1e-11)
+    assert values.pressure == pytest.approx([length, length / 2, length - 0.7], rel=1e-10)
+    with pytest.raises(ValueError, match="outside the mesh"):
+        fsa.point_values(solution, [[1, 1.001]])
+
+
+@both
+def test_forces_use_the_symmetric_stress_and_balance_the_body_force():
+    solution = fsa.solve(fsa.StokesProblem.from_exact(ExactSolution(("y", "2*x"), 0, 3.0)), fd.UnitSquareMesh(2, 2))
+    assert fsa.boundary_force(solution, 3) == pytest.approx([9, 0], abs=1e-11)
+    driven = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.UnitSquareMesh(3, 3))
+    assert fsa.boundary_force(driven, "on_boundary") == pytest.approx([0, 0.5], abs=1e-13)
+
+
+@both
+@pytest.mark.parametrize(
+    "boundary, cause",
+    [
+        ({"outlett": fsa.Traction()}, r"not in the mesh. Did you mean 'outlet'.*'lid' \(tag 3\)"),
+        ({9: fsa.FreeSlip()}, "9 is not in the mesh"),
+        ({"diagonal": fsa.FreeSlip()}, "interior facets only.*'outlet'"),
+        ({4: fsa.FreeSlip()}, "interior facets only"),
+        ({"ends": fsa.FreeSlip(), "outlet": fsa.Traction()}, "'ends' and 'outlet' share facets"),
+        ({"on_boundary": fsa.Traction()}, "no unique velocity"),
+        ({"ends": fsa.Traction(), "on_boundary": fsa.FreeSlip()}, r"no unique velocity.*\(-?1, 0\)"),
+    ],
+)
+def test_bad_boundaries(boundary, cause):
+    with pytest.raises(ValueError, match=cause):
+        fsa.solve(fsa.StokesProblem(boundary=boundary), fsa.read_mesh(DATA / "square-4.1-ascii.msh"))
+
+
+def test_a_formula_counts_only_on_its_own_boundary():
+    problem = fsa.StokesProblem(boundary={4: fsa.Velocity(("x*(1 - x)*sqrt(2*y - 1)", 0))})
+    same = fsa.StokesProblem(boundary={4: fsa.Velocity(("x*(1 - x)", 0))})
+    first, second = (fsa.estimate(fsa.solve(p, fd.UnitSquareMesh(4, 4))).total for p in (problem, same))
+    assert first == pytest.approx(second, rel=1e-12)
+
+
+@both
+@pytest.mark.parametrize(
+    "boundary, jumps",
+    [
+        ({4: fsa.Velocity((1, 0))}, True),
+        ({"on_boundary": fsa.Velocity(("conditional(y >= 1, 1, 0)", 0))}, True),
+        ({1: fsa.Velocity((1, 1)), 2: fsa.Traction(), "on_boundary": fsa.FreeSlip()}, True),
+        ({1: fsa.Velocity((1, 0)), 2: fsa.Traction(), "on_boundary": fsa.FreeSlip()}, False),
+        ({4: fsa.Velocity(("x*(1 - x)", 0))}, False),
+    ],
+)
+def test_jumps_in_the_boundary_velocity_are_found(boundary, jumps):
+    solution = fsa.solve(fsa.StokesProblem(boundary=boundary), fd.UnitSquareMesh(4, 4))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate = fsa.estimate(solution)
+    assert any("infinite energy" in str(w.message) for w in caught) == bool(estimate.warnings) == jumps
+
+
+def step_field(mesh):
+    step = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.sign(fd.SpatialCoordinate(mesh)[0] - 0.5))
+    return fd.as_vector([0, step])
+
+
+STEPS = {
+    "piecewise": (0, "Piecewise((-1, x < 0.5), (1, True))"),
+    "quotient": (0, "(x - 0.5)/abs(x - 0.5)"),
+    "conditional": lambda mesh: fd.as_vector([0, fd.conditional(fd.SpatialCoordinate(mesh)[0] <= 0.5, -1, 1)]),
+    "field": step_field,
+}
+
+
+@both
+@pytest.mark.parametrize("form", STEPS)
+def test_a_force_that_jumps_on_facets_gets_its_term(form):
+    solution = fsa.solve(fsa.StokesProblem(2.0, STEPS[form]), fd.UnitSquareMesh(4, 4))
+    with pytest.warns(fsa.StokesWarning, match=r"not in H\(curl\)") as caught:
+        estimate = fsa.estimate(solution)
+    assert len(caught) == 1
+    assert estimate.terms["osc"] ** 2 == pytest.approx((0.25 / 2) ** 3 * 2**2 / 2.0, rel=1e-6)
+
+
+@pytest.mark.parametrize("force", [(0, "sign(y - 0.5)"), (0, "conditional(x < 0.4, 0, x - 0.4)"), (0, "abs(x - 0.4)")])
+def test_a_force_in_h_curl_gets_no_warning(force):
+    assert not fsa.estimate(fsa.solve(fsa.StokesProblem(force=force), fd.UnitSquareMesh(4, 4))).warnings
+
+
+@pytest.mark.parametrize("cells, message", [(4, r"H\(curl\)"), (5, "changes formula inside")])
+def test_eta_is_not_falsely_small_for_a_force_that_jumps(cells, message):
+    """The exact flow is piecewise quadratic, with f = (0, ∓2). Quadrature spoils it where the jump cuts cells."""
+    exact = ExactSolution((0, "conditional(x < 0.5, -(x - 0.5)^2, (x - 0.5)^2)"))
+    for degree in (1, 2):
+        solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(cells, cells), degree)
+        with pytest.warns(fsa.StokesWarning, match=message):
+            assert fsa.estimate(solution).total > max(fsa.errors(solution).energy, 1e-2)
+
+
+def test_a_branch_cut_in_the_force_is_found():
+    solution = fsa.solve(fsa.StokesProblem(force=("atan2(y - 0.4, x - 2)", 0)), fd.UnitSquareMesh(4, 4))
+    with pytest.warns(fsa.StokesWarning, match="changes formula inside 8 cells"):
+        fsa.estimate(solution)
+
+
+@both
+def test_buoyant_square():
+    """scikit-fem's example 30 gives 0.162/128 at the centre."""
+    solution = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.UnitSquareMesh(16, 16), 3)
+    psi = fsa.stream_function(solution)
+    assert fd.PointEvaluator(solution.mesh, [[0.5, 0.5]]).evaluate(psi)[0] == pytest.approx(0.162 / 128, abs=1e-6)
+    assert norm(fd.as_vector([psi.dx(1), -psi.dx(0)]) - solution.velocity) < 1e-12
+
+
+def test_lid_driven_cavity():
+    """Published: 0.1000763 in the main vortex, and 2.227e-6 in the first corner eddies."""
+    lines = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
+    solution = fsa.solve(fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))}), fd.TensorRectangleMesh(lines, lines), 3)
+    psi, near = fsa.stream_function(solution), np.linspace(0.03, 0.045, 31)
+    lines = [[(0.5, y) for y in np.linspace(0.75, 0.78, 61)], [(t, t) for t in near], [(1 - t, t) for t in near]]
+    main, left, right = (fd.PointEvaluator(solution.mesh, line).evaluate(psi) for line in lines)
+    assert main.min() == pytest.approx(-0.1000763, abs=1e-5)
+    assert [left.max(), right.max()] == pytest.approx([2.227e-6] * 2, rel=0.02)
+
+
+@both
+def test_drag_on_a_cylinder():
+    """Curved Taylor–Hood elements of degree 5 in NGSolve give 132.357."""
+    from netgen.geom2d import SplineGeometry
+
+    geometry = SplineGeometry()
+    geometry.AddRectangle((-15, -2), (15, 2), bcs=("wall", "end", "wall", "end"))
+    geometry.AddCircle((0, 0), 1, leftdomain=0, rightdomain=1, bc="cylinder", maxh=0.1)
+    problem = fsa.StokesProblem(boundary={"end": fsa.Velocity(("1.5*(1 - y^2/4)", 0))})
+    history = fsa.adapt(problem, fd.Mesh(geometry.GenerateMesh(maxh=1)), theta=0.5, max_dofs=60_000, verbose=False)
+    drag, lift = fsa.boundary_force(history.solution, "cylinder")
+    assert drag == pytest.approx(132.357, rel=1e-3) and abs(lift) < 1e-2
+
+
+@both
+def test_vtk_reads_back_the_flow(folder):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
+
+    def read(name):
+        parallel = fd.COMM_WORLD.size > 1
+        reader = vtkXMLPUnstructuredGridReader() if parallel else vtkXMLUnstructuredGridReader()
+        reader.SetFileName(str(folder / name / f"{name}_0.{'p' * parallel}vtu"))
+        reader.Update()
+        grid, data = reader.GetOutput(), reader.GetOutput().GetPointData()
+        arrays = {data.GetArrayName(i): vtk_to_numpy(data.GetArray(i)) for i in range(data.GetNumberOfArrays())}
+        return grid, vtk_to_numpy(grid.GetPoints().GetData()).T, arrays
+
+    exact = ExactSolution(("x^2 + y^2", "-2*x*y"), "x*y - 1/4")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(3, 3))
+    estimate = fsa.estimate(solution)
+    estimate.indicators.interpolate(fd.SpatialCoordinate(solution.mesh)[0])
+    fsa.write_vtk(folder / "flow.pvd", solution, estimate, fsa.reconstruct(solution))
+    fd.COMM_WORLD.barrier()
+    grid, (x, y, _), arrays = read("flow")
+    assert grid.GetCell(0).GetNumberOfPoints() == 6 and grid.GetNumberOfCells() >= 18
+    assert arrays["velocity"].T == pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11)
+    assert arrays["pressure"] == pytest.approx(x * y - 1 / 4, abs=1e-10)
+    assert arrays["vorticity"] == pytest.approx(-4 * y, abs=1e-10)
+    ids = [[grid.GetCell(c).GetPointId(k) for k in range(3)] for c in range(grid.GetNumberOfCells())]
+    assert arrays["indicator"][ids].mean(axis=1) == pytest.approx(x[ids].mean(axis=1))
+    _, (x, y, _), arrays = read("flow-reconstruction")
+    assert arrays["reconstruction"].T == pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11)
+    with pytest.raises(ValueError, match="cannot write"):
+        fsa.write_vtk(ROOT / "setup.cfg" / "flow.pvd", solution)
+
+
+def test_vorticity_in_3d():
+    from firedrake_stokes_apost.postprocess import vorticity
+
+    problem = problem_of("burstedde")
+    solution = fsa.solve(problem, fsa.initial_mesh(problem.exact), 1)
+    assert norm(vorticity(solution) - fd.curl(solution.velocity), 2) < 1e-11 < norm(vorticity(solution), 2)

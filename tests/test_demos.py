@@ -1,0 +1,80 @@
+"""Each demo at a small size, with its numbers checked; and every example in the README and the docs."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+from firedrake_stokes_apost.cli import main
+
+
+def demo(name):
+    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))["main"]
+
+
+def slope(rows, column):
+    table = np.log(np.array(rows, dtype=float))
+    return -np.polyfit(table[:, 0], table[:, column], 1)[0]
+
+
+def test_first_steps(tmp_path):
+    (coarse, _), (fine, psi) = demo("first_steps")(8, tmp_path), demo("first_steps")(16, tmp_path)
+    assert psi == pytest.approx(0.162 / 128, abs=1e-6) and 3 < coarse / fine < 4.5
+    assert {"streamlines.png", "indicators.png", "flow.pvd"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_pressure_robustness(tmp_path):
+    robust, classical = ([row.effectivity for row in study.records] for study in demo("pressure_robustness")(4, tmp_path))
+    assert robust == pytest.approx([robust[0]] * 5, rel=1e-6) and classical[-1] > 100 * robust[0]
+
+
+def test_lshape(tmp_path):
+    study = demo("lshape")(10_000, tmp_path)
+    assert study.rate(points=8) == pytest.approx(1, abs=0.1)
+    assert study.uniform.rate() == pytest.approx(0.544 / 2, abs=0.04)
+
+
+def test_corner3d(tmp_path):
+    rows = demo("corner3d")(15_000, tmp_path)
+    assert slope(rows[-4:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
+
+
+def test_own_solution(tmp_path):
+    study = demo("own_solution")(3, tmp_path)
+    assert study.rate() == pytest.approx(2, abs=0.1) and study.records[-1].error < 1e-3
+    assert (tmp_path / "convergence.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_scott_vogelius():
+    rows = demo("scott_vogelius")(6_000)
+    late = [row for row in rows if row[0] > rows[-1][0] / 8]
+    assert [slope(late, 1), slope(late, 2)] == pytest.approx([1, 1], abs=0.15)
+
+
+def test_guaranteed_tolerance():
+    error, bound = demo("guaranteed_tolerance")(3e-3, 2)
+    assert bound / 1.5 < error <= bound <= 3e-3
+
+
+@pytest.mark.parametrize("page", ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))])
+def test_examples_and_links_in_the_docs(page, tmp_path, monkeypatch):
+    """A page's Python blocks run as one program. So do its commands, in blocks marked `console`."""
+    text = (ROOT / page).read_text()
+    for target in re.findall(r"\]\(((?!http)[^)#]+)", text):
+        assert (ROOT / page).parent.joinpath(target).exists(), target
+    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*-results"))
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if kind == "python":
+            exec(block, names)
+        elif kind == "toml":
+            (tmp_path / "case.toml").write_text(block)
+            assert main(["run", "case.toml", "--overwrite"]) == 0
+        elif kind == "console":
+            for command in re.findall(r"^\$ stokes-apost (.*)", block, re.MULTILINE):
+                assert main(shlex.split(command, comments=True)) == 0, command

@@ -1,0 +1,153 @@
+"""The fast paths and multigrid must all give the scheme's one answer."""
+
+import sys
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+from helpers import ROOT, both, norm, problem_of, run
+
+import firedrake_stokes_apost as fsa
+import manufactured
+from firedrake_stokes_apost.indexing import components, global_range
+from firedrake_stokes_apost.solvers.choice import MEMORY_VARIABLE
+from manufactured import ExactSolution
+
+
+def gap(first, second):
+    return norm(fd.grad(first.velocity - second.velocity), 4) / norm(fd.grad(first.velocity), 4)
+
+
+def channel():
+    inflow = fsa.Velocity(("1 - (y/2)^2", 0))
+    boundary = {"inlet": inflow, "outlet": fsa.Traction(), "cylinder": fsa.FreeSlip()}
+    return fsa.StokesProblem(force=(0, "x"), boundary=boundary), fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+
+
+@both
+@pytest.mark.parametrize("flow", ["smooth", "lshape", "burstedde", "channel", "curved"])
+def test_multigrid_agrees_with_the_direct_solver(flow):
+    if flow == "channel":
+        problem, mesh = channel()
+    else:
+        problem = problem_of("wannier" if flow == "curved" else flow)
+        mesh = fsa.initial_mesh(problem.exact, unstructured=flow == "curved")
+    mesh = fsa.refine(mesh)
+    direct, multigrid = (fsa.solve(problem, mesh, 2, solver=solver) for solver in ("direct", "multigrid"))
+    assert direct.solver == ("stream-function" if mesh.geometric_dimension == 2 else "augmented-lagrangian")
+    assert multigrid.solver == "multigrid" and multigrid.krylov_iterations < 150
+    assert gap(direct, multigrid) < 1e-10
+    assert norm(direct.pressure - multigrid.pressure, 4) < 1e-8 * norm(direct.pressure, 4)
+
+
+@both
+def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
+    hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(16, 16), 2)
+    coarse, fine, thin = (
+        fsa.solve(problem_of("smooth", mu), hierarchy[level], 2, solver="multigrid") for level, mu in ((1, 1), (2, 1), (2, 1e-8))
+    )
+    assert fine.iterations == coarse.iterations == thin.iterations
+    assert fine.krylov_iterations <= 1.25 * coarse.krylov_iterations
+    assert abs(thin.krylov_iterations - fine.krylov_iterations) <= 2
+    assert fsa.errors(thin).gradient * 1e4 == pytest.approx(fsa.errors(fine).gradient, rel=1e-6)
+
+
+@both
+def test_multigrid_on_an_adaptive_hierarchy():
+    problem = problem_of("lshape")
+    direct, multigrid = (
+        fsa.adapt(problem, fsa.initial_mesh(problem.exact), max_dofs=50_000, solver=solver, verbose=False)
+        for solver in ("direct", "multigrid")
+    )
+    assert [r.dofs for r in multigrid.records] == [r.dofs for r in direct.records]
+    assert multigrid.records[-1].estimate == pytest.approx(direct.records[-1].estimate, rel=1e-7)
+    assert multigrid.solution.solver == "multigrid" and multigrid.solution.krylov_iterations < 150
+
+
+@both
+def test_flow_between_two_open_rims_has_no_stream_function_and_falls_back():
+    exact = ExactSolution(("1 + y", "x^2"), "x")
+    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=["outlet", "cylinder"]), mesh)
+    errors = fsa.errors(solution)
+    assert solution.solver == "augmented-lagrangian"
+    assert errors.energy < 1e-9 and errors.pressure_l2 < 1e-8
+
+
+@both
+def test_a_source_in_a_hole():
+    source = ExactSolution(("x/(x^2 + y^2)", "y/(x^2 + y^2)"))
+    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(source), mesh)
+    assert fsa.flux(solution, "cylinder") == pytest.approx(-2 * np.pi, rel=1e-12)
+    assert 2 < fsa.estimate(solution).total / fsa.errors(solution).energy < 10
+    with pytest.raises(ValueError, match="single-valued"):
+        fsa.stream_function(solution)
+
+
+@both
+def test_a_duct_a_thousand_times_as_long_as_wide():
+    """Its inf-sup constant is so small that the plain pressure update would take thousands of steps."""
+    exact = ExactSolution(("y*(1 - y) + z*(1 - z)", 0, 0), "4*(1000 - x)")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=2), fd.BoxMesh(100, 1, 1, 1000, 1, 1))
+    assert fsa.errors(solution).gradient < 1e-8 * norm(fd.grad(solution.velocity), 4)
+
+
+@both
+def test_auto_heeds_the_memory(monkeypatch):
+    problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(8, 8)
+    assert fsa.solve(problem, fsa.refine(mesh)).solver == "stream-function"
+    monkeypatch.setenv(MEMORY_VARIABLE, "1e-4")
+    assert fsa.solve(problem, fsa.refine(mesh)).solver == "multigrid"
+    with pytest.raises(ValueError, match="no hierarchy"):
+        fsa.solve(problem, fd.UnitSquareMesh(16, 16))
+
+
+@both
+def test_options_reach_petsc(monkeypatch):
+    problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(4, 4)
+    plain = fsa.solve(problem, mesh)
+    iterative = fsa.solve(problem, mesh, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"})
+    assert iterative.krylov_iterations > 20 * plain.krylov_iterations and gap(plain, iterative) < 1e-10
+    assert gap(plain, fsa.solve(problem, mesh, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"})) < 1e-10
+    options = {"mine_ksp_type": "cg", "mine_pc_type": "none", "mine_ksp_max_it": 1}
+    for key, value in options.items():
+        PETSc.Options()[key] = value
+    try:
+        with pytest.raises(fd.ConvergenceError, match="after 1 iterations"):
+            fsa.solve(problem, mesh, options_prefix="mine")
+    finally:
+        for key in options:
+            del PETSc.Options()[key]
+
+
+def test_stages_show_in_the_log():
+    program = (
+        "import firedrake, firedrake_stokes_apost as fsa, manufactured\n"
+        "exact = manufactured.get('smooth')\n"
+        "solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact))\n"
+        "fsa.estimate(solution), solution.pressure"
+    )
+    log = run([sys.executable, "-c", program, "-log_view"]).stdout
+    assert all(f"Stokes{name}" in log for name in ("Load", "Matrix", "Factor", "Iterate", "Estimate", "Pressure"))
+
+
+def test_the_pressure_waits_until_it_is_asked_for():
+    exact = manufactured.get("smooth")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact))
+    fsa.estimate(solution)
+    assert "pressure" not in solution.times
+    assert solution.pressure is solution.pressure and "pressure" in solution.times
+
+
+@both
+@pytest.mark.parametrize("seed", range(5))
+def test_distributed_components_match_a_serial_search(seed):
+    comm, links = fd.COMM_WORLD, np.random.default_rng(seed).integers(0, 60, (45, 2))
+    expected = np.arange(60)
+    for _ in range(60):
+        for a, b in links:
+            expected[[a, b]] = expected[[a, b]].min()
+    size = 60 // comm.size
+    assert (components(comm, size, links[comm.rank :: comm.size]) == expected[global_range(comm, size)]).all()
