@@ -52,7 +52,7 @@ class _CellGraph:
         matrix = csr_matrix(comm, np.column_stack([own, geometry.neighbours]), values, geometry.size)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if geometry.dimension == 2 or geometry.cell_count <= _DIRECT_TETRAHEDRA:
-            return LinearSolver(matrix, cholesky_parameters(comm))
+            return LinearSolver(matrix, cholesky_parameters(comm, geometry.dimension))
         return LinearSolver(matrix, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 1000})
 
     def differences(self, potential: np.ndarray) -> np.ndarray:

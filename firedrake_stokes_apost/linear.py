@@ -22,14 +22,16 @@ class NotPositiveDefinite(ConvergenceError):
     """A Cholesky factorisation met a pivot that is not positive."""
 
 
-def cholesky_parameters(comm: Comm, ordered: bool = False) -> dict[str, Any]:
+def cholesky_parameters(comm: Comm, dimension: int, ordered: bool = False) -> dict[str, Any]:
     """CHOLMOD on one rank, where it is the faster, and MUMPS on several. `ordered` keeps the order on one rank."""
     parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if comm.size == 1 and "cholmod" in petsctools.get_external_packages():
         keep = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1} if ordered else {}
         # The simplicial method, which small matrices would get, goes on past negative pivots.
         return parameters | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0} | keep
-    return parameters | {"pc_factor_mat_solver_type": "mumps"}
+    # MUMPS underestimates its workspace on several ranks. In 2D, minimum fill orders as well as Scotch, and far sooner.
+    ordering = {"mat_mumps_icntl_7": 2} if dimension == 2 else {}
+    return parameters | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200} | ordering
 
 
 def csr_matrix(comm: Comm, columns: np.ndarray, values: np.ndarray, width: int) -> PETSc.Mat:

@@ -47,9 +47,9 @@ def sample(function: Function, vertices: np.ndarray, points: np.ndarray) -> np.n
     element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
     which, cells, local = locate(vertices, points)
     sums = np.zeros((len(points), *function.ufl_shape))
+    dofs = function.dat.data_ro_with_halos[space.cell_node_map().values[cells]]  # collective
     if len(cells):
         basis = reference.Element(element.family(), points.shape[1], element.degree(), element.variant()).values(local)
-        dofs = function.dat.data_ro_with_halos[space.cell_node_map().values[cells]]
         np.add.at(sums, which, np.einsum("nc,cn...->c...", basis, dofs))
     counts = comm.allreduce(np.bincount(which, minlength=len(points)))
     return (comm.allreduce(sums).T / np.where(counts, counts, np.nan)).T
@@ -140,14 +140,15 @@ def stream_function(solution: Solution) -> Function:
     diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver, psi = LinearSolver(matrix, cholesky_parameters(grid.comm)), Function(space, name="stream_function")
+    solver, psi = LinearSolver(matrix, cholesky_parameters(grid.comm, 2)), Function(space, name="stream_function")
     miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
     for _ in range(2):
-        psi.dat.data[:] += solver.solve(assemble(ufl.inner(miss, grad(test)) * measure).dat.data_ro)
+        # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.
+        change = solver.solve(assemble(ufl.inner(miss, grad(test)) * measure).dat.data_ro)
+        psi.dat.data[:] += change
     solver.destroy()
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
         raise InputError("the flow has no single-valued stream function: there is a net flux through the rim of a hole")
     corners = grid.geometry.vertices.reshape(-1, 2)
     origin = min(sum(grid.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
-    psi.dat.data[:] -= sample(psi, grid.geometry.vertices, np.array([origin]))[0]
-    return psi
+    return psi.assign(psi - float(sample(psi, grid.geometry.vertices, np.array([origin]))[0]))

@@ -32,6 +32,11 @@ def mesh_from(vertices, cells, comm=COMM_WORLD):
     return Mesh(plex_from_cell_list(len(vertices[0]), cells, vertices, comm), comm=comm)
 
 
+def single_cell(d):
+    """On two ranks, one is empty. Firedrake's own UnitTriangleMesh crashes there."""
+    return mesh_from(np.vstack([np.zeros(d), np.eye(d)]), [list(range(d + 1))])
+
+
 def by_centre(function):
     """A DG0 function from all ranks, as (centres, values) in the order of the centres."""
     mesh = function.function_space().mesh()

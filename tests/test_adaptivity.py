@@ -5,7 +5,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mg.utils import get_level
-from helpers import DATA, both, by_centre, distorted, norm, problem_of, on_both
+from helpers import DATA, both, by_centre, distorted, norm, problem_of, on_both, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -53,7 +53,7 @@ def test_marking_at_its_edges():
     wide = indicators(mesh, lambda c: 10.0 ** (-200 * c[:, 0]) * (c[:, 1] > 1 / 3))
     assert (by_centre(fsa.mark(wide, 1))[1] == (by_centre(wide)[1] > 0)).all()
     assert not by_centre(fsa.mark(indicators(mesh, lambda c: 0 * c[:, 0])))[1].any()
-    assert by_centre(fsa.mark(indicators(fd.UnitTriangleMesh(), lambda c: c[:, 0])))[1].tolist() == [1]  # an empty rank
+    assert by_centre(fsa.mark(indicators(single_cell(2), lambda c: c[:, 0])))[1].tolist() == [1]  # an empty rank
     eta = indicators(mesh, waves(0))
     values = by_centre(eta)[1]
     assert (by_centre(fsa.mark(eta, 0.6, "maximum"))[1] == (values >= 0.6 * values.max())).all()

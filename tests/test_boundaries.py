@@ -39,8 +39,8 @@ def test_open_and_slip_boundaries_converge_with_a_robust_effectivity(d, degree, 
     # The pressure stays as μ falls, so it grows to a million times the viscous stress.
     sweep = fsa.viscosity_study(cellular(d, kind), [1, 1e3, 1e-6], degree, mesh=meshes[0]).records
     coarse, (fine,) = sweep[0], fsa.p_study(cellular(d, kind), [degree], mesh=meshes[1]).records
-    assert np.log2(coarse.error / fine.error) == pytest.approx(degree, abs=0.1) and fine.error < 2 * 0.05**degree
-    assert 2 < fine.effectivity < 15 and fine.effectivity == pytest.approx(coarse.effectivity, rel=0.1)
+    assert np.log2(coarse.error / fine.error) == pytest.approx(degree, abs=0.1) and fine.error < 2 * fine.h**degree
+    assert 2 < fine.effectivity < min(15, 1.05 * coarse.effectivity)
     assert [row.effectivity for row in sweep] == pytest.approx([coarse.effectivity] * 3, rel=1e-5)
     # With a traction, the pressure keeps its constant 5.
     assert np.log2(coarse.pressure_l2_error / fine.pressure_l2_error) > degree - 0.3

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import both, distorted, mesh_from, norm, problem_of
+from helpers import both, distorted, mesh_from, norm, problem_of, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -122,14 +122,14 @@ def test_default_penalty_is_coercive_on_random_slivers():
 
 
 @both
-@pytest.mark.parametrize("mesh", [fd.UnitTriangleMesh, fd.UnitTetrahedronMesh])
-def test_a_single_cell(mesh):
-    """On two ranks, one is empty."""
-    mesh = mesh()
-    d = mesh.geometric_dimension
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_single_cell(d):
+    mesh = single_cell(d)
     solution = fsa.solve(fsa.StokesProblem.from_exact(ExactSolution(("y", "x", 0)[:d], "x")), mesh, 1)
     errors = fsa.errors(solution)
-    assert max(errors.energy, errors.pressure_l2, fsa.estimate(solution).total) < 1e-12
+    assert max(errors.energy, errors.pressure_l2, fsa.estimate(solution, ["guaranteed", "nedelec"][d - 2]).total) < 1e-12
+    assert norm(fsa.reconstruct(solution) - solution.velocity, 2) < 1e-13
+    assert fsa.errors(fsa.solve(solution.problem, fsa.refine(mesh), 1, solver="multigrid")).energy < 1e-10
 
 
 def test_every_kind_of_data_gives_the_same_flow():

@@ -15,6 +15,7 @@ from ..discretisation import Discretisation, is_zero
 from ..estimator.terms import curl_force, project
 from ..exceptions import InputError
 from ..parallel import total
+from ..records import FLOOR_FACTOR
 from ..solution import Solution
 from .equilibration import equilibration_squares, tensor_degree
 from .reconstruction import Reconstruction
@@ -122,11 +123,11 @@ def guaranteed_bound(solution: Solution) -> Bound:
         "boundary_data": root * data[0],
     }
 
-    doubts = []
+    doubts, floor = [], FLOOR_FACTOR * solution.algebraic_error
     bound = math.sqrt(total(grid.comm, Bound.combine(parts)))
     for name, rules in (("curl f", oscillation / root), ("the boundary velocity's gradient", root * data)):
-        if math.sqrt(total(grid.comm, (rules[0] - rules[1]) ** 2)) > 0.02 * bound + solution.algebraic_error:
+        if math.sqrt(total(grid.comm, (rules[0] - rules[1]) ** 2)) > 0.02 * bound + floor:
             doubts.append(f"the bound is not guaranteed: quadrature does not resolve {name}, so that term is only estimated")
-    if root * jumps > 1e-3 * bound + solution.algebraic_error:
+    if root * jumps > 1e-3 * bound + floor:
         doubts.append("the bound is not guaranteed: the boundary velocity jumps, or is too rough for quadrature")
     return Bound(parts, doubts)

@@ -111,7 +111,7 @@ def equilibration_squares(grid: Discretisation, velocity: np.ndarray, projected_
     matrix = PETSc.Mat().createAIJ(((count * width, None),) * 2, csr=blocks, comm=comm)
     matrix = matrix.ptap(csr_matrix(comm, numbers.reshape(-1, 1), np.ones((count * width, 1)), size))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver, free = LinearSolver(matrix, cholesky_parameters(comm, True)), numbers >= 0
+    solver, free = LinearSolver(matrix, cholesky_parameters(comm, 2, ordered=True)), numbers >= 0
     unknowns = Gather(comm, size, numbers[free])
 
     # The system is of fourth order and loses digits, so correct until nothing is left.

@@ -136,5 +136,5 @@ class Multigrid(AugmentedLagrangian):
                     smoother.getPC().setType("python")
                     smoother.getPC().setPythonContext(_smoother(level, operator))
 
-        coarse = {f"mg_coarse_{key}": value for key, value in cholesky_parameters(grid.comm).items()}
+        coarse = {f"mg_coarse_{key}": value for key, value in cholesky_parameters(grid.comm, grid.dimension).items()}
         return LinearSolver(matrix, options.over(PARAMETERS | coarse), options.prefix, configure)

@@ -1,0 +1,32 @@
+RUN := scripts/with-firedrake
+# These keep MPI on this machine. Open MPI 5 takes "vader" for its shared memory transport too.
+LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+# A rank that fails alone would leave the other waiting for ever.
+PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
+BENCHMARKS := peer
+
+.PHONY: demo test test-slow lint benchmark tools
+
+demo:
+	@$(RUN) stokes-apost adapt lshape --degree 2
+
+test: tools
+	$(LOCAL) $(RUN) $(PYTEST)
+	$(LOCAL) $(RUN) mpiexec -n 1 $(PYTEST) -x : -n 1 $(PYTEST) -x --no-summary -p no:cacheprovider -qq
+
+test-slow: tools
+	$(LOCAL) $(RUN) $(PYTEST) -m slow -s
+
+lint:
+	@$(RUN) scripts/need ruff mypy
+	$(RUN) python3 -m ruff check .
+	$(RUN) python3 -m ruff format --check .
+	$(RUN) python3 -m mypy
+
+benchmark:
+	@$(if $(filter peer,$(BENCHMARKS)),$(RUN) scripts/need ngsolve)
+	$(LOCAL) $(RUN) python3 benchmarks/run.py $(BENCHMARKS)
+
+tools:
+	@$(RUN) scripts/need pytest mpi-pytest matplotlib vtk ngsPETSc

@@ -1,0 +1,61 @@
+"""One measurement of this library, printed as JSON. See run.py for the benchmarks that use it."""
+
+import argparse
+import json
+import resource
+import sys
+import time
+
+parser = argparse.ArgumentParser()
+for name in ("dimension", "cells", "degree"):
+    parser.add_argument(name, type=int)
+parser.add_argument("--solver", default="auto")
+parser.add_argument("--viscosity", type=float, default=1.0)
+parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
+parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
+parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
+options = parser.parse_args()
+del sys.argv[1:]  # PETSc reads them on import
+
+import firedrake as fd  # noqa: E402
+from plain import solve_and_estimate  # noqa: E402
+
+import firedrake_stokes_apost as fsa  # noqa: E402
+import manufactured  # noqa: E402
+
+EXACT = manufactured.get("smooth" if options.dimension == 2 else "smooth3d", options.viscosity)
+PENALTY = {2: 10, 3: 30}[options.dimension]
+
+
+def box(cells: int) -> fd.MeshGeometry:
+    if options.solver == "multigrid" and cells > 2:
+        return fd.MeshHierarchy(box(2), cells.bit_length() - 2)[-1]
+    return fd.UnitSquareMesh(cells, cells) if options.dimension == 2 else fd.UnitCubeMesh(cells, cells, cells)
+
+
+def gigabytes() -> float:
+    return fd.COMM_WORLD.allreduce(resource.getrusage(0).ru_maxrss * 1024e-9)
+
+
+def measure(mesh: fd.MeshGeometry) -> dict:
+    problem, start = fsa.StokesProblem.from_exact(EXACT), time.perf_counter()
+    solution = fsa.solve(problem, mesh, options.degree, penalty=PENALTY, solver=options.solver)
+    assert solution.velocity is not None
+    figures = {"seconds": time.perf_counter() - start, "gigabytes": gigabytes()}
+    eta = fsa.estimate(solution, "guaranteed" if options.guaranteed else "pressure-robust").total
+    if options.first:
+        return {"seconds": time.perf_counter() - start, "eta": eta}
+    figures |= {"error": fsa.errors(solution).gradient, "eta": eta, "gigabytes_in_all": gigabytes()}
+    return figures | {name: getattr(solution, name) for name in ("times", "dofs", "solver", "iterations", "krylov_iterations", "algebraic_error")}
+
+
+if options.plain:
+    mesh, start = box(options.cells), time.perf_counter()
+    eta = solve_and_estimate(EXACT, mesh, options.degree, PENALTY)
+    result = {"seconds": time.perf_counter() - start, "eta": eta}
+else:
+    if not options.first:
+        measure(box(2))  # loads the kernels
+    result = measure(box(options.cells))
+if fd.COMM_WORLD.rank == 0:
+    print(json.dumps(result))

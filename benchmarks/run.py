@@ -1,0 +1,98 @@
+"""The benchmarks of docs/performance.md. Each measurement is a process of its own, and they run one at a time."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+
+def measure(script: str, *arguments: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, str(Path(__file__).with_name(script))]
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
+    output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | threads | variables, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def agree(first: float, second: float, what: str) -> None:
+    if not abs(first / second - 1) < 1e-3:
+        sys.exit(f"{what} differ: {first:.6e} and {second:.6e}")
+
+
+def median(runs: list[dict[str, Any]], key: str) -> float:
+    return statistics.median(run[key] for run in runs)
+
+
+def peer(repeats: int) -> None:
+    """Against NGSolve."""
+    for case in ((2, 128, 2), (2, 64, 4), (3, 8, 2)):
+        pairs = [(measure("peer.py", *case), measure("ours.py", *case)) for _ in range(repeats)]
+        theirs, ours = map(list, zip(*pairs, strict=True))
+        agree(ours[0]["error"], theirs[0]["error"], "the errors")
+        (old, new), (big, small) = ([median(runs, key) for runs in (theirs, ours)] for key in ("seconds", "gigabytes"))
+        stages = {name: median([run["times"] for run in ours], name) for name in ours[0]["times"]}
+        print(f"{case[1]}^{case[0]}, p = {case[2]}: {old / new:.2f} times as fast ({new:.2f} s against {old:.2f} s)")
+        print(f"  peak memory {small / big:.2f} times ({small:.2f} GB against {big:.2f} GB)")
+        print(f"  error {ours[0]['error']:.6e} against {theirs[0]['error']:.6e}")
+        print("  " + ", ".join(f"{name} {seconds:.2f} s ({seconds / new:.0%})" for name, seconds in stages.items()))
+
+
+def multigrid(_: int) -> None:
+    """Levels, viscosities and ranks, in 3D at p = 2."""
+    runs = {}
+    for cells, viscosity, ranks in ((4, 1, 1), (8, 1, 1), (8, 1e-6, 1), (16, 1, 1), (16, 1, 2)):
+        run = runs[cells, viscosity, ranks] = measure("ours.py", 3, cells, 2, "--solver=multigrid", f"--viscosity={viscosity}", ranks=ranks)
+        print(
+            f"{cells}^3, viscosity {viscosity:g}, {ranks} ranks: {run['dofs']} dofs, {run['seconds']:.1f} s, {run['gigabytes']:.2f} GB,"
+            f" {run['iterations']} outer steps, {run['krylov_iterations']} CG iterations, algebraic error / eta {run['algebraic_error'] / run['eta']:.0e}"
+        )
+    agree(runs[16, 1, 1]["error"], runs[16, 1, 2]["error"], "the errors on 1 and 2 ranks")
+    small, one, two = (runs[key]["seconds"] for key in ((8, 1, 1), (16, 1, 1), (16, 1, 2)))
+    print(f"16^3 takes {one / small:.1f} times as long as 8^3; two ranks are {one / two:.2f} times as fast as one")
+
+
+def scaling(_: int) -> None:
+    """Tenfold growths in 2D at p = 2, with the direct solver."""
+    previous = None
+    for cells in (39, 124, 392):
+        run = measure("ours.py", 2, cells, 2)
+        ratios = "" if previous is None else "; ratios " + ", ".join(f"{run[k] / previous[k]:.1f}" for k in ("dofs", "seconds", "gigabytes"))
+        print(f"{cells}^2: {run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB ({run['solver']}){ratios}")
+        previous = run
+
+
+def first(_: int) -> None:
+    """With no kernels cached, against the mixed form and one form for each indicator."""
+    for d in (2, 3):
+        runs = []
+        for extra in (["--plain"], []):
+            with tempfile.TemporaryDirectory() as cache:
+                names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+                folders: dict[str, Any] = {name: f"{cache}/{name}" for name in names}
+                runs.append(measure("ours.py", d, 8 // (d - 1), 2, "--first", *extra, **folders))
+        agree(runs[0]["eta"], runs[1]["eta"], "the estimates")
+        plain, ours = (run["seconds"] for run in runs)
+        print(f"{d}D, p = 2: {ours / plain:.2f} times as long ({ours:.1f} s against {plain:.1f} s)")
+
+
+def guaranteed(repeats: int) -> None:
+    """The guaranteed bound's cost, in solves, at p = 2."""
+    for cells in (64, 128):
+        runs = [measure("ours.py", 2, cells, 2, "--guaranteed") for _ in range(repeats)]
+        solve, bound = median(runs, "seconds"), median([run["times"] for run in runs], "estimate")
+        print(f"{cells}^2: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
+
+
+if __name__ == "__main__":
+    benchmarks = {function.__name__: function for function in (peer, multigrid, scaling, first, guaranteed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=benchmarks)
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    for name in options.names:
+        print(f"== {name}: {benchmarks[name].__doc__}", flush=True)
+        benchmarks[name](options.repeats)
