@@ -25,7 +25,6 @@ lint:
 	$(RUN) python3 -m mypy
 
 benchmark:
-	@$(if $(filter peer,$(BENCHMARKS)),$(RUN) scripts/need ngsolve)
 	$(LOCAL) $(RUN) python3 benchmarks/run.py $(BENCHMARKS)
 
 tools:

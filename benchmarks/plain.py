@@ -18,11 +18,12 @@ def solve_and_estimate(exact: ExactSolution, mesh: fd.MeshGeometry, p: int, pena
 
     space = fd.FunctionSpace(mesh, "RT", p + 1) * fd.FunctionSpace(mesh, "DG", p)
     (u, pressure), (v, q), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
-    a = (inner(grad(u), grad(v)) - pressure * div(v) - q * div(u) - 1e-10 * pressure * q) * dx
+    a = (inner(grad(u), grad(v)) - pressure * div(v) - q * div(u) - 1e-8 * pressure * q) * dx
     a += (sigma("+") * inner(jump(u), jump(v)) - inner(avg(grad(u)) * n("+"), jump(v)) - inner(jump(u), avg(grad(v)) * n("+"))) * dS
     a += (inner(across * u, sigma * v - grad(v) * n) - inner(grad(u) * n, across * v)) * ds
     load = inner(f, v) * dx(degree=fine) + inner(across * g, sigma * v - grad(v) * n) * ds(degree=fine)
-    fd.solve(a == load, solution, bcs=fd.DirichletBC(space.sub(0), g, "on_boundary"))
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+    fd.solve(a == load, solution, bcs=fd.DirichletBC(space.sub(0), g, "on_boundary"), solver_parameters=direct)
 
     u, w, size = solution.subfunctions[0], fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.CellDiameter(mesh) / p
     moments = (fd.VectorFunctionSpace if curl_f.ufl_shape else fd.FunctionSpace)(mesh, "DG", p - 2)

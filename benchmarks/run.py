@@ -1,6 +1,7 @@
 """The benchmarks of docs/performance.md. Each measurement is a process of its own, and they run one at a time."""
 
 import argparse
+import functools
 import json
 import os
 import statistics
@@ -10,9 +11,23 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@functools.cache
+def ngsolve_python() -> str:
+    """NGSolve brings its own BLAS, so it gets an environment of its own."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "firedrake-stokes-apost", "ngsolve")
+    python = str(folder / "bin" / "python")
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    pins = ROOT / "scripts" / "constraints.txt"
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "-c", pins, "ngsolve", "numpy", "sympy"], check=True)
+    return python
+
 
 def measure(script: str, *arguments: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, str(Path(__file__).with_name(script))]
+    python = ngsolve_python() if script == "peer.py" else sys.executable
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [python, str(ROOT / "benchmarks" / script)]
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
     output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | threads | variables, text=True)
     return json.loads(output.splitlines()[-1])
@@ -73,7 +88,7 @@ def first(_: int) -> None:
             with tempfile.TemporaryDirectory() as cache:
                 names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
                 folders: dict[str, Any] = {name: f"{cache}/{name}" for name in names}
-                runs.append(measure("ours.py", d, 8 // (d - 1), 2, "--first", *extra, **folders))
+                runs.append(measure("ours.py", d, 4, 2, "--first", *extra, **folders))
         agree(runs[0]["eta"], runs[1]["eta"], "the estimates")
         plain, ours = (run["seconds"] for run in runs)
         print(f"{d}D, p = 2: {ours / plain:.2f} times as long ({ours:.1f} s against {plain:.1f} s)")
