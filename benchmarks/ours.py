@@ -46,7 +46,10 @@ def measure(mesh: fd.MeshGeometry) -> dict:
     if options.first:
         return {"seconds": time.perf_counter() - start, "eta": eta}
     figures |= {"error": fsa.errors(solution).gradient, "eta": eta, "gigabytes_in_all": gigabytes()}
-    return figures | {name: getattr(solution, name) for name in ("times", "dofs", "solver", "iterations", "krylov_iterations", "algebraic_error")}
+    return figures | {
+        name: getattr(solution, name)
+        for name in ("times", "dofs", "solver", "iterations", "krylov_iterations", "algebraic_error")
+    }
 
 
 if options.plain:

@@ -12,14 +12,20 @@ from manufactured import ExactSolution
 def solve_and_estimate(exact: ExactSolution, mesh: fd.MeshGeometry, p: int, penalty: float) -> float:
     """η for a flow with μ = 1."""
     formulas, geometry, n = exact.formulas, Geometry(mesh), fd.FacetNormal(mesh)
-    g, f, curl_f = (to_ufl(formula, mesh, fd.Constant(1)) for formula in (formulas.velocity, formulas.force, formulas.curl_force))
+    g, f, curl_f = (
+        to_ufl(formula, mesh, fd.Constant(1)) for formula in (formulas.velocity, formulas.force, formulas.curl_force)
+    )
     h, fine = geometry.facet_function(geometry.facet_diameter), 2 * p + 12
     sigma, across = fd.Constant(penalty) * p**2 / h, fd.Identity(mesh.geometric_dimension) - fd.outer(n, n)
 
     space = fd.FunctionSpace(mesh, "RT", p + 1) * fd.FunctionSpace(mesh, "DG", p)
     (u, pressure), (v, q), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
     a = (inner(grad(u), grad(v)) - pressure * div(v) - q * div(u) - 1e-8 * pressure * q) * dx
-    a += (sigma("+") * inner(jump(u), jump(v)) - inner(avg(grad(u)) * n("+"), jump(v)) - inner(jump(u), avg(grad(v)) * n("+"))) * dS
+    a += (
+        sigma("+") * inner(jump(u), jump(v))
+        - inner(avg(grad(u)) * n("+"), jump(v))
+        - inner(jump(u), avg(grad(v)) * n("+"))
+    ) * dS
     a += (inner(across * u, sigma * v - grad(v) * n) - inner(grad(u) * n, across * v)) * ds
     load = inner(f, v) * dx(degree=fine) + inner(across * g, sigma * v - grad(v) * n) * ds(degree=fine)
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}

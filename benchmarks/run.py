@@ -60,7 +60,9 @@ def multigrid(_: int) -> None:
     """Levels, viscosities and ranks, in 3D at p = 2."""
     runs = {}
     for cells, viscosity, ranks in ((4, 1, 1), (8, 1, 1), (8, 1e-6, 1), (16, 1, 1), (16, 1, 2)):
-        run = runs[cells, viscosity, ranks] = measure("ours.py", 3, cells, 2, "--solver=multigrid", f"--viscosity={viscosity}", ranks=ranks)
+        run = runs[cells, viscosity, ranks] = measure(
+            "ours.py", 3, cells, 2, "--solver=multigrid", f"--viscosity={viscosity}", ranks=ranks
+        )
         print(
             f"{cells}^3, viscosity {viscosity:g}, {ranks} ranks: {run['dofs']} dofs, {run['seconds']:.1f} s, {run['gigabytes']:.2f} GB,"
             f" {run['iterations']} outer steps, {run['krylov_iterations']} CG iterations, algebraic error / eta {run['algebraic_error'] / run['eta']:.0e}"
@@ -75,8 +77,14 @@ def scaling(_: int) -> None:
     previous = None
     for cells in (39, 124, 392):
         run = measure("ours.py", 2, cells, 2)
-        ratios = "" if previous is None else "; ratios " + ", ".join(f"{run[k] / previous[k]:.1f}" for k in ("dofs", "seconds", "gigabytes"))
-        print(f"{cells}^2: {run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB ({run['solver']}){ratios}")
+        ratios = (
+            ""
+            if previous is None
+            else "; ratios " + ", ".join(f"{run[k] / previous[k]:.1f}" for k in ("dofs", "seconds", "gigabytes"))
+        )
+        print(
+            f"{cells}^2: {run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB ({run['solver']}){ratios}"
+        )
         previous = run
 
 

@@ -19,7 +19,9 @@ def main(tolerance: float = 1e-4, degree: int = 3) -> tuple[float, float]:
     history = fsa.adapt(problem, mesh, degree, estimator="guaranteed", tolerance=tolerance)
 
     bound, error = history.estimate, fsa.errors(history.solution).gradient
-    PETSc.Sys.Print(f"error {error:.3e} <= bound {bound.total:.3e} <= tolerance {tolerance:g}; guaranteed: {bound.guaranteed}")
+    PETSc.Sys.Print(
+        f"error {error:.3e} <= bound {bound.total:.3e} <= tolerance {tolerance:g}; guaranteed: {bound.guaranteed}"
+    )
     return error, bound.total
 
 

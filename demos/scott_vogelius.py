@@ -22,7 +22,9 @@ def scott_vogelius(mesh: fd.MeshGeometry) -> fd.Function:
     velocity, w = fd.Function(space), fd.Function(space)
     a = (inner(grad(u), grad(v)) + gamma * div(u) * div(v)) * dx
     load = (fd.SpatialCoordinate(mesh)[0] * v[1] - div(w) * div(v)) * dx
-    problem = fd.LinearVariationalProblem(a, load, velocity, fd.DirichletBC(space, 0, "on_boundary"), constant_jacobian=True)
+    problem = fd.LinearVariationalProblem(
+        a, load, velocity, fd.DirichletBC(space, 0, "on_boundary"), constant_jacobian=True
+    )
     solver = fd.LinearVariationalSolver(problem)
     for _ in range(5):
         solver.solve()

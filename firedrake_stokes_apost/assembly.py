@@ -1,4 +1,4 @@
-"""Firedrake's `assemble`, without two costs that are as large as the kernels' own."""
+"""Firedrake's `assemble`, without the costs around the kernels that rival their own."""
 
 import contextlib
 import gc
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import firedrake
+import loopy
 import ufl
 
 
@@ -39,5 +40,6 @@ def assemble(form: ufl.Form, tensor: Any = None) -> Any:
             space = function.function_space()
             if len(space) == 1 and space.ufl_element().family() != "Real":
                 _list_facet_nodes(space)
-    with collector_paused():
+    # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
+    with collector_paused(), loopy.CacheMode(False):
         return firedrake.assemble(form, tensor=tensor)

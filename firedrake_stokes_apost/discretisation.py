@@ -118,9 +118,13 @@ class Discretisation:
         result = np.zeros((space.dof_dset.size, *space.value_shape))
         with collector_paused():
             # Derivatives may turn out to be zero, and Firedrake cannot assemble a form that is.
-            integrals = [integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())]
+            integrals = [
+                integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())
+            ]
         for kind in dict.fromkeys(integral.integral_type() for integral in integrals):
-            result += assemble(ufl.Form([integral for integral in integrals if integral.integral_type() == kind])).dat.data_ro
+            result += assemble(
+                ufl.Form([integral for integral in integrals if integral.integral_type() == kind])
+            ).dat.data_ro
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
         return cell_nodes(space).read(result)

@@ -109,7 +109,9 @@ class Divergence:
         for _ in range(2):  # the second pass removes the round-off of the first
             moments = self.balanced(self.apply(velocity))
             change = np.zeros(self.nodes.indices.shape)
-            change[:, self._fluxes] = self._graph.weights * self._graph.differences(self._graph.solver.solve(moments[:, 0])) / outward
+            change[:, self._fluxes] = (
+                self._graph.weights * self._graph.differences(self._graph.solver.solve(moments[:, 0])) / outward
+            )
             velocity = velocity - self.nodes.mean(change)
         return velocity
 
@@ -123,7 +125,9 @@ class Divergence:
         remainder = self.nodes.read(functional - self.transpose(pressure))[:, self._fluxes]
         jumps = remainder / (self.sign * self.matrix[self._fluxes, 0])
         for _ in range(2):
-            pressure[:, 0] += self._graph.solver.solve((self._graph.weights * (jumps - self._graph.differences(pressure[:, 0]))).sum(1))
+            pressure[:, 0] += self._graph.solver.solve(
+                (self._graph.weights * (jumps - self._graph.differences(pressure[:, 0]))).sum(1)
+            )
         if not math.isfinite(total(self.grid.comm, pressure)):
             raise ConvergenceError("the pressure is not finite")
         return self.balanced(pressure * self.mass) / self.mass

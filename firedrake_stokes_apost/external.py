@@ -63,7 +63,9 @@ def adopt(problem: StokesProblem, velocity: Function) -> External:
     family, scalar = _FAMILIES.get(element.family()), (element.sub_elements or [element])[0]
     is_macro = family is not None and space.finat_element.complex.is_macrocell()
     if family is None or (is_macro and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
-        raise InputError(f"the velocity's element {element} is not supported: use RT, BDM, or Lagrange, plain or 'alfeld'")
+        raise InputError(
+            f"the velocity's element {element} is not supported: use RT, BDM, or Lagrange, plain or 'alfeld'"
+        )
     split, full = Split.of(mesh) if is_macro else None, element.degree()
     grid = Discretisation(problem, split.mesh if split else mesh, full - (family == "RT"))
     geometry, comm = grid.geometry, grid.comm
@@ -92,7 +94,9 @@ def adopt(problem: StokesProblem, velocity: Function) -> External:
             )
 
     own = grid.velocity_element
-    wanted = grid.nodes(own).read(inflow(grid).dofs)[:, own.facet_dofs()[:, 0]] * reference.unit_fluxes(own)
+    wanted = grid.nodes(own).read(inflow(grid, grid.degree).dofs)[:, own.facet_dofs()[:, 0]] * reference.unit_fluxes(
+        own
+    )
     missed = normal @ weights - wanted * np.sign(geometry.determinant)[:, None] / geometry.facet_area
     missed = missed**2 * geometry.facet_area / geometry.facet_diameter * (grid.boundary.wall | grid.boundary.slip)
     relative = defects["its divergence"] / gradient if gradient > rounding else 0.0

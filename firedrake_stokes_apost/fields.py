@@ -26,7 +26,10 @@ def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 
 
 _UFL: dict[Any, Callable[..., Any]] = {
-    **{getattr(sp, name): getattr(ufl, name) for name in "sin cos tan asin acos atan atan2 sinh cosh tanh exp erf".split()},
+    **{
+        getattr(sp, name): getattr(ufl, name)
+        for name in "sin cos tan asin acos atan atan2 sinh cosh tanh exp erf".split()
+    },
     sp.Add: _fold(operator.add),
     sp.Mul: _fold(operator.mul),
     sp.Pow: lambda a, b: ufl.sqrt(a) if b == 0.5 else a**b,
@@ -120,7 +123,9 @@ class Field:
 
     def _check_size(self, size: int, mesh: MeshGeometry) -> None:
         if size != mesh.geometric_dimension:
-            raise InputError(f"{self.name} has {size} components, but the mesh has dimension {mesh.geometric_dimension}")
+            raise InputError(
+                f"{self.name} has {size} components, but the mesh has dimension {mesh.geometric_dimension}"
+            )
 
 
 @dataclass(frozen=True, eq=False)

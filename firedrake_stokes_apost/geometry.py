@@ -66,7 +66,9 @@ class Geometry:
         sides = np.stack([self.vertices[:, a] - self.vertices[:, b] for a, b in self._edges], axis=1)
         self._lengths = np.sqrt(np.einsum("cei,cei->ce", sides, sides))
         self.diameter = self._lengths.max(axis=1)
-        self._refuse(abs(self.determinant) <= 1e-13 * self.diameter**self.dimension, "a degenerate cell, with no volume,")
+        self._refuse(
+            abs(self.determinant) <= 1e-13 * self.diameter**self.dimension, "a degenerate cell, with no volume,"
+        )
         self.inverse = cofactors / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
 

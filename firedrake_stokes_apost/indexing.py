@@ -61,7 +61,7 @@ class Gather:
         """The distributed array of the sums of `values` at each index."""
         values = np.asarray(values, dtype=float)
         if values.ndim > self.indices.ndim:
-            return np.stack([self.add(values[..., i]) for i in range(values.shape[-1])], axis=-1)
+            return np.stack([self.add(part) for part in np.moveaxis(values, -1, 0)], axis=-1)
         weights = np.broadcast_to(values, self.indices.shape).ravel()
         sums = np.bincount(self._local.ravel(), weights, minlength=self.size + len(self.ghosts))
         return self._reduce(sums.astype(float, copy=False), MPI.SUM)

@@ -1,4 +1,4 @@
-"""The normal velocity on the boundary: the L² projection of g·n on each facet, with no net flux."""
+"""The velocity on the walls as the scheme takes it: projected on each facet, and with no net flux."""
 
 import contextlib
 import math
@@ -21,7 +21,9 @@ class Inflow:
     """`dofs` is the function that has the boundary's normal velocity and is otherwise zero."""
 
     dofs: np.ndarray
-    #: Whether it seems to be only the round-off of a formula that vanishes on the boundary.
+    #: The L² projection of g on each wall facet, which is all that the scheme sees of it; see `viscous_action`.
+    projected: np.ndarray | float
+    #: Whether g seems to be only the round-off of a formula that vanishes on the boundary.
     negligible: bool
 
 
@@ -37,24 +39,29 @@ def _size_inside(grid: Discretisation) -> float:
     return largest(grid.comm, [size for size in sizes if math.isfinite(size)])
 
 
-def inflow(grid: Discretisation) -> Inflow:
-    """Project g·n. On a closed domain, remove the net flux that quadrature leaves, and refuse a true one."""
+def inflow(grid: Discretisation, degree: int) -> Inflow:
+    """Project g onto `degree`. On a closed domain, remove the net flux that quadrature leaves, and refuse a true one."""
     element, geometry, boundary, comm = grid.velocity_element, grid.geometry, grid.boundary, grid.comm
-    nodes, facet_dofs = grid.nodes(element), element.facet_dofs()
+    nodes, facet_dofs, d = grid.nodes(element), element.facet_dofs(), grid.dimension
     if is_zero(boundary.velocity):
-        return Inflow(np.zeros(nodes.size), True)
+        return Inflow(np.zeros(nodes.size), 0.0, True)
 
-    g, n, degree = boundary.velocity, grid.normal, grid.data_quadrature(boundary.velocities.values())
-    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", grid.degree, dim=3))
+    g, n, rule = boundary.velocity, grid.normal, grid.data_quadrature(boundary.velocities.values())
+    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree, dim=d + 2))
     # A second, coarser rule measures the quadrature error of the first.
-    form = (ufl.dot(g, n) * test[0] + ufl.sqrt(ufl.dot(g, g)) * test[2]) * ufl.ds(degree=degree)
-    form += ufl.dot(g, n) * test[1] * ufl.ds(degree=max(degree - 4, degree // 2 + 1))
-    cells, facets = np.nonzero(boundary.wall)
+    form = ufl.inner(ufl.as_vector([*g, ufl.sqrt(ufl.dot(g, g)), 0]), test) * ufl.ds(degree=rule)
+    form += ufl.dot(g, n) * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
     moments = grid.integrate(form, "the boundary velocity")
-    moments = moments.reshape(geometry.size, *facet_dofs.shape, 3)[cells, facets]
-    flux, coarse_flux, speed = moments.sum(axis=1).T  # the trace basis sums to one
+    moments = moments.reshape(geometry.size, d + 1, moments.shape[1] // (d + 1), d + 2)
+    at_points, from_normal = reference.trace_matrices(element, degree)
+    projected = (at_points @ moments[..., :d] / geometry.facet_area[..., None, None]).transpose(0, 3, 1, 2)
+
+    cells, facets = np.nonzero(boundary.wall)
     area, sign = geometry.facet_area[cells, facets], np.sign(geometry.determinant[cells])
-    values = sign[:, None] * np.einsum("fi,fij->fj", moments[..., 0], reference.from_normal_moments(element)[facets])
+    normal_moments = np.einsum("fki,fi->fk", moments[cells, facets, :, :d], geometry.normal[cells, facets])
+    values = sign[:, None] * np.einsum("fk,fkj->fj", normal_moments, from_normal[facets])
+    # The trace basis sums to one.
+    flux, (speed, coarse_flux) = normal_moments.sum(axis=1), moments[cells, facets, :, d:].sum(axis=1).T
 
     round_off = 1e-13 * _size_inside(grid) * total(comm, area)
     if not boundary.has_traction and (net := total(comm, flux)):
@@ -70,4 +77,4 @@ def inflow(grid: Discretisation) -> Inflow:
         values[:, 0] -= net * share / total(comm, share) / unit_flux
     dofs = np.zeros(nodes.indices.shape)
     dofs[cells[:, None], facet_dofs[facets]] = values
-    return Inflow(nodes.add(dofs), total(comm, abs(values)) <= round_off)
+    return Inflow(nodes.add(dofs), projected, total(comm, speed) <= round_off)

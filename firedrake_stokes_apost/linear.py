@@ -28,7 +28,11 @@ def cholesky_parameters(comm: Comm, dimension: int, ordered: bool = False) -> di
     if comm.size == 1 and "cholmod" in petsctools.get_external_packages():
         keep = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1} if ordered else {}
         # The simplicial method, which small matrices would get, goes on past negative pivots.
-        return parameters | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0} | keep
+        return (
+            parameters
+            | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
+            | keep
+        )
     # MUMPS underestimates its workspace on several ranks. In 2D, minimum fill orders as well as Scotch, and far sooner.
     ordering = {"mat_mumps_icntl_7": 2} if dimension == 2 else {}
     return parameters | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200} | ordering

@@ -32,7 +32,9 @@ class PointValues:
 def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a point and a cell that holds it, and the point's reference coordinates there."""
     centres = vertices.mean(axis=1)
-    near = search_tree(points).query_ball_point(centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1))
+    near = search_tree(points).query_ball_point(
+        centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1)
+    )
     cells = np.repeat(np.arange(len(vertices)), [len(found) for found in near])
     which = np.array([index for found in near for index in found], dtype=int)
     inverse = np.linalg.inv(vertices[cells, 1:] - vertices[cells, :1])
@@ -88,7 +90,9 @@ def _facet_integrals(solution: Solution, integrand: ufl.core.expr.Expr, degree: 
 
 def facet_fluxes(solution: Solution) -> np.ndarray:
     """The outward flux through each boundary facet."""
-    return (_facet_integrals(solution, solution._broken_velocity(), solution.degree) * solution._grid.geometry.normal).sum(2)
+    return (
+        _facet_integrals(solution, solution._broken_velocity(), solution.degree) * solution._grid.geometry.normal
+    ).sum(2)
 
 
 def facet_forces(solution: Solution) -> np.ndarray:
@@ -122,8 +126,12 @@ def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
 def vorticity(solution: Solution) -> Function:
     """curl u_h in each cell: a scalar in 2D."""
     grid, p = solution._grid, solution.degree
-    slopes = gradient_modes(grid, solution._cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
-    modes = np.stack([slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension], -1)
+    slopes = (
+        gradient_modes(grid, solution._cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
+    )
+    modes = np.stack(
+        [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension], -1
+    )
     values = reference.from_orthonormal(grid.dimension, p - 1).T @ modes
     return grid.broken(p - 1, values[..., 0] if grid.dimension == 2 else values, "vorticity")
 

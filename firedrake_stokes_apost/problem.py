@@ -85,7 +85,9 @@ class StokesProblem:
             if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
                 raise InputError(f"a boundary is named by one tag or one name, not by {key!r}")
             if not isinstance(condition, Condition):
-                raise InputError(f"boundary {key!r} needs a Velocity(...), Traction(...) or FreeSlip(), not {condition!r}")
+                raise InputError(
+                    f"boundary {key!r} needs a Velocity(...), Traction(...) or FreeSlip(), not {condition!r}"
+                )
         if self.exact is not None and self.exact.viscosity != viscosity:
             raise InputError("the exact solution has another viscosity; use from_exact(exact.with_viscosity(...))")
         object.__setattr__(self, "viscosity", viscosity)

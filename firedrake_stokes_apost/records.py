@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 #: A figure within this factor of the solution's algebraic error says nothing about the discretisation.
-FLOOR_FACTOR = 30
+FLOOR_FACTOR = 10
 
 
 @dataclass(frozen=True)

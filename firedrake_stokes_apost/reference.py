@@ -68,6 +68,7 @@ def quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return rule.get_points(), rule.get_weights()
 
 
+@functools.cache
 def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points on each facet, which neighbouring cells see in the same order, and weights that sum to 1."""
     points, weights = quadrature(dimension - 1, degree)
@@ -154,15 +155,19 @@ def unit_fluxes(element: Element) -> np.ndarray:
 
 
 @functools.cache
-def from_normal_moments(element: Element) -> np.ndarray:
-    """For each facet, takes the moments of u·n against the basis of HDiv Trace to the facet's dofs."""
-    d = element.dimension
-    points, weights = facet_quadrature(d, 2 * element.degree)
-    trace = Element("HDiv Trace", d, element.degree).fiat
-    on_facet = quadrature(d - 1, 2 * element.degree)[0]
-    matrices = []
+def trace_matrices(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two maps from moments against HDiv Trace of `degree`, on each facet.
+
+    One gives values at the points of the rule of twice `degree`, on a facet of unit area. The other takes those of u·n to the facet's dofs in `element`.
+    """
+    d, trace = element.dimension, Element("HDiv Trace", element.dimension, degree).fiat
+    points, weights = facet_quadrature(d, 2 * degree)
+    values, normals = [], []
     for i, dofs in enumerate(element.facet_dofs()):
-        tests = trace.tabulate(0, on_facet, entity=(d - 1, i))[(0,) * d].reshape(d + 1, len(dofs), -1)[i]
+        table = trace.tabulate(0, quadrature(d - 1, 2 * degree)[0], entity=(d - 1, i))[(0,) * d]
+        tests = table.reshape(d + 1, -1, len(weights))[i]
+        inverse = np.linalg.inv(tests * weights @ tests.T)
+        values.append(tests.T @ inverse)
         area_normal = -hat_gradients(d)[i] / math.factorial(d - 1)
-        matrices.append(np.linalg.inv((area_normal @ element.values(points[i])[dofs] * weights) @ tests.T))
-    return np.array(matrices)
+        normals.append(inverse @ fit(tests, area_normal @ element.values(points[i])[dofs], weights))
+    return np.array(values), np.array(normals)

@@ -3,7 +3,7 @@
     a(u, v) = Σ_K (∇u, ∇v) + Σ_F σ (T[u], T[v]) − ({∇u} n, T[v]) − ({∇v} n, T[u])
     a(u_h, v) − (P_h/μ, div v) = l(v),    div u_h = 0
 
-The facets are the interior ones and the walls, where the velocity is given.
+The facets are the interior ones and the walls, where the velocity g is given and [u_h] = u_h − g.
 """
 
 from typing import Any
@@ -12,7 +12,9 @@ import numpy as np
 import ufl
 from ufl import avg, dot, grad, inner, jump
 
+from .action import viscous_action
 from .discretisation import Discretisation, is_zero
+from .inflow import inflow
 from .reference import Element
 
 
@@ -38,48 +40,45 @@ class Scheme:
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, penalty))
         #: Both families have the same divergence-free functions, so the velocity is sought in a part of both.
         self.element = grid.velocity_element
-        # Linear forms are tested with broken polynomials, which compile much faster, and restricted afterwards.
-        self._test = grid.test_function(self.family.degree, grid.dimension)
+        self._sigma = grid.geometry.facets.read(self.sigma.dat.data_ro)
+        self.inflow = inflow(grid, self.family.degree)
 
-    def viscous(self, u: Any, v: Any, degree: int | None = None) -> ufl.Form:
-        """a(u, v), for fields whose degrees add up to `degree` (2p by default)."""
-        grid, degree = self.grid, degree or 2 * self.grid.degree
+    def viscous(self, u: Any, v: Any) -> ufl.Form:
+        """a(u, v) with g = 0, for fields of degree p."""
+        grid, degree = self.grid, 2 * self.grid.degree
         n, sigma = grid.normal("+"), self.sigma("+")
         # Normal components do not jump, so T[u] = [u] on interior facets.
         interior = sigma * inner(jump(u), jump(v)) - inner(dot(avg(grad(u)), n), jump(v))
         interior -= inner(jump(u), dot(avg(grad(v)), n))
-        wall = self._nitsche(u, v) - inner(dot(grad(u), grid.normal), grid.tangential(v))
+        wall = inner(grid.tangential(u), self.sigma * v - dot(grad(v), grid.normal))
+        wall -= inner(dot(grad(u), grid.normal), grid.tangential(v))
         return (
             inner(grad(u), grad(v)) * ufl.dx(degree=degree - 2)
             + interior * ufl.dS(degree=degree)
             + grid.boundary.is_wall * wall * ufl.ds(degree=degree)
         )
 
-    def _nitsche(self, u: Any, v: Any) -> Any:
-        """σ (Tu, v) − (Tu, ∇v n): the terms through which the wall's velocity enters."""
-        return inner(self.grid.tangential(u), self.sigma * v - dot(grad(v), self.grid.normal))
-
     def restrict(self, moments: np.ndarray, element: Element) -> np.ndarray:
         """What `action` or `load` gives, as a functional on `element`."""
         return self.grid.restrict(moments, self.family.degree, element)
 
     def action(self, velocity: np.ndarray) -> np.ndarray:
-        """a(u, ·) for the function u with these dofs in `element`."""
+        """a(u, ·) for the function u with these dofs in `element`, whose jump on the walls is u − g."""
         grid = self.grid
         values = grid.from_piola(self.element, grid.nodes(self.element).read(velocity), grid.degree)
-        return grid.integrate(self.viscous(grid.broken(grid.degree, values), self._test, grid.degree + self.family.degree))
+        return viscous_action(grid, self._sigma, values, self.inflow.projected, self.family.degree)
 
     def load(self) -> np.ndarray:
-        """l(v) = (f, v)/μ + (t, v)/μ on traction boundaries + the terms of a(g, v) on the walls."""
+        """l(v) = (f, v)/μ + (t, v)/μ on traction boundaries."""
         grid, boundary = self.grid, self.grid.boundary
-        v, mu = self._test, grid.problem.viscosity
+        # Broken test functions compile much faster than H(div) ones, and serve both families.
+        v, mu = grid.test_function(self.family.degree, grid.dimension), grid.problem.viscosity
         load = np.zeros((grid.geometry.size, v.function_space().finat_element.space_dimension(), grid.dimension))
         terms = (
-            (inner(grid.force, v), ufl.dx, [grid.problem._force], mu, "the force"),
-            (inner(boundary.stress, v), ufl.ds, boundary.tractions.values(), mu, "the traction"),
-            (self._nitsche(boundary.velocity, v), ufl.ds, boundary.velocities.values(), 1, "the boundary velocity"),
+            (inner(grid.force, v), ufl.dx, [grid.problem._force], "the force"),
+            (inner(boundary.stress, v), ufl.ds, boundary.tractions.values(), "the traction"),
         )
-        for integrand, measure, fields, divisor, name in terms:
+        for integrand, measure, fields, name in terms:
             if not is_zero(integrand):
-                load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / divisor
+                load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / mu
         return load

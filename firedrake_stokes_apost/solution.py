@@ -14,7 +14,6 @@ from .divergence import Divergence
 from .exceptions import InputError, check_choice, check_positive
 from .external import External, adopt, cell_values
 from .indexing import function_of
-from .inflow import inflow
 from .linear import Parameters
 from .parallel import stage
 from .pressure import Recovery
@@ -61,8 +60,14 @@ class Solution:
         """
         external = adopt(problem, velocity)
         if pressure is not None:
-            if not isinstance(pressure, Function) or pressure.ufl_shape or pressure.function_space().mesh() is not external.grid.mesh:
-                raise InputError("the pressure must be a scalar Function on the velocity's mesh, and not of a macro element")
+            if (
+                not isinstance(pressure, Function)
+                or pressure.ufl_shape
+                or pressure.function_space().mesh() is not external.grid.mesh
+            ):
+                raise InputError(
+                    "the pressure must be a scalar Function on the velocity's mesh, and not of a macro element"
+                )
             pressure = pressure.copy(deepcopy=True)
         return cls(
             problem=problem,
@@ -151,28 +156,30 @@ def solve(
         solver = choose(grid, solver)
     with stage("load", times):
         scheme = Scheme(grid, family, penalty)
-        element, load, boundary_values = scheme.family, scheme.load(), inflow(grid)
+        element, load = scheme.family, scheme.load()
         divergence = Divergence(grid, scheme.element)
         restricted = scheme.restrict(load, scheme.element)
     options = Options(solver_parameters, options_prefix)
-    result, method, krylov = solve_velocity(scheme, divergence, boundary_values, restricted, solver, options, times)
+    result, method, krylov = solve_velocity(scheme, divergence, restricted, solver, options, times)
     with stage("spaces", times):
         dofs = Transfer.embedding(grid, scheme.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
 
-    sizes = result.sizes
+    # On flows that the scheme has exactly, round-off grew with the degree as below.
+    rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(restricted)
     return Solution(
         problem=problem,
         velocity=velocity,
         degree=grid.degree,
         family=family,
-        dofs=velocity.function_space().dim() + grid.geometry.cell_count * math.comb(element.degree - 1 + grid.dimension, grid.dimension),
-        divergence=sizes.relative_divergence,
+        dofs=velocity.function_space().dim()
+        + grid.geometry.cell_count * math.comb(element.degree - 1 + grid.dimension, grid.dimension),
+        divergence=result.sizes.relative_divergence,
         solver=method,
         iterations=result.iterations,
         krylov_iterations=krylov,
-        algebraic_error=math.sqrt(problem.viscosity) * (result.error + sizes.rounding + divergence.rounding(restricted)),
+        algebraic_error=math.sqrt(problem.viscosity) * (result.error + rounding),
         times=times,
         _grid=grid,
         _recovery=Recovery(scheme, divergence, result.velocity, load),

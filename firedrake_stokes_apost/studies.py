@@ -85,7 +85,14 @@ class Setup:
         if exact is not None:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
         plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
-        return Study(kind, history.records, settings | plain, solution=history.solution, estimate=history.estimate, _comm=self.mesh.comm)
+        return Study(
+            kind,
+            history.records,
+            settings | plain,
+            solution=history.solution,
+            estimate=history.estimate,
+            _comm=self.mesh.comm,
+        )
 
 
 def h_study(

@@ -67,7 +67,9 @@ ENTRIES = {
     "corner": Entry(_CORNER, "lshape, at any re-entrant angle", "", singular.corner_flow, {"angle": "7*pi/4"}),
     "noflow": _plain(("0", "0"), "1000*(x^3 + y^3 + x*y - 3/4)", _HERE, "polynomial"),
     "noflow3d": _plain(("0", "0", "0"), "1000*(x^3 + y^3 + z^3 + x*y*z - 7/8)", _HERE, "polynomial"),
-    "poiseuille": _plain(("4*y*(1 - y)", "0"), "8*mu*(4 - x)", "plane Poiseuille flow", "polynomial", Box((0, 0), (4, 1))),
+    "poiseuille": _plain(
+        ("4*y*(1 - y)", "0"), "8*mu*(4 - x)", "plane Poiseuille flow", "polynomial", Box((0, 0), (4, 1))
+    ),
     "donea-huerta": _plain(
         ("x^2*(1 - x)^2*(2*y - 6*y^2 + 4*y^3)", "-y^2*(1 - y)^2*(2*x - 6*x^2 + 4*x^3)"),
         "x*(1 - x) - 1/6",
@@ -88,7 +90,11 @@ ENTRIES = {
         singular.eccentric_cylinders_flow,
     ),
     "boundary-layer": Entry(
-        "u = (1 - exp(-y/width), 0), P = x*y", _HERE, "analytic, with a layer at y = 0", _boundary_layer, {"width": "0.02"}
+        "u = (1 - exp(-y/width), 0), P = x*y",
+        _HERE,
+        "analytic, with a layer at y = 0",
+        _boundary_layer,
+        {"width": "0.02"},
     ),
 }
 

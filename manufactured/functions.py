@@ -27,7 +27,9 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     else:
         too_large = base != 0 and constant * _nested_power(base) > MAX_POWER
     if too_large:
-        raise FormulaError(f"a power is too large: nested exponents may multiply to {MAX_POWER}, and numbers reach 1e300")
+        raise FormulaError(
+            f"a power is too large: nested exponents may multiply to {MAX_POWER}, and numbers reach 1e300"
+        )
     if exponent.is_Rational and exponent.q > MAX_POWER:
         exponent = sp.Float(exponent, DIGITS)  # SymPy would take an exact root of this order
     return base**exponent

@@ -146,7 +146,9 @@ class _Parser:
         if token not in FUNCTIONS:
             near = difflib.get_close_matches(token.lower(), [*self.names, *FUNCTIONS], n=1)
             hint = f"did you mean {near[0]!r}?" if near else f"the names are {', '.join(self.names)}"
-            raise FormulaError(f"unknown {'function' if self.peek() == '(' else 'symbol'} {shorten(token, 30)!r}; {hint}")
+            raise FormulaError(
+                f"unknown {'function' if self.peek() == '(' else 'symbol'} {shorten(token, 30)!r}; {hint}"
+            )
         function, count = FUNCTIONS[token]
         return check_value(function(*map(self.number, self.arguments(token, count))))
 
@@ -243,7 +245,9 @@ def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
 def parse_vector(components: object, what: str = "a vector") -> sp.ImmutableMatrix:
     """Parse the two or three components of a vector; `what` names it in an error."""
     if isinstance(components, str | bytes | Mapping | set) or not hasattr(components, "__len__"):
-        raise FormulaError(f"{what} needs one formula for each component, such as ('y', 0), not {shorten(repr(components))}")
+        raise FormulaError(
+            f"{what} needs one formula for each component, such as ('y', 0), not {shorten(repr(components))}"
+        )
     if len(components) not in (2, 3):
         raise FormulaError(f"{what} needs 2 or 3 components, not {len(components)}")
     vector = sp.ImmutableMatrix([parse(component) for component in components])  # type: ignore[attr-defined]

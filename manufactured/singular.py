@@ -31,7 +31,8 @@ def corner_flow(angle: sp.Expr, paper_amplitude: bool = False) -> ExactSolution:
         raise FormulaError(f"a re-entrant angle lies strictly between pi and 2*pi, in radians; {angle} does not")
     lam, half = corner_exponent(angle), angle / 2
     cos, sin, a, b = (
-        value.evalf(DIGITS) for value in (sp.cos(half), sp.sin(half), sp.cos((1 + lam) * half), sp.cos((1 - lam) * half))
+        value.evalf(DIGITS)
+        for value in (sp.cos(half), sp.sin(half), sp.cos((1 + lam) * half), sp.cos((1 - lam) * half))
     )
     scale = a * b if paper_amplitude else sp.sqrt(a**2 + b**2)  # a b vanishes as the corner closes to a slit
     a, b = a / scale, b / scale
@@ -39,7 +40,9 @@ def corner_flow(angle: sp.Expr, paper_amplitude: bool = False) -> ExactSolution:
     t, r2 = sp.atan2(cos * y - sin * x, cos * x + sin * y), x**2 + y**2
     psi = r2 ** ((1 + lam) / 2) * (a * sp.cos((1 - lam) * t) - b * sp.cos((1 + lam) * t))
     singular_pressure = 4 * lam * a * r2 ** ((lam - 1) / 2) * sp.sin((1 - lam) * t)
-    exact = ExactSolution.from_stream_function(psi, mu * singular_pressure + x**3 + y**3, 1e-3, domain=Corner(float(angle)))
+    exact = ExactSolution.from_stream_function(
+        psi, mu * singular_pressure + x**3 + y**3, 1e-3, domain=Corner(float(angle))
+    )
     exact.regularity = f"u in H^(1+s) and P in H^s for s < {float(lam):.6f}"
     return exact
 

@@ -20,7 +20,11 @@ else:
 
         def ranks(item):
             marker = item.get_closest_marker("parallel")
-            return getattr(item, "callspec", None) and item.callspec.params.get("_nprocs") or (marker.args[0] if marker else 1)
+            return (
+                getattr(item, "callspec", None)
+                and item.callspec.params.get("_nprocs")
+                or (marker.args[0] if marker else 1)
+            )
 
         config.hook.pytest_deselected(items=[item for item in items if ranks(item) != COMM_WORLD.size])
         items[:] = [item for item in items if ranks(item) == COMM_WORLD.size]

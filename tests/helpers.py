@@ -70,4 +70,6 @@ def in_parallel(*command):
 
 def run(command, timeout=900, **options):
     """Run a program as a user would, free of what MPI has put in this process's environment."""
-    return subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **options)
+    return subprocess.run(
+        list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **options
+    )

@@ -5,7 +5,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mg.utils import get_level
-from helpers import DATA, both, by_centre, distorted, norm, problem_of, on_both, single_cell
+from helpers import DATA, both, by_centre, distorted, norm, on_both, problem_of, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -119,12 +119,14 @@ def test_netgen_vertices_land_on_the_geometry(kind):
 def test_adaptive_rates(name, degree, dofs, share):
     problem = problem_of(name)
     d = problem.exact.dimension
-    history = fsa.adapt(problem, fsa.initial_mesh(problem.exact), degree, {2: 0.3, 3: 0.2}[d], max_dofs=dofs, verbose=False)
+    history = fsa.adapt(
+        problem, fsa.initial_mesh(problem.exact), degree, {2: 0.3, 3: 0.2}[d], max_dofs=dofs, verbose=False
+    )
     rows = last_decade(history.records)
     assert rows[-1].dofs >= max(dofs, 10 * rows[0].dofs) and history.records[-2].dofs < dofs
     assert share <= fitted_rate(rows, "error", "dofs") / (degree / d) < 1.2
     ratios = [row.effectivity for row in rows]
-    assert 3 < min(ratios) and max(ratios) < min(8, 1.25 * min(ratios))
+    assert min(ratios) > 3 and max(ratios) < min(8, 1.25 * min(ratios))
     assert max(row.divergence for row in history.records) < 1e-9
     velocity = history.solution.velocity
     assert norm(fd.div(velocity), 2 * degree) < 1e-9 * norm(fd.grad(velocity), 2 * degree)
@@ -133,11 +135,20 @@ def test_adaptive_rates(name, degree, dofs, share):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name, unstructured, steps", [("lshape", False, 12), ("smooth", False, 8), ("wannier", True, 6), ("corner3d", False, 5)])
+@pytest.mark.parametrize(
+    "name, unstructured, steps",
+    [("lshape", False, 12), ("smooth", False, 8), ("wannier", True, 6), ("corner3d", False, 5)],
+)
 def test_two_ranks_take_the_same_steps_as_one(name, unstructured, steps):
     problem = problem_of(name)
     shared, alone = (
-        fsa.adapt(problem, fsa.initial_mesh(problem.exact, unstructured=unstructured, comm=comm), 4 - problem.exact.dimension, max_iterations=steps, verbose=False)
+        fsa.adapt(
+            problem,
+            fsa.initial_mesh(problem.exact, unstructured=unstructured, comm=comm),
+            4 - problem.exact.dimension,
+            max_iterations=steps,
+            verbose=False,
+        )
         for comm in (fd.COMM_WORLD, fd.COMM_SELF)
     )
     assert [r.cells for r in shared.records] == [r.cells for r in alone.records]
@@ -168,7 +179,9 @@ def test_a_run_that_cannot_converge_says_why():
     assert len(history.records) < 40 and len([w for w in caught if w.category is fsa.StokesWarning]) == 2
     poiseuille = problem_of("poiseuille")
     with pytest.warns(fsa.StokesWarning, match="round-off"):
-        assert len(fsa.adapt(poiseuille, fsa.initial_mesh(poiseuille.exact), tolerance=1e-30, verbose=False).records) == 1
+        assert (
+            len(fsa.adapt(poiseuille, fsa.initial_mesh(poiseuille.exact), tolerance=1e-30, verbose=False).records) == 1
+        )
 
 
 @both

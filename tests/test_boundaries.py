@@ -5,7 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DATA, ROOT, both, norm, problem_of, on_both
+from helpers import DATA, ROOT, both, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 from manufactured import ExactSolution
@@ -226,13 +226,13 @@ def test_vtk_reads_back_the_flow(folder):
     fd.COMM_WORLD.barrier()
     grid, (x, y, _), arrays = read("flow")
     assert grid.GetCell(0).GetNumberOfPoints() == 6 and grid.GetNumberOfCells() >= 18
-    assert arrays["velocity"].T == pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11)
+    assert pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11) == arrays["velocity"].T
     assert arrays["pressure"] == pytest.approx(x * y - 1 / 4, abs=1e-10)
     assert arrays["vorticity"] == pytest.approx(-4 * y, abs=1e-10)
     ids = [[grid.GetCell(c).GetPointId(k) for k in range(3)] for c in range(grid.GetNumberOfCells())]
     assert arrays["indicator"][ids].mean(axis=1) == pytest.approx(x[ids].mean(axis=1))
     _, (x, y, _), arrays = read("flow-reconstruction")
-    assert arrays["reconstruction"].T == pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11)
+    assert pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11) == arrays["reconstruction"].T
     with pytest.raises(ValueError, match="cannot write"):
         fsa.write_vtk(ROOT / "setup.cfg" / "flow.pvd", solution)
 

@@ -102,20 +102,51 @@ def test_random_cases_read_back(tmp_path):
         name = "".join(generator.choices("abé \"'.#=[]\\ß中", k=5))
         a, mu, degree = generator.uniform(-9, 9), 10 ** generator.uniform(-20, 20), generator.randint(1, 8)
         top = ['mesh = "m.msh"', f"viscosity = {mu!r}", f"degree={degree}  # = 1"]
-        tables = [f"[constants]\na = {a!r}", f'[boundary.{json.dumps(name, ensure_ascii=False)}]\ntraction = ["a*x", {a!r}]']
-        text = "\n".join(generator.sample(top, 3) + generator.sample(tables, 2)).replace("\n", generator.choice(["\n", "\r\n"]))
+        tables = [
+            f"[constants]\na = {a!r}",
+            f'[boundary.{json.dumps(name, ensure_ascii=False)}]\ntraction = ["a*x", {a!r}]',
+        ]
+        text = "\n".join(generator.sample(top, 3) + generator.sample(tables, 2)).replace(
+            "\n", generator.choice(["\n", "\r\n"])
+        )
         case = read(tmp_path, text.encode(generator.choice(["utf-8", "utf-8-sig", "utf-16"])))
         kind, (first, second) = case.boundary[name]
-        assert (case.viscosity, case.method["degree"], kind, float(first / x), float(second)) == (mu, degree, "traction", a, a)
+        assert (case.viscosity, case.method["degree"], kind, float(first / x), float(second)) == (
+            mu,
+            degree,
+            "traction",
+            a,
+            a,
+        )
 
 
 def test_random_values_and_damage_never_give_a_traceback(tmp_path):
     generator, lines, refused = random.Random(1), (CASE + '[output]\npoints = [[0, 0]]\nfolder = "f"').splitlines(), 0
-    values = ["true", "-1", "0", "inf", "1e400", "9" * 400, '""', '"~nobody-here/x"', "[]", "[[]]", "[1, [2]]", "{}", "{a = 1}", "1979-05-27", '[["x"]]']
+    values = [
+        "true",
+        "-1",
+        "0",
+        "inf",
+        "1e400",
+        "9" * 400,
+        '""',
+        '"~nobody-here/x"',
+        "[]",
+        "[[]]",
+        "[1, [2]]",
+        "{}",
+        "{a = 1}",
+        "1979-05-27",
+        '[["x"]]',
+    ]
     for _ in range(600):
         changed, at = list(lines), generator.randrange(len(lines))
-        key = generator.choice([lines[at].partition("=")[0], "family", "penalty", "stop", "boundary", "output", "constants"])
-        changed[at] = generator.choice([f"{key} = {generator.choice(values)}", lines[at][: generator.randrange(20)], ""])
+        key = generator.choice(
+            [lines[at].partition("=")[0], "family", "penalty", "stop", "boundary", "output", "constants"]
+        )
+        changed[at] = generator.choice(
+            [f"{key} = {generator.choice(values)}", lines[at][: generator.randrange(20)], ""]
+        )
         try:
             assert read(tmp_path, "\n".join(changed)).viscosity > 0
         except InputError as error:

@@ -40,7 +40,11 @@ def case(tmp_path, monkeypatch):
 
 
 def table(folder):
-    return [figure for row in fsa.Study.load(f"{folder}/table.json").records for figure in (row.step, row.dofs, row.estimate)]
+    return [
+        figure
+        for row in fsa.Study.load(f"{folder}/table.json").records
+        for figure in (row.step, row.dofs, row.estimate)
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +55,13 @@ def unbroken(tmp_path_factory):
 
 
 def test_help_and_mistakes_do_not_import_firedrake(case):
-    for arguments, status in ((["--help"], 0), (["list"], 0), (["adapt", "--nonsense"], 2), (["adapt", "lshap"], 1), (["run", case("degree", "degre")], 1)):
+    for arguments, status in (
+        (["--help"], 0),
+        (["list"], 0),
+        (["adapt", "--nonsense"], 2),
+        (["adapt", "lshap"], 1),
+        (["run", case("degree", "degre")], 1),
+    ):
         result = run([sys.executable, "-X", "importtime", *COMMAND[1:], *arguments])
         assert result.returncode == status and "| firedrake\n" not in result.stderr and "Traceback" not in result.stderr
         assert arguments != ["list"] or all(f"{name} (" in result.stdout for name in manufactured.names())
@@ -70,7 +80,19 @@ def test_adapt_prints_its_table_and_keeps_earlier_results(tmp_path, monkeypatch,
 
 
 def test_study_of_a_users_formula(tmp_path):
-    arguments = ["--velocity", "y^3", " -x^3", "--pressure", "x", "--levels", "3", "--family", "BDM", "--output", str(tmp_path)]
+    arguments = [
+        "--velocity",
+        "y^3",
+        " -x^3",
+        "--pressure",
+        "x",
+        "--levels",
+        "3",
+        "--family",
+        "BDM",
+        "--output",
+        str(tmp_path),
+    ]
     assert main(["study", "h", *arguments]) == 0
     fsa.assert_converges(fsa.Study.load(tmp_path / "table.json"), max_error=2e-3)
 
@@ -78,7 +100,9 @@ def test_study_of_a_users_formula(tmp_path):
 def test_summary(unbroken):
     summary = json.loads((unbroken / "summary.json").read_text())
     rows = {row["name"]: row for row in summary["boundaries"]}
-    assert [rows[name]["flux"] for name in ("entrée gauche", "outlet", None)] == pytest.approx([-1 / 6, 1 / 6, 0], abs=1e-12)
+    assert [rows[name]["flux"] for name in ("entrée gauche", "outlet", None)] == pytest.approx(
+        [-1 / 6, 1 / 6, 0], abs=1e-12
+    )
     assert [rows[name]["condition"] for name in ("outlet", "lid", None)] == ["traction", "no-slip", "no-slip"]
     assert summary["default_walls"][0] == "'lid' (tag 3)" and "untagged facets" in summary["default_walls"][1]
     assert summary["points"][0]["velocity"] == pytest.approx([0.21, 0], abs=1e-3)
@@ -121,7 +145,9 @@ def test_resume_after_a_stop_in_the_middle_of_a_write(writes, case, unbroken, mo
 def test_resume_after_kills_on_changing_ranks(case, unbroken):
     command = [*COMMAND, "run", case(), "--output", "out", "--resume"]
     for launch, step in ((command, 2), (in_parallel(*command), 4)):
-        with subprocess.Popen(launch, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
+        with subprocess.Popen(
+            launch, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, start_new_session=True
+        ) as process:
             assert any(line.startswith(f"step   {step}") for line in process.stdout)
             time.sleep(0.02)  # the checkpoint is being written now
             subprocess.run(["pkill", f"-{signal.SIGKILL.value}", "-s", str(process.pid)], check=True)
@@ -167,12 +193,23 @@ def test_bad_input_gets_one_message_on_two_ranks(name, case):
 
 
 def test_init_writes_a_case_that_runs(tmp_path, capfd):
-    path, command = tmp_path / "new.toml", ["init", str(DATA / "square-2.2-binary.msh"), "--output", str(tmp_path / "new.toml")]
+    path, command = (
+        tmp_path / "new.toml",
+        ["init", str(DATA / "square-2.2-binary.msh"), "--output", str(tmp_path / "new.toml")],
+    )
     assert main(command) == 0 and main(command) == 1
     text = path.read_text(encoding="utf-8")
     assert "diagonal" not in text and "x from 0 to 1, y from 0 to 0, have no tag" in text
-    text = text.replace('# [boundary."entrée gauche"]\n# velocity = ["U", 0]', '[boundary."entrée gauche"]\nvelocity = ["U*y*(1 - y)", 0]')
-    path.write_text(text.replace('# [boundary.outlet]\n# velocity = ["U", 0]\n# ', "[boundary.outlet]\n").replace("# points", "points"), encoding="utf-8")
+    text = text.replace(
+        '# [boundary."entrée gauche"]\n# velocity = ["U", 0]',
+        '[boundary."entrée gauche"]\nvelocity = ["U*y*(1 - y)", 0]',
+    )
+    path.write_text(
+        text.replace('# [boundary.outlet]\n# velocity = ["U", 0]\n# ', "[boundary.outlet]\n").replace(
+            "# points", "points"
+        ),
+        encoding="utf-8",
+    )
     assert main(["run", str(path)]) == 0
     assert fsa.Study.load(tmp_path / "new-results" / "table.json").records[-1].at_floor  # Poiseuille
 

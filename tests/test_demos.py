@@ -28,7 +28,9 @@ def test_first_steps(tmp_path):
 
 
 def test_pressure_robustness(tmp_path):
-    robust, classical = ([row.effectivity for row in study.records] for study in demo("pressure_robustness")(4, tmp_path))
+    robust, classical = (
+        [row.effectivity for row in study.records] for study in demo("pressure_robustness")(4, tmp_path)
+    )
     assert robust == pytest.approx([robust[0]] * 5, rel=1e-6) and classical[-1] > 100 * robust[0]
 
 
@@ -39,8 +41,8 @@ def test_lshape(tmp_path):
 
 
 def test_corner3d(tmp_path):
-    rows = demo("corner3d")(15_000, tmp_path)
-    assert slope(rows[-4:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
+    rows = demo("corner3d")(35_000, tmp_path)
+    assert slope(rows[-3:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
 
 
 def test_own_solution(tmp_path):

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import ROOT, both, distorted, norm, problem_of, on_both
+from helpers import ROOT, both, distorted, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -14,18 +14,22 @@ from manufactured import ExactSolution
 
 
 @both
-@pytest.mark.parametrize("name, degree, sizes", [("smooth", 1, (8, 16, 32)), ("smooth", 2, (4, 8, 16)), ("burstedde", 2, (3, 6))])
+@pytest.mark.parametrize(
+    "name, degree, sizes", [("smooth", 1, (8, 16, 32)), ("smooth", 2, (4, 8, 16)), ("burstedde", 2, (3, 6))]
+)
 def test_reconstruction_is_conforming_close_and_optimal(name, degree, sizes):
     problem, errors, ratios = problem_of(name), [], []
     for n in sizes:
         mesh = distorted(fsa.initial_mesh(problem.exact, 1 / n), 0.15 / n)
         solution = fsa.solve(problem, mesh, degree)
         w, terms = fsa.reconstruct(solution), fsa.estimate(solution).terms
-        assert w.ufl_element().sobolev_space == fd.H1 and w.ufl_element().degree() == max(degree + 1, mesh.geometric_dimension)
+        assert w.ufl_element().sobolev_space == fd.H1 and w.ufl_element().degree() == max(
+            degree + 1, mesh.geometric_dimension
+        )
         assert norm(fd.div(w), 4) < 1e-11 * norm(fd.grad(w), 4)
         ratios.append(norm(fd.grad(w - solution.velocity), 4) / np.hypot(terms["tan"], terms["sta"]))
         errors.append(norm(fd.grad(w - problem.boundary["on_boundary"]._field.on(mesh, None)), 6))
-    assert 0.3 < min(ratios) and max(ratios) < min(3, 1.3 * min(ratios))
+    assert min(ratios) > 0.3 and max(ratios) < min(3, 1.3 * min(ratios))
     assert np.log2(errors[-2] / errors[-1]) == pytest.approx(degree, abs=0.25)
     assert errors[-1] < 2 * fsa.errors(solution).energy
 
@@ -34,7 +38,9 @@ def test_reconstruction_is_conforming_close_and_optimal(name, degree, sizes):
 @pytest.mark.parametrize("name, degree", [("lshape", 2), ("corner3d", 1)])
 def test_reconstruction_is_the_same_on_two_ranks(name, degree):
     problem = problem_of(name)
-    solutions = [fsa.solve(problem, fsa.initial_mesh(problem.exact, comm=comm), degree) for comm in (fd.COMM_WORLD, fd.COMM_SELF)]
+    solutions = [
+        fsa.solve(problem, fsa.initial_mesh(problem.exact, comm=comm), degree) for comm in (fd.COMM_WORLD, fd.COMM_SELF)
+    ]
     shared, alone = (norm(fd.grad(fsa.reconstruct(s) - s.velocity), 4) for s in solutions)
     assert shared == pytest.approx(alone, rel=1e-5)
 
@@ -99,15 +105,24 @@ def check_random_case(seed):
         psi = fd.Function(fd.FunctionSpace(mesh, "CG", degree + 1))
         psi.dat.data[:] = generator.standard_normal(psi.dat.data.shape)
         noise = fd.Function(solution.velocity.function_space()).interpolate(fd.as_vector([psi.dx(1), -psi.dx(0)]))
-        size = fsa.errors(solution).gradient / exact.viscosity**0.5 * 10 ** generator.uniform(-1, 2) / norm(fd.grad(noise) if degree > 1 else noise)
-        solution = fsa.Solution.from_velocity(problem, fd.Function(noise).assign(solution.velocity + fd.Constant(size) * noise))
+        size = (
+            fsa.errors(solution).gradient
+            / exact.viscosity**0.5
+            * 10 ** generator.uniform(-1, 2)
+            / norm(fd.grad(noise) if degree > 1 else noise)
+        )
+        solution = fsa.Solution.from_velocity(
+            problem, fd.Function(noise).assign(solution.velocity + fd.Constant(size) * noise)
+        )
     bound = fsa.estimate(solution, "guaranteed")
     assert bound.total >= fsa.errors(solution).gradient
     return bound.guaranteed, bound.total / fsa.errors(solution).gradient
 
 
 @pytest.mark.filterwarnings("ignore:the bound is not guaranteed")
-@pytest.mark.parametrize("seeds", [range(24), pytest.param(range(24, 264), marks=pytest.mark.slow)], ids=["sample", "rest"])
+@pytest.mark.parametrize(
+    "seeds", [range(24), pytest.param(range(24, 264), marks=pytest.mark.slow)], ids=["sample", "rest"]
+)
 def test_bound_holds_in_random_cases(seeds):
     flags, ratios = zip(*map(check_random_case, seeds), strict=True)
     print(f"{len(flags)} cases, {sum(flags)} guaranteed; effectivity {np.percentile(ratios, [0, 50, 100])}")
@@ -126,7 +141,9 @@ def test_bound_sees_a_force_that_only_circles_a_hole():
 
 def test_bound_sees_boundary_data_that_the_mesh_cannot():
     """The lid's velocity vanishes at every node of the reconstruction, and has no flux."""
-    exact = ExactSolution.from_stream_function("(y - 1)*exp(2*pi*(y - 1))*sin(2*pi*x)", "-4*pi*exp(2*pi*(y - 1))*cos(2*pi*x)*mu")
+    exact = ExactSolution.from_stream_function(
+        "(y - 1)*exp(2*pi*(y - 1))*sin(2*pi*x)", "-4*pi*exp(2*pi*(y - 1))*cos(2*pi*x)*mu"
+    )
     problem, mesh = fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(1, 1)
     assert list(exact.force) == [0, 0]
     rest = fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 1)))
@@ -139,12 +156,19 @@ def test_inf_sup_constant_of_a_triangle_is_above_the_bound_used(seed):
     """The constant for polynomials of degree 6 is only a check on the cited bound, not a proof of it."""
     corners = np.random.default_rng(seed).uniform(-1, 1, (3, 2))
     (points, weights), element = reference.quadrature(2, 28), reference.Element("CG", 2, 14)
-    slopes = np.einsum("nbq,bj->njq", element.gradients(points)[element.interior_dofs()], np.linalg.inv((corners[1:] - corners[0]).T))
-    stiffness, modes = np.einsum("njq,mjq,q->nm", slopes, slopes, weights), reference.orthonormal(2, 6, points)[1:] * weights
+    slopes = np.einsum(
+        "nbq,bj->njq", element.gradients(points)[element.interior_dofs()], np.linalg.inv((corners[1:] - corners[0]).T)
+    )
+    stiffness, modes = (
+        np.einsum("njq,mjq,q->nm", slopes, slopes, weights),
+        reference.orthonormal(2, 6, points)[1:] * weights,
+    )
     schur = sum(modes @ slopes[:, j].T @ np.linalg.solve(stiffness, slopes[:, j] @ modes.T) for j in range(2))
     sides = np.linalg.norm(np.roll(corners, 1, 0) - np.roll(corners, 2, 0), axis=1)
     rho = abs(np.linalg.det(corners[1:] - corners[0])) / sides.sum()
-    assert scipy.linalg.eigvalsh(schur)[0] ** 0.5 > rho / (2 * np.linalg.norm(corners - sides @ corners / sides.sum(), axis=1).max())
+    assert scipy.linalg.eigvalsh(schur)[0] ** 0.5 > rho / (
+        2 * np.linalg.norm(corners - sides @ corners / sides.sum(), axis=1).max()
+    )
 
 
 @pytest.mark.parametrize(
@@ -184,7 +208,9 @@ def test_our_own_velocity_gives_the_same_figures_from_outside(family):
 
 
 def lagrange_solution(problem, mesh, pressure_family, variant):
-    space = fd.VectorFunctionSpace(mesh, "CG", 2, variant=variant) * fd.FunctionSpace(mesh, pressure_family, 1, variant=variant)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2, variant=variant) * fd.FunctionSpace(
+        mesh, pressure_family, 1, variant=variant
+    )
     (u, p), (v, q), w = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
     a = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u) - 1e-11 * p * q) * fd.dx
     load = fd.inner(problem._force.on(mesh, fd.Constant(1)), v) * fd.dx(degree=8)
@@ -223,5 +249,7 @@ def test_other_fields_that_are_no_velocities_are_refused():
 
 def test_a_field_that_ignores_the_inflow_is_not_taken_for_exact():
     mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
-    problem = fsa.StokesProblem(boundary={"inlet": fsa.Velocity((1, 0)), "outlet": fsa.Traction(), "walls": fsa.FreeSlip()})
+    problem = fsa.StokesProblem(
+        boundary={"inlet": fsa.Velocity((1, 0)), "outlet": fsa.Traction(), "walls": fsa.FreeSlip()}
+    )
     assert fsa.estimate(fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))).total > 1

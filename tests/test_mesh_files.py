@@ -11,7 +11,9 @@ from firedrake_stokes_apost.meshes import gmsh
 from firedrake_stokes_apost.meshes.reading import mesh_data
 
 OLD, NEW = ((DATA / f"square-{version}-ascii.msh").read_text(encoding="utf-8") for version in ("2.2", "4.1"))
-FLOW = fsa.StokesProblem(force=(0, "x"), boundary={"entrée gauche": fsa.Velocity(("y*(1 - y)", 0)), "outlet": fsa.Traction()})
+FLOW = fsa.StokesProblem(
+    force=(0, "x"), boundary={"entrée gauche": fsa.Velocity(("y*(1 - y)", 0)), "outlet": fsa.Traction()}
+)
 
 
 def figures(path):
@@ -28,7 +30,9 @@ def saved(folder, content, name="mesh.msh"):
 def tiny(nodes, elements):
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes)]
     lines += [f"{tag} {node}" for tag, node in enumerate(nodes, 1)] + ["$EndNodes", "$Elements", len(elements)]
-    return "\n".join(map(str, lines + [f"{tag} {element}" for tag, element in enumerate(elements, 1)] + ["$EndElements"]))
+    return "\n".join(
+        map(str, lines + [f"{tag} {element}" for tag, element in enumerate(elements, 1)] + ["$EndElements"])
+    )
 
 
 @both
@@ -38,10 +42,14 @@ def test_all_formats_give_the_same_flow(name):
 
 
 @both
-@pytest.mark.parametrize("path", [ROOT / "examples/duct.msh", DATA / "duct-2.2-binary.msh", DATA / "duct-4.1-binary.msh"], ids=str)
+@pytest.mark.parametrize(
+    "path", [ROOT / "examples/duct.msh", DATA / "duct-2.2-binary.msh", DATA / "duct-4.1-binary.msh"], ids=str
+)
 def test_3d_volume_and_tagged_areas(path):
     mesh = fsa.read_mesh(path)
-    assert [fd.assemble(1 * m) for m in (fd.dx(mesh), *(fd.ds(tag, domain=mesh) for tag in (1, 2, 3)))] == pytest.approx([2.4, 1, 0.6, 3])
+    assert [
+        fd.assemble(1 * m) for m in (fd.dx(mesh), *(fd.ds(tag, domain=mesh) for tag in (1, 2, 3)))
+    ] == pytest.approx([2.4, 1, 0.6, 3])
 
 
 @both
@@ -73,7 +81,9 @@ def with_unused_node(text):
 )
 def test_files_as_people_save_them(content, folder):
     assert content not in (OLD, NEW)
-    assert figures(saved(folder, content, "mön maillage.MSH")) == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
+    assert figures(saved(folder, content, "mön maillage.MSH")) == pytest.approx(
+        figures(DATA / "square-4.1-ascii.msh"), rel=1e-9
+    )
 
 
 CORNERS = ["0 0 0", "1 0 0", "0 1 0"]
@@ -120,7 +130,11 @@ def test_damage_is_refused_or_leaves_a_mesh(name):
             mesh_data(gmsh.parse(content[:end]))
     for _ in range(1500):
         at = generator.randrange(len(content))
-        damaged = content[:at] + generator.choice([b"", b"-", b"9", b" ", b"\xff", b"\0", b"1 "]) + content[at + generator.choice([1, 1, 4]) :]
+        damaged = (
+            content[:at]
+            + generator.choice([b"", b"-", b"9", b" ", b"\xff", b"\0", b"1 "])
+            + content[at + generator.choice([1, 1, 4]) :]
+        )
         try:
             data = mesh_data(gmsh.parse(damaged))
         except fsa.InputError:

@@ -18,7 +18,11 @@ def repository(tmp_path_factory):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, folder)
-    for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "Test"]):
+    for command in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "Test"],
+    ):
         subprocess.run(["git", *command], cwd=folder, check=True, capture_output=True)
     return folder
 
@@ -34,7 +38,9 @@ def test_install_and_run_outside_the_checkout(source, repository, tmp_path):
     assert installed.returncode == 0, installed.stderr
     assert "Requires-Dist: firedrake" not in next((tmp_path / "site").glob("*.dist-info/METADATA")).read_text()
     command = [tmp_path / "site" / "bin" / "stokes-apost", "adapt", "lshape", "--max-iterations", "2"]
-    result = subprocess.run(command, env=ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "site")}, cwd=tmp_path, capture_output=True, text=True)
+    result = subprocess.run(
+        command, env=ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "site")}, cwd=tmp_path, capture_output=True, text=True
+    )
     assert result.returncode == 0 and not result.stderr, result.stderr
     assert "1.010e-01" in result.stdout and (tmp_path / "results" / "lshape-adaptive" / "convergence.png").exists()
 
@@ -53,6 +59,11 @@ fsa.solve
 
 
 def test_wrapper_makes_this_checkout_importable(tmp_path):
-    command = [ROOT / "scripts" / "with-firedrake", "python3", "-c", "import manufactured; print(manufactured.__file__)"]
+    command = [
+        ROOT / "scripts" / "with-firedrake",
+        "python3",
+        "-c",
+        "import manufactured; print(manufactured.__file__)",
+    ]
     environment = {name: value for name, value in ENVIRONMENT.items() if name != "PYTHONPATH"}
     assert subprocess.check_output(command, env=environment, cwd=tmp_path, text=True).startswith(str(ROOT.resolve()))

@@ -39,13 +39,17 @@ def test_smooth_errors_match_an_independent_code(cells, degree, error):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_error_and_estimate_do_not_depend_on_the_viscosity(degree):
     mesh = fd.UnitSquareMesh(4, 4)
-    scaled = np.array([np.divide(figures(problem_of("smooth", mu), mesh, degree), mu**0.5) for mu in 10.0 ** np.arange(-6, 5, 2)])
+    scaled = np.array(
+        [np.divide(figures(problem_of("smooth", mu), mesh, degree), mu**0.5) for mu in 10.0 ** np.arange(-6, 5, 2)]
+    )
     assert abs(scaled / scaled[3] - 1).max() < 1e-7
 
 
 def test_the_classical_estimator_does():
     mesh = fd.UnitSquareMesh(4, 4)
-    low, high = (fsa.estimate(fsa.solve(problem_of("smooth", mu), mesh), "classical").total / mu**0.5 for mu in (1, 1e-6))
+    low, high = (
+        fsa.estimate(fsa.solve(problem_of("smooth", mu), mesh), "classical").total / mu**0.5 for mu in (1, 1e-6)
+    )
     assert high > 100 * low
 
 
@@ -56,7 +60,7 @@ def test_a_gradient_force_moves_nothing(name):
     solution = fsa.solve(problem, distorted(fsa.initial_mesh(problem.exact), 0.04), 2 if name == "noflow" else 1)
     errors = fsa.errors(solution)
     assert errors.energy < 1e-12 and fsa.estimate(solution).total < 1e-11  # the pressure is of size 1000
-    assert errors.energy < 30 * solution.algebraic_error
+    assert errors.energy < 10 * solution.algebraic_error
 
 
 @both
@@ -75,7 +79,9 @@ def test_solution_is_that_of_the_mixed_form_in_plain_firedrake(family, dimension
     v, sigma = fd.TestFunction(u.function_space()), 40 * p**2 / solution._grid.facet_diameter
     ju, jv = (2 * fd.avg(fd.outer(w, n)) for w in (u, v))
     viscous = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
-    viscous += (sigma("+") * fd.inner(ju, jv) - fd.inner(fd.avg(fd.grad(u)), jv) - fd.inner(ju, fd.avg(fd.grad(v)))) * fd.dS
+    viscous += (
+        sigma("+") * fd.inner(ju, jv) - fd.inner(fd.avg(fd.grad(u)), jv) - fd.inner(ju, fd.avg(fd.grad(v)))
+    ) * fd.dS
     viscous += (sigma * fd.inner(u, v) - fd.inner(fd.grad(u) * n, v) - fd.inner(u, fd.grad(v) * n)) * fd.ds
     form = 0.3 * viscous - (pressure * fd.div(v) + fd.inner(force(mesh), v)) * fd.dx
     residual = fd.assemble(form, bcs=fd.DirichletBC(u.function_space(), 0, "on_boundary"))
@@ -127,7 +133,9 @@ def test_a_single_cell(d):
     mesh = single_cell(d)
     solution = fsa.solve(fsa.StokesProblem.from_exact(ExactSolution(("y", "x", 0)[:d], "x")), mesh, 1)
     errors = fsa.errors(solution)
-    assert max(errors.energy, errors.pressure_l2, fsa.estimate(solution, ["guaranteed", "nedelec"][d - 2]).total) < 1e-12
+    assert (
+        max(errors.energy, errors.pressure_l2, fsa.estimate(solution, ["guaranteed", "nedelec"][d - 2]).total) < 1e-12
+    )
     assert norm(fsa.reconstruct(solution) - solution.velocity, 2) < 1e-13
     assert fsa.errors(fsa.solve(solution.problem, fsa.refine(mesh), 1, solver="multigrid")).energy < 1e-10
 
@@ -175,7 +183,9 @@ def test_new_meshes_viscosities_and_penalties_compile_nothing(monkeypatch):
     # Even a kernel that is on the disk from an earlier run would pass through one of these.
     for module, name in ((tsfc_interface, "tsfc_compile_form"), (pyop2.compilation, "make_so")):
         monkeypatch.setattr(module, name, lambda *args, **kwargs: pytest.fail("a new kernel was needed"))
-    for step, mesh in enumerate([fd.UnitSquareMesh(3, 5), fsa.initial_mesh(manufactured.get("smooth"), 0.3, unstructured=True)]):
+    for step, mesh in enumerate(
+        [fd.UnitSquareMesh(3, 5), fsa.initial_mesh(manufactured.get("smooth"), 0.3, unstructured=True)]
+    ):
         work("smooth", mesh, 0.37 + step, 17.0 + step)
         work("lshape", lshape := fsa.refine(lshape), 5.0 + step, [None, 23][step])
 
@@ -208,7 +218,10 @@ TWO_CELLS = [[0, 1, 2], [1, 2, 3]]
         (lambda: fsa.solve(PLAIN, fd.UnitIcosahedralSphereMesh()), "surface in 3D"),
         (lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [0.5, 0.5]], TWO_CELLS)), "degenerate"),
         (lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [0.3, 0.3]], TWO_CELLS)), "overlap"),
-        (lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [2, 0], [2, 1]], [[0, 1, 2], [1, 3, 4]])), "2 pieces"),
+        (
+            lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [2, 0], [2, 1]], [[0, 1, 2], [1, 3, 4]])),
+            "2 pieces",
+        ),
         (lambda: fsa.solve(PLAIN, "mesh.msh"), "Firedrake mesh"),
         (lambda: fsa.solve(manufactured.get("smooth"), square()), "from_exact"),
         (lambda: fsa.solve(PLAIN, square(), 0), "degree"),

@@ -45,7 +45,8 @@ def test_multigrid_agrees_with_the_direct_solver(flow):
 def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(16, 16), 2)
     coarse, fine, thin = (
-        fsa.solve(problem_of("smooth", mu), hierarchy[level], 2, solver="multigrid") for level, mu in ((1, 1), (2, 1), (2, 1e-8))
+        fsa.solve(problem_of("smooth", mu), hierarchy[level], 2, solver="multigrid")
+        for level, mu in ((1, 1), (2, 1), (2, 1e-8))
     )
     assert fine.iterations == coarse.iterations == thin.iterations
     assert fine.krylov_iterations <= 1.25 * coarse.krylov_iterations
@@ -110,7 +111,10 @@ def test_options_reach_petsc(monkeypatch):
     plain = fsa.solve(problem, mesh)
     iterative = fsa.solve(problem, mesh, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"})
     assert iterative.krylov_iterations > 20 * plain.krylov_iterations and gap(plain, iterative) < 1e-10
-    assert gap(plain, fsa.solve(problem, mesh, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"})) < 1e-10
+    assert (
+        gap(plain, fsa.solve(problem, mesh, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}))
+        < 1e-10
+    )
     options = {"mine_ksp_type": "cg", "mine_pc_type": "none", "mine_ksp_max_it": 1}
     for key, value in options.items():
         PETSc.Options()[key] = value

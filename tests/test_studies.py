@@ -27,7 +27,9 @@ def test_smooth_rates_with_bounded_effectivity_and_local_efficiency(degree, fami
     study = fsa.h_study("smooth", degree, 3 + (degree < 4), mesh=fd.UnitSquareMesh(8, 8), family=family)
     fsa.assert_converges(study, effectivity=(2.5, 20), max_error=[4, 0.05, 6e-4, 2e-4, 3e-6, 4e-8][degree - 1])
     before, last = study.records[-2:]
-    assert last.effectivity < 1.05 * before.effectivity and 0.5 < last.local_efficiency < min(8, 1.25 * before.local_efficiency)
+    assert last.effectivity < 1.05 * before.effectivity and 0.5 < last.local_efficiency < min(
+        8, 1.25 * before.local_efficiency
+    )
     assert study.rate("velocity_l2_error") == pytest.approx(degree + 1, abs=0.3)
 
 
@@ -36,7 +38,10 @@ def test_local_efficiency_against_a_direct_computation():
     mesh, estimate = study.solution.mesh, study.estimate
     w = fd.TestFunction(estimate.indicators.function_space())
     slope = fd.grad(study.solution.velocity - study.solution.problem.boundary["on_boundary"]._field.on(mesh, None))
-    local = np.sqrt(fd.assemble(fd.inner(slope, slope) * w * fd.dx).dat.data_ro + estimate._squares["sta"]) + estimate._squares["osc"] ** 0.5
+    local = (
+        np.sqrt(fd.assemble(fd.inner(slope, slope) * w * fd.dx).dat.data_ro + estimate._squares["sta"])
+        + estimate._squares["osc"] ** 0.5
+    )
     patch = local.copy()
     for a, b in mesh.interior_facets.facet_cell:
         patch[[a, b]] += local[[b, a]]
@@ -45,7 +50,9 @@ def test_local_efficiency_against_a_direct_computation():
 
 def test_rates_are_fitted_to_the_rows_above_round_off(study):
     errors = [1.0, 0.125, 0.125 / 4, 1e-14]
-    rows = tuple(dataclasses.replace(r, error=e, at_floor=e < 1e-10) for r, e in zip(study.records, errors, strict=True))
+    rows = tuple(
+        dataclasses.replace(r, error=e, at_floor=e < 1e-10) for r, e in zip(study.records, errors, strict=True)
+    )
     made = dataclasses.replace(study, records=rows)
     assert made.rates() == [None, pytest.approx(3), pytest.approx(2), None]
     assert made.rate() == pytest.approx(2.5) and made.rate(points=2) == pytest.approx(2)
@@ -83,13 +90,17 @@ def test_files_hold_the_figures(folder):
     assert loaded.settings["marking"] == "maximum" and "firedrake" in loaded.versions
     rows = list(csv.DictReader(io.StringIO(study.to_csv(folder / "study.csv"))))
     records = study.records + study.uniform.records
-    assert [(float(r["error"]), float(r["tan"]), r["bound"]) for r in rows] == [(r.error, r.terms["tan"], r.bound) for r in records]
+    assert [(float(r["error"]), float(r["tan"]), r["bound"]) for r in rows] == [
+        (r.error, r.terms["tan"], r.bound) for r in records
+    ]
     assert float(rows[1]["error_rate"]) == study.rates()[1]
 
 
 def test_format_1_still_loads():
     stored = fsa.Study.load(DATA / "study-format-1.json")
-    assert [row.error for row in stored.records] == pytest.approx([row.error for row in fsa.h_study("smooth", 2, 2).records])
+    assert [row.error for row in stored.records] == pytest.approx(
+        [row.error for row in fsa.h_study("smooth", 2, 2).records]
+    )
 
 
 @pytest.mark.parametrize(
@@ -124,7 +135,9 @@ def test_names_stay_text(study, tmp_path):
 def test_latex_compiles(study, tmp_path):
     odd = dataclasses.replace(study, settings={**study.settings, "name": NAME})
     body = odd.to_latex() + odd.to_latex(full=True) + fsa.viscosity_study("smooth").to_latex()
-    (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}")
+    (tmp_path / "t.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
     result = run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, input="")
     assert result.returncode == 0, result.stdout
 
@@ -139,7 +152,9 @@ def test_charts_show_the_rows(folder):
     assert fsa.plot.effectivity(study).lines[0].get_ydata().tolist() == [r.effectivity for r in study.records]
     assert len(fsa.plot.shares(study).collections) >= 4 and sum(study.records[0].shares.values()) == pytest.approx(1)
     cells = fsa.plot.mesh(study.estimate).collections[0]
-    assert len(cells.get_paths()) == 512 and np.linalg.norm(cells.get_array()) == pytest.approx(study.estimate.total, rel=1e-5)
+    assert len(cells.get_paths()) == 512 and np.linalg.norm(cells.get_array()) == pytest.approx(
+        study.estimate.total, rel=1e-5
+    )
     fsa.plot.save(fsa.plot.streamlines(study.solution), folder / "flow.png")
     assert plt.imread(folder / "flow.png").std() > 0.1
     plt.close("all")
@@ -155,7 +170,9 @@ def test_a_cut_covers_its_section():
 
 def test_streamlines_of_a_source():
     source = manufactured.ExactSolution(("x/(x^2 + y^2)", "y/(x^2 + y^2)"))
-    ax = fsa.plot.streamlines(fsa.solve(fsa.StokesProblem.from_exact(source), fsa.read_mesh(ROOT / "examples/cylinder.msh")))
+    ax = fsa.plot.streamlines(
+        fsa.solve(fsa.StokesProblem.from_exact(source), fsa.read_mesh(ROOT / "examples/cylinder.msh"))
+    )
     for line in ax.collections[1].get_segments():
         directions = line / np.linalg.norm(line, axis=1, keepdims=True)
         assert np.linalg.norm(directions[0] - directions[-1]) < 0.05  # rays

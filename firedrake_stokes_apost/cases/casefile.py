@@ -23,14 +23,34 @@ from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, SOLVERS, STRATEGIES
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
 
-_METHOD = {"degree": 2, "family": "RT", "penalty": None, "solver": "auto", "estimator": "pressure-robust", "theta": 0.3, "marking": "dorfler"}
+_METHOD = {
+    "degree": 2,
+    "family": "RT",
+    "penalty": None,
+    "solver": "auto",
+    "estimator": "pressure-robust",
+    "theta": 0.3,
+    "marking": "dorfler",
+}
 _KEYS = {
     "": ("format", "mesh", "viscosity", "force", *_METHOD, "constants", "boundary", "stop", "output"),
     "stop": ("tolerance", "max_iterations", "max_dofs"),
     "output": ("folder", "points", "reconstruction"),
     "boundary": ("velocity", "traction", "slip"),
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "cp949", "cp850", "mac-roman")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1257",
+    "cp932",
+    "cp936",
+    "cp949",
+    "cp850",
+    "mac-roman",
+)
 
 Vector = tuple[sp.Expr, ...]
 
@@ -64,7 +84,9 @@ def _in(place: str) -> Iterator[None]:
 def _home(key: str) -> str:
     """Words for where a known key belongs; nothing for an unknown one."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
-    return next((f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), "")
+    return next(
+        (f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), ""
+    )
 
 
 def _values(table: Mapping[str, Any]) -> Iterator[Any]:
@@ -84,7 +106,9 @@ def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, An
 
 def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
     if not isinstance(value, list) or len(value) not in (2, 3):
-        comma = ". A decimal comma splits a number in two; write 0.5" if isinstance(value, list) and len(value) > 3 else ""
+        comma = (
+            ". A decimal comma splits a number in two; write 0.5" if isinstance(value, list) and len(value) > 3 else ""
+        )
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
     return tuple(parse(component, constants) for component in value)
 
@@ -94,7 +118,9 @@ def _number(value: object, constants: Mapping[str, Any]) -> Any:
     if not isinstance(value, str):
         return value
     if not (number := parse(value, constants)).is_number:
-        raise InputError(f"it must be a constant, but {shorten(value)!r} depends on {min(map(str, number.free_symbols))}")
+        raise InputError(
+            f"it must be a constant, but {shorten(value)!r} depends on {min(map(str, number.free_symbols))}"
+        )
     return float(number)
 
 
@@ -109,11 +135,13 @@ def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[
 
 def _path(value: object, name: str, base: Path) -> Path:
     if not isinstance(value, str) or not value.strip():
-        raise InputError(f'{name} must be a path in quotes, not {value!r}')
+        raise InputError(f"{name} must be a path in quotes, not {value!r}")
     if re.search(r"[\x00-\x1f]", value):
         raise InputError(f"{name} = {value!r} has a backslash that TOML read as an escape; write / in paths")
     text = value.strip().replace("\\", "/")
-    spellings = [base / os.path.expanduser(form) for form in (text, *(unicodedata.normalize(f, text) for f in ("NFC", "NFD")))]
+    spellings = [
+        base / os.path.expanduser(form) for form in (text, *(unicodedata.normalize(f, text) for f in ("NFC", "NFD")))
+    ]
     with contextlib.suppress(OSError):
         return next(filter(Path.exists, spellings), spellings[0])
     return spellings[0]
@@ -193,7 +221,9 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
         mesh=_path(data["mesh"], "mesh", path.parent),
         viscosity=viscosity,
         force=force,
-        boundary={k: _condition(k, v, constants) for k, v in _table(data.get("boundary", {}), "boundary", None).items()},
+        boundary={
+            k: _condition(k, v, constants) for k, v in _table(data.get("boundary", {}), "boundary", None).items()
+        },
         method=_method(data),
         stop=_stop(data.get("stop", {}), constants),
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
@@ -216,5 +246,7 @@ def read_case(path: PathLike) -> Case:
         cases = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
-                cases[page] = _case(_load(decode(content, page)[0]), path, (f"{path} is not UTF-8; it was read as {page}",))
+                cases[page] = _case(
+                    _load(decode(content, page)[0]), path, (f"{path} is not UTF-8; it was read as {page}",)
+                )
         return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])

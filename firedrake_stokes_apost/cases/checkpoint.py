@@ -87,7 +87,9 @@ def _read_state(path: Path) -> dict:
     except (OSError, KeyError, ValueError):
         raise InputError(f"the checkpoint {path} is damaged, or is not one; pass --overwrite to start again") from None
     if state["format_version"] != FORMAT_VERSION:
-        raise InputError(f"the checkpoint {path} has format {state['format_version']}, and this release reads {FORMAT_VERSION}")
+        raise InputError(
+            f"the checkpoint {path} has format {state['format_version']}, and this release reads {FORMAT_VERSION}"
+        )
     return state
 
 
@@ -103,5 +105,8 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
     for level, steps in enumerate(state["steps"]):
         size = len(numbers[level + 1])
         new = Gather(comm, size, numbers[level + 1][:, 0]).add(global_range(comm, size))
-        set_parent(meshes[level], Parent(meshes[level + 1], Gather(comm, size, numbers[level][:, 1]).read(new).astype(np.int64), steps))
+        set_parent(
+            meshes[level],
+            Parent(meshes[level + 1], Gather(comm, size, numbers[level][:, 1]).read(new).astype(np.int64), steps),
+        )
     return Checkpoint(state["fingerprint"], tuple(map(record_from, state["records"])), meshes[0])

@@ -30,7 +30,10 @@ CHECKPOINT = "checkpoint.h5"
 
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     names, d = get_names(mesh), mesh.geometric_dimension
-    for place, vector in [("force", case.force), *((f"{kind} in [boundary.{key}]", v) for key, (kind, v) in case.boundary.items())]:
+    for place, vector in [
+        ("force", case.force),
+        *((f"{kind} in [boundary.{key}]", v) for key, (kind, v) in case.boundary.items()),
+    ]:
         if vector is not None and len(vector) != d:
             comma = ". A decimal comma splits a number in two; write 0.5" if len(vector) > d else ""
             raise InputError(f"{place} has {len(vector)} components, but the mesh has dimension {d}{comma}")
@@ -57,7 +60,10 @@ def _fingerprint(case: Case, mesh: MeshGeometry) -> str:
     cells = centroids(cell_vertices(mesh)).astype("<f8")
     digests = [int.from_bytes(hashlib.sha256(cell.tobytes()).digest()[:8], "little") for cell in cells]
     problem = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, get_names(mesh)]
-    return json.dumps({"mesh": mesh.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)}, sort_keys=True)
+    return json.dumps(
+        {"mesh": mesh.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)},
+        sort_keys=True,
+    )
 
 
 def _formulas(case: Case) -> dict[str, list[str]]:
@@ -68,12 +74,16 @@ def _formulas(case: Case) -> dict[str, list[str]]:
 def _write_results(case: Case, setup: Setup, history: History, folder: Path) -> None:
     comm, solution = setup.mesh.comm, history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": _formulas(case), "reason": history.reason}
-    study = setup.study("adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop)
+    study = setup.study(
+        "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
+    )
     summary = summarise(case, history)
     text = f"{study.table()}\n\n{summary_text(summary)}"
     say(comm, "\n" + text)
     results.write_study(study, folder)
-    write_vtk(folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None)
+    write_vtk(
+        folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
+    )
     if setup.mesh.geometric_dimension == 2:
         save(streamlines(solution), folder / "streamlines.png", comm)
     on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
@@ -87,9 +97,13 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     for message in case.warnings:
         warn(message)
     mesh = read_mesh(case.mesh, comm)
-    setup = Setup(_problem(case, mesh), mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
+    setup = Setup(
+        _problem(case, mesh), mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True
+    )
     _check_points(case, mesh)
-    loop = setup.loop(method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"])
+    loop = setup.loop(
+        method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"]
+    )
     fingerprint, path = _fingerprint(case, mesh), folder / CHECKPOINT
 
     with results.hold(folder, comm):

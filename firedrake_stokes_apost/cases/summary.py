@@ -18,12 +18,16 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
     solution, last = history.solution, history.records[-1]
     boundary, comm = solution._grid.boundary, solution.mesh.comm
     fluxes, forces = facet_fluxes(solution), facet_forces(solution)
-    conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [("no-slip", boundary.default)]
+    conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [
+        ("no-slip", boundary.default)
+    ]
     groups = [*boundary.tags.groups().items(), (None, boundary.tags.untagged())]
     boundaries = [
         {
             "name": key,
-            "condition": " and ".join(dict.fromkeys([kind for kind, facets in conditions if anywhere(comm, facets & mask)])),
+            "condition": " and ".join(
+                dict.fromkeys([kind for kind, facets in conditions if anywhere(comm, facets & mask)])
+            ),
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(forces[mask].sum(axis=0)).tolist(),
         }
@@ -35,7 +39,9 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         values = point_values(solution, case.points)
         assert values.pressure is not None
         rows = zip(case.points, values.velocity.tolist(), values.pressure.tolist(), strict=True)
-        points = [{"point": list(point), "velocity": velocity, "pressure": pressure} for point, velocity, pressure in rows]
+        points = [
+            {"point": list(point), "velocity": velocity, "pressure": pressure} for point, velocity, pressure in rows
+        ]
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -69,5 +75,7 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines += [f"Warning: {message}." for message in summary["warnings"]]
     lines += [f"Stopped: {summary['reason']}."]
     if summary["guaranteed"]:
-        lines += [f"The error in the velocity's gradient, times sqrt(viscosity), is at most {summary['estimate'] * 1.0005:.3e}."]
+        lines += [
+            f"The error in the velocity's gradient, times sqrt(viscosity), is at most {summary['estimate'] * 1.0005:.3e}."
+        ]
     return "\n\n".join([*blocks, "\n".join(lines)])

@@ -60,12 +60,17 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
     geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
     tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
     relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
-    text = _HEAD.format(command=_quoted(path.name), version=FORMAT_VERSION, mesh=_quoted(relative), zero=zero, z=", z" * (d == 3))
+    text = _HEAD.format(
+        command=_quoted(path.name), version=FORMAT_VERSION, mesh=_quoted(relative), zero=zero, z=", z" * (d == 3)
+    )
     for key, mask in [*tags.groups().items(), ("on_boundary", tags.untagged())]:
         if count := total(comm, mask):
             cells, facets = mask.nonzero()
             corners = geometry.vertices[cells[:, None], (facets[:, None] + 1 + list(range(d))) % (d + 1)].reshape(-1, d)
-            box = ", ".join(f"{name} from {smallest(comm, c):.4g} to {largest(comm, c):.4g}" for name, c in zip("xyz", corners.T, strict=False))
+            box = ", ".join(
+                f"{name} from {smallest(comm, c):.4g} to {largest(comm, c):.4g}"
+                for name, c in zip("xyz", corners.T, strict=False)
+            )
             where = f"{count:.0f} facets, {box}"
             if key == "on_boundary":
                 where += ', have no tag. "on_boundary" stands for all that have no other condition'

@@ -21,7 +21,11 @@ def _is_first_rank() -> bool:
 
 
 def _show_warning(message: Any, category: type[Warning], filename: str, line: int, *_: Any) -> None:
-    text = f"stokes-apost: warning: {message}\n" if category is StokesWarning else warnings.formatwarning(message, category, filename, line)
+    text = (
+        f"stokes-apost: warning: {message}\n"
+        if category is StokesWarning
+        else warnings.formatwarning(message, category, filename, line)
+    )
     sys.stderr.write(text)
 
 

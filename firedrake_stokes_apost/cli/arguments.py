@@ -15,14 +15,20 @@ def count(text: str) -> int:
 
 
 def _flow(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the exact solution", 'A formula that starts with a minus needs a space before it: " -y".')
+    group = parser.add_argument_group(
+        "the exact solution", 'A formula that starts with a minus needs a space before it: " -y".'
+    )
     group.add_argument("name", nargs="?", help="a catalogue entry; see 'stokes-apost list'")
-    group.add_argument("--velocity", nargs="+", metavar="FORMULA", help="or your own velocity, on the unit square or cube")
+    group.add_argument(
+        "--velocity", nargs="+", metavar="FORMULA", help="or your own velocity, on the unit square or cube"
+    )
     group.add_argument("--stream-function", metavar="FORMULA", help="or your own stream function")
     group.add_argument("--vector-potential", nargs=3, metavar="FORMULA", help="or your own vector potential")
     group.add_argument("--pressure", metavar="FORMULA", help="the pressure that goes with it (default: 0)")
     group.add_argument("--viscosity", type=float, help="default: the entry's own, or 1")
-    group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="an entry's parameter, as in angle=5*pi/4")
+    group.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="an entry's parameter, as in angle=5*pi/4"
+    )
     group = parser.add_argument_group("the first mesh")
     group.add_argument("--mesh", type=Path, help="a Gmsh file, instead of a mesh of the solution's own domain")
     group.add_argument("--size", type=float, help="the spacing of the vertices")
@@ -44,7 +50,9 @@ def _method(parser: argparse.ArgumentParser, degree: bool = True) -> None:
 
 
 def _adaptive(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("refinement", "It ends at the first rule that is met. With none given, --max-dofs is 30000.")
+    group = parser.add_argument_group(
+        "refinement", "It ends at the first rule that is met. With none given, --max-dofs is 30000."
+    )
     group.add_argument("--theta", type=float, default=0.3, help="the marking parameter (default: 0.3)")
     group.add_argument("--marking", choices=STRATEGIES, default="dorfler")
     group.add_argument("--tolerance", type=float, help="stop once eta is at most this")
@@ -54,7 +62,9 @@ def _adaptive(parser: argparse.ArgumentParser) -> None:
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="stokes-apost", description="Stokes flow with pressure-robust error estimates and adaptive refinement.", allow_abbrev=False
+        prog="stokes-apost",
+        description="Stokes flow with pressure-robust error estimates and adaptive refinement.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -63,12 +73,24 @@ def make_parser() -> argparse.ArgumentParser:
         return parent.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
 
     adapt = add(commands, "adapt", "refine adaptively for an exact solution")
-    kinds = add(commands, "study", "run a verification study").add_subparsers(dest="kind", required=True, metavar="KIND")
+    kinds = add(commands, "study", "run a verification study").add_subparsers(
+        dest="kind", required=True, metavar="KIND"
+    )
     h, p = add(kinds, "h", "refine the mesh uniformly"), add(kinds, "p", "raise the degree on one mesh")
-    viscosity, adaptive = add(kinds, "viscosity", "sweep the viscosity"), add(kinds, "adaptive", "set adaptive against uniform refinement")
+    viscosity, adaptive = (
+        add(kinds, "viscosity", "sweep the viscosity"),
+        add(kinds, "adaptive", "set adaptive against uniform refinement"),
+    )
     h.add_argument("--levels", type=int, help="how many meshes (default: 5 in 2D, 3 in 3D)")
     p.add_argument("--degrees", type=int, nargs="+", default=[1, 2, 3, 4, 5, 6], metavar="P", help="default: 1 to 6")
-    viscosity.add_argument("--viscosities", type=float, nargs="+", default=[1e4, 1e2, 1, 1e-2, 1e-4], metavar="MU", help="default: 1e4 to 1e-4")
+    viscosity.add_argument(
+        "--viscosities",
+        type=float,
+        nargs="+",
+        default=[1e4, 1e2, 1, 1e-2, 1e-4],
+        metavar="MU",
+        help="default: 1e4 to 1e-4",
+    )
     for each in (adapt, h, p, viscosity, adaptive):
         _flow(each)
         if each in (adapt, adaptive):
@@ -90,7 +112,9 @@ def make_parser() -> argparse.ArgumentParser:
     init.add_argument("--overwrite", action="store_true", help="replace that file")
 
     paper = add(commands, "paper", "rerun the experiments of Dong, Wang and Zhao")
-    paper.add_argument("--output", type=Path, metavar="DIR", required=True, help="finished experiments in it are skipped")
+    paper.add_argument(
+        "--output", type=Path, metavar="DIR", required=True, help="finished experiments in it are skipped"
+    )
     paper.add_argument("--quick", action="store_true", help="a small version, too coarse to judge every claim")
     paper.add_argument("--overwrite", action="store_true", help="run the finished experiments again")
     return parser

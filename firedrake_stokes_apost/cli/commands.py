@@ -38,7 +38,9 @@ def _exact(options: Namespace) -> ExactSolution:
     ]
     own = [(formula, make) for formula, make in makers if formula is not None]
     if len(own) + (options.name is not None) != 1:
-        raise InputError("give one of: a catalogue name (see 'stokes-apost list'), --velocity, --stream-function, --vector-potential")
+        raise InputError(
+            "give one of: a catalogue name (see 'stokes-apost list'), --velocity, --stream-function, --vector-potential"
+        )
     if own:
         if options.set:
             raise InputError("--set is for catalogue entries; write the value into your formula")
@@ -64,7 +66,11 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     from ..parallel import on_root, say
     from ..reports import folder as results
 
-    mesh = read_mesh(options.mesh) if options.mesh else initial_mesh(exact, options.size, unstructured=options.unstructured)
+    mesh = (
+        read_mesh(options.mesh)
+        if options.mesh
+        else initial_mesh(exact, options.size, unstructured=options.unstructured)
+    )
     names = {
         "h": ("degree", "levels"),
         "p": ("degrees",),
@@ -82,10 +88,17 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         if not options.overwrite:
             results.refuse_if_used(folder, mesh.comm)
         study = getattr(studies, f"{kind}_study")(exact, mesh=mesh, verbose=True, **settings)
-        say(mesh.comm, f"\n{study.table(options.full)}" + (f"\nStopped: {study.settings['reason']}." if kind == "adaptive" else ""))
+        say(
+            mesh.comm,
+            f"\n{study.table(options.full)}"
+            + (f"\nStopped: {study.settings['reason']}." if kind == "adaptive" else ""),
+        )
         results.clear(folder, mesh.comm)
         results.write_study(study, folder)
-        say(mesh.comm, f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}")
+        say(
+            mesh.comm,
+            f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}",
+        )
     tolerance = settings.get("tolerance")
     return NOT_CONVERGED if tolerance is not None and study.records[-1].estimate > tolerance else 0
 

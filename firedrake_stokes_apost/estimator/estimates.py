@@ -63,7 +63,9 @@ def _irregularities(solution: Solution, rough: irregular.RoughForce | None, jump
     return [message for message in messages if message]
 
 
-def _weighted(p: int, estimator: str, squares: dict[str, np.ndarray], sums: dict[str, float]) -> tuple[str, np.ndarray, dict[str, float]]:
+def _weighted(
+    p: int, estimator: str, squares: dict[str, np.ndarray], sums: dict[str, float]
+) -> tuple[str, np.ndarray, dict[str, float]]:
     """The bound that a residual estimator takes, its η_K², and what each term adds to η²."""
     table, bound = weights(p), estimator
     if estimator == "pressure-robust":

@@ -7,7 +7,7 @@ of its term to each of its cells. On a wall the jump of u_h is u_h − g.
 from typing import Any
 
 import ufl
-from ufl import avg, div, dot, ds, dS, dx, grad, inner, jump
+from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from ..discretisation import Discretisation
 
@@ -59,7 +59,9 @@ def tan(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
     """μ (h_F/p) ‖[∇u_h] T‖²_F on interior facets and walls."""
     weight = grid.viscosity * grid.facet_diameter / grid.degree
     interior = weight("+") * _square(grid.tangential(jump(grad(u)), grid.normal("+"))) * avg(w)
-    wall = weight * _only(grid.boundary.is_wall, _square(grid.tangential(grad(u) - grid.boundary.velocity_gradient()))) * w
+    wall = (
+        weight * _only(grid.boundary.is_wall, _square(grid.tangential(grad(u) - grid.boundary.velocity_gradient()))) * w
+    )
     return interior * dS(degree=2 * grid.degree) + wall * _wall_measure(grid)
 
 
@@ -106,6 +108,8 @@ def momentum(grid: Discretisation, u: Any, pressure: Any, w: Any) -> ufl.Form:
     mu, h, n = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree, grid.normal
     form = h**2 / mu * _square(grid.force + mu * div(grad(u)) - grad(pressure)) * w * force_measure(grid)
     if grid.boundary.has_traction:
-        residual = _only(grid.boundary.is_traction, (dot(mu * dot(grad(u), n) - grid.boundary.stress, n) - pressure) ** 2)
+        residual = _only(
+            grid.boundary.is_traction, (dot(mu * dot(grad(u), n) - grid.boundary.stress, n) - pressure) ** 2
+        )
         form += grid.facet_diameter / grid.degree / mu * residual * w * _traction_measure(grid)
     return form

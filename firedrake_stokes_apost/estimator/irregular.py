@@ -46,7 +46,9 @@ def _hidden_switches(expression: Any) -> list[Any]:
         elif isinstance(node, classes.Abs) and not first.ufl_free_indices and not first.ufl_shape:
             switches.append(_side(ufl.gt(first, 0)))
         elif isinstance(node, classes.Power) and last == 2 and not first.ufl_free_indices:
-            alone = any(node in (divisor, *divisor.ufl_operands) for divisor in divisors if not isinstance(divisor, classes.Sum))
+            alone = any(
+                node in (divisor, *divisor.ufl_operands) for divisor in divisors if not isinstance(divisor, classes.Sum)
+            )
             switches += [_side(ufl.gt(first, 0))] * alone  # as in x/sqrt(x²)
     for node in _nodes(expression, classes.Atan2 | classes.Atan):
         if isinstance(node, classes.Atan2) or _nodes(node, classes.Division | classes.Power):
@@ -66,7 +68,9 @@ def _may_jump(field: Field, expression: Any) -> bool:
         return not all(is_continuous(entry) for entry in field.formula)
     functions = extract_coefficients(expression)
     rough = any(function.ufl_element().sobolev_space not in (ufl.H1, ufl.H2) for function in functions)
-    return rough or bool(_nodes(expression, classes.Conditional) or (functions and _nodes(expression, classes.Derivative)))
+    return rough or bool(
+        _nodes(expression, classes.Conditional) or (functions and _nodes(expression, classes.Derivative))
+    )
 
 
 def _towards_centre(grid: Discretisation, share: float = _NUDGE) -> dict[Any, Any]:
@@ -106,7 +110,9 @@ def corner_limits(grid: Discretisation, expression: Any, everywhere: bool) -> np
     """
     vertices, limits = grid.geometry.vertices, []
     position = Function(VectorFunctionSpace(grid.mesh, "DG", 1, variant="equispaced"))
-    moved = (ufl.replace if everywhere else _replace_in_conditions)(expression, {ufl.SpatialCoordinate(grid.mesh): position})
+    moved = (ufl.replace if everywhere else _replace_in_conditions)(
+        expression, {ufl.SpatialCoordinate(grid.mesh): position}
+    )
     least = 1e-40 + 1e-14 * abs(vertices).max(axis=2, keepdims=True) / grid.geometry.diameter[:, None, None]
     for others in ~np.eye(grid.dimension + 1, dtype=bool):
         step = vertices[:, others].mean(axis=1, keepdims=True) - vertices

@@ -36,7 +36,9 @@ def curl_force(grid: Discretisation) -> Any:
 
 def _assemble(grid: Discretisation, forms: list[Any], name: str) -> dict[str, np.ndarray]:
     forms = [form for form in forms if form.arguments()]  # a zero integrand has lost its test function
-    table = grid.integrate(sum(forms[1:], forms[0]), name)[:, 0] if forms else np.zeros((grid.geometry.size, len(_COLUMNS)))
+    table = (
+        grid.integrate(sum(forms[1:], forms[0]), name)[:, 0] if forms else np.zeros((grid.geometry.size, len(_COLUMNS)))
+    )
     return dict(zip(_COLUMNS, table.T, strict=True))
 
 
@@ -68,7 +70,9 @@ def squared_terms(solution: Solution, u: Any, rough: RoughForce | None) -> dict[
     if rough is not None:
         forms.append(indicators.force_jump(grid, rough.one_sided, w["force_jump"]))
         if grid.comm.allreduce(int(rough.cut.sum())):
-            mean = project(grid, grid.force, grid.degree - 2, ufl.dx(grid.mesh, degree=2 * grid.degree + 12), "the force")
+            mean = project(
+                grid, grid.force, grid.degree - 2, ufl.dx(grid.mesh, degree=2 * grid.degree + 12), "the force"
+            )
             forms.append(indicators.force_cut(grid, grid.geometry.cell_function(rough.cut), mean, w["osc"]))
     cells = _assemble(grid, forms, "the curl of the force")
     facets = facet_terms(solution, u, grid.force if rough is None else rough.one_sided)
@@ -80,4 +84,6 @@ def momentum_term(solution: Solution, u: Any) -> np.ndarray:
     grid = solution._grid
     if solution.pressure is None:
         raise InputError("the classical estimator needs a pressure; pass one to Solution.from_velocity")
-    return grid.integrate(indicators.momentum(grid, u, solution.pressure, grid.test_function(0, None)), "the force")[:, 0]
+    return grid.integrate(indicators.momentum(grid, u, solution.pressure, grid.test_function(0, None)), "the force")[
+        :, 0
+    ]

@@ -65,7 +65,9 @@ def _oscillation(grid: Discretisation) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((size, math.comb(degree + 2, 2))), np.zeros((2, size))
     rule = max(2 * grid.degree + 16, grid.data_quadrature([grid.problem._force], squared=True))
     projected = project(grid, curl, degree, ufl.dx(grid.mesh, degree=rule), "the curl of the force")
-    squares = grid.integrate(_two_rules((curl - projected) ** 2, grid.test_function(0, 2), ufl.dx, rule), "the curl of the force")
+    squares = grid.integrate(
+        _two_rules((curl - projected) ** 2, grid.test_function(0, 2), ufl.dx, rule), "the curl of the force"
+    )
     values = projected.dat.data_ro[projected.cell_node_map().values]
     return values, (grid.geometry.diameter / math.pi) ** 2 * np.sqrt(squares[:, 0].T)
 
@@ -86,7 +88,9 @@ def _boundary_data(grid: Discretisation, w: Function) -> tuple[np.ndarray, float
     miss, reach = boundary.velocity - w, ufl.dot(along, ufl.SpatialCoordinate(grid.mesh) - opposite)
     gradient = along + ufl.outer(miss - reach, n) / height
     test, rule = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0, dim=8)), 2 * grid.degree + 20
-    form = _two_rules(ufl.inner(gradient, gradient), test, ufl.ds, rule) + _two_rules(ufl.tr(gradient) ** 2, [test[2], test[3]], ufl.ds, rule)
+    form = _two_rules(ufl.inner(gradient, gradient), test, ufl.ds, rule) + _two_rules(
+        ufl.tr(gradient) ** 2, [test[2], test[3]], ufl.ds, rule
+    )
     # These are derivatives along the edge, of d and of d (x − c)·t, so they integrate to zero unless d jumps.
     derivatives = [*ufl.dot(along, ufl.perp(n)), *((miss + reach) / ufl.CellDiameter(grid.mesh))]
     form += sum(value * test[4 + i] for i, value in enumerate(derivatives)) * ufl.ds(degree=rule)
@@ -107,7 +111,9 @@ def _conforming(solution: Solution, velocity: np.ndarray) -> tuple[np.ndarray, F
     slopes = np.tensordot(reconstruction.values - macro.from_broken @ velocity, macro.gradients, (1, 0)).swapaxes(2, 3)
     squares = ((slopes @ geometry.inverse[:, None]) ** 2).sum(axis=(1, 2, 3)) * abs(geometry.determinant)
     plain = reference.Element("DG", 2, macro.element.degree).values(macro.nodes[macro.skeleton])
-    return np.sqrt(squares), grid.broken(macro.element.degree, np.linalg.pinv(plain.T) @ reconstruction.values[:, macro.skeleton])
+    return np.sqrt(squares), grid.broken(
+        macro.element.degree, np.linalg.pinv(plain.T) @ reconstruction.values[:, macro.skeleton]
+    )
 
 
 def guaranteed_bound(solution: Solution) -> Bound:
@@ -127,7 +133,9 @@ def guaranteed_bound(solution: Solution) -> Bound:
     bound = math.sqrt(total(grid.comm, Bound.combine(parts)))
     for name, rules in (("curl f", oscillation / root), ("the boundary velocity's gradient", root * data)):
         if math.sqrt(total(grid.comm, (rules[0] - rules[1]) ** 2)) > 0.02 * bound + floor:
-            doubts.append(f"the bound is not guaranteed: quadrature does not resolve {name}, so that term is only estimated")
+            doubts.append(
+                f"the bound is not guaranteed: quadrature does not resolve {name}, so that term is only estimated"
+            )
     if root * jumps > 1e-3 * bound + floor:
         doubts.append("the bound is not guaranteed: the boundary velocity jumps, or is too rough for quadrature")
     return Bound(parts, doubts)

@@ -37,7 +37,9 @@ def tensor_degree(p: int) -> int:
 
 def _symmetric(tensor: np.ndarray) -> np.ndarray:
     """The coordinates of the symmetric part, in a basis that is orthonormal for the Frobenius product."""
-    return np.stack([tensor[..., 0, 0], tensor[..., 1, 1], (tensor[..., 0, 1] + tensor[..., 1, 0]) / math.sqrt(2)], axis=-1)
+    return np.stack(
+        [tensor[..., 0, 0], tensor[..., 1, 1], (tensor[..., 0, 1] + tensor[..., 1, 0]) / math.sqrt(2)], axis=-1
+    )
 
 
 @functools.cache
@@ -48,9 +50,16 @@ def _tables(r: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     hessian = np.array([modes @ table[key].T for key in ((2, 0), (1, 1), (1, 1), (0, 2))])
     edges, edge_weights = reference.facet_quadrature(2, 2 * r)
     traces = [reference.orthonormal(2, r, edge) * edge_weights for edge in edges]
-    slopes = np.array([np.einsum("mq,nbq->bmn", t, element.gradients(edge)) for t, edge in zip(traces, edges, strict=True)])
+    slopes = np.array(
+        [np.einsum("mq,nbq->bmn", t, element.gradients(edge)) for t, edge in zip(traces, edges, strict=True)]
+    )
     multipliers = np.array(traces) @ reference.orthonormal(1, r, reference.quadrature(1, 2 * r)[0]).T
-    return hessian, slopes.reshape(6, *hessian.shape[1:]), multipliers, Element("DG", 2, r - 2).values(points) * weights @ element.values(points).T
+    return (
+        hessian,
+        slopes.reshape(6, *hessian.shape[1:]),
+        multipliers,
+        Element("DG", 2, r - 2).values(points) * weights @ element.values(points).T,
+    )
 
 
 def _discrete_hessian(grid: Discretisation, r: int) -> np.ndarray:
@@ -60,11 +69,15 @@ def _discrete_hessian(grid: Discretisation, r: int) -> np.ndarray:
     cell = _symmetric(np.einsum("cai,cbj->cabij", inverse, inverse)).reshape(-1, 4, 3) * root[:, None, None]
     edge = _symmetric(normal[..., None] * normal[:, :, None]) * (geometry.facet_area / root[:, None])[..., None]
     across = -np.einsum("cfs,cfb->csfb", edge, normal @ inverse.transpose(0, 2, 1)).reshape(-1, 3, 6)
-    of_phi = np.tensordot(np.concatenate([cell.transpose(0, 2, 1), across], axis=2), np.concatenate([hessian, slopes]), 1)
+    of_phi = np.tensordot(
+        np.concatenate([cell.transpose(0, 2, 1), across], axis=2), np.concatenate([hessian, slopes]), 1
+    )
     # The two cells of an edge see opposite signs. Dividing by its length gives λ the units of φ.
     sign = np.sign(geometry.determinant)[:, None] * np.array([1, -1, 1]) / geometry.facet_area
     of_lambda = np.einsum("cfs,fmk->csmfk", edge * sign[..., None], multipliers).reshape(*of_phi.shape[:3], 3 * (r + 1))
-    return np.concatenate([of_phi, of_lambda], axis=3).reshape(geometry.size, 3 * of_phi.shape[2], of_phi.shape[3] + 3 * (r + 1))
+    return np.concatenate([of_phi, of_lambda], axis=3).reshape(
+        geometry.size, 3 * of_phi.shape[2], of_phi.shape[3] + 3 * (r + 1)
+    )
 
 
 def _numbering(grid: Discretisation, r: int) -> tuple[np.ndarray, int]:
@@ -103,11 +116,17 @@ def equilibration_squares(grid: Discretisation, velocity: np.ndarray, projected_
     count, width = numbers.shape
     slopes = gradient_modes(grid, velocity, grid.degree)
     given = np.zeros((count, 3, hessian.shape[1] // 3))
-    given[:, :, : slopes.shape[1]] = _symmetric(np.stack([-slopes[:, :, 1], slopes[:, :, 0]], axis=2)).transpose(0, 2, 1)
+    given[:, :, : slopes.shape[1]] = _symmetric(np.stack([-slopes[:, :, 1], slopes[:, :, 0]], axis=2)).transpose(
+        0, 2, 1
+    )
     given = given.reshape(count, 1, hessian.shape[1])
 
     columns = global_range(comm, count * width).astype(PETSc.IntType).reshape(count, 1, width)
-    blocks = (np.arange(count * width + 1, dtype=PETSc.IntType) * width, columns.repeat(width, axis=1).ravel(), (hessian.transpose(0, 2, 1) @ hessian).ravel())
+    blocks = (
+        np.arange(count * width + 1, dtype=PETSc.IntType) * width,
+        columns.repeat(width, axis=1).ravel(),
+        (hessian.transpose(0, 2, 1) @ hessian).ravel(),
+    )
     matrix = PETSc.Mat().createAIJ(((count * width, None),) * 2, csr=blocks, comm=comm)
     matrix = matrix.ptap(csr_matrix(comm, numbers.reshape(-1, 1), np.ones((count * width, 1)), size))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -126,4 +145,6 @@ def equilibration_squares(grid: Discretisation, velocity: np.ndarray, projected_
                 return (difference**2).sum(axis=(1, 2))
     finally:
         solver.destroy()
-    raise ConvergenceError("the equilibration did not converge; the cells may be too flat or too graded for double precision")
+    raise ConvergenceError(
+        "the equilibration did not converge; the cells may be too flat or too graded for double precision"
+    )

@@ -64,7 +64,9 @@ class MacroElement:
         self.facet_skeleton = np.array([element.values(facet)[self.skeleton] for facet in facet_points])
         exact_points, exact_weights = reference.facet_quadrature(d, k)
         #: The mean of each skeleton function over each facet.
-        self.facet_means = np.array([element.values(f)[self.skeleton] @ exact_weights for f in exact_points]) * self.on_facet
+        self.facet_means = (
+            np.array([element.values(f)[self.skeleton] @ exact_weights for f in exact_points]) * self.on_facet
+        )
         # The lifting lives in P_p of the whole cell, so it sees the projection of the test function's gradient.
         smooth = reference.orthonormal(d, p, everywhere) * np.tile(weights, d + 1) / (d + 1)
         projected = np.einsum("fna,nbm->fabm", self.basis, slopes @ smooth.T)
@@ -91,7 +93,15 @@ class Condensed:
     def of(cls, macro: MacroElement, jacobian: np.ndarray) -> "Condensed":
         d, size, count = macro.dimension, macro.size, len(macro.basis)
         inverse = np.linalg.inv(jacobian)
-        metric = np.einsum("nia,nib,ncj,ndj,n->nabcd", jacobian, jacobian, inverse, inverse, abs(np.linalg.det(jacobian)), optimize=True)
+        metric = np.einsum(
+            "nia,nib,ncj,ndj,n->nabcd",
+            jacobian,
+            jacobian,
+            inverse,
+            inverse,
+            abs(np.linalg.det(jacobian)),
+            optimize=True,
+        )
         full = (metric.reshape(-1, d**4) @ macro.stiffness).reshape(-1, count, count)
         pull = np.zeros((len(jacobian), size, size))
         for a, b in itertools.product(range(d), repeat=2):

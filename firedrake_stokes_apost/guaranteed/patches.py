@@ -57,7 +57,9 @@ class Patches:
     def __init__(self, grid: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
         vertices, d = grid.nodes(grid.element("CG", 1)), grid.dimension
         corners = np.broadcast_to(np.arange(1.0, d + 2), vertices.indices.shape)
-        self._starts, cells, corners = csr_matrix(grid.comm, vertices.indices, corners, vertices.size).transpose().getValuesCSR()
+        self._starts, cells, corners = (
+            csr_matrix(grid.comm, vertices.indices, corners, vertices.size).transpose().getValuesCSR()
+        )
         self._corners = corners.astype(int) - 1
         wanted, self._cells = np.unique(cells, return_inverse=True)
         self.cells = Gather(grid.comm, grid.geometry.size, wanted)
@@ -73,7 +75,9 @@ class Patches:
                 cells, corners = self._cells[chunk], self._corners[chunk]
                 free = self._free[cells] & (macro.hats[corners] > 0)
                 # Number each patch's free nodes in the order of their global numbers.
-                nodes = np.where(free, self.nodes[cells], np.iinfo(np.int32).max).reshape(len(chunk), count * free.shape[2])
+                nodes = np.where(free, self.nodes[cells], np.iinfo(np.int32).max).reshape(
+                    len(chunk), count * free.shape[2]
+                )
                 order = np.argsort(nodes, axis=1)
                 ranks = np.cumsum(np.diff(np.take_along_axis(nodes, order, 1), prepend=-1) > 0, axis=1) - 1
                 np.put_along_axis(nodes, order, ranks, 1)

@@ -31,8 +31,10 @@ def _with_boundary_flux(solution: Solution) -> np.ndarray:
     element, geometry = grid.velocity_element, grid.geometry
     matrix = reference.to_components(element, grid.degree)
     pulled = values @ (geometry.inverse * geometry.determinant[:, None, None]).transpose(0, 2, 1)
-    dofs = grid.nodes(element).mean(pulled.reshape(geometry.size, matrix[0].size) @ np.linalg.pinv(matrix.reshape(len(matrix), -1)))
-    dofs = Divergence(grid, element).lift(np.where(grid.constrained(element), inflow(grid).dofs, dofs))
+    dofs = grid.nodes(element).mean(
+        pulled.reshape(geometry.size, matrix[0].size) @ np.linalg.pinv(matrix.reshape(len(matrix), -1))
+    )
+    dofs = Divergence(grid, element).lift(np.where(grid.constrained(element), inflow(grid, grid.degree).dofs, dofs))
     return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
 
@@ -53,7 +55,9 @@ def _boundary_values(grid: Discretisation, macro: MacroElement, nodal: np.ndarra
         squares = np.einsum("cf,fs,cfi,cfj->csij", boundary.slip, macro.on_facet, *[grid.geometry.normal] * 2)
         squares = skeleton.read(skeleton.add(squares.reshape(*values.shape[:2], d * d))).reshape(squares.shape)
         on_slip = squares.any(axis=(2, 3))
-        values[on_slip] -= (np.linalg.pinv(squares[on_slip], 1e-12, True) @ squares[on_slip] @ values[on_slip, :, None])[..., 0]
+        values[on_slip] -= (
+            np.linalg.pinv(squares[on_slip], 1e-12, True) @ squares[on_slip] @ values[on_slip, :, None]
+        )[..., 0]
     sums, counts = np.zeros(values.shape), touching(boundary.wall)
     space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
     for label, field in boundary.velocities.items():
@@ -63,7 +67,9 @@ def _boundary_values(grid: Discretisation, macro: MacroElement, nodal: np.ndarra
         if anywhere(grid.comm, ~np.isfinite(corners[weight[:, : d + 1] > 0])):
             # A formula such as x/√r is NaN at a corner. Take its limit along one of the cell's facets there.
             along = (facets[..., None] & ~np.eye(d + 1, dtype=bool)).argmax(axis=1)
-            limits = np.take_along_axis(corner_limits(grid, value, everywhere=True), along[:, None, :, None], axis=1)[:, 0]
+            limits = np.take_along_axis(corner_limits(grid, value, everywhere=True), along[:, None, :, None], axis=1)[
+                :, 0
+            ]
             corners[:] = np.where(np.isfinite(corners), corners, limits)
         finite = np.isfinite(data).all(axis=2)
         sums += weight[..., None] * np.where(finite[..., None], data, 0.0)
@@ -77,7 +83,7 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
     """α|F| T[u_h] at the quadrature points of each facet, indexed (cell, facet, point, component)."""
     geometry = grid.geometry
     traces = macro.facet_broken.transpose(0, 2, 1) @ velocity[:, None]
-    beyond = geometry.across(traces.reshape(*traces.shape[:2], np.prod(traces.shape[2:]))).reshape(traces.shape)
+    beyond = geometry.across(traces)
     outside = geometry.on_boundary[..., None, None]
     jumps = np.where(outside, traces - macro.facet_skeleton.transpose(0, 2, 1) @ given[:, None], (traces - beyond) / 2)
     normal = geometry.normal[:, :, None]
@@ -131,7 +137,9 @@ class Reconstruction:
         speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         if anywhere(comm, ~(leak <= 0)):
-            raise ConvergenceError("the reconstruction is not divergence-free: is the domain pinched at a vertex or an edge?")
+            raise ConvergenceError(
+                "the reconstruction is not divergence-free: is the domain pinched at a vertex or an edge?"
+            )
         self.values = self._nodal + self.cells.field(delta, load)
 
     def _solve_patches(self, fluxes: np.ndarray, sides: np.ndarray, excess: np.ndarray, keep: bool) -> np.ndarray:
@@ -140,7 +148,9 @@ class Reconstruction:
         sums = np.zeros((len(matrices), self.macro.size))
         for batch in self._patches.batches():
             system, scale = batch.system(matrices[batch.cells], fluxes[batch.cells])
-            side = np.hstack([batch.add(sides[batch.cells, batch.corners]), -scale * excess[batch.cells, batch.corners]])
+            side = np.hstack(
+                [batch.add(sides[batch.cells, batch.corners]), -scale * excess[batch.cells, batch.corners]]
+            )
             if keep:
                 inverse = np.linalg.inv(system)
                 self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
@@ -183,7 +193,10 @@ class Reconstruction:
             curvature = total(comm, direction * image)
             if not (product > 0 and 0.01 < curvature / product < 100):  # the residual is down to round-off
                 break
-            delta, residual = delta + product / curvature * self._skeleton.read(direction), residual - product / curvature * image
+            delta, residual = (
+                delta + product / curvature * self._skeleton.read(direction),
+                residual - product / curvature * image,
+            )
         self._extend(delta.reshape(-1, macro.size), None)
 
     def function(self) -> Function:

@@ -31,13 +31,18 @@ class Split:
             transform.setUp()
             split = transform.apply(plex)
         # The transform numbers the children of each cell in turn.
-        return cls(whole, *mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False))
+        return cls(
+            whole, *mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False)
+        )
 
     def cell_values(self, function: Function) -> np.ndarray:
         """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
         space, d = function.function_space(), self.mesh.geometric_dimension
         scalar = space.ufl_element().sub_elements[0]
-        source, target = Element(scalar.family(), d, scalar.degree(), scalar.variant()), Element("DG", d, scalar.degree())
+        source, target = (
+            Element(scalar.family(), d, scalar.degree(), scalar.variant()),
+            Element("DG", d, scalar.degree()),
+        )
         dofs = self.parents.read(function.dat.data_ro_with_halos[space.cell_node_map().values])
         outer = self.parents.read(cell_vertices(self.whole))
         corners = (cell_vertices(self.mesh) - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])

@@ -65,13 +65,21 @@ def _annulus(annulus: Annulus, size: float | None) -> MeshData:
     around = max(12, math.ceil(2 * math.pi * annulus.outer_radius / size))
     across = max(2, math.ceil((annulus.outer_radius - annulus.inner_radius) / size))
     turn = np.exp(2j * np.pi * np.arange(around) / around)
-    inner, outer = (1j * annulus.inner_centre + annulus.inner_radius * turn, 1j * annulus.outer_centre + annulus.outer_radius * turn)
+    inner, outer = (
+        1j * annulus.inner_centre + annulus.inner_radius * turn,
+        1j * annulus.outer_centre + annulus.outer_radius * turn,
+    )
     points = np.linspace(inner, outer, across + 1).ravel()
     here = np.arange(len(points)).reshape(across + 1, around)
     ahead = np.roll(here, -1, axis=1)
-    cells = [np.stack(c, axis=-1).reshape(-1, 3) for c in ((here[:-1], here[1:], ahead[1:]), (here[:-1], ahead[1:], ahead[:-1]))]
+    cells = [
+        np.stack(c, axis=-1).reshape(-1, 3)
+        for c in ((here[:-1], here[1:], ahead[1:]), (here[:-1], ahead[1:], ahead[:-1]))
+    ]
     facets = {tag: np.column_stack([here[ring], ahead[ring]]) for tag, ring in ((1, 0), (2, -1))}
-    return MeshData(np.column_stack([points.real, points.imag]), np.vstack(cells), facets, {"inner": (1,), "outer": (2,)})
+    return MeshData(
+        np.column_stack([points.real, points.imag]), np.vstack(cells), facets, {"inner": (1,), "outer": (2,)}
+    )
 
 
 def _netgen_geometry(domain: Domain) -> Any:

@@ -19,7 +19,12 @@ SIMPLICES = {
     **{kind: (2, nodes) for kind, nodes in {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21}.items()},
     **{kind: (3, nodes) for kind, nodes in {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}.items()},
 }
-_OTHERS = {"quadrilaterals": (3, 10, 16, 36, 37), "hexahedra": (5, 12, 17), "prisms": (6, 13, 18), "pyramids": (7, 14, 19)}
+_OTHERS = {
+    "quadrilaterals": (3, 10, 16, 36, 37),
+    "hexahedra": (5, 12, 17),
+    "prisms": (6, 13, 18),
+    "pyramids": (7, 14, 19),
+}
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,9 @@ def _elements_2(numbers: _Numbers, mesh: GmshFile) -> None:
     try:
         while remaining > 0:
             # Binary files have a header for each run of like elements; text has one in each line.
-            kind, count, tags = values[position : position + 3] if binary else (values[position + 1], 1, values[position + 2])
+            kind, count, tags = (
+                values[position : position + 3] if binary else (values[position + 1], 1, values[position + 2])
+            )
             position, nodes = position + 3, _simplex(kind)[1]
             if tags < 0 or not 0 < count <= remaining:
                 raise IndexError
@@ -167,7 +174,9 @@ def _names(body: bytes, mesh: GmshFile) -> None:
     text, guessed = decode(body)
     for line in filter(str.strip, re.split(r"[\r\n]+", text.strip())[1:]):
         if not (match := re.fullmatch(r'\s*(\d)\s+-?(\d+)\s+"(.*)"\s*', line)):
-            raise InputError(f"its $PhysicalNames section has the line {line[:60]!r}, not a dimension, tag and quoted name")
+            raise InputError(
+                f"its $PhysicalNames section has the line {line[:60]!r}, not a dimension, tag and quoted name"
+            )
         mesh.names[int(match[1]), int(match[2])] = unicodedata.normalize("NFC", match[3])
     if guessed:
         odd = ", ".join(name for name in mesh.names.values() if not name.isascii())

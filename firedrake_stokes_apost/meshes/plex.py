@@ -53,7 +53,9 @@ def owned_part(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, np.ndarray]:
     return plex, numbers[plex.getSubpointIS().indices[: mesh.cell_set.size]]
 
 
-def mesh_from_plex(source: MeshGeometry, plex: PETSc.DMPlex, origins: np.ndarray, partition: bool) -> tuple[MeshGeometry, Gather]:
+def mesh_from_plex(
+    source: MeshGeometry, plex: PETSc.DMPlex, origins: np.ndarray, partition: bool
+) -> tuple[MeshGeometry, Gather]:
     """The mesh of `plex`, whose cells come from the cells `origins` of `source`, and a way to read at those."""
     numbers = np.zeros(plex.getChart()[1])
     numbers[: len(origins)] = origins

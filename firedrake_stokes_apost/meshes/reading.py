@@ -29,7 +29,9 @@ def _cells(file: gmsh.GmshFile) -> np.ndarray:
         )
     blocks = [block for block in file.blocks if block.dimension == d]
     if any(block.nodes.shape[1] > d + 1 for block in blocks):
-        file.warnings.append("it has cells of second or higher order; only their corners are read, so they are straight")
+        file.warnings.append(
+            "it has cells of second or higher order; only their corners are read, so they are straight"
+        )
     cells = np.concatenate([block.nodes[:, : d + 1] for block in blocks])
     # Format 2 repeats a cell for each physical group that it is in.
     return cells[np.sort(np.unique(_rows(cells), return_index=True)[1])]
@@ -69,7 +71,11 @@ def mesh_data(file: gmsh.GmshFile) -> MeshData:
         for tag in block.groups:
             nodes = block.nodes[:, :d]
             if tag >= 2**31 or (stray := ~np.isin(_rows(nodes), known)).any():
-                which = "too large" if tag >= 2**31 else f"on the nodes {nodes[stray][0].tolist()}, which are no cell's facet"
+                which = (
+                    "too large"
+                    if tag >= 2**31
+                    else f"on the nodes {nodes[stray][0].tolist()}, which are no cell's facet"
+                )
                 raise InputError(f"its physical tag {tag} is {which}")
             facets.setdefault(tag, []).append(np.searchsorted(used, nodes))
     names: dict[str, tuple[int, ...]] = {}

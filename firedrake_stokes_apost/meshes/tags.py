@@ -82,4 +82,6 @@ class BoundaryTags:
             return self._union(present)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
-        raise InputError(f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}")
+        raise InputError(
+            f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
+        )

@@ -49,7 +49,10 @@ def _h_refinement(studies: list[Study], family: str) -> Iterator[Claim]:
         f"{_degrees(studies)}: {_listed(rates)}",
         all(abs(rate - study.records[0].degree) <= 0.15 for rate, study in zip(rates, studies, strict=True)),
     )
-    for name, subject, limit in (("effectivity", "the effectivity", 1.1), ("local_efficiency", "the local lower bound's ratio", 1.25)):
+    for name, subject, limit in (
+        ("effectivity", "the effectivity", 1.1),
+        ("local_efficiency", "the local lower bound's ratio", 1.25),
+    ):
         growths = [_growth(study, name) for study in studies]
         yield Claim(
             f"Smooth flow, {family}: {subject} stays bounded as h falls.",
@@ -73,7 +76,11 @@ def _parity(studies: list[Study]) -> Claim:
 
 def _robustness(base: Study, others: list[Study]) -> Claim:
     gaps = [
-        max(abs(getattr(row, name) / math.sqrt(row.viscosity) / getattr(one, name) - 1) for s in others for row, one in zip(s.records, base.records, strict=True))
+        max(
+            abs(getattr(row, name) / math.sqrt(row.viscosity) / getattr(one, name) - 1)
+            for s in others
+            for row, one in zip(s.records, base.records, strict=True)
+        )
         for name in ("error", "estimate")
     ]
     return Claim(
@@ -87,7 +94,10 @@ def _robustness(base: Study, others: list[Study]) -> Claim:
 def _p_refinement(study: Study) -> Iterator[Claim]:
     rows = [row for row in study.records if not row.at_floor]
     half = len(rows) // 2
-    early, late = ([fitted_rate(part, name, "degree") or math.nan for name in ("error", "estimate")] for part in (rows[: half + 1], rows[half:]))
+    early, late = (
+        [fitted_rate(part, name, "degree") or math.nan for name in ("error", "estimate")]
+        for part in (rows[: half + 1], rows[half:])
+    )
     yield Claim(
         "Under p-refinement at h = 0.2, the error and η fall exponentially.",
         "In exp(−b p), b over the higher degrees is at least 0.9 of b over the lower ones. (For a power of p it would fall.)",
@@ -96,7 +106,9 @@ def _p_refinement(study: Study) -> Iterator[Claim]:
         all(b > 0 and b >= 0.9 * a for a, b in zip(early, late, strict=True)),
     )
     logs = np.log([[row.degree, row.effectivity] for row in rows])
-    odd, even = (float(np.polyfit(*part.T, 1)[0]) if len(part) > 1 else math.nan for part in (logs[::2][-3:], logs[1::2][-3:]))
+    odd, even = (
+        float(np.polyfit(*part.T, 1)[0]) if len(part) > 1 else math.nan for part in (logs[::2][-3:], logs[1::2][-3:])
+    )
     yield Claim(
         "Under p-refinement the effectivity grows about like p.",
         "Odd and even degrees differ, so α in p^α is fitted to the last three of each. Both are within 0.25 of 1.",

@@ -35,7 +35,9 @@ class Sizes:
     cube_size: float
 
 
-FULL = Sizes({1: 6, 2: 5, 3: 5, 4: 4, 5: 4, 6: 4}, {1: 200_000, 2: 200_000, 3: 200_000}, {1: 150_000, 2: 300_000}, 10, 0.2)
+FULL = Sizes(
+    {1: 6, 2: 5, 3: 5, 4: 4, 5: 4, 6: 4}, {1: 200_000, 2: 200_000, 3: 200_000}, {1: 150_000, 2: 300_000}, 10, 0.2
+)
 QUICK = Sizes({1: 3, 2: 3}, {1: 5_000, 2: 5_000}, {1: 2_000}, 3, 0.5)
 
 
@@ -65,17 +67,23 @@ def _with_corner_size(study: Study) -> Study:
     assert study.solution is not None
     geometry = study.solution._grid.geometry
     at_corner = (np.linalg.norm(geometry.vertices, axis=2) < 1e-14).any(axis=1)
-    return dataclasses.replace(study, settings={**study.settings, "corner_size": largest(geometry.comm, geometry.diameter[at_corner])})
+    return dataclasses.replace(
+        study, settings={**study.settings, "corner_size": largest(geometry.comm, geometry.diameter[at_corner])}
+    )
 
 
 def _five_steps(folder: Path) -> list[Study]:
     figure, panels = plt.subplots(1, 2, figsize=(9, 4.6), layout="constrained")
     studies = []
     for estimator, ax in zip(ESTIMATORS, panels, strict=True):
-        study = adaptive_study("lshape", 1, None, max_iterations=6, uniform=False, mesh=_mesh("lshape", 0.4), estimator=estimator)
+        study = adaptive_study(
+            "lshape", 1, None, max_iterations=6, uniform=False, mesh=_mesh("lshape", 0.4), estimator=estimator
+        )
         studies.append(study := _with_corner_size(study))
         assert study.solution is not None
-        pictures.mesh(study.solution, ax).set_title(f"{estimator}: corner cells up to {study.settings['corner_size']:.3g}")
+        pictures.mesh(study.solution, ax).set_title(
+            f"{estimator}: corner cells up to {study.settings['corner_size']:.3g}"
+        )
     save(figure, folder / "lshape-meshes.png")
     return studies
 
@@ -85,7 +93,9 @@ def _lshape(degree: int, dofs: int, _: Path) -> list[Study]:
 
 
 def _cube(degree: int, dofs: int, size: float, folder: Path) -> list[Study]:
-    study = _with_corner_size(adaptive_study("corner3d", degree, dofs, theta=0.2, uniform=False, mesh=_mesh("corner3d", size)))
+    study = _with_corner_size(
+        adaptive_study("corner3d", degree, dofs, theta=0.2, uniform=False, mesh=_mesh("corner3d", size))
+    )
     assert study.solution is not None
     ax = pictures.cut(study.solution, point=(0, 0, 0), normal=(1, -1, 0))
     ax.set_title(f"p = {degree}: the plane x = y, {study.records[-1].cells} cells in all")

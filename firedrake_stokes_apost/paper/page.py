@@ -44,7 +44,9 @@ def draw_charts(studies: dict[str, Study], folder: Path) -> None:
             label = {"viscosity": f"μ = {first.viscosity:g}", "degrees": None}.get(name, f"p = {first.degree}")
             charts.convergence(study, left, label, scaled=name == "viscosity")
             charts.effectivity(study, right, label)
-            right.lines[-1].set_color(next(line for line in left.lines if line.get_label() == (label or "error")).get_color())
+            right.lines[-1].set_color(
+                next(line for line in left.lines if line.get_label() == (label or "error")).get_color()
+            )
         if name != "degrees":
             right.legend(fontsize=8)
         save(figure, folder / f"{name}.png")
@@ -65,7 +67,9 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
     """The page. `folder` has the figures."""
     figures = [(name, caption) for name, (caption, _) in _CHARTS.items()]
     figures.insert(4, ("lshape-meshes", "The L-shape after 5 steps at p = 1, with each estimator."))
-    figures += [(f"cube-mesh-p{s.records[0].degree}", "A section of the cube's last mesh.") for s in group(studies, "cube-")]
+    figures += [
+        (f"cube-mesh-p{s.records[0].degree}", "A section of the cube's last mesh.") for s in group(studies, "cube-")
+    ]
     versions = ", ".join(f"{name} {version}" for name, version in studies["degrees"].versions.items())
     return "\n".join(
         [
@@ -73,7 +77,8 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             f"<title>The paper's experiments, rerun</title><style>{_STYLE}</style></head><body>",
             f"<h1>The paper's experiments, rerun</h1><p>The paper is {escape(PAPER)}. It gives no penalty constant and no"
             " final mesh sizes; these runs use the default penalty. The tests that turn its words into verdicts are ours.</p>",
-            "<p><strong>This is the quick version. Its meshes are too coarse for verdicts on asymptotic claims.</strong></p>" * quick,
+            "<p><strong>This is the quick version. Its meshes are too coarse for verdicts on asymptotic claims.</strong></p>"
+            * quick,
             f"<h2>Claims</h2><p>{sum(claim.holds is True for claim in claims)} of {len(claims)} hold.</p>",
             '<table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
             *map(_row, claims),

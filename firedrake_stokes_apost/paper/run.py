@@ -35,7 +35,9 @@ def _prepare(folder: Path, quick: bool, overwrite: bool) -> None:
                 path.unlink(missing_ok=True)
         elif any(map(Path.exists, ours)) and not (marker.exists() and marker.read_bytes() == mode.encode()):
             other = "the full" if quick else "the quick"
-            raise InputError(f"{folder} holds other results, perhaps of {other} version. Pass --overwrite, or another --output")
+            raise InputError(
+                f"{folder} holds other results, perhaps of {other} version. Pass --overwrite, or another --output"
+            )
     write_atomically(marker, mode)
 
 
@@ -59,6 +61,8 @@ def run_paper(folder: Path, quick: bool, overwrite: bool) -> None:
         draw_charts(studies, folder / "figures")
         report = {"format_version": FORMAT_VERSION, "claims": list(map(dataclasses.asdict, verdicts))}
         on_root(comm, lambda: write_atomically(folder / "claims.json", json.dumps(report, indent=1) + "\n"))
-        on_root(comm, lambda: write_atomically(folder / "index.html", page(studies, verdicts, folder / "figures", quick)))
+        on_root(
+            comm, lambda: write_atomically(folder / "index.html", page(studies, verdicts, folder / "figures", quick))
+        )
     say(comm, "".join(f"\n{claim.verdict}: {claim.statement}\n    {claim.measured}" for claim in verdicts))
     say(comm, f"\nThe report is {(folder / 'index.html').resolve()}")

@@ -8,11 +8,17 @@ from .study import Study
 def _rate_failure(study: Study, rate: float | None, tolerance: float, points: int) -> str | None:
     expected = study.optimal_rate if rate is None else rate
     if expected is None:
-        raise InputError(f"a {study.kind}-study has no optimal rate; assert_converges needs one that refines the mesh, or a rate")
+        raise InputError(
+            f"a {study.kind}-study has no optimal rate; assert_converges needs one that refines the mesh, or a rate"
+        )
     found = study.rate(points=points)
     if found is None:
         return "there are fewer than two rows above the round-off floor, so there is no rate"
-    return None if abs(found - expected) <= tolerance else f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
+    return (
+        None
+        if abs(found - expected) <= tolerance
+        else f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
+    )
 
 
 def _effectivity_failures(rows: list[Record], low: float, high: float) -> list[str]:

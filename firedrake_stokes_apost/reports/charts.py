@@ -22,7 +22,9 @@ def _abscissa(rows: Rows, ax: Axes) -> np.ndarray:
     if not isinstance(rows, Rows):
         raise InputError(f"a chart needs a Study or the History of adapt, not {rows!r}")
     kind = rows.kind if isinstance(rows, Study) else "adaptive"
-    name, label = {"p": ("degree", "degree $p$"), "viscosity": ("viscosity", r"viscosity $\mu$")}.get(kind, ("dofs", "dofs"))
+    name, label = {"p": ("degree", "degree $p$"), "viscosity": ("viscosity", r"viscosity $\mu$")}.get(
+        kind, ("dofs", "dofs")
+    )
     ax.set(xlabel=label, xscale="linear" if kind == "p" else "log")
     if kind == "p":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -56,7 +58,11 @@ def convergence(rows: Rows, ax: Axes | None = None, label: str | None = None, sc
     kind = rows.kind if isinstance(rows, Study) else "adaptive"
     scaled = scaled or kind == "viscosity"
     scale = np.sqrt(_values(records, "viscosity")) if scaled else 1.0
-    error, eta, floor = _values(records, "error") / scale, _values(records, "estimate") / scale, [r.at_floor for r in records]
+    error, eta, floor = (
+        _values(records, "error") / scale,
+        _values(records, "estimate") / scale,
+        [r.at_floor for r in records],
+    )
     has_error = records[0].error is not None
     eta_label = r"$\eta$" if label is None else None if has_error else plain(label)
     (line,) = ax.plot(x, eta, "--s", markersize=3, markerfacecolor="none", linewidth=1, label=eta_label)
@@ -71,7 +77,9 @@ def convergence(rows: Rows, ax: Axes | None = None, label: str | None = None, sc
     if isinstance(rows, Study) and rows.uniform is not None:
         convergence(rows.uniform, ax, "uniform" if label is None else f"{label}, uniform", scaled)
     name = r"error (solid) and $\eta$ (dashed)" if has_error else r"$\eta$"
-    ax.set(yscale="log" if np.isfinite(eta).any() else "linear", ylabel=name + (r", over $\sqrt{\mu}$" if scaled else ""))
+    ax.set(
+        yscale="log" if np.isfinite(eta).any() else "linear", ylabel=name + (r", over $\sqrt{\mu}$" if scaled else "")
+    )
     ax.legend(fontsize=8)
     return ax
 
@@ -95,7 +103,9 @@ def shares(rows: Rows, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     x = _abscissa(rows, ax)
     names = list(dict.fromkeys(name for record in rows.records for name in record.shares))
-    ax.stackplot(x, [[record.shares.get(name, 0.0) for record in rows.records] for name in names], labels=map(plain, names))
+    ax.stackplot(
+        x, [[record.shares.get(name, 0.0) for record in rows.records] for name in names], labels=map(plain, names)
+    )
     ax.set(ylabel=r"share of $\eta^2$", ylim=(0, 1))
     ax.margins(x=0)
     ax.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)

@@ -58,7 +58,9 @@ def hold(folder: Path, comm: Comm) -> Iterator[None]:
 
 def refuse_if_used(folder: Path, comm: Comm, advice: str = "") -> None:
     if found := on_root(comm, lambda: results_in(folder)):
-        raise InputError(f"{folder} already holds results ({found[0]}). Pass {advice}--overwrite to replace them, or another --output")
+        raise InputError(
+            f"{folder} already holds results ({found[0]}). Pass {advice}--overwrite to replace them, or another --output"
+        )
 
 
 def clear(folder: Path, comm: Comm, keep: str = "") -> None:

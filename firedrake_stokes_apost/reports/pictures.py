@@ -83,13 +83,19 @@ def _default_plane(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cut(
-    source: Drawable, ax: Axes | None = None, point: Sequence[float] | None = None, normal: Sequence[float] | None = None
+    source: Drawable,
+    ax: Axes | None = None,
+    point: Sequence[float] | None = None,
+    normal: Sequence[float] | None = None,
 ) -> Axes:
     """The section of a 3D mesh by the plane through `point` with this `normal`; by default, through its smallest cell."""
     vertices, values = _cells(source)
     if vertices.shape[2] != 3:
         raise InputError("a cut needs a 3D mesh; plot.mesh draws a 2D one")
-    origin, across = (d if given is None else checked_points([given], 3)[0] for given, d in zip((point, normal), _default_plane(vertices), strict=True))
+    origin, across = (
+        d if given is None else checked_points([given], 3)[0]
+        for given, d in zip((point, normal), _default_plane(vertices), strict=True)
+    )
     if not across.any():
         raise InputError("the normal of the cut must not be zero")
     across = across / np.linalg.norm(across)
@@ -104,10 +110,17 @@ def cut(
     polygons = []
     for corners, height, side in zip(vertices[crossed] @ frame.T, heights[crossed], above[crossed], strict=True):
         edges = itertools.product(np.nonzero(side)[0], np.nonzero(~side)[0])
-        points = np.array([(height[a] * corners[b] - height[b] * corners[a]) / (height[a] - height[b]) for a, b in edges])
+        points = np.array(
+            [(height[a] * corners[b] - height[b] * corners[a]) / (height[a] - height[b]) for a, b in edges]
+        )
         polygons.append(points[[0, 1, 3, 2]] if len(points) == 4 else points)
     ax = _polygons(axes(ax), polygons, None if values is None else values[crossed])
-    ax.set(**{name: "along ({:.2f}, {:.2f}, {:.2f})".format(*axis.round(2) + 0.0) for name, axis in zip(("xlabel", "ylabel"), frame, strict=True)})
+    ax.set(
+        **{
+            name: "along ({:.2f}, {:.2f}, {:.2f})".format(*axis.round(2) + 0.0)
+            for name, axis in zip(("xlabel", "ylabel"), frame, strict=True)
+        }
+    )
     return ax
 
 
@@ -120,7 +133,9 @@ def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangul
     dofs = function.dat.data_ro_with_halos[function.cell_node_map().values]
     values = np.tensordot(dofs, reference.Element(element.family(), 2, element.degree()).values(local), (1, 0))
     points = _everywhere(function.comm, reference.barycentric(local).T @ vertices)
-    triangles = np.array([[steps.index(c) for c in t] for t in small]) + len(steps) * np.arange(len(points))[:, None, None]
+    triangles = (
+        np.array([[steps.index(c) for c in t] for t in small]) + len(steps) * np.arange(len(points))[:, None, None]
+    )
     return Triangulation(*points.reshape(-1, 2).T, triangles.reshape(-1, 3)), _everywhere(function.comm, values)
 
 
@@ -132,7 +147,9 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int = 25) -> 
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
     ax, n = axes(ax), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
     triangles, values = _lattice(velocity, geometry.vertices, n)
-    shading = ax.tripcolor(triangles, np.linalg.norm(values, axis=1).ravel(), shading="gouraud", cmap="YlGnBu", vmin=0, rasterized=True)
+    shading = ax.tripcolor(
+        triangles, np.linalg.norm(values, axis=1).ravel(), shading="gouraud", cmap="YlGnBu", vmin=0, rasterized=True
+    )
     try:
         psi = _lattice(stream_function(solution), geometry.vertices, n)[1].ravel()
     except InputError:  # flow out of a hole: trace the lines instead

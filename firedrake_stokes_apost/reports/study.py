@@ -111,15 +111,23 @@ class Study:
         def column(heading: str, latex: str, value: Callable[[Record], Any], style: str = ".3e") -> Column:
             return Column(heading, latex, ["" if value(row) is None else format(value(row), style) for row in rows])
 
-        first = {"p": column("p", "$p$", lambda r: r.degree, "d"), "viscosity": column("mu", r"$\mu$", lambda r: r.viscosity, ".3g")}
-        columns = [first.get(self.kind, column("step", "step", lambda r: r.step, "d")), column("dofs", "dofs", lambda r: r.dofs, "d")]
+        first = {
+            "p": column("p", "$p$", lambda r: r.degree, "d"),
+            "viscosity": column("mu", r"$\mu$", lambda r: r.viscosity, ".3g"),
+        }
+        columns = [
+            first.get(self.kind, column("step", "step", lambda r: r.step, "d")),
+            column("dofs", "dofs", lambda r: r.dofs, "d"),
+        ]
         columns += [column("h", "$h$", lambda r: r.h, ".3g")] * (full or self.kind == "h")
         columns += [column("eta", r"$\eta$", lambda r: r.estimate), column("error", "error", lambda r: r.error)]
         columns += [column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f")]
         if self.kind == "viscosity":
             columns += [
                 column("eta/sqrt(mu)", r"$\eta/\sqrt\mu$", lambda r: r.estimate / math.sqrt(r.viscosity), ".6e"),
-                column("error/sqrt(mu)", r"error$/\sqrt\mu$", lambda r: r.error and r.error / math.sqrt(r.viscosity), ".6e"),
+                column(
+                    "error/sqrt(mu)", r"error$/\sqrt\mu$", lambda r: r.error and r.error / math.sqrt(r.viscosity), ".6e"
+                ),
             ]
         else:
             columns += [Column("rate", "rate", ["" if rate is None else f"{rate:.2f}" for rate in self.rates()])]
@@ -209,9 +217,18 @@ class Study:
         if data["format"] != FORMAT or data["kind"] not in AGAINST or not data["records"]:
             raise ValueError("it is not a study's JSON file")
         if data["format_version"] != FORMAT_VERSION:
-            raise ValueError(f"it has format {data['format_version']}, and this release reads {FORMAT_VERSION}; upgrade")
+            raise ValueError(
+                f"it has format {data['format_version']}, and this release reads {FORMAT_VERSION}; upgrade"
+            )
         uniform = cls._from_dict(data["uniform"], comm) if data["uniform"] else None
-        study = cls(data["kind"], tuple(map(record_from, data["records"])), data["settings"], data["versions"], uniform, _comm=comm)
+        study = cls(
+            data["kind"],
+            tuple(map(record_from, data["records"])),
+            data["settings"],
+            data["versions"],
+            uniform,
+            _comm=comm,
+        )
         study.table(full=True)  # fails now, rather than later, if something is missing
         return study
 

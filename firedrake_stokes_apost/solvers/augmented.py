@@ -59,7 +59,9 @@ class AugmentedLagrangian:
         return unknowns.for_cholesky(scheme.grid, scheme.element)
 
     def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
-        return LinearSolver(matrix, options.over(cholesky_parameters(self.comm, scheme.grid.dimension, ordered=True)), options.prefix)
+        return LinearSolver(
+            matrix, options.over(cholesky_parameters(self.comm, scheme.grid.dimension, ordered=True)), options.prefix
+        )
 
     def _solve(self, functional: np.ndarray) -> np.ndarray:
         change = np.zeros_like(functional)

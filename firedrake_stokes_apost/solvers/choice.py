@@ -14,7 +14,6 @@ from mpi4py import MPI
 from ..discretisation import Discretisation
 from ..divergence import Divergence
 from ..exceptions import InputError
-from ..inflow import Inflow
 from ..linear import NotPositiveDefinite
 from ..meshes.lineage import parent_of
 from ..parallel import smallest, stage, warn
@@ -81,7 +80,6 @@ def choose(grid: Discretisation, solver: str) -> str:
 def solve_velocity(
     scheme: Scheme,
     divergence: Divergence,
-    inflow: Inflow,
     load: np.ndarray,
     solver: str,
     options: Options,
@@ -99,13 +97,15 @@ def solve_velocity(
         try:
             corrector = method(load, options, times)
             with stage("iterate", times):
-                return iterate(scheme, divergence, inflow, corrector), corrector.name, corrector.solver.iterations
+                return iterate(scheme, divergence, corrector), corrector.name, corrector.solver.iterations
         except NotApplicable:
             continue
         except NotPositiveDefinite:
             cause = "the cells may be too flat for double precision"
             if scheme.penalty is not None:
-                cause = f"the penalty {scheme.penalty:g} is too small for this mesh; raise it, or leave it to the default"
+                cause = (
+                    f"the penalty {scheme.penalty:g} is too small for this mesh; raise it, or leave it to the default"
+                )
             failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
         except ConvergenceError as error:
             failure = ConvergenceError(str(error))

@@ -9,7 +9,6 @@ from firedrake import ConvergenceError
 
 from .. import reference
 from ..divergence import Divergence
-from ..inflow import Inflow
 from ..linear import LinearSolver
 from ..parallel import total
 from ..scheme import Scheme
@@ -74,8 +73,9 @@ class Result:
     iterations: int
 
 
-def iterate(scheme: Scheme, divergence: Divergence, inflow: Inflow, corrector: Corrector) -> Result:
+def iterate(scheme: Scheme, divergence: Divergence, corrector: Corrector) -> Result:
     """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
+    inflow = scheme.inflow
     velocity = inflow.dofs if inflow.negligible else divergence.lift(inflow.dofs)
     history = [math.inf]
     for step in range(1, 61):

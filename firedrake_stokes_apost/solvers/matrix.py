@@ -67,7 +67,9 @@ def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETS
     return product
 
 
-def assemble_matrix(grid: Discretisation, form: ufl.Form, element: Element, unknowns: Unknowns, upper: bool) -> PETSc.Mat:
+def assemble_matrix(
+    grid: Discretisation, form: ufl.Form, element: Element, unknowns: Unknowns, upper: bool
+) -> PETSc.Mat:
     """The positive definite matrix of `form`, or only its `upper` triangle. Dofs that share an unknown are summed."""
     dofs = form.arguments()[0].function_space().dof_dset
     matrix = _pattern(grid, grid.nodes(element).read(unknowns.numbers), unknowns.size)

@@ -76,7 +76,9 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
 
 def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
     d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
-    corners = (fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])) @ above.read(geometry.inverse).transpose(0, 2, 1)
+    corners = (fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])) @ above.read(
+        geometry.inverse
+    ).transpose(0, 2, 1)
     if anywhere(fine.grid.comm, abs(corners - 0.5) > 1):
         raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
@@ -97,7 +99,9 @@ def _smoother(level: _Level, matrix: PETSc.Mat) -> PatchSmoother:
     touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
     vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
     columns = np.where(touches[places], vertices.indices[cells], -1)
-    starts, members, _ = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size).transpose().getValuesCSR()
+    starts, members, _ = (
+        csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size).transpose().getValuesCSR()
+    )
     return PatchSmoother(matrix, starts, members)
 
 

@@ -52,7 +52,9 @@ def _paths(geometry: Geometry) -> np.ndarray:
     return paths
 
 
-def nested_dissection(geometry: Geometry, cell_unknowns: np.ndarray, size: int, across_facets: bool = True) -> np.ndarray:
+def nested_dissection(
+    geometry: Geometry, cell_unknowns: np.ndarray, size: int, across_facets: bool = True
+) -> np.ndarray:
     """The new number of each unknown. One that couples two parts, in a cell or `across_facets`, comes after both."""
     paths = _paths(geometry)
     # The cells on one side of each cut are enough to separate.

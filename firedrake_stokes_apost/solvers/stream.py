@@ -65,7 +65,9 @@ class StreamFunction:
             form = scheme.viscous(_curl(TrialFunction(space)), _curl(TestFunction(space)))
             matrix = assemble_matrix(grid, form, element, unknowns, options.untouched)
         with stage("factor", times):
-            self.solver = LinearSolver(matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix)
+            self.solver = LinearSolver(
+                matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix
+            )
 
     def _restrict(self, functional: np.ndarray) -> np.ndarray:
         return self._unknowns.add(self._curl.transpose(functional)[self._free])
