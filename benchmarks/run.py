@@ -42,6 +42,10 @@ def median(runs: list[dict[str, Any]], key: str) -> float:
     return statistics.median(run[key] for run in runs)
 
 
+def cost(run: dict[str, Any]) -> str:
+    return f"{run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB"
+
+
 def peer(repeats: int) -> None:
     """Against NGSolve."""
     for case in ((2, 128, 2), (2, 64, 4), (3, 8, 2)):
@@ -64,8 +68,9 @@ def multigrid(_: int) -> None:
             "ours.py", 3, cells, 2, "--solver=multigrid", f"--viscosity={viscosity}", ranks=ranks
         )
         print(
-            f"{cells}^3, viscosity {viscosity:g}, {ranks} ranks: {run['dofs']} dofs, {run['seconds']:.1f} s, {run['gigabytes']:.2f} GB,"
-            f" {run['iterations']} outer steps, {run['krylov_iterations']} CG iterations, algebraic error / eta {run['algebraic_error'] / run['eta']:.0e}"
+            f"{cells}^3, viscosity {viscosity:g}, {ranks} ranks: {cost(run)},"
+            f" {run['iterations']} outer steps, {run['krylov_iterations']} CG iterations,"
+            f" algebraic error / eta {run['algebraic_error'] / run['eta']:.0e}"
         )
     agree(runs[16, 1, 1]["error"], runs[16, 1, 2]["error"], "the errors on 1 and 2 ranks")
     small, one, two = (runs[key]["seconds"] for key in ((8, 1, 1), (16, 1, 1), (16, 1, 2)))
@@ -82,9 +87,7 @@ def scaling(_: int) -> None:
             if previous is None
             else "; ratios " + ", ".join(f"{run[k] / previous[k]:.1f}" for k in ("dofs", "seconds", "gigabytes"))
         )
-        print(
-            f"{cells}^2: {run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB ({run['solver']}){ratios}"
-        )
+        print(f"{cells}^2: {cost(run)} ({run['solver']}){ratios}")
         previous = run
 
 

@@ -47,7 +47,7 @@ def viscous_action(
     value, derivative = table[:, :, :, 0], np.einsum("cifbq,cfb->cifq", table[:, :, :, 1:], along_normal)
 
     def difference(own: np.ndarray, on_wall: np.ndarray) -> np.ndarray:
-        """This cell's value less its neighbour's; on walls the tangential part of `on_wall`; on other boundaries zero."""
+        """This cell's value less its neighbour's; on walls T `on_wall`; on other boundaries zero."""
         inside = own - geometry.across(own.swapaxes(1, 2)).swapaxes(1, 2)
         tangential = on_wall - (on_wall * normal).sum(axis=1, keepdims=True) * normal
         return np.where(geometry.on_boundary[:, None, :, None], wall * tangential, inside)

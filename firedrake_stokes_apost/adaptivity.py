@@ -1,7 +1,7 @@
 """The adaptive loop: solve, estimate, mark, refine."""
 
 import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -37,7 +37,7 @@ class Stopping:
             check_positive("tolerance", self.tolerance)
         for name, value in (("max_iterations", self.max_iterations), ("max_dofs", self.max_dofs)):
             if value is not None:
-                check_integer(name, int(value) if isinstance(value, float) and value.is_integer() else value)
+                check_integer(name, int(value) if isinstance(value, float) and value % 1 == 0 else value)
 
     def converged(self, record: Record) -> bool:
         return self.tolerance is not None and record.estimate <= self.tolerance
@@ -103,8 +103,10 @@ class Loop:
         if self.theta is not None:
             check_marking(self.theta, self.marking)
 
-    def steps(self, mesh: MeshGeometry, done: Sequence[Record] = ()) -> Iterator[History]:
-        """Yield the history after each solve. `done` are the records of the meshes before `mesh`."""
+    def run(
+        self, mesh: MeshGeometry, done: Sequence[Record] = (), after_step: Callable[[History], None] | None = None
+    ) -> History:
+        """Run to the end. `done` are the records of the meshes before `mesh`."""
         check_cells(mesh)
         records, warned = list(done), set()
         while True:
@@ -120,21 +122,16 @@ class Loop:
             reason = self.stopping.reason(records)
             if reason is None and self.theta is not None and (reason := _obstacle(records, solution, estimate)):
                 warn(f"the adaptive run stopped early: {reason}")
-            yield History(tuple(records), solution, estimate, self.stopping.converged(records[-1]), reason)
+            history = History(tuple(records), solution, estimate, self.stopping.converged(records[-1]), reason)
+            if after_step is not None:
+                after_step(history)
             if reason is not None:
-                return
+                return history
             mesh = advance(mesh, None if self.theta is None else mark(estimate, self.theta, self.marking))
-            del solution, estimate
+            del solution, estimate, history
             if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
                 gc.collect()
                 PETSc.garbage_cleanup(mesh.comm)
-
-    def run(self, mesh: MeshGeometry) -> History:
-        """The history at the end."""
-        steps = self.steps(mesh)
-        while (history := next(steps)).reason is None:
-            del history
-        return history
 
 
 def adapt(

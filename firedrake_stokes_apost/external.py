@@ -33,7 +33,7 @@ def cell_values(grid: Discretisation, velocity: Function, degree: int, split: Sp
 
 
 def gradient_modes(grid: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
-    """The gradient of a broken field in each cell's L²-orthonormal basis, indexed (cell, mode, component, direction)."""
+    """A broken field's gradient in each cell's orthonormal basis, indexed (cell, mode, component, direction)."""
     slopes = np.tensordot(values, reference.gradient_moments(grid.element("DG", degree)), (1, 0)).swapaxes(1, 2)
     return slopes @ (grid.geometry.inverse * np.sqrt(abs(grid.geometry.determinant))[:, None, None])[:, None]
 

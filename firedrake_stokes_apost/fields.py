@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 import ufl
@@ -18,7 +18,7 @@ from manufactured.symbols import COORDINATES, mu, shorten
 
 from .exceptions import InputError
 
-Data = Sequence[Formula] | sp.MatrixBase | Callable[[MeshGeometry], Any]
+Data: TypeAlias = Sequence[Formula] | sp.MatrixBase | Callable[[MeshGeometry], Any]
 
 
 def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:

@@ -37,7 +37,7 @@ def centroids(vertices: np.ndarray) -> np.ndarray:
 
 
 def search_tree(points: np.ndarray) -> KDTree:
-    """A tree for finding points. A balanced one recurses without end on zeros once a kernel has turned denormals off."""
+    """A tree of points. A balanced one recurses without end on zeros, once a kernel has turned denormals off."""
     return KDTree(points, balanced_tree=False)
 
 

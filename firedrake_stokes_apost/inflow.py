@@ -40,7 +40,7 @@ def _size_inside(grid: Discretisation) -> float:
 
 
 def inflow(grid: Discretisation, degree: int) -> Inflow:
-    """Project g onto `degree`. On a closed domain, remove the net flux that quadrature leaves, and refuse a true one."""
+    """Project g onto `degree`. On a closed domain, remove the net flux of quadrature, and refuse a true one."""
     element, geometry, boundary, comm = grid.velocity_element, grid.geometry, grid.boundary, grid.comm
     nodes, facet_dofs, d = grid.nodes(element), element.facet_dofs(), grid.dimension
     if is_zero(boundary.velocity):

@@ -22,7 +22,7 @@ class Recovery:
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """P_h with (P_h, div v) = μ (a(u_h, v) − l(v)) for all free v of the family, and what is left for the others."""
+        """P_h with (P_h, div v) = μ (a(u_h, v) − l(v)) for the family's free v, and what is left for the others."""
         scheme, divergence = self.scheme, self.divergence.on(self.scheme.family)
         residual = scheme.grid.problem.viscosity * scheme.restrict(
             scheme.action(self.velocity) - self.load, scheme.family

@@ -158,7 +158,8 @@ def unit_fluxes(element: Element) -> np.ndarray:
 def trace_matrices(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Two maps from moments against HDiv Trace of `degree`, on each facet.
 
-    One gives values at the points of the rule of twice `degree`, on a facet of unit area. The other takes those of u·n to the facet's dofs in `element`.
+    One gives values at the points of the rule of twice `degree`, on a facet of unit area.
+    The other takes those of u·n to the facet's dofs in `element`.
     """
     d, trace = element.dimension, Element("HDiv Trace", element.dimension, degree).fiat
     points, weights = facet_quadrature(d, 2 * degree)

@@ -157,7 +157,7 @@ def viscosity_study(
     solver: str = "auto",
     verbose: bool = False,
 ) -> Study:
-    """Solve for the same velocity at each of `viscosities`, on one mesh. The other parameters are those of `h_study`."""
+    """Solve at each of `viscosities`, on one mesh. The other parameters are those of `h_study`."""
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
     problem = setup.problem
     cases = [

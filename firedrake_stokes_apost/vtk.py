@@ -1,6 +1,7 @@
 """Output for ParaView."""
 
 import importlib.util
+import tempfile
 from pathlib import Path
 
 import firedrake
@@ -8,7 +9,7 @@ from firedrake import Function, VectorFunctionSpace
 
 from .estimator.estimates import Estimate
 from .exceptions import InputError
-from .files import PathLike, write_atomically
+from .files import PathLike, writing
 from .meshes.alfeld import Split
 from .parallel import on_root
 from .postprocess import vorticity
@@ -19,8 +20,14 @@ def _write(path: Path, *functions: Function) -> None:
     comm = functions[0].comm
     if importlib.util.find_spec("vtkmodules") is None:
         raise InputError("VTK output needs the vtk package: pip install vtk")
-    # Firedrake would meet a bad path on one rank alone, and leave the others waiting.
-    on_root(comm, lambda: (write_atomically(probe := path.with_suffix("") / "probe", ""), probe.unlink()))
+
+    def probe() -> None:
+        with writing(path):
+            path.with_suffix("").mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.with_suffix("")).close()
+            path.touch()
+
+    on_root(comm, probe)  # Firedrake would meet a bad path on one rank alone, and leave the others waiting
     firedrake.VTKFile(str(path), comm=comm).write(*functions)
 
 

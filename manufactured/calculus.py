@@ -1,11 +1,13 @@
 """Vector calculus in x, y, z. A piecewise formula is differentiated piece by piece."""
 
+from typing import TypeAlias
+
 import sympy as sp
 
 from .identities import as_piecewise, cancelled
 from .symbols import COORDINATES
 
-Vector = sp.ImmutableMatrix
+Vector: TypeAlias = sp.ImmutableMatrix
 
 
 def gradient(field: sp.Expr, dimension: int) -> Vector:

@@ -6,6 +6,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from fractions import Fraction
+from typing import TypeAlias
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -16,7 +17,7 @@ from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 MAX_LENGTH = 10_000
 MAX_DEPTH = 32
 
-Formula = str | float | sp.Expr
+Formula: TypeAlias = str | float | sp.Expr
 
 _VARIABLES = {str(symbol): symbol for symbol in (*COORDINATES, mu)}
 _NAMES = _VARIABLES | {"pi": sp.pi, "E": sp.E, "e": sp.E}

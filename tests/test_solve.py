@@ -141,7 +141,7 @@ def test_a_single_cell(d):
 
 
 def test_every_kind_of_data_gives_the_same_flow():
-    mesh, (x, y) = fd.UnitSquareMesh(4, 4), sp.symbols("x y")
+    mesh, x = fd.UnitSquareMesh(4, 4), sp.Symbol("x")
 
     def function(mesh):
         return fd.as_vector([0, fd.SpatialCoordinate(mesh)[0]])

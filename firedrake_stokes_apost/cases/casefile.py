@@ -188,7 +188,7 @@ def _load(text: str) -> dict[str, Any]:
             r"=\s*[-+]?\d+,\d": "Numbers need a decimal point, not a decimal comma.",
             "[“”‘’„]": "Use straight quotes.",
             r"\\": "Write / in paths.",
-            r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": 'Put a name with spaces or accents in quotes: [boundary."my name"].',
+            r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": "Put a name with spaces or accents in quotes.",
             r"=[^\"']*[A-Za-z*/^(]": "Put formulas and words in quotes.",
         }
         hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line, re.ASCII)), "")
@@ -243,7 +243,7 @@ def read_case(path: PathLike) -> Case:
         if not guessed:
             return _case(_load(text), path, ())
         # The file does not say which code page it is in, but only the right one spells the mesh's path.
-        cases = {}
+        cases: dict[str, Case] = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
                 cases[page] = _case(

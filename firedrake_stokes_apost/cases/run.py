@@ -120,14 +120,12 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
             del checkpoint
         elif not overwrite:
             results.refuse_if_used(folder, comm, "" if resume else "--resume to go on with them, ")
-        steps = loop.steps(mesh, done)
-        del mesh
-        for history in steps:
+
+        def save_step(history: History) -> None:
             write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
                 results.clear(folder, comm, keep=CHECKPOINT)
-            if history.reason is not None:
-                break
-            del history
+
+        history = loop.run(mesh, done, save_step)
         _write_results(case, setup, history, folder)
     return history

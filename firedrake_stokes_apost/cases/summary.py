@@ -75,7 +75,5 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines += [f"Warning: {message}." for message in summary["warnings"]]
     lines += [f"Stopped: {summary['reason']}."]
     if summary["guaranteed"]:
-        lines += [
-            f"The error in the velocity's gradient, times sqrt(viscosity), is at most {summary['estimate'] * 1.0005:.3e}."
-        ]
+        lines += [f"Guaranteed: sqrt(viscosity) |grad(u - u_h)| is at most {summary['estimate'] * 1.0005:.3e}."]
     return "\n\n".join([*blocks, "\n".join(lines)])

@@ -45,7 +45,8 @@ def check_scope(grid: Discretisation, irregularities: list[str]) -> None:
     if grid.dimension != 2:
         cause = "it is proved in 2D only"
     elif grid.boundary.has_traction or grid.boundary.has_slip:
-        cause = f"it needs the velocity on the whole boundary, and this problem has a {'traction' if grid.boundary.has_traction else 'slip'} boundary"
+        kind = "traction" if grid.boundary.has_traction else "slip"
+        cause = f"it needs the velocity on the whole boundary, and this problem has a {kind} boundary"
     elif irregularities:
         cause = irregularities[0]
     else:
@@ -73,7 +74,7 @@ def _oscillation(grid: Discretisation) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _boundary_data(grid: Discretisation, w: Function) -> tuple[np.ndarray, float]:
-    """By both rules, a bound on ‖∇z‖_K for a divergence-free z that is g − w on the boundary; and the size of g's jumps.
+    """By both rules, a bound on ‖∇z‖_K for a divergence-free z equal to g − w on the boundary; and g's jumps.
 
     d = g − w vanishes at the vertices and has no flux through any edge. Extend it linearly towards
     the opposite vertex c, at height H: the gradient, D + (d − D(x − c)) ⊗ n/H with D = ∇d T, is

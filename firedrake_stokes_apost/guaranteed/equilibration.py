@@ -105,7 +105,7 @@ def _load(grid: Discretisation, r: int, projected_curl: np.ndarray) -> np.ndarra
         f, n = from_inside(grid, grid.force), grid.normal
         test = TestFunction(grid.space(grid.element("HDiv Trace", 0)))
         form = (f[0] * n[1] - f[1] * n[0]) * test * ufl.ds(degree=2 * grid.degree + 16)
-        np.add.at(load, (slice(None), element.facet_dofs()[:, 0]), grid.integrate(form, "the force"))
+        load += grid.integrate(form, "the force") @ np.eye(load.shape[1])[element.facet_dofs()[:, 0]]
     return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.problem.viscosity
 
 

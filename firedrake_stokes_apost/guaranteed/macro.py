@@ -112,7 +112,7 @@ class Condensed:
         return cls(macro, jacobian, inverse, extension, bubble_matrix, matrix)
 
     def lifted(self, normal: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-        """(L, ∇φ) = −Σ_F (j, (Π∇φ) n)_F for the reduced basis. `jumps`, indexed (cell, facet, point, component), include α|F|."""
+        """(L, ∇φ) = −Σ_F (j, (Π∇φ) n)_F for the reduced basis, with α|F| already in the `jumps` j."""
         across = normal @ self.inverse.transpose(0, 2, 1)
         products = (jumps @ self.jacobian[:, None])[..., None] * across[:, :, None, None]
         return -products.reshape(len(jumps), len(self.macro.lifting)) @ self.macro.lifting

@@ -24,7 +24,7 @@ from .patches import Batch, Patches
 
 
 def _with_boundary_flux(solution: Solution) -> np.ndarray:
-    """The velocity's cell values. Another solver's is first corrected to have the data's flux and no divergence at all."""
+    """The velocity's cell values. Another solver's is first given the data's flux, and no divergence at all."""
     grid, values = solution._grid, solution._cell_values()
     if solution._external is None:
         return values
@@ -126,7 +126,7 @@ class Reconstruction:
             excess.append((fluxes * delta).sum(axis=1))
 
         inside = self._solve_patches(fluxes, np.stack(sides, axis=1), np.stack(excess, axis=1), keep_factors)
-        on_boundary = self._skeleton.mean(sum(known))
+        on_boundary = self._skeleton.mean(np.sum(known, axis=0))
         delta = (self._skeleton.read(inside + on_boundary) - own).reshape(geometry.size, macro.size)
         self._fluxes = fluxes
         self._extend(delta, self.cells.lifted(geometry.normal, jumps))

@@ -58,7 +58,8 @@ def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
 
     Unless `enrol_coarser`, those go on pointing to their own hierarchies, and so do not keep `mesh` alive.
     """
-    meshes, parents = [mesh], []
+    meshes = [mesh]
+    parents: list[np.ndarray] = []
     while (parent := parent_of(meshes[0])) is not None and (local := parent.local_cells()) is not None:
         meshes.insert(0, parent.mesh)
         parents.insert(0, local)

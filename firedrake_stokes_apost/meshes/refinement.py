@@ -87,10 +87,10 @@ def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
-    if parent and below and total(comm, mesh.cell_set.size) < LEVEL_GROWTH * total(comm, below.mesh.cell_set.size):
-        # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
-        if np.isclose(_volume(fine), _volume(below.mesh), rtol=1e-12, atol=0):
-            set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1))
+    small = below and total(comm, mesh.cell_set.size) < LEVEL_GROWTH * total(comm, below.mesh.cell_set.size)
+    # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
+    if parent and below and small and np.isclose(_volume(fine), _volume(below.mesh), rtol=1e-12, atol=0):
+        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1))
     if largest(comm, fine.cell_set.size) > IMBALANCE * total(comm, fine.cell_set.size) / comm.size:
         fine = _rebalanced(fine)
     build_hierarchy(fine, enrol_coarser=False)

@@ -62,9 +62,9 @@ class BoundaryTags:
 
     def groups(self) -> dict[int | str, np.ndarray]:
         """The mask of every boundary name, and of every tag that has no name."""
-        names = [name for name, tags in self.names.items() if self._members.keys() & set(tags)]
+        names: list[int | str] = [name for name, tags in self.names.items() if self._members.keys() & set(tags)]
         unnamed = [tag for tag in self.tags if not any(tag in tags for tags in self.names.values())]
-        return {key: self.mask(key) for key in [*names, *unnamed]}
+        return {key: self.mask(key) for key in names + unnamed}
 
     def untagged(self) -> np.ndarray:
         """The boundary facets that have no tag."""

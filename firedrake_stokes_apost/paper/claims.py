@@ -100,19 +100,22 @@ def _p_refinement(study: Study) -> Iterator[Claim]:
     )
     yield Claim(
         "Under p-refinement at h = 0.2, the error and η fall exponentially.",
-        "In exp(−b p), b over the higher degrees is at least 0.9 of b over the lower ones. (For a power of p it would fall.)",
+        "In exp(−b p), b over the higher degrees is at least 0.9 of b over the lower ones."
+        " For a power of p it would fall.",
         f"b = {early[0]:.2f}, then {late[0]:.2f} for the error; {early[1]:.2f}, then {late[1]:.2f} for η."
         f" The error is {rows[-1].error:.1e} at p = {rows[-1].degree}",
         all(b > 0 and b >= 0.9 * a for a, b in zip(early, late, strict=True)),
     )
-    logs = np.log([[row.degree, row.effectivity] for row in rows])
+    logs = np.log(np.column_stack([_column(rows, "degree"), _column(rows, "effectivity")]))
     odd, even = (
-        float(np.polyfit(*part.T, 1)[0]) if len(part) > 1 else math.nan for part in (logs[::2][-3:], logs[1::2][-3:])
+        float(np.polyfit(part[:, 0], part[:, 1], 1)[0]) if len(part) > 1 else math.nan
+        for part in (logs[::2][-3:], logs[1::2][-3:])
     )
     yield Claim(
         "Under p-refinement the effectivity grows about like p.",
         "Odd and even degrees differ, so α in p^α is fitted to the last three of each. Both are within 0.25 of 1.",
-        f"α = {odd:.2f} for odd and {even:.2f} for even degrees. The effectivities are {_listed(_column(rows, 'effectivity'), '.1f')}",
+        f"α = {odd:.2f} for odd and {even:.2f} for even degrees."
+        f" The effectivities are {_listed(_column(rows, 'effectivity'), '.1f')}",
         None if math.isnan(even) else max(abs(odd - 1), abs(even - 1)) <= 0.25,
     )
 
@@ -124,7 +127,8 @@ def _adaptive(studies: list[Study], place: str, d: int) -> Claim:
     return Claim(
         f"{place}: adaptive refinement gives the optimal rate dofs^(−p/{d}).",
         "The rate over the last three steps is within 15% of it.",
-        f"{_degrees(studies)}: {_listed(rates)}, against {_listed(optimal)}; over the last tenfold growth in dofs, {_listed(longer)}",
+        f"{_degrees(studies)}: {_listed(rates)}, against {_listed(optimal)};"
+        f" over the last tenfold growth in dofs, {_listed(longer)}",
         all(abs(rate / best - 1) <= 0.15 for rate, best in zip(rates, optimal, strict=True)),
     )
 
@@ -134,7 +138,8 @@ def _lshape(studies: dict[str, Study]) -> Iterator[Claim]:
     first = studies["steps-classical"].records[0]
     yield Claim(
         "L-shape: after 5 steps at p = 1, the robust estimator has refined the corner and the classical one has not.",
-        "The corner's largest cell is below an eighth of the first mesh's largest with the robust one, and above that with the other.",
+        "The corner's largest cell is below an eighth of the first mesh's largest with the robust one,"
+        " and above that with the other.",
         f"{robust:.3g} and {classical:.3g}, from a first mesh with cells up to {first.h:.3g}",
         robust < first.h / 8 < classical,
     )

@@ -54,7 +54,8 @@ def draw_charts(studies: dict[str, Study], folder: Path) -> None:
 
 def _figure(path: Path, caption: str) -> str:
     data = base64.b64encode(path.read_bytes()).decode()
-    return f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{data}"><figcaption>{escape(caption)}</figcaption></figure>'
+    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def _row(claim: Claim) -> str:
@@ -73,12 +74,13 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
     versions = ", ".join(f"{name} {version}" for name, version in studies["degrees"].versions.items())
     return "\n".join(
         [
-            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
             f"<title>The paper's experiments, rerun</title><style>{_STYLE}</style></head><body>",
-            f"<h1>The paper's experiments, rerun</h1><p>The paper is {escape(PAPER)}. It gives no penalty constant and no"
-            " final mesh sizes; these runs use the default penalty. The tests that turn its words into verdicts are ours.</p>",
-            "<p><strong>This is the quick version. Its meshes are too coarse for verdicts on asymptotic claims.</strong></p>"
-            * quick,
+            "<h1>The paper's experiments, rerun</h1>",
+            f"<p>The paper is {escape(PAPER)}. It gives no penalty constant and no final mesh sizes;"
+            " these runs use the default penalty. The tests that turn its words into verdicts are ours.</p>",
+            "<p><strong>This quick version is too coarse to judge asymptotic claims.</strong></p>" * quick,
             f"<h2>Claims</h2><p>{sum(claim.holds is True for claim in claims)} of {len(claims)} hold.</p>",
             '<table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
             *map(_row, claims),
@@ -86,7 +88,8 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             *(_figure(folder / f"{name}.png", caption) for name, caption in figures),
             "<h2>Tables</h2>",
             *(
-                f"<details><summary>{escape(study.title)}</summary>{''.join(t.html() for t in study._tables(True))}</details>"
+                f"<details><summary>{escape(study.title)}</summary>"
+                f"{''.join(table.html() for table in study._tables(True))}</details>"
                 for study in studies.values()
             ),
             f"<p>{escape(versions)}</p></body></html>\n",

@@ -42,7 +42,8 @@ def _prepare(folder: Path, quick: bool, overwrite: bool) -> None:
 
 
 def run_paper(folder: Path, quick: bool, overwrite: bool) -> None:
-    comm, studies = COMM_WORLD, {}
+    comm = COMM_WORLD
+    studies: dict[str, Study] = {}
     with hold(folder, comm):
         on_root(comm, lambda: _prepare(folder, quick, overwrite))
         for experiment in experiments(QUICK if quick else FULL):

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 
 from ..adaptivity import History
 from ..exceptions import InputError
@@ -36,7 +37,7 @@ def _values(records: Sequence[Record], name: str) -> np.ndarray:
     return np.array([getattr(record, name) or math.nan for record in records])
 
 
-def _reference_slope(ax: Axes, x: np.ndarray, y: np.ndarray, slope: Fraction, colour: str) -> None:
+def _reference_slope(ax: Axes, x: np.ndarray, y: np.ndarray, slope: Fraction, colour: ColorType) -> None:
     known = np.isfinite(y)
     if known.sum() > 1:
         x, y = x[known], y[known]

@@ -59,7 +59,8 @@ def hold(folder: Path, comm: Comm) -> Iterator[None]:
 def refuse_if_used(folder: Path, comm: Comm, advice: str = "") -> None:
     if found := on_root(comm, lambda: results_in(folder)):
         raise InputError(
-            f"{folder} already holds results ({found[0]}). Pass {advice}--overwrite to replace them, or another --output"
+            f"{folder} already holds results ({found[0]})."
+            f" Pass {advice}--overwrite to replace them, or another --output"
         )
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from firedrake import Function, MeshGeometry
@@ -19,7 +20,7 @@ from ..postprocess import checked_points, sample, stream_function
 from ..solution import Solution, check_solution
 from .axes import axes
 
-Drawable = MeshGeometry | Solution | Estimate
+Drawable: TypeAlias = MeshGeometry | Solution | Estimate
 
 
 def _everywhere(comm: Comm, array: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ def cut(
     point: Sequence[float] | None = None,
     normal: Sequence[float] | None = None,
 ) -> Axes:
-    """The section of a 3D mesh by the plane through `point` with this `normal`; by default, through its smallest cell."""
+    """A 3D mesh's section by the plane through `point` with this `normal`; by default, through its smallest cell."""
     vertices, values = _cells(source)
     if vertices.shape[2] != 3:
         raise InputError("a cut needs a 3D mesh; plot.mesh draws a 2D one")
@@ -136,7 +137,9 @@ def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangul
     triangles = (
         np.array([[steps.index(c) for c in t] for t in small]) + len(steps) * np.arange(len(points))[:, None, None]
     )
-    return Triangulation(*points.reshape(-1, 2).T, triangles.reshape(-1, 3)), _everywhere(function.comm, values)
+    return Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles.reshape(-1, 3)), _everywhere(
+        function.comm, values
+    )
 
 
 def streamlines(solution: Solution, ax: Axes | None = None, count: int = 25) -> Axes:
@@ -161,7 +164,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int = 25) -> 
             levels = np.linspace(psi.min(), psi.max(), 2 * count + 1)[1::2]
             ax.tricontour(triangles, psi, levels, colors="0.15", linewidths=0.6, linestyles="solid")
     cells, facets = np.nonzero(geometry.on_boundary)
-    outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + [1, 2]) % 3])
+    outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + np.arange(1, 3)) % 3])
     ax.add_collection(LineCollection(list(outline), colors="black", linewidths=1))
     _frame(ax, outline.reshape(-1, 2))
     _colour_bar(ax, shading, "speed")

@@ -72,7 +72,8 @@ class Study:
         degree = "" if self.kind == "p" else f", p = {self.records[0].degree}"
         viscosity = "" if self.kind == "viscosity" else f", viscosity {self.records[0].viscosity:g}"
         what = words.get(self.kind, f"{self.kind} refinement")
-        return f"{self.settings['name']}: {what}, {self.settings['family']}{degree}{viscosity}, {self.settings['estimator']} estimator"
+        name, family, estimator = (self.settings[key] for key in ("name", "family", "estimator"))
+        return f"{name}: {what}, {family}{degree}{viscosity}, {estimator} estimator"
 
     @property
     def quantity(self) -> str:
@@ -194,7 +195,7 @@ class Study:
         """Every figure at full precision, one line for each solve."""
         rows, text = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else []), io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerows(map(_inert, line) for line in [rows[0].keys(), *(row.values() for row in rows)])
+        writer.writerows(map(_inert, line) for line in [list(rows[0]), *(list(row.values()) for row in rows)])
         return self._emit(text.getvalue(), path)
 
     def _as_dict(self) -> dict[str, Any]:

@@ -52,7 +52,8 @@ class Table:
         head = row("th", [column.heading for column in self.columns])
         body = "\n".join(row("td", cells) for cells in self.rows())
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<table><caption>{html.escape(self.title)}</caption>\n<thead>{head}</thead>\n<tbody>{body}</tbody></table>{notes}"
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return f"<table>{caption}\n<thead>{head}</thead>\n<tbody>{body}</tbody></table>{notes}"
 
     def latex(self) -> str:
         """A table float. It needs the booktabs package."""

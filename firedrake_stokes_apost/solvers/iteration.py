@@ -13,7 +13,8 @@ from ..linear import LinearSolver
 from ..parallel import total
 from ..scheme import Scheme
 
-#: All relative to ‖∇_h u_h‖: the error aimed at; the error accepted once round-off stops progress; the divergence allowed.
+#: All relative to ‖∇_h u_h‖: the error aimed at, the error accepted once round-off stops progress,
+#: and the divergence allowed.
 TOLERANCE = 1e-12
 STALL_TOLERANCE = 1e-8
 DIVERGENCE_TOLERANCE = 1e-10

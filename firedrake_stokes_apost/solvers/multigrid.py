@@ -16,7 +16,7 @@ from ..indexing import offsets
 from ..linear import LinearSolver, cholesky_parameters, csr_matrix
 from ..meshes.lineage import Parent, parent_of
 from ..parallel import anywhere
-from ..problem import StokesProblem, Traction, Velocity
+from ..problem import Condition, StokesProblem, Traction, Velocity
 from ..reference import Element
 from ..scheme import Scheme
 from .augmented import AugmentedLagrangian
@@ -57,7 +57,7 @@ class _Level:
 
 def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
     """The same kinds of boundary. The data may live on the finest mesh only."""
-    zero = {Velocity: Velocity((0,) * dimension), Traction: Traction()}
+    zero: dict[type, Condition] = {Velocity: Velocity((0,) * dimension), Traction: Traction()}
     return StokesProblem(boundary={key: zero.get(type(c), c) for key, c in problem.boundary.items()})
 
 
@@ -117,7 +117,8 @@ class Multigrid(AugmentedLagrangian):
     def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         grid = scheme.grid
         problem = _without_data(grid.problem, grid.dimension)
-        levels, matrices, prolongations = [_Level(grid, unknowns)], [matrix], []
+        levels, matrices = [_Level(grid, unknowns)], [matrix]
+        prolongations: list[PETSc.Mat] = []
         while (parent := parent_of(levels[0].grid.mesh)) is not None:
             below = Discretisation(problem, parent.mesh, grid.degree)
             levels.insert(0, _Level(below, Unknowns.of(grid.comm, ~below.constrained(below.velocity_element))))
