@@ -40,12 +40,12 @@ class Stopping:
                 check_integer(name, int(value) if isinstance(value, float) and value % 1 == 0 else value)
 
     def converged(self, record: Record) -> bool:
-        return self.tolerance is not None and record.estimate <= self.tolerance
+        return self.tolerance is not None and record.estimate <= self.tolerance and record.guaranteed is not False
 
     def reason(self, records: Sequence[Record]) -> str | None:
         """The rule that the last record meets, in words."""
-        if self.converged(records[-1]):
-            return "eta reached the tolerance"
+        if self.tolerance is not None and records[-1].estimate <= self.tolerance:
+            return "eta reached the tolerance" + ", but is not guaranteed" * (records[-1].guaranteed is False)
         if self.max_dofs is not None and records[-1].dofs >= self.max_dofs:
             return "the number of dofs reached max_dofs"
         if self.max_iterations is not None and len(records) >= self.max_iterations:

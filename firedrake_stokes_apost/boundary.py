@@ -10,7 +10,7 @@ from .exceptions import InputError
 from .fields import Field
 from .geometry import Geometry
 from .meshes.tags import BoundaryTags
-from .parallel import anywhere
+from .parallel import anywhere, warn
 from .problem import REST, Condition, FreeSlip, StokesProblem, Traction, Velocity
 
 
@@ -32,7 +32,11 @@ class Boundary:
                 other = next(k for k in masks if k != key and anywhere(comm, masks[k] & mask))
                 raise InputError(f"boundaries {other!r} and {key!r} share facets, and both have a condition")
             rest &= ~mask
-        masks[REST] = rest
+        self.rest = masks[REST] = rest
+        for tag in self.tags.partly_interior:
+            warn(
+                f"boundary {self.tags.title(tag)} also has interior facets; the fluid passes through those"
+            )
         self.parts: list[tuple[Condition, np.ndarray]] = [(c, masks[key]) for key, c in problem.boundary.items()]
         #: The no-slip walls that no condition names.
         self.default = rest & (REST not in problem.boundary)

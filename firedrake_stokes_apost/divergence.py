@@ -16,7 +16,7 @@ from . import reference
 from .discretisation import Discretisation
 from .indexing import Gather, global_range
 from .linear import LinearSolver, cholesky_parameters, csr_matrix
-from .parallel import largest, smallest, total
+from .parallel import total
 from .reference import Element
 
 #: Beyond this many tetrahedra, multigrid solves the graph Laplacian faster than a factorisation.
@@ -98,10 +98,9 @@ class Divergence:
     def rounding(self, load: np.ndarray) -> float:
         """About how far the round-off in `load` moves the velocity's gradient: ε times its pressure's norm."""
         geometry = self.grid.geometry
-        extent = max(largest(geometry.comm, c) - smallest(geometry.comm, c) for c in geometry.vertices.T)
         steps = self.nodes.read(load)[:, self._fluxes] / self.matrix[self._fluxes, 0] * (self._graph.weights > 0)
         slopes = total(geometry.comm, (steps / geometry.height) ** 2 * self.mass)
-        return float(np.finfo(float).eps) * extent * math.sqrt(slopes)
+        return float(np.finfo(float).eps) * geometry.extent * math.sqrt(slopes)
 
     def lift(self, velocity: np.ndarray) -> np.ndarray:
         """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs."""

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from .exceptions import InputError
 from .indexing import Gather, cell_nodes, components, function_of, global_range
-from .parallel import anywhere, first_point, total
+from .parallel import anywhere, first_point, largest, smallest, total
 
 
 def check_cells(mesh: MeshGeometry) -> None:
@@ -24,6 +24,11 @@ def check_cells(mesh: MeshGeometry) -> None:
         raise InputError("the mesh is a surface in 3D; triangles must lie in the plane, with two coordinates")
     if mesh.coordinates.function_space().finat_element.space_dimension() != mesh.geometric_dimension + 1:
         raise InputError("the mesh has curved cells; only straight-sided ones (coordinates of degree 1) are supported")
+
+
+def is_periodic(mesh: MeshGeometry) -> bool:
+    """Whether the coordinates jump, as they do across a periodic mesh's seam."""
+    return mesh.coordinates.function_space().finat_element.is_dg()
 
 
 def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
@@ -75,6 +80,11 @@ class Geometry:
     def _refuse(self, cells: np.ndarray, what: str) -> None:
         if anywhere(self.comm, cells):
             raise InputError(f"the mesh has {what} at {first_point(self.comm, centroids(self.vertices[cells]))}")
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the domain's bounding box."""
+        return max(largest(self.comm, c) - smallest(self.comm, c) for c in self.vertices.T)
 
     @cached_property
     def hat_gradients(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from . import reference
 from .discretisation import Discretisation, is_zero
 from .exceptions import InputError
 from .geometry import centroids
-from .parallel import largest, total
+from .parallel import largest, total, warn
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,16 @@ def inflow(grid: Discretisation, degree: int) -> Inflow:
     round_off = 1e-13 * _size_inside(grid) * total(comm, area)
     if not boundary.has_traction and (net := total(comm, flux)):
         doubt = abs(flux - coarse_flux)
-        if abs(net) > 10 * total(comm, doubt) + 1e-10 * total(comm, speed) + round_off:
+        size = total(comm, speed)
+        balance = f"inflow {total(comm, -flux[flux < 0]):.9g} and outflow {total(comm, flux[flux > 0]):.9g}"
+        if abs(net) > min(10 * total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
+            hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-4 * size else ""
             raise InputError(
-                f"the boundary velocity has a net flux of {net:.3g}: inflow {total(comm, -flux[flux < 0]):.9g} and"
-                f" outflow {total(comm, flux[flux > 0]):.9g} do not balance, so no incompressible flow fits it."
-                " Correct the data, or give an outlet a Traction"
+                f"the boundary velocity has a net flux of {net:.3g}: {balance} do not balance, so no incompressible"
+                f" flow fits it. Correct the data, or give an outlet a Traction{hint}"
             )
+        if abs(net) > 1e-4 * size + round_off:
+            warn(f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
         share = doubt + 1e-14 * abs(flux)
         unit_flux = sign * reference.unit_fluxes(element)[facets]
         values[:, 0] -= net * share / total(comm, share) / unit_flux

@@ -17,7 +17,7 @@ from .external import gradient_modes
 from .geometry import search_tree
 from .linear import LinearSolver, cholesky_parameters
 from .parallel import total
-from .problem import Tag
+from .problem import REST, Tag
 from .solution import Solution
 
 
@@ -79,7 +79,7 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
 
 def _facets(solution: Solution, boundary: Tag) -> np.ndarray:
     grid = solution._grid
-    return grid.geometry.on_boundary if boundary == "on_boundary" else grid.boundary.tags.mask(boundary)
+    return grid.boundary.rest if boundary == REST else grid.boundary.tags.mask(boundary)
 
 
 def _facet_integrals(solution: Solution, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
@@ -112,7 +112,10 @@ def facet_forces(solution: Solution) -> np.ndarray:
 
 
 def flux(solution: Solution, boundary: Tag) -> float:
-    """∫ u·n over the boundary with this tag or name. Outflow is positive."""
+    """∫ u·n over the boundary with this tag or name. Outflow is positive.
+
+    As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
+    """
     mask = _facets(solution, boundary)
     return total(solution._grid.comm, facet_fluxes(solution)[mask])
 

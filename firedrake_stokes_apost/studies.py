@@ -191,7 +191,15 @@ def adaptive_study(
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
     stopping = Stopping(tolerance, max_iterations, max_dofs)
     history = setup.loop(degree, stopping, theta, marking).run(setup.mesh)
-    study = setup.study("adaptive", history, theta=theta, marking=marking, reason=history.reason, **vars(stopping))
+    study = setup.study(
+        "adaptive",
+        history,
+        theta=theta,
+        marking=marking,
+        reason=history.reason,
+        converged=history.converged,
+        **vars(stopping),
+    )
     if not uniform:
         return study
     # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.

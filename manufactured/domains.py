@@ -1,4 +1,4 @@
-"""Descriptions of the domains that exact solutions live on. They hold no mesh."""
+"""Descriptions of the domains that exact solutions live on. Each has a bounding box, and none holds a mesh."""
 
 import math
 from dataclasses import dataclass
@@ -26,6 +26,8 @@ class Corner:
     """The part of (−1, 1)² whose polar angle lies between 0 and `angle`. 3π/2 gives the L-shape."""
 
     angle: float
+    lower = (-1.0, -1.0)
+    upper = (1.0, 1.0)
 
     def __str__(self) -> str:
         return f"(-1, 1)^2 at polar angles from 0 to {math.degrees(self.angle):g} degrees"
@@ -39,6 +41,14 @@ class Annulus:
     outer_radius: float
     inner_centre: float
     inner_radius: float
+
+    @property
+    def lower(self) -> tuple[float, float]:
+        return -self.outer_radius, self.outer_centre - self.outer_radius
+
+    @property
+    def upper(self) -> tuple[float, float]:
+        return self.outer_radius, self.outer_centre + self.outer_radius
 
     def __str__(self) -> str:
         return (

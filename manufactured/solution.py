@@ -9,8 +9,8 @@ import sympy as sp
 
 from . import calculus
 from .calculus import Vector
-from .domains import Box, Domain, unit_box
-from .identities import cancelled, is_continuous, vanishes
+from .domains import Domain, unit_box
+from .identities import cancelled, find_jump, vanishes
 from .parser import Formula, parse, parse_vector
 from .symbols import FormulaError, mu, shorten, z
 
@@ -33,7 +33,7 @@ def check_viscosity(viscosity: object) -> float:
     return float(viscosity)  # type: ignore[arg-type]
 
 
-def _derive(velocity: Vector, pressure: sp.Expr) -> Formulas:
+def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain) -> Formulas:
     """f = −μΔu + ∇P. Its curl never sees the pressure, so that cancels exactly."""
     dimension = len(velocity)
     if dimension == 2 and pressure.has(z):
@@ -42,8 +42,12 @@ def _derive(velocity: Vector, pressure: sp.Expr) -> Formulas:
     terms = calculus.jacobian(velocity).diagonal()
     if vanishes(sp.Add(*terms, evaluate=False), digits=12) is False:
         raise FormulaError(f"the velocity is not divergence-free: div u = {shorten(sum(terms), 400)}")
-    if any(is_continuous(field) is False for field in (*velocity, pressure, *calculus.jacobian(velocity))):
-        raise FormulaError("the velocity, its gradient or the pressure jumps, so the force is not a function")
+    where = find_jump([*velocity, pressure, *calculus.jacobian(velocity)], domain.lower, domain.upper)
+    if where is not None:
+        place = ", ".join(f"{c:.4g}" for c in where)
+        raise FormulaError(
+            f"the velocity, its gradient or the pressure jumps at ({place}), so the force is no function"
+        )
 
     inviscid, viscous = pressure.as_independent(mu, as_Add=True)
     friction = (-calculus.laplacian(velocity)).applyfunc(cancelled)
@@ -82,11 +86,12 @@ class ExactSolution:
         regularity: str = "",
     ) -> None:
         self._viscosity = check_viscosity(viscosity)
-        self.formulas = _derive(parse_vector(velocity, "the velocity"), parse(pressure))
-        self.dimension = len(self.formulas.velocity)
+        vector = parse_vector(velocity, "the velocity")
+        self.dimension = len(vector)
         self.domain = domain or unit_box(self.dimension)
-        if self.dimension != (len(self.domain.lower) if isinstance(self.domain, Box) else 2):
+        if self.dimension != len(self.domain.lower):
             raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
+        self.formulas = _derive(vector, parse(pressure), self.domain)
         self.name, self.source, self.regularity = name, source, regularity
 
     @classmethod

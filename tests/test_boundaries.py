@@ -66,6 +66,7 @@ def test_poiseuille_with_an_outflow_is_exact(length):
     assert errors.energy < 1e-11 * size and fsa.estimate(solution).total < 1e-9 * size
     assert errors.pressure_l2 < 1e-11 * norm(solution.pressure, 4)
     assert [fsa.flux(solution, tag) for tag in (1, 2, 3)] == pytest.approx([-1 / 6, 1 / 6, 0], abs=1e-12)
+    assert fsa.boundary_force(solution, "on_boundary")[0] == pytest.approx(length)  # both walls, and neither end
     assert fsa.boundary_force(solution, 3) == pytest.approx([0.5 * length, -0.5 * length**2], rel=1e-9)
     values = fsa.point_values(solution, [[0, 0], [length / 2, 1 / 3], [0.7, 0.45]])
     assert values.velocity[:, 0] == pytest.approx([0, 2 / 9, 0.45 * 0.55], abs=1e-11)
@@ -134,6 +135,8 @@ def step_field(mesh):
 STEPS = {
     "piecewise": (0, "Piecewise((-1, x < 0.5), (1, True))"),
     "quotient": (0, "(x - 0.5)/abs(x - 0.5)"),
+    "inverse quotient": (0, "abs(x - 0.5)/(x - 0.5)"),
+    "root of a square": (0, "sqrt((x - 0.5)^2)/(x - 0.5)"),
     "conditional": lambda mesh: fd.as_vector([0, fd.conditional(fd.SpatialCoordinate(mesh)[0] <= 0.5, -1, 1)]),
     "field": step_field,
 }
@@ -154,7 +157,7 @@ def test_a_force_in_h_curl_gets_no_warning(force):
     assert not fsa.estimate(fsa.solve(fsa.StokesProblem(force=force), fd.UnitSquareMesh(4, 4))).warnings
 
 
-@pytest.mark.parametrize("cells, message", [(4, r"H\(curl\)"), (5, "changes formula inside")])
+@pytest.mark.parametrize("cells, message", [(4, r"H\(curl\)"), (5, "may jump inside")])
 def test_eta_is_not_falsely_small_for_a_force_that_jumps(cells, message):
     """The exact flow is piecewise quadratic, with f = (0, ∓2). Quadrature spoils it where the jump cuts cells."""
     exact = ExactSolution((0, "conditional(x < 0.5, -(x - 0.5)^2, (x - 0.5)^2)"))
@@ -164,9 +167,28 @@ def test_eta_is_not_falsely_small_for_a_force_that_jumps(cells, message):
             assert fsa.estimate(solution).total > max(fsa.errors(solution).energy, 1e-2)
 
 
+def test_a_force_that_jumps_across_a_periodic_seam():
+    solution = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.PeriodicUnitSquareMesh(4, 4, direction="x"))
+    with pytest.warns(fsa.StokesWarning, match=r"not in H\(curl\)"):
+        assert fsa.estimate(solution).terms["osc"] ** 2 == pytest.approx((0.25 / 2) ** 3)
+
+
+def test_quadrature_cannot_excuse_a_large_imbalance():
+    boundary = {1: fsa.Velocity(("conditional(0.3 < y < 0.7, 1, 0)", 0)), 2: fsa.Velocity((0.15, 0))}
+    with pytest.raises(ValueError, match="do not balance.*put vertices at the jumps"):
+        fsa.solve(fsa.StokesProblem(boundary=boundary), fd.UnitSquareMesh(4, 4))
+
+
+def test_a_baffle_is_not_silently_dropped(tmp_path):
+    text = (DATA / "square-2.2-ascii.msh").read_text(encoding="utf-8")
+    (tmp_path / "baffle.msh").write_text(text.replace(" 1 2 4 5 ", " 1 2 3 5 "), encoding="utf-8")
+    with pytest.warns(fsa.StokesWarning, match="'lid'.*also has interior facets"):
+        fsa.solve(fsa.StokesProblem(), fsa.read_mesh(tmp_path / "baffle.msh"))
+
+
 def test_a_branch_cut_in_the_force_is_found():
     solution = fsa.solve(fsa.StokesProblem(force=("atan2(y - 0.4, x - 2)", 0)), fd.UnitSquareMesh(4, 4))
-    with pytest.warns(fsa.StokesWarning, match="changes formula inside 8 cells"):
+    with pytest.warns(fsa.StokesWarning, match="may jump inside 8 cells"):
         fsa.estimate(solution)
 
 

@@ -71,6 +71,8 @@ def test_the_code_page_is_the_one_that_finds_the_mesh(tmp_path):
         ("max_dofs = 1e4", "theta = 0.5", "belongs at the top"),
         ("degree = 3\n[constants]", "[constants]\ndegree = 3", "belongs at the top"),
         ("degree = 3\n[constants]", "[constants]\ntheta = 0.5", "belongs at the top"),
+        ("nu = 0.25", "nu = 0.25\nviscosity = 3", "belongs at the top"),
+        ("nu = 0.25", "nu = 0.25\ndegre = 3", "Is it 'degree'"),
         ('viscosity = "2*nu"', "", "'viscosity' is missing"),
         ('"2*nu"', "1,5", "decimal comma"),
         ('"2*nu"', '"1,5*nu"', "decimal comma"),

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 from helpers import COMMAND, DATA, ENVIRONMENT, ROOT, in_parallel, run
@@ -117,6 +118,11 @@ def test_results_are_overwritten_only_when_told(case, capfd):
     assert "belongs to another" in capfd.readouterr().err
     assert main(["run", case('"outlet"', '"outlett"'), "--output", "out", "--overwrite"]) == 1
     assert table("out") == first  # a run that fails on its input takes nothing away
+    mesh = Path(path).with_name("square-4.1-ascii.msh")
+    original = mesh.read_bytes()
+    mesh.write_bytes(original.replace(b" 1 3 2 3 -4", b" 0 2 3 -4"))  # the lid loses its tag
+    assert main(["run", case(), "--output", "out", "--resume"]) == 1 and "belongs to another" in capfd.readouterr().err
+    mesh.write_bytes(original)
     handle = os.open("out", os.O_RDONLY)
     fcntl.flock(handle, fcntl.LOCK_EX)
     assert main(["run", case(), "--output", "out", "--overwrite"]) == 1 and "right now" in capfd.readouterr().err

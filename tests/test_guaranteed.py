@@ -119,7 +119,7 @@ def check_random_case(seed):
     return bound.guaranteed, bound.total / fsa.errors(solution).gradient
 
 
-@pytest.mark.filterwarnings("ignore:the bound is not guaranteed")
+@pytest.mark.filterwarnings("ignore:the bound is not guaranteed", "ignore:the mesh barely resolves")
 @pytest.mark.parametrize(
     "seeds", [range(24), pytest.param(range(24, 264), marks=pytest.mark.slow)], ids=["sample", "rest"]
 )
@@ -177,7 +177,7 @@ def test_inf_sup_constant_of_a_triangle_is_above_the_bound_used(seed):
         (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.Traction()}), "traction"),
         (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.FreeSlip()}), "slip"),
         (fsa.StokesProblem(force=(0, "sign(x - 0.5)")), r"not in H\(curl\)"),
-        (fsa.StokesProblem(force=(0, "sign(x - 0.4)")), "changes formula"),
+        (fsa.StokesProblem(force=(0, "sign(x - 0.4)")), "may jump"),
         (fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))}), "infinite energy"),
         (problem_of("noflow3d"), "2D only"),
     ],
@@ -193,6 +193,16 @@ def test_rough_boundary_data_lose_the_guarantee(lid):
     solution = fsa.solve(fsa.StokesProblem(boundary={4: fsa.Velocity((lid, 0))}), fd.UnitSquareMesh(4, 4), 1)
     with pytest.warns(fsa.StokesWarning, match="not guaranteed"):
         assert fsa.estimate(solution, "guaranteed").guaranteed is False
+
+
+def test_a_point_vortex_in_the_force_loses_the_guarantee():
+    """Its curl is zero wherever it can be evaluated."""
+    problem = fsa.StokesProblem(
+        force=("-(y - 0.5)/((x - 0.5)^2 + (y - 0.5)^2)", "(x - 0.5)/((x - 0.5)^2 + (y - 0.5)^2)")
+    )
+    with pytest.warns(fsa.StokesWarning, match="circulation"):
+        history = fsa.adapt(problem, fd.UnitSquareMesh(4, 4), 1, estimator="guaranteed", tolerance=100, verbose=False)
+    assert history.estimate.guaranteed is False and not history.converged and "not guaranteed" in history.reason
 
 
 @both

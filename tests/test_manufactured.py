@@ -97,6 +97,11 @@ def test_divergence_is_shown():
         (lambda: ExactSolution(("z", 0)), "depend on z"),
         (lambda: ExactSolution(("y", 0), "z"), "depend on z"),
         (lambda: ExactSolution(("abs(y - 0.5)", 0)), "jumps"),
+        (lambda: ExactSolution(("abs(y - 0.25) + abs(y - 0.75)", 0)), "jumps"),
+        (lambda: ExactSolution(("sqrt((y - 0.5)^2)", 0)), r"jumps at \(.*, 0.5\)"),
+        (lambda: ExactSolution.from_stream_function("max(0, 0.1 - (x - 0.5)^2 - (y - 0.5)^2)^2"), "jumps"),
+        (lambda: ExactSolution(("exp(-200*((x - 0.5)^2 + (y - 0.5)^2))", 0)), "not divergence-free"),
+        (lambda: ExactSolution(("exp((x - 1)/0.01)", 0)), "not divergence-free"),
         (lambda: ExactSolution(("y", 0), "sign(x - 0.5)"), "jumps"),
         (lambda: ExactSolution(("y", 0), domain=manufactured.Box((0, 0, 0), (1, 1, 1))), "does not fit"),
         (lambda: manufactured.get("lshap"), "did you mean 'lshape'"),
@@ -107,6 +112,13 @@ def test_divergence_is_shown():
 def test_bad_input(make, cause):
     with pytest.raises(FormulaError, match=cause):
         make()
+
+
+@pytest.mark.parametrize(
+    "psi", ["max(0, 0.1 - (x - 0.5)^2 - (y - 0.5)^2)^3", "tanh(1000*(x + y - 1))", "abs(y - 2)^2.5"]
+)
+def test_smooth_enough_flows_are_accepted(psi):
+    assert ExactSolution.from_stream_function(psi).curl_force != 0
 
 
 def test_random_gradients_have_no_curl_and_potentials_no_divergence():
@@ -124,7 +136,13 @@ def test_random_gradients_have_no_curl_and_potentials_no_divergence():
 
 @pytest.mark.parametrize(
     "text",
-    ["1 - tanh(1e4*(x - 0.5))^2", "exp(-1e8*(x - 0.5)^2)", "conditional(abs(x - 0.5) < 1e-9, 1, 0)", "sqrt(x^2) - x"],
+    [
+        "1 - tanh(1e4*(x - 0.5))^2",
+        "exp(-1e8*(x - 0.5)^2)",
+        "conditional(abs(x - 0.5) < 1e-9, 1, 0)",
+        "sqrt(x^2) - x",
+        "x - 5 + sqrt(x^2 - 10*x + 25)",
+    ],
 )
 def test_narrow_features_are_not_taken_for_zero(text):
     assert not vanishes(manufactured.parse(text))

@@ -1,6 +1,7 @@
 """Reads and checks a case file. This needs no Firedrake, so a mistake is reported at once."""
 
 import contextlib
+import difflib
 import os
 import re
 import tomllib
@@ -201,10 +202,11 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
     _table(data, "", _KEYS[""])
     constants = _table(data.get("constants", {}), "constants", None)
     output = _table(data.get("output", {}), "output", _KEYS["output"])
-    for key in (key for key in sum(_KEYS.values(), ()) if key in constants and key not in data):
+    formulas = " ".join(map(str, _values(data)))
+    for name in (name for name in constants if not re.search(rf"\b{re.escape(name)}\b", formulas)):
         # Below [constants], a setting would silently become a constant that nothing uses.
-        if not re.search(rf"\b{key}\b", str(list(_values(data)))):
-            raise InputError(f"{key!r} stands under [constants], where it has no effect.{_home(key)}")
+        for key in difflib.get_close_matches(name, sum(_KEYS.values(), ()), 1, 0.85):
+            raise InputError(f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}")
     for key in ("mesh", "viscosity"):
         if key not in data:
             raise InputError(f"the key {key!r} is missing")

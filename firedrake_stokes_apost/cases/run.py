@@ -4,15 +4,16 @@ import hashlib
 import json
 from pathlib import Path
 
+import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
 from ..adaptivity import History, Stopping
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..geometry import cell_vertices, centroids
+from ..geometry import Geometry, cell_vertices, centroids
 from ..guaranteed.reconstruction import reconstruct
 from ..meshes.reading import read_mesh
-from ..meshes.tags import get_names
+from ..meshes.tags import BoundaryTags, get_names
 from ..parallel import anywhere, on_root, say, warn
 from ..postprocess import checked_points, locate
 from ..problem import Condition, FreeSlip, StokesProblem, Tag, Traction, Velocity
@@ -57,8 +58,15 @@ def _check_points(case: Case, mesh: MeshGeometry) -> None:
 
 def _fingerprint(case: Case, mesh: MeshGeometry) -> str:
     """What a resumed run must share with the first: all but the stopping rule, the solver and the output."""
-    cells = centroids(cell_vertices(mesh)).astype("<f8")
-    digests = [int.from_bytes(hashlib.sha256(cell.tobytes()).digest()[:8], "little") for cell in cells]
+    geometry = Geometry(mesh)
+    tags, cells = BoundaryTags(geometry), centroids(geometry.vertices)
+    rows = [cells]
+    for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
+        cell, facet = tags.mask(tag).nonzero()
+        rows.append(np.column_stack([cells[cell], geometry.vertices[cell, facet], np.full(len(cell), tag)]))
+    digests = [
+        int.from_bytes(hashlib.sha256(row.astype("<f8").tobytes()).digest()[:8]) for part in rows for row in part
+    ]
     problem = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, get_names(mesh)]
     return json.dumps(
         {"mesh": mesh.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)},

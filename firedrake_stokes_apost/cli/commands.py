@@ -99,8 +99,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
             mesh.comm,
             f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}",
         )
-    tolerance = settings.get("tolerance")
-    return NOT_CONVERGED if tolerance is not None and study.records[-1].estimate > tolerance else 0
+    return NOT_CONVERGED if settings.get("tolerance") is not None and not study.settings["converged"] else 0
 
 
 def adapt_command(options: Namespace) -> int:

@@ -11,12 +11,13 @@ from ufl.algorithms import extract_coefficients
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
 
 from manufactured.identities import is_continuous
 
 from ..discretisation import Discretisation
 from ..fields import Field, SymbolicField
-from ..geometry import centroids
+from ..geometry import centroids, is_periodic
 from ..indexing import Gather
 from ..parallel import anywhere, first_point, largest, total
 
@@ -35,21 +36,18 @@ def _side(condition: Any) -> Any:
 
 def _hidden_switches(expression: Any) -> list[Any]:
     """For each way to jump without a condition, as in x/|x| or atan2: a quantity that is 1 and −1 on its two sides."""
+    powers = [node.ufl_operands for node in _nodes(expression, classes.Power)]
+    powers = [(base, float(power)) for base, power in powers if isinstance(power, classes.ScalarValue)]
     divisors = [node.ufl_operands[1] for node in _nodes(expression, classes.Division)]
-    powers = (node.ufl_operands for node in _nodes(expression, classes.Power))
-    divisors += [base for base, power in powers if isinstance(power, classes.ScalarValue) and float(power) < 0]
-    switches = []
-    for node in (node for divisor in divisors for node in _nodes(divisor, classes.Operator)):
-        first, last = node.ufl_operands[0], node.ufl_operands[-1]
-        if isinstance(node, classes.MaxValue | classes.MinValue):
-            switches.append(_side(ufl.gt(first, last)))
-        elif isinstance(node, classes.Abs) and not first.ufl_free_indices and not first.ufl_shape:
-            switches.append(_side(ufl.gt(first, 0)))
-        elif isinstance(node, classes.Power) and last == 2 and not first.ufl_free_indices:
-            alone = any(
-                node in (divisor, *divisor.ufl_operands) for divisor in divisors if not isinstance(divisor, classes.Sum)
-            )
-            switches += [_side(ufl.gt(first, 0))] * alone  # as in x/sqrt(x²)
+    divisors += [base for base, power in powers if power < 0]
+    kinks = []
+    if any(extract_domains(divisor) for divisor in divisors):  # only a quotient can turn a kink into a jump
+        kinks += [node.ufl_operands[0] for node in _nodes(expression, classes.Abs)]
+        kinks += [a - b for a, b in (n.ufl_operands for n in _nodes(expression, classes.MaxValue | classes.MinValue))]
+        roots = [node.ufl_operands[0] for node in _nodes(expression, classes.Sqrt)]
+        roots += [base for base, power in powers if power % 1]
+        kinks += [root.ufl_operands[0] for root in roots if isinstance(root, classes.Power)]
+    switches = [_side(ufl.gt(kink, 0)) for kink in kinks if not kink.ufl_free_indices and not kink.ufl_shape]
     for node in _nodes(expression, classes.Atan2 | classes.Atan):
         if isinstance(node, classes.Atan2) or _nodes(node, classes.Division | classes.Power):
             limit = 2.5 if isinstance(node, classes.Atan2) else 1.3
@@ -141,7 +139,7 @@ class RoughForce:
 def rough_force(grid: Discretisation) -> RoughForce | None:
     """None if the force is known to be continuous."""
     field = grid.problem._force
-    if field is None or not (_may_jump(field, grid.force) or _hidden_switches(grid.force)):
+    if field is None or not (_may_jump(field, grid.force) or _hidden_switches(grid.force) or is_periodic(grid.mesh)):
         return None
     return RoughForce(from_inside(grid, grid.force), _cut_cells(grid, grid.force))
 
@@ -149,7 +147,7 @@ def rough_force(grid: Discretisation) -> RoughForce | None:
 def cut_message(grid: Discretisation, cut: np.ndarray) -> str:
     where = first_point(grid.comm, centroids(grid.geometry.vertices[cut]))
     return (
-        f"the force changes formula inside {total(grid.comm, cut):.0f} cells, the first at {where}. If it jumps there,"
+        f"the force may jump inside {total(grid.comm, cut):.0f} cells, the first at {where}. If it does,"
         " quadrature is inexact and curl f misses the jump, so those cells get the term (h/p)|f - Pf|, which is not"
         " pressure-robust and falls slowly. Make the mesh follow the jump"
     )

@@ -12,8 +12,10 @@ from firedrake import Function, TestFunction, VectorFunctionSpace
 
 from .. import reference
 from ..discretisation import Discretisation, is_zero
+from ..estimator.irregular import from_inside
 from ..estimator.terms import curl_force, project
 from ..exceptions import InputError
+from ..geometry import is_periodic
 from ..parallel import total
 from ..records import FLOOR_FACTOR
 from ..solution import Solution
@@ -47,6 +49,8 @@ def check_scope(grid: Discretisation, irregularities: list[str]) -> None:
     elif grid.boundary.has_traction or grid.boundary.has_slip:
         kind = "traction" if grid.boundary.has_traction else "slip"
         cause = f"it needs the velocity on the whole boundary, and this problem has a {kind} boundary"
+    elif is_periodic(grid.mesh):
+        cause = "it is not proved on a periodic mesh"
     elif irregularities:
         cause = irregularities[0]
     else:
@@ -71,6 +75,29 @@ def _oscillation(grid: Discretisation) -> tuple[np.ndarray, np.ndarray]:
     )
     values = projected.dat.data_ro[projected.cell_node_map().values]
     return values, (grid.geometry.diameter / math.pi) ** 2 * np.sqrt(squares[:, 0].T)
+
+
+def _circulations(grid: Discretisation) -> np.ndarray:
+    """∫ f·t along each edge of each cell, with the cell on its left."""
+    geometry = grid.geometry
+    if is_zero(grid.force):
+        return np.zeros(geometry.on_boundary.shape)
+    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0))
+    work, rule = ufl.inner(from_inside(grid, grid.force), test), 2 * grid.degree + 16
+    integrals = grid.integrate(ufl.avg(work) * ufl.dS(degree=rule) + work * ufl.ds(degree=rule), "the force")
+    return integrals[..., 1] * geometry.normal[..., 0] - integrals[..., 0] * geometry.normal[..., 1]
+
+
+def _hidden_curl(grid: Discretisation, circulations: np.ndarray, projected: np.ndarray) -> float:
+    """About how much of ‖R‖ could come from a curl that the formula's derivatives miss, such as a point vortex.
+
+    Stokes' theorem shows it in each cell. A point load δ moves a clamped plate of width L by about δ L/10.
+    """
+    geometry, degree = grid.geometry, tensor_degree(grid.degree) - 2
+    points, weights = reference.quadrature(2, degree)
+    inside = projected @ (grid.element("DG", degree).values(points) @ weights) * abs(geometry.determinant)
+    missed = abs(circulations.sum(axis=1) - inside) - 1e-12 * abs(circulations).sum(axis=1)
+    return total(grid.comm, np.maximum(missed, 0)) * geometry.extent / 10
 
 
 def _boundary_data(grid: Discretisation, w: Function) -> tuple[np.ndarray, float]:
@@ -121,10 +148,11 @@ def guaranteed_bound(solution: Solution) -> Bound:
     grid, root = solution._grid, math.sqrt(solution.problem.viscosity)
     velocity = solution._cell_values()
     projected, oscillation = _oscillation(grid)
+    circulations = _circulations(grid)
     nonconformity, trace = _conforming(solution, velocity)
     data, jumps = _boundary_data(grid, trace)
     parts = {
-        "residual": root * np.sqrt(equilibration_squares(grid, velocity, projected)),
+        "residual": root * np.sqrt(equilibration_squares(grid, velocity, projected, circulations)),
         "oscillation": oscillation[0] / root,
         "nonconformity": root * nonconformity,
         "boundary_data": root * data[0],
@@ -137,6 +165,8 @@ def guaranteed_bound(solution: Solution) -> Bound:
             doubts.append(
                 f"the bound is not guaranteed: quadrature does not resolve {name}, so that term is only estimated"
             )
+    if _hidden_curl(grid, circulations, projected) / root > 0.02 * bound + floor:
+        doubts.append("the bound is not guaranteed: the force's circulation does not match its curl; is it singular?")
     if root * jumps > 1e-3 * bound + floor:
         doubts.append("the bound is not guaranteed: the boundary velocity jumps, or is too rough for quadrature")
     return Bound(parts, doubts)

@@ -13,13 +13,11 @@ import functools
 import math
 
 import numpy as np
-import ufl
-from firedrake import ConvergenceError, TestFunction
+from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from .. import reference
-from ..discretisation import Discretisation, is_zero
-from ..estimator.irregular import from_inside
+from ..discretisation import Discretisation
 from ..external import gradient_modes
 from ..indexing import Gather, global_range, offsets
 from ..linear import LinearSolver, cholesky_parameters, csr_matrix
@@ -96,21 +94,18 @@ def _numbering(grid: Discretisation, r: int) -> tuple[np.ndarray, int]:
     return numbers, size
 
 
-def _load(grid: Discretisation, r: int, projected_curl: np.ndarray) -> np.ndarray:
+def _load(grid: Discretisation, r: int, projected_curl: np.ndarray, circulations: np.ndarray) -> np.ndarray:
     """l(φ)/μ in each cell, with l(φ) = (Π curl f, φ) − ∮ φ f·t. The last term is felt only by the rims of holes."""
     geometry, element = grid.geometry, grid.element("CG", r + 1)
     load = abs(geometry.determinant)[:, None] * (projected_curl @ _tables(r)[3])
-    vertices, edges = (total(grid.comm, nodes.size) for nodes in (grid.nodes(grid.element("CG", 1)), geometry.facets))
-    if vertices - edges + geometry.cell_count < 1 and not is_zero(grid.force):
-        f, n = from_inside(grid, grid.force), grid.normal
-        test = TestFunction(grid.space(grid.element("HDiv Trace", 0)))
-        form = (f[0] * n[1] - f[1] * n[0]) * test * ufl.ds(degree=2 * grid.degree + 16)
-        load += grid.integrate(form, "the force") @ np.eye(load.shape[1])[element.facet_dofs()[:, 0]]
+    load -= (circulations * geometry.on_boundary) @ np.eye(load.shape[1])[element.facet_dofs()[:, 0]]
     return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.problem.viscosity
 
 
-def equilibration_squares(grid: Discretisation, velocity: np.ndarray, projected_curl: np.ndarray) -> np.ndarray:
-    """‖M/μ − ∇²ψ_h‖²_K in each owned cell, given the cell values of u_h and of Π_(r−2) curl f."""
+def equilibration_squares(
+    grid: Discretisation, velocity: np.ndarray, projected_curl: np.ndarray, circulations: np.ndarray
+) -> np.ndarray:
+    """‖M/μ − ∇²ψ_h‖²_K in each owned cell, from the cell values of u_h and Π_(r−2) curl f, and each edge's ∫ f·t."""
     r, comm = tensor_degree(grid.degree), grid.comm
     hessian, (numbers, size) = _discrete_hessian(grid, r), _numbering(grid, r)
     count, width = numbers.shape
@@ -134,7 +129,7 @@ def equilibration_squares(grid: Discretisation, velocity: np.ndarray, projected_
     unknowns = Gather(comm, size, numbers[free])
 
     # The system is of fourth order and loses digits, so correct until nothing is left.
-    load = unknowns.add((_load(grid, r, projected_curl) - (given @ hessian)[:, 0])[free])
+    load = unknowns.add((_load(grid, r, projected_curl, circulations) - (given @ hessian)[:, 0])[free])
     difference, x = np.zeros(given.shape), np.zeros(numbers.shape)
     try:
         for _ in range(20):

@@ -125,7 +125,7 @@ def initial_mesh(
     domain = exact.domain
     if size is not None:
         check_positive("the mesh size", size)
-    extent = np.subtract(domain.upper, domain.lower) if isinstance(domain, Box) else np.array([2.0, 2.0])
+    extent = np.subtract(domain.upper, domain.lower)
     if size is not None and np.prod(extent / size) > 1e7:
         raise InputError(f"a first mesh of size {size:g} would have over ten million cells; refine a coarser one")
     if unstructured:

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..exceptions import InputError
+from ..geometry import is_periodic
 from ..indexing import Gather, global_range
 from ..parallel import anywhere, largest
 from .tags import get_names, set_names
@@ -31,7 +32,7 @@ def store_coordinates(mesh: MeshGeometry) -> None:
 @contextlib.contextmanager
 def current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
     """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
-    if mesh.coordinates.function_space().finat_element.is_dg():
+    if is_periodic(mesh):
         raise InputError("a periodic mesh cannot be refined; solve and estimate do work on it")
     stored = mesh.topology_dm.getCoordinatesLocal().array
     original = stored.copy()

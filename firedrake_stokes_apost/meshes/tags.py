@@ -41,19 +41,20 @@ class BoundaryTags:
     def __init__(self, geometry: Geometry) -> None:
         mesh, self.geometry = geometry.mesh, geometry
         plex = mesh.topology_dm
-        points = mesh.cell_closure[: geometry.size, -geometry.dimension - 2 : -1][geometry.on_boundary]
+        points = mesh.cell_closure[: geometry.size, -geometry.dimension - 2 : -1]
         local = plex.getLabelIdIS(FACET_LABEL).indices.tolist() if plex.hasLabel(FACET_LABEL) else []
         self._members: dict[int, np.ndarray] = {}
-        self._interior = set()
+        self._interior: set[int] = set()
         for tag in sorted(set().union(*geometry.comm.allgather(local))):
             found = plex.getStratumIS(FACET_LABEL, tag).indices if tag in local else []
             members = np.isin(points, found)
-            if anywhere(geometry.comm, members):
-                self._members[tag] = members
-            else:
+            if anywhere(geometry.comm, members[geometry.on_boundary]):
+                self._members[tag] = members[geometry.on_boundary]
+            if anywhere(geometry.comm, members[~geometry.on_boundary]):
                 self._interior.add(tag)
         self.names = get_names(mesh)
         self.tags = list(self._members)
+        self.partly_interior = [tag for tag in self.tags if tag in self._interior]
 
     def title(self, tag: int) -> str:
         """A tag, with its name if it has one."""

@@ -142,7 +142,7 @@ class Study:
                 column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f"),
                 column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f"),
             ]
-        flags = ["round-off" if r.at_floor else "not guaranteed" if r.guaranteed is False else "" for r in rows]
+        flags = [", ".join(["round-off"] * r.at_floor + ["not guaranteed"] * (r.guaranteed is False)) for r in rows]
         return [c for c in [*columns, Column("", "", flags)] if any(c.cells)]
 
     def _table(self, full: bool = False) -> Table:
