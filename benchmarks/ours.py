@@ -28,8 +28,9 @@ PENALTY = {2: 10, 3: 30}[options.dimension]
 
 
 def box(cells: int) -> fd.MeshGeometry:
-    if options.solver == "multigrid" and cells > 2:
-        return fd.MeshHierarchy(box(2), cells.bit_length() - 2)[-1]
+    levels = (cells & -cells).bit_length() - 1 - (cells.bit_count() == 1)  # halve down to 2, or to an odd number
+    if options.solver == "multigrid" and levels:
+        return fd.MeshHierarchy(box(cells >> levels), levels)[-1]
     return fd.UnitSquareMesh(cells, cells) if options.dimension == 2 else fd.UnitCubeMesh(cells, cells, cells)
 
 

@@ -78,17 +78,15 @@ def multigrid(_: int) -> None:
 
 
 def scaling(_: int) -> None:
-    """Tenfold growths in 2D at p = 2, with the direct solver."""
-    previous = None
-    for cells in (39, 124, 392):
-        run = measure("ours.py", 2, cells, 2)
-        ratios = (
-            ""
-            if previous is None
-            else "; ratios " + ", ".join(f"{run[k] / previous[k]:.1f}" for k in ("dofs", "seconds", "gigabytes"))
-        )
-        print(f"{cells}^2: {cost(run)} ({run['solver']}){ratios}")
-        previous = run
+    """Tenfold growths in 2D at p = 2."""
+    for solver, sizes in (("multigrid", (124, 392)), ("auto", (39, 124, 392))):
+        runs: list[dict[str, Any]] = []
+        for cells in sizes:
+            runs.append(measure("ours.py", 2, cells, 2, f"--solver={solver}"))
+            growth = [
+                f"{key} x {runs[-1][key] / old[key]:.1f}" for old in runs[-2:-1] for key in ("seconds", "gigabytes")
+            ]
+            print(f"{cells}^2, {runs[-1]['solver']}: {cost(runs[-1])}", *growth, sep="; ", flush=True)
 
 
 def first(_: int) -> None:

@@ -160,8 +160,10 @@ def _method(data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _stop(value: object, constants: Mapping[str, Any]) -> dict[str, Any]:
-    stop = {key: _number(number, constants) for key, number in _table(value, "stop", _KEYS["stop"]).items()}
-    for key, number in stop.items():
+    stop = dict(_table(value, "stop", _KEYS["stop"]))
+    for key, given in stop.items():
+        with _in(key):
+            stop[key] = number = _number(given, constants)
         if key != "tolerance" and isinstance(number, float) and number.is_integer():
             stop[key] = int(number)  # as in 1e5
         (check_positive if key == "tolerance" else check_integer)(key, stop[key])
@@ -197,7 +199,7 @@ def _load(text: str) -> dict[str, Any]:
 
 
 def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
-    if data.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+    if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
     _table(data, "", _KEYS[""])
     constants = _table(data.get("constants", {}), "constants", None)

@@ -68,15 +68,16 @@ def convergence(rows: Rows, ax: Axes | None = None, label: str | None = None, sc
     eta_label = r"$\eta$" if label is None else None if has_error else plain(label)
     (line,) = ax.plot(x, eta, "--s", markersize=3, markerfacecolor="none", linewidth=1, label=eta_label)
     colour = line.get_color()
+    own = "error, adaptive" if isinstance(rows, Study) and rows.uniform else "error"
     if has_error:
-        ax.plot(x, error, "-o", markersize=3, color=colour, label="error" if label is None else plain(label))
+        ax.plot(x, error, "-o", markersize=3, color=colour, label=own if label is None else plain(label))
     lower = error if has_error else eta
     ax.plot(x[floor], lower[floor], "kx")
     if kind in ("h", "adaptive"):
         d = rows.settings["dimension"] if isinstance(rows, Study) else rows.solution.mesh.geometric_dimension
         _reference_slope(ax, x, np.where(floor, math.nan, lower), Fraction(records[0].degree, d), colour)
     if isinstance(rows, Study) and rows.uniform is not None:
-        convergence(rows.uniform, ax, "uniform" if label is None else f"{label}, uniform", scaled)
+        convergence(rows.uniform, ax, f"{rows.quantity}, uniform" if label is None else f"{label}, uniform", scaled)
     name = r"error (solid) and $\eta$ (dashed)" if has_error else r"$\eta$"
     ax.set(
         yscale="log" if np.isfinite(eta).any() else "linear", ylabel=name + (r", over $\sqrt{\mu}$" if scaled else "")
