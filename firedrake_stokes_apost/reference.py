@@ -96,7 +96,7 @@ def fit(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarr
     q, r = np.linalg.qr(left / scale)
     coefficients = np.linalg.solve(r, q.T @ right)
     coefficients += np.linalg.solve(r, q.T @ (right - left / scale @ coefficients))
-    return tidy(coefficients.T / scale)
+    return coefficients.T / scale
 
 
 @functools.cache

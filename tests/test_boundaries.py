@@ -1,5 +1,6 @@
 """Open and slip boundaries, data outside the theory, and three classic flows."""
 
+import runpy
 import warnings
 
 import firedrake as fd
@@ -16,6 +17,7 @@ CELLULAR = {
     3: ("sin(x)*cos(y)*cos(z)", "cos(x)*sin(y)*cos(z)", "-2*cos(x)*cos(y)*sin(z)"),
 }
 KINDS = {"traction": {"traction": [2, 4]}, "slip": {"slip": [1, 3]}, "mixed": {"traction": [2], "slip": [1, 3]}}
+CLASSIC = runpy.run_path(str(ROOT / "benchmarks" / "accuracy.py"))
 
 
 def cellular(d, kind, viscosity=1.0):
@@ -194,36 +196,28 @@ def test_a_branch_cut_in_the_force_is_found():
 
 @both
 def test_buoyant_square():
-    """scikit-fem's example 30 gives 0.162/128 at the centre."""
-    solution = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.UnitSquareMesh(16, 16), 3)
-    psi = fsa.stream_function(solution)
-    assert fd.PointEvaluator(solution.mesh, [[0.5, 0.5]]).evaluate(psi)[0] == pytest.approx(0.162 / 128, abs=1e-6)
-    assert norm(fd.as_vector([psi.dx(1), -psi.dx(0)]) - solution.velocity) < 1e-12
+    """scikit-fem's example 30 gives 0.162/128."""
+    assert CLASSIC["buoyant_square"]() == pytest.approx(0.162 / 128, abs=1e-6)
 
 
 def test_lid_driven_cavity():
     """Published: 0.1000763 in the main vortex, and 2.227e-6 in the first corner eddies."""
-    lines = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-    solution = fsa.solve(fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))}), fd.TensorRectangleMesh(lines, lines), 3)
-    psi, near = fsa.stream_function(solution), np.linspace(0.03, 0.045, 31)
-    lines = [[(0.5, y) for y in np.linspace(0.75, 0.78, 61)], [(t, t) for t in near], [(1 - t, t) for t in near]]
-    main, left, right = (fd.PointEvaluator(solution.mesh, line).evaluate(psi) for line in lines)
-    assert main.min() == pytest.approx(-0.1000763, abs=1e-5)
-    assert [left.max(), right.max()] == pytest.approx([2.227e-6] * 2, rel=0.02)
+    main, *eddies = CLASSIC["cavity"]()
+    assert main == pytest.approx(-0.1000763, abs=1e-5) and eddies == pytest.approx([2.227e-6] * 2, rel=0.02)
 
 
 @both
 def test_drag_on_a_cylinder():
     """Curved Taylor–Hood elements of degree 5 in NGSolve give 132.357."""
-    from netgen.geom2d import SplineGeometry
-
-    geometry = SplineGeometry()
-    geometry.AddRectangle((-15, -2), (15, 2), bcs=("wall", "end", "wall", "end"))
-    geometry.AddCircle((0, 0), 1, leftdomain=0, rightdomain=1, bc="cylinder", maxh=0.1)
-    problem = fsa.StokesProblem(boundary={"end": fsa.Velocity(("1.5*(1 - y^2/4)", 0))})
-    history = fsa.adapt(problem, fd.Mesh(geometry.GenerateMesh(maxh=1)), theta=0.5, max_dofs=60_000, verbose=False)
-    drag, lift = fsa.boundary_force(history.solution, "cylinder")
+    drag, lift = CLASSIC["cylinder"]()
     assert drag == pytest.approx(132.357, rel=1e-3) and abs(lift) < 1e-2
+
+
+@both
+def test_the_stream_function_gives_the_velocity():
+    solution = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.UnitSquareMesh(6, 6), 3)
+    psi = fsa.stream_function(solution)
+    assert norm(fd.as_vector([psi.dx(1), -psi.dx(0)]) - solution.velocity) < 1e-14
 
 
 @both

@@ -1,5 +1,6 @@
 """The command, as a user runs it."""
 
+import contextlib
 import fcntl
 import json
 import os
@@ -156,7 +157,10 @@ def test_resume_after_kills_on_changing_ranks(case, unbroken):
         ) as process:
             assert any(line.startswith(f"step   {step}") for line in process.stdout)
             time.sleep(0.02)  # the checkpoint is being written now
-            subprocess.run(["pkill", f"-{signal.SIGKILL.value}", "-s", str(process.pid)], check=True)
+            for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):  # mpiexec and its ranks, all at once
+                with contextlib.suppress(ProcessLookupError):
+                    if os.getsid(pid) == process.pid:
+                        os.kill(pid, signal.SIGKILL)
     result = run(command)
     assert result.returncode == 0 and "Resuming at step" in result.stdout, result.stderr
     assert table("out") == pytest.approx(table(unbroken), rel=1e-9)

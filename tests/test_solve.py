@@ -30,7 +30,7 @@ def figures(problem, mesh, degree=2, **settings):
 )
 def test_smooth_errors_match_an_independent_code(cells, degree, error):
     solution = fsa.solve(problem_of("smooth"), fd.UnitSquareMesh(cells, cells), degree, penalty=10)
-    digits = 0.04 if degree == 12 else 1e-3  # that value has two digits
+    digits = 0.01 if degree == 12 else 1e-3  # that value has two digits
     assert fsa.errors(solution).gradient == pytest.approx(error, rel=digits)
     assert solution.solver == "stream-function"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..discretisation import Discretisation
@@ -26,13 +27,18 @@ from .stream import NotApplicable, StreamFunction
 
 MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
 
+#: In 3D, a direct solve of this size is slower than multigrid.
+_SLOW_BYTES = 8e9
+#: About where a factor has more entries than 32-bit indices can count.
+_INDEXABLE_BYTES = 30e9
+
 
 def direct_bytes(grid: Discretisation) -> float:
     """The memory of a direct solve on a bulky domain: nested dissection's growth, fitted on squares and cubes."""
     cells, p = grid.geometry.cell_count, grid.degree
     if grid.dimension == 2:
-        return 90 * cells * (p + 1) ** 2 * (p + 1) * (1 + math.log2(cells) / 2)
-    return 150 * (cells * (p + 1) * (p + 2) * 3) * (p + 1) * (p + 2) * cells ** (1 / 3) / 6
+        return 90 * cells * (p + 1) ** 3 * (1 + math.log2(cells) / 2)
+    return 120 * ((p + 1) * (p + 2)) ** 2 * cells ** (4 / 3)
 
 
 def available_bytes(comm: MPI.Intracomm) -> float:
@@ -54,11 +60,13 @@ def available_bytes(comm: MPI.Intracomm) -> float:
 
 def _needs_multigrid(grid: Discretisation) -> bool:
     needed, available = direct_bytes(grid), available_bytes(grid.comm)
+    if grid.comm.size == 1 and PETSc.IntType().itemsize == 4:
+        available = min(available, _INDEXABLE_BYTES)
     if needed <= 0.8 * available:
-        return False
+        return grid.dimension == 3 and needed > _SLOW_BYTES and parent_of(grid.mesh) is not None
     if parent_of(grid.mesh) is None:
         raise InputError(
-            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB are free, and the mesh"
+            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB can be used, and the mesh"
             " has no hierarchy for multigrid. Refine a coarser mesh with MeshHierarchy or refine(), or pass"
             " solver='direct' to try anyway"
         )
