@@ -1,7 +1,9 @@
 """Stokes flow with H(div)-conforming DG, pressure-robust error estimates and adaptive refinement."""
 
 import importlib
+import importlib.metadata
 import importlib.util
+import re
 from typing import Any
 
 __version__ = "0.1.0"
@@ -34,13 +36,20 @@ __all__ = sorted(_HOMES)
 
 
 def _require_firedrake() -> None:
-    if importlib.util.find_spec("firedrake") is None:
-        raise ModuleNotFoundError(
-            "firedrake_stokes_apost needs Firedrake 2026.10 or later, and this Python has none. Activate Firedrake's"
-            " environment (https://www.firedrakeproject.org/install.html), or run your command through"
-            " scripts/with-firedrake in a checkout, which builds one. The package 'manufactured' works without it.",
-            name="firedrake",
-        )
+    found = "none"
+    if importlib.util.find_spec("firedrake") is not None:
+        try:
+            found = importlib.metadata.version("firedrake")
+        except importlib.metadata.PackageNotFoundError:  # a source tree on the path
+            return
+        if tuple(map(int, re.findall(r"\d+", found)[:2])) >= (2026, 10):
+            return
+    raise ModuleNotFoundError(
+        f"firedrake_stokes_apost needs Firedrake 2026.10 or later, and this Python has {found}. Activate a recent"
+        " one's environment (https://www.firedrakeproject.org/install.html), or run your command through"
+        " scripts/with-firedrake in a checkout, which builds one. The package 'manufactured' works without it.",
+        name="firedrake",
+    )
 
 
 def __getattr__(name: str) -> Any:
@@ -49,7 +58,8 @@ def __getattr__(name: str) -> Any:
     if _HOMES[name] not in _WITHOUT_FIREDRAKE:
         _require_firedrake()
     module = importlib.import_module(f".{_HOMES[name]}", __name__)
-    return module if _HOMES[name] == name else getattr(module, name)
+    globals()[name] = module if _HOMES[name] == name else getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -7,6 +7,8 @@ import sys
 import pytest
 from helpers import ENVIRONMENT, ROOT, run
 
+import firedrake_stokes_apost
+
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 
 
@@ -56,6 +58,12 @@ fsa.solve
 """
     result = run([sys.executable, "-c", program])
     assert result.stdout == "0 1\n" and result.stderr.count("needs Firedrake 2026.10") == 2
+
+
+def test_an_old_firedrake_is_named(monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "2025.10.2")
+    with pytest.raises(ImportError, match="this Python has 2025.10.2"):
+        firedrake_stokes_apost._require_firedrake()
 
 
 def test_wrapper_makes_this_checkout_importable(tmp_path):

@@ -66,8 +66,8 @@ def _needs_multigrid(grid: Discretisation) -> bool:
         return grid.dimension == 3 and needed > _SLOW_BYTES and parent_of(grid.mesh) is not None
     if parent_of(grid.mesh) is None:
         raise InputError(
-            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB can be used, and the mesh"
-            " has no hierarchy for multigrid. Refine a coarser mesh with MeshHierarchy or refine(), or pass"
+            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB can be used, and"
+            " the mesh has no hierarchy for multigrid. Refine a coarser mesh with MeshHierarchy or refine(), or pass"
             " solver='direct' to try anyway"
         )
     return True
