@@ -28,7 +28,7 @@ FORMAT, FORMAT_VERSION = "firedrake-stokes-apost study", 1
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
-_LAWS = {"h": "h^rate", "dofs": "dofs^(-rate)", "degree": "exp(-rate p)"}
+_LAWS = {"h": "h", "dofs": "1/dofs", "degree": "exp(-p)"}
 
 
 def package_versions() -> dict[str, str]:
@@ -148,13 +148,14 @@ class Study:
     def _table(self, full: bool = False) -> Table:
         notes, against = [], AGAINST[self.kind]
         if against is not None and (rate := self.rate()) is not None:
-            name = "error" if self.quantity == "error" else "eta"
-            fit = f"Rate over the last {min(3, sum(not r.at_floor for r in self.records))} points: {rate:.2f}"
+            name = "the error" if self.quantity == "error" else "eta"
+            points = min(3, sum(not record.at_floor for record in self.records))
+            fit = f"Rate of {name} in {_LAWS[against]}, over the last {points} points: {rate:.2f}"
             decade = last_decade(self.records)
             if self.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
                 fit += f"; over the last tenfold growth in dofs: {fitted_rate(decade, self.quantity, against):.2f}"
             optimal = "" if self.optimal_rate is None else f"; optimal: {self.optimal_rate:.3g}"
-            notes.append(f"{fit}{optimal} ({name} ~ {_LAWS[against]}).")
+            notes.append(f"{fit}{optimal}.")
         if any(record.at_floor for record in self.records):
             notes.append("Rows at round-off are left out of the rates.")
         return Table(self.title, self._columns(full), notes)
