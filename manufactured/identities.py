@@ -7,7 +7,7 @@ import contextlib
 import itertools
 import operator
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import mpmath
@@ -21,7 +21,7 @@ _MAX_CONDITIONS = 6
 _SATURATION = {sp.exp: 20, sp.tanh: 20, sp.sinh: 20, sp.cosh: 20, sp.erf: 5}
 
 
-_LOGIC = {
+_LOGIC: dict[Any, Callable[..., Any]] = {
     sp.Lt: operator.lt,
     sp.Le: operator.le,
     sp.Gt: operator.gt,
@@ -109,7 +109,8 @@ def vanishes(expression: sp.Expr, digits: int = 45) -> bool | None:
     verdict: bool | None = True if len(conditions) <= _MAX_CONDITIONS else None
     with mpmath.workdps(DIGITS):
         for branch in _branches(expression, conditions) if verdict else [expression]:
-            clear, flat = [], []
+            clear: list[Any] = []
+            flat: list[Any] = []
             for point in (_Point(coordinates, digits) for coordinates in _points()):
                 with contextlib.suppress(*_NO_VALUE):
                     if mpmath.isfinite(value := point.value(branch)):
