@@ -263,3 +263,15 @@ def test_a_field_that_ignores_the_inflow_is_not_taken_for_exact():
         boundary={"inlet": fsa.Velocity((1, 0)), "outlet": fsa.Traction(), "walls": fsa.FreeSlip()}
     )
     assert fsa.estimate(fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))).total > 1
+
+
+@both
+@pytest.mark.parametrize("name", ["smooth", "burstedde"])
+def test_a_reconstruction_can_be_estimated_in_its_turn(name):
+    """It is a macro element's function, so this goes through the split mesh."""
+    problem = problem_of(name)
+    w = fsa.reconstruct(fsa.solve(problem, fsa.initial_mesh(problem.exact, 1 / 2), 2))
+    solution = fsa.Solution.from_velocity(problem, w)
+    exact = problem.boundary["on_boundary"]._field.on(solution.mesh, None)
+    assert fsa.errors(solution).gradient == pytest.approx(norm(fd.grad(w - exact), 14), rel=1e-6)
+    assert solution.divergence < 1e-12
