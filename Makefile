@@ -13,7 +13,7 @@ demo:
 
 test: tools
 	$(LOCAL) $(RUN) $(PYTEST)
-	$(LOCAL) $(RUN) mpiexec -n 1 $(PYTEST) -x : -n 1 $(PYTEST) -x --no-summary -p no:cacheprovider -qq
+	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) -x --color=no -p no:cacheprovider
 
 test-slow: tools
 	$(LOCAL) $(RUN) $(PYTEST) -m slow -s
