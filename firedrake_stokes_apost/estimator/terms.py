@@ -8,6 +8,7 @@ import ufl
 from .. import reference
 from ..discretisation import Discretisation, is_zero
 from ..exceptions import InputError
+from ..parallel import anywhere
 from ..solution import Solution
 from . import indicators
 from .irregular import RoughForce
@@ -69,7 +70,7 @@ def squared_terms(solution: Solution, u: Any, rough: RoughForce | None) -> dict[
     forms = [indicators.res(grid, u, projected, w["res"]), indicators.osc(grid, curl, projected, w["osc"])]
     if rough is not None:
         forms.append(indicators.force_jump(grid, rough.one_sided, w["force_jump"]))
-        if grid.comm.allreduce(int(rough.cut.sum())):
+        if anywhere(grid.comm, rough.cut):
             mean = project(
                 grid, grid.force, grid.degree - 2, ufl.dx(grid.mesh, degree=2 * grid.degree + 12), "the force"
             )

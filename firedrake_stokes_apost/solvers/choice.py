@@ -19,7 +19,7 @@ from ..linear import NotPositiveDefinite
 from ..meshes.lineage import parent_of
 from ..parallel import smallest, stage, warn
 from ..scheme import Scheme
-from .augmented import AugmentedLagrangian
+from .augmented import GAMMA, AugmentedLagrangian
 from .iteration import Corrector, Result, iterate
 from .multigrid import COARSE_CELLS, Multigrid
 from .options import Options
@@ -97,7 +97,7 @@ def solve_velocity(
     methods: list[Callable[..., Corrector]] = [partial(Multigrid, scheme, divergence)]
     if solver == "direct":
         # Very flat cells can leave too few digits for the quicker methods.
-        methods = [partial(AugmentedLagrangian, scheme, divergence, gamma=gamma) for gamma in (1e5, 1e1)]
+        methods = [partial(AugmentedLagrangian, scheme, divergence, gamma=gamma) for gamma in (GAMMA, 1e1)]
         methods[:0] = [partial(StreamFunction, scheme)] if scheme.grid.dimension == 2 else []
     failure = ConvergenceError()
     for method in methods:
