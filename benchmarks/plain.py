@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from firedrake_stokes_apost.fields import to_ufl
+from firedrake_stokes_apost.conversion import to_ufl
 from firedrake_stokes_apost.geometry import Geometry
 from manufactured import ExactSolution
 

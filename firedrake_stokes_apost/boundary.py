@@ -76,7 +76,7 @@ class Boundary:
                 if field.is_zero:
                     field.on(self.geometry.mesh, self._viscosity)  # checks its dimension
                 else:
-                    fields[label] = field
+                    fields[label] = field.fixed(self.geometry.mesh)
         return fields
 
     def _select(self, fields: dict[int, Field], gradient: bool = False) -> Any:

@@ -1,6 +1,7 @@
 """A problem on one mesh at one degree: what the scheme and the estimator both build on."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from ufl.algorithms import expand_derivatives
 from . import reference
 from .assembly import assemble, collector_paused
 from .boundary import Boundary
+from .enclosure import quadrature
+from .enclosure.partition import Partition
 from .exceptions import InputError, check_integer
 from .fields import Field
 from .geometry import Geometry
@@ -20,6 +23,7 @@ from .problem import StokesProblem
 from .reduced_element import REDUCED
 from .reference import Element
 from .settings import MAX_DEGREE
+from .survey import Survey
 
 
 def is_zero(expression: Any) -> bool:
@@ -37,14 +41,23 @@ class Discretisation:
         self.dimension = self.geometry.dimension
         check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
         self.geometry.check_domain()
-        self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
+        self.problem, self.mesh, self.degree, self.comm = problem._fixed(), mesh, int(degree), mesh.comm
         self.viscosity = Constant(problem.viscosity)
         self.normal = FacetNormal(mesh)
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
         self.boundary = Boundary(problem, self.geometry, self.viscosity)
-        self.force = ufl.zero(self.dimension) if problem._force is None else problem._force.on(mesh, self.viscosity)
+        self.force_field = problem._force and problem._force.fixed(mesh)
+        self.force = self.force_field.on(mesh, self.viscosity) if self.force_field else ufl.zero(self.dimension)
+        self.survey = Survey(self)
         self.velocity_element = self.element(REDUCED, self.degree)
         self._nodes: dict[Element, Gather] = {}
+
+    @cached_property
+    def curl_force(self) -> Any:
+        """curl f in each cell."""
+        if self.force_field is None:
+            return ufl.zero(*{2: (), 3: (3,)}[self.dimension])
+        return self.force_field.curl(self.mesh, self.viscosity)
 
     def element(self, family: str, degree: int, variant: str | None = None) -> Element:
         return Element(family, self.dimension, degree, variant)
@@ -109,22 +122,44 @@ class Discretisation:
         highest = max([p, *(degree or 0 for degree in degrees)])
         return min(2 * highest if squared else highest + p + 1, 2 * p + 24)
 
-    def integrate(self, form: ufl.Form, data: str = "the data") -> np.ndarray:
+    def integrate(self, form: ufl.Form, data: str = "the data", *partitions: Partition | None) -> np.ndarray:
         """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
 
         Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
+        `partitions` of the cells or of the boundary take over from the kernels in their special cells.
         """
-        space = form.arguments()[0].function_space()
-        result = np.zeros((space.dof_dset.size, *space.value_shape))
+        self.geometry.check_unmoved()
+        (test,) = form.arguments()
+        nodes = cell_nodes(test.function_space())
+        kinds = {self.dimension: "cell", self.dimension - 1: "exterior_facet"}
+        partition_for = {kinds[parts.pieces.dimension]: parts for parts in partitions if parts is not None}
+        result = np.zeros((*nodes.indices.shape, *test.ufl_shape))
         with collector_paused():
             # Derivatives may turn out to be zero, and Firedrake cannot assemble a form that is.
             integrals = [
                 integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())
             ]
         for kind in dict.fromkeys(integral.integral_type() for integral in integrals):
-            result += assemble(
-                ufl.Form([integral for integral in integrals if integral.integral_type() == kind])
-            ).dat.data_ro
+            own, parts = (
+                [integral for integral in integrals if integral.integral_type() == kind],
+                partition_for.get(kind),
+            )
+            values = np.zeros(result.shape)
+            if parts is None or parts.program.compiles:
+                values = nodes.read(assemble(ufl.Form(own)).dat.data_ro)
+            if parts is not None and anywhere(self.comm, parts.special):
+                values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
+            result += values
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
-        return cell_nodes(space).read(result)
+        return result
+
+    def project(self, expression: Any, degree: int, measure: ufl.Measure, name: str, parts: Partition | None) -> Any:
+        """The L² projection onto polynomials of `degree` in each cell; zero for a negative degree."""
+        if degree < 0 or is_zero(expression):
+            return ufl.zero(*expression.ufl_shape)
+        test = self.test_function(degree, self.dimension if expression.ufl_shape else None)
+        moments = self.integrate(ufl.inner(expression, test) * measure, name, parts)
+        modes = reference.from_orthonormal(self.dimension, degree)
+        values = np.moveaxis(moments, 1, -1) @ (modes.T @ modes)
+        return self.broken(degree, (np.moveaxis(values, -1, 1).T / abs(self.geometry.determinant)).T)

@@ -77,6 +77,11 @@ class Geometry:
         self.inverse = cofactors / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
 
+    def check_unmoved(self) -> None:
+        """Raise if the mesh no longer has these cells."""
+        if anywhere(self.comm, cell_vertices(self.mesh) != self.vertices):
+            raise InputError("the mesh was moved after the solve, so the solution no longer fits it. Solve again")
+
     def _refuse(self, cells: np.ndarray, what: str) -> None:
         if anywhere(self.comm, cells):
             raise InputError(f"the mesh has {what} at {first_point(self.comm, centroids(self.vertices[cells]))}")

@@ -1,19 +1,16 @@
 """The velocity on the walls as the scheme takes it: projected on each facet, and with no net flux."""
 
-import contextlib
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from firedrake import TestFunction, VectorFunctionSpace
-from ufl.algorithms import extract_coefficients
 
 from . import reference
 from .discretisation import Discretisation, is_zero
+from .enclosure.points import TIE
 from .exceptions import InputError
-from .geometry import centroids
-from .parallel import largest, total, warn
+from .parallel import total, warn
 
 
 @dataclass(frozen=True)
@@ -27,16 +24,15 @@ class Inflow:
     negligible: bool
 
 
-def _size_inside(grid: Discretisation) -> float:
-    """The size of the boundary formulas at a few cell centres, which sets the size of their round-off."""
-    sizes = [0.0]
-    cells = np.linspace(0, grid.geometry.size, 5)[1:-1].astype(int)[: grid.geometry.size]
-    for field in grid.boundary.velocities.values():
-        value = field.on(grid.mesh, grid.viscosity)
-        for point in [] if extract_coefficients(value) else centroids(grid.geometry.vertices[cells]):
-            with contextlib.suppress(Exception):  # the formula need not make sense off the boundary
-                sizes += [abs(float(component(tuple(point.tolist())))) for component in value]
-    return largest(grid.comm, [size for size in sizes if math.isfinite(size)])
+def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
+    """What quadrature may have missed of the flux through each (cell, facet), and the round-off in all the flux."""
+    parts = grid.survey.boundary
+    if parts is None:
+        return np.zeros(grid.geometry.on_boundary.shape), 0.0
+    own, measure = slice(grid.dimension), parts.pieces.measure
+    missed = np.where(parts.unbounded, abs(parts.known.centre), 2 * parts.miss(parts.degree))[own].sum(axis=0)
+    noise = np.nan_to_num(parts.known.noise[own], posinf=0.0).sum(axis=0)
+    return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(grid.comm, noise * measure)
 
 
 def inflow(grid: Discretisation, degree: int) -> Inflow:
@@ -51,21 +47,21 @@ def inflow(grid: Discretisation, degree: int) -> Inflow:
     # A second, coarser rule measures the quadrature error of the first.
     form = ufl.inner(ufl.as_vector([*g, ufl.sqrt(ufl.dot(g, g)), 0]), test) * ufl.ds(degree=rule)
     form += ufl.dot(g, n) * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
-    moments = grid.integrate(form, "the boundary velocity")
+    moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary)
     moments = moments.reshape(geometry.size, d + 1, moments.shape[1] // (d + 1), d + 2)
     at_points, from_normal = reference.trace_matrices(element, degree)
     projected = (at_points @ moments[..., :d] / geometry.facet_area[..., None, None]).transpose(0, 3, 1, 2)
 
     cells, facets = np.nonzero(boundary.wall)
-    area, sign = geometry.facet_area[cells, facets], np.sign(geometry.determinant[cells])
+    sign = np.sign(geometry.determinant[cells])
     normal_moments = np.einsum("fki,fi->fk", moments[cells, facets, :, :d], geometry.normal[cells, facets])
     values = sign[:, None] * np.einsum("fk,fkj->fj", normal_moments, from_normal[facets])
     # The trace basis sums to one.
     flux, (speed, coarse_flux) = normal_moments.sum(axis=1), moments[cells, facets, :, d:].sum(axis=1).T
 
-    round_off = 1e-13 * _size_inside(grid) * total(comm, area)
+    missed, round_off = _uncertainty(grid)
     if not boundary.has_traction and (net := total(comm, flux)):
-        doubt = abs(flux - coarse_flux)
+        doubt = abs(flux - coarse_flux) + missed[cells, facets] / 10
         size = total(comm, speed)
         balance = f"inflow {total(comm, -flux[flux < 0]):.9g} and outflow {total(comm, flux[flux > 0]):.9g}"
         if abs(net) > min(10 * total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:

@@ -85,7 +85,9 @@ def _facets(solution: Solution, boundary: Tag) -> np.ndarray:
 def _facet_integrals(solution: Solution, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
     """The integral of a vector over each boundary facet, indexed (cell, facet, component)."""
     test = TestFunction(VectorFunctionSpace(solution._grid.mesh, "HDiv Trace", 0))
-    return solution._grid.integrate(ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data")
+    return solution._grid.integrate(
+        ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data", solution._grid.survey.boundary_squares
+    )
 
 
 def facet_fluxes(solution: Solution) -> np.ndarray:
@@ -144,6 +146,7 @@ def stream_function(solution: Solution) -> Function:
     grid, u = solution._grid, solution._broken_velocity()
     if grid.dimension != 2:
         raise InputError("a stream function exists only in 2D")
+    grid.geometry.check_unmoved()
     space = grid.space(grid.element("CG", solution.degree + 1))
     test, measure = TestFunction(space), ufl.dx(degree=2 * solution.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat

@@ -75,10 +75,10 @@ class Scheme:
         v, mu = grid.test_function(self.family.degree, grid.dimension), grid.problem.viscosity
         load = np.zeros((grid.geometry.size, v.function_space().finat_element.space_dimension(), grid.dimension))
         terms = (
-            (inner(grid.force, v), ufl.dx, [grid.problem._force], "the force"),
-            (inner(boundary.stress, v), ufl.ds, boundary.tractions.values(), "the traction"),
+            (inner(grid.force, v), ufl.dx, [grid.force_field], "the force", grid.survey.force),
+            (inner(boundary.stress, v), ufl.ds, boundary.tractions.values(), "the traction", grid.survey.boundary),
         )
-        for integrand, measure, fields, name in terms:
+        for integrand, measure, fields, name, parts in terms:
             if not is_zero(integrand):
-                load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name) / mu
+                load += grid.integrate(integrand * measure(degree=grid.data_quadrature(fields)), name, parts) / mu
         return load

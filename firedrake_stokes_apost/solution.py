@@ -15,7 +15,7 @@ from .exceptions import InputError, check_choice, check_positive
 from .external import External, adopt, cell_values
 from .indexing import function_of
 from .linear import Parameters
-from .parallel import stage
+from .parallel import largest, stage
 from .pressure import Recovery
 from .problem import StokesProblem
 from .scheme import Scheme
@@ -23,6 +23,7 @@ from .settings import FAMILIES, SOLVERS
 from .solvers.choice import choose, solve_velocity
 from .solvers.options import Options
 from .transfer import Transfer
+from .wall_jumps import WallJumps, wall_jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Solution:
                 )
             pressure = pressure.copy(deepcopy=True)
         return cls(
-            problem=problem,
+            problem=external.grid.problem,
             velocity=velocity.copy(deepcopy=True),  # the checks must stay true
             degree=external.grid.degree,
             family=external.family,
@@ -98,6 +99,13 @@ class Solution:
         """
         with stage("pressure", self.times), collector_paused():
             return self._given_pressure if self._recovery is None else self._recovery.pressure()
+
+    @cached_property
+    def _wall_jumps(self) -> WallJumps:
+        """Where the boundary velocity jumps by enough to matter in this flow. All ranks must ask the first time."""
+        return wall_jumps(
+            self._grid, self._grid.survey.boundary, 1e-5 * largest(self._grid.comm, abs(self._cell_values()))
+        )
 
     def _cell_values(self) -> np.ndarray:
         """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
@@ -169,7 +177,7 @@ def solve(
     # On flows that the scheme has exactly, round-off grew with the degree as below.
     rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(restricted)
     return Solution(
-        problem=problem,
+        problem=grid.problem,
         velocity=velocity,
         degree=grid.degree,
         family=family,

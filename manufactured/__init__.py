@@ -1,9 +1,9 @@
 """Exact solutions of the Stokes equations, in SymPy. This package does not need Firedrake."""
 
 from .catalogue import get, names
-from .domains import Box
+from .domains import Box, Corner
 from .parser import parse
 from .solution import ExactSolution
 from .symbols import FormulaError
 
-__all__ = ["Box", "ExactSolution", "FormulaError", "get", "names", "parse"]
+__all__ = ["Box", "Corner", "ExactSolution", "FormulaError", "get", "names", "parse"]

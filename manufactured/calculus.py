@@ -10,9 +10,17 @@ from .symbols import COORDINATES
 Vector: TypeAlias = sp.ImmutableMatrix
 
 
+class _Remainder(sp.Function):
+    """Mod, with the derivatives that it has between its jumps."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One if argindex == 1 else (self - self.args[0]) / self.args[1]
+
+
 def gradient(field: sp.Expr, dimension: int) -> Vector:
     """∇φ."""
-    return Vector([as_piecewise(field).diff(c) for c in COORDINATES[:dimension]])
+    field = as_piecewise(field).replace(sp.Mod, _Remainder)
+    return Vector([field.diff(c).replace(_Remainder, sp.Mod) for c in COORDINATES[:dimension]])
 
 
 def jacobian(field: Vector) -> sp.ImmutableMatrix:

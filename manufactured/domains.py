@@ -1,7 +1,25 @@
-"""Descriptions of the domains that exact solutions live on. Each has a bounding box, and none holds a mesh."""
+"""Descriptions of the domains that exact solutions live on. None holds a mesh.
 
+Each has a bounding box, the `arcs` of polar angles that meet it, and a test for points inside.
+"""
+
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+
+def _inside_box(point: Sequence[float], lower: Sequence[float], upper: Sequence[float]) -> bool:
+    return all(a < c < b for c, a, b in zip(point, lower, upper, strict=True))
+
+
+def _arcs_of_box(lower: Sequence[float], upper: Sequence[float]) -> list[tuple[float, float]]:
+    if _inside_box((0, 0), lower[:2], upper[:2]):
+        return [(0.0, 4.0), (3.0, 7.0)]
+    middle = math.atan2(lower[1] + upper[1], lower[0] + upper[0])
+    corners = [corner for corner in itertools.product(*zip(lower[:2], upper[:2], strict=True)) if any(corner)]
+    offsets = [math.remainder(math.atan2(b, a) - middle, 2 * math.pi) for a, b in corners]
+    return [(middle + min(offsets), middle + max(offsets))]
 
 
 @dataclass(frozen=True)
@@ -17,6 +35,13 @@ class Box:
         if not all(0 < b - a < math.inf for a, b in zip(self.lower, self.upper, strict=True)):
             raise ValueError(f"the corner {self.upper} of a box must lie beyond {self.lower} in every coordinate")
 
+    @property
+    def arcs(self) -> list[tuple[float, float]]:
+        return _arcs_of_box(self.lower, self.upper)
+
+    def contains(self, point: Sequence[float]) -> bool:
+        return _inside_box(point, self.lower, self.upper)
+
     def __str__(self) -> str:
         return " x ".join(f"({a:g}, {b:g})" for a, b in zip(self.lower, self.upper, strict=True))
 
@@ -28,6 +53,19 @@ class Corner:
     angle: float
     lower = (-1.0, -1.0)
     upper = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "angle", float(self.angle))
+        if not 0 < self.angle < 2 * math.pi:
+            raise ValueError(f"the angle of a corner lies strictly between 0 and 2*pi, not {self.angle:g}")
+
+    @property
+    def arcs(self) -> list[tuple[float, float]]:
+        return [(0.0, self.angle)]
+
+    def contains(self, point: Sequence[float]) -> bool:
+        angle = math.atan2(point[1], point[0]) % (2 * math.pi)
+        return _inside_box(point, self.lower, self.upper) and 0 < angle < self.angle
 
     def __str__(self) -> str:
         return f"(-1, 1)^2 at polar angles from 0 to {math.degrees(self.angle):g} degrees"
@@ -49,6 +87,14 @@ class Annulus:
     @property
     def upper(self) -> tuple[float, float]:
         return self.outer_radius, self.outer_centre + self.outer_radius
+
+    @property
+    def arcs(self) -> list[tuple[float, float]]:
+        return _arcs_of_box(self.lower, self.upper)
+
+    def contains(self, point: Sequence[float]) -> bool:
+        outer, inner = (math.dist(point, (0, centre)) for centre in (self.outer_centre, self.inner_centre))
+        return outer < self.outer_radius and inner > self.inner_radius
 
     def __str__(self) -> str:
         return (

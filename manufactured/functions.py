@@ -21,6 +21,8 @@ def _nested_power(expression: sp.Basic) -> float:
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     """Return base^exponent, or refuse it before SymPy sets out to compute a huge integer."""
+    if base is sp.E or isinstance(base, sp.exp):
+        return _exp(base.as_base_exp()[1] * exponent)
     constant = abs(float(exponent.as_coeff_Add()[0] if exponent.free_symbols else exponent))
     if base.is_Rational and base != 0:
         too_large = constant * math.log2(max(abs(base.p), base.q)) > MAX_BITS
@@ -61,9 +63,29 @@ def check_value(expression: sp.Expr) -> sp.Expr:
         value = number.evalf()
         if not value.is_real:
             raise FormulaError(f"{shorten(number)} is not a real number")
-        if abs(value) > MAX_MAGNITUDE or 0 < abs(value) < sp.Float("1e-5000"):
-            raise FormulaError("a number is too large or too small for double precision")
+        if abs(value) > MAX_MAGNITUDE:
+            raise FormulaError("a number is too large for double precision")
     return expression
+
+
+def _step(argument: sp.Expr) -> sp.Expr:
+    """Heaviside's function, which is 1 at 0."""
+    return sp.S.One if argument == 0 else sp.Heaviside(argument)
+
+
+def _modulo(dividend: sp.Expr, divisor: sp.Expr) -> sp.Expr:
+    if divisor == 0:
+        raise FormulaError("Mod divides by zero")
+    return sp.Mod(dividend, divisor)
+
+
+def _bessel(kind: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
+    def function(order: sp.Expr, argument: sp.Expr) -> sp.Expr:
+        if not (order.is_number and abs(order) <= MAX_POWER):
+            raise FormulaError(f"{kind} takes its order first, a number up to {MAX_POWER}, not {shorten(order)}")
+        return kind(order, argument)
+
+    return function
 
 
 _UNARY: dict[str, Callable[..., sp.Expr]] = {
@@ -79,7 +101,7 @@ _UNARY: dict[str, Callable[..., sp.Expr]] = {
     "asinh": sp.asinh,
     "acosh": sp.acosh,
     "atanh": sp.atanh,
-    "Heaviside": sp.Heaviside,
+    "Heaviside": _step,
 }
 _BINARY: dict[str, Callable[..., sp.Expr]] = {
     "atan2": sp.atan2,
@@ -92,5 +114,15 @@ _BINARY: dict[str, Callable[..., sp.Expr]] = {
     "Max": sp.Max,
 }
 
-#: name -> (function, number of arguments)
-FUNCTIONS = {name: (f, 1) for name, f in _UNARY.items()} | {name: (f, 2) for name, f in _BINARY.items()}
+#: name -> (function, number of arguments), for the functions whose names a constant may take over.
+YIELDING: dict[str, tuple[Callable[..., sp.Expr], int]] = {
+    **{name: (getattr(sp, name), 1) for name in "erfc sech csch coth sec csc cot".split()},
+    **dict.fromkeys(("Mod", "mod"), (_modulo, 2)),
+    **{
+        name: (_bessel(getattr(sp, f"bessel{kind}")), 2)
+        for kind in "jyik"
+        for name in (f"bessel{kind}", f"bessel_{kind.upper()}")
+    },
+}
+#: The same for all functions.
+FUNCTIONS = {name: (f, 1) for name, f in _UNARY.items()} | {name: (f, 2) for name, f in _BINARY.items()} | YIELDING

@@ -14,11 +14,13 @@ import mpmath
 import sympy as sp
 from sympy.core.relational import Relational
 
+from .domains import Domain
+from .polar import polar_angle
 from .symbols import COORDINATES, DIGITS, mu
 
 _MAX_CONDITIONS = 6
 # Beyond these arguments a layer is so flat that a non-zero formula may cancel to every digit.
-_SATURATION = {sp.exp: 20, sp.tanh: 20, sp.sinh: 20, sp.cosh: 20, sp.erf: 5}
+_SATURATION = {sp.exp: 20, sp.tanh: 20, sp.sinh: 20, sp.cosh: 20, sp.sech: 20, sp.erf: 5, sp.erfc: 5}
 
 
 _LOGIC: dict[Any, Callable[..., Any]] = {
@@ -32,6 +34,11 @@ _LOGIC: dict[Any, Callable[..., Any]] = {
     sp.And: lambda *truths: all(truths),
     sp.Or: lambda *truths: any(truths),
     sp.ITE: lambda test, yes, no: yes if test else no,
+}
+_OTHER_NAMES: dict[Any, Callable[..., Any]] = {
+    sp.Pow: mpmath.power,
+    sp.Mod: operator.mod,
+    polar_angle: lambda across, up: mpmath.atan2(up, across),
 }
 #: What evaluation raises at a point where a formula makes no sense, or for a function that mpmath lacks.
 _NO_VALUE = (ArithmeticError, TypeError, AttributeError, ValueError, StopIteration)
@@ -57,8 +64,10 @@ class _Point:
             return self.value(next(piece.expr for piece in node.args if self.value(piece.cond)))
         arguments = [self.value(argument) for argument in node.args]
         if node.is_Add:
-            value = mpmath.fsum(arguments)
-            return value if abs(value) > mpmath.fsum(arguments, absolute=True) / 10**self.digits else mpmath.mpf(0)
+            value, lost = mpmath.fsum(arguments), mpmath.fsum(arguments, absolute=True) / 10**self.digits
+            # A term below the digits that count may be the far tail of a narrow peak.
+            self.saturated |= any(0 < abs(term) <= lost for term in arguments)
+            return value if abs(value) > lost else mpmath.mpf(0)
         if node.is_Mul:
             return mpmath.fprod(arguments)
         if node.func in _LOGIC:
@@ -66,7 +75,7 @@ class _Point:
         if abs(arguments[-1]) > 1e30:
             raise OverflowError
         self.saturated |= abs(arguments[0]) > _SATURATION.get(node.func, mpmath.inf)
-        return (mpmath.power if node.is_Pow else getattr(mpmath, node.func.__name__))(*arguments)
+        return (_OTHER_NAMES.get(node.func) or getattr(mpmath, node.func.__name__))(*arguments)
 
 
 def _points() -> Iterator[list[float]]:
@@ -81,17 +90,30 @@ def _is_root_of_square(node: sp.Basic) -> bool:
     return bool(node.is_Pow and node.base.is_Pow and node.base.exp.is_even and not node.exp.is_integer)
 
 
+def step(argument: sp.Expr, at_zero: sp.Expr = sp.S.Half) -> sp.Expr:
+    """Heaviside's function. SymPy's default of ½ at zero stands for 1, so that a step can pick out a wall."""
+    if at_zero in (sp.S.Half, 1):
+        return sp.Piecewise((1, argument >= 0), (0, True))
+    return sp.Piecewise((at_zero, sp.Eq(argument, 0)), (1, argument >= 0), (0, True))
+
+
 def as_piecewise(expression: sp.Expr) -> sp.Expr:
     """Write abs, √(a²), sign, min, max and Heaviside as Piecewise, which differentiates branch by branch."""
     rules = {
         sp.Abs: lambda a: sp.Piecewise((a, a >= 0), (-a, True)),
-        sp.sign: lambda a: sp.Piecewise((1, a >= 0), (-1, True)),
-        sp.Heaviside: lambda a, *_: sp.Piecewise((1, a >= 0), (0, True)),
+        sp.sign: lambda a: sp.Piecewise((0, sp.Eq(a, 0)), (1, a >= 0), (-1, True)),
+        sp.Heaviside: step,
         sp.Max: lambda a, *b: sp.Piecewise((a, a >= sp.Max(*b)), (as_piecewise(sp.Max(*b)), True)),
         sp.Min: lambda a, *b: sp.Piecewise((a, a <= sp.Min(*b)), (as_piecewise(sp.Min(*b)), True)),
     }
     expression = expression.replace(_is_root_of_square, lambda n: rules[sp.Abs](n.base.base) ** (n.base.exp * n.exp))
     return expression.replace(lambda node: node.func in rules, lambda node: rules[node.func](*node.args))
+
+
+def _almost_everywhere(expression: sp.Expr) -> sp.Expr:
+    """`expression` as Piecewise, without the pieces that hold only on a curve."""
+    expression = as_piecewise(expression)
+    return expression.xreplace({test: sp.S(isinstance(test, sp.Ne)) for test in expression.atoms(sp.Eq, sp.Ne)})
 
 
 def _branches(expression: sp.Expr, conditions: list[Relational]) -> Iterator[sp.Expr]:
@@ -103,7 +125,7 @@ def vanishes(expression: sp.Expr, digits: int = 45) -> bool | None:
     """Say whether every branch of `expression` is zero everywhere, or None if that cannot be told."""
     if expression == 0:
         return True
-    expression = as_piecewise(expression)
+    expression = _almost_everywhere(expression)
     conditions = list(expression.atoms(Relational))
     # With many conditions, only the branches that the points fall in are seen.
     verdict: bool | None = True if len(conditions) <= _MAX_CONDITIONS else None
@@ -123,48 +145,51 @@ def vanishes(expression: sp.Expr, digits: int = 45) -> bool | None:
     return verdict
 
 
-def find_jump(fields: Sequence[sp.Expr], lower: Sequence[float], upper: Sequence[float]) -> list[float] | None:
-    """A point of the box where a field jumps. Each interface that parts two of 300 seeded points is bisected."""
-    fields, generator = [as_piecewise(field) for field in fields], random.Random(0)
-    conditions = sorted(set().union(*(field.atoms(Relational) for field in fields)), key=str)
-    points = [[generator.uniform(a, b) for a, b in zip(lower, upper, strict=True)] for _ in range(300)]
-    tried: list[Relational] = []
+def _sides(fields: Sequence[sp.Expr]) -> list[sp.Basic]:
+    """For each way in which the fields could jump, something whose value tells the two sides apart."""
+    nodes = set().union(*(field.atoms(Relational, sp.atan2, sp.Mod) for field in fields))
+    return [
+        sp.Ge(node.args[0], 0, evaluate=False)
+        if isinstance(node, sp.atan2)
+        else sp.floor(node.args[0] / node.args[1], evaluate=False)
+        if isinstance(node, sp.Mod)
+        else node
+        for node in sorted(nodes, key=str)
+    ]
+
+
+def _crossing(side: sp.Basic, a: Sequence[Any], b: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    """Two points between `a` and `b` that are next to each other, and on different sides."""
+    first = _Point(a).value(side)
+    for _ in range(120):
+        middle = [(mpmath.mpf(p) + q) / 2 for p, q in zip(a, b, strict=True)]
+        a, b = (middle, b) if _Point(middle).value(side) == first else (a, middle)
+    return a, b
+
+
+def find_jump(fields: Sequence[sp.Expr], domain: Domain) -> list[float] | None:
+    """A point inside the domain where a field jumps. Each interface that parts two of 300 seeded points is bisected."""
+    fields, generator = [_almost_everywhere(field) for field in fields], random.Random(0)
+    box = list(zip(domain.lower, domain.upper, strict=True))
+    points = list(filter(domain.contains, ([generator.uniform(a, b) for a, b in box] for _ in range(300))))
+    tried: list[sp.Basic] = []
     with mpmath.workdps(DIGITS):
-        for condition, (a, b) in itertools.product(conditions, itertools.pairwise(points)):
+        for side, (a, b) in itertools.product(_sides(fields), itertools.pairwise(points)):
             with contextlib.suppress(*_NO_VALUE):
                 ends = first, last = _Point(a), _Point(b)
-                if first.value(condition) == last.value(condition) or tried.count(condition) == 12:
+                if tried.count(side) == 12 or first.value(side) == last.value(side):
                     continue
-                tried.append(condition)
-                for _ in range(120):
-                    middle = [(mpmath.mpf(p) + q) / 2 for p, q in zip(a, b, strict=True)]
-                    a, b = (middle, b) if _Point(middle).value(condition) == first.value(condition) else (a, middle)
-                for field in fields:
-                    near = [_Point(side).value(field) for side in (a, b)]
+                tried.append(side)
+                pair = _crossing(side, a, b)
+                where = [float(c) for c in pair[0]]
+                around = [[c + k * (q - p) for c, p, q in zip(where, a, b, strict=True)] for k in (-1e-9, 1e-9)]
+                for field in fields if all(map(domain.contains, around)) else []:
+                    near = [_Point(point).value(field) for point in pair]
                     if abs(near[0] - near[1]) > 1e-10 * max(map(abs, near + [end.value(field) for end in ends])):
-                        return [float(c) for c in a]
+                        return [round(c / (q - p), 12) * (q - p) + 0.0 for c, (p, q) in zip(where, box, strict=True)]
     return None
 
 
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """Return an exact zero for a formula that is zero in disguise, and any other as it is."""
     return sp.S.Zero if vanishes(expression) else expression
-
-
-def is_continuous(expression: sp.Expr) -> bool | None:
-    """Say whether the branches of `expression` meet. Only a single plane interface can be told to jump."""
-    if not expression.has(sp.Piecewise, sp.sign, sp.Heaviside):
-        return True
-    expression = as_piecewise(expression)
-    conditions = list(expression.atoms(Relational))
-    for condition in conditions:
-        level = condition.lhs - condition.rhs
-        slopes = [(c, level.diff(c)) for c in COORDINATES if level.diff(c).is_number and level.diff(c) != 0]
-        if not slopes:
-            return None
-        coordinate, slope = slopes[0]
-        jump = expression.xreplace({condition: sp.true}) - expression.xreplace({condition: sp.false})
-        verdict = vanishes(jump.subs(coordinate, sp.expand(coordinate - level / slope)), digits=12)
-        if not verdict:
-            return verdict if len(conditions) == 1 else None
-    return True

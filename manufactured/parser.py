@@ -11,22 +11,33 @@ from typing import TypeAlias
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from .functions import FUNCTIONS, check_value, power
+from . import polar
+from .functions import FUNCTIONS, YIELDING, check_value, power
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 32
 
 Formula: TypeAlias = str | float | sp.Expr
+#: Names for formulas to use, each with a value that may use the ones before it.
+Parameters: TypeAlias = Mapping[str, Formula]
 
 _VARIABLES = {str(symbol): symbol for symbol in (*COORDINATES, mu)}
 _NAMES = _VARIABLES | {"pi": sp.pi, "E": sp.E, "e": sp.E}
-_RESERVED = {*_VARIABLES, *FUNCTIONS, "pi", "True", "and", "or", "conditional", "Piecewise"}
-_COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3", "\ufeff": ""})
+_POLAR = {"r": polar.r, "theta": polar.theta}
+_RESERVED = {*_VARIABLES, *FUNCTIONS.keys() - YIELDING.keys(), "pi", "True", "and", "or", "conditional", "Piecewise"}
+_COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "\ufeff": ""})
 _GREEK = {"π": "pi", "μ": "mu", "µ": "mu"}
-_NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|<=|>=|\S")
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_LOWERED = str.maketrans(_RAISED + "⁺⁻", "0123456789+-")
+_SUPERSCRIPT = rf"[⁺⁻]?[{_RAISED}]+"
+_NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|{_SUPERSCRIPT}|\*\*|[<>=!]=|\S")
+_NO_RADIUS = (
+    "r is not defined yet. In 3D it could be the distance from an axis or from the origin, so give it as a"
+    " parameter or constant, such as r = 'sqrt(x^2 + y^2)' or r = 'sqrt(x^2 + y^2 + z^2)', before it is used"
+)
 
 
 class _Parser:
@@ -56,6 +67,7 @@ class _Parser:
         if not found:
             return FormulaError(f"it ends where {wanted} should follow")
         hint = "; write products with *" if self.position and (found[0].isalnum() or found == "(") else ""
+        hint = "; compare with ==" if found == "=" else hint
         return FormulaError(f"found {shorten(found, 30)!r} where {wanted} should be{hint}")
 
     def formula(self) -> sp.Expr:
@@ -119,6 +131,9 @@ class _Parser:
             value = self.number(self.signed()) * (1 if sign == "+" else -1)
         else:
             value = self.atom()
+            if re.fullmatch(_SUPERSCRIPT, raised := self.peek()):
+                self.position += 1
+                value = check_value(power(self.number(value), sp.Integer(int(raised.translate(_LOWERED)))))
             if self.accept("^", "**"):
                 value = check_value(power(self.number(value), self.number(self.signed())))
         self.depth -= 1
@@ -144,6 +159,8 @@ class _Parser:
             return sp.true
         if token in ("conditional", "Piecewise"):
             return self.branches(token)
+        if token == "r":
+            raise FormulaError(_NO_RADIUS)
         if token not in FUNCTIONS:
             near = difflib.get_close_matches(token.lower(), [*self.names, *FUNCTIONS], n=1)
             hint = f"did you mean {near[0]!r}?" if near else f"the names are {', '.join(self.names)}"
@@ -199,6 +216,8 @@ def _exact(value: float) -> sp.Expr:
 def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
     """Put the caller's own SymPy expression in this package's symbols, whatever their assumptions."""
     unknown = sorted({str(symbol) for symbol in expression.free_symbols} - names.keys())
+    if "r" in unknown:
+        raise FormulaError(_NO_RADIUS)
     if unknown:
         raise FormulaError(f"unknown symbol {unknown[0]!r} in {shorten(expression)}; the names are {', '.join(names)}")
     if expression.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
@@ -212,25 +231,38 @@ def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
     return expression.xreplace(changes).doit().replace(sp.re, lambda a: a).replace(sp.im, lambda a: 0)
 
 
-def parse(formula: Formula, constants: Mapping[str, Formula] | None = None) -> sp.Expr:
+def _names(constants: Parameters | None, dimension: int | None) -> dict[str, sp.Expr]:
+    constants = {} if constants is None else constants
+    if not isinstance(constants, Mapping):
+        raise FormulaError(f"parameters go in a dict such as {{'U': 0.1}}, not {shorten(repr(constants))}")
+    # The user's own r or theta is never the polar one, not even above the line that defines it.
+    names = _NAMES | {name: value for name, value in _POLAR.items() if name not in constants}
+    if dimension == 3:
+        names.pop("r", None)
+    names |= {"θ": polar.theta} if "theta" in names and "θ" not in constants else {}
+    for name, value in constants.items():
+        if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name)) or _GREEK.get(name, name) in _RESERVED:
+            raise FormulaError(f"{name!r} cannot name a constant: it is taken, or is not a plain name")
+        names[name] = _convert(value, names)
+        if sum(1 for _ in zip(sp.preorder_traversal(names[name]), range(MAX_LENGTH + 1), strict=False)) > MAX_LENGTH:
+            raise FormulaError(f"the constant {name!r} is too long once the others are put into it")
+    return names
+
+
+def parse(formula: Formula, constants: Parameters | None = None, *, dimension: int | None = None) -> sp.Expr:
     """Turn a string, a number or a SymPy expression into SymPy in x, y, z and the viscosity mu.
 
     Parameters
     ----------
     formula
-        Strings take ``+ - * / ^ **``, ``pi``, the usual functions, and
+        Strings take ``+ - * / ^ **``, ``pi``, the polar ``r`` and ``theta``, the usual functions, and
         ``conditional(x < 0.5, a, b)`` or ``Piecewise((a, x < 0.5), (b, True))``.
     constants
         Further names. Each may use the ones before it.
+    dimension
+        If it is 3, ``r`` has no meaning of its own.
     """
-    names = dict(_NAMES)
-    for name, value in (constants or {}).items():
-        if not re.fullmatch(_NAME, name) or _GREEK.get(name, name) in _RESERVED:
-            raise FormulaError(f"{name!r} cannot name a constant: it is taken, or is not a plain name")
-        names[name] = _convert(value, names)
-        if sum(1 for _ in zip(sp.preorder_traversal(names[name]), range(MAX_LENGTH + 1), strict=False)) > MAX_LENGTH:
-            raise FormulaError(f"the constant {name!r} is too long once the others are put into it")
-    return _convert(formula, names)
+    return _convert(formula, _names(constants, dimension))
 
 
 def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
@@ -243,7 +275,7 @@ def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
     raise FormulaError(f"a formula is a number, a string or a SymPy expression, not {shorten(repr(formula))}")
 
 
-def parse_vector(components: object, what: str = "a vector") -> sp.ImmutableMatrix:
+def parse_vector(components: object, what: str = "a vector", constants: Parameters | None = None) -> sp.ImmutableMatrix:
     """Parse the two or three components of a vector; `what` names it in an error."""
     if isinstance(components, str | bytes | Mapping | set) or not hasattr(components, "__len__"):
         raise FormulaError(
@@ -251,7 +283,8 @@ def parse_vector(components: object, what: str = "a vector") -> sp.ImmutableMatr
         )
     if len(components) not in (2, 3):
         raise FormulaError(f"{what} needs 2 or 3 components, not {len(components)}")
-    vector = sp.ImmutableMatrix([parse(component) for component in components])  # type: ignore[attr-defined]
+    names = _names(constants, len(components))
+    vector = sp.ImmutableMatrix([_convert(component, names) for component in components])  # type: ignore[attr-defined]
     if len(vector) == 2 and vector.has(COORDINATES[2]):
         raise FormulaError(f"{what} has 2 components, so it cannot depend on z")
     return vector

@@ -11,13 +11,14 @@ from . import calculus
 from .calculus import Vector
 from .domains import Domain, unit_box
 from .identities import cancelled, find_jump, vanishes
-from .parser import Formula, parse, parse_vector
+from .parser import Formula, Parameters, parse, parse_vector
+from .polar import cut_outside, with_cut
 from .symbols import FormulaError, mu, shorten, z
 
 
 @dataclass(frozen=True)
 class Formulas:
-    """A flow with the viscosity left as the symbol ``mu``."""
+    """A flow with the viscosity left as the symbol ``mu``, and the cut of ``theta`` left open."""
 
     velocity: Vector
     pressure: sp.Expr
@@ -42,11 +43,13 @@ def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain) -> Formulas:
     terms = calculus.jacobian(velocity).diagonal()
     if vanishes(sp.Add(*terms, evaluate=False), digits=12) is False:
         raise FormulaError(f"the velocity is not divergence-free: div u = {shorten(sum(terms), 400)}")
-    where = find_jump([*velocity, pressure, *calculus.jacobian(velocity)], domain.lower, domain.upper)
-    if where is not None:
+    fields = with_cut(Vector([*velocity, pressure, *calculus.jacobian(velocity)]), cut_outside(domain.arcs))
+    if (where := find_jump(list(fields), domain)) is not None:
         place = ", ".join(f"{c:.4g}" for c in where)
+        cut = ". If that is on the cut of theta or atan2, the domain must leave the cut out" * fields.has(sp.atan2)
         raise FormulaError(
-            f"the velocity, its gradient or the pressure jumps at ({place}), so the force is no function"
+            f"the velocity, its gradient or the pressure jumps at ({place}), inside the domain {domain},"
+            f" so the force is no function{cut}"
         )
 
     inviscid, viscous = pressure.as_independent(mu, as_Add=True)
@@ -72,6 +75,8 @@ class ExactSolution:
         Where the flow lives, if not on the unit square or cube.
     name, source, regularity
         Words for tables and listings.
+    parameters
+        Further names for the formulas, such as ``{"k": 2, "w": "k*pi"}``.
     """
 
     def __init__(
@@ -84,14 +89,15 @@ class ExactSolution:
         name: str = "custom",
         source: str = "",
         regularity: str = "",
+        parameters: Parameters | None = None,
     ) -> None:
         self._viscosity = check_viscosity(viscosity)
-        vector = parse_vector(velocity, "the velocity")
+        vector = parse_vector(velocity, "the velocity", parameters)
         self.dimension = len(vector)
         self.domain = domain or unit_box(self.dimension)
         if self.dimension != len(self.domain.lower):
             raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
-        self.formulas = _derive(vector, parse(pressure), self.domain)
+        self.formulas = _derive(vector, parse(pressure, parameters, dimension=self.dimension), self.domain)
         self.name, self.source, self.regularity = name, source, regularity
 
     @classmethod
@@ -103,13 +109,14 @@ class ExactSolution:
         *,
         domain: Domain | None = None,
         name: str = "custom",
+        parameters: Parameters | None = None,
     ) -> "ExactSolution":
         """The plane flow u = (∂ψ/∂y, −∂ψ/∂x)."""
-        psi = parse(stream_function)
+        psi = parse(stream_function, parameters)
         if psi.has(z):
             raise FormulaError("a stream function cannot depend on z; use from_vector_potential in 3D")
         psi_x, psi_y = calculus.gradient(psi, 2)
-        return cls((psi_y, -psi_x), pressure, viscosity, domain=domain, name=name)
+        return cls((psi_y, -psi_x), pressure, viscosity, domain=domain, name=name, parameters=parameters)
 
     @classmethod
     def from_vector_potential(
@@ -120,12 +127,13 @@ class ExactSolution:
         *,
         domain: Domain | None = None,
         name: str = "custom",
+        parameters: Parameters | None = None,
     ) -> "ExactSolution":
         """The flow u = curl A in 3D."""
-        vector = parse_vector(potential, "the vector potential")
+        vector = parse_vector(potential, "the vector potential", parameters)
         if len(vector) != 3:
             raise FormulaError("a vector potential needs 3 components; use from_stream_function in 2D")
-        return cls(calculus.curl(vector), pressure, viscosity, domain=domain, name=name)
+        return cls(calculus.curl(vector), pressure, viscosity, domain=domain, name=name, parameters=parameters)
 
     def with_viscosity(self, viscosity: float) -> "ExactSolution":
         """The same formulas at another viscosity."""
@@ -133,8 +141,8 @@ class ExactSolution:
         other._viscosity = check_viscosity(viscosity)
         return other
 
-    def _at_viscosity(self, formula: sp.Basic) -> sp.Basic:
-        return formula.xreplace({mu: parse(self._viscosity)})
+    def _in_full(self, formula: sp.Basic) -> sp.Basic:
+        return with_cut(formula, cut_outside(self.domain.arcs)).xreplace({mu: parse(self._viscosity)})
 
     @property
     def viscosity(self) -> float:
@@ -144,22 +152,22 @@ class ExactSolution:
     @property
     def velocity(self) -> Vector:
         """u, as a SymPy column."""
-        return self._at_viscosity(self.formulas.velocity)
+        return self._in_full(self.formulas.velocity)
 
     @property
     def pressure(self) -> sp.Expr:
         """P."""
-        return self._at_viscosity(self.formulas.pressure)
+        return self._in_full(self.formulas.pressure)
 
     @property
     def force(self) -> Vector:
         """f = −μΔu + ∇P, as a SymPy column."""
-        return self._at_viscosity(self.formulas.force)
+        return self._in_full(self.formulas.force)
 
     @property
     def curl_force(self) -> sp.Expr | Vector:
         """curl f: a scalar in 2D, a column in 3D."""
-        return self._at_viscosity(self.formulas.curl_force)
+        return self._in_full(self.formulas.curl_force)
 
     def __repr__(self) -> str:
         return f"<ExactSolution {self.name!r} in {self.dimension}D, viscosity {self.viscosity:g}>"

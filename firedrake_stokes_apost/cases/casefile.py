@@ -111,7 +111,7 @@ def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
             ". A decimal comma splits a number in two; write 0.5" if isinstance(value, list) and len(value) > 3 else ""
         )
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
-    return tuple(parse(component, constants) for component in value)
+    return tuple(parse(component, constants, dimension=len(value)) for component in value)
 
 
 def _number(value: object, constants: Mapping[str, Any]) -> Any:

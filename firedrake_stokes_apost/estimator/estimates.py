@@ -9,12 +9,13 @@ from firedrake import Function, FunctionSpace
 
 from ..assembly import collector_paused
 from ..exceptions import check_choice
+from ..geometry import centroids
 from ..guaranteed.bound import check_scope, guaranteed_bound
 from ..indexing import function_of
-from ..parallel import anywhere, largest, stage, total, warn
+from ..parallel import first_point, largest, stage, total, warn
 from ..settings import ESTIMATORS
 from ..solution import Solution, check_solution
-from . import irregular
+from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, momentum_term, squared_terms
 
 
@@ -49,16 +50,26 @@ class Estimate:
     guaranteed: bool | None = None
 
 
-def _irregularities(solution: Solution, rough: irregular.RoughForce | None, jumps: float, others: float) -> list[str]:
-    """Messages on data that the theory does not cover. `jumps` is the force's squared term and `others` the rest's."""
-    grid = solution._grid
-    messages = [irregular.velocity_jump(grid, largest(grid.comm, abs(solution._cell_values())))]
-    if rough is not None and anywhere(grid.comm, rough.cut):
-        messages.append(irregular.cut_message(grid, rough.cut))
-    if jumps > solution.algebraic_error**2 + 1e-12 * others:
+def _irregularities(
+    solution: Solution, rough: RoughForce, unseen: dict[str | None, np.ndarray], squares: dict[str, float]
+) -> list[str]:
+    """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
+    grid, floor = solution._grid, solution.algebraic_error**2
+    messages = [solution._wall_jumps.message(), *rough.messages(floor + 1e-12 * (squares["nor"] + squares["sta"]))]
+    for name, cells in unseen.items():
+        cells = cells * ~(rough.cut | solution._wall_jumps.cells)  # those have been named
+        if name is not None and total(grid.comm, cells) > floor + 0.01 * sum(squares.values()):
+            where = first_point(
+                grid.comm, centroids(grid.geometry.vertices[cells >= (1 - 1e-6) * largest(grid.comm, cells)])
+            )
+            messages.append(
+                f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
+                " The solution may lack part of its effect. Eta allows for that, so adapt will refine there"
+            )
+    for name, obstacle in grid.survey.opaque.items():
         messages.append(
-            "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not cover"
-            " it. The residual estimators add the jumps to osc, which is checked numerically, and may fall more slowly"
+            f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
+            " a jump in it, or a feature that is narrower than the cells"
         )
     return [message for message in messages if message]
 
@@ -87,25 +98,27 @@ def _indicator_function(solution: Solution, squares: np.ndarray) -> Function:
 @collector_paused()
 def _estimate(solution: Solution, estimator: str) -> Estimate:
     grid, comm = solution._grid, solution._grid.comm
-    u, rough = solution._broken_velocity(), irregular.rough_force(grid)
-    squares = squared_terms(solution, u, rough)
+    if estimator == "guaranteed":
+        check_scope(grid)
+    u, rough = solution._broken_velocity(), rough_force(grid)
+    squares, unseen = squared_terms(solution, u, rough), unseen_terms(grid)
     if estimator == "classical":
         squares["momentum"] = momentum_term(solution, u)
-    jumps = squares.pop("force_jump")
-    squares["osc"] = squares["osc"] + jumps
+    for cells in unseen.values():
+        for name in squares.keys() & {"osc", "momentum"}:
+            squares[name] = squares[name] + cells
     sums = {name: total(comm, values) for name, values in squares.items()}
     terms = {name: math.sqrt(sums[name] + (name == "tan_delta") * sums["open_delta"]) for name in TERMS}
-    messages = _irregularities(solution, rough, total(comm, jumps), sums["nor"] + sums["sta"])
 
     guaranteed = None
     if estimator == "guaranteed":
-        check_scope(grid, messages)
         result = guaranteed_bound(solution)
         bound, cells, messages, guaranteed = estimator, result.squares, result.doubts, not result.doubts
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
     else:
         bound, cells, parts = _weighted(solution.degree, estimator, squares, sums)
+        messages = _irregularities(solution, rough, unseen, sums)
     whole = sum(parts.values())
     return Estimate(
         total=math.sqrt(total(comm, cells)),

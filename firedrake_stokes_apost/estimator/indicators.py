@@ -9,7 +9,7 @@ from typing import Any
 import ufl
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from ..discretisation import Discretisation
+from ..discretisation import Discretisation, is_zero
 
 
 def _square(value: Any) -> Any:
@@ -21,12 +21,12 @@ def _wall_measure(grid: Discretisation) -> ufl.Measure:
 
 
 def _traction_measure(grid: Discretisation) -> ufl.Measure:
-    return ds(degree=grid.data_quadrature([*grid.boundary.tractions.values(), grid.problem._force], squared=True))
+    return ds(degree=grid.data_quadrature([*grid.boundary.tractions.values(), grid.force_field], squared=True))
 
 
 def force_measure(grid: Discretisation) -> ufl.Measure:
     """The quadrature for the square of f or of curl f."""
-    return dx(grid.mesh, degree=grid.data_quadrature([grid.problem._force], squared=True, extra=6))
+    return dx(grid.mesh, degree=grid.data_quadrature([grid.force_field], squared=True, extra=6))
 
 
 def _only(flag: Any, value: Any) -> Any:
@@ -75,11 +75,11 @@ def nor(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
     return form
 
 
-def tan_delta(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
-    """μ (h_F/p)³ ‖T[Δu_h]‖²_F on interior facets."""
-    weight = grid.viscosity * (grid.facet_diameter / grid.degree) ** 3
-    residual = grid.tangential(jump(div(grad(u))), grid.normal("+"))
-    return weight("+") * _square(residual) * avg(w) * dS(degree=2 * grid.degree)
+def tan_delta(grid: Discretisation, u: Any, where: Any, force_jump: Any, w: Any) -> ufl.Form:
+    """μ⁻¹ (h_F/p)³ ‖T[f + μΔu_h]‖²_F on the interior facets `where` says. The paper's f is in H(curl), so T[f] = 0."""
+    mu, h = grid.viscosity, grid.facet_diameter("+") / grid.degree
+    residual = grid.tangential(force_jump + mu * jump(div(grad(u))), grid.normal("+"))
+    return where * h**3 / mu * _square(residual) * avg(w) * dS(degree=2 * grid.degree + 6 * (not is_zero(force_jump)))
 
 
 def open_delta(grid: Discretisation, u: Any, force: Any, w: Any) -> ufl.Form:
@@ -90,17 +90,10 @@ def open_delta(grid: Discretisation, u: Any, force: Any, w: Any) -> ufl.Form:
     return h**3 / mu * _only(grid.boundary.is_traction, _square(residual)) * w * _traction_measure(grid)
 
 
-def force_jump(grid: Discretisation, force: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_F/p)³ ‖T[f]‖²_F on interior facets, for a force outside H(curl)."""
-    weight = (grid.facet_diameter / grid.degree) ** 3 / grid.viscosity
-    residual = grid.tangential(jump(force), grid.normal("+"))
-    return weight("+") * _square(residual) * avg(w) * dS(degree=2 * grid.degree + 6)
-
-
 def force_cut(grid: Discretisation, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
     """μ⁻¹ (h_K/p)² ‖f − Π f‖²_K on the cells that a jump of the force cuts."""
     mu, h = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree
-    return cut * h**2 / mu * _square(grid.force - projected_force) * w * dx(degree=2 * grid.degree + 12)
+    return cut * h**2 / mu * _square(grid.force - projected_force) * w * force_measure(grid)
 
 
 def momentum(grid: Discretisation, u: Any, pressure: Any, w: Any) -> ufl.Form:

@@ -94,18 +94,20 @@ def _numbering(grid: Discretisation, r: int) -> tuple[np.ndarray, int]:
     return numbers, size
 
 
-def _load(grid: Discretisation, r: int, projected_curl: np.ndarray, circulations: np.ndarray) -> np.ndarray:
-    """l(φ)/μ in each cell, with l(φ) = (Π curl f, φ) − ∮ φ f·t. The last term is felt only by the rims of holes."""
+def _load(grid: Discretisation, r: int, curl: np.ndarray, along_edges: np.ndarray) -> np.ndarray:
+    """l(φ)/μ in each cell, with l(φ) = (c, φ) − ∮ s φ round the cell."""
     geometry, element = grid.geometry, grid.element("CG", r + 1)
-    load = abs(geometry.determinant)[:, None] * (projected_curl @ _tables(r)[3])
-    load -= (circulations * geometry.on_boundary) @ np.eye(load.shape[1])[element.facet_dofs()[:, 0]]
+    edges, weights = reference.facet_quadrature(2, 2 * r)
+    load = abs(geometry.determinant)[:, None] * (curl @ _tables(r)[3])
+    traces = np.array([element.values(edge) * weights for edge in edges])  # (edge, function, point)
+    load -= np.tensordot(along_edges * geometry.facet_area[..., None], traces, ((1, 2), (0, 2)))
     return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.problem.viscosity
 
 
 def equilibration_squares(
-    grid: Discretisation, velocity: np.ndarray, projected_curl: np.ndarray, circulations: np.ndarray
+    grid: Discretisation, velocity: np.ndarray, curl: np.ndarray, along_edges: np.ndarray
 ) -> np.ndarray:
-    """‖M/μ − ∇²ψ_h‖²_K in each owned cell, from the cell values of u_h and Π_(r−2) curl f, and each edge's ∫ f·t."""
+    """‖M/μ − ∇²ψ_h‖²_K in each owned cell, from the cell values of u_h and the loads c and s of force.py."""
     r, comm = tensor_degree(grid.degree), grid.comm
     hessian, (numbers, size) = _discrete_hessian(grid, r), _numbering(grid, r)
     count, width = numbers.shape
@@ -129,7 +131,7 @@ def equilibration_squares(
     unknowns = Gather(comm, size, numbers[free])
 
     # The system is of fourth order and loses digits, so correct until nothing is left.
-    load = unknowns.add((_load(grid, r, projected_curl, circulations) - (given @ hessian)[:, 0])[free])
+    load = unknowns.add((_load(grid, r, curl, along_edges) - (given @ hessian)[:, 0])[free])
     difference, x = np.zeros(given.shape), np.zeros(numbers.shape)
     try:
         for _ in range(20):

@@ -14,11 +14,15 @@ from .. import reference
 from ..assembly import collector_paused
 from ..discretisation import Discretisation
 from ..divergence import Divergence
-from ..estimator.irregular import corner_limits
-from ..indexing import Gather, function_of
+from ..enclosure.partition import Partition
+from ..enclosure.pieces import Pieces
+from ..enclosure.points import sample
+from ..exceptions import InputError
+from ..indexing import Gather, components, function_of, global_range
 from ..inflow import inflow
-from ..parallel import anywhere, largest, total
+from ..parallel import anywhere, first_point, largest, total
 from ..solution import Solution, check_solution
+from ..wall_jumps import vertex_limits
 from .macro import Condensed, MacroElement, macro_element
 from .patches import Batch, Patches
 
@@ -38,7 +42,30 @@ def _with_boundary_flux(solution: Solution) -> np.ndarray:
     return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
 
-def _boundary_values(grid: Discretisation, macro: MacroElement, nodal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
+    """g at the skeleton nodes of each wall facet, indexed (cell, facet, node, component). It may be NaN."""
+    boundary, d = grid.boundary, grid.dimension
+    values = np.zeros((*boundary.wall.shape, len(macro.skeleton), d))
+    if parts is None:
+        space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
+        for label, field in boundary.velocities.items():
+            dofs = Function(space).interpolate(field.on(grid.mesh, grid.viscosity)).dat.data_ro
+            cells, facets = boundary.parts[label - 1][1].nonzero()
+            values[cells, facets] = grid.nodes(macro.element).read(dofs)[cells][:, macro.skeleton]
+        return values
+    velocity = parts.program.only(parts.program.outputs[:d])
+    for facet, nodes in enumerate(macro.on_facet):
+        pieces = Pieces.of_facets(grid.geometry, boundary.wall & (np.arange(d + 1) == facet))
+        found = sample(velocity, pieces, np.delete(macro.hats, facet, axis=0)[:, nodes].T, parts.literal)
+        values[pieces.cell[:, None], facet, nodes.nonzero()[0]] = found.transpose(1, 2, 0)
+    cells, facets, vertices, limits, _ = vertex_limits(grid, parts)
+    values[cells, facets, vertices] = limits  # the vertices are the first nodes
+    return values
+
+
+def _boundary_values(
+    grid: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
     It is g on the walls. Elsewhere, and where g has no finite value, it is the mean of u_h; on
@@ -58,25 +85,28 @@ def _boundary_values(grid: Discretisation, macro: MacroElement, nodal: np.ndarra
         values[on_slip] -= (
             np.linalg.pinv(squares[on_slip], 1e-12, True) @ squares[on_slip] @ values[on_slip, :, None]
         )[..., 0]
-    sums, counts = np.zeros(values.shape), touching(boundary.wall)
-    space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
-    for label, field in boundary.velocities.items():
-        value, facets = field.on(grid.mesh, grid.viscosity), boundary.parts[label - 1][1]
-        data, weight = skeleton.read(Function(space).interpolate(value).dat.data_ro), touching(facets)
-        corners = data[:, : d + 1]  # the vertices come first
-        if anywhere(grid.comm, ~np.isfinite(corners[weight[:, : d + 1] > 0])):
-            # A formula such as x/√r is NaN at a corner. Take its limit along one of the cell's facets there.
-            along = (facets[..., None] & ~np.eye(d + 1, dtype=bool)).argmax(axis=1)
-            limits = np.take_along_axis(corner_limits(grid, value, everywhere=True), along[:, None, :, None], axis=1)[
-                :, 0
-            ]
-            corners[:] = np.where(np.isfinite(corners), corners, limits)
-        finite = np.isfinite(data).all(axis=2)
-        sums += weight[..., None] * np.where(finite[..., None], data, 0.0)
-        counts -= weight * ~finite
+    given = _wall_values(grid, macro, parts)
+    known = boundary.wall[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)
+    sums, counts = np.where(known[..., None], given, 0.0).sum(axis=1), known.sum(axis=1)
     sums, counts = skeleton.read(skeleton.add(sums)), skeleton.read(skeleton.add(counts))
     values[counts > 0] = sums[counts > 0] / counts[counts > 0, None]
     return skeleton.read(skeleton.add(touching(grid.geometry.on_boundary))) > 0, values
+
+
+def _check_patches(grid: Discretisation) -> None:
+    """Raise if the cells round a vertex fall into groups that share no facet: no flux could pass between those."""
+    geometry, corners = grid.geometry, grid.dimension + 1
+    vertices = grid.nodes(grid.element("CG", 1))
+    own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)
+    # Both cells of a facet list its vertices in the same order.
+    near = own[:, [np.delete(np.arange(corners), facet) for facet in range(corners)]]
+    links = np.stack([near, geometry.across(near).astype(np.int64)], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
+    leaders = components(grid.comm, own.size, links).reshape(own.shape) == own
+    if where := first_point(grid.comm, geometry.vertices[vertices.read(vertices.add(leaders)) > 1]):
+        raise InputError(
+            f"the domain is pinched at the vertex {where}, where two boundaries touch, so there is no reconstruction"
+            " and no guaranteed bound. Open a gap there, or close it; the estimator 'pressure-robust' still applies"
+        )
 
 
 def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -92,15 +122,17 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
 
 
 class Reconstruction:
-    """Solves the patch problems. `values` is w at the nodes of each owned cell."""
+    """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g."""
 
-    def __init__(self, solution: Solution, keep_factors: bool = False) -> None:
+    def __init__(self, solution: Solution, walls: Partition | None, keep_factors: bool = False) -> None:
         grid = self.grid = solution._grid
+        grid.geometry.check_unmoved()
+        _check_patches(grid)
         geometry, macro = grid.geometry, macro_element(grid.dimension, grid.degree)
         self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
         velocity = _with_boundary_flux(solution)
         nodal = self._nodal = macro.from_broken @ velocity
-        self._fixed, given = _boundary_values(grid, macro, nodal)
+        self._fixed, given = _boundary_values(grid, macro, nodal, walls)
         self._patches = patches = Patches(grid, macro, self._fixed)
         size = grid.nodes(macro.element).size
         self._skeleton = Gather(grid.comm, size, grid.nodes(macro.element).indices[:, macro.skeleton])
@@ -137,8 +169,10 @@ class Reconstruction:
         speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         if anywhere(comm, ~(leak <= 0)):
+            geometry = self.grid.geometry
             raise ConvergenceError(
-                "the reconstruction is not divergence-free: is the domain pinched at a vertex or an edge?"
+                "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
+                f" with aspect ratios up to {largest(comm, geometry.diameter / geometry.height.min(axis=1)):.3g}"
             )
         self.values = self._nodal + self.cells.field(delta, load)
 
@@ -212,4 +246,4 @@ def reconstruct(solution: Solution) -> Function:
     (``variant="alfeld"``). On the walls it interpolates g and has the flux of u_h through each facet.
     """
     check_solution(solution)
-    return Reconstruction(solution).function()
+    return Reconstruction(solution, solution._grid.survey.boundary).function()

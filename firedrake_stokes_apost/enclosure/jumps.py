@@ -1,0 +1,193 @@
+"""Finds the jumps of a program by its values: between the pieces of a partition, and inside them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import is_periodic
+from ..parallel import largest
+from .partition import Partition
+from .pieces import Pieces
+from .points import TIE, at, sample
+from .program import Program
+from .quadrature import rule
+from .ranges import enclose
+
+#: By the dimension of a face, the degree of the polynomials that its two sides are compared through.
+_FACE_DEGREE = {1: 30, 2: 4}
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Arrays are indexed by the pieces of a partition."""
+
+    #: Where a jump was met, in the piece or on a face that it shares with another piece of its cell or facet.
+    seen: np.ndarray
+    #: Where it is not proved that there is none beyond round-off.
+    possible: np.ndarray
+    #: Points on the jumps that were met, in no order.
+    places: np.ndarray
+
+
+class _Crossings(NamedTuple):
+    """Places where a switch was crossed: the piece that each is in or on, the size of the jump, and the point."""
+
+    pieces: np.ndarray
+    sizes: np.ndarray
+    points: np.ndarray
+
+
+def _threshold(parts: Partition, outputs: slice, which: np.ndarray) -> np.ndarray:
+    """What round-off may make of a jump on these pieces."""
+    noise = np.nan_to_num(parts.known.noise[outputs][:, which], posinf=0.0)
+    return 10 * TIE * noise.max(axis=0) + 1e-13 * parts.size[outputs].max()
+
+
+def _inner_faces(parts: Partition) -> tuple[np.ndarray, Pieces]:
+    """The faces that a switch lies on, but for those on the rim of a cell or facet; and the piece of each."""
+    pieces, mask = parts.pieces, parts.known.touching.T
+    faces, owners = pieces.faces(mask), mask.nonzero()[0]
+    zeros = (abs(faces.barycentric) < 1e-14).all(axis=1).sum(axis=1)
+    inner = zeros <= parts.program.geometry.dimension - pieces.dimension
+    return owners[inner], faces[inner]
+
+
+def _across_faces(parts: Partition, outputs: slice, tangential: bool) -> tuple[_Crossings, np.ndarray]:
+    """The root mean square of the sampled jump on each inner face, and a bound on what the samples miss."""
+    program, (owners, faces) = parts.program.only(parts.program.outputs[outputs]), _inner_faces(parts)
+    degree = _FACE_DEGREE[faces.dimension]
+    points, weights = rule(faces.dimension, 2 * degree)
+    if parts.pieces.dimension == program.geometry.dimension:
+        sides = faces, dataclasses.replace(faces, inward=-faces.inward)
+        missed = 2 * sum(enclose(program, side).miss(degree).sum(axis=0) for side in sides)
+        jump = sample(program, sides[0], points) - sample(program, sides[1], points)
+    else:  # the limit off the facet is already spoken for, so step off the face instead
+        whole = parts.pieces[owners]
+        step = (10 * TIE * whole.rounding[:, None] * faces.inward)[:, None]
+        sides = tuple(dataclasses.replace(faces, corners=faces.corners + s, inward=whole.inward) for s in (step, -step))
+        jump, missed = np.subtract(*(sample(program, side, points, parts.literal) for side in sides)) / 10, np.inf
+    if tangential:
+        normal = faces.inward.T[..., None]
+        jump = jump - (jump * normal).sum(axis=0) * normal
+    return _Crossings(owners, np.sqrt((jump**2).sum(axis=0) @ weights), faces.centre), missed
+
+
+def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
+    """Bisect from the centre of each undecided piece towards every corner that is in another branch."""
+    program, count = parts.program, parts.pieces.dimension + 1
+    owners = np.repeat(parts.known.undecided.nonzero()[0], count)
+    ends = 0.98 * np.tile(np.eye(count), (len(owners) // count, 1)) + 0.02 / count
+    switches = program.only(program.jumps)
+    steps = np.array([np.pi if program.steps[index].name == "atan2" else 0.5 for index in program.jumps])[:, None]
+
+    def values(of: Program, pieces: Pieces, weights: np.ndarray) -> np.ndarray:
+        where, barycentric = pieces.points(program.geometry, np.zeros((1, count)))
+        where[:, 0] += np.einsum("pc,pci->pi", weights, pieces.corners - pieces.corners[:, :1])
+        barycentric[:, 0] = np.einsum("pc,pcv->pv", weights, pieces.barycentric)
+        return at(of, pieces, where, barycentric, parts.literal)[..., 0]
+
+    pieces, starts = parts.pieces[owners], np.full(ends.shape, 1 / count)
+    crosses = (abs(values(switches, pieces, starts) - values(switches, pieces, ends)) > steps).any(axis=0)
+    pieces, starts, ends = pieces[crosses], starts[crosses], ends[crosses]
+    first = values(switches, pieces, starts)
+    for _ in range(48 * bool(len(pieces))):
+        middle = (starts + ends) / 2
+        beyond = (abs(values(switches, pieces, middle) - first) > steps).any(axis=0)[:, None]
+        starts, ends = np.where(beyond, starts, middle), np.where(beyond, middle, ends)
+    wanted = program.only(program.outputs[outputs])
+    sizes = np.linalg.norm(values(wanted, pieces, starts) - values(wanted, pieces, ends), axis=0)
+    return _Crossings(owners[crosses], sizes, np.einsum("pc,pci->pi", starts, pieces.corners))
+
+
+def corner_values(parts: Partition, outputs: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The limit at each corner from inside its piece, and how far off it may be; indexed (corner, output, piece)."""
+    known = parts.known
+    corners, centre = known.corners[:, outputs], known.centre[outputs]
+    # A formula such as x/√r has no value at one corner. The piece is then tiny, and its centre stands in.
+    doubtful = ~np.isfinite(corners) | (known.gap[outputs] > 0)
+    with np.errstate(all="ignore"):
+        sampled = 20 * np.fmin.reduce(abs(corners - centre), axis=0)
+    slack = np.where(parts.unbounded[outputs], sampled, 2 * known.half_width[outputs])
+    return np.where(np.isfinite(corners), corners, centre), np.where(doubtful, slack, 0.0)
+
+
+def _along_edges(parts: Partition, outputs: slice) -> _Crossings:
+    """The jump from each piece of an edge to the next."""
+    pieces, (values, slack) = parts.pieces, corner_values(parts, outputs)
+    places = pieces.corners[..., 0] * pieces.inward[:, 1:] - pieces.corners[..., 1] * pieces.inward[:, :1]
+    order = np.lexsort((places.mean(axis=1), pieces.facet, pieces.cell))
+    same = (np.diff(pieces.cell[order]) == 0) & (np.diff(pieces.facet[order]) == 0)
+    before, after = order[:-1][same], order[1:][same]
+    end, start = (
+        (places[before].argmax(axis=1), slice(None), before),
+        (places[after].argmin(axis=1), slice(None), after),
+    )
+    sizes = (abs(values[end] - values[start]) - slack[end] - slack[start]).max(axis=1, initial=0.0)
+    return _Crossings(before, sizes, pieces.corners[before, end[0]])
+
+
+def find_jumps(parts: Partition, outputs: slice, tangential: bool = False) -> Jumps:
+    """The jumps of these outputs. If they are a vector and `tangential`, a jump across a plane counts only along it."""
+    seen, places = np.zeros(len(parts.pieces), dtype=bool), [parts.pieces.centre[:0]]
+    possible = parts.known.undecided & (parts.known.gap[outputs] > 0).any(axis=0)
+    with np.errstate(all="ignore"):
+        found = [_across_curves(parts, outputs)] if parts.program.jumps else []
+        if parts.pieces.dimension == 1:
+            found.append(_along_edges(parts, outputs))
+        elif parts.program.jumps:
+            faces, missed = _across_faces(parts, outputs, tangential)
+            possible[faces.pieces[~(faces.sizes + missed <= _threshold(parts, outputs, faces.pieces))]] = True
+            found.append(faces)
+        for pieces, sizes, points in found:
+            real = sizes > _threshold(parts, outputs, pieces)
+            seen[pieces[real]] = True
+            places.append(points[real])
+    return Jumps(seen, seen | possible, np.concatenate(places))
+
+
+def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarray:
+    """The interior facets, indexed (cell, facet), on which a switch lies; or all, if the program need not fit together.
+
+    `parts` is its partition of the cells, which a polynomial does not need. All ranks must call this.
+    """
+    geometry = program.geometry
+    if is_periodic(geometry.mesh) or any(step.name == "polynomial" for step in program.steps):
+        return ~geometry.on_boundary
+    if parts is None or not program.jumps:
+        return np.zeros_like(geometry.on_boundary)
+    faces, mask = parts.pieces.faces(parts.known.touching.T), np.zeros(geometry.on_boundary.shape)
+    face, facet = (abs(faces.barycentric) < 1e-14).all(axis=1).nonzero()
+    mask[faces.cell[face], facet] = 1
+    return (mask + geometry.across(mask) > 0) & ~geometry.on_boundary
+
+
+def facet_values(program: Program, mask: np.ndarray, degree: int) -> np.ndarray:
+    """The limits from inside each cell at the points of the facets' rule of `degree`; zero outside `mask`.
+
+    They are indexed (cell, facet, point, output).
+    """
+    facets = Pieces.of_facets(program.geometry, mask)
+    points = rule(facets.dimension, degree)[0]
+    found = sample(program, facets, points)
+    if (undefined := ~np.isfinite(found).all(axis=(0, 2))).any():  # as x/√(x² + x⁴) is on x = 0
+        inside = facets.corners + 1e-9 * (facets.diameter[:, None] * facets.inward)[:, None]
+        found[:, undefined] = sample(program, dataclasses.replace(facets, corners=inside)[undefined], points)
+    values = np.zeros((*mask.shape, len(points), len(program.outputs)))
+    values[mask] = np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0).transpose(1, 2, 0)
+    return values
+
+
+def across_facets(program: Program, values: np.ndarray, tangential: bool = False) -> np.ndarray:
+    """The largest jump of `facet_values` on each interior facet, or zero if it is round-off."""
+    geometry = program.geometry
+    beyond = geometry.across(values)
+    jump, normal = values - beyond, geometry.normal[:, :, None]
+    if tangential:
+        jump -= (jump * normal).sum(axis=3, keepdims=True) * normal
+    # Each side has its own round-off, that of its points included.
+    sizes = np.maximum(abs(values), abs(beyond)).max(axis=(2, 3))
+    jumps, noise = abs(jump).max(axis=(2, 3)), 1e-11 * sizes + 1e-13 * largest(geometry.comm, sizes)
+    found = (jumps > noise) & ~geometry.on_boundary
+    return np.where(found + geometry.across(found) > 0, jumps, 0.0)

@@ -1,0 +1,153 @@
+"""Splits cells or facets until a program is close to a polynomial on each piece, or a limit is met.
+
+Every choice depends only on a cell's coordinates and on sums over all ranks, so any number of ranks splits alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..parallel import anywhere, total
+from .pieces import Pieces
+from .points import TIE
+from .program import Program
+from .ranges import Enclosure, enclose
+
+#: By the pieces' dimension: the bisections in one pass; how many pieces a pass may bisect in all, shared evenly
+#: among the cells that ask; and how many it may bisect in each cell in any case.
+_BISECTIONS, _BUDGET, _ALLOWANCE = {1: 3, 2: 2, 3: 3}, {1: 4000, 2: 1500, 3: 600}, {1: 32, 2: 4, 3: 4}
+#: No piece gets smaller than this share of its cell.
+_SMALLEST = {1: 2.0**-48, 2: 2.0**-30, 3: 2.0**-30}
+#: The same next to a singularity, in integrals that may have no finite value. A plain rule's points come as close.
+SHALLOW = 2.0**-5
+_PASSES = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Pieces that tile some cells or facets, and what is known of `program` on each."""
+
+    program: Program
+    literal: bool
+    #: The degree of the polynomials that the outputs were compared with.
+    degree: int
+    pieces: Pieces
+    known: Enclosure
+    #: Indexed (output, piece): where a limit stopped the splitting, and the half-width before the last split.
+    unresolved: np.ndarray
+    earlier: np.ndarray
+    #: The mean modulus of each output, as a column.
+    size: np.ndarray
+    #: The owned cells in which Firedrake's kernels would not do.
+    special: np.ndarray
+
+    @cached_property
+    def smooth(self) -> np.ndarray:
+        """Indexed (output, piece): where a polynomial is known to fit better than a constant."""
+        half_width = self.known.half_width
+        return (self.known.miss(self.degree) < half_width) | (half_width == 0)
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """The pieces on which a rule of high degree would gain nothing."""
+        return (self.unresolved & ~self.smooth).any(axis=0)
+
+    @cached_property
+    def unbounded(self) -> np.ndarray:
+        """Indexed (output, piece)."""
+        return np.isinf(self.known.half_width)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether everything is smooth on the scale of the mesh. All ranks must ask."""
+        comm = self.program.geometry.comm
+        return not (anywhere(comm, self.special) or anywhere(comm, ~self.smooth))
+
+    def miss(self, degree: int) -> np.ndarray:
+        """How far each output may be from a polynomial of `degree`, or on a rough piece from a constant."""
+        return np.where(self.rough, self.known.half_width, self.known.miss(degree))
+
+    def per_facet(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` over the pieces of each (cell, facet)."""
+        sums = np.zeros(self.program.geometry.on_boundary.shape)
+        np.add.at(sums, (self.pieces.cell, self.pieces.facet), values)
+        return sums
+
+    def per_cell(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` over the pieces of each cell."""
+        return np.bincount(self.pieces.cell, values, self.program.geometry.size)
+
+
+def _mean_modulus(program: Program, pieces: Pieces, known: Enclosure) -> np.ndarray:
+    comm, values = program.geometry.comm, np.nan_to_num(abs(known.centre), nan=0.0, posinf=0.0)
+    return comm.allreduce(values @ pieces.measure)[:, None] / max(total(comm, pieces.measure), np.finfo(float).tiny)
+
+
+def _wanting(
+    program: Program, pieces: Pieces, known: Enclosure, size: np.ndarray, degree: int, tolerance: float
+) -> np.ndarray:
+    """Indexed (output, piece): where the enclosure is wider than a polynomial through the samples would explain."""
+    geometry = program.geometry
+    in_cells = pieces.dimension == geometry.dimension
+    share = pieces.measure / (
+        geometry.volume[pieces.cell] if in_cells else geometry.facet_area[pieces.cell, pieces.facet]
+    )
+    value, noise = (np.nan_to_num(abs(part), nan=0.0, posinf=0.0) for part in (known.centre, known.noise))
+    allowed = tolerance * np.maximum(value, size / np.sqrt(share)) + noise
+    return (known.miss(degree) > allowed) | (known.undecided & (known.gap > noise))
+
+
+def at_resolution(program: Program, pieces: Pieces) -> np.ndarray:
+    """The pieces that are as small as any may be."""
+    relative = pieces.diameter / program.geometry.diameter[pieces.cell]
+    return (relative < _SMALLEST[pieces.dimension]) | (pieces.diameter < 2 * TIE * pieces.rounding)
+
+
+def _too_small(program: Program, pieces: Pieces, known: Enclosure, size: np.ndarray, closest: float) -> np.ndarray:
+    relative = pieces.diameter / program.geometry.diameter[pieces.cell]
+    singular = np.isinf(known.half_width)
+    # Near a removable singularity, such as that of sin(r)/r, smaller pieces would only sample round-off.
+    noisy = np.isfinite(known.noise) & (known.noise > 1e-7 * np.fmax(abs(known.centre), size))
+    return (
+        at_resolution(program, pieces)
+        | singular.any(axis=0) & (relative <= closest)
+        | (singular & noisy).any(axis=0) & (relative <= SHALLOW) & (pieces.dimension > 1)
+    )
+
+
+def partition(
+    program: Program, pieces: Pieces, degree: int, tolerance: float, literal: bool = False, closest: float = 0.0
+) -> Partition:
+    """Split `pieces` until each output is within `tolerance`, relative to its size, of a polynomial of `degree`.
+
+    A piece that a switch crosses along a plane is cut there. One on which an output has no bound stops once it is
+    `closest` of its cell. `literal` is as for `points.at`. All ranks must call this.
+    """
+    geometry, k = program.geometry, pieces.dimension
+    pieces = pieces.in_order()
+    known = enclose(program, pieces, literal)
+    earlier, spent = np.full(known.low.shape, np.inf), np.zeros(geometry.size, dtype=bool)
+    special = np.full(geometry.size, not program.compiles)
+    if k < geometry.dimension:  # a kernel would settle a tie by round-off
+        special[pieces.cell[known.touching.all(axis=0)]] = True
+    for remaining in reversed(range(_PASSES)):
+        size = _mean_modulus(program, pieces, known)
+        wanting = _wanting(program, pieces, known, size, degree, tolerance)
+        asks = wanting.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
+        cut = asks & known.plane.any(axis=0)
+        asks &= ~cut & ~spent[pieces.cell]
+        counts = np.bincount(pieces.cell[asks], minlength=geometry.size)
+        spent |= counts > max(_ALLOWANCE[k], _BUDGET[k] / max(total(geometry.comm, counts > 0), 1))
+        halve = asks & ~spent[pieces.cell]
+        if not remaining or not anywhere(geometry.comm, cut | halve):
+            break
+        children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(_BISECTIONS[k])])
+        special[children.cell], kept, widths = True, ~(cut | halve), known.half_width
+        earlier = np.hstack(
+            [earlier[:, kept], np.tile(widths[:, cut], 2), np.tile(widths[:, halve], 2 ** _BISECTIONS[k])]
+        )
+        pieces = Pieces.joined([pieces[kept], children])
+        known = Enclosure.joined([known[kept], enclose(program, children, literal)])
+    special[pieces.cell[wanting.any(axis=0)]] = True
+    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, special)

@@ -1,0 +1,113 @@
+"""Runs a program at points of pieces."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .pieces import PROBE, Pieces
+from .polynomials import bernstein
+from .program import Program
+
+#: A level that is zero to this many times its round-off counts as zero.
+TIE = 100
+#: About how many points are worked on at once.
+BATCH = 30_000
+
+
+def _power(base: Any, exponent: float) -> Any:
+    if exponent % 1 or not 2 < abs(exponent) <= 16:
+        return base**exponent
+    half = _power(base, abs(exponent) // 2)  # NumPy's own is slow for a negative base
+    value = half * half * base if exponent % 2 else half * half
+    return value if exponent > 0 else 1 / value
+
+
+def _bessel(general: Callable[..., Any], *quick: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, order: quick[int(order)](x) if order in (0, 1) else general(order, x)
+
+
+#: The steps that need nothing but their operands, and their parameter if they have one.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "add multiply exp log sin cos sinh cosh tanh".split()},
+    **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh tanh".split()},
+    "scale": np.multiply,
+    "shift": np.add,
+    "power": _power,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "besselj": _bessel(special.jv, special.j0, special.j1),
+    "bessely": _bessel(special.yv, special.y0, special.y1),
+    "besseli": _bessel(special.iv, special.i0, special.i1),
+    "besselk": _bessel(special.kv, special.k0, special.k1),
+}
+_CHOICES: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "max": lambda _, a, b: np.maximum(a, b),
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "select": np.where,
+}
+
+
+def _settled(level: Any, slack: np.ndarray | None, literal: bool) -> Any:
+    """A level that is zero on a whole piece becomes exactly zero, or else tiny with the sign that it has inside."""
+    if slack is None or np.ndim(level) == 0:
+        return level
+    centre, probe = level[:, -2:-1], level[:, -1:]
+    tied = (abs(level[:, :-1]) <= slack * abs(probe - centre)).all(axis=1, keepdims=True)
+    return np.where(tied, 0.0 if literal else 1e-300 * np.sign(probe), level)
+
+
+def at(
+    program: Program, pieces: Pieces, where: np.ndarray, barycentric: np.ndarray, literal: bool = False
+) -> np.ndarray:
+    """The outputs at points indexed (piece, point, coordinate), indexed (output, piece, point).
+
+    On pieces of facets the last two points must be the centre and the probe. Where a comparison is tied on a whole
+    piece it is taken as written if `literal`, and else as the limit from inside. atan2 is always that limit.
+    """
+    on_facets = pieces.dimension < program.geometry.dimension
+    slack = (TIE * pieces.rounding / (PROBE * pieces.diameter))[:, None] if on_facets else None
+    results: dict[int, Any] = {}
+    tables: dict[int, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for index, (name, operands, parameter), spent in program.run():
+            values = [results[operand] for operand in operands]
+            if name in FUNCTIONS:
+                result = FUNCTIONS[name](*values, *[parameter] * (parameter is not None))
+            elif name in _CHOICES:
+                result = _CHOICES[name](*values)
+            elif name == "test":
+                level = _settled(values[0], slack, literal)
+                result = (
+                    (level < 0) & (-1 in parameter) | (level == 0) & (0 in parameter) | (level > 0) & (1 in parameter)
+                )
+            elif name == "atan2":
+                result = np.arctan2(_settled(values[0], slack, literal=False), values[1])
+            elif name == "polynomial":
+                if parameter.degree not in tables:
+                    tables[parameter.degree] = bernstein(parameter.degree, barycentric)
+                result = np.einsum("pb,bpq->pq", parameter.on(pieces.cell, pieces.facet), tables[parameter.degree])
+            else:
+                result = where[..., parameter] if name == "coordinate" else np.float64(parameter)
+            results[index] = result
+            for operand in spent:
+                del results[operand]
+    return np.array([np.broadcast_to(results[output], where.shape[:2]) for output in program.outputs], dtype=float)
+
+
+def batches(count: int, points: int) -> list[slice]:
+    """Runs of pieces that have about BATCH points in all. There is always one."""
+    size = max(BATCH // points, 1)
+    return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+def sample(program: Program, pieces: Pieces, weights: np.ndarray, literal: bool = False) -> np.ndarray:
+    """The outputs at the points with these `weights` on each piece's corners, indexed (output, piece, point)."""
+    parts = [pieces[batch] for batch in batches(len(pieces), len(weights))]
+    return np.concatenate(
+        [at(program, part, *part.points(program.geometry, weights), literal)[..., :-2] for part in parts], axis=1
+    )

@@ -1,0 +1,132 @@
+"""Firedrake functions as polynomials in each cell or on each facet, in the Bernstein basis.
+
+A polynomial lies between its least and its greatest Bernstein coefficient, and the basis is quick to evaluate anywhere.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Function, FunctionSpace, TensorFunctionSpace
+
+from .. import reference
+from ..geometry import Geometry
+from ..reference import Element
+
+
+class NotEnclosable(Exception):
+    """An expression has a part that cannot be evaluated on arrays. The message names it."""
+
+
+@functools.cache
+def _powers(corners: int, degree: int) -> np.ndarray:
+    """The exponents of the barycentric coordinates in each basis function."""
+    return np.array([p for p in itertools.product(range(degree + 1), repeat=corners) if sum(p) == degree])
+
+
+def bernstein(degree: int, barycentric: np.ndarray) -> np.ndarray:
+    """The basis at points indexed (..., coordinate), indexed (function, ...)."""
+    exponents, coordinates = _powers(barycentric.shape[-1], degree), np.moveaxis(barycentric, -1, 0)
+    powers = np.ones((degree + 1, *coordinates.shape))
+    for k in range(degree):
+        powers[k + 1] = powers[k] * coordinates
+    table = np.empty((len(exponents), *barycentric.shape[:-1]))
+    for row, exponent in zip(table, exponents, strict=True):
+        row[...] = math.factorial(degree) // math.prod(map(math.factorial, exponent))
+        for corner in exponent.nonzero()[0]:
+            row *= powers[exponent[corner], corner]
+    return table
+
+
+@functools.cache
+def lattice(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Equispaced barycentric points, and the matrix that takes a row of values there to Bernstein coefficients."""
+    points = _powers(corners, degree) / degree
+    return points, np.linalg.inv(bernstein(degree, points))
+
+
+@functools.cache
+def in_bernstein(element: Element) -> np.ndarray:
+    """A scalar element's basis, indexed (facet, dof, Bernstein function). A cell's element has just one "facet"."""
+    d, degree = element.dimension, element.degree
+    if element.family != "HDiv Trace":
+        points, weights = reference.quadrature(d, 2 * degree)
+        return reference.fit(element.values(points), bernstein(degree, reference.barycentric(points).T), weights)[None]
+    points, weights = reference.quadrature(d - 1, 2 * degree)
+    on_facet, exponents = bernstein(degree, reference.barycentric(points).T), _powers(d + 1, degree)
+    matrices = np.zeros((d + 1, element.fiat.space_dimension(), len(exponents)))
+    for i, matrix in enumerate(matrices):
+        table = element.fiat.tabulate(0, points, entity=(d - 1, i))[(0,) * d]
+        matrix[:, exponents[:, i] == 0] = reference.fit(table, on_facet, weights)
+    return matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """`coefficients` are indexed (cell, facet, Bernstein function), with one "facet" if it lives in the cells."""
+
+    degree: int
+    coefficients: np.ndarray
+
+    def on(self, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
+        return self.coefficients[cell, facet if self.coefficients.shape[1] > 1 else 0]
+
+    def derivative(self, geometry: Geometry, axis: int) -> "Polynomial":
+        if self.degree == 0:
+            return Polynomial(0, 0 * self.coefficients)
+        corners = geometry.dimension + 1
+        place = {tuple(exponent): index for index, exponent in enumerate(_powers(corners, self.degree))}
+        raised = [
+            [place[tuple(e + step)] for step in np.eye(corners, dtype=int)] for e in _powers(corners, self.degree - 1)
+        ]
+        slopes = np.einsum("cfbv,cv->cfb", self.coefficients[:, :, raised], geometry.hat_gradients[:, :, axis])
+        return Polynomial(self.degree - 1, self.degree * slopes)
+
+
+def _scalar_element(function: Function, dimension: int) -> Element | None:
+    """The element of each component, if that is a plain polynomial one."""
+    element = function.ufl_element()
+    scalar = (element.sub_elements or [element])[0]
+    if (
+        element.family() in ("Lagrange", "Discontinuous Lagrange", "HDiv Trace")
+        and not getattr(element, "symmetry", dict)()
+    ):
+        return Element(scalar.family(), dimension, scalar.degree(), scalar.variant())
+    return None
+
+
+def is_polynomial(function: Function) -> bool:
+    """Whether it is one polynomial in each cell."""
+    family = function.ufl_element().family()
+    return (
+        "Quadrature" not in family
+        and family != "HDiv Trace"
+        and not function.function_space().finat_element.complex.is_macrocell()
+    )
+
+
+def broken_copy(function: Function, mesh: object) -> Function:
+    """The same polynomials in DG, on `mesh`."""
+    degree, shape = function.ufl_element().embedded_superdegree, function.ufl_shape
+    space = TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else FunctionSpace(mesh, "DG", degree)
+    return Function(space).interpolate(function)
+
+
+def components(function: Function, geometry: Geometry) -> list[Polynomial]:
+    """One polynomial for each component, in row-major order. All ranks must call this."""
+    space = function.function_space()
+    if len(space) > 1:
+        return [part for sub in function.subfunctions for part in components(sub, geometry)]
+    family = function.ufl_element().family()
+    if family == "Real":
+        return [Polynomial(0, np.full((geometry.size, 1, 1), value)) for value in function.dat.data_ro.ravel()]
+    if family != "HDiv Trace" and not is_polynomial(function):
+        raise NotEnclosable(f"a Function of {function.ufl_element().shortstr()}, which is no polynomial in each cell")
+    if (element := _scalar_element(function, geometry.dimension)) is None:
+        return components(broken_copy(function, geometry.mesh), geometry)
+    nodes = space.cell_node_map().values
+    dofs = function.dat.data_ro_with_halos[nodes].reshape(*nodes.shape, math.prod(function.ufl_shape))
+    table = np.tensordot(dofs, in_bernstein(element), (1, 1))  # (cell, component, facet, Bernstein function)
+    return [Polynomial(element.degree, part) for part in table.swapaxes(0, 1)]

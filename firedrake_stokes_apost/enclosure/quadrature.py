@@ -1,0 +1,62 @@
+"""Integrates a linear form over the pieces of a partition, where Firedrake's one rule for each cell would not do."""
+
+import numpy as np
+import ufl
+
+from .. import reference
+from ..reference import Element
+from .partition import Partition
+from .points import at, batches
+from .polynomials import bernstein, in_bernstein
+from .program import Program
+from .translation import translate_integrand
+
+
+def rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points as weights on a simplex's corners, and their own weights, which sum to 1."""
+    points, weights = reference.quadrature(dimension, degree)
+    return reference.barycentric(points).T, weights / weights.sum()
+
+
+def _moments(parts: Partition, program: Program, test_degree: int, degree: int, fields: int) -> np.ndarray:
+    """The outputs' Bernstein moments in the special cells, indexed (cell, facet, output, function)."""
+    geometry, k = program.geometry, parts.pieces.dimension
+    count = len(bernstein(test_degree, np.ones((1, geometry.dimension + 1))))
+    row = np.cumsum(parts.special) - 1
+    moments = np.zeros((parts.special.sum(), 1 if k == geometry.dimension else k + 2, len(program.outputs), count))
+    # A piece on which the data are a polynomial, or are rough, needs no more than a rule for the square of one.
+    orders = np.where(parts.rough, 0, parts.known.degree.max(axis=0))
+    degrees = np.minimum(2 * np.maximum(orders, fields) + 2, degree)
+    for own_degree in np.unique(degrees[parts.special[parts.pieces.cell]]):
+        points, weights = rule(k, int(own_degree))
+        chosen = parts.pieces[parts.special[parts.pieces.cell] & (degrees == own_degree)]
+        for batch in batches(len(chosen), len(weights)):
+            pieces = chosen[batch]
+            where, barycentric = pieces.points(geometry, points)
+            values = at(program, pieces, where, barycentric, parts.literal)[..., :-2]
+            # Round-off can carry a point of a minute piece past the edge of a formula's domain.
+            minute = pieces.measure < 1e-10 * geometry.diameter[pieces.cell] ** k
+            values[~np.isfinite(values) & minute[:, None]] = 0
+            basis = bernstein(test_degree, barycentric[:, :-2]) * weights * pieces.measure[:, None]
+            with np.errstate(all="ignore"):
+                np.add.at(moments, (row[pieces.cell], pieces.facet), values.swapaxes(0, 1) @ basis.transpose(1, 2, 0))
+    return moments
+
+
+def integrate(parts: Partition, integrals: list[ufl.Integral], test: ufl.Argument, fields: int) -> np.ndarray:
+    """The sum of `integrals` in the special cells, indexed (cell, node[, component]).
+
+    Besides the data, the integrands may hold polynomials of degree `fields`. All ranks must call this.
+    """
+    geometry, element = parts.program.geometry, test.ufl_element()
+    scalar = (element.sub_elements or [element])[0]
+    basis = in_bernstein(Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant()))
+    result = np.zeros((parts.special.sum(), basis.shape[1], int(np.prod(test.ufl_shape))))
+    degrees = [integral.metadata()["quadrature_degree"] for integral in integrals]
+    for degree in sorted(set(degrees)):
+        integrand = sum(integral.integrand() for integral, own in zip(integrals, degrees, strict=True) if own == degree)
+        moments = _moments(
+            parts, translate_integrand(geometry, integrand, test.ufl_shape), scalar.degree(), degree, fields
+        )
+        result += np.einsum("cfob,fnb->cno", moments, np.broadcast_to(basis, (moments.shape[1], *basis.shape[1:])))
+    return result.reshape(*result.shape[:2], *test.ufl_shape)
