@@ -8,14 +8,15 @@ from functools import partial
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
-from .estimator.estimates import Estimate, quiet_estimate
+from .estimator.estimates import Estimate
+from .estimator.estimates import estimate as estimate_of
 from .exceptions import InputError, check_choice, check_integer, check_positive
 from .geometry import check_cells
 from .linear import Parameters
 from .marking import check_marking, mark
 from .measurement import measure
 from .meshes.refinement import advance
-from .parallel import anywhere, say, warn
+from .parallel import anywhere, each_warning_once, say, warn
 from .problem import StokesProblem
 from .records import Record
 from .settings import ESTIMATORS
@@ -103,19 +104,16 @@ class Loop:
         if self.theta is not None:
             check_marking(self.theta, self.marking)
 
+    @each_warning_once()
     def run(
         self, mesh: MeshGeometry, done: Sequence[Record] = (), after_step: Callable[[History], None] | None = None
     ) -> History:
         """Run to the end. `done` are the records of the meshes before `mesh`."""
         check_cells(mesh)
-        records, warned = list(done), set()
+        records = list(done)
         while True:
             solution = self.solve(mesh)
-            estimate = quiet_estimate(solution, self.estimator)
-            for message in estimate.warnings:
-                if message[:30] not in warned:  # later ones differ only in their figures
-                    warned.add(message[:30])
-                    warn(message)
+            estimate = estimate_of(solution, self.estimator)
             records.append(measure(len(records), solution, estimate, self.with_pressure))
             if self.verbose:
                 say(mesh.comm, progress_line(records[-1]))

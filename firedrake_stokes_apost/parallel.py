@@ -1,6 +1,8 @@
 """Reductions, printing and timing that give every rank the same answer."""
 
 import contextlib
+import contextvars
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +17,8 @@ from .exceptions import StokesWarning
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
+
+_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("given", default=None)
 
 # Every rank warns, so that a filter which raises does so everywhere; only one shows the message.
 if COMM_WORLD.rank > 0:
@@ -70,7 +74,22 @@ def say(comm: Comm, text: str) -> None:
 
 def warn(message: str) -> None:
     """Issue a StokesWarning."""
+    if (given := _given.get()) is not None:
+        gist = re.sub(r"\([-+\d.e, ]+\)|[\d.]+(e[-+]\d+)?", "", message)
+        if gist in given:
+            return
+        given.add(gist)
     warnings.warn(message, StokesWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a loop: drop the warnings that differ from an earlier one only in their figures."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from .exceptions import InputError
 from .external import gradient_modes
 from .geometry import search_tree
 from .linear import LinearSolver, cholesky_parameters
-from .parallel import total
+from .parallel import anywhere, total, warn
 from .problem import REST, Tag
 from .solution import Solution
 
@@ -67,14 +67,43 @@ def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: in
     return array
 
 
-def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndarray) -> PointValues:
-    """The velocity and pressure at `points`, which all ranks must pass alike. A point outside the mesh is an error."""
-    grid, points = solution._grid, checked_points(points, solution._grid.dimension)
-    velocity = sample(solution._broken_velocity(), grid.geometry.vertices, points)
+def beside_a_jump(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
+    grid, jumps = solution._grid, solution._wall_jumps
+    if jumps.where is None:
+        return np.zeros(len(points), dtype=bool)
+    which, cells, local = locate(grid.geometry.vertices, points)
+    reaching = jumps.facets.copy()
+    for mask in (*grid.boundary.tags.groups().values(), grid.boundary.tags.untagged()):
+        reaching |= mask & anywhere(grid.comm, mask & jumps.facets)
+    near = jumps.cells[cells] | (reaching[cells] & (reference.barycentric(local).T <= 1e-9)).any(axis=1)
+    return grid.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
+
+
+def unbounded_message(solution: Solution, what: str) -> str:
+    return (
+        f"{what} may not converge: the boundary velocity jumps at {solution._wall_jumps.where}, and the stress and"
+        " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
+        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'"
+    )
+
+
+def values_at(solution: Solution, points: np.ndarray) -> PointValues:
+    """`point_values`, for checked points and without its warning."""
+    vertices, pressure = solution._grid.geometry.vertices, solution.pressure
+    velocity = sample(solution._broken_velocity(), vertices, points)
     if (outside := np.isnan(velocity[:, 0])).any():
         raise InputError(f"the point {tuple(points[outside][0].tolist())} lies outside the mesh")
-    pressure = solution.pressure
-    return PointValues(velocity, None if pressure is None else sample(pressure, grid.geometry.vertices, points))
+    return PointValues(velocity, None if pressure is None else sample(pressure, vertices, points))
+
+
+def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndarray) -> PointValues:
+    """The velocity and pressure at `points`, which all ranks must pass alike. A point outside the mesh is an error."""
+    points = checked_points(points, solution._grid.dimension)
+    values = values_at(solution, points)
+    if values.pressure is not None and (near := beside_a_jump(solution, points)).any():
+        warn(unbounded_message(solution, f"the pressure near {tuple(points[near][0].tolist())}"))
+    return values
 
 
 def _facets(solution: Solution, boundary: Tag) -> np.ndarray:
@@ -125,7 +154,10 @@ def flux(solution: Solution, boundary: Tag) -> float:
 def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     mask = _facets(solution, boundary)
-    return solution._grid.comm.allreduce(facet_forces(solution)[mask].sum(axis=0))
+    force = solution._grid.comm.allreduce(facet_forces(solution)[mask].sum(axis=0))
+    if anywhere(solution._grid.comm, mask & solution._wall_jumps.facets):
+        warn(unbounded_message(solution, f"the force on boundary {boundary!r}"))
+    return force
 
 
 def vorticity(solution: Solution) -> Function:

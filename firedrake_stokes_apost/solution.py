@@ -13,9 +13,10 @@ from .discretisation import Discretisation
 from .divergence import Divergence
 from .exceptions import InputError, check_choice, check_positive
 from .external import External, adopt, cell_values
+from .faceting import faceted_walls
 from .indexing import function_of
 from .linear import Parameters
-from .parallel import largest, stage
+from .parallel import largest, stage, warn
 from .pressure import Recovery
 from .problem import StokesProblem
 from .scheme import Scheme
@@ -50,6 +51,8 @@ class Solution:
     _recovery: Recovery | None = field(default=None, repr=False)
     _external: External | None = field(default=None, repr=False)
     _given_pressure: Function | None = field(default=None, repr=False)
+    #: What η cannot see: that the mesh's facets stand for a curved wall.
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
@@ -162,6 +165,8 @@ def solve(
     with stage("mesh", times):
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
+        if (faceted := faceted_walls(grid)) is not None:
+            warn(faceted)
     with stage("load", times):
         scheme = Scheme(grid, family, penalty)
         element, load = scheme.family, scheme.load()
@@ -191,4 +196,5 @@ def solve(
         times=times,
         _grid=grid,
         _recovery=Recovery(scheme, divergence, result.velocity, load),
+        warnings=(faceted,) if faceted else (),
     )

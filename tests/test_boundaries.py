@@ -147,11 +147,14 @@ STEPS = {
 @both
 @pytest.mark.parametrize("form", STEPS)
 def test_a_force_that_jumps_on_facets_gets_its_term(form):
-    solution = fsa.solve(fsa.StokesProblem(2.0, STEPS[form]), fd.UnitSquareMesh(4, 4))
+    rest = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "BDM", 2))
+    solution = fsa.Solution.from_velocity(fsa.StokesProblem(2.0, STEPS[form]), rest)
     with pytest.warns(fsa.StokesWarning, match=r"not in H\(curl\)") as caught:
         estimate = fsa.estimate(solution)
     assert len(caught) == 1
-    assert estimate.terms["osc"] ** 2 == pytest.approx((0.25 / 2) ** 3 * 2**2 / 2.0, rel=1e-6)
+    assert [estimate.terms["tan_delta"] ** 2, estimate.total**2] == pytest.approx(
+        [(0.25 / 2) ** 3 * 2**2 / 2.0] * 2, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("force", [(0, "sign(y - 0.5)"), (0, "conditional(x < 0.4, 0, x - 0.4)"), (0, "abs(x - 0.4)")])
@@ -161,23 +164,24 @@ def test_a_force_in_h_curl_gets_no_warning(force):
 
 @pytest.mark.parametrize("cells, message", [(4, r"H\(curl\)"), (5, "may jump inside")])
 def test_eta_is_not_falsely_small_for_a_force_that_jumps(cells, message):
-    """The exact flow is piecewise quadratic, with f = (0, ∓2). Quadrature spoils it where the jump cuts cells."""
+    """The exact flow is piecewise quadratic, with f = (0, ∓2). The scheme has it only at p = 2 on an even mesh."""
     exact = ExactSolution((0, "conditional(x < 0.5, -(x - 0.5)^2, (x - 0.5)^2)"))
-    for degree in (1, 2):
+    for degree in (1, 2) if cells % 2 else (1,):
         solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(cells, cells), degree)
         with pytest.warns(fsa.StokesWarning, match=message):
             assert fsa.estimate(solution).total > max(fsa.errors(solution).energy, 1e-2)
 
 
 def test_a_force_that_jumps_across_a_periodic_seam():
-    solution = fsa.solve(fsa.StokesProblem(force=(0, "x")), fd.PeriodicUnitSquareMesh(4, 4, direction="x"))
+    rest = fd.Function(fd.FunctionSpace(fd.PeriodicUnitSquareMesh(4, 4, direction="x"), "BDM", 2))
+    solution = fsa.Solution.from_velocity(fsa.StokesProblem(force=(0, "x")), rest)
     with pytest.warns(fsa.StokesWarning, match=r"not in H\(curl\)"):
-        assert fsa.estimate(solution).terms["osc"] ** 2 == pytest.approx((0.25 / 2) ** 3)
+        assert fsa.estimate(solution).terms["tan_delta"] ** 2 == pytest.approx((0.25 / 2) ** 3)
 
 
 def test_quadrature_cannot_excuse_a_large_imbalance():
     boundary = {1: fsa.Velocity(("conditional(0.3 < y < 0.7, 1, 0)", 0)), 2: fsa.Velocity((0.15, 0))}
-    with pytest.raises(ValueError, match="do not balance.*put vertices at the jumps"):
+    with pytest.raises(ValueError, match="inflow 0.4 and outflow 0.15 do not balance"):
         fsa.solve(fsa.StokesProblem(boundary=boundary), fd.UnitSquareMesh(4, 4))
 
 

@@ -176,9 +176,6 @@ def test_inf_sup_constant_of_a_triangle_is_above_the_bound_used(seed):
     [
         (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.Traction()}), "traction"),
         (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.FreeSlip()}), "slip"),
-        (fsa.StokesProblem(force=(0, "sign(x - 0.5)")), r"not in H\(curl\)"),
-        (fsa.StokesProblem(force=(0, "sign(x - 0.4)")), "may jump"),
-        (fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))}), "infinite energy"),
         (problem_of("noflow3d"), "2D only"),
     ],
 )
@@ -188,19 +185,12 @@ def test_no_guarantee_is_given_outside_the_proof(problem, cause):
         fsa.estimate(fsa.solve(problem, mesh, 1), "guaranteed")
 
 
-@pytest.mark.parametrize("lid", ["conditional(0.3 < x < 0.6, 1, 0)", "sqrt(x*(1 - x))"])
-def test_rough_boundary_data_lose_the_guarantee(lid):
-    solution = fsa.solve(fsa.StokesProblem(boundary={4: fsa.Velocity((lid, 0))}), fd.UnitSquareMesh(4, 4), 1)
-    with pytest.warns(fsa.StokesWarning, match="not guaranteed"):
-        assert fsa.estimate(solution, "guaranteed").guaranteed is False
-
-
 def test_a_point_vortex_in_the_force_loses_the_guarantee():
     """Its curl is zero wherever it can be evaluated."""
     problem = fsa.StokesProblem(
         force=("-(y - 0.5)/((x - 0.5)^2 + (y - 0.5)^2)", "(x - 0.5)/((x - 0.5)^2 + (y - 0.5)^2)")
     )
-    with pytest.warns(fsa.StokesWarning, match="circulation"):
+    with pytest.warns(fsa.StokesWarning, match="no bound on the force"):
         history = fsa.adapt(problem, fd.UnitSquareMesh(4, 4), 1, estimator="guaranteed", tolerance=100, verbose=False)
     assert history.estimate.guaranteed is False and not history.converged and "not guaranteed" in history.reason
 

@@ -147,3 +147,23 @@ def test_random_gradients_have_no_curl_and_potentials_no_divergence():
 def test_narrow_features_are_not_taken_for_zero(text):
     assert not vanishes(manufactured.parse(text))
     assert curl(parse_vector((f"y*({text})", 0))) != 0
+
+
+def test_a_peak_is_not_lost_among_terms_that_cancel():
+    assert not vanishes(manufactured.parse("sin(x)^2 + cos(x)^2 - 1 + (1 + 1e8*((x - 0.4)^2 + (y - 0.6)^2))^-20"))
+
+
+@pytest.mark.parametrize(
+    "domain, point, angle",
+    [
+        (None, (0.3, 0.3), 0.25),
+        (manufactured.Corner(1.5 * math.pi), (0, -1), 1.5),
+        (manufactured.Corner(1.5 * math.pi), (1, 0), 0),
+        (manufactured.Corner(1.99 * math.pi), (1, -1), 1.75),
+        (manufactured.Box((-1, -1), (1, 0)), (-1, 0), -1),
+        (manufactured.Box((-2, -1), (-1, 1)), (-1, -1), 1.25),
+    ],
+)
+def test_theta_is_continuous_up_to_the_walls(domain, point, angle):
+    exact = ExactSolution((0, 0), "a*theta", domain=domain, parameters={"a": "1/pi"})
+    assert float(at(exact.pressure, *point)) == pytest.approx(angle, abs=1e-12)

@@ -120,3 +120,30 @@ def test_random_junk_is_read_or_refused_cleanly():
         assert formula.free_symbols <= {x, y}
         read += 1
     assert read > 50
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ("10²³", 10**23),
+        ("x²³ + 10⁻³*y⁴", x**23 + y**4 / 1000),
+        ("-x²^3*2^y²", -(x**6) * 2 ** (y**2)),
+        ("r^2", x**2 + y**2),
+        ("e^((x - 1)/1e-3)", sp.exp(1000 * x - 1000)),
+        ("exp(-1/1e-5)", sp.exp(-100000)),
+        ("conditional(x == 1 or y != 0, 1, 2)", sp.Piecewise((1, sp.Eq(x, 1) | sp.Ne(y, 0)), (2, True))),
+        ("besselj(1, x) + erfc(y)*sech(x) + Mod(x, 2)", sp.besselj(1, x) + sp.erfc(y) * sp.sech(x) + sp.Mod(x, 2)),
+        ("Heaviside(0)", 1),
+    ],
+)
+def test_reads_what_analysts_type(text, expected):
+    assert parse(text) == expected
+
+
+def test_a_constant_keeps_a_name_that_formulas_also_have():
+    assert parse("r*theta + erfc*Mod", {"r": 2, "theta": "r + 1", "erfc": 5, "Mod": "x"}) == 6 + 5 * x
+    assert parse(sp.Symbol("r") ** 2) == x**2 + y**2 and parse("θ") == parse("theta")
+    assert float(parse("theta").subs({x: -1, y: 1})) == pytest.approx(3 * math.pi / 4)
+    for attempt in (lambda: parse("a", {"a": "2*r", "r": 1}), lambda: parse("1 - r^2", dimension=3)):
+        with pytest.raises(FormulaError, match="r is not defined yet"):
+            attempt()

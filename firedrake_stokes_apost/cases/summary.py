@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..adaptivity import History
 from ..parallel import anywhere, total
-from ..postprocess import facet_fluxes, facet_forces, point_values
+from ..postprocess import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
 from ..problem import FreeSlip, Traction, Velocity
 from ..reports.tables import Column, Table
 from .casefile import Case
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
+_MARK = "beside a jump"
 _KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip"}
 
 
@@ -30,18 +33,21 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
             ),
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(forces[mask].sum(axis=0)).tolist(),
+            "beside_a_jump": anywhere(comm, mask & solution._wall_jumps.facets),
         }
         for key, mask in groups
         if anywhere(comm, mask)
     ]
     points = []
     if case.points:
-        values = point_values(solution, case.points)
+        values = values_at(solution, np.array(case.points))
         assert values.pressure is not None
-        rows = zip(case.points, values.velocity.tolist(), values.pressure.tolist(), strict=True)
-        points = [
-            {"point": list(point), "velocity": velocity, "pressure": pressure} for point, velocity, pressure in rows
-        ]
+        flags = beside_a_jump(solution, np.array(case.points)).tolist()
+        rows = zip(map(list, case.points), values.velocity.tolist(), values.pressure.tolist(), flags, strict=True)
+        points = [dict(zip(("point", "velocity", "pressure", "beside_a_jump"), row, strict=True)) for row in rows]
+    warnings = [*solution.warnings, *history.estimate.warnings]
+    if any(row["beside_a_jump"] for row in boundaries + points):
+        warnings.append(unbounded_message(solution, f"the forces and pressures marked {_MARK!r}"))
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -53,7 +59,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         "default_walls": boundary.default_walls(),
         "boundaries": boundaries,
         "points": points,
-        "warnings": list(history.estimate.warnings),
+        "warnings": warnings,
     }
 
 
@@ -63,14 +69,15 @@ def _text(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float) else "(untagged)" if value is None else str(value)
 
 
+def _columns(rows: list[dict[str, Any]]) -> list[Column]:
+    columns = [Column(name, "", [_text(row[name]) for row in rows]) for name in rows[0] if name != "beside_a_jump"]
+    return [*columns, Column("", "", [_MARK * row["beside_a_jump"] for row in rows])]
+
+
 def summary_text(summary: dict[str, Any]) -> str:
     """The same for reading."""
     titles = {"boundaries": "Boundaries: the outward flux, and the force of the fluid on each", "points": "Points"}
-    blocks = [
-        Table(title, [Column(name, "", [_text(row[name]) for row in rows]) for name in rows[0]], []).text()
-        for key, title in titles.items()
-        if (rows := summary[key])
-    ]
+    blocks = [Table(title, _columns(rows), []).text() for key, title in titles.items() if (rows := summary[key])]
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
     lines += [f"Warning: {message}." for message in summary["warnings"]]
     lines += [f"Stopped: {summary['reason']}."]

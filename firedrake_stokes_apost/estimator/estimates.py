@@ -133,14 +133,6 @@ def _estimate(solution: Solution, estimator: str) -> Estimate:
     )
 
 
-def quiet_estimate(solution: Solution, estimator: str) -> Estimate:
-    """`estimate`, for loops that give each warning only once."""
-    check_choice("estimator", estimator, ESTIMATORS)
-    check_solution(solution)
-    with stage("estimate", solution.times):
-        return _estimate(solution, estimator)
-
-
 def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate:
     """Estimate the velocity's error, in total and cell by cell.
 
@@ -151,7 +143,10 @@ def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate
         of them with the smaller total; ``"classical"``, which grows with the pressure; or
         ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant, in 2D.
     """
-    result = quiet_estimate(solution, estimator)
+    check_choice("estimator", estimator, ESTIMATORS)
+    check_solution(solution)
+    with stage("estimate", solution.times):
+        result = _estimate(solution, estimator)
     for message in result.warnings:
         warn(message)
     return result

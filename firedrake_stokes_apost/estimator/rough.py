@@ -34,7 +34,7 @@ class RoughForce:
         grid, geometry, messages = self.grid, self.grid.geometry, []
         if self.where is not None:
             messages.append(
-                f"the force jumps inside {total(grid.comm, self.cut):.0f} cells, first at {self.where}. Those cells get"
+                f"the force may jump inside {total(grid.comm, self.cut):.0f} cells, and does at {self.where}. They get"
                 " the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow the jump"
             )
         squares = (geometry.facet_diameter / grid.degree) ** 3 * geometry.facet_area * self.jumps**2
