@@ -1,5 +1,6 @@
 """Meshes and look-ups that several test files use."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -21,6 +22,7 @@ COMMAND = [sys.executable, "-m", "firedrake_stokes_apost"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 both = pytest.mark.parallel([1, 2])
+needs_netgen = pytest.mark.skipif(importlib.util.find_spec("ngsPETSc") is None, reason="Netgen is not installed")
 
 
 def on_both(*values):
