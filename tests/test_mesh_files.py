@@ -11,6 +11,8 @@ from firedrake_stokes_apost.meshes import gmsh
 from firedrake_stokes_apost.meshes.reading import mesh_data
 
 OLD, NEW = ((DATA / f"square-{version}-ascii.msh").read_text(encoding="utf-8") for version in ("2.2", "4.1"))
+FORMATS = ["2.2-ascii", "2.2-binary", "2.2-parametric", "4.0-partitioned", "4.1-binary", "4.1-partitioned"]
+CHANNEL = fsa.StokesProblem(boundary={"inlet": fsa.Velocity(("y*(1 - y)", 0)), "outlet": fsa.Traction()})
 FLOW = fsa.StokesProblem(
     force=(0, "x"), boundary={"entrée gauche": fsa.Velocity(("y*(1 - y)", 0)), "outlet": fsa.Traction()}
 )
@@ -19,6 +21,15 @@ FLOW = fsa.StokesProblem(
 def figures(path):
     solution = fsa.solve(FLOW, fsa.read_mesh(path))
     return [solution.dofs, fsa.estimate(solution).total, *fsa.boundary_force(solution, "lid")]
+
+
+def contents(content):
+    """The corners of a file's cells, and of the facets with each tag, in no order."""
+    data = mesh_data(gmsh.parse(content.encode() if isinstance(content, str) else content))
+    return {
+        key: {frozenset(map(tuple, corners)) for corners in data.vertices[rows].round(12).tolist()}
+        for key, rows in {"cells": data.cells, **data.facets}.items()
+    }
 
 
 def saved(folder, content, name="mesh.msh"):
@@ -36,7 +47,7 @@ def tiny(nodes, elements):
 
 
 @both
-@pytest.mark.parametrize("name", ["2.2-ascii", "2.2-binary", "4.1-binary"])
+@pytest.mark.parametrize("name", [*FORMATS, "2.2-partitioned"])
 def test_all_formats_give_the_same_flow(name):
     assert figures(DATA / f"square-{name}.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
 
@@ -53,9 +64,77 @@ def test_3d_volume_and_tagged_areas(path):
 
 
 @both
-def test_second_order_is_read_by_its_corners():
+@pytest.mark.parametrize("name", ["order2", "order6", "order7-incomplete"])
+def test_higher_orders_are_read_by_their_corners(name):
     with pytest.warns(fsa.StokesWarning, match="only their corners"):
-        assert figures(DATA / "square-order2.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
+        assert figures(DATA / f"square-{name}.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
+
+
+def test_incomplete_tetrahedra():
+    with pytest.warns(fsa.StokesWarning, match="only their corners"):
+        mesh = fsa.read_mesh(DATA / "cube-order3-incomplete.msh")
+    assert [fd.assemble(1 * m) for m in (fd.dx(mesh), fd.ds(1, domain=mesh))] == pytest.approx([1, 1])
+
+
+def test_formats_without_names():
+    for name in ("1-ascii", "1-parametric"):
+        assert contents((DATA / f"square-{name}.msh").read_bytes()) == contents(NEW)
+    assert contents((DATA / "square-4.0-binary-untagged.msh").read_bytes()) == {"cells": contents(NEW)["cells"]}
+    for name in ("format1", "netgen-export"):
+        assert fd.assemble(1 * fd.dx(fsa.read_mesh(DATA / f"{name}.msh"))) == pytest.approx(1)
+
+
+@both
+@pytest.mark.parametrize("name", ["padded-names", "parametric-nodes", "format40"])
+def test_channels(name):
+    assert fsa.flux(fsa.solve(CHANNEL, fsa.read_mesh(DATA / f"{name}.msh")), "outlet") == pytest.approx(1 / 6)
+
+
+def test_a_name_may_be_given_with_its_padding():
+    solution = fsa.solve(CHANNEL, fsa.read_mesh(DATA / "padded-names.msh"))
+    assert fsa.flux(solution, "outlet".ljust(80)) == pytest.approx(1 / 6)
+
+
+@both
+@pytest.mark.parametrize("tag, words", [(3, "msh: 'solid_top' .tag 3."), (2, "a part of 'outlet' .tag 2.")])
+def test_a_group_outside_the_cells_is_ignored(tag, words, folder):
+    content = (DATA / "stray-group.msh").read_text().replace("9 1 2 3 3 26 27", f"9 1 2 {tag} 3 26 27")
+    with pytest.warns(fsa.StokesWarning, match=f"{words} lies outside"):
+        mesh = fsa.read_mesh(saved(folder, content))
+    assert fsa.flux(fsa.solve(CHANNEL, mesh), "outlet") == pytest.approx(1 / 6)
+    with pytest.raises(fsa.InputError, match="'solid_top' is not in the mesh"):
+        fsa.solve(fsa.StokesProblem(boundary={"solid_top": fsa.FreeSlip()}), mesh)
+
+
+@both
+def test_save_all_is_named():
+    with pytest.warns(fsa.StokesWarning, match="Mesh.SaveAll"):
+        mesh = fsa.read_mesh(DATA / "saveall22.msh")
+    with pytest.raises(fsa.InputError, match="Mesh.SaveAll.*drops the tags in format 2.2"):
+        fsa.solve(CHANNEL, mesh)
+
+
+def test_repeated_sections_add_up():
+    pieces = [(DATA / f"square-4.1-piece{k}.msh").read_bytes() for k in (1, 2)]
+    halved = OLD.replace("$Elements\n34\n", "$Elements\n5\n").replace(
+        "\n6 1 2 3 3", "\n$EndElements\n$Elements\n29\n6 1 2 3 3"
+    )
+    assert halved.count("$Elements") == 2
+    assert contents(b"".join(pieces)) == contents(halved) == contents(OLD + OLD) == contents(NEW)
+    names = '$PhysicalNames\n1\n1 9 "more"\n$EndPhysicalNames\n'
+    assert gmsh.parse((NEW + names).encode()).names == gmsh.parse(NEW.encode()).names | {(1, 9): "more"}
+
+
+def test_a_cut_between_partitions_takes_no_tag_from_the_surface():
+    pieces = "".join((DATA / f"square-4.1-piece{k}.msh").read_text(encoding="utf-8") for k in (1, 2))
+    tagged = pieces.replace(" 0 2 12 -11 ", " 1 3 2 12 -11 ")  # curve 15 cuts a surface, as if in its group 3
+    tagged += "$Elements\n1 1 24 24\n1 15 1 1\n24 10 6\n$EndElements\n"
+    assert " 1 3 2 12 -11 " in tagged and contents(tagged) == contents(NEW)
+
+
+def test_a_lone_partition_of_format_2_gets_a_warning():
+    with pytest.warns(fsa.StokesWarning, match="all its cells are in partition 1"):
+        fsa.read_mesh(DATA / "square-2.2-piece1.msh")
 
 
 def with_unused_node(text):
@@ -97,7 +176,16 @@ CORNERS = ["0 0 0", "1 0 0", "0 1 0"]
         ("solid cube\n", "not a Gmsh mesh"),
         (NEW[:700], "truncated"),
         ((DATA / "square-4.1-binary.msh").read_bytes()[:1500], "truncated"),
-        (NEW.replace("4.1 0 8", "4 0 8"), "format 2.2 or 4.1"),
+        (NEW.replace("4.1 0 8", "3 0 8"), "format 2.2 or 4.1"),
+        (NEW.replace("4.1 0 8", "4 0 8"), "damaged"),
+        ((DATA / "square-4.1-piece1.msh").read_bytes(), "lacks partition 2"),
+        (OLD + OLD.replace("\n2 1 0 0\n", "\n2 2 0 0\n"), "node 2 is defined twice"),
+        (OLD + OLD.replace('"lid"', '"top"'), "both 'lid' and 'top'"),
+        (NEW + NEW.replace(" 1 3 2 3 -4", " 1 2 2 3 -4"), "in different groups"),
+        ((DATA / "xz-plane.msh").read_bytes(), "y = constant.*into the x-y plane.*z into y"),
+        (tiny(["0 0 0", "0 1 0", "0 0 1"], ["2 0 1 2 3"]), "x = constant.*into the x-y plane.*z into x"),
+        (tiny(["0 0 0", "1 0 1", "0 1 0"], ["2 0 1 2 3"]), "tilted plane"),
+        (tiny([*CORNERS, "0 0 0", "1 0 0"], ["2 0 1 2 3", "1 1 5 4 5"]), "merge duplicates"),
         (OLD.replace("0.49", "0,49"), "decimal comma"),
         ((DATA / "square-quadrilaterals.msh").read_bytes(), "quadrilaterals"),
         (tiny(CORNERS, ["1 0 1 2"]), "Physical Surface"),
@@ -122,7 +210,7 @@ def test_missing_file(folder):
         fsa.read_mesh(folder / "none.msh")
 
 
-@pytest.mark.parametrize("name", ["2.2-ascii", "2.2-binary", "4.1-ascii", "4.1-binary"])
+@pytest.mark.parametrize("name", [*FORMATS, "4.1-ascii", "1-ascii", "4.0-binary-untagged"])
 def test_damage_is_refused_or_leaves_a_mesh(name):
     content, generator, refused = (DATA / f"square-{name}.msh").read_bytes(), random.Random(0), 0
     for end in range(0, len(content) - 2, 7):

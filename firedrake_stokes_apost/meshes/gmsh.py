@@ -1,30 +1,51 @@
-"""Parses Gmsh's formats 2.2 and 4.1, ASCII and binary, into arrays.
+"""Parses Gmsh's formats 1, 2, 4.0 and 4.1, ASCII and binary, into arrays.
 
 PETSc's reader drops the physical names and fails on one rank alone, which hangs the others.
 """
 
+import math
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..exceptions import InputError
 from ..files import decode, marked_encoding
+from .gmsh_sections import Numbers, sections
 
-#: Gmsh's simplices: element type -> (dimension, number of nodes). The corners come first.
+#: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
+_COMPLETE = {
+    1: (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
+    2: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
+    3: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
+}
+_INCOMPLETE = {2: (2, 9, 20, 22, 24, 52, 53, 54, 55, 56), 3: (4, 11, 137, 32, 33, 79, 80, 81, 82, 83)}
+
+#: Element type -> (dimension, number of nodes). The corners come first.
 SIMPLICES = {
     15: (0, 1),
-    **{kind: (1, nodes) for kind, nodes in {1: 2, 8: 3, 26: 4, 27: 5, 28: 6}.items()},
-    **{kind: (2, nodes) for kind, nodes in {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21}.items()},
-    **{kind: (3, nodes) for kind, nodes in {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}.items()},
+    **{kind: (d, math.comb(order + d, d)) for d, kinds in _COMPLETE.items() for order, kind in enumerate(kinds, 1)},
+    **{
+        kind: (d, d + 1 + math.comb(d + 1, 2) * (order - 1))
+        for d, kinds in _INCOMPLETE.items()
+        for order, kind in enumerate(kinds, 1)
+    },
 }
 _OTHERS = {
-    "quadrilaterals": (3, 10, 16, 36, 37),
-    "hexahedra": (5, 12, 17),
-    "prisms": (6, 13, 18),
-    "pyramids": (7, 14, 19),
+    "quadrilaterals": (3, 10, 16, *range(36, 42), *range(47, 52), *range(57, 62)),
+    "hexahedra": (5, 12, 17, *range(92, 106)),
+    "prisms": (6, 13, 18, 90, 91, *range(106, 118)),
+    "pyramids": (7, 14, 19, *range(118, 132)),
 }
+_NODE_SECTIONS, _ELEMENT_SECTIONS = ("Nodes", "ParametricNodes", "NOD", "NOE"), ("Elements", "ELM")
+_SAVE_WHOLE = "save it as one file, with Mesh.PartitionSplitMeshFiles = 0"
+
+SAVE_ALL = "Gmsh's Mesh.SaveAll (-save_all) drops the tags in format 2.2: turn it off, or save in format 4.1"
+
+#: A dimension and a tag.
+Key = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -34,65 +55,26 @@ class Block:
     dimension: int
     nodes: np.ndarray
     groups: tuple[int, ...]
+    #: The partition that they are in, or 0.
+    partition: int = 0
+
+
+@dataclass(frozen=True)
+class Entity:
+    """A point, curve, surface or volume of format 4."""
+
+    groups: tuple[int, ...] = ()
+    partition: int = 0
 
 
 @dataclass
 class GmshFile:
-    node_tags: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
-    coordinates: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    node_tags: np.ndarray
+    coordinates: np.ndarray
     blocks: list[Block] = field(default_factory=list)
-    #: (dimension, physical tag) -> name
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    #: The name of each physical group.
+    names: dict[Key, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-
-
-class _Numbers:
-    """Takes the numbers of one section in order. Kinds are "i" for int, "s" for size_t and "d" for double."""
-
-    def __init__(self, name: str, body: bytes, types: dict[str, np.dtype] | None) -> None:
-        self.name, self.body, self.types, self.position = name, body, types, 0
-        if types is None:
-            self.values = self._parse(body.split())
-
-    def _parse(self, words: list[bytes]) -> np.ndarray:
-        try:
-            return np.array(list(map(float, words)))
-        except ValueError:
-            number = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-            word = next(word for word in words if not number.fullmatch(word)).decode("latin-1")[:30]
-            hint = "; numbers need a decimal point, not a decimal comma" if "," in word else ""
-            raise InputError(f"its ${self.name} section has {word!r} where a number should be{hint}") from None
-
-    def _advance(self, count: int, end: int) -> int:
-        start, self.position = self.position, self.position + count
-        if count < 0 or self.position > end:
-            raise InputError(f"its ${self.name} section is truncated: it holds less than its counts say")
-        return start
-
-    def records(self, dtype: np.dtype, count: int) -> np.ndarray:
-        return np.frombuffer(self.body, dtype, count, self._advance(count * dtype.itemsize, len(self.body)))
-
-    def take(self, kind: str, count: int) -> np.ndarray:
-        if self.types is not None:
-            return self.records(self.types[kind], count).astype(float if kind == "d" else np.int64)
-        values = self.values[self._advance(count, len(self.values)) : self.position]
-        if kind != "d" and not ((values == np.round(values)) & (abs(values) < 2**53)).all():
-            raise InputError(f"its ${self.name} section is damaged: a tag or a count is not a whole number")
-        return values if kind == "d" else values.astype(np.int64)
-
-    def integers(self, kind: str, count: int) -> list[int]:
-        return self.take(kind, count).tolist()
-
-    def line_count(self) -> int:
-        """The count that opens a section of format 2, which is text even in a binary file."""
-        if self.types is None:
-            return self.integers("i", 1)[0]
-        self.position = self.body.find(b"\n") + 1
-        return int(self._parse([self.body[: self.position]])[0])
-
-    def finish(self) -> None:
-        if self.body[self.position :].strip() if self.types else self.position < len(self.values):
-            raise InputError(f"its ${self.name} section is damaged: it holds more than its counts say")
 
 
 def _simplex(kind: int) -> tuple[int, int]:
@@ -102,72 +84,88 @@ def _simplex(kind: int) -> tuple[int, int]:
     return SIMPLICES[kind]
 
 
-def _nodes_2(numbers: _Numbers, mesh: GmshFile) -> None:
+def _nodes_1_2(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     count = numbers.line_count()
-    if numbers.types is None:
-        table = numbers.take("d", 4 * count).reshape(count, 4)
-        mesh.node_tags, mesh.coordinates = table[:, 0].astype(np.int64), table[:, 1:]
-    else:
-        table = numbers.records(np.dtype([("tag", numbers.types["i"]), ("x", numbers.types["d"], 3)]), count)
-        mesh.node_tags, mesh.coordinates = table["tag"].astype(np.int64), table["x"].astype(float)
+    # Format 1 has no name of its own for a section of parametric nodes.
+    if numbers.name != "ParametricNodes" and (numbers.version > 1 or len(numbers.values) <= 1 + 4 * count):
+        yield numbers.tagged_rows(count, 3)
+        return
+    for _ in range(count):
+        yield numbers.tagged_rows(1, 3)
+        dimension = numbers.integers("i", 2)[0]
+        numbers.take("d", dimension if dimension in (1, 2) else 0)
 
 
-def _elements_2(numbers: _Numbers, mesh: GmshFile) -> None:
-    remaining, binary = numbers.line_count(), numbers.types is not None
-    size = (len(numbers.body) - numbers.position) // 4 if binary else len(numbers.values) - numbers.position
-    values, position = numbers.integers("i", size), 0
-    found: dict[tuple[int, int], list[list[int]]] = {}
-    try:
-        while remaining > 0:
-            # Binary files have a header for each run of like elements; text has one in each line.
-            kind, count, tags = (
-                values[position : position + 3] if binary else (values[position + 1], 1, values[position + 2])
-            )
-            position, nodes = position + 3, _simplex(kind)[1]
-            if tags < 0 or not 0 < count <= remaining:
-                raise IndexError
-            for _ in range(count):
-                start, position = position + binary, position + binary + tags + nodes
-                found.setdefault((kind, abs(values[start]) if tags else 0), []).append(values[start + tags : position])
-                remaining -= 1
-    except (IndexError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        position = -1
+def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
+    remaining, values, position = numbers.line_count(), numbers.remaining_integers(), 0
+    miscounted, binary = numbers.damaged("it does not hold what its count says"), numbers.types is not None
+    found: dict[tuple[int, int, int], list[list[int]]] = {}
+    while remaining > 0:
+        if position + 3 > len(values):
+            raise miscounted
+        if numbers.version == 1:  # number, type, and three tags: group, entity and the count of nodes
+            kind, count, tag_count, position = values[position + 1], 1, 3, position + 2
+        elif binary:  # a header for each run of like elements, and then a number before each
+            (kind, count, tag_count), position = values[position : position + 3], position + 3
+        else:
+            kind, count, tag_count, position = values[position + 1], 1, values[position + 2], position + 3
+        width = binary + tag_count + _simplex(kind)[1]
+        if tag_count < 0 or not 0 < count <= remaining or position + count * width > len(values):
+            raise miscounted
+        for start in range(position, position + count * width, width):
+            row = values[start + binary : start + width]
+            group = abs(row[0]) if tag_count else 0
+            partition = row[3] if tag_count > 3 and row[2] > 0 else 0
+            found.setdefault((kind, group, partition), []).append(row[tag_count:])
+        position, remaining = position + count * width, remaining - count
     if position != len(values):
-        raise InputError("its $Elements section is truncated or damaged: it does not hold what its count says")
-    mesh.blocks = [Block(SIMPLICES[kind][0], np.array(rows), (tag,) * (tag > 0)) for (kind, tag), rows in found.items()]
+        raise miscounted
+    for (kind, group, partition), rows in found.items():
+        yield Block(SIMPLICES[kind][0], np.array(rows), (group,) * (group > 0), partition)
 
 
-def _entities_4(numbers: _Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
-    groups = {}
+def _entities_4(numbers: Numbers) -> Iterator[tuple[Key, Entity]]:
+    partitioned = numbers.name == "PartitionedEntities"
+    if partitioned:
+        ghosts = numbers.integers("s", 2)[1]
+        numbers.take("i", 2 * ghosts)
     for dimension, count in enumerate(numbers.integers("s", 4)):
         for _ in range(count):
             (tag,) = numbers.integers("i", 1)
-            numbers.take("d", 6 if dimension else 3)
-            groups[dimension, tag] = tuple(map(abs, numbers.integers("i", numbers.integers("s", 1)[0])))
+            parent_dimension = numbers.integers("i", 2)[0] if partitioned else dimension
+            partitions = numbers.counted() if partitioned else []
+            numbers.take("d", 3 if dimension == 0 and numbers.version == 4.1 else 6)
+            groups = tuple(map(abs, numbers.counted()))
             if dimension:
-                numbers.take("i", numbers.integers("s", 1)[0])
-    return groups
+                numbers.counted()
+            # A cut between partitions may carry the groups of what it cuts, which are of another dimension.
+            yield (dimension, tag), Entity(groups if parent_dimension == dimension else (), min(partitions, default=0))
 
 
-def _nodes_4(numbers: _Numbers, mesh: GmshFile) -> None:
-    tags, coordinates = [mesh.node_tags], [mesh.coordinates]
-    for _ in range(numbers.integers("s", 4)[0]):
-        (dimension, _, parametric), (count,) = numbers.integers("i", 3), numbers.integers("s", 1)
+def _block_headers_4(numbers: Numbers) -> Iterator[tuple[int, int, int, int]]:
+    """Each block's dimension, entity, type and length. The caller takes the block's numbers."""
+    for _ in range(numbers.integers("s", 4 if numbers.version == 4.1 else 2)[0]):
+        (first, second, kind), (count,) = numbers.integers("i", 3), numbers.integers("s", 1)
+        yield (first, second, kind, count) if numbers.version == 4.1 else (second, first, kind, count)
+
+
+def _nodes_4(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for dimension, _, parametric, count in _block_headers_4(numbers):
         width = 3 + (min(max(dimension, 0), 3) if parametric else 0)
-        tags.append(numbers.take("s", count))
-        coordinates.append(numbers.take("d", count * width).reshape(count, width)[:, :3])
-    mesh.node_tags, mesh.coordinates = np.concatenate(tags), np.concatenate(coordinates)
+        if numbers.version == 4.1:
+            tags, values = numbers.take("s", count), numbers.take("d", count * width).reshape(count, width)
+        else:
+            tags, values = numbers.tagged_rows(count, width)
+        yield tags, values[:, :3]
 
 
-def _elements_4(numbers: _Numbers, mesh: GmshFile, groups: dict[tuple[int, int], tuple[int, ...]]) -> None:
-    for _ in range(numbers.integers("s", 4)[0]):
-        (_, entity, kind), (count,) = numbers.integers("i", 3), numbers.integers("s", 1)
+def _elements_4(numbers: Numbers, entities: dict[Key, Entity]) -> Iterator[Block]:
+    for _, tag, kind, count in _block_headers_4(numbers):
         dimension, nodes = _simplex(kind)
-        table = numbers.take("s", count * (nodes + 1)).reshape(count, nodes + 1)
+        table = numbers.take("s" if numbers.version == 4.1 else "i", count * (nodes + 1)).reshape(count, nodes + 1)
+        entity = entities.get((dimension, tag), Entity())
         if count:
-            mesh.blocks.append(Block(dimension, table[:, 1:], groups.get((dimension, entity), ())))
+            yield Block(dimension, table[:, 1:], entity.groups, entity.partition)
 
 
 def _names(body: bytes, mesh: GmshFile) -> None:
@@ -177,61 +175,77 @@ def _names(body: bytes, mesh: GmshFile) -> None:
             raise InputError(
                 f"its $PhysicalNames section has the line {line[:60]!r}, not a dimension, tag and quoted name"
             )
-        mesh.names[int(match[1]), int(match[2])] = unicodedata.normalize("NFC", match[3])
+        key, name = (int(match[1]), int(match[2])), unicodedata.normalize("NFC", match[3]).strip()  # MED pads names
+        if name and mesh.names.setdefault(key, name) != name:
+            raise InputError(f"its physical tag {key[1]} is named both {mesh.names[key]!r} and {name!r}")
     if guessed:
         odd = ", ".join(name for name in mesh.names.values() if not name.isascii())
         mesh.warnings.append(f"its names are not UTF-8, and were read as Windows-1252: {odd}")
 
 
-def _sections(content: bytes) -> dict[str, bytes]:
-    sections: dict[str, bytes] = {}
-    opening, position = re.compile(rb"\$(\w+)[ \t]*(?:\r*\n|\r|$)"), 0
-    while match := opening.search(content, position):
-        name = match[1].decode()
-        end = content.find(b"$End" + match[1], match.end())
-        if end < 0:
-            raise InputError(f"it is truncated: the ${name} section has no end")
-        if name in sections and name in ("MeshFormat", "Nodes", "Elements"):
-            raise InputError(f"it has two ${name} sections; save it again from Gmsh as one mesh")
-        sections[name], position = content[match.end() : end], end + 4
-    return sections
+def _join_partitioned_groups(mesh: GmshFile) -> None:
+    """Format 2 may split each group by partition, and say only in the pieces' names which group that was."""
+    whole: dict[Key, tuple[int, ...]] = {}
+    for key, name in list(mesh.names.items()):
+        if match := re.fullmatch(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}", name):
+            is_cut, group = "," in match[1], int(match[2])
+            whole[key] = (group,) * (group > 0 and not is_cut)
+            del mesh.names[key]
+    mesh.blocks = [
+        replace(block, groups=sum((whole.get((block.dimension, tag), (tag,)) for tag in block.groups), ()))
+        for block in mesh.blocks
+    ]
 
 
-def _format(header: bytes) -> tuple[bool, dict[str, np.dtype] | None]:
-    """Whether the format is 2 rather than 4.1, and the types of a binary file."""
-    words = header.split(maxsplit=3)
-    if len(words) < 3 or words[0] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1") or words[2] not in (b"4", b"8"):
-        version = header[:12].decode("latin-1").strip()
-        raise InputError(f"its format line is {version!r}; save it in Gmsh's format 2.2 or 4.1")
-    order = ">" if b"\0\0\0\1" in header else "<"
-    types = {"i": np.dtype(order + "i4"), "s": np.dtype(f"{order}i{int(words[2])}"), "d": np.dtype(order + "f8")}
-    return words[0] != b"4.1", None if words[1] == b"0" else types
+def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
+    """One file of a split mesh would pass for a smaller domain, with walls along the cuts."""
+    d = max((block.dimension for block in mesh.blocks), default=0)
+    present = {block.partition for block in mesh.blocks if block.dimension == d}
+    # Gmsh saves the entities that are in a group, or else all.
+    declared = [entity for (dimension, _), entity in entities.items() if dimension == d and entity.partition]
+    expected = {entity.partition for entity in [entity for entity in declared if entity.groups] or declared}
+    if missing := expected - present:
+        raise InputError(f"it is a piece of a partitioned mesh, and lacks partition {min(missing)}; {_SAVE_WHOLE}")
+    if not entities and len(present) == 1 and (partition := max(present)) > 0:  # format 2 does not list the others
+        mesh.warnings.append(f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}")
 
 
 def parse(content: bytes) -> GmshFile:
     """Read the bytes of a file. Messages go on from the words "cannot use the mesh:"."""
     if marked_encoding(content) not in (None, "utf-8-sig"):
         content = decode(content)[0].encode()
-    sections, mesh = _sections(content), GmshFile()
-    if "MeshFormat" not in sections:
-        raise InputError("it is not a Gmsh mesh of format 2.2 or 4.1: it has no $MeshFormat section")
-    old, types = _format(sections["MeshFormat"])
-    for name in ("Nodes", "Elements"):
-        if name not in sections:
-            raise InputError(f"it has no ${name} section: it is truncated, or was saved before it was meshed")
-    if "PartitionedEntities" in sections:
-        raise InputError("it is partitioned; save it whole, and it will be partitioned as it is read")
-    if "Periodic" in sections:
+    found = sections(content)
+
+    def each(names: tuple[str, ...]) -> Iterator[Numbers]:
+        for numbers in (Numbers(section) for section in found if section.name in names):
+            yield numbers
+            numbers.finish()
+
+    present = {section.name for section in found}
+    for names in (_NODE_SECTIONS, _ELEMENT_SECTIONS):
+        if present.isdisjoint(names):
+            raise InputError(f"it has no {names[0].lower()}: it is truncated, or was saved before it was meshed")
+    nodes = [(np.empty(0, dtype=np.int64), np.empty((0, 3)))]
+    for numbers in each(_NODE_SECTIONS):
+        nodes += _nodes_4(numbers) if numbers.version >= 4 else _nodes_1_2(numbers)
+    mesh = GmshFile(np.concatenate([tags for tags, _ in nodes]), np.concatenate([points for _, points in nodes]))
+
+    entities: dict[Key, Entity] = {}
+    for section in found:
+        is_list = section.name in ("Entities", "PartitionedEntities") and section.version >= 4
+        for key, entity in _entities_4(Numbers(section)) if is_list else ():
+            if entities.setdefault(key, entity) != entity:
+                raise InputError(f"its entity {key[1]} of dimension {key[0]} is defined twice, in different groups")
+    for numbers in each(_ELEMENT_SECTIONS):
+        mesh.blocks += _elements_4(numbers, entities) if numbers.version >= 4 else _elements_1_2(numbers)
+    for section in found:
+        if section.name == "PhysicalNames":
+            _names(section.body, mesh)
+
+    _join_partitioned_groups(mesh)
+    _check_whole(mesh, entities)
+    if "Periodic" in present:
         mesh.warnings.append("its $Periodic section is ignored: those boundaries are ordinary ones")
-    _names(sections.get("PhysicalNames", b""), mesh)
-    nodes, elements = (_Numbers(name, sections[name], types) for name in ("Nodes", "Elements"))
-    if old:
-        _nodes_2(nodes, mesh)
-        _elements_2(elements, mesh)
-    else:
-        groups = _entities_4(_Numbers("Entities", sections["Entities"], types)) if "Entities" in sections else {}
-        _nodes_4(nodes, mesh)
-        _elements_4(elements, mesh, groups)
-    nodes.finish()
-    elements.finish()
+    if mesh.names and not any(block.groups for block in mesh.blocks):
+        mesh.warnings.append(f"it names physical groups, but no element is in one. {SAVE_ALL}")
     return mesh

@@ -7,10 +7,14 @@ from firedrake import COMM_WORLD, MeshGeometry
 
 from ..exceptions import InputError
 from ..files import PathLike, read_bytes
-from ..geometry import Geometry
+from ..geometry import Geometry, search_tree
 from ..parallel import Comm, on_root, warn
 from . import gmsh
 from .build import MeshData, build_mesh
+from .tags import Names, title
+
+#: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
+_ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
 
 
 def _rows(table: np.ndarray) -> np.ndarray:
@@ -37,28 +41,84 @@ def _cells(file: gmsh.GmshFile) -> np.ndarray:
     return cells[np.sort(np.unique(_rows(cells), return_index=True)[1])]
 
 
-def _vertices(file: gmsh.GmshFile, used: np.ndarray, d: int) -> np.ndarray:
-    tags, places, counts = np.unique(file.node_tags, return_index=True, return_counts=True)
-    if (counts > 1).any():
-        raise InputError(f"node {tags[counts > 1][0]} is defined twice")
-    if len(missing := np.setdiff1d(used, tags)):
-        raise InputError(f"a cell uses node {missing[0]}, which is not in the file")
-    vertices = file.coordinates[places[np.searchsorted(tags, used)]]
-    if not np.isfinite(vertices).all():
-        raise InputError(f"node {used[~np.isfinite(vertices).all(axis=1)][0]} has a coordinate that is not finite")
-    if d == 2 and np.ptp(vertices[:, 2]) > 1e-10 * np.ptp(vertices, axis=0).max():
+def _coordinates(file: gmsh.GmshFile, nodes: np.ndarray) -> np.ndarray:
+    """The three coordinates of each of `nodes`, an array of node tags."""
+    tags, first, copies = np.unique(file.node_tags, return_index=True, return_inverse=True)
+    points = file.coordinates[first]
+    moved = ~np.isclose(file.coordinates, points[copies], rtol=0, atol=0, equal_nan=True).all(axis=1)
+    if moved.any():
+        raise InputError(f"node {file.node_tags[moved][0]} is defined twice, in different places")
+    if len(missing := np.setdiff1d(nodes, tags)):
+        raise InputError(f"an element uses node {missing[0]}, which is not in the file")
+    points = points[np.searchsorted(tags, nodes)]
+    if len(infinite := nodes[~np.isfinite(points).all(axis=-1)]):
+        raise InputError(f"node {infinite[0]} has a coordinate that is not finite")
+    return points
+
+
+def _check_plane(vertices: np.ndarray) -> None:
+    """Another plane is refused, not turned: the user's formulas and vectors would then mean other axes."""
+    extents = np.ptp(vertices, axis=0)
+    constant = [axis for axis, extent in zip("xyz", extents, strict=True) if extent <= 1e-10 * extents.max()]
+    if "z" in constant:
+        return
+    volume = "For a 3D flow, mesh the volume and give it a Physical Volume"
+    if constant:
+        rotation, effect = _ROTATIONS[constant[0]]
         raise InputError(
-            "it is a surface in 3D: its triangles do not lie in a plane z = constant. For a 3D flow, mesh the"
-            " volume and give it a Physical Volume"
+            f"its triangles lie in a plane {constant[0]} = constant. For a 2D flow, turn it into the x-y plane: in"
+            f" Gmsh, 'Rotate {{{rotation}}} {{ Surface{{:}}; }}' turns {effect}. {volume}"
         )
-    return vertices[:, :d]
+    spreads = np.linalg.svd((vertices - vertices[0]) / extents.max(), compute_uv=False)
+    if spreads[-1] <= 1e-6 * spreads[0]:
+        raise InputError(f"its triangles lie in a tilted plane. For a 2D flow, turn it into the x-y plane. {volume}")
+    raise InputError(f"it is a surface in 3D: its triangles do not lie in a plane z = constant. {volume}")
+
+
+def _touch(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Whether each of `points` (point, coordinate) lies in or just beside one of `cells` (cell, corner, coordinate)."""
+    nearest = search_tree(cells.mean(axis=1)).query(points, k=range(1, min(32, len(cells)) + 1))[1]
+    near = cells[nearest]  # (point, neighbour, corner, coordinate)
+    edges, offsets = near[:, :, 1:] - near[:, :, :1], points[:, None] - near[:, :, 0]
+    weights = np.einsum("pnx,pnxe->pne", offsets, np.linalg.pinv(edges))
+    least_barycentric = np.minimum(weights.min(axis=2), 1 - weights.sum(axis=2))
+    return (least_barycentric > -0.02).any(axis=1)
+
+
+def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, names: Names) -> dict[int, np.ndarray]:
+    """The node tags of the facets in each physical group. `sides` has the `_rows` of all the cells' facets."""
+    d = corners.shape[1] - 1
+    parts: dict[int, list[np.ndarray]] = {}
+    for block in (block for block in file.blocks if block.dimension == d - 1):
+        for tag in block.groups:
+            parts.setdefault(tag, []).append(block.nodes[:, :d])
+    facets = {}
+    for tag in sorted(parts):
+        if tag >= 2**31:
+            raise InputError(f"its physical tag {tag} is too large")
+        nodes = np.concatenate(parts[tag])
+        stray = ~np.isin(_rows(nodes), sides)
+        if stray.any():
+            touching = _touch(_coordinates(file, nodes[stray]).mean(axis=1), _coordinates(file, corners))
+            if touching.any():  # to drop these would change the problem
+                raise InputError(
+                    f"{title(tag, names)} has an element in the domain, on the nodes"
+                    f" {nodes[stray][touching][0].tolist()}, which is no cell's facet. In Gmsh, embed it in the"
+                    " domain, or merge duplicates with Coherence"
+                )
+            share = "" if stray.all() else "a part of "
+            file.warnings.append(f"{share}{title(tag, names)} lies outside the cells, and is ignored")
+        facets[tag] = nodes[~stray]
+    return facets
 
 
 def mesh_data(file: gmsh.GmshFile) -> MeshData:
     """The cells, the nodes that they use, and the tagged facets."""
     corners = _cells(file)
     d, used = corners.shape[1] - 1, np.unique(corners)
-    vertices = _vertices(file, used, d)
+    vertices = _coordinates(file, used)
+    if d == 2:
+        _check_plane(vertices)
     if (repeated := (np.diff(np.sort(corners, axis=1)) == 0).any(axis=1)).any():
         raise InputError(f"it has a degenerate cell, with the nodes {corners[repeated][0].tolist()}")
     sides = corners[:, list(itertools.combinations(range(d + 1), d))].reshape(-1, d)
@@ -66,38 +126,23 @@ def mesh_data(file: gmsh.GmshFile) -> MeshData:
     if (counts > 2).any():
         raise InputError(f"more than two cells share the facet with the nodes {sides[first[counts > 2][0]].tolist()}")
 
-    facets: dict[int, list[np.ndarray]] = {}
-    for block in (block for block in file.blocks if block.dimension == d - 1):
-        for tag in block.groups:
-            nodes = block.nodes[:, :d]
-            if tag >= 2**31 or (stray := ~np.isin(_rows(nodes), known)).any():
-                which = (
-                    "too large"
-                    if tag >= 2**31
-                    else f"on the nodes {nodes[stray][0].tolist()}, which are no cell's facet"
-                )
-                raise InputError(f"its physical tag {tag} is {which}")
-            facets.setdefault(tag, []).append(np.searchsorted(used, nodes))
     names: dict[str, tuple[int, ...]] = {}
     for (dimension, tag), name in file.names.items():
         if dimension == d - 1:
             names[name] = (*names.get(name, ()), tag)
-    tagged = {tag: np.concatenate(parts) for tag, parts in sorted(facets.items())}
-    return MeshData(vertices, np.searchsorted(used, corners), tagged, names)
+    facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
+    return MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names)
 
 
-def read_mesh(path: PathLike, comm: Comm = COMM_WORLD) -> MeshGeometry:
-    """Read a Gmsh file of format 2.2 or 4.1, ASCII or binary, made of triangles or tetrahedra.
-
-    The physical tags and names of its facets can name boundaries, on it and on all meshes refined from it.
-    """
+def read_with_warnings(path: PathLike, comm: Comm) -> tuple[MeshGeometry, list[str]]:
+    """`read_mesh`, and the warnings that it has issued."""
     data = None
 
     def load() -> list[str]:
         nonlocal data
         file = gmsh.parse(content[0])
         data = mesh_data(file)
-        return file.warnings
+        return [f"the mesh {path}: {message}" for message in file.warnings]
 
     content: list[bytes] = []
     on_root(comm, lambda: content.append(read_bytes(path, "the mesh file")))
@@ -108,5 +153,13 @@ def read_mesh(path: PathLike, comm: Comm = COMM_WORLD) -> MeshGeometry:
     except InputError as error:
         raise InputError(f"cannot use the mesh {path}: {error}") from None
     for message in warnings:
-        warn(f"the mesh {path}: {message}")
-    return mesh
+        warn(message)
+    return mesh, warnings
+
+
+def read_mesh(path: PathLike, comm: Comm = COMM_WORLD) -> MeshGeometry:
+    """Read a Gmsh file of format 1, 2 or 4, ASCII or binary, made of triangles or tetrahedra.
+
+    The physical tags and names of its facets can name boundaries, on it and on all meshes refined from it.
+    """
+    return read_with_warnings(path, comm)[0]

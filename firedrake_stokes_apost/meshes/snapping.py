@@ -54,7 +54,7 @@ def _snap_to_csg(fine: MeshGeometry) -> None:
     tags, surfaces = BoundaryTags(geometry), np.full(geometry.on_boundary.shape, -1)
     descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in fine.netgen_mesh.FaceDescriptors()])
     for tag in tags.tags:
-        surfaces[tags.mask(tag)] = descriptors[tag - 1]
+        surfaces[tags.union([tag])] = descriptors[tag - 1]
     cells, facets = np.nonzero(surfaces >= 0)
     others = np.array([np.delete(np.arange(4), i) for i in range(4)])
     corners = Gather(fine.comm, nodes.size, nodes.indices[cells[:, None], others[facets]])

@@ -1,6 +1,6 @@
 """The tags and names of a mesh's boundary."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -8,7 +8,8 @@ from firedrake.mg.utils import get_level
 
 from ..exceptions import InputError, nearest
 from ..geometry import Geometry
-from ..parallel import anywhere
+from ..parallel import anywhere, warn
+from .gmsh import SAVE_ALL
 
 FACET_LABEL = "Face Sets"
 
@@ -35,6 +36,24 @@ def get_names(mesh: MeshGeometry) -> Names:
     return names
 
 
+def _netgen_numbers(mesh: MeshGeometry) -> dict[int, int]:
+    """The ``bc`` number that Netgen has for each tag. Firedrake's tags count the curves or faces instead."""
+    source, numbers = getattr(mesh, "netgen_mesh", None), []
+    if source is None:
+        return {}
+    if mesh.topological_dimension == 3:
+        numbers = [face.bc for face in source.FaceDescriptors()]
+    elif type(source.GetGeometry()).__name__ == "SplineGeometry" and hasattr(source, "EdgeDescriptors"):
+        numbers = [edge.index for edge in source.EdgeDescriptors()]
+    return dict(enumerate(mesh.comm.bcast(numbers), start=1))
+
+
+def title(tag: int, names: Names) -> str:
+    """A tag, with its name if it has one."""
+    found = [repr(name) for name, tags in names.items() if tag in tags]
+    return f"{' or '.join(found)} (tag {tag})" if found else f"tag {tag}"
+
+
 class BoundaryTags:
     """Which boundary facets carry each tag. Masks are indexed (cell, facet)."""
 
@@ -53,36 +72,70 @@ class BoundaryTags:
             if anywhere(geometry.comm, members[~geometry.on_boundary]):
                 self._interior.add(tag)
         self.names = get_names(mesh)
+        self._netgen_numbers = _netgen_numbers(mesh)
         self.tags = list(self._members)
         self.partly_interior = [tag for tag in self.tags if tag in self._interior]
 
     def title(self, tag: int) -> str:
         """A tag, with its name if it has one."""
-        names = [repr(name) for name, tags in self.names.items() if tag in tags]
-        return f"{' or '.join(names)} (tag {tag})" if names else f"tag {tag}"
+        return title(tag, self.names)
+
+    def interior_warnings(self) -> dict[int, str]:
+        """For each tag on interior facets, which its author may take for a wall, words to say that it is none."""
+        return {
+            tag: f"boundary {self.title(tag)} also has interior facets; the fluid passes through those"
+            if tag in self.partly_interior
+            else f"{self.title(tag)} is interior, and no wall: the fluid passes through it. For a wall, cut it out of"
+            " the mesh"
+            for tag in sorted(self._interior)
+        }
 
     def groups(self) -> dict[int | str, np.ndarray]:
         """The mask of every boundary name, and of every tag that has no name."""
         names: list[int | str] = [name for name, tags in self.names.items() if self._members.keys() & set(tags)]
         unnamed = [tag for tag in self.tags if not any(tag in tags for tags in self.names.values())]
-        return {key: self.mask(key) for key in names + unnamed}
+        return {key: self.union(self._tags_of(key)) for key in names + unnamed}
 
     def untagged(self) -> np.ndarray:
         """The boundary facets that have no tag."""
-        return self.geometry.on_boundary & ~self._union(self.tags)
+        return self.geometry.on_boundary & ~self.union(self.tags)
 
-    def _union(self, tags: list[int]) -> np.ndarray:
+    def union(self, tags: Iterable[int]) -> np.ndarray:
+        """The boundary facets with any of these tags."""
         mask = np.zeros_like(self.geometry.on_boundary)
-        mask[self.geometry.on_boundary] = np.any([self._members[tag] for tag in tags], axis=0)
+        mask[self.geometry.on_boundary] = np.any([self._members[tag] for tag in tags if tag in self._members], axis=0)
         return mask
 
+    def _tags_of(self, key: int | str) -> tuple[int, ...]:
+        return self.names.get(key, self.names.get(key.strip(), ())) if isinstance(key, str) else (int(key),)
+
+    def _netgen_doubt(self, key: int | str) -> str:
+        """Words for a key that may not stand for what its author numbered in Netgen; nothing for any other."""
+        advice = 'Name every boundary in Netgen, as in bc="hole", and use the names'
+        if isinstance(key, str):
+            # In 2D, a curve with bc=n takes the name of the nth curve.
+            numbered = [tag for tag in self._tags_of(key) if self._netgen_numbers.get(tag, tag) != tag]
+            if numbered and self.geometry.dimension == 2:
+                return f"Netgen has also given this name to the curves {numbered}, whose bc is a number. {advice}"
+        elif (meant := [tag for tag, number in self._netgen_numbers.items() if number == key]) and meant != [key]:
+            piece = "curve" if self.geometry.dimension == 2 else "face"
+            return (
+                f"A number counts the {piece}s, as in ds({key}). It is not Netgen's bc={key}, whose tags are {meant}."
+                f" {advice}"
+            )
+        return ""
+
     def mask(self, key: int | str) -> np.ndarray:
-        """The boundary facets with this tag or name. One that names none is an error."""
-        tags = self.names.get(key, ()) if isinstance(key, str) else (int(key),)
-        if present := [tag for tag in tags if tag in self._members]:
-            return self._union(present)
+        """The boundary facets with the tag or name that a user gave. One that names none is an error."""
+        tags, doubt = self._tags_of(key), self._netgen_doubt(key)
+        if self._members.keys() & set(tags):
+            if doubt:
+                warn(f"boundary {key!r} may not be the one you mean. {doubt}")
+            return self.union(tags)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
+        hint = doubt if self.tags or self._interior else SAVE_ALL
         raise InputError(
             f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
+            + (hint and f". {hint}")
         )

@@ -1,5 +1,5 @@
 // The unit square, with an untagged bottom, a tagged interior line, and a name that covers two tags' facets.
-// The square-*.msh files are Gmsh's output for it in each format.
+// The square-*.msh files are Gmsh's output for it in each format, but for 4.0-binary-untagged, which is meshio's.
 Point(1) = {0, 0, 0, 0.6}; Point(2) = {1, 0, 0, 0.6}; Point(3) = {1, 1, 0, 0.6}; Point(4) = {0, 1, 0, 0.6};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1}; Line(5) = {1, 3};
 Curve Loop(1) = {1, 2, -5}; Plane Surface(1) = {1};
