@@ -5,13 +5,14 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mg.utils import get_level
-from helpers import DATA, both, by_centre, distorted, norm, on_both, problem_of, single_cell
+from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, on_both, problem_of, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity import Loop, Stopping
 from firedrake_stokes_apost.geometry import cell_vertices, centroids
 from firedrake_stokes_apost.indexing import function_of
+from firedrake_stokes_apost.meshes.refinement import advance
 from firedrake_stokes_apost.records import fitted_rate, last_decade
 
 
@@ -77,6 +78,21 @@ def test_refinement_follows_moved_coordinates_and_makes_a_hierarchy(uniform):
     assert norm(prolonged) == pytest.approx(norm(coarse), rel=1e-12)
 
 
+@both
+@pytest.mark.parametrize("step", [fsa.refine, advance])
+@pytest.mark.parametrize("uniform", [False, True])
+def test_the_hierarchy_has_submeshes(step, uniform):
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1, refinements_per_level=2)[-1]
+    for seed in range(2):  # scattered marks keep the ranks in balance, and so the hierarchy whole
+        mesh = step(mesh, None if uniform else indicators(mesh, lambda c, seed=seed: waves(seed)(c) > 0.9))
+    whole = get_level(mesh)[0]
+    sides = fd.SubmeshHierarchy(whole, subdim=1, subdomain_id=1)
+    assert len(sides) == len(whole) == (3 if step is advance and not uniform else 4)
+    coarse, fine = (fd.Function(fd.FunctionSpace(side, "CG", 2)) for side in (sides[0], sides[-1]))
+    fd.prolong(coarse.interpolate(fd.SpatialCoordinate(sides[0])[1] ** 2), fine)
+    assert norm(fine - fd.SpatialCoordinate(sides[-1])[1] ** 2) < 1e-13
+
+
 def test_refinement_refuses_what_are_not_marks():
     mesh = fd.UnitSquareMesh(2, 2)
     with pytest.raises(ValueError, match="0 or 1"):
@@ -86,6 +102,7 @@ def test_refinement_refuses_what_are_not_marks():
 
 
 @both
+@needs_netgen
 @pytest.mark.parametrize("kind", ["disc", "box", "cylinder"])
 def test_netgen_vertices_land_on_the_geometry(kind):
     from netgen import csg, geom2d
@@ -137,7 +154,12 @@ def test_adaptive_rates(name, degree, dofs, share):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize(
     "name, unstructured, steps",
-    [("lshape", False, 12), ("smooth", False, 8), ("wannier", True, 6), ("corner3d", False, 5)],
+    [
+        ("lshape", False, 12),
+        ("smooth", False, 8),
+        pytest.param("wannier", True, 6, marks=needs_netgen),
+        ("corner3d", False, 5),
+    ],
 )
 def test_two_ranks_take_the_same_steps_as_one(name, unstructured, steps):
     problem = problem_of(name)

@@ -20,6 +20,8 @@ class Parent:
     cells: np.ndarray
     #: How many refinements apart the two meshes are.
     steps: int = 1
+    #: The coarse DMPlex point that each fine one comes from, or -1. None once either mesh has been distributed anew.
+    points: np.ndarray | None = None
 
     def gather(self) -> Gather:
         """Reads an array on the coarse cells at each fine cell."""
@@ -35,14 +37,21 @@ def set_parent(mesh: MeshGeometry, parent: Parent | None) -> None:
     mesh.topology._stokes_apost_parent = parent
 
 
+def chain_points(upper: np.ndarray | None, lower: np.ndarray | None) -> np.ndarray | None:
+    """The `Parent.points` across two refinements, from those of the finer and the coarser."""
+    return None if upper is None or lower is None else np.append(lower, lower.dtype.type(-1))[upper]
+
+
 def parent_in(hierarchy: HierarchyBase, level: int) -> Parent:
     """The parent of a level of a Firedrake hierarchy."""
     coarse, fine = hierarchy[level - 1], hierarchy[level]
-    local = np.arange(fine.cell_set.size)
+    local, points = np.arange(fine.cell_set.size), hierarchy.fine_to_coarse_points.get(level)
     for step in range(hierarchy.refinements_per_level):
-        local = hierarchy.fine_to_coarse_cells[level - Fraction(step, hierarchy.refinements_per_level)][local, 0]
+        sublevel = level - Fraction(step, hierarchy.refinements_per_level)
+        local = hierarchy.fine_to_coarse_cells[sublevel][local, 0]
+        points = chain_points(points, hierarchy.fine_to_coarse_points.get(sublevel)) if step else points
     start = offsets(coarse.comm, coarse.cell_set.size)[coarse.comm.rank]
-    return Parent(coarse, start + local.astype(np.int64), hierarchy.refinements_per_level)
+    return Parent(coarse, start + local.astype(np.int64), hierarchy.refinements_per_level, points)
 
 
 def parent_of(mesh: MeshGeometry) -> Parent | None:
@@ -60,9 +69,11 @@ def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
     """
     meshes = [mesh]
     parents: list[np.ndarray] = []
+    points: list[np.ndarray | None] = []
     while (parent := parent_of(meshes[0])) is not None and (local := parent.local_cells()) is not None:
         meshes.insert(0, parent.mesh)
         parents.insert(0, local)
+        points.insert(0, parent.points)
     down: dict[Fraction, np.ndarray | None] = {Fraction(0): None}
     up = {}
     for level, local in enumerate(parents):
@@ -72,6 +83,6 @@ def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
         children[local[order], np.arange(len(local)) - (np.cumsum(counts) - counts)[local[order]]] = order
         up[Fraction(level)], down[Fraction(level + 1)] = children, local.astype(np.int32)[:, None]
     before = [get_level(coarse) for coarse in meshes[:-1]]
-    HierarchyBase(meshes, up, down, nested=True)
+    HierarchyBase(meshes, up, down, nested=True, fine_to_coarse_points=dict(enumerate(points, start=1)))
     for coarse, (hierarchy, level) in zip(meshes, [] if enrol_coarser else before, strict=False):
         set_level(coarse, hierarchy or HierarchyBase([coarse], {}, {Fraction(0): None}, nested=True), level or 0)

@@ -11,7 +11,7 @@ from firedrake.mg.utils import get_level, set_level
 from ..exceptions import InputError
 from ..geometry import cell_vertices, check_cells
 from ..parallel import anywhere, largest, total
-from .lineage import Parent, build_hierarchy, parent_in, parent_of, set_parent
+from .lineage import Parent, build_hierarchy, chain_points, parent_in, parent_of, set_parent
 from .plex import current_coordinates, mesh_from_plex, owned_part
 from .snapping import follow_geometry, without_csg
 from .tags import get_names, set_names
@@ -90,7 +90,8 @@ def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     small = below and total(comm, mesh.cell_set.size) < LEVEL_GROWTH * total(comm, below.mesh.cell_set.size)
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
     if parent and below and small and np.isclose(_volume(fine), _volume(below.mesh), rtol=1e-12, atol=0):
-        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1))
+        points = chain_points(parent.points, below.points)
+        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1, points))
     if largest(comm, fine.cell_set.size) > IMBALANCE * total(comm, fine.cell_set.size) / comm.size:
         fine = _rebalanced(fine)
     build_hierarchy(fine, enrol_coarser=False)
