@@ -6,12 +6,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import ROOT, both, norm, problem_of, run
+from helpers import ROOT, both, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.indexing import components, global_range
-from firedrake_stokes_apost.solvers.choice import MEMORY_VARIABLE
+from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 
 
@@ -26,7 +26,9 @@ def channel():
 
 
 @both
-@pytest.mark.parametrize("flow", ["smooth", "lshape", "burstedde", "channel", "curved"])
+@pytest.mark.parametrize(
+    "flow", ["smooth", "lshape", "burstedde", "channel", pytest.param("curved", marks=needs_netgen)]
+)
 def test_multigrid_agrees_with_the_direct_solver(flow):
     if flow == "channel":
         problem, mesh = channel()

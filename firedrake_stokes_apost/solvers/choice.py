@@ -1,31 +1,26 @@
 """Picks a solver, and falls back on the next when one does not apply or cannot reach the answer."""
 
-import contextlib
 import math
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from ..discretisation import Discretisation
 from ..divergence import Divergence
 from ..exceptions import InputError
 from ..linear import NotPositiveDefinite
 from ..meshes.lineage import parent_of
-from ..parallel import smallest, stage, warn
+from ..parallel import stage, warn
 from ..scheme import Scheme
 from .augmented import GAMMA, AugmentedLagrangian
 from .iteration import Corrector, Result, iterate
+from .memory import available_bytes
 from .multigrid import COARSE_CELLS, Multigrid
 from .options import Options
 from .stream import NotApplicable, StreamFunction
-
-MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
@@ -39,23 +34,6 @@ def direct_bytes(grid: Discretisation) -> float:
     if grid.dimension == 2:
         return 90 * cells * (p + 1) ** 3 * (1 + math.log2(cells) / 2)
     return 120 * ((p + 1) * (p + 2)) ** 2 * cells ** (4 / 3)
-
-
-def available_bytes(comm: MPI.Intracomm) -> float:
-    """The memory that all ranks together may still use."""
-    if text := comm.bcast(os.environ.get(MEMORY_VARIABLE)):
-        try:
-            return float(text) * 1e9
-        except ValueError:
-            raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {text!r}") from None
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    with contextlib.suppress(OSError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    ranks_here = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    return comm.size * smallest(comm, min(limits) / ranks_here)
 
 
 def _needs_multigrid(grid: Discretisation) -> bool:
