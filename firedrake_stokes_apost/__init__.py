@@ -35,7 +35,7 @@ _WITHOUT_FIREDRAKE = {"exceptions"}
 __all__ = sorted(_HOMES)
 
 
-def _require_firedrake() -> None:
+def _check_version() -> None:
     found = "none"
     if importlib.util.find_spec("firedrake") is not None:
         try:
@@ -50,6 +50,24 @@ def _require_firedrake() -> None:
         " scripts/with-firedrake in a checkout, which builds one. The package 'manufactured' works without it.",
         name="firedrake",
     )
+
+
+def _check_scalars() -> None:
+    """The method's tolerances, and its arrays, are those of real numbers in double precision."""
+    import numpy as np
+    from firedrake.petsc import PETSc
+
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise ImportError(
+            "firedrake_stokes_apost needs a Firedrake whose PETSc is built for real numbers in double precision, and"
+            f" this one's scalars are {scalar}. Activate such a build, which is Firedrake's default.",
+            name="firedrake",
+        )
+
+
+def _require_firedrake() -> None:
+    _check_version()
+    _check_scalars()
 
 
 def __getattr__(name: str) -> Any:

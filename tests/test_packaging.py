@@ -4,10 +4,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import ENVIRONMENT, ROOT, run
 
 import firedrake_stokes_apost
+from firedrake_stokes_apost.cli import main
 
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 
@@ -64,6 +66,23 @@ def test_an_old_firedrake_is_named(monkeypatch):
     monkeypatch.setattr("importlib.metadata.version", lambda name: "2025.10.2")
     with pytest.raises(ImportError, match="this Python has 2025.10.2"):
         firedrake_stokes_apost._require_firedrake()
+
+
+@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+def test_other_scalars_are_refused(scalar, monkeypatch, capfd):
+    monkeypatch.setattr("petsc4py.PETSc.ScalarType", scalar)
+    with pytest.raises(ImportError, match=f"real numbers in double precision.*{scalar.__name__}"):
+        firedrake_stokes_apost.__getattr__("solve")
+    assert main(["adapt", "smooth"]) == 1 and capfd.readouterr().err.count("double precision") == 1
+
+
+@pytest.mark.parametrize("flags, status", [([], 1), (["--optional"], 0)])
+def test_a_tool_that_cannot_be_installed(flags, status, tmp_path):
+    (tmp_path / "python3").write_text("#!/bin/sh\nexit 1\n")  # finds no package, and installs none
+    (tmp_path / "python3").chmod(0o755)
+    environment = ENVIRONMENT | {"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}
+    result = subprocess.run([ROOT / "scripts" / "need", *flags, "ngsPETSc"], env=environment, capture_output=True)
+    assert result.returncode == status and (b"going on without ngsPETSc" in result.stderr) == bool(flags)
 
 
 def test_wrapper_makes_this_checkout_importable(tmp_path):
