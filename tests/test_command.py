@@ -18,6 +18,7 @@ import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.cases import checkpoint
 from firedrake_stokes_apost.cli import main
+from firedrake_stokes_apost.reports.folder import LOCK
 
 CASE = (DATA / "resume" / "case.toml").read_text(encoding="utf-8")
 
@@ -124,10 +125,9 @@ def test_results_are_overwritten_only_when_told(case, capfd):
     mesh.write_bytes(original.replace(b" 1 3 2 3 -4", b" 0 2 3 -4"))  # the lid loses its tag
     assert main(["run", case(), "--output", "out", "--resume"]) == 1 and "belongs to another" in capfd.readouterr().err
     mesh.write_bytes(original)
-    handle = os.open("out", os.O_RDONLY)
-    fcntl.flock(handle, fcntl.LOCK_EX)
-    assert main(["run", case(), "--output", "out", "--overwrite"]) == 1 and "right now" in capfd.readouterr().err
-    os.close(handle)
+    with open(Path("out", LOCK), "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert main(["run", case(), "--output", "out", "--overwrite"]) == 1 and "right now" in capfd.readouterr().err
     assert main(["run", case("max_iterations = 7", "max_iterations = 1"), "--output", "out", "--overwrite"]) == 0
     assert table("out") == first[:3] and not os.path.exists("out/convergence.png")
 
@@ -176,6 +176,23 @@ def test_checkpoint_of_format_1_resumes_with_its_hierarchy(case, unbroken, capfd
     assert main(["run", case(), "--output", "out", "--resume"]) == 1 and "damaged" in capfd.readouterr().err
 
 
+def test_a_locked_checkpoint_is_in_use_and_not_damaged(case, unbroken, capfd):
+    shutil.copytree(unbroken, "out")
+    command = ["run", case(), "--output", "out", "--resume"]
+    with open("out/checkpoint.h5", "r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert main(command) == 1
+    message = capfd.readouterr().err
+    assert "is in use" in message and "damaged" not in message and "--overwrite" not in message
+    assert main(command) == 0 and table("out") == pytest.approx(table(unbroken), rel=1e-9)
+
+
+def test_an_unreadable_checkpoint_is_not_called_damaged(case, capfd):
+    os.makedirs("out/checkpoint.h5")
+    assert main(["run", case(), "--output", "out", "--resume"]) == 1
+    assert "cannot read the checkpoint" in capfd.readouterr().err
+
+
 BAD = {
     "missing mesh": (("square-4.1", "none"), "No such file"),
     "unbalanced": (("traction = [0, 0]", "velocity = [0, 0]"), "do not balance"),
@@ -209,7 +226,7 @@ def test_init_writes_a_case_that_runs(tmp_path, capfd):
     )
     assert main(command) == 0 and main(command) == 1
     text = path.read_text(encoding="utf-8")
-    assert "diagonal" not in text and "x from 0 to 1, y from 0 to 0, have no tag" in text
+    assert "[boundary.diagonal]" not in text and "x from 0 to 1, y from 0 to 0, have no tag" in text
     text = text.replace(
         '# [boundary."entrée gauche"]\n# velocity = ["U", 0]',
         '[boundary."entrée gauche"]\nvelocity = ["U*y*(1 - y)", 0]',
@@ -222,6 +239,34 @@ def test_init_writes_a_case_that_runs(tmp_path, capfd):
     )
     assert main(["run", str(path)]) == 0
     assert fsa.Study.load(tmp_path / "new-results" / "table.json").records[-1].at_floor  # Poiseuille
+
+
+@pytest.mark.parametrize("launch", [list, lambda command: in_parallel(*command)], ids=["one rank", "two ranks"])
+def test_an_interior_plate_is_said_to_be_no_wall(launch, tmp_path):
+    words, path = "'plate' (tag 3) is interior, and no wall", tmp_path / "plate.toml"
+    for arguments in (["init", DATA / "embedded-plate.msh", "--output", path], ["run", path]):
+        result = run(launch([*COMMAND, *arguments]))
+        assert result.returncode == 0 and result.stderr.count(words) == 1, result.stderr
+    assert words in path.read_text() and words in (tmp_path / "plate-results" / "summary.txt").read_text()
+    assert words in json.loads((tmp_path / "plate-results" / "summary.json").read_text())["warnings"][-1]
+
+
+def test_the_summary_keeps_the_warnings_about_the_mesh(tmp_path):
+    (tmp_path / "case.toml").write_text(f"mesh = '{DATA / 'stray-group.msh'}'\nviscosity = 1")
+    assert main(["run", str(tmp_path / "case.toml")]) == 0
+    assert "'solid_top' (tag 3) lies outside" in (tmp_path / "case-results" / "summary.txt").read_text()
+
+
+@pytest.mark.parametrize("arguments", [["list"], ["adapt", "lshape", "--max-iterations", "1", "--output", "out"]])
+def test_a_reader_that_leaves_is_met_with_silence(arguments, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run(
+        [*COMMAND, *arguments], env=ENVIRONMENT, cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (0, b"")
+    assert (tmp_path / "out" / "table.json").exists() == ("adapt" in arguments)
 
 
 def test_example_in_3d(tmp_path):

@@ -4,7 +4,9 @@ It holds the mesh, the coarser ones that multigrid would use, the boundary names
 far. The solution is not stored: a resumed run solves on the last mesh again.
 """
 
+import errno
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -84,7 +86,13 @@ def _read_state(path: Path) -> dict:
     try:
         with h5py.File(path, "r") as file:
             state = json.loads(file[_STATE][()])
-    except (OSError, KeyError, ValueError):
+    except BlockingIOError:
+        raise InputError(f"the checkpoint {path} is in use: another program has locked it. Close that first") from None
+    except (OSError, KeyError, ValueError) as error:
+        if number := getattr(error, "errno", None):  # the system's fault, so the file may well be sound
+            no_locks = number in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+            hint = ". On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE" * no_locks
+            raise InputError(f"cannot read the checkpoint {path}: {os.strerror(number)}{hint}") from None
         raise InputError(f"the checkpoint {path} is damaged, or is not one; pass --overwrite to start again") from None
     if state["format_version"] != FORMAT_VERSION:
         raise InputError(
@@ -100,7 +108,7 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
         for level in range(len(state["steps"]) + 1):
             # Asking for a distribution keeps Firedrake from restoring the saved one, overlap and all.
             mesh = file.load_mesh(f"level{level}", reorder=True, distribution_parameters={"partition": True})
-            meshes.append(set_names(mesh, {name: tuple(tags) for name, tags in state["names"].items()}))
+            meshes.append(set_names(mesh, {name.strip(): tuple(tags) for name, tags in state["names"].items()}))
             numbers.append(file.load_function(mesh, "numbers").dat.data_ro.astype(np.int64))
     for level, steps in enumerate(state["steps"]):
         size = len(numbers[level + 1])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..exceptions import InputError
 from ..files import write_atomically
 from ..geometry import Geometry, cell_vertices, centroids
 from ..guaranteed.reconstruction import reconstruct
-from ..meshes.reading import read_mesh
+from ..meshes.reading import read_with_warnings
 from ..meshes.tags import BoundaryTags, get_names
 from ..parallel import anywhere, on_root, say, warn
 from ..postprocess import checked_points, locate
@@ -56,10 +57,9 @@ def _check_points(case: Case, mesh: MeshGeometry) -> None:
                 raise InputError(f"the point {point} lies outside the mesh")
 
 
-def _fingerprint(case: Case, mesh: MeshGeometry) -> str:
+def _fingerprint(case: Case, tags: BoundaryTags) -> str:
     """What a resumed run must share with the first: all but the stopping rule, the solver and the output."""
-    geometry = Geometry(mesh)
-    tags, cells = BoundaryTags(geometry), centroids(geometry.vertices)
+    geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
     rows = [cells]
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
         cell, facet = tags.mask(tag).nonzero()
@@ -67,11 +67,16 @@ def _fingerprint(case: Case, mesh: MeshGeometry) -> str:
     digests = [
         int.from_bytes(hashlib.sha256(row.astype("<f8").tobytes()).digest()[:8]) for part in rows for row in part
     ]
-    problem = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, get_names(mesh)]
+    problem = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
     return json.dumps(
-        {"mesh": mesh.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)},
+        {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)},
         sort_keys=True,
     )
+
+
+def _unpadded(fingerprint: str) -> str:
+    """A checkpoint may hold names with the blanks that the mesh file pads them with."""
+    return re.sub(' +"', '"', fingerprint)
 
 
 def _formulas(case: Case) -> dict[str, list[str]]:
@@ -79,13 +84,14 @@ def _formulas(case: Case) -> dict[str, list[str]]:
     return {name: list(map(str, vector or ())) for name, vector in vectors.items()}
 
 
-def _write_results(case: Case, setup: Setup, history: History, folder: Path) -> None:
+def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
     comm, solution = setup.mesh.comm, history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": _formulas(case), "reason": history.reason}
     study = setup.study(
         "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
     )
     summary = summarise(case, history)
+    summary["warnings"] += warnings
     text = f"{study.table()}\n\n{summary_text(summary)}"
     say(comm, "\n" + text)
     results.write_study(study, folder)
@@ -104,7 +110,11 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     comm, method = COMM_WORLD, case.method
     for message in case.warnings:
         warn(message)
-    mesh = read_mesh(case.mesh, comm)
+    mesh, mesh_warnings = read_with_warnings(case.mesh, comm)
+    tags = BoundaryTags(Geometry(mesh))
+    interior = tags.interior_warnings()
+    # The solve itself warns of a boundary that is partly interior.
+    unsaid = [message for tag, message in interior.items() if tag not in tags.partly_interior]
     setup = Setup(
         _problem(case, mesh), mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True
     )
@@ -112,13 +122,14 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     loop = setup.loop(
         method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"]
     )
-    fingerprint, path = _fingerprint(case, mesh), folder / CHECKPOINT
+    fingerprint, path = _fingerprint(case, tags), folder / CHECKPOINT
+    del tags  # it would keep the first mesh alive
 
     with results.hold(folder, comm):
         done: tuple = ()
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
-            if checkpoint.fingerprint != fingerprint:
+            if _unpadded(checkpoint.fingerprint) != _unpadded(fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output] and"
                     " the solver may change on --resume. Pass --overwrite to start again, or another --output"
@@ -133,7 +144,9 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
             write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
                 results.clear(folder, comm, keep=CHECKPOINT)
+                for message in unsaid:
+                    warn(message)
 
         history = loop.run(mesh, done, save_step)
-        _write_results(case, setup, history, folder)
+        _write_results(case, setup, history, folder, [*case.warnings, *mesh_warnings, *interior.values()])
     return history

@@ -10,7 +10,7 @@ from ..files import write_atomically
 from ..geometry import Geometry
 from ..meshes.reading import read_mesh
 from ..meshes.tags import BoundaryTags
-from ..parallel import largest, on_root, smallest, total
+from ..parallel import largest, on_root, smallest, total, warn
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\
@@ -76,6 +76,8 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
                 where += ', have no tag. "on_boundary" stands for all that have no other condition'
             name = str(key) if re.fullmatch(r"[\w-]+", str(key), re.ASCII) else _quoted(str(key))
             text += _CONDITION.format(where=where, key=name, inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
+    interior = tags.interior_warnings().values()
+    text += "".join(f"\n# Note: {message}.\n" for message in interior)
     inside = min(sum(comm.allgather(geometry.vertices.mean(axis=1)[:1].tolist()), []))
     text += _TAIL.format(middle=json.dumps([float(f"{c:.6g}") for c in inside]))
 
@@ -85,3 +87,5 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
         write_atomically(path, text)
 
     on_root(comm, write)
+    for message in interior:
+        warn(message)

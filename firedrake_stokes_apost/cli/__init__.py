@@ -10,6 +10,7 @@ from typing import Any
 
 from ..exceptions import InputError, StokesWarning
 from .arguments import make_parser
+from .streams import outlast_readers
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -34,7 +35,7 @@ def _is_expected(error: Exception) -> bool:
     from manufactured import FormulaError
 
     failed_solve = sys.modules.get("firedrake") and isinstance(error, sys.modules["firedrake"].ConvergenceError)
-    no_firedrake = isinstance(error, ModuleNotFoundError) and error.name == "firedrake"
+    no_firedrake = isinstance(error, ImportError) and error.name == "firedrake"
     return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError)
 
 
@@ -66,6 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for stream in (sys.stdout, sys.stderr):
                 if isinstance(stream, io.TextIOWrapper):
                     stream.reconfigure(errors="backslashreplace")
+            stack.enter_context(outlast_readers())
         else:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ..exceptions import InputError
 from ..files import writing
-from ..parallel import Comm, on_root
+from ..parallel import Comm, on_root, warn
 from . import charts, pictures
 from .axes import save
 from .study import Study
@@ -22,6 +22,9 @@ RESULTS = (
     *("convergence.png", "effectivity.png", "shares.png", "mesh.png", "streamlines.png"),
     *("solution.pvd", "solution", "solution-reconstruction.pvd", "solution-reconstruction"),
 )
+#: A file, since a lock on a folder does not reach other NFS clients. It is never removed, or two runs could each
+#: lock a different file of this name.
+LOCK = ".stokes-apost.lock"
 
 
 def results_in(folder: Path) -> list[str]:
@@ -34,25 +37,37 @@ def unused(folder: Path) -> Path:
     return next(candidate for candidate in candidates if not results_in(candidate))
 
 
+def _open_lock(folder: Path) -> int:
+    try:  # NFS locks only what is open for writing
+        return os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    except PermissionError:  # another user's, in a shared folder
+        return os.open(folder / LOCK, os.O_RDONLY)
+
+
 @contextlib.contextmanager
 def hold(folder: Path, comm: Comm) -> Iterator[None]:
-    """Make the folder, check that it can be written, and keep other runs out of it."""
+    """Make the folder, check that it can be written, and keep other runs out of it.
+
+    The system lifts the lock when the process ends, however it ends.
+    """
     with contextlib.ExitStack() as stack:
 
-        def take() -> None:
+        def take() -> str | None:
             with writing(f"to the folder {folder}"):
                 folder.mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder).close()
-                handle = os.open(folder, os.O_RDONLY)
+                handle = _open_lock(folder)
             stack.callback(os.close, handle)
             try:
                 fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise InputError(f"another run is writing to {folder} right now") from None
-            except OSError:  # a file system without locks
-                pass
+            except OSError as error:
+                return error.strerror
+            return None
 
-        on_root(comm, take)
+        if cause := on_root(comm, take):
+            warn(f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it")
         yield
 
 
