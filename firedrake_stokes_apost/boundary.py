@@ -34,7 +34,7 @@ class Boundary:
             rest &= ~mask
         self.rest = masks[REST] = rest
         for tag in self.tags.partly_interior:
-            warn(f"boundary {self.tags.title(tag)} also has interior facets; the fluid passes through those")
+            warn(self.tags.interior_warnings()[tag])
         self.parts: list[tuple[Condition, np.ndarray]] = [(c, masks[key]) for key, c in problem.boundary.items()]
         #: The no-slip walls that no condition names.
         self.default = rest & (REST not in problem.boundary)
@@ -98,7 +98,9 @@ class Boundary:
     def default_walls(self) -> list[str]:
         """Words for the boundaries that are no-slip walls because no condition names them."""
         comm = self.geometry.comm
-        found = [self.tags.title(tag) for tag in self.tags.tags if anywhere(comm, self.tags.mask(tag) & self.default)]
+        found = [
+            self.tags.title(tag) for tag in self.tags.tags if anywhere(comm, self.tags.union([tag]) & self.default)
+        ]
         if count := comm.allreduce(int((self.tags.untagged() & self.default).sum())):
             found.append(f"{count} untagged facets")
         return found

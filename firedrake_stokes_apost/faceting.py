@@ -122,7 +122,7 @@ def faceted_walls(grid: Discretisation) -> str | None:
     gaps[geometry.on_boundary], curvatures[geometry.on_boundary] = comm.scatter(shares)
 
     thickness = grid.dimension * total(comm, geometry.volume) / total(comm, pieces.measure)
-    groups = {boundary.tags.title(tag): boundary.tags.mask(tag) for tag in boundary.tags.tags}
+    groups = {boundary.tags.title(tag): boundary.tags.union([tag]) for tag in boundary.tags.tags}
     findings, slips = [], False
     for title, mask in (groups | {"the untagged boundary": boundary.tags.untagged()}).items():
         weights = geometry.facet_area * (mask & matters & (gaps > 0))

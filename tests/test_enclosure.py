@@ -54,6 +54,21 @@ def random_formula(generator, depth, d):
     return "".join(parts.get(character, character) for character in template)
 
 
+def evaluate(node, points):
+    """One node at a time, since lambdify would try to simplify the conditions."""
+    if node.is_Atom:
+        return (
+            points[..., X.index(node)]
+            if node in X
+            else np.full(points.shape[:2], float(bool(node) if node.is_Boolean else node))
+        )
+    if node.is_Piecewise:
+        tests = [np.broadcast_to(evaluate(piece.cond, points), points.shape[:2]).astype(bool) for piece in node.args]
+        return np.select(tests, [evaluate(piece.expr, points) for piece in node.args])
+    names = sp.symbols(f"a:{len(node.args)}")
+    return sp.lambdify(names, node.func(*names), ["scipy", "numpy"])(*(evaluate(part, points) for part in node.args))
+
+
 def random_pieces(generator, geometry, on_facets):
     pieces = Pieces.of_facets(geometry, geometry.on_boundary) if on_facets else Pieces.of_cells(geometry)
     found = []
@@ -73,8 +88,8 @@ def test_enclosures_hold_the_values_and_bound_the_best_approximation(d, on_facet
         pieces = random_pieces(generator, geometry, on_facets)
         weights = generator.dirichlet([0.5] * (pieces.dimension + 1), 200) * 0.998 + 0.002 / (pieces.dimension + 1)
         with np.errstate(all="ignore"):
-            exact = sp.lambdify(X[:d], formula, ["scipy", "numpy"])(*(weights @ pieces.corners).T).T
-        assert sample(program, pieces, weights)[0] == pytest.approx(exact, rel=1e-7, abs=1e-11), formula
+            exact = evaluate(formula, weights @ pieces.corners)
+        assert np.allclose(sample(program, pieces, weights)[0], exact, rtol=1e-7, atol=1e-11), formula
         known, slack = enclose(program, pieces), 1e-11 * (1 + abs(exact).max(axis=1))
         assert (known.low[0] <= exact.min(axis=1) + slack).all(), formula
         assert (known.high[0] >= exact.max(axis=1) - slack).all(), formula
@@ -131,12 +146,12 @@ def test_forms_on_pieces_agree_with_the_kernels(d):
         ("conditional((x - 0.42)^2 + (y - 0.61)^2 < 1e-8, 1, 0)", np.pi * 1e-8, 2e-4),
         ("sin(40*pi*x)^2", 0.5, 1e-9),
         ("1/r", 2 * np.arcsinh(1), 1e-8),
-        ("Mod(x, 1/3)", 1 / 6, 1e-4),
+        ("Mod(x, 1/3)", 1 / 6, 1e-12),
     ],
 )
 def test_the_load_has_the_whole_force(formula, integral, accuracy):
     solution = fsa.solve(fsa.StokesProblem(force=(0, formula)), fd.UnitSquareMesh(4, 4), 1)
-    assert fsa.boundary_force(solution, "on_boundary")[1] == pytest.approx(integral, rel=accuracy)
+    assert fsa.boundary_force(solution, "on_boundary")[1] == pytest.approx(integral, rel=accuracy, abs=0)
 
 
 @both
@@ -154,4 +169,4 @@ def test_the_load_has_the_whole_force(formula, integral, accuracy):
 )
 def test_the_load_has_the_whole_force_in_3d(formula, integral, accuracy):
     solution = fsa.solve(fsa.StokesProblem(force=(0, 0, formula)), fd.UnitCubeMesh(2, 2, 2), 1)
-    assert fsa.boundary_force(solution, "on_boundary")[2] == pytest.approx(integral, rel=accuracy)
+    assert fsa.boundary_force(solution, "on_boundary")[2] == pytest.approx(integral, rel=accuracy, abs=0)

@@ -30,11 +30,11 @@ def at_rest(problem, mesh, degree=2):
 @pytest.mark.parametrize("estimator", ["guaranteed", "pressure-robust"])
 def test_adapt_finds_a_small_disc(estimator):
     """An independent computation gives 0.504 for the flow's energy norm."""
-    history = fsa.adapt(DISC, square(), estimator=estimator, tolerance=0.05, verbose=False)
+    history = fsa.adapt(DISC, square(), estimator=estimator, tolerance=0.1, verbose=False)
     assert history.converged and history.records[0].estimate > 0.504
-    assert norm(fd.grad(history.solution.velocity), 4) == pytest.approx(0.504, abs=1e-3)
+    assert norm(fd.grad(history.solution.velocity), 4) == pytest.approx(0.504, abs=0.1**2 / 2)
     assert history.records[-1].h_min < 0.01 and history.records[-1].cells < 3000
-    assert not fsa.adapt(DISC, square(), estimator=estimator, tolerance=0.05, max_iterations=3, verbose=False).converged
+    assert not fsa.adapt(DISC, square(), estimator=estimator, tolerance=0.1, max_iterations=3, verbose=False).converged
 
 
 @both

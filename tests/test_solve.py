@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import both, distorted, mesh_from, norm, problem_of, single_cell
+from helpers import both, distorted, mesh_from, needs_netgen, norm, problem_of, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -169,6 +169,7 @@ def test_periodic_channel():
         fsa.refine(mesh)
 
 
+@needs_netgen
 def test_new_meshes_viscosities_and_penalties_compile_nothing(monkeypatch):
     import pyop2.compilation
     from firedrake import tsfc_interface

@@ -51,7 +51,7 @@ def add(a: Range, b: Range) -> Range:
     return Range(a.low + b.low, a.high + b.high, a.centre + b.centre, a.radius + b.radius, degree, floor)
 
 
-def shift(a: Range, amount: float) -> Range:
+def shift(a: Range, amount: float | np.ndarray) -> Range:
     floor = None if a.floor is None else a.floor - abs(amount)
     return Range(a.low + amount, a.high + amount, a.centre + amount, a.radius, a.degree, floor)
 

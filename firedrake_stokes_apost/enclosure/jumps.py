@@ -17,6 +17,8 @@ from .ranges import enclose
 
 #: By the dimension of a face, the degree of the polynomials that its two sides are compared through.
 _FACE_DEGREE = {1: 30, 2: 4}
+#: How many pieces of a cell are searched for a jump along a curve.
+_TRIED = 200
 
 
 @dataclass(frozen=True)
@@ -74,31 +76,40 @@ def _across_faces(parts: Partition, outputs: slice, tangential: bool) -> tuple[_
     return _Crossings(owners, np.sqrt((jump**2).sum(axis=0) @ weights), faces.centre), missed
 
 
+def _widest(parts: Partition, outputs: slice) -> np.ndarray:
+    """The undecided pieces whose branches may differ most, up to `_TRIED` in each cell."""
+    which = parts.known.undecided.nonzero()[0]
+    cells, gaps = parts.pieces.cell[which], parts.known.gap[outputs][:, which].max(axis=0)
+    order = np.lexsort((-gaps, cells))
+    return which[order][np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _TRIED]
+
+
 def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
-    """Bisect from the centre of each undecided piece towards every corner that is in another branch."""
-    program, count = parts.program, parts.pieces.dimension + 1
-    owners = np.repeat(parts.known.undecided.nonzero()[0], count)
-    ends = 0.98 * np.tile(np.eye(count), (len(owners) // count, 1)) + 0.02 / count
-    switches = program.only(program.jumps)
-    steps = np.array([np.pi if program.steps[index].name == "atan2" else 0.5 for index in program.jumps])[:, None]
+    """Bisect from the centre of undecided pieces towards every corner that is in another branch."""
+    program, count, chosen = parts.program, parts.pieces.dimension + 1, _widest(parts, outputs)
+    switches, wanted = program.only(program.jumps), program.only(program.outputs[outputs])
+    least = np.array([0.5 if program.steps[index].name == "test" else np.pi for index in program.jumps])[:, None, None]
+    pieces = parts.pieces[chosen]
+    # In space and barycentric: points just inside the corners, then the centre and the probe.
+    frames = pieces.points(program.geometry, 0.98 * np.eye(count) + 0.02 / count)
 
-    def values(of: Program, pieces: Pieces, weights: np.ndarray) -> np.ndarray:
-        where, barycentric = pieces.points(program.geometry, np.zeros((1, count)))
-        where[:, 0] += np.einsum("pc,pci->pi", weights, pieces.corners - pieces.corners[:, :1])
-        barycentric[:, 0] = np.einsum("pc,pcv->pv", weights, pieces.barycentric)
-        return at(of, pieces, where, barycentric, parts.literal)[..., 0]
+    def along(shares: np.ndarray) -> list[np.ndarray]:
+        """The points at these shares of the way from the centre to each corner."""
+        moved = (f[:, -2:-1] + shares[..., None] * (f[:, :-2] - f[:, -2:-1]) for f in frames)
+        return [np.concatenate([points, f[:, -2:]], axis=1) for points, f in zip(moved, frames, strict=True)]
 
-    pieces, starts = parts.pieces[owners], np.full(ends.shape, 1 / count)
-    crosses = (abs(values(switches, pieces, starts) - values(switches, pieces, ends)) > steps).any(axis=0)
-    pieces, starts, ends = pieces[crosses], starts[crosses], ends[crosses]
-    first = values(switches, pieces, starts)
-    for _ in range(48 * bool(len(pieces))):
-        middle = (starts + ends) / 2
-        beyond = (abs(values(switches, pieces, middle) - first) > steps).any(axis=0)[:, None]
-        starts, ends = np.where(beyond, starts, middle), np.where(beyond, middle, ends)
-    wanted = program.only(program.outputs[outputs])
-    sizes = np.linalg.norm(values(wanted, pieces, starts) - values(wanted, pieces, ends), axis=0)
-    return _Crossings(owners[crosses], sizes, np.einsum("pc,pci->pi", starts, pieces.corners))
+    def is_beyond(shares: np.ndarray) -> np.ndarray:
+        states = at(switches, pieces, *along(shares), literal=parts.literal)
+        return (abs(states[..., :-2] - states[..., -2:-1]) > least).any(axis=0)
+
+    near, far = np.zeros((len(pieces), count)), np.ones((len(pieces), count))
+    crosses = is_beyond(far)
+    for _ in range(48 if crosses.any() else 0):
+        beyond = is_beyond(middle := (near + far) / 2)
+        near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
+    before, after = (at(wanted, pieces, *along(shares), literal=parts.literal)[..., :-2] for shares in (near, far))
+    sizes = np.linalg.norm(before - after, axis=0)
+    return _Crossings(chosen[crosses.nonzero()[0]], sizes[crosses], along(near)[0][:, :-2][crosses])
 
 
 def corner_values(parts: Partition, outputs: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,11 @@ def _without(count: int) -> np.ndarray:
     return np.array([np.delete(np.arange(count), i) for i in range(count)])
 
 
+def _combined(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """``weights @ corners`` as one large product, with each coordinate contiguous in memory."""
+    return np.moveaxis(np.tensordot(corners.transpose(2, 0, 1), weights, (2, 1)), 0, 2)
+
+
 @dataclass(frozen=True)
 class Pieces:
     """Every array is indexed by piece first."""
@@ -87,10 +92,11 @@ class Pieces:
         """The points with these weights on the corners, then the centre and the probe: in space, and barycentric."""
         weights = np.vstack([weights, np.full((2, self.dimension + 1), 1 / (self.dimension + 1))])
         # Offsets from one corner keep a coordinate exact where it is constant.
-        where = self.corners[:, :1] + weights @ (self.corners - self.corners[:, :1])
+        where = _combined(weights, self.corners - self.corners[:, :1])
+        where += self.corners[:, :1]
         exact = (weights == 1).nonzero()
         where[:, exact[0]] = self.corners[:, exact[1]]
-        barycentric = weights @ self.barycentric
+        barycentric = _combined(weights, self.barycentric)
         if self.dimension < geometry.dimension:
             step = PROBE * self.diameter[:, None] * self.inward
             where[:, -1] += step

@@ -87,6 +87,9 @@ def at(
                 )
             elif name == "atan2":
                 result = np.arctan2(_settled(values[0], slack, literal=False), values[1])
+            elif name == "wrap":
+                level = _settled(values[0] - 2 * np.pi * np.round(values[0] / (2 * np.pi)), slack, literal=False)
+                result = level - np.where(level < 0, -np.pi, np.pi)
             elif name == "polynomial":
                 if parameter.degree not in tables:
                     tables[parameter.degree] = bernstein(parameter.degree, barycentric)

@@ -18,10 +18,8 @@ class Step(NamedTuple):
     parameter: Any = None
 
 
-#: The steps that choose between branches, by the sign of their first operand.
-SWITCHES = ("test", "abs", "max", "atan2")
-#: Those of them whose branches need not meet.
-JUMPS = ("test", "atan2")
+#: The switches whose branches need not meet, unlike those of "abs" and "max". "wrap" is (a mod 2π) − π.
+JUMPS = ("test", "atan2", "wrap")
 
 
 def _degree(step: Step, degrees: list[float]) -> float:

@@ -201,6 +201,17 @@ class _Run:
             np.where(wild, -math.pi, low), np.where(wild, math.pi, high), centre, radius, np.full(len(low), np.inf)
         )
 
+    def wrap(self, angle: Range) -> Range:
+        turns = np.floor(np.nan_to_num((angle.low + angle.high) / (4 * math.pi), posinf=0.0, neginf=0.0))
+        (start, after), (end, before) = (
+            self.side(arithmetic.shift(angle, -2 * math.pi * k), False, True, jumps=True) for k in (turns, turns + 1)
+        )
+        inside = arithmetic.shift(angle, -2 * math.pi * (turns - (start < 0) + (end > 0) + 0.5))
+        radius, ends = angle.radius.copy(), np.full(len(turns), math.pi)
+        radius[_ELLIPSES], radius[_GAP] = np.inf, 2 * math.pi
+        anywhere = Range(-ends, ends, angle.centre % (2 * math.pi) - math.pi, radius, np.inf * ends)
+        return inside.where(after & before, anywhere)
+
     def step(self, name: str, operands: list[Range], parameter: object, varies: bool) -> Range:
         if name in FUNCTIONS:
             return self.function(name, operands, parameter)

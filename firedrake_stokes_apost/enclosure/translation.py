@@ -100,6 +100,12 @@ class _Builder:
                     return self.scale(self.step("atanh", inner), 2.0)
         return self.step("log", a)
 
+    def atan2(self, y: int, x: int) -> int:
+        for angle in self.steps[self.scale(y, -1.0)].operands[:1]:  # how Mod is spelt in UFL
+            if (y, x) == tuple(self.scale(self.step(name, angle), -1.0) for name in ("sin", "cos")):
+                return self.step("wrap", angle)
+        return self.step("atan2", y, x)
+
     def maximum(self, a: int, b: int) -> int:
         return self.step("max", self.subtract(a, b), a, b)
 
@@ -200,6 +206,7 @@ class _Translator(_Builder):
             classes.Product: self.multiply,
             classes.Division: self.divide,
             classes.MaxValue: self.maximum,
+            classes.Atan2: self.atan2,
         }
         if kind in arithmetic:
             return arithmetic[kind](a, b)
@@ -218,7 +225,7 @@ class _Translator(_Builder):
             return self.log(a)
         if isinstance(node, classes.BesselFunction):
             return self.step(kind.__name__.lower(), b, parameter=self.value(a))
-        if (name := kind.__name__.lower()) in (*FUNCTIONS, "abs", "atan2"):
+        if (name := kind.__name__.lower()) in (*FUNCTIONS, "abs"):
             return self.step(name, *operands)
         raise NotEnclosable(f"UFL's {kind.__name__}")
 

@@ -144,7 +144,7 @@ def force_terms(grid: Discretisation) -> ForceTerms:
     (_, curl_error), (_, force_error) = (_errors(parts, outputs, degree // 2) for outputs in (_CURL, _FORCE))
     (curl_mass, _), (force_mass, _) = (_errors(parts, outputs, degree - 1) for outputs in (_CURL, _FORCE))
     oscillation = np.where(rough, h * (norms[1] + 2 * force_error), h**2 * (norms[0] + 2 * curl_error))
-    mass, means = np.where(rough, 0.0, 6 * curl_mass), np.where(rough, 2 * force_mass, 0.0) ** 2 / geometry.volume
+    mass, means = np.where(rough, 0.0, 6 * curl_mass), np.where(rough, 2 * force_mass, 0.0)
 
     beside, holes = np.broadcast_to(rough[:, None], geometry.on_boundary.shape), _has_holes(grid)
     edges = np.where(geometry.on_boundary, holes, grid.survey.force_may_jump | (beside + geometry.across(beside) > 0))
@@ -153,9 +153,8 @@ def force_terms(grid: Discretisation) -> ForceTerms:
         along_edges, on_edges, edge_mass = _edge_terms(grid, force, edges)
         oscillation, mass = oscillation + on_edges, mass + edge_mass
 
-    # On the bounding box, max |φ| ≤ √(ab/32) ‖∇²φ‖ and ‖v‖ ≤ ‖∇v‖/(π √(1/a² + 1/b²)).
-    a, b = (largest(grid.comm, c) - smallest(grid.comm, c) for c in geometry.vertices.T)
-    missed = (1 + holes) * math.sqrt(a * b / 32) * mass
-    if whole := total(grid.comm, means):
-        missed += means / math.sqrt(whole) / (math.pi * math.hypot(1 / a, 1 / b))
+    # On the bounding box, max |φ| ≤ √(ab/32) ‖∇²φ‖. The mean of v on a cell is at most that on a disc in a disc.
+    box = math.prod(largest(grid.comm, c) - smallest(grid.comm, c) for c in geometry.vertices.T)
+    capacity = (np.log(total(grid.comm, geometry.volume) / geometry.volume) + 0.5) / (4 * math.pi)
+    missed = (1 + holes) * math.sqrt(box / 32) * mass + np.sqrt(capacity) * means
     return ForceTerms(values, along_edges, oscillation, missed, doubts)

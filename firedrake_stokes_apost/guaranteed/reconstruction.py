@@ -188,7 +188,10 @@ class Reconstruction:
             if keep:
                 inverse = np.linalg.inv(system)
                 self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
+            # On flat cells an inverse alone leaves a flux, which one correction removes.
             solutions = inverse @ side[..., None] if keep else np.linalg.solve(system, side[..., None])
+            if keep:
+                solutions += inverse @ (side[..., None] - system @ solutions)
             self._collect(sums, batch, solutions[..., 0])
         return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
 
