@@ -82,9 +82,9 @@ def _tamed(product: sp.Mul) -> list[sp.Expr]:
     factors = [factor for factor in product.args if factor not in exponentials]
     for factor in list(factors):
         for flip in (1, -1):
-            inner = _modulus_of(factor**flip)
-            others = [] if inner is None or factor not in factors else [other for other in factors if other != factor]
-            for other in others:
+            if (inner := _modulus_of(factor**flip)) is None or factor not in factors:
+                continue
+            for other in [other for other in factors if other != factor]:
                 if (ratio := sp.cancel(other**-flip / inner)).is_number:
                     factors.remove(factor)
                     factors[factors.index(other)] = sp.Piecewise((ratio**-flip, inner >= 0), (-(ratio**-flip), True))

@@ -31,7 +31,7 @@ def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
         return np.zeros(grid.geometry.on_boundary.shape), 0.0
     own, measure = slice(grid.dimension), parts.pieces.measure
     missed = np.where(parts.unbounded, abs(parts.known.centre), 2 * parts.miss(parts.degree))[own].sum(axis=0)
-    noise = np.nan_to_num(parts.known.noise[own], posinf=0.0).sum(axis=0)
+    noise = parts.noise[own].sum(axis=0)
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(grid.comm, noise * measure)
 
 

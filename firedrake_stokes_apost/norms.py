@@ -104,9 +104,8 @@ def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
     near = switches.undecided | switches.touching.any(axis=0)
     if anywhere(grid.comm, near):
         parts = partition(program, cells[near], 4, 1e-2, closest=SHALLOW)
-        jumps = across_facets(program, facet_values(program, facets_that_may_jump(program, parts), 4))
-        size = largest(grid.comm, parts.size)
-        on_facets = Pieces.of_facets(grid.geometry, jumps > 1e-9 * size).centre
+        values = facet_values(program, facets_that_may_jump(program, parts), 4)
+        on_facets = Pieces.of_facets(grid.geometry, across_facets(program, values, 1e4 * parts.size.max()) > 0).centre
         if where := first_point(grid.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
             raise InputError(
                 f"{name} jumps at {where}, inside the mesh, so it solves no Stokes problem there."

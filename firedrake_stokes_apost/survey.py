@@ -59,9 +59,10 @@ class Survey:
     ) -> Partition | None:
         """A partition of the whole boundary for these data."""
         geometry, program = self._grid.geometry, self.program("the boundary data", expressions)
-        return program and partition(
-            program, Pieces.of_facets(geometry, geometry.on_boundary), degree, tolerance, self.literal, closest
-        )
+        if program is None:
+            return None
+        facets = Pieces.of_facets(geometry, geometry.on_boundary)
+        return partition(program, facets, degree, tolerance, self.literal, closest)
 
     @cached_property
     def force_program(self) -> Program | None:

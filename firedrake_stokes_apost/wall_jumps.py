@@ -35,7 +35,7 @@ def vertex_limits(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, .
     """
     pieces, own = parts.pieces, slice(grid.dimension)
     values, slack = corner_values(parts, own)
-    slack = slack + TIE * np.nan_to_num(parts.known.noise[own], posinf=0.0)
+    slack = slack + TIE * parts.noise[own]
     # Deep in a corner, barycentric coordinates have no digits left.
     at_vertex = (pieces.corners[:, :, None] == grid.geometry.vertices[pieces.cell, None]).all(axis=3)
     piece, corner, vertex = (at_vertex & grid.boundary.wall[pieces.cell, pieces.facet, None, None]).nonzero()

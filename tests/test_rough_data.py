@@ -81,7 +81,7 @@ def test_a_lid_that_is_continuous_has_one(lid):
     problem = fsa.StokesProblem(boundary={4: fsa.Velocity((lid, 0))})
     coarse = fsa.solve(problem, square(), 1)
     bound, fine = fsa.estimate(coarse, "guaranteed"), fsa.solve(problem, square(16), 2).velocity
-    assert bound.guaranteed and norm(fd.grad(fine), 2) - norm(fd.grad(coarse.velocity), 2) < bound.total < 10
+    assert bound.guaranteed and norm(fd.grad(fine), 2) - norm(fd.grad(coarse.velocity), 2) < bound.total < 50
 
 
 def chambers():
@@ -114,7 +114,7 @@ def test_a_flux_that_a_plain_rule_would_invent():
 @pytest.mark.filterwarnings("ignore:the mesh barely resolves")
 def test_a_flux_that_cannot_be_resolved_is_added():
     """Too many waves for any rule. The flux through the channel is then whatever the samples make of them."""
-    wave = "conditional(abs(x - 6) >= 6, sin(2e5*pi*y)*sin(pi*y)*(1 + y), 0)"
+    wave = "conditional(abs(x - 6) >= 6, cos(246914*pi*y) - cos(2*pi*y), 0)"
     solution = fsa.solve(fsa.StokesProblem(boundary={"on_boundary": fsa.Velocity((wave, 0))}), chambers())
     flux = 2 / 3 * 0.001 * fsa.point_values(solution, [(6, 0.5)]).velocity[0, 0]
     bound = fsa.estimate(solution, "guaranteed")

@@ -43,8 +43,9 @@ class _Crossings(NamedTuple):
 
 def _threshold(parts: Partition, outputs: slice, which: np.ndarray) -> np.ndarray:
     """What round-off may make of a jump on these pieces."""
-    noise = np.nan_to_num(parts.known.noise[outputs][:, which], posinf=0.0)
-    return 10 * TIE * noise.max(axis=0) + 1e-13 * parts.size[outputs].max()
+    noise = np.zeros(parts.program.geometry.size)  # a branch that is zero has none, so take the cell's
+    np.maximum.at(noise, parts.pieces.cell, parts.noise[outputs].max(axis=0))
+    return 10 * TIE * noise[parts.pieces.cell[which]] + 1e-13 * parts.size[outputs].max()
 
 
 def _inner_faces(parts: Partition) -> tuple[np.ndarray, Pieces]:
@@ -62,14 +63,14 @@ def _across_faces(parts: Partition, outputs: slice, tangential: bool) -> tuple[_
     degree = _FACE_DEGREE[faces.dimension]
     points, weights = rule(faces.dimension, 2 * degree)
     if parts.pieces.dimension == program.geometry.dimension:
-        sides = faces, dataclasses.replace(faces, inward=-faces.inward)
-        missed = 2 * sum(enclose(program, side).miss(degree).sum(axis=0) for side in sides)
+        sides = [faces, dataclasses.replace(faces, inward=-faces.inward)]
+        missed = 2 * np.sum([enclose(program, side).miss(degree) for side in sides], axis=(0, 1))
         jump = sample(program, sides[0], points) - sample(program, sides[1], points)
     else:  # the limit off the facet is already spoken for, so step off the face instead
-        whole = parts.pieces[owners]
-        step = (10 * TIE * whole.rounding[:, None] * faces.inward)[:, None]
-        sides = tuple(dataclasses.replace(faces, corners=faces.corners + s, inward=whole.inward) for s in (step, -step))
-        jump, missed = np.subtract(*(sample(program, side, points, parts.literal) for side in sides)) / 10, np.inf
+        whole, missed = parts.pieces[owners], np.full(len(owners), np.inf)
+        step = (TIE / 10 * whole.rounding[:, None] * faces.inward)[:, None]
+        sides = [dataclasses.replace(faces, corners=faces.corners + s, inward=whole.inward) for s in (step, -step)]
+        jump = sample(program, sides[0], points, parts.literal) - sample(program, sides[1], points, parts.literal)
     if tangential:
         normal = faces.inward.T[..., None]
         jump = jump - (jump * normal).sum(axis=0) * normal
@@ -93,10 +94,11 @@ def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
     # In space and barycentric: points just inside the corners, then the centre and the probe.
     frames = pieces.points(program.geometry, 0.98 * np.eye(count) + 0.02 / count)
 
-    def along(shares: np.ndarray) -> list[np.ndarray]:
+    def along(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at these shares of the way from the centre to each corner."""
         moved = (f[:, -2:-1] + shares[..., None] * (f[:, :-2] - f[:, -2:-1]) for f in frames)
-        return [np.concatenate([points, f[:, -2:]], axis=1) for points, f in zip(moved, frames, strict=True)]
+        where, barycentric = (np.concatenate([new, f[:, -2:]], axis=1) for new, f in zip(moved, frames, strict=True))
+        return where, barycentric
 
     def is_beyond(shares: np.ndarray) -> np.ndarray:
         states = at(switches, pieces, *along(shares), literal=parts.literal)
@@ -169,7 +171,7 @@ def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarra
     if parts is None or not program.jumps:
         return np.zeros_like(geometry.on_boundary)
     faces, mask = parts.pieces.faces(parts.known.touching.T), np.zeros(geometry.on_boundary.shape)
-    face, facet = (abs(faces.barycentric) < 1e-14).all(axis=1).nonzero()
+    face, facet = np.nonzero(abs(faces.barycentric).max(axis=1) < 1e-14)
     mask[faces.cell[face], facet] = 1
     return (mask + geometry.across(mask) > 0) & ~geometry.on_boundary
 
@@ -190,8 +192,8 @@ def facet_values(program: Program, mask: np.ndarray, degree: int) -> np.ndarray:
     return values
 
 
-def across_facets(program: Program, values: np.ndarray, tangential: bool = False) -> np.ndarray:
-    """The largest jump of `facet_values` on each interior facet, or zero if it is round-off."""
+def across_facets(program: Program, values: np.ndarray, size: float, tangential: bool = False) -> np.ndarray:
+    """The largest jump of `facet_values` on each interior facet, or zero if it is round-off in data of this size."""
     geometry = program.geometry
     beyond = geometry.across(values)
     jump, normal = values - beyond, geometry.normal[:, :, None]
@@ -199,6 +201,6 @@ def across_facets(program: Program, values: np.ndarray, tangential: bool = False
         jump -= (jump * normal).sum(axis=3, keepdims=True) * normal
     # Each side has its own round-off, that of its points included.
     sizes = np.maximum(abs(values), abs(beyond)).max(axis=(2, 3))
-    jumps, noise = abs(jump).max(axis=(2, 3)), 1e-11 * sizes + 1e-13 * largest(geometry.comm, sizes)
+    jumps, noise = abs(jump).max(axis=(2, 3)), 1e-11 * sizes + 1e-13 * max(size, largest(geometry.comm, sizes))
     found = (jumps > noise) & ~geometry.on_boundary
     return np.where(found + geometry.across(found) > 0, jumps, 0.0)

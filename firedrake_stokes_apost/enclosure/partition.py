@@ -39,6 +39,8 @@ class Partition:
     earlier: np.ndarray
     #: The mean modulus of each output, as a column.
     size: np.ndarray
+    #: Indexed (output, piece): the round-off, but no more than 10⁴ times its mean, lest a singular point excuse a jump.
+    noise: np.ndarray
     #: The owned cells in which Firedrake's kernels would not do.
     special: np.ndarray
 
@@ -79,8 +81,8 @@ class Partition:
         return np.bincount(self.pieces.cell, values, self.program.geometry.size)
 
 
-def _mean_modulus(program: Program, pieces: Pieces, known: Enclosure) -> np.ndarray:
-    comm, values = program.geometry.comm, np.nan_to_num(abs(known.centre), nan=0.0, posinf=0.0)
+def _mean_modulus(program: Program, pieces: Pieces, values: np.ndarray) -> np.ndarray:
+    comm, values = program.geometry.comm, np.nan_to_num(abs(values), nan=0.0, posinf=0.0)
     return comm.allreduce(values @ pieces.measure)[:, None] / max(total(comm, pieces.measure), np.finfo(float).tiny)
 
 
@@ -132,7 +134,7 @@ def partition(
     if k < geometry.dimension:  # a kernel would settle a tie by round-off
         special[pieces.cell[known.touching.all(axis=0)]] = True
     for remaining in reversed(range(_PASSES)):
-        size = _mean_modulus(program, pieces, known)
+        size = _mean_modulus(program, pieces, known.centre)
         wanting = _wanting(program, pieces, known, size, degree, tolerance)
         asks = wanting.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
         cut = asks & known.plane.any(axis=0)
@@ -150,4 +152,5 @@ def partition(
         pieces = Pieces.joined([pieces[kept], children])
         known = Enclosure.joined([known[kept], enclose(program, children, literal)])
     special[pieces.cell[wanting.any(axis=0)]] = True
-    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, special)
+    noise = np.minimum(known.noise, 1e4 * _mean_modulus(program, pieces, known.noise))
+    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, noise, special)

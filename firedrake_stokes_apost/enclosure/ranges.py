@@ -226,7 +226,8 @@ class _Run:
 
 
 def _enclose(program: Program, pieces: Pieces, literal: bool) -> Enclosure:
-    run, results = _Run(program, pieces, literal), {}
+    run = _Run(program, pieces, literal)
+    results: dict[int, Range] = {}
     with np.errstate(all="ignore"):
         for index, (name, operands, parameter), spent in program.run():
             results[index] = run.step(name, [results[i] for i in operands], parameter, index in program.jumps)

@@ -75,7 +75,8 @@ def rough_force(grid: Discretisation) -> RoughForce:
     one_sided = grid.boundary.has_traction and (program.jumps or not program.compiles)
     if one_sided or anywhere(grid.comm, facets):
         values = facet_values(program, facets | grid.boundary.traction, 2 * degree)
-        jumps = across_facets(program, values, tangential=True)
+        size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
+        jumps = across_facets(program, values, size, tangential=True)
         if one_sided or anywhere(grid.comm, jumps):
             on_facets = _in_trace_space(grid, values, degree)
     return RoughForce(grid, jumps, on_facets, cut, where)
@@ -111,7 +112,7 @@ def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray
     """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
     geometry, pieces, d, mu = grid.geometry, parts.pieces, grid.dimension, grid.problem.viscosity
     h, traction = geometry.facet_diameter / grid.degree, slice(d, 2 * d)
-    velocity, stress = (parts.per_facet(sum(_unseen(parts, outputs))) for outputs in (slice(d), traction))
+    velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)
     if grid.boundary.has_traction:
         normal = np.nan_to_num(
@@ -125,7 +126,8 @@ def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray
 
 def unseen_terms(grid: Discretisation) -> dict[str | None, np.ndarray]:
     """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
-    survey, terms = grid.survey, {}
+    survey = grid.survey
+    terms: dict[str | None, np.ndarray] = {}
     if survey.force_squares is not None and survey.force is not None:
         terms["the force"] = _unseen_force(grid, survey.force_squares, survey.force)
     if survey.boundary_squares is not None:

@@ -40,10 +40,10 @@ def doubts(grid: Discretisation, parts: Partition | None, speed: float) -> list[
     if (where := wall_jumps(grid, parts, 1e-13 * speed).where) is not None:
         return [f"the boundary velocity jumps at {where}, so the flow has infinite energy"]
     known, size = parts.known, max(speed, largest(grid.comm, parts.size[_VALUE]))
-    width, rounding = known.half_width[_VALUE], 1e-13 * size + 10 * TIE * np.nan_to_num(known.noise[_VALUE], posinf=0.0)
+    width, rounding = known.half_width[_VALUE], 1e-13 * size + 10 * TIE * parts.noise[_VALUE]
     closing = (width <= rounding) | ((width <= 1e-3 * size) & (width <= 0.9 * parts.earlier[_VALUE]))
     closing |= parts.unbounded[_VALUE]  # as x/√r is at the corner itself; the pieces beside it speak for it
-    regular = ~parts.unbounded.any(axis=0) & ~(known.undecided & (known.gap[_VALUE] > rounding).any(axis=0))
+    regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[_VALUE], width) > rounding).any(axis=0)
     where = first_point(grid.comm, parts.pieces.centre[~np.where(_points(parts), closing.all(axis=0), regular)])
     return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
 
@@ -61,7 +61,7 @@ def _errors(grid: Discretisation, parts: Partition | None) -> tuple[np.ndarray, 
     ends, slack = np.nan_to_num(corner_values(parts, _VALUE), posinf=0.0, neginf=0.0)
     chord = np.linalg.norm(ends[1] - ends[0], axis=0) / length
     value, slope = distance(parts.degree - 1, _VALUE), np.where(points, chord, distance(parts.degree - 1, _SLOPE))
-    noise = np.nan_to_num(parts.known.noise[_VALUE], posinf=0.0).sum(axis=0)
+    noise = parts.noise[_VALUE].sum(axis=0)
     return (
         np.sqrt(parts.per_facet(value**2 * length)),
         np.sqrt(parts.per_facet(slope**2 * length)),
