@@ -1,9 +1,10 @@
 """Verification studies: series of solves on an exact solution, in h, p or the viscosity, or adaptive."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from firedrake import MeshGeometry
 
 import manufactured
@@ -13,13 +14,14 @@ from manufactured.solution import check_viscosity
 from .adaptivity import History, Loop, Stopping, progress_line
 from .estimator.estimates import estimate
 from .exceptions import InputError, check_choice, check_integer
-from .geometry import check_cells
+from .geometry import cell_vertices, check_cells
 from .measurement import measure
 from .meshes.domains import initial_mesh
-from .parallel import say
+from .parallel import on_root, say
 from .problem import StokesProblem
-from .reports.study import Study
+from .reports.study import AGAINST, Study, joined
 from .settings import ESTIMATORS, MAX_DEGREE
+from .smoothness import is_analytic, rate_limit
 from .solution import Solution, solve
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
@@ -60,7 +62,7 @@ class Setup:
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
         """Solve each problem at its degree, all on the one mesh."""
         if not cases:
-            raise InputError("a study needs at least one degree or viscosity")
+            raise InputError("a study needs at least one viscosity")
         records = []
         for step, (problem, degree) in enumerate(cases):
             solution = solve(problem, self.mesh, degree, self.family, self.penalty, self.solver)
@@ -69,6 +71,36 @@ class Setup:
             if self.verbose:
                 say(self.mesh.comm, progress_line(records[-1]))
         return History(tuple(records), solution, result, False, "all were solved")
+
+    def for_each(self, degree: int | Iterable[int], run: Callable[[int], Study]) -> Study:
+        """The study that `run` gives at one degree, or those at several as one."""
+        if not isinstance(degree, Iterable) or isinstance(degree, str):
+            return run(degree)  # type: ignore[arg-type]
+        degrees, studies = self.checked(degree), []
+        if len(set(degrees)) < len(degrees):
+            raise InputError(f"each degree may be given only once, not as in {degrees}")
+        for p in degrees:
+            if self.verbose and len(degrees) > 1:
+                say(self.mesh.comm, f"p = {p}")
+            studies.append(run(p))
+            if p != degrees[-1]:  # only the last solution is kept, so free this one before the next is computed
+                studies[-1] = _without_solution(studies[-1])
+        return joined(studies)
+
+    def checked(self, degrees: Iterable[int]) -> list[int]:
+        """All the degrees, checked before the first is solved."""
+        degrees = list(degrees)
+        if not degrees:
+            raise InputError("a study needs at least one degree")
+        for degree in degrees:
+            check_integer("each degree", degree, 1, MAX_DEGREE[self.mesh.geometric_dimension])
+        return degrees
+
+    def _rate_limit(self, exact: ExactSolution, degree: int) -> float | None:
+        if is_analytic([*exact.velocity, exact.pressure]):
+            return float(degree)
+        pieces = self.mesh.comm.gather(cell_vertices(self.mesh))
+        return on_root(self.mesh.comm, lambda: rate_limit(exact, np.concatenate(pieces), degree))
 
     def study(self, kind: str, history: History, **more: Any) -> Study:
         exact = self.problem.exact
@@ -84,6 +116,8 @@ class Setup:
         }
         if exact is not None:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
+            if AGAINST[kind] in ("h", "dofs"):
+                settings["rate_limit"] = self._rate_limit(exact, int(history.records[-1].degree))
         plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
@@ -95,9 +129,14 @@ class Setup:
         )
 
 
+def _without_solution(study: Study) -> Study:
+    uniform = study.uniform and _without_solution(study.uniform)
+    return dataclasses.replace(study, solution=None, estimate=None, uniform=uniform)
+
+
 def h_study(
     subject: Subject,
-    degree: int = 2,
+    degree: int | Iterable[int] = 2,
     levels: int | None = None,
     *,
     mesh: MeshGeometry | None = None,
@@ -113,6 +152,8 @@ def h_study(
     ----------
     subject
         A catalogue name, an ExactSolution, or a StokesProblem.
+    degree
+        p, or several degrees for one table and one figure.
     mesh
         The first mesh; by default `initial_mesh` of the exact solution.
     verbose
@@ -123,7 +164,8 @@ def h_study(
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
     levels = {2: 5, 3: 3}[setup.mesh.geometric_dimension] if levels is None else levels
     check_integer("levels", levels, 1, 24 // setup.mesh.geometric_dimension)
-    return setup.study("h", setup.loop(degree, Stopping(max_iterations=levels)).run(setup.mesh), levels=levels)
+    stopping = Stopping(max_iterations=levels)
+    return setup.for_each(degree, lambda p: setup.study("h", setup.loop(p, stopping).run(setup.mesh), levels=levels))
 
 
 def p_study(
@@ -139,10 +181,7 @@ def p_study(
 ) -> Study:
     """Solve at each of `degrees` on one mesh. The other parameters are those of `h_study`."""
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
-    cases = [(setup.problem, degree) for degree in degrees]
-    for _, degree in cases:  # all of them, before the first is solved
-        check_integer("each degree", degree, 1, MAX_DEGREE[setup.mesh.geometric_dimension])
-    return setup.study("p", setup.series(cases))
+    return setup.study("p", setup.series([(setup.problem, degree) for degree in setup.checked(degrees)]))
 
 
 def viscosity_study(
@@ -169,7 +208,7 @@ def viscosity_study(
 
 def adaptive_study(
     subject: Subject,
-    degree: int = 2,
+    degree: int | Iterable[int] = 2,
     max_dofs: int | None = 30_000,
     *,
     theta: float = 0.3,
@@ -190,19 +229,16 @@ def adaptive_study(
     """
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
     stopping = Stopping(tolerance, max_iterations, max_dofs)
-    history = setup.loop(degree, stopping, theta, marking).run(setup.mesh)
-    study = setup.study(
-        "adaptive",
-        history,
-        theta=theta,
-        marking=marking,
-        reason=history.reason,
-        converged=history.converged,
-        **vars(stopping),
-    )
-    if not uniform:
-        return study
-    # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
-    size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
-    comparison = setup.loop(degree, Stopping(max_dofs=int(size))).run(setup.mesh)
-    return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
+
+    def run(p: int) -> Study:
+        history = setup.loop(p, stopping, theta, marking).run(setup.mesh)
+        outcome = {"reason": history.reason, "converged": history.converged}
+        study = setup.study("adaptive", history, theta=theta, marking=marking, **outcome, **vars(stopping))
+        if not uniform:
+            return study
+        # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
+        size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
+        comparison = setup.loop(p, Stopping(max_dofs=int(size))).run(setup.mesh)
+        return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
+
+    return setup.for_each(degree, run)

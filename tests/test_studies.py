@@ -1,19 +1,17 @@
 import csv
 import dataclasses
 import io
-import json
+import re
 import shutil
 
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import DATA, ROOT, both, problem_of, run
+from helpers import DATA, both, problem_of, run
 
 import firedrake_stokes_apost as fsa
-import manufactured
 from firedrake_stokes_apost.cli import main
-from firedrake_stokes_apost.paper import claims, experiments
 
 
 @pytest.fixture(scope="module")
@@ -139,43 +137,66 @@ def test_latex_compiles(study, tmp_path):
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
     result = run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, input="")
-    assert result.returncode == 0, result.stdout
+    assert result.returncode == 0 and "Overfull" not in result.stdout and "multiply" not in result.stdout, result.stdout
+
+
+def test_latex_has_mathematics_and_a_label(study):
+    text = study.to_latex()
+    assert r"\label{tab:smooth-h-RT-p2}" in text and r"$p = 2$, $\mu = 1$" in text and "eta " not in text
+    assert r"\label{tab:a-input-b-}" in study.to_latex(label=r"tab:a}\input{b%")
+    both_tables = dataclasses.replace(study, uniform=study).to_latex(label="mine")
+    assert re.findall(r"\\label{(.*)}", both_tables) == ["mine", "mine-uniform"]
+
+
+def test_the_printed_rates_follow_from_the_printed_columns():
+    """In 3D the largest diameter does not halve, so it would not do as h."""
+    study = fsa.h_study("burstedde", 1, 2)
+    heading, coarse, fine = (re.split(r"\s{2,}", line.strip()) for line in study.table().splitlines()[1:4])
+    coarse, fine = dict(zip([name for name in heading if name != "rate"], coarse, strict=True)), list(map(float, fine))
+    for name in ("eta", "error", "u L2", "P L2"):
+        value, rate = fine[heading.index(name) :][:2]
+        assert rate == pytest.approx(
+            np.log(float(coarse[name]) / value) / np.log(float(coarse["h"]) / fine[0]), abs=0.01
+        )
+
+
+def test_a_term_in_some_rows_only(study):
+    rows = list(study.records)
+    rows[1] = dataclasses.replace(rows[1], terms={"new_%term": 0.125, **rows[1].terms})
+    rows[2] = dataclasses.replace(rows[2], terms={})
+    odd = dataclasses.replace(study, records=tuple(rows))
+    lines = list(csv.DictReader(io.StringIO(odd.to_csv())))
+    assert [line["new_%term"] for line in lines] == ["", "0.125", "", ""] and lines[2]["tan"] == ""
+    assert [float(line["error_rate"]) for line in lines[1:]] == study.rates()[1:]
+    assert "1.25e-01" in odd.table(full=True) and "%" not in odd.to_latex(full=True)
 
 
 @both
-def test_charts_show_the_rows(folder):
-    study, (_, ax) = fsa.h_study("smooth", 2, 3), plt.subplots()
-    assert fsa.plot.convergence(study, ax) is ax
-    eta, error, _, slope = (line.get_xydata() for line in ax.lines)
-    assert eta.tolist() == [[r.dofs, r.estimate] for r in study.records] and error[-1, 1] == study.records[-1].error
-    assert np.polyfit(*np.log(slope.T), 1)[0] == pytest.approx(-1)
-    assert fsa.plot.effectivity(study).lines[0].get_ydata().tolist() == [r.effectivity for r in study.records]
-    assert len(fsa.plot.shares(study).collections) >= 4 and sum(study.records[0].shares.values()) == pytest.approx(1)
-    cells = fsa.plot.mesh(study.estimate).collections[0]
-    assert len(cells.get_paths()) == 512 and np.linalg.norm(cells.get_array()) == pytest.approx(
-        study.estimate.total, rel=1e-5
-    )
-    fsa.plot.save(fsa.plot.streamlines(study.solution), folder / "flow.png")
-    assert plt.imread(folder / "flow.png").std() > 0.1
+def test_several_degrees_are_each_their_own_study(folder):
+    study, alone = fsa.h_study("smooth", [2, 1], 3), fsa.h_study("smooth", 1, 3)
+    parts = study.by_degree()
+    assert list(parts) == [2, 1] and [part.optimal_rate for part in parts.values()] == [2, 1]
+    assert study.rates()[3:] == pytest.approx(alone.rates()) and parts[1].rate() == pytest.approx(alone.rate())
+    assert study.optimal_rate is None and parts[2].solution is None and parts[1].solution.degree == 1
+    assert study.to_latex().count(r"\begin{table}") == 1 and "For p = 1, rate" in study.table()
+    with pytest.raises(ValueError, match="by_degree"):
+        study.rate()
+    with pytest.raises(AssertionError, match="^at p = 2, the rate is [^;\n]*\n"):
+        fsa.assert_converges(study, rate=alone.rate())
+    study.to_json(folder / "study.json")
+    assert fsa.Study.load(folder / "study.json").table() == study.table()
+    labels = [text.get_text() for text in fsa.plot.convergence(study).get_legend().get_texts()]
+    assert labels[:2] == ["$p = 2$", "$p = 1$"]
     plt.close("all")
 
 
-@both
-def test_a_cut_covers_its_section():
-    polygons = fsa.plot.cut(fd.UnitCubeMesh(3, 3, 3), point=(0, 0, 0), normal=(1, -1, 0)).collections[0].get_paths()
-    areas = [abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 for x, y in (path.vertices.T for path in polygons)]
-    assert sum(areas) == pytest.approx(2**0.5)
-    plt.close("all")
-
-
-def test_streamlines_of_a_source():
-    source = manufactured.ExactSolution(("x/(x^2 + y^2)", "y/(x^2 + y^2)"))
-    ax = fsa.plot.streamlines(
-        fsa.solve(fsa.StokesProblem.from_exact(source), fsa.read_mesh(ROOT / "examples/cylinder.msh"))
-    )
-    for line in ax.collections[1].get_segments():
-        directions = line / np.linalg.norm(line, axis=1, keepdims=True)
-        assert np.linalg.norm(directions[0] - directions[-1]) < 0.05  # rays
+def test_several_degrees_from_the_command_line(tmp_path):
+    command = ["study", "adaptive", "lshape", "--degrees", "1", "2", "--max-iterations", "2", "--output", str(tmp_path)]
+    assert main([*command, "--degree", "2"]) == 2
+    assert main([*command, "--tolerance", "0.105"]) == 3  # only the second degree reaches it
+    study = fsa.Study.load(tmp_path / "table.json")
+    assert [part.uniform.records[0].degree for part in study.by_degree().values()] == [1, 2]
+    assert "p = 2: eta reached the tolerance" in study.settings["reason"] and (tmp_path / "shares.png").exists()
 
 
 def test_bad_studies():
@@ -184,35 +205,12 @@ def test_bad_studies():
         (lambda: fsa.h_study("smooth", levels=0), "levels"),
         (lambda: fsa.p_study("smooth", [1, 2, 50]), "each degree"),
         (lambda: fsa.p_study("smooth", []), "at least one"),
+        (lambda: fsa.h_study("smooth", []), "at least one"),
+        (lambda: fsa.h_study("smooth", [1, 50]), "each degree"),
+        (lambda: fsa.adaptive_study("smooth", [1, 2, 1]), "only once"),
         (lambda: fsa.viscosity_study("smooth", [1, -1]), "viscosity"),
         (lambda: fsa.h_study(fsa.StokesProblem()), "needs a mesh"),
         (lambda: fsa.viscosity_study(problem_of("smooth"), [1]).rate(), "no rates"),
     ]:
         with pytest.raises(ValueError, match=cause):
             attempt()
-
-
-def test_quick_paper(tmp_path, capfd):
-    command = ["paper", "--quick", "--output", str(tmp_path)]
-    assert main(command) == 0
-    page, verdicts = (tmp_path / "index.html").read_text(), json.loads((tmp_path / "claims.json").read_text())["claims"]
-    assert page.count("data:image/png;base64") == 8 and 'src="http' not in page and "quick version" in page
-    assert page.count('class="no"') == sum(claim["holds"] is False for claim in verdicts)
-    holds = {claim["statement"][:24]: claim["holds"] for claim in verdicts}
-    assert holds["The error and η are pres"] and holds["L-shape: after 5 steps a"]
-
-    (tmp_path / "tables" / "lshape-p2.json").unlink()
-    capfd.readouterr()
-    assert main(command) == 0
-    lines = capfd.readouterr().out.split("\n\n")[0].splitlines()
-    assert [line.split(":")[0] for line in lines if "already finished" not in line] == ["lshape-p2"]
-    assert main(command[:1] + command[2:]) == 1  # the full version must not take these for its own
-
-    # The verdicts come from the data: spoil it, and they turn.
-    names = [name for experiment in experiments.experiments(experiments.QUICK) for name in experiment.names]
-    studies = {name: fsa.Study.load(tmp_path / "tables" / f"{name}.json") for name in names}
-    before = [claim.holds for claim in claims.claims(studies)]
-    rows = tuple(dataclasses.replace(row, error=1.001 * row.error) for row in studies["viscosity-1e-04"].records)
-    studies["viscosity-1e-04"] = dataclasses.replace(studies["viscosity-1e-04"], records=rows)
-    turned = [claim.statement for claim, old in zip(claims.claims(studies), before, strict=True) if claim.holds != old]
-    assert len(turned) == 1 and "pressure-robust" in turned[0]

@@ -35,10 +35,14 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--unstructured", action="store_true", help="mesh with Netgen")
 
 
-def _method(parser: argparse.ArgumentParser, degree: bool = True) -> None:
+def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> None:
     group = parser.add_argument_group("the method")
     if degree:
-        group.add_argument("--degree", type=int, default=2, help="p (default: 2)")
+        either = group.add_mutually_exclusive_group()
+        # Text, because argparse overlooks a clash with a value that is the default itself.
+        either.add_argument("--degree", type=int, default="2", help="p (default: 2)")
+        if degrees:
+            either.add_argument("--degrees", type=int, nargs="+", metavar="P", help="several, in one table and figure")
     group.add_argument("--family", choices=FAMILIES, default="RT")
     group.add_argument("--estimator", choices=ESTIMATORS, default="pressure-robust")
     group.add_argument("--penalty", type=float, help="C in C p^2/h (default: coercive on any mesh)")
@@ -95,7 +99,7 @@ def make_parser() -> argparse.ArgumentParser:
         _flow(each)
         if each in (adapt, adaptive):
             _adaptive(each)
-        _method(each, degree=each is not p)
+        _method(each, degree=each is not p, degrees=each is not viscosity)
 
     add(commands, "list", "show the catalogue of exact solutions")
 

@@ -55,7 +55,8 @@ def _exact(options: Namespace) -> ExactSolution:
 
 def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     exact = _exact(options)
-    for degree in options.degrees if kind == "p" else [options.degree]:
+    degrees = getattr(options, "degrees", None)
+    for degree in degrees or [options.degree]:
         check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
@@ -78,6 +79,8 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         "adaptive": ("degree", "theta", "marking", "tolerance", "max_iterations", "max_dofs"),
     }[kind]
     settings = {name: getattr(options, name) for name in (*names, "family", "estimator", "penalty", "solver")}
+    if degrees and kind != "p":
+        settings["degree"] = degrees
     if kind == "adaptive":
         settings["uniform"] = uniform
         if options.tolerance is options.max_iterations is options.max_dofs is None:

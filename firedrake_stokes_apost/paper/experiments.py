@@ -12,8 +12,9 @@ from firedrake import MeshGeometry
 
 import manufactured
 
+from ..geometry import centroids
 from ..meshes.domains import initial_mesh
-from ..parallel import largest
+from ..parallel import largest, total
 from ..reports import pictures
 from ..reports.axes import save
 from ..reports.study import Study
@@ -21,6 +22,15 @@ from ..studies import adaptive_study, h_study, p_study
 
 VISCOSITIES = (1e4, 1e2, 1e-2, 1e-4)
 ESTIMATORS = ("classical", "pressure-robust")
+#: The mesh size at which the error stays above round-off up to high degrees.
+COARSE_SIZE = 0.5
+#: Cells whose centres are closer than this to the singular corner are near it.
+NEAR = 0.25
+#: Further smooth flows on the unit square: a polynomial between walls, and one driven through its boundary.
+OTHER_FLOWS = {
+    "donea-huerta": partial(manufactured.get, "donea-huerta"),
+    "exp-sin": partial(manufactured.ExactSolution.from_stream_function, "exp(x)*sin(pi*y)", "x^2*y", name="exp-sin"),
+}
 
 
 @dataclass(frozen=True)
@@ -33,12 +43,22 @@ class Sizes:
     cube: dict[int, int]
     degrees: int
     cube_size: float
+    #: The highest degree on the coarse mesh.
+    coarse_degrees: int
+    #: For each other flow, its highest degree and its number of meshes.
+    others: dict[str, tuple[int, int]]
 
 
 FULL = Sizes(
-    {1: 6, 2: 5, 3: 5, 4: 4, 5: 4, 6: 4}, {1: 200_000, 2: 200_000, 3: 200_000}, {1: 150_000, 2: 300_000}, 10, 0.2
+    levels={1: 6, 2: 5, 3: 5, 4: 4, 5: 4, 6: 4},
+    lshape={1: 200_000, 2: 200_000, 3: 200_000},
+    cube={1: 150_000, 2: 300_000},
+    degrees=10,
+    cube_size=0.2,
+    coarse_degrees=14,
+    others=dict.fromkeys(OTHER_FLOWS, (4, 4)),
 )
-QUICK = Sizes({1: 3, 2: 3}, {1: 5_000, 2: 5_000}, {1: 2_000}, 3, 0.5)
+QUICK = Sizes({1: 3, 2: 3}, {1: 5_000, 2: 5_000}, {1: 2_000}, 3, 0.5, 3, {"donea-huerta": (2, 3)})
 
 
 @dataclass(frozen=True)
@@ -58,18 +78,25 @@ def _smooth(degree: int, levels: int, family: str, viscosity: float, _: Path) ->
     return [h_study(manufactured.get("smooth", viscosity), degree, levels, mesh=_mesh("smooth", 0.2), family=family)]
 
 
-def _degrees(highest: int, _: Path) -> list[Study]:
-    return [p_study("smooth", range(1, highest + 1), mesh=_mesh("smooth", 0.2))]
+def _other(name: str, highest: int, levels: int, _: Path) -> list[Study]:
+    return [h_study(OTHER_FLOWS[name](), range(1, highest + 1), levels, mesh=_mesh("smooth", 0.2))]
 
 
-def _with_corner_size(study: Study) -> Study:
-    """Add the largest diameter among the last mesh's cells at the origin."""
+def _degrees(highest: int, size: float, _: Path) -> list[Study]:
+    return [p_study("smooth", range(1, highest + 1), mesh=_mesh("smooth", size))]
+
+
+def _with_corner(study: Study) -> Study:
+    """Add the largest diameter among the last mesh's cells at the origin, and the share of all that are near it."""
     assert study.solution is not None
     geometry = study.solution._grid.geometry
-    at_corner = (np.linalg.norm(geometry.vertices, axis=2) < 1e-14).any(axis=1)
-    return dataclasses.replace(
-        study, settings={**study.settings, "corner_size": largest(geometry.comm, geometry.diameter[at_corner])}
-    )
+    at_corner = geometry.diameter[(np.linalg.norm(geometry.vertices, axis=2) < 1e-14).any(axis=1)]
+    near = np.linalg.norm(centroids(geometry.vertices), axis=1) < NEAR
+    measures = {
+        "corner_size": largest(geometry.comm, at_corner),
+        "near_share": total(geometry.comm, near) / geometry.cell_count,
+    }
+    return dataclasses.replace(study, settings={**study.settings, **measures})
 
 
 def _five_steps(folder: Path) -> list[Study]:
@@ -79,10 +106,10 @@ def _five_steps(folder: Path) -> list[Study]:
         study = adaptive_study(
             "lshape", 1, None, max_iterations=6, uniform=False, mesh=_mesh("lshape", 0.4), estimator=estimator
         )
-        studies.append(study := _with_corner_size(study))
+        studies.append(study := _with_corner(study))
         assert study.solution is not None
         pictures.mesh(study.solution, ax).set_title(
-            f"{estimator}: corner cells up to {study.settings['corner_size']:.3g}"
+            f"{estimator}: corner cells up to {study.settings['corner_size']:.3g}", fontsize="medium"
         )
     save(figure, folder / "lshape-meshes.png")
     return studies
@@ -93,12 +120,12 @@ def _lshape(degree: int, dofs: int, _: Path) -> list[Study]:
 
 
 def _cube(degree: int, dofs: int, size: float, folder: Path) -> list[Study]:
-    study = _with_corner_size(
+    study = _with_corner(
         adaptive_study("corner3d", degree, dofs, theta=0.2, uniform=False, mesh=_mesh("corner3d", size))
     )
     assert study.solution is not None
     ax = pictures.cut(study.solution, point=(0, 0, 0), normal=(1, -1, 0))
-    ax.set_title(f"p = {degree}: the plane x = y, {study.records[-1].cells} cells in all")
+    ax.set_title(f"$p = {degree}$, {study.records[-1].cells} cells: section $x = y$", fontsize="medium")
     save(ax, folder / f"cube-mesh-p{degree}.png")
     return [study]
 
@@ -109,7 +136,10 @@ def experiments(sizes: Sizes) -> Iterator[Experiment]:
             yield Experiment((f"h-{family}-p{p}",), partial(_smooth, p, levels, family, 1.0))
     for mu in VISCOSITIES:
         yield Experiment((f"viscosity-{mu:.0e}",), partial(_smooth, 2, sizes.levels[2], "RT", mu))
-    yield Experiment(("degrees",), partial(_degrees, sizes.degrees))
+    for name, (highest, levels) in sizes.others.items():
+        yield Experiment((f"other-{name}",), partial(_other, name, highest, levels))
+    yield Experiment(("degrees",), partial(_degrees, sizes.degrees, 0.2))
+    yield Experiment(("degrees-coarse",), partial(_degrees, sizes.coarse_degrees, COARSE_SIZE))
     yield Experiment(tuple(f"steps-{estimator}" for estimator in ESTIMATORS), _five_steps, ("lshape-meshes",))
     for p, dofs in sizes.lshape.items():
         yield Experiment((f"lshape-p{p}",), partial(_lshape, p, dofs))

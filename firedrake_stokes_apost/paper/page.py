@@ -1,55 +1,27 @@
-"""The figures, and one self-contained HTML page with the claims, figures and tables."""
+"""One self-contained HTML page with the claims, figures and tables."""
 
 import base64
 from html import escape
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
-from ..reports import charts
-from ..reports.axes import save
 from ..reports.study import Study
-from .claims import Claim
-from .experiments import group
+from .figures import captions
+from .smooth import family_gap
+from .verdicts import Claim
 
 PAPER = (
     "Z. Dong, Z. Wang and L. Zhao, Pressure-robust hp-a posteriori error estimates of H(div)-conforming"
     " discontinuous Galerkin methods for the Stokes equations"
 )
 
-#: name -> (caption, the prefix of its studies)
-_CHARTS = {
-    "smooth-RT": ("Smooth flow under h-refinement, RT.", "h-RT-"),
-    "smooth-BDM": ("Smooth flow under h-refinement, BDM. Its velocity is RT's, with fewer dofs.", "h-BDM-"),
-    "viscosity": ("Smooth flow at p = 2 for four viscosities. The curves lie on top of each other.", "viscosity-"),
-    "degrees": ("Smooth flow under p-refinement at h = 0.2.", "degrees"),
-    "lshape": ("Adaptive refinement on the L-shape, θ = 0.3.", "lshape-"),
-    "cube": ("Adaptive refinement on the cube, θ = 0.2.", "cube-"),
-}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a }
 table { border-collapse: collapse } th, td { padding: .3rem .6rem; border-bottom: 1px solid #ccc; vertical-align: top }
 #claims th, #claims td, caption { text-align: left } .yes { color: #0a6b2d } .no { color: #b00020 }
-#claims td:last-child { font-weight: 600; white-space: nowrap }
+#claims td:last-child { font-weight: 600; min-width: 7rem }
 details { overflow-x: auto } details table { font-size: 12px; text-align: right; white-space: nowrap }
-figure { margin: 1.5rem 0 } img { max-width: 100% }
+figure { margin: 1.5rem 0 } img { max-width: 100%; max-height: 30rem }
 """
-
-
-def draw_charts(studies: dict[str, Study], folder: Path) -> None:
-    for name, (_, prefix) in _CHARTS.items():
-        figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-        for study in group(studies, prefix):
-            first = study.records[0]
-            label = {"viscosity": f"μ = {first.viscosity:g}", "degrees": None}.get(name, f"p = {first.degree}")
-            charts.convergence(study, left, label, scaled=name == "viscosity")
-            charts.effectivity(study, right, label)
-            right.lines[-1].set_color(
-                next(line for line in left.lines if line.get_label() == (label or "error")).get_color()
-            )
-        if name != "degrees":
-            right.legend(fontsize=8)
-        save(figure, folder / f"{name}.png")
 
 
 def _figure(path: Path, caption: str) -> str:
@@ -64,13 +36,18 @@ def _row(claim: Claim) -> str:
     return f'<tr>{cells}<td class="{style}">{claim.verdict}</td></tr>'
 
 
+def _tally(claims: list[Claim]) -> str:
+    late, untested = sum(claim.late for claim in claims), sum(claim.holds is None for claim in claims)
+    return (
+        f"{sum(claim.holds is True for claim in claims)} of {len(claims)} hold"
+        + f", {late} of them only after a pre-asymptotic range" * (late > 0)
+        + f"; {untested} could not be tested" * (untested > 0)
+        + "."
+    )
+
+
 def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bool) -> str:
     """The page. `folder` has the figures."""
-    figures = [(name, caption) for name, (caption, _) in _CHARTS.items()]
-    figures.insert(4, ("lshape-meshes", "The L-shape after 5 steps at p = 1, with each estimator."))
-    figures += [
-        (f"cube-mesh-p{s.records[0].degree}", "A section of the cube's last mesh.") for s in group(studies, "cube-")
-    ]
     versions = ", ".join(f"{name} {version}" for name, version in studies["degrees"].versions.items())
     return "\n".join(
         [
@@ -81,16 +58,19 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             f"<p>The paper is {escape(PAPER)}. It gives no penalty constant and no final mesh sizes;"
             " these runs use the default penalty. The tests that turn its words into verdicts are ours.</p>",
             "<p><strong>This quick version is too coarse to judge asymptotic claims.</strong></p>" * quick,
-            f"<h2>Claims</h2><p>{sum(claim.holds is True for claim in claims)} of {len(claims)} hold.</p>",
+            f"<h2>Claims</h2><p>{_tally(claims)}</p>",
+            "<p>RT and BDM have the same divergence-free fields, and so the same velocity: each claim is counted once,"
+            f" for both. On the smooth flow, their errors and their η differ by at most {family_gap(studies):.0e}"
+            " of the value.</p>",
             '<table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
             *map(_row, claims),
             "</table><h2>Figures</h2>",
-            *(_figure(folder / f"{name}.png", caption) for name, caption in figures),
+            *(_figure(folder / f"{name}.png", caption) for name, caption in captions(studies).items()),
             "<h2>Tables</h2>",
             *(
-                f"<details><summary>{escape(study.title)}</summary>"
+                f"<details><summary>{escape(name)} — {escape(study.title)}</summary>"
                 f"{''.join(table.html() for table in study._tables(True))}</details>"
-                for study in studies.values()
+                for name, study in studies.items()
             ),
             f"<p>{escape(versions)}</p></body></html>\n",
         ]

@@ -11,12 +11,15 @@ from ..exceptions import InputError
 from ..files import write_atomically, writing
 from ..parallel import on_root, say
 from ..reports.folder import hold
-from ..reports.study import Study
+from ..reports.study import Study, joined
 from .claims import claims
-from .experiments import FULL, QUICK, Experiment, experiments
-from .page import draw_charts, page
+from .experiments import FULL, QUICK, Experiment, experiments, group
+from .figures import draw_charts
+from .page import page
 
 FORMAT_VERSION = 1
+#: The experiments whose degrees are also set in one table.
+_JOINED = ("h-RT", "lshape", "cube")
 
 
 def _files(folder: Path, experiment: Experiment) -> list[Path]:
@@ -27,7 +30,7 @@ def _files(folder: Path, experiment: Experiment) -> list[Path]:
 def _prepare(folder: Path, quick: bool, overwrite: bool) -> None:
     """Make sure that whatever is skipped as finished belongs to this version of the experiments."""
     marker, mode = folder / "paper.json", json.dumps({"format_version": FORMAT_VERSION, "quick": quick})
-    ours = [folder / "index.html", folder / "claims.json"]
+    ours = [folder / "index.html", folder / "claims.json", *(folder / "tables" / f"{name}.tex" for name in _JOINED)]
     ours += [path for experiment in experiments(FULL) for path in _files(folder, experiment)]
     with writing(f"to the folder {folder}"):
         if overwrite:
@@ -53,11 +56,13 @@ def run_paper(folder: Path, quick: bool, overwrite: bool) -> None:
             else:
                 for name, study in zip(experiment.names, experiment.run(folder / "figures"), strict=True):
                     study.to_csv(folder / "tables" / f"{name}.csv")
-                    study.to_latex(folder / "tables" / f"{name}.tex")
+                    study.to_latex(folder / "tables" / f"{name}.tex", label=f"tab:{name}")
                     study.to_json(folder / "tables" / f"{name}.json")
                 say(comm, f"{title}: {time.perf_counter() - start:.0f} s")
             studies |= {name: Study.load(folder / "tables" / f"{name}.json") for name in experiment.names}
 
+        for name in _JOINED:
+            joined(group(studies, f"{name}-")).to_latex(folder / "tables" / f"{name}.tex", label=f"tab:{name}")
         verdicts = claims(studies)
         draw_charts(studies, folder / "figures")
         report = {"format_version": FORMAT_VERSION, "claims": list(map(dataclasses.asdict, verdicts))}

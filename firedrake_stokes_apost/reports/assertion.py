@@ -6,7 +6,7 @@ from .study import Study
 
 
 def _rate_failure(study: Study, rate: float | None, tolerance: float, points: int) -> str | None:
-    expected = study.optimal_rate if rate is None else rate
+    expected = (study.optimal_rate or study._smooth_rate) if rate is None else rate
     if expected is None:
         raise InputError(
             f"a {study.kind}-study has no optimal rate; assert_converges needs one that refines the mesh, or a rate"
@@ -14,11 +14,12 @@ def _rate_failure(study: Study, rate: float | None, tolerance: float, points: in
     found = study.rate(points=points)
     if found is None:
         return "there are fewer than two rows above the round-off floor, so there is no rate"
-    return (
-        None
-        if abs(found - expected) <= tolerance
-        else f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
-    )
+    if abs(found - expected) <= tolerance:
+        return None
+    failure = f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
+    if rate is None and study.optimal_rate is None:
+        return f"{failure}, which a smooth flow gives. This flow's optimal rate is not known; if it is less, pass rate="
+    return failure
 
 
 def _effectivity_failures(rows: list[Record], low: float, high: float) -> list[str]:
@@ -39,11 +40,13 @@ def assert_converges(
 ) -> None:
     """Raise an AssertionError, with the table in it, unless the study converges as it should.
 
+    In a study of several degrees, each must.
+
     Parameters
     ----------
     rate, tolerance
         The rate over the last `points` rows must be within `tolerance` of `rate`, on either side.
-        The default is the optimal rate: p in an h-study, p/d in an adaptive one.
+        The default is the study's `optimal_rate`. Where that is not known, only a smooth flow's rate passes.
     effectivity
         The range that the effectivity must keep to in those rows.
     max_error
@@ -53,9 +56,12 @@ def assert_converges(
     check_positive("tolerance", tolerance)
     if study.quantity != "error":
         raise InputError("the study has no exact solution, so it has no error or effectivity to check")
-    failures = [_rate_failure(study, rate, tolerance, points)]
-    failures += _effectivity_failures([row for row in study.records if not row.at_floor][-points:], *effectivity)
-    if max_error is not None and not (error := study.records[-1].error or 0.0) <= max_error:
-        failures.append(f"the last error is {error:.3e}, above {max_error:g}")
-    if any(failures):
-        raise AssertionError("; ".join(filter(None, failures)) + "\n" + study.table())
+    runs, failures = study._runs(), []
+    for run in runs:
+        found = [_rate_failure(run, rate, tolerance, points)]
+        found += _effectivity_failures([row for row in run.records if not row.at_floor][-points:], *effectivity)
+        if max_error is not None and not (error := run.records[-1].error or 0.0) <= max_error:
+            found.append(f"the last error is {error:.3e}, above {max_error:g}")
+        failures += [f"at p = {run.records[0].degree}, " * (len(runs) > 1) + text for text in found if text]
+    if failures:
+        raise AssertionError("; ".join(failures) + "\n" + study.table())

@@ -13,9 +13,9 @@ from ..files import PathLike, write_atomically
 from ..parallel import Comm, on_root
 
 
-def axes(ax: Axes | None) -> Axes:
-    """`ax`, or the axes of a new figure. Without a display, matplotlib draws off screen by itself."""
-    return plt.subplots(figsize=(6, 4.5), layout="constrained")[1] if ax is None else ax
+def axes(ax: Axes | None, size: tuple[float, float] = (6, 4.5)) -> Axes:
+    """`ax`, or the axes of a new figure of `size` inches. Without a display, matplotlib draws off screen by itself."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
 def plain(text: str) -> str:
@@ -32,7 +32,7 @@ def save(ax: Axes | Figure, path: PathLike, comm: Comm = COMM_WORLD) -> None:
         content, kind = io.BytesIO(), Path(path).suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes():
             raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like, not {Path(path).name!r}")
-        figure.savefig(content, format=kind, dpi=130, bbox_inches="tight")
+        figure.savefig(content, format=kind, dpi=200, bbox_inches="tight")
         write_atomically(path, content.getvalue())
 
     on_root(comm, write)

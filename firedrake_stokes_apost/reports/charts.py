@@ -3,112 +3,239 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from ..adaptivity import History
-from ..exceptions import InputError
+from ..exceptions import InputError, check_choice
 from ..records import Record
+from ..smoothness import is_analytic
 from .axes import axes, plain
+from .names import estimator_words, term_colour, term_names, term_symbol, term_words
 from .study import Study
+from .ticks import linear_ticks, log_ticks
 
 Rows = Study | History
 
+#: What a chart may be drawn against -> (the record's field, the axis's label)
+_ABSCISSAE = {
+    "h": ("h_mean", r"mesh size $h = (|\Omega|\,/\,\mathrm{cells})^{1/%d}$"),
+    "dofs": ("dofs", "degrees of freedom"),
+    "degree": ("degree", "degree $p$"),
+    "viscosity": ("viscosity", r"viscosity $\mu$"),
+}
+_MARKERS = "osD^vPX<>"
+#: How the legend's entries start that belong to no one curve.
+_FLOOR, _SLOPE = "at round-off", r"$\propto"
 
-def _abscissa(rows: Rows, ax: Axes) -> np.ndarray:
-    """Set up the x axis, and return each row's place on it."""
-    if not isinstance(rows, Rows):
+
+def _as_study(rows: Rows) -> Study:
+    if isinstance(rows, Study):
+        return rows
+    if not isinstance(rows, History):
         raise InputError(f"a chart needs a Study or the History of adapt, not {rows!r}")
-    kind = rows.kind if isinstance(rows, Study) else "adaptive"
-    name, label = {"p": ("degree", "degree $p$"), "viscosity": ("viscosity", r"viscosity $\mu$")}.get(
-        kind, ("dofs", "dofs")
-    )
-    ax.set(xlabel=label, xscale="linear" if kind == "p" else "log")
-    if kind == "p":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.grid(True, alpha=0.3)
-    return np.array([getattr(record, name) for record in rows.records], dtype=float)
+    exact = rows.solution.problem.exact
+    smooth = exact is not None and is_analytic([*exact.velocity, exact.pressure])
+    settings = {"dimension": rows.solution.mesh.geometric_dimension, "rate_limit": math.inf if smooth else None}
+    return Study("adaptive", rows.records, settings, {})
+
+
+def _abscissa(study: Study, ax: Axes, against: str | None) -> str:
+    """Set up the x axis, and return what it shows. Axes that already hold a chart keep theirs."""
+    taken = ax.xaxis.get_gid() if ax.has_data() and ax.xaxis.get_gid() in _ABSCISSAE else None
+    if against is not None:
+        check_choice("against", against, _ABSCISSAE)
+        if taken not in (None, against):
+            raise InputError(
+                f"these axes already hold a chart against {taken}, so this one cannot be against {against}"
+            )
+    against = against or taken or study._abscissa or "viscosity"
+    if taken is None:
+        ax.xaxis.set_gid(against)
+        ax.set_xlabel(_ABSCISSAE[against][1].replace("%d", str(int(study.settings["dimension"]))))
+        if against == "degree":
+            linear_ticks(ax.xaxis, integer=True)
+        else:
+            ax.set_xscale("log")
+            log_ticks(ax.xaxis)
+    return against
 
 
 def _values(records: Sequence[Record], name: str) -> np.ndarray:
-    return np.array([getattr(record, name) or math.nan for record in records])
+    return np.array([getattr(record, name) or math.nan for record in records], dtype=float)
 
 
-def _reference_slope(ax: Axes, x: np.ndarray, y: np.ndarray, slope: Fraction, colour: ColorType) -> None:
+def _places(run: Study, against: str) -> np.ndarray:
+    return _values(run.records, _ABSCISSAE[against][0])
+
+
+def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
+    runs, prefix = study._runs(), [] if label is None else [plain(label)]
+    return [(run, ", ".join(prefix + [f"$p = {run.records[0].degree}$"] * (len(runs) > 1)) or None) for run in runs]
+
+
+def _next_marker(ax: Axes) -> str:
+    """One that the axes do not have yet, so that the curves differ without colour too."""
+    used = {line.get_marker() for line in ax.lines}
+    return next((marker for marker in _MARKERS if marker not in used), "o")
+
+
+def legend(ax: Axes) -> None:
+    """The curves, then the slopes and marks; beside the axes if there are so many that they would hide something."""
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda e: e[1].startswith((_SLOPE, _FLOOR)))
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+    if entries:
+        ax.legend(*zip(*entries, strict=True), fontsize="small", **(place if len(entries) > 4 else {}))
+
+
+def _is_new(ax: Axes, label: str) -> bool:
+    return all(line.get_label() != label for line in ax.lines)
+
+
+def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, colour: ColorType) -> None:
+    """A dotted line below the end of `y`. A flow of unknown smoothness gets one only if it is refined adaptively."""
+    rate = run.optimal_rate or (run._smooth_rate if run.kind == "adaptive" else None)
     known = np.isfinite(y)
-    if known.sum() > 1:
-        x, y = x[known], y[known]
-        ends = np.array([max(x[0], x[-1] / 10), x[-1]])
-        line = 0.5 * y[-1] * (ends / x[-1]) ** -float(slope)
-        ax.plot(ends, line, ":", color=colour, linewidth=1.2)
-        place = (math.sqrt(ends.prod()), math.sqrt(line.prod()))
-        ax.annotate(f"$-{slope}$", place, xytext=(-2, -2), textcoords="offset points", ha="right", va="top", fontsize=8)
+    if rate is None or against not in ("h", "dofs") or known.sum() < 2:
+        return
+    d, x, y = run.settings["dimension"], _places(run, against)[known], y[known]
+    in_h = rate if run.kind == "h" else rate * d
+    base, slope, reach = ("h", in_h, 4.0) if against == "h" else (r"\mathrm{dofs}", -in_h / d, 10.0)
+    fraction = Fraction(slope).limit_denominator(3)
+    power = "" if slope == 1 else f"^{{{fraction}}}" if abs(fraction - slope) < 1e-9 else f"^{{{slope:.3g}}}"
+    meaning = "smooth flow" if not run.optimal_rate else "optimal" if rate == run._smooth_rate else "singular limit"
+    if _is_new(ax, label := f"{_SLOPE} {base}{power}$ ({meaning})"):
+        ends = np.array([np.clip(x[0], x[-1] / reach, x[-1] * reach), x[-1]])
+        spanned = (ends.min() <= x) & (x <= ends.max())
+        line = (y / x**slope)[spanned].min() * ends**slope
+        gap = np.clip((y.max() / y.min()) ** 0.1, 1.15, 2)  # near enough to be seen to belong to the curve
+        ax.plot(ends, line / gap, ":", color=colour, linewidth=1.4, label=label)
 
 
-def convergence(rows: Rows, ax: Axes | None = None, label: str | None = None, scaled: bool = False) -> Axes:
-    """The error (solid) and η (dashed), with the optimal slope dofs^(−p/d) (dotted). Crosses are at round-off.
+def _curves(
+    ax: Axes, run: Study, against: str, scaled: bool, labels: tuple[str | None, str | None], **style: Any
+) -> ColorType:
+    """Draw η and the error with these labels, and return their colour."""
+    x, floor = _places(run, against), np.array([record.at_floor for record in run.records])
+    scale = np.sqrt(_values(run.records, "viscosity")) if scaled else 1.0
+    eta, error = (_values(run.records, name) / scale for name in ("estimate", "error"))
+    (line,) = ax.plot(x, eta, "--", markerfacecolor="none", linewidth=1, label=labels[0], **style)
+    style["color"] = line.get_color()
+    if run.quantity == "error":
+        ax.plot(x, error, "-", label=labels[1], **style)
+    measured = error if run.quantity == "error" else eta
+    ax.plot(
+        x[floor], measured[floor], "kx", markersize=8, label=_FLOOR if floor.any() and _is_new(ax, _FLOOR) else None
+    )
+    _reference_slope(ax, run, against, np.where(floor, math.nan, np.fmin(eta, error)), line.get_color())
+    return line.get_color()
 
+
+def convergence(
+    rows: Rows, ax: Axes | None = None, label: str | None = None, scaled: bool = False, *, against: str | None = None
+) -> Axes:
+    """The error (solid) and η (dashed) for each degree, with the optimal slope (dotted). Crosses are at round-off.
+
+    An h-study is drawn against h and an adaptive one against the dofs, unless `against` is "h" or "dofs".
     Call it again with the same axes and a `label` for each study to compare. `scaled`, and any
     viscosity sweep, divides by √μ.
     """
-    ax = axes(ax)
-    x, records = _abscissa(rows, ax), rows.records
-    kind = rows.kind if isinstance(rows, Study) else "adaptive"
-    scaled = scaled or kind == "viscosity"
-    scale = np.sqrt(_values(records, "viscosity")) if scaled else 1.0
-    error, eta, floor = (
-        _values(records, "error") / scale,
-        _values(records, "estimate") / scale,
-        [r.at_floor for r in records],
-    )
-    has_error = records[0].error is not None
-    eta_label = r"$\eta$" if label is None else None if has_error else plain(label)
-    (line,) = ax.plot(x, eta, "--s", markersize=3, markerfacecolor="none", linewidth=1, label=eta_label)
-    colour = line.get_color()
-    own = "error, adaptive" if isinstance(rows, Study) and rows.uniform else "error"
-    if has_error:
-        ax.plot(x, error, "-o", markersize=3, color=colour, label=own if label is None else plain(label))
-    lower = error if has_error else eta
-    ax.plot(x[floor], lower[floor], "kx")
-    if kind in ("h", "adaptive"):
-        d = rows.settings["dimension"] if isinstance(rows, Study) else rows.solution.mesh.geometric_dimension
-        _reference_slope(ax, x, np.where(floor, math.nan, lower), Fraction(records[0].degree, d), colour)
-    if isinstance(rows, Study) and rows.uniform is not None:
-        convergence(rows.uniform, ax, f"{rows.quantity}, uniform" if label is None else f"{label}, uniform", scaled)
-    name = r"error (solid) and $\eta$ (dashed)" if has_error else r"$\eta$"
-    ax.set(
-        yscale="log" if np.isfinite(eta).any() else "linear", ylabel=name + (r", over $\sqrt{\mu}$" if scaled else "")
-    )
-    ax.legend(fontsize=8)
+    study = _as_study(rows)
+    ax = axes(ax, (7.5, 4.5) if len(study._runs()) > 1 or study.uniform else (6, 4.5))
+    against, scaled = _abscissa(study, ax, against), scaled or study.kind == "viscosity"
+    has_error = study.quantity == "error"
+
+    def labels(*words: str | None, own: bool) -> tuple[str | None, str | None]:
+        """A curve among others has one entry for both of its lines."""
+        if own:
+            return ", ".join(filter(None, [r"estimate $\eta$", *words])), ", ".join(filter(None, ["error", *words]))
+        return (None, ", ".join(filter(None, words))) if has_error else (", ".join(filter(None, words)), None)
+
+    for run, name in _labelled_runs(study, label):
+        style = {"marker": _next_marker(ax), "markersize": 4 if len(run.records) < 15 else 2.5}
+        own = name is None and run.uniform is None
+        colour = _curves(ax, run, against, scaled, labels(name, "adaptive" if run.uniform else None, own=own), **style)
+        if run.uniform is not None:
+            paler = {"color": colour, "alpha": 0.45, "markersize": 6}
+            _curves(ax, run.uniform, against, scaled, labels(name, "uniform", own=False), **style | paler)
+    if any(record.estimate for record in study.records):
+        ax.set_yscale("log")
+        log_ticks(ax.yaxis)
+    ylabel = r"error (solid) and estimate $\eta$ (dashed)" if has_error else r"estimate $\eta$"
+    ax.set_ylabel(ylabel + r", over $\sqrt{\mu}$" * scaled)
+    ax.grid(True, alpha=0.3)
+    legend(ax)
     return ax
 
 
-def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """η over the error, in the rows above round-off."""
-    if isinstance(rows, Rows) and rows.records[0].error is None:
+def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *, against: str | None = None) -> Axes:
+    """η over the error, in the rows above round-off. The arguments are those of `convergence`."""
+    study = _as_study(rows)
+    if study.quantity != "error":
         raise InputError("there is no effectivity without an exact solution")
     ax = axes(ax)
-    x = _abscissa(rows, ax)
-    values = np.where([record.at_floor for record in rows.records], math.nan, _values(rows.records, "effectivity"))
-    ax.plot(x, values, "-o", markersize=3, label=label and plain(label))
-    ax.set(ylabel="effectivity", ylim=(0, 1.1 * max(ax.dataLim.ymax, 1)))
-    if label is not None:
-        ax.legend(fontsize=8)
+    against = _abscissa(study, ax, against)
+    for run, name in _labelled_runs(study, label):
+        values = np.where([record.at_floor for record in run.records], math.nan, _values(run.records, "effectivity"))
+        size = 4 if len(run.records) < 15 else 2.5
+        ax.plot(_places(run, against), values, marker=_next_marker(ax), markersize=size, label=name)
+    ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.ymax, 1)))
+    ax.grid(True, alpha=0.3)
+    legend(ax)
     return ax
+
+
+def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
+    against = _abscissa(run, ax, None)
+    places = _places(run, against)
+    order = np.argsort(places, kind="stable")
+    x, records = places[order], [run.records[index] for index in order]
+    if len(records) == 1:  # a band, for there is nothing to join
+        x, records = x + (-0.5, 0.5) if against == "degree" else x * (0.8, 1.25), records * 2
+    ax.stackplot(
+        x,
+        [[record.shares.get(name, 0.0) for record in records] for name in names],
+        labels=[f"{term_symbol(name)}: {plain(term_words(name))}" for name in names],
+        colors=list(map(term_colour, names)),
+        edgecolor="white",
+        linewidth=0.4,
+    )
+    for bound in bounds:
+        rows = places[[record.bound == bound for record in run.records]]
+        fill, words = "white" if bound == "nedelec" else "black", plain(estimator_words(bound))
+        style: dict[str, Any] = {"markerfacecolor": fill, "markersize": 5, "clip_on": False, "in_layout": False}
+        ax.plot(rows, np.ones(len(rows)), "kv", label=rf"$\eta$ is the {words} bound", **style)
+    ax.set(ylim=(0, 1))
+    ax.margins(x=0)
 
 
 def shares(rows: Rows, ax: Axes | None = None) -> Axes:
-    """Each term's share of η², with its weight in the bound that won."""
-    ax = axes(ax)
-    x = _abscissa(rows, ax)
-    names = list(dict.fromkeys(name for record in rows.records for name in record.shares))
-    ax.stackplot(
-        x, [[record.shares.get(name, 0.0) for record in rows.records] for name in names], labels=map(plain, names)
-    )
-    ax.set(ylabel=r"share of $\eta^2$", ylim=(0, 1))
-    ax.margins(x=0)
-    ax.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
-    return ax
+    """Each term's share of η², with its weight in the bound that won. Marks along the top show which that was.
+
+    A study of several degrees gets a new figure with a panel for each, and the last is returned.
+    """
+    study = _as_study(rows)
+    runs = study._runs()
+    if len(runs) == 1:
+        panels = [axes(ax, (7.5, 4))]
+    elif ax is None:
+        panels = plt.subplots(len(runs), figsize=(7.5, 1 + 1.7 * len(runs)), sharex=True, layout="constrained")[1]
+    else:
+        raise InputError("one pair of axes holds the shares of one degree; pass study.by_degree()[p], or no axes")
+    names = term_names(record.shares for record in study.records)
+    names = [name for name in names if any(record.shares.get(name) for record in study.records)] or names
+    for panel, run in zip(panels, runs, strict=True):
+        _stack(panel, run, names, sorted({record.bound for record in study.records}))
+        panel.set_ylabel(r"share of $\eta^2$" + f", $p = {run.records[0].degree}$" * (len(runs) > 1))
+    for panel in panels[:-1]:
+        panel.set_xlabel("")
+    place: dict[str, Any] = {"fontsize": "small", "reverse": True, "frameon": False}
+    if len(runs) == 1:
+        panels[0].legend(loc="center left", bbox_to_anchor=(1.01, 0.5), **place)
+    else:
+        panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", **place)
+    return panels[-1]

@@ -1,26 +1,36 @@
 """Pictures of meshes and flows. They gather the mesh, so every rank draws the whole of it."""
 
-import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake import Function, MeshGeometry
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import Triangulation
 
 from .. import reference
 from ..estimator.estimates import Estimate
-from ..exceptions import InputError
-from ..geometry import cell_vertices, centroids, check_cells
+from ..exceptions import InputError, check_integer
+from ..geometry import cell_vertices, check_cells
 from ..parallel import Comm
 from ..postprocess import checked_points, sample, stream_function
 from ..solution import Solution, check_solution
 from .axes import axes
+from .sections import Section, plane_axes, section
+from .ticks import linear_ticks, log_ticks, number
 
 Drawable: TypeAlias = MeshGeometry | Solution | Estimate
+
+#: A domain more slender than this is stretched, or nothing would show.
+_MAX_ASPECT = 25
+#: The gap, in points, that keeps two streamlines apart in print.
+_LINE_GAP = 4.0
+#: Without its dark end, on which the streamlines would be lost.
+_SPEED_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.65, 256)))
 
 
 def _everywhere(comm: Comm, array: np.ndarray) -> np.ndarray:
@@ -37,30 +47,53 @@ def _cells(source: Drawable) -> tuple[np.ndarray, np.ndarray | None]:
     return _everywhere(grid.comm, cell_vertices(grid)), None
 
 
-def _frame(ax: Axes, points: np.ndarray) -> None:
-    """True proportions, unless the domain is so slender that nothing would show."""
-    extent = np.ptp(points, axis=0)
+def _frame(ax: Axes | None, points: np.ndarray, labels: Sequence[str] = ("$x$", "$y$")) -> Axes:
+    """Axes about the points, in true proportions if possible. A new figure takes their shape."""
+    width, height = extent = np.ptp(points, axis=0)
+    true = extent.max() < _MAX_ASPECT * extent.min()
+    shape = width / height if true else 6 if width > height else 1 / 6
+    inches = min(7.5, 4.2 * shape**0.5, 6 * shape)
+    margins = (0.8, 1.5) if shape > 2 else (1.8, 0.7)  # for the labels and the colour bar
+    ax = axes(ax, (inches + margins[0], inches / shape + margins[1]))
     ax.update_datalim(points)
-    ax.margins(0.01)
+    ax.margins(0)
     ax.autoscale_view()
-    ax.set_aspect("equal" if extent.max() < 25 * extent.min() else "auto")
+    ax.set(aspect="equal" if true else "auto", xlabel=labels[0], ylabel=labels[1] + "\n(not to scale)" * (not true))
+    for axis, size in zip((ax.xaxis, ax.yaxis), (extent.min(),) * 2 if true else extent, strict=True):
+        linear_ticks(axis, size)
+    return ax
 
 
-def _colour_bar(ax: Axes, artist: object, label: str) -> None:
-    wide = ax.get_aspect() == 1 and ax.dataLim.width > 2 * ax.dataLim.height
-    ax.figure.colorbar(artist, ax=ax, label=label, location="bottom" if wide else "right", shrink=0.8)  # type: ignore[arg-type]
+def _size_on_paper(ax: Axes) -> np.ndarray:
+    """The width and height of the axes, in points."""
+    figure: Any = ax.figure.figure  # the whole one, if the axes are in a subfigure
+    if (layout := figure.get_layout_engine()) is not None:
+        layout.execute(figure)
+    ax.apply_aspect()
+    return np.array(ax.bbox.size) * 72 / figure.dpi
 
 
-def _polygons(ax: Axes, polygons: Sequence[np.ndarray], values: np.ndarray | None) -> Axes:
-    collection = PolyCollection(polygons, edgecolors="0.1", linewidths=min(0.6, 12 / len(polygons) ** 0.5))
+def _colour_bar(ax: Axes, artist: ScalarMappable, label: str) -> None:
+    wide = ax.dataLim.width > 2 * ax.dataLim.height
+    place = {"location": "bottom", "shrink": 0.6, "aspect": 35} if wide else {"location": "right", "shrink": 0.85}
+    bar = ax.figure.colorbar(artist, ax=ax, label=label, **place)  # type: ignore[arg-type]
+    axis = bar.ax.xaxis if wide else bar.ax.yaxis
+    if isinstance(artist.norm, LogNorm):
+        log_ticks(axis)
+    else:
+        linear_ticks(axis, artist.get_clim()[1])
+
+
+def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None) -> Axes:
+    cell_size = np.sqrt(_size_on_paper(ax).prod() / len(polygons))  # in points
+    collection = PolyCollection(list(polygons), edgecolors="0.1", linewidths=min(0.5, cell_size / 22))
     ax.add_collection(collection)
-    _frame(ax, np.concatenate(polygons))
     if values is None or values.max() == 0:
         collection.set_facecolor("white")
     else:
-        low = max(values.min(), 1e-4 * values.max())
-        collection.set(array=np.maximum(values, low), cmap="YlOrRd", norm=LogNorm(low, max(values.max(), 1.01 * low)))
-        _colour_bar(ax, collection, r"$\eta_K$")
+        low = np.clip(values.min(), 1e-4 * values.max(), values.max() / 2)
+        collection.set(array=np.maximum(values, low), cmap="YlOrRd", norm=LogNorm(low, values.max()))
+        _colour_bar(ax, collection, r"error indicator $\eta_K$")
     return ax
 
 
@@ -69,18 +102,20 @@ def mesh(source: Drawable, ax: Axes | None = None) -> Axes:
     vertices, values = _cells(source)
     if vertices.shape[2] == 3:
         return cut(source, ax)
-    ax = _polygons(axes(ax), list(vertices), values)
-    ax.set(xlabel="$x$", ylabel="$y$")
-    return ax
+    return _polygons(_frame(ax, vertices.reshape(-1, 2)), vertices, values)
 
 
-def _default_plane(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The upright plane through the domain's middle and its smallest cell."""
-    middle = (vertices.min(axis=(0, 1)) + vertices.max(axis=(0, 1))) / 2
-    sizes, centres = abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])), centroids(vertices)
-    point = np.array(min(centres[sizes <= (1 + 1e-6) * sizes.min()].tolist()))
-    normal = np.cross(middle - point, (0, 0, 1))
-    return point, normal if np.linalg.norm(normal) > 1e-6 * np.ptp(vertices) else np.array([0.0, -1.0, 0.0])
+def _coordinate(direction: np.ndarray) -> str:
+    """The distance along a unit vector, as mathematics: "z", or "0.707x - 0.707y"."""
+    terms = [f"{c:+.3g}{name}" for c, name in zip(direction.round(3), "xyz", strict=True) if c]
+    return "".join(terms).replace("+1", "+").replace("-1", "-").removeprefix("+")
+
+
+def _plane_words(plane: Section) -> str:
+    sign = np.sign(plane.normal[abs(plane.normal) > 1e-2][0])
+    offset = round(sign * plane.offset, 12 - int(np.log10(abs(plane.polygons).max())))
+    offset = offset if abs(plane.normal).max() == 1 else float(f"{offset:.3g}")  # as many digits as the normal has
+    return f"section ${_coordinate(sign * plane.normal)} = {number(offset)}$"
 
 
 def cut(
@@ -89,40 +124,24 @@ def cut(
     point: Sequence[float] | None = None,
     normal: Sequence[float] | None = None,
 ) -> Axes:
-    """A 3D mesh's section by the plane through `point` with this `normal`; by default, through its smallest cell."""
+    """A 3D mesh's section by the plane through `point` with this `normal`. The title names the plane.
+
+    By default it runs lengthwise through the domain's middle, or through the smallest cell if that shows as much.
+    """
     vertices, values = _cells(source)
     if vertices.shape[2] != 3:
         raise InputError("a cut needs a 3D mesh; plot.mesh draws a 2D one")
-    origin, across = (
-        d if given is None else checked_points([given], 3)[0]
-        for given, d in zip((point, normal), _default_plane(vertices), strict=True)
-    )
-    if not across.any():
+    origin, across = (None if given is None else checked_points([given], 3)[0] for given in (point, normal))
+    if across is not None and not across.any():
         raise InputError("the normal of the cut must not be zero")
-    across = across / np.linalg.norm(across)
-    right = np.cross((0, 0, 1), across) if abs(across[2]) < 0.99 else np.cross((0, 1, 0), across)
-    right /= np.linalg.norm(right)
-    frame = np.array([right, np.cross(across, right)])
-    heights = (vertices - origin) @ across
-    above = heights > 1e-9 * np.ptp(heights, axis=1, keepdims=True)
-    crossed = np.nonzero(above.any(axis=1) & ~above.all(axis=1))[0]
-    if not len(crossed):
+    plane = section(vertices, origin, across)
+    if not len(plane.cells):
         raise InputError("the plane of the cut misses the mesh")
-    polygons = []
-    for corners, height, side in zip(vertices[crossed] @ frame.T, heights[crossed], above[crossed], strict=True):
-        edges = itertools.product(np.nonzero(side)[0], np.nonzero(~side)[0])
-        points = np.array(
-            [(height[a] * corners[b] - height[b] * corners[a]) / (height[a] - height[b]) for a, b in edges]
-        )
-        polygons.append(points[[0, 1, 3, 2]] if len(points) == 4 else points)
-    ax = _polygons(axes(ax), polygons, None if values is None else values[crossed])
-    ax.set(
-        **{
-            name: "along ({:.2f}, {:.2f}, {:.2f})".format(*axis.round(2) + 0.0)
-            for name, axis in zip(("xlabel", "ylabel"), frame, strict=True)
-        }
-    )
-    return ax
+    frame = plane_axes(vertices, plane)
+    polygons = plane.polygons @ frame.T
+    ax = _frame(ax, polygons.reshape(-1, 2), [f"${_coordinate(direction)}$" for direction in frame])
+    ax.set_title(_plane_words(plane), fontsize="medium")
+    return _polygons(ax, polygons, None if values is None else values[plane.cells])
 
 
 def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangulation, np.ndarray]:
@@ -142,31 +161,49 @@ def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangul
     )
 
 
-def streamlines(solution: Solution, ax: Axes | None = None, count: int = 25) -> Axes:
-    """Streamlines over the speed, in 2D: `count` level lines of the stream function, with equal flux between them."""
+def _line_count(ax: Axes, triangles: Triangulation, velocity: np.ndarray, flux: float) -> int:
+    """As many streamlines, up to 25, as stay apart in all but the fastest twentieth of the picture."""
+    u, v = velocity[triangles.triangles].mean(axis=1).T
+    x_scale, y_scale = _size_on_paper(ax) / ax.viewLim.size
+    steepness = np.hypot(v / x_scale, u / y_scale)  # |∇ψ| on paper
+    corners = np.column_stack([triangles.x, triangles.y])[triangles.triangles]  # (triangle, corner, coordinate)
+    order = np.argsort(steepness)
+    covered = np.cumsum(abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))[order])
+    steep = steepness[order[np.searchsorted(covered, 0.95 * covered[-1])]]
+    return max(3, int(flux / max(_LINE_GAP * steep, flux / 25.5)))
+
+
+def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = None) -> Axes:
+    """Streamlines over the speed, in 2D: `count` level lines of the stream function, with equal flux between them.
+
+    By default there are as many as the picture has room for, up to 25.
+    """
     check_solution(solution)
+    if count is not None:
+        check_integer("count", count)
     geometry, velocity = solution._grid.geometry, solution._broken_velocity()
     if geometry.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
-    ax, n = axes(ax), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
+    cells, facets = np.nonzero(geometry.on_boundary)
+    outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + np.arange(1, 3)) % 3])
+    ax, n = _frame(ax, outline.reshape(-1, 2)), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
     triangles, values = _lattice(velocity, geometry.vertices, n)
-    shading = ax.tripcolor(
-        triangles, np.linalg.norm(values, axis=1).ravel(), shading="gouraud", cmap="YlGnBu", vmin=0, rasterized=True
-    )
+    values = values.transpose(0, 2, 1).reshape(-1, 2)  # (point, component)
+    speed = np.linalg.norm(values, axis=1)
+    shading = ax.tripcolor(triangles, speed, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, rasterized=True)
+    _colour_bar(ax, shading, "speed $|u_h|$")
     try:
         psi = _lattice(stream_function(solution), geometry.vertices, n)[1].ravel()
     except InputError:  # flow out of a hole: trace the lines instead
         x, y = np.meshgrid(*(np.linspace(c.min(), c.max(), 150) for c in (triangles.x, triangles.y)))
         u, v = sample(velocity, geometry.vertices, np.column_stack([x.ravel(), y.ravel()])).T.reshape(2, *x.shape)
-        ax.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=count / 25)
+        room = _size_on_paper(ax) / (2 * _LINE_GAP)  # lines that fit along x and along y
+        density = np.clip(room, 3, 30) / 30 if count is None else (count / 25,) * 2
+        ax.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=(density[0], density[1]), arrowsize=0.7)
     else:
         if np.ptp(psi) > 0:
+            count = count or _line_count(ax, triangles, values, np.ptp(psi))
             levels = np.linspace(psi.min(), psi.max(), 2 * count + 1)[1::2]
             ax.tricontour(triangles, psi, levels, colors="0.15", linewidths=0.6, linestyles="solid")
-    cells, facets = np.nonzero(geometry.on_boundary)
-    outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + np.arange(1, 3)) % 3])
     ax.add_collection(LineCollection(list(outline), colors="black", linewidths=1))
-    _frame(ax, outline.reshape(-1, 2))
-    _colour_bar(ax, shading, "speed")
-    ax.set(xlabel="$x$", ylabel="$y$")
     return ax

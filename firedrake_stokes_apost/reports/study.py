@@ -5,30 +5,35 @@ import csv
 import dataclasses
 import importlib.metadata
 import io
+import itertools
 import json
 import math
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from firedrake import COMM_WORLD
+
+from manufactured import FormulaError, parse
 
 from .. import __version__
 from ..estimator.estimates import Estimate
 from ..exceptions import InputError, check_choice, check_integer
 from ..files import PathLike, decode, read_bytes, write_atomically
 from ..parallel import Comm, on_root
-from ..records import Record, fitted_rate, last_decade, last_rate, step_rates
+from ..records import Record, last_rate, step_rates
+from ..smoothness import is_analytic
 from ..solution import Solution
-from .tables import Column, Table
+from .study_tables import default_label, study_table, title
+from .tables import Table
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost study", 1
 
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
-_LAWS = {"h": "h", "dofs": "1/dofs", "degree": "exp(-p)"}
 
 
 def package_versions() -> dict[str, str]:
@@ -56,6 +61,7 @@ class Study:
 
     #: "h", "p", "viscosity", "adaptive", or "uniform" for an adaptive study's comparison.
     kind: str
+    #: With several degrees, one's rows follow another's, and each starts again at step 0.
     records: tuple[Record, ...]
     settings: Mapping[str, Any]
     versions: Mapping[str, str] = field(default_factory=package_versions)
@@ -68,103 +74,98 @@ class Study:
 
     @property
     def title(self) -> str:
-        words = {"h": "h-refinement", "p": "p-refinement", "viscosity": "viscosity sweep"}
-        degree = "" if self.kind == "p" else f", p = {self.records[0].degree}"
-        viscosity = "" if self.kind == "viscosity" else f", viscosity {self.records[0].viscosity:g}"
-        what = words.get(self.kind, f"{self.kind} refinement")
-        name, family, estimator = (self.settings[key] for key in ("name", "family", "estimator"))
-        return f"{name}: {what}, {family}{degree}{viscosity}, {estimator} estimator"
+        return title(self).text
 
     @property
     def quantity(self) -> str:
         """What rates refer to by default: the error, or η where there is no exact solution."""
         return "error" if self.records[0].error is not None else "estimate"
 
+    def _runs(self) -> list["Study"]:
+        """The study of each degree; a p-study is one run."""
+        starts = [index for index, record in enumerate(self.records) if index == 0 or record.step == 0]
+        if len(starts) == 1:
+            return [self]
+        uniforms = self.uniform.by_degree() if self.uniform else {}
+        return [
+            dataclasses.replace(
+                self,
+                records=self.records[start:stop],
+                uniform=uniforms.get(self.records[start].degree),
+                solution=None if stop else self.solution,
+                estimate=None if stop else self.estimate,
+            )
+            for start, stop in itertools.zip_longest(starts, starts[1:])
+        ]
+
+    def by_degree(self) -> dict[int, "Study"]:
+        """A study of several degrees, as one study for each. Only the last has its solution."""
+        if self.kind == "p":
+            raise InputError("a p-study has one row for each degree; they are its records")
+        return {run.records[0].degree: run for run in self._runs()}
+
+    @property
+    def _abscissa(self) -> str | None:
+        return AGAINST[self.kind]
+
+    @cached_property
+    def _rate_limit(self) -> float | None:
+        """The best rate in h that the flow's smoothness allows at any of the study's degrees, if that is known."""
+        if "rate_limit" in self.settings:
+            return self.settings["rate_limit"]
+        # A file without it has the formulas but not the domain, so it can only show a flow to be smooth everywhere.
+        with contextlib.suppress(KeyError, FormulaError):
+            if is_analytic(map(parse, [*self.settings["velocity"], self.settings["pressure"]])):
+                return math.inf
+        return None
+
+    @property
+    def _smooth_rate(self) -> float | None:
+        """The optimal rate of a smooth flow: p against h, and p/d against dofs."""
+        p = self.records[0].degree
+        return {"h": float(p), "dofs": p / self.settings["dimension"]}.get(self._abscissa or "")
+
     @property
     def optimal_rate(self) -> float | None:
-        """p against h, and p/d against dofs."""
-        p = self.records[0].degree
-        return {"h": float(p), "dofs": p / self.settings["dimension"]}.get(AGAINST[self.kind] or "")
+        """The best rate that this flow's error can have under this refinement.
+
+        It is p against h and p/d against dofs, but less where a singular flow is refined uniformly.
+        It is None if the flow's smoothness is not known, or the study has several degrees.
+        """
+        smooth = self._smooth_rate
+        if smooth is None or self._rate_limit is None or len(self._runs()) > 1:
+            return None
+        if self.kind == "adaptive":  # a known limit comes from single points, which grading makes up for
+            return smooth
+        return min(smooth, self._rate_limit / (1 if self.kind == "h" else self.settings["dimension"]))
 
     def _against(self, of: str | None, against: str | None) -> tuple[str, str]:
         check_choice("the quantity", of or self.quantity, QUANTITIES)
-        if (against := against or AGAINST[self.kind]) is None:
+        if (against := against or self._abscissa) is None:
             raise InputError("a viscosity sweep stays on one mesh, so it has no rates")
-        check_choice("against", against, _LAWS)
+        check_choice("against", against, ("h", "dofs", "degree"))
         return of or self.quantity, against
 
     def rates(self, of: str | None = None, against: str | None = None) -> list[float | None]:
-        """The rate from each row's predecessor to it; None for the first row and at the round-off floor.
+        """The rate from each row's predecessor to it; None for each degree's first row and at round-off.
 
         A rate r means h^r in an h-study, dofs^(−r) in an adaptive one and exp(−r p) in a p-study,
         unless `against` is "h", "dofs" or "degree".
         """
-        return step_rates(self.records, *self._against(of, against))
+        return [rate for run in self._runs() for rate in step_rates(run.records, *self._against(of, against))]
 
     def rate(self, of: str | None = None, against: str | None = None, points: int = 3) -> float | None:
         """The least-squares rate over the last `points` rows above the floor; None if there are not two."""
         check_integer("points", points, 2)
+        if len(self._runs()) > 1:
+            raise InputError("each of this study's degrees has its own rate; ask for study.by_degree()[p].rate()")
         return last_rate(self.records, *self._against(of, against), points)
 
-    def _columns(self, full: bool) -> list[Column]:
-        rows = self.records
-
-        def column(heading: str, latex: str, value: Callable[[Record], Any], style: str = ".3e") -> Column:
-            return Column(heading, latex, ["" if value(row) is None else format(value(row), style) for row in rows])
-
-        first = {
-            "p": column("p", "$p$", lambda r: r.degree, "d"),
-            "viscosity": column("mu", r"$\mu$", lambda r: r.viscosity, ".3g"),
-        }
-        columns = [
-            first.get(self.kind, column("step", "step", lambda r: r.step, "d")),
-            column("dofs", "dofs", lambda r: r.dofs, "d"),
-        ]
-        columns += [column("h", "$h$", lambda r: r.h, ".3g")] * (full or self.kind == "h")
-        columns += [column("eta", r"$\eta$", lambda r: r.estimate), column("error", "error", lambda r: r.error)]
-        columns += [column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f")]
-        if self.kind == "viscosity":
-            columns += [
-                column("eta/sqrt(mu)", r"$\eta/\sqrt\mu$", lambda r: r.estimate / math.sqrt(r.viscosity), ".6e"),
-                column(
-                    "error/sqrt(mu)", r"error$/\sqrt\mu$", lambda r: r.error and r.error / math.sqrt(r.viscosity), ".6e"
-                ),
-            ]
-        else:
-            columns += [Column("rate", "rate", ["" if rate is None else f"{rate:.2f}" for rate in self.rates()])]
-        if full:
-            columns += [
-                column("u L2", r"$\|u-u_h\|$", lambda r: r.velocity_l2_error),
-                column("P L2", r"$\|P-P_h\|$", lambda r: r.pressure_l2_error),
-                column("local", "local", lambda r: None if r.at_floor else r.local_efficiency, ".2f"),
-                *(Column(name, _term_heading(name), [f"{r.terms[name]:.2e}" for r in rows]) for name in rows[0].terms),
-                column("bound", "bound", lambda r: r.bound, "s"),
-                column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f"),
-                column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f"),
-            ]
-        flags = [", ".join(["round-off"] * r.at_floor + ["not guaranteed"] * (r.guaranteed is False)) for r in rows]
-        return [c for c in [*columns, Column("", "", flags)] if any(c.cells)]
-
-    def _table(self, full: bool = False) -> Table:
-        notes, against = [], AGAINST[self.kind]
-        if against is not None and (rate := self.rate()) is not None:
-            name = "the error" if self.quantity == "error" else "eta"
-            points = min(3, sum(not record.at_floor for record in self.records))
-            fit = f"Rate of {name} in {_LAWS[against]}, over the last {points} points: {rate:.2f}"
-            decade = last_decade(self.records)
-            if self.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
-                fit += f"; over the last tenfold growth in dofs: {fitted_rate(decade, self.quantity, against):.2f}"
-            optimal = "" if self.optimal_rate is None else f"; optimal: {self.optimal_rate:.3g}"
-            notes.append(f"{fit}{optimal}.")
-        if any(record.at_floor for record in self.records):
-            notes.append("Rows at round-off are left out of the rates.")
-        return Table(self.title, self._columns(full), notes)
-
     def _tables(self, full: bool) -> list[Table]:
-        return [study._table(full) for study in (self, self.uniform) if study is not None]
+        return [study_table(study, full) for study in (self, self.uniform) if study is not None]
 
     def table(self, full: bool = False) -> str:
-        """The table as text. `full` adds the other errors, the terms, the bound, local efficiency and times."""
+        """The table as text. `full` adds the terms, the bound, the largest diameter, local efficiency and times."""
         return "\n\n".join(table.text() for table in self._tables(full))
 
     def __repr__(self) -> str:
@@ -178,12 +179,19 @@ class Study:
             on_root(self._comm, lambda: write_atomically(path, text))
         return text
 
-    def to_latex(self, path: PathLike | None = None, full: bool = False) -> str:
-        """A booktabs table. Like the other formats, it is returned and, given a `path`, written by one rank."""
-        return self._emit("\n".join(table.latex() for table in self._tables(full)), path)
+    def to_latex(self, path: PathLike | None = None, full: bool = False, *, label: str | None = None) -> str:
+        """A booktabs table. Like the other formats, it is returned and, given a `path`, written by one rank.
+
+        `label` is the key for \\ref, by default like ``tab:smooth-h-RT-p2``. A uniform comparison adds ``-uniform``.
+        """
+        if label is not None and not (isinstance(label, str) and label):
+            raise InputError(f"the label must be text such as 'tab:rates', not {label!r}")
+        label = label or default_label(self, full)
+        tables = zip(self._tables(full), (label, f"{label}-uniform"), strict=False)
+        return self._emit("\n".join(table.latex(key) for table, key in tables), path)
 
     def _flat_rows(self) -> list[dict[str, Any]]:
-        rates = {of: self.rates(of) for of in QUANTITIES} if AGAINST[self.kind] else {}
+        rates = {of: self.rates(of) for of in QUANTITIES} if self._abscissa else {}
         return [
             {"format_version": FORMAT_VERSION, "study": self.kind}
             | {name: value for name, value in vars(record).items() if name not in ("terms", "shares")}
@@ -195,8 +203,9 @@ class Study:
     def to_csv(self, path: PathLike | None = None) -> str:
         """Every figure at full precision, one line for each solve."""
         rows, text = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else []), io.StringIO()
+        names = list(dict.fromkeys(name for row in rows for name in row))  # a term may be in some rows only
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerows(map(_inert, line) for line in [list(rows[0]), *(list(row.values()) for row in rows)])
+        writer.writerows(map(_inert, line) for line in [names, *(map(row.get, names) for row in rows)])
         return self._emit(text.getvalue(), path)
 
     def _as_dict(self) -> dict[str, Any]:
@@ -246,8 +255,23 @@ class Study:
             raise InputError(f"cannot load the study {path}: {error}") from None
 
 
-def _term_heading(name: str) -> str:
-    return rf"$\eta_{{\mathrm{{{''.join(c if c.isascii() and c.isalnum() else ',' for c in name)}}}}}$"
+def joined(studies: Sequence[Study]) -> Study:
+    """Studies of one flow at different degrees, as one. It has the settings and the solution of the last."""
+    uniforms = [study.uniform for study in studies if study.uniform is not None]
+    settings = dict(studies[-1].settings)
+    if limits := [study.settings["rate_limit"] for study in studies if "rate_limit" in study.settings]:
+        # A degree's limit is no higher than the degree, so only the highest tells of all.
+        settings["rate_limit"] = None if None in limits or len(limits) < len(studies) else max(limits)
+    if "converged" in settings:
+        settings["converged"] = all(study.settings["converged"] for study in studies)
+        if len({study.settings["reason"] for study in studies}) > 1:
+            settings["reason"] = "; ".join(f"p = {s.records[0].degree}: {s.settings['reason']}" for s in studies)
+    return dataclasses.replace(
+        studies[-1],
+        records=tuple(record for study in studies for record in study.records),
+        settings=settings,
+        uniform=joined(uniforms) if uniforms else None,
+    )
 
 
 def _inert(value: Any) -> Any:

@@ -1,0 +1,164 @@
+"""The columns, title and notes of a study's table."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..records import Record, fitted_rate, last_decade
+from .names import estimator_words, term_names, term_symbol
+from .tables import Column, Table, latex_text, latex_value
+
+if TYPE_CHECKING:
+    from .study import Study
+
+
+class Phrase(NamedTuple):
+    """The same words for the terminal and for LaTeX."""
+
+    text: str
+    latex: str
+
+
+_SYMBOLS = {
+    "h": Phrase("h", "$h$"),
+    "p": Phrase("p", "$p$"),
+    "eta": Phrase("eta", r"$\eta$"),
+    "error": Phrase("the error", "the error"),
+    "dofs": Phrase("1/dofs", r"$1/\mathrm{dofs}$"),
+    "degree": Phrase("exp(-p)", r"$\mathrm{e}^{-p}$"),
+}
+
+
+def _phrase(template: str, **values: Phrase | str) -> Phrase:
+    """Fill in a template of ours with symbols and `values`. Text among these is escaped."""
+    parts = _SYMBOLS | {key: Phrase(v, latex_value(v)) if isinstance(v, str) else v for key, v in values.items()}
+    return Phrase(*(template.format_map({key: part[side] for key, part in parts.items()}) for side in (0, 1)))
+
+
+def _degrees(study: "Study") -> list[str]:
+    return [] if study.kind == "p" else [str(run.records[0].degree) for run in study._runs()]
+
+
+def _at_degrees(study: "Study") -> Phrase:
+    text = "p = " + ", ".join(_degrees(study))
+    return Phrase(text, f"${text}$")
+
+
+def title(study: "Study") -> Phrase:
+    words = {"h": "{h}-refinement", "p": "{p}-refinement", "viscosity": "viscosity sweep"}
+    name, family, estimator = (str(study.settings[key]) for key in ("name", "family", "estimator"))
+    viscosity = f"{study.records[0].viscosity:g}"
+    return _phrase(
+        "{name}: "
+        + words.get(study.kind, "{kind} refinement")
+        + ", {family}"
+        + ", {degrees}" * (study.kind != "p")
+        + ", {viscosity}" * (study.kind != "viscosity")
+        + ", {estimator} estimator",
+        name=Phrase(name, latex_text(name)),
+        kind=study.kind,
+        family=family,
+        degrees=_at_degrees(study),
+        viscosity=Phrase(f"viscosity {viscosity}", rf"$\mu = {latex_value(viscosity)[1:]}"),
+        estimator=Phrase(estimator, latex_text(estimator_words(estimator))),
+    )
+
+
+def default_label(study: "Study", full: bool) -> str:
+    """A key that tells the table from those of other flows, studies and methods."""
+    settings, degrees = study.settings, "-".join(_degrees(study))
+    parts = [settings["name"], study.kind, settings["family"], degrees and f"p{degrees}"]
+    parts += [settings["estimator"] != "pressure-robust" and settings["estimator"], full and "full"]
+    return "tab:" + "-".join(str(part) for part in parts if part)
+
+
+def _columns(study: "Study", full: bool) -> list[Column]:
+    rows, kind = study.records, study.kind
+
+    def column(heading: str, latex: str, value: Callable[[Record], Any], style: str, block: str | None) -> Column:
+        return Column(heading, latex, ["" if value(row) is None else format(value(row), style) for row in rows], block)
+
+    def with_rate(heading: str, latex: str, name: str, block: str) -> Iterator[Column]:
+        yield column(heading, latex, lambda r: getattr(r, name), ".3e", block)
+        if study._abscissa:
+            yield Column("rate", "rate", ["" if rate is None else f"{rate:.2f}" for rate in study.rates(name)], block)
+
+    def scaled(heading: str, latex: str, name: str) -> Column:
+        def value(row: Record) -> float | None:
+            return getattr(row, name) and getattr(row, name) / math.sqrt(row.viscosity)
+
+        return column(f"{heading}/sqrt(mu)", rf"{latex[:-1]}/\sqrt\mu$", value, ".6e", "other")
+
+    def term(index: int, name: str) -> Column:
+        return column(name, term_symbol(name), lambda r: r.terms.get(name), ".2e", f"terms {index // 5}")
+
+    guaranteed = study.settings["estimator"] == "guaranteed"
+    error = r"$\mu^{1/2}\|\nabla_h(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
+    columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (kind == "p" or len(study._runs()) > 1)
+    columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)] * (kind == "viscosity")
+    columns += [column("step", "step", lambda r: r.step, "d", None)] * (kind in ("adaptive", "uniform"))
+    columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)] * (kind == "h")
+    columns += [column("dofs", "dofs", lambda r: r.dofs, "d", "energy")]
+    columns += [*with_rate("eta", r"$\eta$", "estimate", "energy"), *with_rate("error", error, "error", "energy")]
+    columns += [column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")]
+    if kind == "viscosity":
+        columns += [scaled("eta", r"$\eta$", "estimate"), scaled("error", error, "error")]
+    if full or kind != "viscosity":
+        columns += with_rate("u L2", r"$\|u-u_h\|_{L^2}$", "velocity_l2_error", "L2")
+        columns += with_rate("P L2", r"$\|P-P_h\|_{L^2}$", "pressure_l2_error", "L2")
+    if full:
+        columns += [term(index, name) for index, name in enumerate(term_names(row.terms for row in rows))]
+        columns += [
+            column("h max", r"$\max h_K$", lambda r: r.h, ".3e", "run"),
+            column("local", "local", lambda r: None if r.at_floor else r.local_efficiency, ".2f", "run"),
+            column("bound", "bound", lambda r: r.bound, "s", "run"),
+            column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f", "run"),
+            column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f", "run"),
+        ]
+    flags = [", ".join(["round-off"] * r.at_floor + ["not guaranteed"] * (r.guaranteed is False)) for r in rows]
+    return [c for c in [*columns, Column("", "", flags, "energy")] if any(c.cells)]
+
+
+def _expectation(run: "Study") -> str:
+    """What the rate should be. It is called optimal only where it is known that this flow can have it."""
+    optimal, smooth = run.optimal_rate, run._smooth_rate
+    if smooth is None:
+        return ""
+    if optimal is None:
+        return f"; a smooth flow would give {smooth:.3g}"
+    return f"; optimal: {optimal:.3g}" if optimal == smooth else f"; the flow's singularity limits it to {optimal:.3g}"
+
+
+def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
+    against = run._abscissa
+    if against is None or (rate := run.rate()) is None:
+        return
+    points, decade = min(3, sum(not record.at_floor for record in run.records)), last_decade(run.records)
+    longer = ""
+    if run.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
+        longer = f"; over the last tenfold growth in dofs: {fitted_rate(decade, run.quantity, against):.2f}"
+    yield _phrase(
+        ("For {degrees}, rate" if several else "Rate")
+        + " of {name} in {law}, over the last {points} points: {rate}{more}.",
+        degrees=_at_degrees(run),
+        name=_SYMBOLS["error" if run.quantity == "error" else "eta"],
+        law=_SYMBOLS[against],
+        points=str(points),
+        rate=f"{rate:.2f}",
+        more=longer + _expectation(run),
+    )
+
+
+def study_table(study: "Study", full: bool) -> Table:
+    runs, notes = study._runs(), []
+    if study.kind == "h":
+        d = int(study.settings["dimension"])
+        formula = Phrase(f"h = (|domain|/cells)^(1/{d})", rf"$h = (|\Omega|/\mathrm{{cells}})^{{1/{d}}}$")
+        notes.append(_phrase("The mesh size is {formula}.", formula=formula))
+    notes += [note for run in runs for note in _rate_note(run, len(runs) > 1)]
+    if any(record.at_floor for record in study.records):
+        notes.append(_phrase("Rows at round-off are left out of the rates."))
+    heading = title(study)
+    caption = " ".join([heading.latex + ".", *(note.latex for note in notes)])
+    breaks = [index for index, record in enumerate(study.records) if index and record.step == 0]
+    return Table(heading.text, _columns(study, full), [note.text for note in notes], caption, breaks)
