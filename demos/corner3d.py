@@ -27,8 +27,8 @@ def main(max_dofs: int = 60_000, folder: Path = Path("results/corner3d")) -> lis
             break
         mesh = fsa.refine(mesh, fsa.mark(estimate, theta=0.2))
 
-    # The plane x = y holds the singular corner, and shows the grading towards it.
-    fsa.plot.save(fsa.plot.cut(estimate, point=(0, 0, 0), normal=(1, -1, 0)), folder / "section.png")
+    # The section goes through the smallest cell, and so shows the grading towards the corner.
+    fsa.plot.save(fsa.plot.cut(estimate), folder / "section.png")
     PETSc.Sys.Print(f"The picture is in {folder}")
     return rows
 

@@ -17,7 +17,7 @@ def main(max_dofs: int = 30_000, folder: Path = Path("results/lshape")) -> fsa.S
     study = fsa.adaptive_study("lshape", degree=2, max_dofs=max_dofs, theta=0.3)
     PETSc.Sys.Print(study)
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     fsa.plot.convergence(study, left)
     fsa.plot.mesh(study.solution, right)
     fsa.plot.save(figure, folder / "lshape.png")

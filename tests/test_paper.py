@@ -112,6 +112,7 @@ def test_the_verdicts_on_rates(studies, loss):
 
 
 def test_uniform_refinement_does_not_gather(studies):
+    studies["cube-p1"] = experiments._with_corner(fsa.adaptive_study("corner3d", 1, 10_000, uniform=False))
     assert claim(studies, "gathers").holds
     studies["cube-p1"] = experiments._with_corner(fsa.h_study("corner3d", 1, 2))
     assert claim(studies, "gathers").holds is False

@@ -43,8 +43,9 @@ class Sizes:
     cube: dict[int, int]
     degrees: int
     cube_size: float
-    #: The highest degree on the coarse mesh.
+    #: The highest degree on the coarse mesh, and further sizes that show how much the choice of that mesh matters.
     coarse_degrees: int
+    between: tuple[float, ...]
     #: For each other flow, its highest degree and its number of meshes.
     others: dict[str, tuple[int, int]]
 
@@ -56,9 +57,10 @@ FULL = Sizes(
     degrees=10,
     cube_size=0.2,
     coarse_degrees=14,
+    between=(0.25, 0.3, 0.35, 0.4),
     others=dict.fromkeys(OTHER_FLOWS, (4, 4)),
 )
-QUICK = Sizes({1: 3, 2: 3}, {1: 5_000, 2: 5_000}, {1: 2_000}, 3, 0.5, 3, {"donea-huerta": (2, 3)})
+QUICK = Sizes({1: 3, 2: 3}, {1: 5_000, 2: 5_000}, {1: 2_000}, 3, 0.5, 3, (0.4,), {"donea-huerta": (2, 3)})
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,8 @@ def _cube(degree: int, dofs: int, size: float, folder: Path) -> list[Study]:
         adaptive_study("corner3d", degree, dofs, theta=0.2, uniform=False, mesh=_mesh("corner3d", size))
     )
     assert study.solution is not None
-    ax = pictures.cut(study.solution, point=(0, 0, 0), normal=(1, -1, 0))
-    ax.set_title(f"$p = {degree}$, {study.records[-1].cells} cells: section $x = y$", fontsize="medium")
+    ax = pictures.cut(study.solution, point=(0, 0, 0), normal=(0, 1, 0))
+    ax.set_title(f"$p = {degree}$, {study.records[-1].cells} cells: the face $y = 0$", fontsize="medium")
     save(ax, folder / f"cube-mesh-p{degree}.png")
     return [study]
 
@@ -140,6 +142,8 @@ def experiments(sizes: Sizes) -> Iterator[Experiment]:
         yield Experiment((f"other-{name}",), partial(_other, name, highest, levels))
     yield Experiment(("degrees",), partial(_degrees, sizes.degrees, 0.2))
     yield Experiment(("degrees-coarse",), partial(_degrees, sizes.coarse_degrees, COARSE_SIZE))
+    for size in sizes.between:
+        yield Experiment((f"degrees-h{size}",), partial(_degrees, sizes.coarse_degrees, size))
     yield Experiment(tuple(f"steps-{estimator}" for estimator in ESTIMATORS), _five_steps, ("lshape-meshes",))
     for p, dofs in sizes.lshape.items():
         yield Experiment((f"lshape-p{p}",), partial(_lshape, p, dofs))

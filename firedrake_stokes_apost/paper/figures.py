@@ -11,7 +11,7 @@ from ..reports import charts
 from ..reports.axes import save
 from ..reports.names import estimator_words
 from ..reports.study import Study, joined
-from ..reports.ticks import linear_ticks, log_ticks
+from ..reports.ticks import log_ticks
 from .experiments import COARSE_SIZE, group
 from .smooth import BOUNDS, effectivities
 
@@ -26,18 +26,21 @@ def _pair(studies: dict[str | None, Study], scaled: bool = False) -> Figure:
 
 
 def _bounds(ax: Axes, study: Study, size: float) -> None:
-    for bound, marker in zip(BOUNDS[:2], "os", strict=True):
-        ax.loglog(*effectivities(study, bound), marker=marker, markersize=4, linewidth=1, label=estimator_words(bound))
+    for bound, style in zip(BOUNDS[:2], ("C0o", "C1s"), strict=True):
+        p, values = effectivities(study, bound)
+        for parity, line, word in ((1, "-", "odd"), (0, "--", "even")):
+            rows, label = p % 2 == parity, f"{estimator_words(bound)}, {word} $p$"
+            ax.loglog(p[rows], values[rows], style + line, markersize=4, linewidth=1, label=label)
     p, values = effectivities(study, BOUNDS[-1])
     ax.plot(p, values, "ko", markersize=9, markerfacecolor="none", label=r"$\eta$, the smaller")
     late = p[len(p) // 3 :]
     ax.plot(late, 0.7 * (values / p)[len(p) // 3 :].min() * late, ":", color="0.25", label=r"$\propto p$")
     ax.set(xlabel="degree $p$", ylabel=r"effectivity: bound$\,/\,$error", title=f"$h = {size}$")
-    linear_ticks(ax.xaxis, integer=True)
+    ticks = [degree for degree in (1, 2, 3, 4, 6, 8, 10, 14) if degree <= p[-1]]
+    ax.set_xticks(ticks, map(str, ticks))
     ax.set_xticks([], minor=True)
     log_ticks(ax.yaxis)
     ax.grid(True, alpha=0.3)
-    charts.legend(ax)
 
 
 def _charts(studies: dict[str, Study]) -> Iterator[tuple[str, Figure]]:
@@ -53,6 +56,7 @@ def _charts(studies: dict[str, Study]) -> Iterator[tuple[str, Figure]]:
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
     _bounds(left, studies["degrees"], 0.2)
     _bounds(right, studies["degrees-coarse"], COARSE_SIZE)
+    charts.legend(right)
     yield "bounds", figure
 
 
@@ -65,6 +69,7 @@ def captions(studies: dict[str, Study]) -> dict[str, str]:
     """For each figure's name, in the page's order. The experiments draw the meshes themselves."""
     others = {study.settings["name"]: ", ".join(study.settings["velocity"]) for study in group(studies, "other-")}
     cubes = [study.records[0].degree for study in group(studies, "cube-")]
+    others = {name: formula.replace("**", "^") for name, formula in others.items()}
     return {
         "smooth-RT": "Smooth flow under h-refinement.",
         **{f"other-{name}": f"The flow {name} under h-refinement: u = ({u})." for name, u in others.items()},

@@ -56,7 +56,8 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             f"<title>The paper's experiments, rerun</title><style>{_STYLE}</style></head><body>",
             "<h1>The paper's experiments, rerun</h1>",
             f"<p>The paper is {escape(PAPER)}. It gives no penalty constant and no final mesh sizes;"
-            " these runs use the default penalty. The tests that turn its words into verdicts are ours.</p>",
+            " these runs use the default penalty. The tests that turn its words into verdicts are ours."
+            " In the text, a first mesh's h is the size that Netgen is asked for.</p>",
             "<p><strong>This quick version is too coarse to judge asymptotic claims.</strong></p>" * quick,
             f"<h2>Claims</h2><p>{_tally(claims)}</p>",
             "<p>RT and BDM have the same divergence-free fields, and so the same velocity: each claim is counted once,"

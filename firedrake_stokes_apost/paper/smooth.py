@@ -153,27 +153,38 @@ def _exponents(study: Study, bound: str, points: int) -> list[float]:
     return [float(np.polyfit(np.log(p[i]), np.log(values[i]), 1)[0]) if len(i) > 1 else math.nan for i in parts]
 
 
-def _growth_in_p(study: Study, coarse: Study) -> Claim:
+def _growth_in_p(studies: dict[str, Study]) -> Claim:
+    statement = "Under p-refinement the effectivity grows about like p."
+    test = (
+        f"η's α in p^α is within {EXPONENT_TOLERANCE} of 1, over the last three degrees of each parity. If only the"
+        f" last slopes at h = {COARSE_SIZE} pass, where round-off allows higher degrees, h = 0.2 is pre-asymptotic."
+    )
+
     def linear(exponents: Sequence[float]) -> bool:
         return all(abs(alpha - 1) <= EXPONENT_TOLERANCE for alpha in exponents)
+
+    def reach(study: Study) -> str:
+        return f"to p = {_column(study.records, 'degree')[-1]:.0f}"
 
     def words(exponents: list[list[float]]) -> str:
         return "{} for Babuška–Suri, {} for Nédélec, and {} for η".format(*(f"({listed(e)})" for e in exponents))
 
-    fitted = [_exponents(study, bound, 3) for bound in BOUNDS]
-    local = [_exponents(coarse, bound, 2) for bound in BOUNDS]
+    study, coarse = studies["degrees"], studies["degrees-coarse"]
+    fitted, local = [_exponents(study, b, 3) for b in BOUNDS], [_exponents(coarse, b, 2) for b in BOUNDS]
+    if np.isnan(fitted).any():
+        return Claim(statement, test, "too few degrees", None)
     early, last = linear(fitted[-1]), linear(local[-1])
-    highest, coarse_highest = (effectivities(each, BOUNDS[-1])[0][-1] for each in (study, coarse))
-    return Claim(
-        "Under p-refinement the effectivity grows about like p.",
-        f"η's α in p^α is within {EXPONENT_TOLERANCE} of 1, over the last three degrees of each parity."
-        " If only the last slopes on a coarser mesh pass, where round-off allows higher degrees, the paper's range is"
-        " pre-asymptotic.",
-        f"α for (odd, even) degrees at h = 0.2, to p = {highest:.0f}: {words(fitted)}."
-        f" Last slopes at h = {COARSE_SIZE}, to p = {coarse_highest:.0f}: {words(local)}",
-        None if np.isnan(fitted[-1]).any() else early or last,
-        late=last and not early,
+    between = [
+        f"({listed(_exponents(each, BOUNDS[-1], 2))}) at h = {name.removeprefix('degrees-h')}, {reach(each)}"
+        for name, each in studies.items()
+        if name.startswith("degrees-h")
+    ]
+    measured = (
+        f"α for (odd, even) degrees at h = 0.2, {reach(study)}: {words(fitted)}."
+        f" Last slopes at h = {COARSE_SIZE}, {reach(coarse)}: {words(local)}."
+        f" On the meshes between, which the verdict does not use, η's are {'; '.join(between)}"
     )
+    return Claim(statement, test, measured, early or last, late=last and not early)
 
 
 def family_gap(studies: dict[str, Study]) -> float:
@@ -195,5 +206,5 @@ def smooth_claims(studies: dict[str, Study]) -> list[Claim]:
         *_other_flows(group(studies, "other-")),
         _robustness(studies["h-RT-p2"], group(studies, "viscosity-")),
         _exponential(studies["degrees"]),
-        _growth_in_p(studies["degrees"], studies["degrees-coarse"]),
+        _growth_in_p(studies),
     ]

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from ..adaptivity import History
@@ -96,7 +97,7 @@ def _is_new(ax: Axes, label: str) -> bool:
     return all(line.get_label() != label for line in ax.lines)
 
 
-def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, colour: ColorType) -> None:
+def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, curve: Line2D) -> None:
     """A dotted line below the end of `y`. A flow of unknown smoothness gets one only if it is refined adaptively."""
     rate = run.optimal_rate or (run._smooth_rate if run.kind == "adaptive" else None)
     known = np.isfinite(y)
@@ -113,7 +114,7 @@ def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, colour: 
         spanned = (ends.min() <= x) & (x <= ends.max())
         line = (y / x**slope)[spanned].min() * ends**slope
         gap = np.clip((y.max() / y.min()) ** 0.1, 1.15, 2)  # near enough to be seen to belong to the curve
-        ax.plot(ends, line / gap, ":", color=colour, linewidth=1.4, label=label)
+        ax.plot(ends, line / gap, ":", color=curve.get_color(), alpha=curve.get_alpha(), linewidth=1.4, label=label)
 
 
 def _curves(
@@ -131,7 +132,7 @@ def _curves(
     ax.plot(
         x[floor], measured[floor], "kx", markersize=8, label=_FLOOR if floor.any() and _is_new(ax, _FLOOR) else None
     )
-    _reference_slope(ax, run, against, np.where(floor, math.nan, np.fmin(eta, error)), line.get_color())
+    _reference_slope(ax, run, against, np.where(floor, math.nan, np.fmin(eta, error)), line)
     return line.get_color()
 
 
