@@ -7,7 +7,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ROOT, both
+from helpers import ROOT, both, problem_of
 from scipy.spatial.transform import Rotation
 
 import firedrake_stokes_apost as fsa
@@ -109,6 +109,27 @@ def test_charts_show_the_rows(folder):
     )
     fsa.plot.save(fsa.plot.streamlines(study.solution), folder / "flow.png")
     assert plt.imread(folder / "flow.png").std() > 0.1
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_charts_of_next_to_nothing(short):
+    still = fsa.h_study(fsa.StokesProblem(), 2, 2, mesh=fd.UnitSquareMesh(2, 2))
+    one_row = dataclasses.replace(short, records=short.records[:1])
+    at_floor = with_rows(short, at_floor=(True, True))
+    for study in (still, one_row, at_floor):
+        for draw in (fsa.plot.convergence, fsa.plot.shares, fsa.plot.effectivity)[: 2 + (study is not still)]:
+            ax = draw(study)
+            assert_readable(ax)
+            assert all(ax.get_xlim()[0] <= row.h_mean <= ax.get_xlim()[1] for row in study.records)
+    assert_readable(fsa.plot.streamlines(still.solution))
+    assert_readable(fsa.plot.mesh(still.estimate))
+
+
+def test_a_history_is_not_told_a_slope_is_optimal_unless_it_is():
+    mesh = fd.UnitSquareMesh(4, 4)
+    for problem, word in ((fsa.StokesProblem(force=(0, "x")), "(smooth flow)"), (problem_of("smooth"), "(optimal)")):
+        ax = fsa.plot.convergence(fsa.adapt(problem, mesh, max_iterations=2, verbose=False))
+        assert ax.get_legend().get_texts()[-1].get_text().endswith(word)
 
 
 def test_shared_axes_keep_one_abscissa(short):

@@ -133,10 +133,14 @@ def test_names_stay_text(study, tmp_path):
 def test_latex_compiles(study, tmp_path):
     odd = dataclasses.replace(study, settings={**study.settings, "name": NAME})
     body = odd.to_latex() + odd.to_latex(full=True) + fsa.viscosity_study("smooth").to_latex()
+    long = tuple(dataclasses.replace(study.records[step % 4], step=step) for step in range(70))
+    body += dataclasses.replace(study, kind="adaptive", records=long).to_latex()
+    assert body.count("\n$69$ &") == 2  # in both blocks
     (tmp_path / "t.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
     result = run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, input="")
+    assert "too large" not in result.stdout, result.stdout
     assert result.returncode == 0 and "Overfull" not in result.stdout and "multiply" not in result.stdout, result.stdout
 
 

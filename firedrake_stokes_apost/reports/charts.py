@@ -63,6 +63,7 @@ def _abscissa(study: Study, ax: Axes, against: str | None) -> str:
         else:
             ax.set_xscale("log")
             log_ticks(ax.xaxis)
+    ax.update_datalim([(x, 1) for x in _places(study, against)], updatey=False)  # also rows with nothing to draw
     return against
 
 

@@ -89,8 +89,8 @@ def _columns(study: "Study", full: bool) -> list[Column]:
 
         return column(f"{heading}/sqrt(mu)", rf"{latex[:-1]}/\sqrt\mu$", value, ".6e", "other")
 
-    def term(index: int, name: str) -> Column:
-        return column(name, term_symbol(name), lambda r: r.terms.get(name), ".2e", f"terms {index // 5}")
+    def term(name: str, block: int) -> Column:
+        return column(name, term_symbol(name), lambda r: r.terms.get(name), ".2e", f"terms {block}")
 
     guaranteed = study.settings["estimator"] == "guaranteed"
     error = r"$\mu^{1/2}\|\nabla_h(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
@@ -107,11 +107,13 @@ def _columns(study: "Study", full: bool) -> list[Column]:
         columns += with_rate("u L2", r"$\|u-u_h\|_{L^2}$", "velocity_l2_error", "L2")
         columns += with_rate("P L2", r"$\|P-P_h\|_{L^2}$", "pressure_l2_error", "L2")
     if full:
-        columns += [term(index, name) for index, name in enumerate(term_names(row.terms for row in rows))]
+        names = term_names(row.terms for row in rows)
+        blocks = math.ceil(len(names) / 5)
+        columns += [term(name, index * blocks // len(names)) for index, name in enumerate(names)]
         columns += [
             column("h max", r"$\max h_K$", lambda r: r.h, ".3e", "run"),
             column("local", "local", lambda r: None if r.at_floor else r.local_efficiency, ".2f", "run"),
-            column("bound", "bound", lambda r: r.bound, "s", "run"),
+            Column("bound", "bound", [row.bound for row in rows], "run", estimator_words),
             column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f", "run"),
             column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f", "run"),
         ]

@@ -1,8 +1,10 @@
 """One table of text cells, set for the terminal, HTML or LaTeX."""
 
 import html
+import itertools
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 _LATEX = {
@@ -18,6 +20,9 @@ _LATEX = {
     "–": "--",
     **dict.fromkeys("µμ", r"\ensuremath{\mu}"),
 }
+_SCIENTIFIC = re.compile(r"[0-9]\.[0-9]+e[+-][0-9]+")
+#: The rows that a page of LaTeX's article class holds, with a few to spare.
+_PAGE_LINES = 44
 
 
 def latex_text(text: str) -> str:
@@ -33,6 +38,8 @@ def latex_value(text: str) -> str:
     mantissa, exponent = match.groups()
     if exponent is None:
         return f"${mantissa}$"
+    if float(mantissa) == 0:
+        return "$0$"
     return "$" + ("" if mantissa == "1" else rf"{mantissa}{{\cdot}}") + f"10^{{{int(exponent)}}}$"
 
 
@@ -50,6 +57,8 @@ class Column:
     cells: Sequence[str]
     #: To fit a page, LaTeX sets each block of columns below the one before. A column of no block is in all.
     block: str | None = None
+    #: How a cell is worded in LaTeX.
+    in_print: Callable[[str], str] = str
 
 
 @dataclass(frozen=True)
@@ -83,35 +92,38 @@ class Table:
         caption = f"<caption>{html.escape(self.title)}</caption>"
         return f"<table>{caption}\n<thead>{head}</thead>\n<tbody>{body}</tbody></table>{notes}"
 
-    def _tabular(self, block: str | None) -> str:
+    def _tabular(self, block: str | None, rows: range) -> str:
         columns = [column for column in self.columns if column.block in (None, block)]
-        rows = zip(*(map(latex_value, column.cells) for column in columns), strict=True)
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{{'r' * len(columns)}}}",
-                r"\toprule",
-                " & ".join(column.latex for column in columns) + r" \\",
-                *(
-                    "\\midrule\n" * (index in (0, *self.breaks)) + " & ".join(cells) + r" \\"
-                    for index, cells in enumerate(rows)
-                ),
-                r"\bottomrule",
-                r"\end{tabular}",
-            ]
-        )
+        # Powers of ten differ in width, so only on the left do their digits line up.
+        alignment = "".join("l" if all(map(_SCIENTIFIC.fullmatch, filter(None, c.cells))) else "r" for c in columns)
+        lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", " & ".join(c.latex for c in columns) + r" \\"]
+        for row in rows:
+            lines += [r"\midrule"] * (row in (rows.start, *self.breaks))
+            lines += [" & ".join(latex_value(c.in_print(c.cells[row])) for c in columns) + r" \\"]
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+    def _pages(self) -> list[list[str]]:
+        """The tabulars of each float. A float cannot break, and what is too long would fall off the page."""
+        pages: list[list[str]] = [[]]
+        count, room = len(self.rows()), _PAGE_LINES - len(self.caption) // 60
+        size = math.ceil(count / math.ceil(count / max(room - 3 - len(self.breaks) // 2, 10)))
+        for block in dict.fromkeys(column.block for column in self.columns if column.block):
+            for rows in (range(start, min(start + size, count)) for start in range(0, count, size)):
+                height = len(rows) + 3 + len(self.breaks) // 2
+                if pages[-1] and height > room:
+                    pages, room = [*pages, []], _PAGE_LINES
+                pages[-1].append(self._tabular(block, rows))
+                room -= height
+        return pages
 
     def latex(self, label: str) -> str:
-        """A table float. It needs the booktabs package."""
-        blocks = dict.fromkeys(column.block for column in self.columns if column.block)
-        return "\n".join(
-            [
-                r"\begin{table}",
-                r"\centering\small\setlength{\tabcolsep}{4pt}",
-                rf"\caption{{{self.caption}}}",
-                rf"\label{{{latex_label(label)}}}",
-                r"\smallskip",
-                "\n\\par\\medskip\n".join(map(self._tabular, blocks)),
-                r"\end{table}",
-                "",
-            ]
+        """A table float, continued in others if it is longer than a page. It needs the booktabs package."""
+        heads = itertools.chain(
+            [[rf"\caption{{{self.caption}}}", rf"\label{{{latex_label(label)}}}"]],
+            itertools.repeat([rf"Table~\ref{{{latex_label(label)}}}, continued.\par"]),
         )
+        lines = []
+        for head, tabulars in zip(heads, self._pages(), strict=False):
+            lines += [r"\begin{table}", r"\centering\small\setlength{\tabcolsep}{4pt}", *head, r"\smallskip"]
+            lines += ["\n\\par\\medskip\n".join(tabulars), r"\end{table}"]
+        return "\n".join([*lines, ""])
