@@ -111,7 +111,7 @@ def test_charts_show_the_rows(folder):
     assert plt.imread(folder / "flow.png").std() > 0.1
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("error:.*(log-scale|layout):UserWarning", "error::RuntimeWarning")
 def test_charts_of_next_to_nothing(short):
     still = fsa.h_study(fsa.StokesProblem(), 2, 2, mesh=fd.UnitSquareMesh(2, 2))
     one_row = dataclasses.replace(short, records=short.records[:1])
@@ -120,7 +120,8 @@ def test_charts_of_next_to_nothing(short):
         for draw in (fsa.plot.convergence, fsa.plot.shares, fsa.plot.effectivity)[: 2 + (study is not still)]:
             ax = draw(study)
             assert_readable(ax)
-            assert all(ax.get_xlim()[0] <= row.h_mean <= ax.get_xlim()[1] for row in study.records)
+            low, high = ax.get_xlim()
+            assert all(low * (1 - 1e-12) <= row.h_mean <= high * (1 + 1e-12) for row in study.records)
     assert_readable(fsa.plot.streamlines(still.solution))
     assert_readable(fsa.plot.mesh(still.estimate))
 

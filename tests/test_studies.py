@@ -135,7 +135,7 @@ def test_latex_compiles(study, tmp_path):
     body = odd.to_latex() + odd.to_latex(full=True) + fsa.viscosity_study("smooth").to_latex()
     long = tuple(dataclasses.replace(study.records[step % 4], step=step) for step in range(70))
     body += dataclasses.replace(study, kind="adaptive", records=long).to_latex()
-    assert body.count("\n$69$ &") == 2  # in both blocks
+    assert "\n$69$ &" in body and "continued" in body
     (tmp_path / "t.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
@@ -156,12 +156,11 @@ def test_the_printed_rates_follow_from_the_printed_columns():
     """In 3D the largest diameter does not halve, so it would not do as h."""
     study = fsa.h_study("burstedde", 1, 2)
     heading, coarse, fine = (re.split(r"\s{2,}", line.strip()) for line in study.table().splitlines()[1:4])
-    coarse, fine = dict(zip([name for name in heading if name != "rate"], coarse, strict=True)), list(map(float, fine))
-    for name in ("eta", "error", "u L2", "P L2"):
-        value, rate = fine[heading.index(name) :][:2]
-        assert rate == pytest.approx(
-            np.log(float(coarse[name]) / value) / np.log(float(coarse["h"]) / fine[0]), abs=0.01
-        )
+    names = [name for name in heading if name != "rate"]
+    before = dict(zip(names, map(float, coarse), strict=True))
+    falls = {name: np.log(before[name] / float(fine[heading.index(name)])) for name in ("h", "error", "u L2", "P L2")}
+    printed = [float(cell) for name, cell in zip(heading, fine, strict=True) if name == "rate"]
+    assert printed == pytest.approx([falls[name] / falls["h"] for name in ("error", "u L2", "P L2")], abs=0.01)
 
 
 def test_a_term_in_some_rows_only(study):

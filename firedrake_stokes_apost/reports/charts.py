@@ -185,7 +185,7 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
         values = np.where([record.at_floor for record in run.records], math.nan, _values(run.records, "effectivity"))
         size = 4 if len(run.records) < 15 else 2.5
         ax.plot(_places(run, against), values, marker=_next_marker(ax), markersize=size, label=name)
-    ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.ymax, 1)))
+    ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.y1, 1)))
     ax.grid(True, alpha=0.3)
     legend(ax)
     return ax

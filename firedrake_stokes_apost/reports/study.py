@@ -161,11 +161,11 @@ class Study:
             raise InputError("each of this study's degrees has its own rate; ask for study.by_degree()[p].rate()")
         return last_rate(self.records, *self._against(of, against), points)
 
-    def _tables(self, full: bool) -> list[Table]:
-        return [study_table(study, full) for study in (self, self.uniform) if study is not None]
+    def _tables(self, full: bool, in_print: bool = False) -> list[Table]:
+        return [study_table(study, full, in_print) for study in (self, self.uniform) if study is not None]
 
     def table(self, full: bool = False) -> str:
-        """The table as text. `full` adds the terms, the bound, the largest diameter, local efficiency and times."""
+        """The table as text. `full` adds all rates, the terms, the bound, local efficiency and times."""
         return "\n\n".join(table.text() for table in self._tables(full))
 
     def __repr__(self) -> str:
@@ -187,7 +187,7 @@ class Study:
         if label is not None and not (isinstance(label, str) and label):
             raise InputError(f"the label must be text such as 'tab:rates', not {label!r}")
         label = label or default_label(self, full)
-        tables = zip(self._tables(full), (label, f"{label}-uniform"), strict=False)
+        tables = zip(self._tables(full, in_print=True), (label, f"{label}-uniform"), strict=False)
         return self._emit("\n".join(table.latex(key) for table, key in tables), path)
 
     def _flat_rows(self) -> list[dict[str, Any]]:

@@ -72,7 +72,7 @@ def default_label(study: "Study", full: bool) -> str:
     return "tab:" + "-".join(str(part) for part in parts if part)
 
 
-def _columns(study: "Study", full: bool) -> list[Column]:
+def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     rows, kind = study.records, study.kind
 
     def column(heading: str, latex: str, value: Callable[[Record], Any], style: str, block: str | None) -> Column:
@@ -96,14 +96,20 @@ def _columns(study: "Study", full: bool) -> list[Column]:
     error = r"$\mu^{1/2}\|\nabla_h(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
     columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (kind == "p" or len(study._runs()) > 1)
     columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)] * (kind == "viscosity")
-    columns += [column("step", "step", lambda r: r.step, "d", None)] * (kind in ("adaptive", "uniform"))
-    columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)] * (kind == "h")
+    step = kind in ("adaptive", "uniform") or (kind == "h" and not in_print)
+    columns += [column("step", "step", lambda r: r.step, "d", None)] * step
     columns += [column("dofs", "dofs", lambda r: r.dofs, "d", "energy")]
-    columns += [*with_rate("eta", r"$\eta$", "estimate", "energy"), *with_rate("error", error, "error", "energy")]
-    columns += [column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")]
+    columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)] * (kind == "h")
+    eta, *eta_rate = with_rate("eta", r"$\eta$", "estimate", "energy")
+    norm, *norm_rate = with_rate("error", error, "error", "energy")
+    effectivity = column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")
+    if in_print or full or study.quantity == "estimate":
+        columns += [eta, *eta_rate, norm, *norm_rate, effectivity]
+    else:  # the terminal's short form has one rate, the error's
+        columns += [eta, norm, effectivity, *norm_rate]
     if kind == "viscosity":
         columns += [scaled("eta", r"$\eta$", "estimate"), scaled("error", error, "error")]
-    if full or kind != "viscosity":
+    if full or kind in ("h", "p"):
         columns += with_rate("u L2", r"$\|u-u_h\|_{L^2}$", "velocity_l2_error", "L2")
         columns += with_rate("P L2", r"$\|P-P_h\|_{L^2}$", "pressure_l2_error", "L2")
     if full:
@@ -151,7 +157,8 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
     )
 
 
-def study_table(study: "Study", full: bool) -> Table:
+def study_table(study: "Study", full: bool, in_print: bool) -> Table:
+    """`in_print` chooses the columns for LaTeX."""
     runs, notes = study._runs(), []
     if study.kind == "h":
         d = int(study.settings["dimension"])
@@ -163,4 +170,4 @@ def study_table(study: "Study", full: bool) -> Table:
     heading = title(study)
     caption = " ".join([heading.latex + ".", *(note.latex for note in notes)])
     breaks = [index for index, record in enumerate(study.records) if index and record.step == 0]
-    return Table(heading.text, _columns(study, full), [note.text for note in notes], caption, breaks)
+    return Table(heading.text, _columns(study, full, in_print), [note.text for note in notes], caption, breaks)
