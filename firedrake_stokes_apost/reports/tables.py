@@ -1,7 +1,10 @@
 """One table of text cells, set for the terminal, HTML or LaTeX."""
 
 import html
-from collections.abc import Sequence
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 _LATEX = {
@@ -13,12 +16,36 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "\n": " ",
+    "š": r"\v{s}",
+    "–": "--",
+    **dict.fromkeys("µμ", r"\ensuremath{\mu}"),
 }
+_SCIENTIFIC = re.compile(r"[0-9]\.[0-9]+e[+-][0-9]+")
+#: The rows that a page of LaTeX's article class holds, with a few to spare.
+_PAGE_LINES = 44
 
 
 def latex_text(text: str) -> str:
     """`text` with nothing left that LaTeX would act on. What pdflatex cannot set becomes a question mark."""
     return "".join(_LATEX.get(c, c if " " <= c <= "~" or "À" <= c <= "ÿ" and c not in "ÐÞðþ" else "?") for c in text)
+
+
+def latex_value(text: str) -> str:
+    """A number as mathematics, and anything else as text."""
+    match = re.fullmatch(r"(-?[0-9]+\.?[0-9]*)(?:e([+-][0-9]+))?", text)
+    if match is None:
+        return latex_text(text)
+    mantissa, exponent = match.groups()
+    if exponent is None:
+        return f"${mantissa}$"
+    if float(mantissa) == 0:
+        return "$0$"
+    return "$" + ("" if mantissa == "1" else rf"{mantissa}{{\cdot}}") + f"10^{{{int(exponent)}}}$"
+
+
+def latex_label(text: str) -> str:
+    """A key for \\label. LaTeX cannot escape within one, so what it might act on becomes a hyphen."""
+    return re.sub(r"[^A-Za-z0-9:._+-]+", "-", text)
 
 
 @dataclass(frozen=True)
@@ -28,6 +55,10 @@ class Column:
     heading: str
     latex: str
     cells: Sequence[str]
+    #: To fit a page, LaTeX sets each block of columns below the one before. A column of no block is in all.
+    block: str | None = None
+    #: How a cell is worded in LaTeX.
+    in_print: Callable[[str], str] = str
 
 
 @dataclass(frozen=True)
@@ -35,6 +66,10 @@ class Table:
     title: str
     columns: Sequence[Column]
     notes: Sequence[str]
+    #: The title and the notes in LaTeX.
+    caption: str = ""
+    #: The rows that start a new group.
+    breaks: Sequence[int] = ()
 
     def rows(self) -> list[tuple[str, ...]]:
         return list(zip(*(column.cells for column in self.columns), strict=True))
@@ -43,6 +78,8 @@ class Table:
         lines = [tuple(column.heading for column in self.columns), *self.rows()]
         widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
         body = ["  ".join(map(str.rjust, line, widths)).rstrip() for line in lines]
+        for row in reversed(self.breaks):
+            body.insert(row + 1, "")
         return "\n".join([self.title, *body, *self.notes])
 
     def html(self) -> str:
@@ -55,29 +92,38 @@ class Table:
         caption = f"<caption>{html.escape(self.title)}</caption>"
         return f"<table>{caption}\n<thead>{head}</thead>\n<tbody>{body}</tbody></table>{notes}"
 
-    def latex(self) -> str:
-        """A table float. It needs the booktabs package."""
+    def _tabular(self, block: str | None, rows: range) -> str:
+        columns = [column for column in self.columns if column.block in (None, block)]
+        # Powers of ten differ in width, so only on the left do their digits line up.
+        alignment = "".join("l" if all(map(_SCIENTIFIC.fullmatch, filter(None, c.cells))) else "r" for c in columns)
+        lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", " & ".join(c.latex for c in columns) + r" \\"]
+        for row in rows:
+            lines += [r"\midrule"] * (row in (rows.start, *self.breaks))
+            lines += [" & ".join(latex_value(c.in_print(c.cells[row])) for c in columns) + r" \\"]
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
-        def cell(text: str) -> str:
-            mantissa, _, exponent = text.partition("e")
-            if mantissa.replace(".", "").isdigit() and exponent[1:].isdigit() and exponent[0] in "+-":
-                return rf"${mantissa}\cdot10^{{{int(exponent)}}}$"
-            return "$-$" + latex_text(text[1:]) if text[:1] == "-" else latex_text(text)
+    def _pages(self) -> list[list[str]]:
+        """The tabulars of each float. A float cannot break, and what is too long would fall off the page."""
+        pages: list[list[str]] = [[]]
+        count, room = len(self.rows()), _PAGE_LINES - len(self.caption) // 60
+        size = math.ceil(count / math.ceil(count / max(room - 3 - len(self.breaks) // 2, 10)))
+        for block in dict.fromkeys(column.block for column in self.columns if column.block):
+            for rows in (range(start, min(start + size, count)) for start in range(0, count, size)):
+                height = len(rows) + 3 + len(self.breaks) // 2
+                if pages[-1] and height > room:
+                    pages, room = [*pages, []], _PAGE_LINES
+                pages[-1].append(self._tabular(block, rows))
+                room -= height
+        return pages
 
-        caption = " ".join(map(latex_text, [self.title + ".", *self.notes]))
-        return "\n".join(
-            [
-                r"\begin{table}",
-                r"\centering\small",
-                rf"\caption{{{caption}}}",
-                rf"\begin{{tabular}}{{{'r' * len(self.columns)}}}",
-                r"\toprule",
-                " & ".join(column.latex for column in self.columns) + r" \\",
-                r"\midrule",
-                *(" & ".join(map(cell, cells)) + r" \\" for cells in self.rows()),
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{table}",
-                "",
-            ]
+    def latex(self, label: str) -> str:
+        """A table float, continued in others if it is longer than a page. It needs the booktabs package."""
+        heads = itertools.chain(
+            [[rf"\caption{{{self.caption}}}", rf"\label{{{latex_label(label)}}}"]],
+            itertools.repeat([rf"Table~\ref{{{latex_label(label)}}}, continued.\par"]),
         )
+        lines = []
+        for head, tabulars in zip(heads, self._pages(), strict=False):
+            lines += [r"\begin{table}", r"\centering\small\setlength{\tabcolsep}{4pt}", *head, r"\smallskip"]
+            lines += ["\n\\par\\medskip\n".join(tabulars), r"\end{table}"]
+        return "\n".join([*lines, ""])
