@@ -1,10 +1,12 @@
 """One measurement of this library, printed as JSON. See run.py for the benchmarks that use it."""
 
 import argparse
+import contextlib
 import json
 import resource
 import sys
 import time
+from unittest import mock
 
 parser = argparse.ArgumentParser()
 for name in ("dimension", "cells", "degree"):
@@ -12,6 +14,7 @@ for name in ("dimension", "cells", "degree"):
 parser.add_argument("--solver", default="auto")
 parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
+parser.add_argument("--enclosure", action="store_true", help="set the time against that with the data only sampled")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
 parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
 options = parser.parse_args()
@@ -22,6 +25,7 @@ from plain import solve_and_estimate  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
+from firedrake_stokes_apost.survey import Survey  # noqa: E402
 
 EXACT = manufactured.get("smooth" if options.dimension == 2 else "smooth3d", options.viscosity)
 PENALTY = {2: 10, 3: 30}[options.dimension]
@@ -53,7 +57,23 @@ def measure(mesh: fd.MeshGeometry) -> dict:
     }
 
 
-if options.plain:
+def enclosure_share(mesh: fd.MeshGeometry) -> dict:
+    """The least of several times with the enclosure, over the least without it, less one."""
+    problem = fsa.StokesProblem.from_exact(EXACT)
+    times: dict[bool, list[float]] = {True: [], False: []}
+    for _ in range(3 if options.cells**options.dimension > 500 else 20):
+        for enclosed in times:
+            start = time.perf_counter()
+            with contextlib.nullcontext() if enclosed else mock.patch.object(Survey, "program", return_value=None):
+                solution = fsa.solve(problem, mesh, options.degree, penalty=PENALTY)
+                fsa.estimate(solution, "guaranteed" if options.guaranteed else "pressure-robust")
+            times[enclosed].append(time.perf_counter() - start)
+    return {"share": min(times[True]) / min(times[False]) - 1}
+
+
+if options.enclosure:
+    result = enclosure_share(box(options.cells))
+elif options.plain:
     mesh, start = box(options.cells), time.perf_counter()
     eta = solve_and_estimate(EXACT, mesh, options.degree, PENALTY)
     result = {"seconds": time.perf_counter() - start, "eta": eta}

@@ -111,8 +111,16 @@ def guaranteed(repeats: int) -> None:
         print(f"{cells}^2: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
 
 
+def enclosure(repeats: int) -> None:
+    """What enclosing the data adds to a solve and estimate of `smooth`."""
+    for case in ((2, 4, 2), (2, 16, 2), (2, 128, 1), (2, 128, 2), (2, 64, 4), (3, 8, 2)):
+        for extra in [[], ["--guaranteed"]][: 4 - case[0]]:
+            share = median([measure("ours.py", *case, "--enclosure", *extra) for _ in range(repeats)], "share")
+            print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' * bool(extra)}: {share:.1%}", flush=True)
+
+
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (peer, multigrid, scaling, first, guaranteed)}
+    benchmarks = {function.__name__: function for function in (peer, multigrid, scaling, first, guaranteed, enclosure)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=benchmarks)
     parser.add_argument("--repeats", type=int, default=3)

@@ -193,8 +193,7 @@ def rate_limit(exact: ExactSolution, cells: np.ndarray, degree: int) -> float | 
 
     `cells` are the corners of the whole mesh, indexed (cell, vertex, coordinate).
     """
-    # A function that says what it is in terms of atan2, as a polar angle may, is one that we know.
-    formulas = [formula.rewrite(sp.atan2) for formula in (*exact.velocity, exact.pressure)]
+    formulas = [*exact.velocity, exact.pressure]
     try:
         with mpmath.workdps(_DEPTHS[-1] * (degree + 1) + 80):
             return _limit(formulas, cells, degree)

@@ -86,7 +86,9 @@ def test_study_of_a_users_formula(tmp_path):
     arguments = [
         "--velocity",
         "y^3",
-        " -x^3",
+        " -a*x^3",
+        "--set",
+        "a=2/2",
         "--pressure",
         "x",
         "--levels",

@@ -6,12 +6,14 @@ import shutil
 
 import numpy as np
 import pytest
+from helpers import needs_netgen
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.cli import main
 from firedrake_stokes_apost.paper import experiments, smooth
 from firedrake_stokes_apost.paper.claims import claims
 
+pytestmark = needs_netgen
 QUICK = ["paper", "--quick", "--output"]
 
 

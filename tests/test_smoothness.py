@@ -1,7 +1,6 @@
 """The optimal rate: what the analysis says of a formula, and that studies meet it."""
 
 import json
-from types import SimpleNamespace
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -69,15 +68,9 @@ def test_units_edges_pressures_and_strange_functions():
     assert not any(is_analytic([f]) for f in (sp.Function("f")(x, y), sp.Mod(x, 2), sp.bessely(0, x)))
 
 
-def test_a_function_is_known_only_if_it_says_what_it_is():
-    class Angle(sp.Function):
-        def _eval_rewrite_as_atan2(self, a, b, **hints):
-            return sp.pi + sp.atan2(-b, -a)
-
-    cells = cell_vertices(fsa.initial_mesh(manufactured.get("lshape")))
-    for angle, expected in ((Angle, 2 / 3), (sp.Function("angle"), None)):
-        flow = SimpleNamespace(velocity=[sp.cbrt(x**2 + y**2) * sp.sin(2 * angle(x, y) / 3)], pressure=sp.S.Zero)
-        assert rate_limit(flow, cells, 2) == pytest.approx(expected, abs=1e-6)
+def test_polar_formulas_are_known():
+    wedge = stream("r^(5/3)*sin(2*theta/3)", domain=manufactured.get("lshape").domain)
+    assert limit(wedge) == pytest.approx(2 / 3, abs=1e-6)
 
 
 @both

@@ -27,7 +27,11 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--pressure", metavar="FORMULA", help="the pressure that goes with it (default: 0)")
     group.add_argument("--viscosity", type=float, help="default: the entry's own, or 1")
     group.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="an entry's parameter, as in angle=5*pi/4"
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter of the entry or of your formulas, as in angle=5*pi/4",
     )
     group = parser.add_argument_group("the first mesh")
     group.add_argument("--mesh", type=Path, help="a Gmsh file, instead of a mesh of the solution's own domain")

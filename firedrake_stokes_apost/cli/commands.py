@@ -41,13 +41,12 @@ def _exact(options: Namespace) -> ExactSolution:
         raise InputError(
             "give one of: a catalogue name (see 'stokes-apost list'), --velocity, --stream-function, --vector-potential"
         )
+    parameters = {name.strip(): value for name, _, value in (item.partition("=") for item in options.set)}
     if own:
-        if options.set:
-            raise InputError("--set is for catalogue entries; write the value into your formula")
-        return own[0][1](own[0][0], options.pressure or 0, 1.0 if options.viscosity is None else options.viscosity)
+        ((formula, make),), viscosity = own, 1.0 if options.viscosity is None else options.viscosity
+        return make(formula, options.pressure or 0, viscosity, parameters=parameters)
     if options.pressure is not None:
         raise InputError(f"{options.name} has its own pressure; --pressure goes with your own velocity")
-    parameters = dict(item.partition("=")[::2] for item in options.set)
     if parameters.keys() & {"name", "viscosity"}:
         raise InputError("--set takes an entry's own parameters; see 'stokes-apost list'")
     return manufactured.get(options.name, options.viscosity, **parameters)

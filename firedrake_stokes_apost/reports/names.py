@@ -17,7 +17,6 @@ _TERMS = {
     "nonconformity": ("NC", "nonconformity", "#ddcc77"),
     "boundary_data": ("BD", "boundary data", "#117733"),
     "oscillation": ("O", "data oscillation", "#aa4499"),
-    "unresolved": ("unres", "unresolved data", "#555555"),
 }
 _SPARE_COLOURS = ("#999933", "#882255", "#bbbbbb", "#8c564b", "#f0e442", "#aaaaff", "#000000")
 _ESTIMATORS = {"babuska-suri": "Babuška–Suri", "nedelec": "Nédélec"}
