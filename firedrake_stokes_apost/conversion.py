@@ -16,7 +16,7 @@ from manufactured.polar import cut_outside, polar_angle, with_cut
 from manufactured.symbols import COORDINATES, mu, shorten
 
 from .exceptions import InputError
-from .geometry import cell_vertices
+from .geometry import Geometry
 
 
 def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -94,12 +94,16 @@ def _tamed(product: sp.Mul) -> list[sp.Expr]:
 
 def _cut(mesh: MeshGeometry) -> sp.Expr:
     """Where the cut of θ goes, to miss the mesh."""
-    corners = cell_vertices(mesh)[..., :2] @ np.array([1, 1j])
+    geometry = Geometry(mesh)
+    corners = geometry.vertices[..., :2] @ np.array([1, 1j])
     centres = corners.mean(axis=1, keepdims=True)
     at_origin = abs(corners) <= 1e-12 * abs(corners).max(axis=1, keepdims=True)
     offsets = np.where(at_origin, 0.0, np.angle(corners * centres.conj()))
-    starts, widths = (np.angle(centres[:, 0]) + offsets.min(axis=1)) % (2 * math.pi), np.ptp(offsets, axis=1)
+    starts, widths = np.angle(centres[:, 0]) + offsets.min(axis=1), np.ptp(offsets, axis=1)
     widths[(widths > math.pi + 1e-9) | (centres[:, 0] == 0)] = 7  # a cell round the origin covers every angle
+    # Unlike a slit, a ray of interior facets leaves no gap.
+    seams = np.angle(corners.sum(axis=1, keepdims=True) - corners)[~geometry.on_boundary]
+    starts, widths = np.append(starts, seams - 1e-8) % (2 * math.pi), np.append(widths, np.full(len(seams), 2e-8))
     order = np.argsort(starts)
     starts, reach = starts[order], np.maximum.accumulate((starts + widths)[order])
     # Join the arcs that overlap, so that only a few are shared.

@@ -48,7 +48,10 @@ def anywhere(comm: Comm, flags: Any) -> bool:
 def first_point(comm: Comm, points: np.ndarray) -> str | None:
     """The lexicographically first of all ranks' points, as text for a message; None if there are none."""
     found = [point for point in comm.allgather(min(points.tolist(), default=None)) if point is not None]
-    return "(" + ", ".join(f"{c:.6g}" for c in min(found)) + ")" if found else None
+    if not found:
+        return None
+    size = max(map(abs, min(found)))
+    return "(" + ", ".join(f"{c if abs(c) > 1e-12 * size else 0:.6g}" for c in min(found)) + ")"
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:

@@ -183,9 +183,12 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain) -> list[float] | None:
                 pair = _crossing(side, a, b)
                 where = [float(c) for c in pair[0]]
                 around = [[c + k * (q - p) for c, p, q in zip(where, a, b, strict=True)] for k in (-1e-9, 1e-9)]
-                for field in fields if all(map(domain.contains, around)) else []:
-                    near = [_Point(point).value(field) for point in pair]
-                    if abs(near[0] - near[1]) > 1e-10 * max(map(abs, near + [end.value(field) for end in ends])):
+                if not all(map(domain.contains, around)):
+                    continue
+                values = [[point.value(field) for point in (*map(_Point, pair), *ends)] for field in fields]
+                lost = 1e-40 * max(abs(value) for row in values for value in row)  # all of a field that is zero
+                for row in values:
+                    if abs(row[0] - row[1]) > 1e-10 * max(map(abs, row)) + lost:
                         return [round(c / (q - p), 12) * (q - p) + 0.0 for c, (p, q) in zip(where, box, strict=True)]
     return None
 

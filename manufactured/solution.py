@@ -34,7 +34,7 @@ def check_viscosity(viscosity: object) -> float:
     return float(viscosity)  # type: ignore[arg-type]
 
 
-def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain) -> Formulas:
+def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain, viscosity: sp.Expr) -> Formulas:
     """f = −μΔu + ∇P. Its curl never sees the pressure, so that cancels exactly."""
     dimension = len(velocity)
     if dimension == 2 and pressure.has(z):
@@ -55,8 +55,15 @@ def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain) -> Formulas:
     inviscid, viscous = pressure.as_independent(mu, as_Add=True)
     friction = (-calculus.laplacian(velocity)).applyfunc(cancelled)
     remainder = (friction + calculus.gradient(viscous / mu, dimension)).applyfunc(cancelled)
-    force = mu * remainder + calculus.gradient(inviscid, dimension)
-    curl_force = mu * calculus.curl(remainder if all(c == 0 for c in remainder) else friction)
+    if all(c == 0 for c in remainder):
+        return Formulas(velocity, pressure, calculus.gradient(inviscid, dimension), calculus.curl(remainder))
+    force, curl_force = mu * remainder + calculus.gradient(inviscid, dimension), mu * calculus.curl(friction)
+    # A singular pressure that is written without mu cancels the friction at this viscosity alone. Let that show.
+    plain = sp.Add(*(term for term in sp.Add.make_args(inviscid) if calculus.degree(term) is not None))
+    balance = calculus.gradient(inviscid - plain, dimension)
+    if inviscid != plain and all(vanishes(part) for part in viscosity * remainder + balance):
+        force = balance.applyfunc(lambda part: sp.Mul(1 / viscosity, viscosity - mu, part))
+        force += calculus.gradient(plain, dimension)
     return Formulas(velocity, pressure, force, curl_force)
 
 
@@ -97,7 +104,9 @@ class ExactSolution:
         self.domain = domain or unit_box(self.dimension)
         if self.dimension != len(self.domain.lower):
             raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
-        self.formulas = _derive(vector, parse(pressure, parameters, dimension=self.dimension), self.domain)
+        self.formulas = _derive(
+            vector, parse(pressure, parameters, dimension=self.dimension), self.domain, parse(self._viscosity)
+        )
         self.name, self.source, self.regularity = name, source, regularity
 
     @classmethod

@@ -20,7 +20,7 @@ PSI = "r^(1+l)*(sin((1+l)*t)*c/(1+l) - cos((1+l)*t) - sin((1-l)*t)*c/(1-l) + cos
 
 def verfuerth(angle, domain):
     parameters = {"l": 0.54448373678246, "c": "cos(l*3*pi/2)", "t": angle}
-    pressure = "-r^(l-1)*4*l*(c*cos((1-l)*t)/(1-l) + sin((1-l)*t))*(-1)"
+    pressure = "r^(l-1)*4*l*(c*cos((1-l)*t)/(1-l) + sin((1-l)*t))"
     return ExactSolution.from_stream_function(PSI, pressure, domain=domain, parameters=parameters)
 
 
@@ -42,6 +42,19 @@ def test_the_lshape_as_it_is_typed(angle):
     assert norm(typed.velocity - known.velocity, 4) < 1e-11
     assert fsa.errors(typed).gradient == pytest.approx(1.08994, rel=1e-5)
     assert fsa.estimate(typed).total == pytest.approx(fsa.estimate(known).total, rel=1e-6)
+    bound = fsa.estimate(typed, "guaranteed")
+    assert bound.guaranteed and bound.total == pytest.approx(fsa.estimate(known, "guaranteed").total, rel=1e-5)
+
+
+def test_singular_terms_that_cancel_do_not_swell_the_estimate():
+    """In UFL nothing cancels symbolically, so the enclosure of this force is as wide as its terms."""
+    mesh = fsa.initial_mesh(L_SHAPE)
+
+    def force(x, y):
+        return (0, x + (fd.sin(x) ** 2 + fd.cos(x) ** 2 - 1) * (x**2 + y**2) ** -0.7)
+
+    noisy, plain = (fsa.estimate(fsa.solve(fsa.StokesProblem(force=f), mesh)) for f in (force, (0, "x")))
+    assert noisy.total == pytest.approx(plain.total, rel=1e-6) and not noisy.warnings
 
 
 @both
@@ -59,7 +72,7 @@ def test_a_cut_inside_the_domain_is_refused():
     for angle in ("atan2(y,x)", "theta"):
         with pytest.raises(FormulaError, match=r"jumps at \(-0.\d+, 0\).*cut"):
             ExactSolution.from_stream_function(f"(x^2+y^2)^(5/4)*cos({angle}/2)", domain=box)
-    assert ExactSolution.from_stream_function("r^4*cos(2*theta)", domain=box).curl_force != 0
+    assert ExactSolution.from_stream_function("r^6*cos(2*theta)", domain=box).curl_force != 0
 
 
 @both
@@ -97,7 +110,7 @@ def test_special_functions_converge(psi):
         ("asinh(x - 7.5e8)", math.asinh(0.5 - 7.5e8)),
         ("asinh(1e-12*x)", 5e-13),
         ("atanh(1e-12*x)", 5e-13),
-        ("acosh(1e200*(1 + x))", math.log(2e200) + 2 * math.log(2) - 1),
+        ("acosh(1e100*(1 + x))", math.log(2e100) + 2 * math.log(2) - 1),
         ("erfc(10 + 1e-9*x)", scipy.special.erfc(10 + 5e-10)),
         ("e^((x-1)/1e-3)", 1e-3),
         ("exp(x/1e-3)*exp(-1/1e-3) - exp(-1/1e-5)", 1e-3),

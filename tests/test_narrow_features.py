@@ -22,6 +22,7 @@ def blob_gradient(kind):
     x, y, w = sp.symbols("x y w", positive=True)
     s = x**2 + y**2
     peak = sp.log(s) - 1 + sp.expint(1, s / w**2) + w**2 * (1 - sp.exp(-s / w**2)) / s
+    peak = sp.Piecewise((peak, s < 40 * w**2), (sp.log(s) - 1 + w**2 / s, True))
     disc = sp.Piecewise((sp.log(w**2) - 1 + s / (2 * w**2), s < w**2), (sp.log(s) - 1 + w**2 / (2 * s), True))
     a = {"peak": peak, "disc": disc}[kind] / (8 * sp.pi)
     u = [-(y * a).diff(y), (x * a).diff(y)]
@@ -94,7 +95,8 @@ def force_case(kind, generator, mesh, degree, width):
     def gradient(points):
         along, across = np.moveaxis((points - centre) @ matrix, -1, 0)
         if kind in BLOBS:
-            local = np.moveaxis(np.array(BLOBS[kind](along, across, width)), (0, 1), (2, 3))
+            with np.errstate(all="ignore"):
+                local = np.moveaxis(np.array(BLOBS[kind](along, across, width)), (0, 1), (2, 3))
         else:
             shear = np.clip(across / width, -1, 1) if kind == "strip" else scipy.special.erf(across / width)
             local = -shear[..., None, None] / 2 * np.array([[0, 1], [0, 0]])

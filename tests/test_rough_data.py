@@ -114,7 +114,7 @@ def test_a_flux_that_a_plain_rule_would_invent():
 @pytest.mark.filterwarnings("ignore:the mesh barely resolves")
 def test_a_flux_that_cannot_be_resolved_is_added():
     """Too many waves for any rule. The flux through the channel is then whatever the samples make of them."""
-    wave = "conditional(abs(x - 6) >= 6, cos(246914*pi*y) - cos(2*pi*y), 0)"
+    wave = "conditional(abs(x - 6) >= 6, y*sin(2e6*pi*y^2), 0)"
     solution = fsa.solve(fsa.StokesProblem(boundary={"on_boundary": fsa.Velocity((wave, 0))}), chambers())
     flux = 2 / 3 * 0.001 * fsa.point_values(solution, [(6, 0.5)]).velocity[0, 0]
     bound = fsa.estimate(solution, "guaranteed")

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..parallel import anywhere, total
 from .pieces import Pieces
 from .points import TIE
@@ -22,6 +23,11 @@ _SMALLEST = {1: 2.0**-48, 2: 2.0**-30, 3: 2.0**-30}
 #: The same next to a singularity, in integrals that may have no finite value. A plain rule's points come as close.
 SHALLOW = 2.0**-5
 _PASSES = 150
+
+
+def _is_visible(known: Enclosure, degree: int) -> np.ndarray:
+    """Where a polynomial is proved to fit far better than a constant: there the samples show all that there is."""
+    return np.isfinite(known.half_width) & (known.miss(degree) <= 0.1 * known.half_width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +52,8 @@ class Partition:
 
     @cached_property
     def smooth(self) -> np.ndarray:
-        """Indexed (output, piece): where a polynomial is known to fit better than a constant."""
-        half_width = self.known.half_width
-        return (self.known.miss(self.degree) < half_width) | (half_width == 0)
+        """Indexed (output, piece): where nothing can hide between the samples."""
+        return _is_visible(self.known, self.degree)
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -118,6 +123,15 @@ def _too_small(program: Program, pieces: Pieces, known: Enclosure, size: np.ndar
     )
 
 
+def _afforded(geometry: Geometry, pieces: Pieces, asks: np.ndarray, spent: np.ndarray) -> np.ndarray:
+    """The pieces that may be bisected. A cell that asks for too many is marked in `spent`, and gets no more."""
+    counts = np.bincount(pieces.cell[asks & ~spent[pieces.cell]], minlength=geometry.size)
+    spent |= counts > max(
+        _ALLOWANCE[pieces.dimension], _BUDGET[pieces.dimension] / max(total(geometry.comm, counts > 0), 1)
+    )
+    return asks & ~spent[pieces.cell]
+
+
 def partition(
     program: Program, pieces: Pieces, degree: int, tolerance: float, literal: bool = False, closest: float = 0.0
 ) -> Partition:
@@ -129,7 +143,7 @@ def partition(
     geometry, k = program.geometry, pieces.dimension
     pieces = pieces.in_order()
     known = enclose(program, pieces, literal)
-    earlier, spent = np.full(known.low.shape, np.inf), np.zeros(geometry.size, dtype=bool)
+    earlier, spent = np.full(known.low.shape, np.inf), np.zeros((2, geometry.size), dtype=bool)
     special = np.full(geometry.size, not program.compiles)
     if k < geometry.dimension:  # a kernel would settle a tie by round-off
         special[pieces.cell[known.touching.all(axis=0)]] = True
@@ -138,10 +152,10 @@ def partition(
         wanting = _wanting(program, pieces, known, size, degree, tolerance)
         asks = wanting.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
         cut = asks & known.plane.any(axis=0)
-        asks &= ~cut & ~spent[pieces.cell]
-        counts = np.bincount(pieces.cell[asks], minlength=geometry.size)
-        spent |= counts > max(_ALLOWANCE[k], _BUDGET[k] / max(total(geometry.comm, counts > 0), 1))
-        halve = asks & ~spent[pieces.cell]
+        # Pieces that could hide something have a budget of their own, so that polishing the others cannot starve them.
+        blind = (wanting & ~_is_visible(known, degree)).any(axis=0)
+        halve = _afforded(geometry, pieces, asks & ~cut & blind, spent[0])
+        halve |= _afforded(geometry, pieces, asks & ~cut & ~blind, spent[1])
         if not remaining or not anywhere(geometry.comm, cut | halve):
             break
         children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(_BISECTIONS[k])])

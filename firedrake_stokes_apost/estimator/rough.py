@@ -90,7 +90,9 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
     known, measure = parts.known, parts.pieces.measure
     with np.errstate(all="ignore"):
         switched = np.minimum(known.gap, 2 * known.half_width) * switches
-        bounded = np.where(known.gap > 0, switched, np.where(parts.unresolved, known.miss(parts.degree), 0.0))
+        bounded = np.where(
+            known.gap > 0, switched, np.where(parts.unresolved & ~parts.smooth, known.miss(parts.degree), 0.0)
+        )
         sampled = abs(known.centre - np.nan_to_num(known.corners.mean(axis=0), nan=0.0, posinf=0.0, neginf=0.0))
     sampled = np.nan_to_num(sampled, nan=0.0, posinf=0.0)
     wild = parts.unbounded
