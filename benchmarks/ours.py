@@ -25,7 +25,7 @@ from plain import solve_and_estimate  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
-from firedrake_stokes_apost.survey import Survey  # noqa: E402
+from firedrake_stokes_apost.scheme.survey import Survey  # noqa: E402
 
 EXACT = manufactured.get("smooth" if options.dimension == 2 else "smooth3d", options.viscosity)
 PENALTY = {2: 10, 3: 30}[options.dimension]

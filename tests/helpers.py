@@ -13,7 +13,7 @@ from firedrake.mesh import plex_from_cell_list
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.geometry import cell_vertices, centroids
+from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent

@@ -9,11 +9,11 @@ from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, on_bot
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.adaptivity import Loop, Stopping
-from firedrake_stokes_apost.geometry import cell_vertices, centroids
-from firedrake_stokes_apost.indexing import function_of
+from firedrake_stokes_apost.adaptivity.loop import Loop, Stopping
+from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
+from firedrake_stokes_apost.backend.distributed import function_of
+from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
 from firedrake_stokes_apost.meshes.refinement import advance
-from firedrake_stokes_apost.records import fitted_rate, last_decade
 
 
 def indicators(mesh, of_centres):

@@ -258,7 +258,7 @@ def test_vtk_reads_back_the_flow(folder):
 
 
 def test_vorticity_in_3d():
-    from firedrake_stokes_apost.postprocess import vorticity
+    from firedrake_stokes_apost.reports.values import vorticity
 
     problem = problem_of("burstedde")
     solution = fsa.solve(problem, fsa.initial_mesh(problem.exact), 1)

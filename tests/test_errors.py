@@ -8,7 +8,7 @@ from helpers import on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost import reference
+from firedrake_stokes_apost.backend import reference_cell
 from manufactured import ExactSolution
 
 
@@ -20,8 +20,11 @@ def graded_errors(solution):
     fields = [*exact.velocity.jacobian(symbols), *exact.velocity, exact.pressure]
     computed = [*(fd.grad(solution.velocity)[i] for i in np.ndindex(d, d)), *solution.velocity, solution.pressure]
     vector = fd.Function(fd.VectorFunctionSpace(mesh, "DG", p, dim=len(fields))).interpolate(fd.as_vector(computed))
-    formulas, element = sp.lambdify(symbols, fields, cse=True), reference.Element("DG", d, p)
-    (base, base_weights), (line, line_weights) = reference.quadrature(d - 1, 24), reference.quadrature(1, 2 * p + 5)
+    formulas, element = sp.lambdify(symbols, fields, cse=True), reference_cell.Element("DG", d, p)
+    (base, base_weights), (line, line_weights) = (
+        reference_cell.quadrature(d - 1, 24),
+        reference_cell.quadrature(1, 2 * p + 5),
+    )
     sums = np.zeros(len(fields) + 2)
     for corners, nodes in zip(
         mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values], space.cell_node_map().values, strict=True
@@ -32,7 +35,7 @@ def graded_errors(solution):
             (ends[1:, None] - np.diff(ends)[:, None] * line.T).ravel(),
             -np.outer(np.diff(ends), line_weights).ravel(),
         )
-        far = np.insert(reference.barycentric(base).T, apex, 0, axis=1)
+        far = np.insert(reference_cell.barycentric(base).T, apex, 0, axis=1)
         weights = np.outer(dt * t ** (d - 1), base_weights).ravel() * abs(np.linalg.det(corners[1:] - corners[0]))
         points = (t[:, None, None] * far + (1 - t)[:, None, None] * np.eye(d + 1)[apex]).reshape(-1, d + 1)
         miss = np.array(formulas(*(points @ corners).T)) - vector.dat.data_ro[nodes].T @ element.values(points[:, 1:])

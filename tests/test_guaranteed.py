@@ -8,8 +8,8 @@ from helpers import ROOT, both, distorted, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost import reference
-from firedrake_stokes_apost.records import fitted_rate, last_decade
+from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
+from firedrake_stokes_apost.backend import reference_cell
 from manufactured import ExactSolution
 
 
@@ -155,13 +155,13 @@ def test_bound_sees_boundary_data_that_the_mesh_cannot():
 def test_inf_sup_constant_of_a_triangle_is_above_the_bound_used(seed):
     """The constant for polynomials of degree 6 is only a check on the cited bound, not a proof of it."""
     corners = np.random.default_rng(seed).uniform(-1, 1, (3, 2))
-    (points, weights), element = reference.quadrature(2, 28), reference.Element("CG", 2, 14)
+    (points, weights), element = reference_cell.quadrature(2, 28), reference_cell.Element("CG", 2, 14)
     slopes = np.einsum(
         "nbq,bj->njq", element.gradients(points)[element.interior_dofs()], np.linalg.inv((corners[1:] - corners[0]).T)
     )
     stiffness, modes = (
         np.einsum("njq,mjq,q->nm", slopes, slopes, weights),
-        reference.orthonormal(2, 6, points)[1:] * weights,
+        reference_cell.orthonormal(2, 6, points)[1:] * weights,
     )
     schur = sum(modes @ slopes[:, j].T @ np.linalg.solve(stiffness, slopes[:, j] @ modes.T) for j in range(2))
     sides = np.linalg.norm(np.roll(corners, 1, 0) - np.roll(corners, 2, 0), axis=1)

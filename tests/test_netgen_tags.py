@@ -5,7 +5,7 @@ import pytest
 from helpers import both, needs_netgen
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.geometry import Geometry
+from firedrake_stokes_apost.meshes.geometry import Geometry
 from firedrake_stokes_apost.meshes.tags import BoundaryTags
 
 pytestmark = [needs_netgen, pytest.mark.filterwarnings("error::firedrake_stokes_apost.exceptions.StokesWarning")]

@@ -11,8 +11,8 @@ from helpers import DATA, both
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.geometry import cell_vertices
-from firedrake_stokes_apost.smoothness import is_analytic, rate_limit
+from firedrake_stokes_apost.adaptivity.smoothness import is_analytic, rate_limit
+from firedrake_stokes_apost.meshes.geometry import cell_vertices
 from manufactured import Box, ExactSolution
 from manufactured.singular import corner_exponent
 from manufactured.symbols import x, y

@@ -10,7 +10,7 @@ from helpers import ROOT, both, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.indexing import components, global_range
+from firedrake_stokes_apost.backend.distributed import components, global_range
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 

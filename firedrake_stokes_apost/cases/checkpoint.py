@@ -14,13 +14,13 @@ import h5py
 import numpy as np
 from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 
+from ..adaptivity.records import Record
+from ..backend.distributed import Gather, function_of, global_range
+from ..backend.parallel import Comm, on_root
 from ..exceptions import InputError
 from ..files import commit, partial_path, writing
-from ..indexing import Gather, function_of, global_range
 from ..meshes.lineage import Parent, parent_of, set_parent
 from ..meshes.tags import get_names, set_names
-from ..parallel import Comm, on_root
-from ..records import Record
 from ..reports.study import record_from
 
 FORMAT_VERSION = 1

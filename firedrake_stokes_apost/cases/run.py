@@ -8,21 +8,21 @@ from pathlib import Path
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
-from ..adaptivity import History, Stopping
+from ..adaptivity.loop import History, Stopping
+from ..backend.parallel import anywhere, on_root, say, warn
+from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..geometry import Geometry, cell_vertices, centroids
-from ..guaranteed.reconstruction import reconstruct
+from ..meshes.geometry import Geometry, cell_vertices, centroids
 from ..meshes.reading import read_with_warnings
 from ..meshes.tags import BoundaryTags, get_names
-from ..parallel import anywhere, on_root, say, warn
-from ..postprocess import checked_points, locate
-from ..problem import Condition, FreeSlip, StokesProblem, Tag, Traction, Velocity
+from ..problem.stokes import Condition, FreeSlip, StokesProblem, Tag, Traction, Velocity
 from ..reports import folder as results
 from ..reports.axes import save
 from ..reports.pictures import streamlines
-from ..studies import Setup
-from ..vtk import write_vtk
+from ..reports.values import checked_points, locate
+from ..reports.vtk import write_vtk
+from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .summary import summarise, summary_text

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adaptivity import History
-from ..parallel import anywhere, total
-from ..postprocess import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
-from ..problem import FreeSlip, Traction, Velocity
+from ..adaptivity.loop import History
+from ..backend.parallel import anywhere, total
+from ..problem.stokes import FreeSlip, Traction, Velocity
 from ..reports.tables import Column, Table
+from ..reports.values import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
 from .casefile import Case
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1

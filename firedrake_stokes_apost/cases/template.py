@@ -5,12 +5,12 @@ import os
 import re
 from pathlib import Path
 
+from ..backend.parallel import largest, on_root, smallest, total, warn
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..geometry import Geometry
+from ..meshes.geometry import Geometry
 from ..meshes.reading import read_mesh
 from ..meshes.tags import BoundaryTags
-from ..parallel import largest, on_root, smallest, total, warn
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\

@@ -60,10 +60,9 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
     _require_firedrake()
-    from .. import studies
+    from ..backend.parallel import on_root, say
     from ..meshes.domains import initial_mesh
     from ..meshes.reading import read_mesh
-    from ..parallel import on_root, say
     from ..reports import folder as results
 
     mesh = (

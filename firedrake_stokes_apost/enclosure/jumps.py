@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import is_periodic
-from ..parallel import largest
+from ..backend.parallel import largest
+from ..meshes.geometry import is_periodic
 from .partition import Partition
 from .pieces import Pieces
 from .points import TIE, at, sample

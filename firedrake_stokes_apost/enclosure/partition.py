@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..parallel import anywhere, total
+from ..backend.parallel import anywhere, total
+from ..meshes.geometry import Geometry
 from .pieces import Pieces
 from .points import TIE
 from .program import Program

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..meshes.geometry import Geometry
 
 #: The probe of a piece of a facet lies this share of the piece's diameter off it.
 PROBE = 0.01

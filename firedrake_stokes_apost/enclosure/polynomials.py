@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, FunctionSpace, TensorFunctionSpace
 
-from .. import reference
-from ..geometry import Geometry
-from ..reference import Element
+from ..backend import reference_cell
+from ..backend.reference_cell import Element
+from ..meshes.geometry import Geometry
 
 
 class NotEnclosable(Exception):
@@ -52,14 +52,16 @@ def in_bernstein(element: Element) -> np.ndarray:
     """A scalar element's basis, indexed (facet, dof, Bernstein function). A cell's element has just one "facet"."""
     d, degree = element.dimension, element.degree
     if element.family != "HDiv Trace":
-        points, weights = reference.quadrature(d, 2 * degree)
-        return reference.fit(element.values(points), bernstein(degree, reference.barycentric(points).T), weights)[None]
-    points, weights = reference.quadrature(d - 1, 2 * degree)
-    on_facet, exponents = bernstein(degree, reference.barycentric(points).T), _powers(d + 1, degree)
+        points, weights = reference_cell.quadrature(d, 2 * degree)
+        return reference_cell.fit(
+            element.values(points), bernstein(degree, reference_cell.barycentric(points).T), weights
+        )[None]
+    points, weights = reference_cell.quadrature(d - 1, 2 * degree)
+    on_facet, exponents = bernstein(degree, reference_cell.barycentric(points).T), _powers(d + 1, degree)
     matrices = np.zeros((d + 1, element.fiat.space_dimension(), len(exponents)))
     for i, matrix in enumerate(matrices):
         table = element.fiat.tabulate(0, points, entity=(d - 1, i))[(0,) * d]
-        matrix[:, exponents[:, i] == 0] = reference.fit(table, on_facet, weights)
+        matrix[:, exponents[:, i] == 0] = reference_cell.fit(table, on_facet, weights)
     return matrices
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..geometry import Geometry
+from ..meshes.geometry import Geometry
 
 
 class Step(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 import ufl
 
-from .. import reference
-from ..reference import Element
+from ..backend import reference_cell
+from ..backend.reference_cell import Element
 from .partition import Partition
 from .points import at, batches
 from .polynomials import bernstein, in_bernstein
@@ -14,8 +14,8 @@ from .translation import translate_integrand
 
 def rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points as weights on a simplex's corners, and their own weights, which sum to 1."""
-    points, weights = reference.quadrature(dimension, degree)
-    return reference.barycentric(points).T, weights / weights.sum()
+    points, weights = reference_cell.quadrature(dimension, degree)
+    return reference_cell.barycentric(points).T, weights / weights.sum()
 
 
 def _moments(parts: Partition, program: Program, test_degree: int, degree: int, fields: int) -> np.ndarray:

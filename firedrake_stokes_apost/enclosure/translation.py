@@ -10,7 +10,7 @@ from firedrake import Constant, Function
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ..geometry import Geometry
+from ..meshes.geometry import Geometry
 from .points import FUNCTIONS
 from .polynomials import NotEnclosable, Polynomial, components
 from .program import Program, Step

@@ -6,11 +6,11 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
-from .. import reference
-from ..geometry import cell_vertices
-from ..indexing import Gather
-from ..reference import Element
-from .plex import current_coordinates, mesh_from_plex, owned_part
+from ..backend import reference_cell
+from ..backend.distributed import Gather
+from ..backend.plex import current_coordinates, mesh_from_plex, owned_part
+from ..backend.reference_cell import Element
+from .geometry import cell_vertices
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Split:
         outer = self.parents.read(cell_vertices(self.whole))
         corners = (cell_vertices(self.mesh) - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
         shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)
-        points, weights = reference.quadrature(d, 2 * target.degree)
+        points, weights = reference_cell.quadrature(d, 2 * target.degree)
         values = np.empty((len(dofs), target.fiat.space_dimension(), d))
         for index, shape in enumerate(shapes):
-            inside = source.values(reference.barycentric(points).T @ shape.reshape(d + 1, d) / (d + 1))
+            inside = source.values(reference_cell.barycentric(points).T @ shape.reshape(d + 1, d) / (d + 1))
             cells = which.ravel() == index
-            values[cells] = reference.fit(inside, target.values(points), weights).T @ dofs[cells]
+            values[cells] = reference_cell.fit(inside, target.values(points), weights).T @ dofs[cells]
         return values

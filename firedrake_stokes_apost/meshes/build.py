@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import Mesh, MeshGeometry
 from firedrake.mesh import plex_from_cell_list
 
-from ..parallel import Comm
+from ..backend.parallel import Comm
 from .tags import FACET_LABEL, Names, set_names
 
 

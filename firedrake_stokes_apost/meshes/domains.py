@@ -11,8 +11,8 @@ from firedrake import COMM_WORLD, Mesh, MeshGeometry
 from manufactured import ExactSolution
 from manufactured.domains import Annulus, Box, Corner, Domain
 
+from ..backend.parallel import Comm
 from ..exceptions import InputError, check_positive
-from ..parallel import Comm
 from .build import MeshData, build_mesh
 from .tags import set_names
 

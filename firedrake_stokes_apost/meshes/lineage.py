@@ -8,8 +8,8 @@ from firedrake import MeshGeometry
 from firedrake.mg.mesh import HierarchyBase
 from firedrake.mg.utils import get_level, set_level
 
-from ..indexing import Gather, offsets
-from ..parallel import anywhere
+from ..backend.distributed import Gather, offsets
+from ..backend.parallel import anywhere
 
 
 @dataclass(frozen=True)

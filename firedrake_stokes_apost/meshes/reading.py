@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
+from ..backend.parallel import Comm, on_root, warn
 from ..exceptions import InputError
 from ..files import PathLike, read_bytes
-from ..geometry import Geometry, search_tree
-from ..parallel import Comm, on_root, warn
 from . import gmsh
 from .build import MeshData, build_mesh
+from .geometry import Geometry, search_tree
 from .tags import Names, title
 
 #: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.

@@ -8,11 +8,11 @@ from firedrake import Function, FunctionSpace, MeshGeometry, MeshHierarchy
 from firedrake.mg.mesh import HierarchyBase
 from firedrake.mg.utils import get_level, set_level
 
+from ..backend.parallel import anywhere, largest, total
+from ..backend.plex import current_coordinates, mesh_from_plex, owned_part
 from ..exceptions import InputError
-from ..geometry import cell_vertices, check_cells
-from ..parallel import anywhere, largest, total
+from .geometry import cell_vertices, check_cells
 from .lineage import Parent, build_hierarchy, chain_points, parent_in, parent_of, set_parent
-from .plex import current_coordinates, mesh_from_plex, owned_part
 from .snapping import follow_geometry, without_csg
 from .tags import get_names, set_names
 

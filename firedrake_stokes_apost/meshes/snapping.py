@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 from firedrake import MeshGeometry
 
+from ..backend.distributed import Gather, cell_nodes
+from ..backend.parallel import anywhere, largest
+from ..backend.plex import store_coordinates
 from ..exceptions import InputError
-from ..geometry import Geometry, cell_vertices, search_tree
-from ..indexing import Gather, cell_nodes
-from ..parallel import anywhere, largest
-from .plex import store_coordinates
+from .geometry import Geometry, cell_vertices, search_tree
 from .tags import BoundaryTags
 
 

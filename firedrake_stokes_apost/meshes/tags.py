@@ -6,9 +6,9 @@ import numpy as np
 from firedrake import MeshGeometry
 from firedrake.mg.utils import get_level
 
+from ..backend.parallel import anywhere, warn
 from ..exceptions import InputError, nearest
-from ..geometry import Geometry
-from ..parallel import anywhere, warn
+from .geometry import Geometry
 from .gmsh import SAVE_ALL
 
 FACET_LABEL = "Face Sets"

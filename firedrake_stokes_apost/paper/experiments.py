@@ -12,13 +12,13 @@ from firedrake import MeshGeometry
 
 import manufactured
 
-from ..geometry import centroids
+from ..backend.parallel import largest, total
 from ..meshes.domains import initial_mesh
-from ..parallel import largest, total
+from ..meshes.geometry import centroids
 from ..reports import pictures
 from ..reports.axes import save
 from ..reports.study import Study
-from ..studies import adaptive_study, h_study, p_study
+from ..studies.series import adaptive_study, h_study, p_study
 
 VISCOSITIES = (1e4, 1e2, 1e-2, 1e-4)
 ESTIMATORS = ("classical", "pressure-robust")

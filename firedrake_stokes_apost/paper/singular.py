@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..records import fitted_rate, last_decade
+from ..adaptivity.records import fitted_rate, last_decade
 from ..reports.study import Study
 from .experiments import NEAR, group
 from .verdicts import Claim, degrees, listed, rates

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..estimator.estimates import weights
-from ..records import Record, fitted_rate
+from ..adaptivity.records import Record, fitted_rate
+from ..estimators.estimates import weights
 from ..reports.study import Study
 from .experiments import COARSE_SIZE, group
 from .verdicts import Claim, degrees, listed, rates

@@ -1,7 +1,7 @@
 """A check for users' own test suites."""
 
+from ..adaptivity.records import Record
 from ..exceptions import InputError, check_positive
-from ..records import Record
 from .study import Study
 
 

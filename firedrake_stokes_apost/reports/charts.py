@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from ..adaptivity import History
+from ..adaptivity.loop import History
+from ..adaptivity.records import Record
+from ..adaptivity.smoothness import is_analytic
 from ..exceptions import InputError, check_choice
-from ..records import Record
-from ..smoothness import is_analytic
 from .axes import axes, plain
 from .names import estimator_words, term_colour, term_names, term_symbol, term_words
 from .study import Study

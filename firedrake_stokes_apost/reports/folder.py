@@ -9,9 +9,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..backend.parallel import Comm, on_root, warn
 from ..exceptions import InputError
 from ..files import writing
-from ..parallel import Comm, on_root, warn
 from . import charts, pictures
 from .axes import save
 from .study import Study

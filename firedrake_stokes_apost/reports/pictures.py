@@ -12,16 +12,16 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import Triangulation
 
-from .. import reference
-from ..estimator.estimates import Estimate
+from ..backend import reference_cell
+from ..backend.parallel import Comm
+from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_integer
-from ..geometry import cell_vertices, check_cells
-from ..parallel import Comm
-from ..postprocess import checked_points, sample, stream_function
-from ..solution import Solution, check_solution
+from ..meshes.geometry import cell_vertices, check_cells
+from ..solvers.solution import Solution, check_solution
 from .axes import axes
 from .sections import Section, plane_axes, section
 from .ticks import linear_ticks, log_ticks, number
+from .values import checked_points, sample, stream_function
 
 Drawable: TypeAlias = MeshGeometry | Solution | Estimate
 
@@ -151,8 +151,8 @@ def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangul
     small += [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in steps if i + j < n - 1]
     local, element = np.array(steps) / n, function.ufl_element()
     dofs = function.dat.data_ro_with_halos[function.cell_node_map().values]
-    values = np.tensordot(dofs, reference.Element(element.family(), 2, element.degree()).values(local), (1, 0))
-    points = _everywhere(function.comm, reference.barycentric(local).T @ vertices)
+    values = np.tensordot(dofs, reference_cell.Element(element.family(), 2, element.degree()).values(local), (1, 0))
+    points = _everywhere(function.comm, reference_cell.barycentric(local).T @ vertices)
     triangles = (
         np.array([[steps.index(c) for c in t] for t in small]) + len(steps) * np.arange(len(points))[:, None, None]
     )

@@ -19,13 +19,13 @@ from firedrake import COMM_WORLD
 from manufactured import FormulaError, parse
 
 from .. import __version__
-from ..estimator.estimates import Estimate
+from ..adaptivity.records import Record, last_rate, step_rates
+from ..adaptivity.smoothness import is_analytic
+from ..backend.parallel import Comm, on_root
+from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_choice, check_integer
 from ..files import PathLike, decode, read_bytes, write_atomically
-from ..parallel import Comm, on_root
-from ..records import Record, last_rate, step_rates
-from ..smoothness import is_analytic
-from ..solution import Solution
+from ..solvers.solution import Solution
 from .study_tables import default_label, study_table, title
 from .tables import Table
 

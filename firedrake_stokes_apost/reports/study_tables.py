@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..records import Record, fitted_rate, last_decade
+from ..adaptivity.records import Record, fitted_rate, last_decade
 from .names import estimator_words, term_names, term_symbol
 from .tables import Column, Table, latex_text, latex_value
 

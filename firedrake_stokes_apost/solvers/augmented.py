@@ -7,10 +7,10 @@ import ufl
 from firedrake import Constant, TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 
-from ..divergence import Divergence
-from ..linear import LinearSolver, cholesky_parameters
-from ..parallel import stage, total
-from ..scheme import Scheme
+from ..backend.ksp import LinearSolver, cholesky_parameters
+from ..backend.parallel import stage, total
+from ..scheme.divergence import Divergence
+from ..scheme.system import Scheme
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 

@@ -8,13 +8,13 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..discretisation import Discretisation
-from ..divergence import Divergence
+from ..backend.ksp import NotPositiveDefinite
+from ..backend.parallel import stage, warn
 from ..exceptions import InputError
-from ..linear import NotPositiveDefinite
 from ..meshes.lineage import parent_of
-from ..parallel import stage, warn
-from ..scheme import Scheme
+from ..scheme.discretisation import Discretisation
+from ..scheme.divergence import Divergence
+from ..scheme.system import Scheme
 from .augmented import GAMMA, AugmentedLagrangian
 from .iteration import Corrector, Result, iterate
 from .memory import available_bytes

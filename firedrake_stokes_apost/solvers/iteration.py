@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 from firedrake import ConvergenceError
 
-from .. import reference
-from ..divergence import Divergence
-from ..linear import LinearSolver
-from ..parallel import total
-from ..scheme import Scheme
+from ..backend import reference_cell
+from ..backend.ksp import LinearSolver
+from ..backend.parallel import total
+from ..scheme.divergence import Divergence
+from ..scheme.system import Scheme
 
 #: All relative to ‖∇_h u_h‖: the error aimed at, the error accepted once round-off stops progress,
 #: and the divergence allowed.
@@ -42,7 +42,7 @@ class Sizes:
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
         geometry, d = divergence.grid.geometry, divergence.grid.dimension
-        table = reference.gradient_moments(divergence.element)
+        table = reference_cell.gradient_moments(divergence.element)
         dofs = divergence.nodes.read(velocity)
         # ∇u = J ∇̂û J⁻¹ / det J
         piola = np.einsum("cia,cbj->cabij", geometry.jacobian, geometry.inverse).reshape(-1, d * d, d * d)

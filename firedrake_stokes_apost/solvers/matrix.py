@@ -13,12 +13,12 @@ from firedrake.matrix import Matrix
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from ..assembly import assemble
-from ..discretisation import Discretisation
-from ..indexing import Gather, global_range
-from ..linear import csr_matrix
-from ..parallel import Comm
-from ..reference import Element
+from ..backend.assembly import assemble
+from ..backend.distributed import Gather, global_range
+from ..backend.ksp import csr_matrix
+from ..backend.parallel import Comm
+from ..backend.reference_cell import Element
+from ..scheme.discretisation import Discretisation
 from .ordering import nested_dissection
 
 

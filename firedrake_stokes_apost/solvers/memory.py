@@ -8,8 +8,8 @@ from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
 
+from ..backend.parallel import Comm, smallest
 from ..exceptions import InputError
-from ..parallel import Comm, smallest
 
 MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
 PROC = Path("/proc")

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import reference
-from ..discretisation import Discretisation
+from ..backend import reference_cell
+from ..backend.distributed import offsets
+from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
+from ..backend.parallel import anywhere
+from ..backend.reference_cell import Element
 from ..exceptions import InputError
-from ..indexing import offsets
-from ..linear import LinearSolver, cholesky_parameters, csr_matrix
 from ..meshes.lineage import Parent, parent_of
-from ..parallel import anywhere
-from ..problem import Condition, StokesProblem, Traction, Velocity
-from ..reference import Element
-from ..scheme import Scheme
+from ..problem.stokes import Condition, StokesProblem, Traction, Velocity
+from ..scheme.discretisation import Discretisation
+from ..scheme.system import Scheme
 from .augmented import AugmentedLagrangian
 from .matrix import Unknowns
 from .options import Options
@@ -64,10 +64,10 @@ def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
 def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
     """Takes a parent's dofs to those of children with these reference corners, indexed (child, fine, coarse)."""
     d = element.dimension
-    points, weights = reference.quadrature(d, 2 * element.degree)
+    points, weights = reference_cell.quadrature(d, 2 * element.degree)
     own = (element.values(points) * np.sqrt(weights)).reshape(-1, d * len(points))
     shape = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    values = element.values((reference.barycentric(points).T @ corners).reshape(-1, d))
+    values = element.values((reference_cell.barycentric(points).T @ corners).reshape(-1, d))
     values = values.reshape(len(own), d, len(corners), len(points)).transpose(2, 0, 1, 3) * np.sqrt(weights)
     values = (np.linalg.inv(shape) * np.linalg.det(shape)[:, None, None])[:, None] @ values  # the Piola map
     matrices = (values.reshape(len(corners), len(own), -1) @ np.linalg.pinv(own)).transpose(0, 2, 1)

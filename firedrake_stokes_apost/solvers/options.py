@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import petsctools
 
-from ..linear import Parameters
+from ..backend.ksp import Parameters
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..meshes.geometry import Geometry
 
 
 def _directions(dimension: int) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import lapack
 
-from ..indexing import Gather
-from ..linear import NotPositiveDefinite
-from ..parallel import anywhere
+from ..backend.distributed import Gather
+from ..backend.ksp import NotPositiveDefinite
+from ..backend.parallel import anywhere
 
 
 class PatchSmoother:

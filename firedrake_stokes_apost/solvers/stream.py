@@ -6,14 +6,14 @@ import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction
 
-from .. import reference
-from ..discretisation import Discretisation
-from ..indexing import Gather, components, global_range
-from ..linear import LinearSolver, cholesky_parameters
-from ..parallel import smallest, stage, total
-from ..reference import Element
-from ..scheme import Scheme
-from ..transfer import Transfer
+from ..backend import reference_cell
+from ..backend.distributed import Gather, components, global_range
+from ..backend.ksp import LinearSolver, cholesky_parameters
+from ..backend.parallel import smallest, stage, total
+from ..backend.reference_cell import Element
+from ..scheme.discretisation import Discretisation
+from ..scheme.embedding import Transfer
+from ..scheme.system import Scheme
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -57,7 +57,7 @@ class StreamFunction:
                 raise NotApplicable
             unknowns = unknowns.for_cholesky(grid, element)
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
-            self._curl = Transfer(grid.nodes(element), grid.nodes(scheme.element), reference.curl(grid.degree))
+            self._curl = Transfer(grid.nodes(element), grid.nodes(scheme.element), reference_cell.curl(grid.degree))
             # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
             self._load = self._restrict(load)
         with stage("matrix", times):

@@ -1,0 +1,1 @@
+"""Marking, the adaptive loop, and the records and rates of its steps."""

@@ -1,0 +1,104 @@
+"""Reductions, printing and timing that give every rank the same answer."""
+
+import contextlib
+import contextvars
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..exceptions import StokesWarning
+
+T = TypeVar("T")
+Comm = MPI.Intracomm
+
+_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("given", default=None)
+
+# Every rank warns, so that a filter which raises does so everywhere; only one shows the message.
+if COMM_WORLD.rank > 0:
+    warnings.filterwarnings("ignore", category=StokesWarning, append=True)
+
+
+def total(comm: Comm, values: Any) -> float:
+    """The sum of all entries on all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: Comm, values: Any) -> float:
+    """The largest entry on any rank."""
+    return comm.allreduce(float(np.max(np.asarray(values, dtype=float), initial=-np.inf)), MPI.MAX)
+
+
+def smallest(comm: Comm, values: Any) -> float:
+    """The smallest entry on any rank."""
+    return comm.allreduce(float(np.min(np.asarray(values, dtype=float), initial=np.inf)), MPI.MIN)
+
+
+def anywhere(comm: Comm, flags: Any) -> bool:
+    """Whether any entry on any rank is true."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def first_point(comm: Comm, points: np.ndarray) -> str | None:
+    """The lexicographically first of all ranks' points, as text for a message; None if there are none."""
+    found = [point for point in comm.allgather(min(points.tolist(), default=None)) if point is not None]
+    if not found:
+        return None
+    size = max(map(abs, min(found)))
+    return "(" + ", ".join(f"{c if abs(c) > 1e-12 * size else 0:.6g}" for c in min(found)) + ")"
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 alone, and give its result or its exception to every rank."""
+    result: Any = None
+    error = None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except Exception as caught:
+            error = caught
+    shared, shared_error = comm.bcast((result, error)) if comm.size > 1 else (result, error)
+    if shared_error is not None:
+        raise error or shared_error
+    return shared
+
+
+def say(comm: Comm, text: str) -> None:
+    """Print from one rank."""
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def warn(message: str) -> None:
+    """Issue a StokesWarning."""
+    if (given := _given.get()) is not None:
+        gist = re.sub(r"\([-+\d.e, ]+\)|[\d.]+(e[-+]\d+)?", "", message)
+        if gist in given:
+            return
+        given.add(gist)
+    warnings.warn(message, StokesWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a loop: drop the warnings that differ from an earlier one only in their figures."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+@contextlib.contextmanager
+def stage(name: str, times: dict[str, float]) -> Iterator[None]:
+    """Add the block's seconds to ``times[name]``, and show it in PETSc's -log_view."""
+    start = time.perf_counter()
+    with PETSc.Log.Event(f"Stokes{name.title()}"):
+        yield
+    times[name] = times.get(name, 0.0) + time.perf_counter() - start

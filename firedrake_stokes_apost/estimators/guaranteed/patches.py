@@ -1,0 +1,89 @@
+"""The independent Stokes problems on vertex patches, solved in batches by each vertex's owner."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend.distributed import Gather
+from ...backend.ksp import csr_matrix
+from ...scheme.discretisation import Discretisation
+from .macro import MacroElement
+
+#: The number of matrix entries that one batch may hold.
+_BATCH = 4_000_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Patches of one size. Arrays are indexed (patch, cell of the patch, ...)."""
+
+    #: Where in `Patches.cells` each cell is, and which of its corners the patch's vertex is.
+    cells: np.ndarray
+    corners: np.ndarray
+    #: The patch's unknown for each skeleton dof; the fixed ones have the number `size`.
+    unknowns: np.ndarray
+    size: int
+
+    def add(self, values: np.ndarray) -> np.ndarray:
+        """Sum the cells' vectors into the patches'."""
+        places = self.unknowns + (self.size + 1) * np.arange(len(self.cells))[:, None, None]
+        sums = np.bincount(places.ravel(), values.ravel(), len(self.cells) * (self.size + 1))
+        return sums.reshape(len(self.cells), -1)[:, :-1]
+
+    def read(self, solutions: np.ndarray) -> np.ndarray:
+        """Each cell's part of the patches' vectors, with zero for the fixed dofs."""
+        padded = np.pad(solutions[:, : self.size], ((0, 0), (0, 1)))
+        return padded[np.arange(len(padded))[:, None, None], self.unknowns]
+
+    def system(self, matrices: np.ndarray, fluxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The saddle point matrices, with one pressure in each cell, and the scale of each flux equation."""
+        (count, cells), size = self.cells.shape, self.size
+        width = size + 1 + cells
+        scale = matrices.diagonal(axis1=2, axis2=3).mean(axis=2) / np.linalg.norm(fluxes, axis=2)
+        rows = (self.unknowns + width * np.arange(count)[:, None, None]) * width
+        system = np.bincount((rows[..., None] + self.unknowns[:, :, None]).ravel(), matrices.ravel(), count * width**2)
+        system = system.reshape(count, width, width)
+        patch, pressure = np.arange(count)[:, None, None], size + 1 + np.arange(cells)[:, None]
+        system[patch, pressure, self.unknowns] = system[patch, self.unknowns, pressure] = fluxes * scale[..., None]
+        system[:, -1, -1] = -matrices[:, -1].diagonal(axis1=1, axis2=2).mean(axis=1)  # fixes the constant pressure
+        keep = np.delete(np.arange(width), size)
+        return system[:, keep[:, None], keep], scale
+
+
+class Patches:
+    """The cells around each owned vertex. `cells` fetches arrays on them, from other ranks too."""
+
+    def __init__(self, grid: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
+        vertices, d = grid.nodes(grid.element("CG", 1)), grid.dimension
+        corners = np.broadcast_to(np.arange(1.0, d + 2), vertices.indices.shape)
+        self._starts, cells, corners = (
+            csr_matrix(grid.comm, vertices.indices, corners, vertices.size).transpose().getValuesCSR()
+        )
+        self._corners = corners.astype(int) - 1
+        wanted, self._cells = np.unique(cells, return_inverse=True)
+        self.cells = Gather(grid.comm, grid.geometry.size, wanted)
+        #: The global number of each skeleton node of those cells.
+        self.nodes = self.cells.read(grid.nodes(macro.element).indices[:, macro.skeleton])
+        self._free, self._macro = ~self.cells.read(fixed), macro
+
+    def batches(self) -> Iterator[Batch]:
+        macro, d, counts = self._macro, self._macro.dimension, np.diff(self._starts)
+        for count in np.unique(counts):
+            pairs = self._starts[:-1][counts == count, None] + np.arange(count)
+            for chunk in np.array_split(pairs, -(-pairs.size * macro.size**2 // _BATCH)):
+                cells, corners = self._cells[chunk], self._corners[chunk]
+                free = self._free[cells] & (macro.hats[corners] > 0)
+                # Number each patch's free nodes in the order of their global numbers.
+                nodes = np.where(free, self.nodes[cells], np.iinfo(np.int32).max).reshape(
+                    len(chunk), count * free.shape[2]
+                )
+                order = np.argsort(nodes, axis=1)
+                ranks = np.cumsum(np.diff(np.take_along_axis(nodes, order, 1), prepend=-1) > 0, axis=1) - 1
+                np.put_along_axis(nodes, order, ranks, 1)
+                nodes = nodes.reshape(free.shape)
+                sizes = d * (np.where(free, nodes, -1).max(axis=(1, 2), initial=-1) + 1)
+                for size in np.unique(sizes):
+                    same = sizes == size
+                    unknowns = np.where(free[same, ..., None], d * nodes[same, ..., None] + np.arange(d), size)
+                    yield Batch(cells[same], corners[same], unknowns.reshape(-1, count, macro.size), int(size))

@@ -1,0 +1,252 @@
+"""The patchwise Stokes reconstruction of Dong, Wang and Zhao.
+
+On the patch of each vertex a, w_a is the continuous field with div w_a = div(ψ_a u_h) whose gradient
+is nearest to ∇_h(ψ_a u_h) + L(ψ_a u_h), with L the lifting of the jumps. It vanishes on the patch's
+rim, and is ψ_a g on the domain's boundary. Then w = Σ w_a is continuous and divergence-free.
+"""
+
+import math
+
+import numpy as np
+from firedrake import ConvergenceError, Function, VectorFunctionSpace
+
+from ...backend import reference_cell
+from ...backend.assembly import collector_paused
+from ...backend.distributed import Gather, components, function_of, global_range
+from ...backend.parallel import anywhere, first_point, largest, total
+from ...enclosure.partition import Partition
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...exceptions import InputError
+from ...scheme.discretisation import Discretisation
+from ...scheme.divergence import Divergence
+from ...scheme.wall_jumps import vertex_limits
+from ...scheme.wall_velocity import inflow
+from ...solvers.solution import Solution, check_solution
+from .macro import Condensed, MacroElement, macro_element
+from .patches import Batch, Patches
+
+
+def _with_boundary_flux(solution: Solution) -> np.ndarray:
+    """The velocity's cell values. Another solver's is first given the data's flux, and no divergence at all."""
+    grid, values = solution._grid, solution._cell_values()
+    if solution._external is None:
+        return values
+    element, geometry = grid.velocity_element, grid.geometry
+    matrix = reference_cell.to_components(element, grid.degree)
+    pulled = values @ (geometry.inverse * geometry.determinant[:, None, None]).transpose(0, 2, 1)
+    dofs = grid.nodes(element).mean(
+        pulled.reshape(geometry.size, matrix[0].size) @ np.linalg.pinv(matrix.reshape(len(matrix), -1))
+    )
+    dofs = Divergence(grid, element).lift(np.where(grid.constrained(element), inflow(grid, grid.degree).dofs, dofs))
+    return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
+
+
+def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
+    """g at the skeleton nodes of each wall facet, indexed (cell, facet, node, component). It may be NaN."""
+    boundary, d = grid.boundary, grid.dimension
+    values = np.zeros((*boundary.wall.shape, len(macro.skeleton), d))
+    if parts is None:
+        space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
+        for label, field in boundary.velocities.items():
+            dofs = Function(space).interpolate(field.on(grid.mesh, grid.viscosity)).dat.data_ro
+            cells, facets = boundary.parts[label - 1][1].nonzero()
+            values[cells, facets] = grid.nodes(macro.element).read(dofs)[cells][:, macro.skeleton]
+        return values
+    velocity = parts.program.only(parts.program.outputs[:d])
+    for facet, nodes in enumerate(macro.on_facet):
+        pieces = Pieces.of_facets(grid.geometry, boundary.wall & (np.arange(d + 1) == facet))
+        found = sample(velocity, pieces, np.delete(macro.hats, facet, axis=0)[:, nodes].T, parts.literal)
+        values[pieces.cell[:, None], facet, nodes.nonzero()[0]] = found.transpose(1, 2, 0)
+    cells, facets, vertices, limits, _ = vertex_limits(grid, parts)
+    values[cells, facets, vertices] = limits  # the vertices are the first nodes
+    return values
+
+
+def _boundary_values(
+    grid: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
+
+    It is g on the walls. Elsewhere, and where g has no finite value, it is the mean of u_h; on
+    slip walls without its normal part.
+    """
+    boundary, nodes, d = grid.boundary, grid.nodes(macro.element), grid.dimension
+    skeleton = Gather(grid.comm, nodes.size, nodes.indices[:, macro.skeleton])
+
+    def touching(facets: np.ndarray) -> np.ndarray:
+        return facets.astype(float) @ macro.on_facet
+
+    values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))
+    if boundary.has_slip:
+        squares = np.einsum("cf,fs,cfi,cfj->csij", boundary.slip, macro.on_facet, *[grid.geometry.normal] * 2)
+        squares = skeleton.read(skeleton.add(squares.reshape(*values.shape[:2], d * d))).reshape(squares.shape)
+        on_slip = squares.any(axis=(2, 3))
+        values[on_slip] -= (
+            np.linalg.pinv(squares[on_slip], 1e-12, True) @ squares[on_slip] @ values[on_slip, :, None]
+        )[..., 0]
+    given = _wall_values(grid, macro, parts)
+    known = boundary.wall[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)
+    sums, counts = np.where(known[..., None], given, 0.0).sum(axis=1), known.sum(axis=1)
+    sums, counts = skeleton.read(skeleton.add(sums)), skeleton.read(skeleton.add(counts))
+    values[counts > 0] = sums[counts > 0] / counts[counts > 0, None]
+    return skeleton.read(skeleton.add(touching(grid.geometry.on_boundary))) > 0, values
+
+
+def _check_patches(grid: Discretisation) -> None:
+    """Raise if the cells round a vertex fall into groups that share no facet: no flux could pass between those."""
+    geometry, corners = grid.geometry, grid.dimension + 1
+    vertices = grid.nodes(grid.element("CG", 1))
+    own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)
+    # Both cells of a facet list its vertices in the same order.
+    near = own[:, [np.delete(np.arange(corners), facet) for facet in range(corners)]]
+    links = np.stack([near, geometry.across(near).astype(np.int64)], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
+    leaders = components(grid.comm, own.size, links).reshape(own.shape) == own
+    if where := first_point(grid.comm, geometry.vertices[vertices.read(vertices.add(leaders)) > 1]):
+        raise InputError(
+            f"the domain is pinched at the vertex {where}, where two boundaries touch, so there is no reconstruction"
+            " and no guaranteed bound. Open a gap there, or close it; the estimator 'pressure-robust' still applies"
+        )
+
+
+def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """α|F| T[u_h] at the quadrature points of each facet, indexed (cell, facet, point, component)."""
+    geometry = grid.geometry
+    traces = macro.facet_broken.transpose(0, 2, 1) @ velocity[:, None]
+    beyond = geometry.across(traces)
+    outside = geometry.on_boundary[..., None, None]
+    jumps = np.where(outside, traces - macro.facet_skeleton.transpose(0, 2, 1) @ given[:, None], (traces - beyond) / 2)
+    normal = geometry.normal[:, :, None]
+    jumps -= (jumps * normal).sum(axis=3, keepdims=True) * normal
+    return jumps * (geometry.facet_area * ~(grid.boundary.slip | grid.boundary.traction))[..., None, None]
+
+
+class Reconstruction:
+    """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g."""
+
+    def __init__(self, solution: Solution, walls: Partition | None, keep_factors: bool = False) -> None:
+        grid = self.grid = solution._grid
+        grid.geometry.check_unmoved()
+        _check_patches(grid)
+        geometry, macro = grid.geometry, macro_element(grid.dimension, grid.degree)
+        self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
+        velocity = _with_boundary_flux(solution)
+        nodal = self._nodal = macro.from_broken @ velocity
+        self._fixed, given = _boundary_values(grid, macro, nodal, walls)
+        self._patches = patches = Patches(grid, macro, self._fixed)
+        size = grid.nodes(macro.element).size
+        self._skeleton = Gather(grid.comm, size, grid.nodes(macro.element).indices[:, macro.skeleton])
+        self._patch_nodes = Gather(grid.comm, size, patches.nodes)
+        self._factors: list[tuple[Batch, np.ndarray]] = []
+
+        # With δ = w_a − ψ_a u_h, each cell holds a problem for δ of zero divergence.
+        own = nodal[:, macro.skeleton]
+        per_facet = np.einsum("fs,cf,cfi->cfsi", macro.facet_means, geometry.facet_area, geometry.normal)
+        fluxes = per_facet.sum(axis=1).reshape(geometry.size, macro.size)
+        jumps = _weighted_jumps(grid, macro, velocity, given)
+        known, sides, excess = [], [], []
+        for corner, hat in enumerate(macro.hats):
+            delta = hat[:, None] * (np.where(self._fixed[..., None], given, 0.0) - own)
+            # A bubble on each boundary facet gives w_a the flux of ψ_a u_h there.
+            surplus = np.einsum("cfsi,csi->cf", per_facet, delta) * geometry.on_boundary
+            height = surplus / (geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1))
+            delta -= np.einsum("cf,fs,cfi->csi", height, macro.bubbles, geometry.normal)
+            known.append(delta + hat[:, None] * own)
+            delta = delta.reshape(geometry.size, macro.size)
+            load = self.cells.lifted(geometry.normal, jumps * macro.facet_hats[:, corner, :, None])
+            sides.append((load[:, None] @ self.cells.extension - delta[:, None] @ self.cells.matrix)[:, 0])
+            excess.append((fluxes * delta).sum(axis=1))
+
+        inside = self._solve_patches(fluxes, np.stack(sides, axis=1), np.stack(excess, axis=1), keep_factors)
+        on_boundary = self._skeleton.mean(np.sum(known, axis=0))
+        delta = (self._skeleton.read(inside + on_boundary) - own).reshape(geometry.size, macro.size)
+        self._fluxes = fluxes
+        self._extend(delta, self.cells.lifted(geometry.normal, jumps))
+
+    def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
+        """Set w from the skeleton values of w − u_h, once those are seen to have no flux out of any cell."""
+        comm = self.grid.comm
+        speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
+        leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
+        if anywhere(comm, ~(leak <= 0)):
+            geometry = self.grid.geometry
+            raise ConvergenceError(
+                "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
+                f" with aspect ratios up to {largest(comm, geometry.diameter / geometry.height.min(axis=1)):.3g}"
+            )
+        self.values = self._nodal + self.cells.field(delta, load)
+
+    def _solve_patches(self, fluxes: np.ndarray, sides: np.ndarray, excess: np.ndarray, keep: bool) -> np.ndarray:
+        """The sum of the w_a at the owned nodes that are not on the boundary."""
+        matrices, fluxes, sides, excess = map(self._patches.cells.read, (self.cells.matrix, fluxes, sides, excess))
+        sums = np.zeros((len(matrices), self.macro.size))
+        for batch in self._patches.batches():
+            system, scale = batch.system(matrices[batch.cells], fluxes[batch.cells])
+            side = np.hstack(
+                [batch.add(sides[batch.cells, batch.corners]), -scale * excess[batch.cells, batch.corners]]
+            )
+            if keep:
+                inverse = np.linalg.inv(system)
+                self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
+            # On flat cells an inverse alone leaves a flux, which one correction removes.
+            solutions = inverse @ side[..., None] if keep else np.linalg.solve(system, side[..., None])
+            if keep:
+                solutions += inverse @ (side[..., None] - system @ solutions)
+            self._collect(sums, batch, solutions[..., 0])
+        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
+
+    @staticmethod
+    def _collect(sums: np.ndarray, batch: Batch, solutions: np.ndarray) -> None:
+        """Add the patches' solutions to the cells, each node's value in equal shares among the cells that have it."""
+        shares = solutions[:, : batch.size] / batch.add(np.ones(batch.unknowns.shape))
+        places = batch.cells[..., None] * sums.shape[1] + np.arange(sums.shape[1])
+        np.add.at(sums.reshape(-1), places.ravel(), batch.read(shares).ravel())
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        """The sum of the divergence-free patch corrections for a residual on the owned nodes."""
+        local = self._patch_nodes.read(residual).reshape(-1, self.macro.size)
+        sums = np.zeros(local.shape)
+        for batch, inverse in self._factors:
+            side = batch.add(local[batch.cells]) / batch.add(np.ones(batch.unknowns.shape))
+            self._collect(sums, batch, (inverse @ side[..., None])[..., 0])
+        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
+
+    def approach(self, steps: int) -> None:
+        """Lower ‖∇_h(w − u_h)‖ by `steps` of conjugate gradients. w stays divergence-free, with its boundary values."""
+        macro, cells, comm = self.macro, self.cells, self.grid.comm
+        shape = (len(self.values), len(macro.skeleton), macro.dimension)
+
+        def apply(local: np.ndarray) -> np.ndarray:
+            return self._skeleton.add((cells.matrix @ local.reshape(-1, macro.size, 1)).reshape(shape))
+
+        # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
+        delta = (self.values - self._nodal)[:, macro.skeleton]
+        residual, direction, product = -apply(delta), 0.0, math.inf
+        for _ in range(steps):
+            search = self._precondition(residual)
+            previous, product = product, total(comm, search * residual)
+            direction = search + product / previous * direction
+            image = apply(self._skeleton.read(direction))
+            curvature = total(comm, direction * image)
+            if not (product > 0 and 0.01 < curvature / product < 100):  # the residual is down to round-off
+                break
+            delta, residual = (
+                delta + product / curvature * self._skeleton.read(direction),
+                residual - product / curvature * image,
+            )
+        self._extend(delta.reshape(-1, macro.size), None)
+
+    def function(self) -> Function:
+        space = VectorFunctionSpace(self.grid.mesh, "CG", self.macro.element.degree, variant="alfeld")
+        return function_of(space, self.grid.nodes(self.macro.element).mean(self.values), "reconstruction")
+
+
+@collector_paused()
+def reconstruct(solution: Solution) -> Function:
+    """A continuous, exactly divergence-free velocity close to the solution's, from problems on vertex patches.
+
+    It is a vector Lagrange function of degree max(p + 1, d) on the cells' Alfeld splits
+    (``variant="alfeld"``). On the walls it interpolates g and has the flux of u_h through each facet.
+    """
+    check_solution(solution)
+    return Reconstruction(solution, solution._grid.survey.boundary).function()

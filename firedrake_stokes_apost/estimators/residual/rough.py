@@ -1,0 +1,139 @@
+"""What rough data add to the residual estimators: the force's jumps, and whatever quadrature cannot resolve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import TensorFunctionSpace
+
+from ...backend import reference_cell
+from ...backend.distributed import cell_nodes, function_of
+from ...backend.parallel import anywhere, first_point, total
+from ...enclosure.jumps import across_facets, facet_values, find_jumps
+from ...enclosure.partition import Partition
+from ...enclosure.polynomials import bernstein, in_bernstein
+from ...scheme.discretisation import Discretisation
+
+
+@dataclass(frozen=True)
+class RoughForce:
+    """Where the force is not in H(curl)."""
+
+    grid: Discretisation
+    #: The size of its tangential jump, indexed (cell, facet).
+    jumps: np.ndarray
+    #: In UFL, its jump on those facets, and its limit from inside on traction facets.
+    on_facets: Any
+    #: The cells inside which it jumps, and the first such place as text.
+    cut: np.ndarray
+    where: str | None
+
+    def messages(self, negligible: float) -> list[str]:
+        """Jumps on facets go unmentioned if their squared term is at most `negligible`."""
+        grid, geometry, messages = self.grid, self.grid.geometry, []
+        if self.where is not None:
+            messages.append(
+                f"the force may jump inside {total(grid.comm, self.cut):.0f} cells, and does at {self.where}. They get"
+                " the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow the jump"
+            )
+        squares = (geometry.facet_diameter / grid.degree) ** 3 * geometry.facet_area * self.jumps**2
+        if total(grid.comm, squares) / grid.problem.viscosity > negligible:
+            messages.append(
+                "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
+                " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically"
+            )
+        return messages
+
+
+def _in_trace_space(grid: Discretisation, values: np.ndarray, degree: int) -> Any:
+    """In UFL, f on one side of a facet less f on the other, from `facet_values` at the rule of twice `degree`."""
+    d, space = grid.dimension, TensorFunctionSpace(grid.mesh, "HDiv Trace", degree)
+    points, weights = reference_cell.facet_quadrature(d, 2 * degree)
+    basis = in_bernstein(grid.element("HDiv Trace", degree)).reshape(
+        d + 1, d + 1, -1, len(bernstein(degree, np.ones((1, d + 1))))
+    )
+    tables = [basis[i, i] @ bernstein(degree, reference_cell.barycentric(facet).T) for i, facet in enumerate(points)]
+    to_dofs = np.array(
+        [reference_cell.fit(np.eye(len(weights)), table, weights) for table in tables]
+    )  # (facet, point, dof)
+    # The sum of f ⊗ n over both sides does not depend on which side is which.
+    dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, grid.geometry.normal, optimize=True)
+    nodes = cell_nodes(space)
+    summed = nodes.add(dofs.reshape(*nodes.indices.shape, d * d))
+    return ufl.dot(function_of(space, summed.reshape(-1, d, d)), grid.normal)
+
+
+def rough_force(grid: Discretisation) -> RoughForce:
+    geometry, program, parts = grid.geometry, grid.survey.force_program, grid.survey.force_squares
+    jumps, on_facets = np.zeros(geometry.on_boundary.shape), grid.force
+    cut, where = np.zeros(geometry.size, dtype=bool), None
+    if program is None:
+        return RoughForce(grid, jumps, on_facets, cut, where)
+    if parts is not None and parts.program.jumps:
+        found = find_jumps(parts, slice(grid.dimension), tangential=True)
+        cut, where = parts.per_cell(found.seen) > 0, first_point(grid.comm, found.places)
+    facets, degree = grid.survey.force_may_jump, grid.degree + 3
+    one_sided = grid.boundary.has_traction and (program.jumps or not program.compiles)
+    if one_sided or anywhere(grid.comm, facets):
+        values = facet_values(program, facets | grid.boundary.traction, 2 * degree)
+        size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
+        jumps = across_facets(program, values, size, tangential=True)
+        if one_sided or anywhere(grid.comm, jumps):
+            on_facets = _in_trace_space(grid, values, degree)
+    return RoughForce(grid, jumps, on_facets, cut, where)
+
+
+def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The integral over each piece of the square of what its rule may miss: where that has a bound, and elsewhere.
+
+    Without a bound, the samples' departure from a plane stands in. Both leave out a smooth part, such as ∇P.
+    """
+    known, measure = parts.known, parts.pieces.measure
+    with np.errstate(all="ignore"):
+        switched = np.minimum(known.gap, 2 * known.half_width) * switches
+        bounded = np.where(
+            known.gap > 0, switched, np.where(parts.unresolved & ~parts.smooth, known.miss(parts.degree), 0.0)
+        )
+        sampled = abs(known.centre - np.nan_to_num(known.corners.mean(axis=0), nan=0.0, posinf=0.0, neginf=0.0))
+    sampled = np.nan_to_num(sampled, nan=0.0, posinf=0.0)
+    wild = parts.unbounded
+    first, second = np.where(wild, 0.0, np.minimum(bounded, 1e100)), np.where(wild, np.minimum(sampled, 1e100), 0.0)
+    return (first[outputs] ** 2).sum(axis=0) * measure, (second[outputs] ** 2).sum(axis=0) * measure
+
+
+def _unseen_force(grid: Discretisation, parts: Partition, deep: Partition) -> np.ndarray:
+    """μ⁻¹ (h_K/p)² ‖δf‖² + μ⁻¹ (h_K/p)⁴ ‖δ curl f‖², with δ what the rule may miss."""
+    d, h = grid.dimension, grid.geometry.diameter / grid.degree
+    force, singular = map(parts.per_cell, _unseen(parts, slice(d)))
+    # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
+    singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
+    curl = parts.per_cell(_unseen(parts, slice(d, None), switches=False)[0])
+    return (h**2 * (force + singular) + h**4 * curl) / grid.problem.viscosity
+
+
+def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
+    geometry, pieces, d, mu = grid.geometry, parts.pieces, grid.dimension, grid.problem.viscosity
+    h, traction = geometry.facet_diameter / grid.degree, slice(d, 2 * d)
+    velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
+    variation = np.zeros(h.shape)
+    if grid.boundary.has_traction:
+        normal = np.nan_to_num(
+            np.einsum("ip,pi->p", parts.known.centre[traction], pieces.inward), posinf=0.0, neginf=0.0
+        )
+        mean = parts.per_facet(normal * pieces.measure) / geometry.facet_area
+        variation = parts.per_facet((normal - mean[pieces.cell, pieces.facet]) ** 2 * pieces.measure)
+        variation *= parts.per_facet(find_jumps(parts, traction).seen) > 0
+    return (mu * grid.degree / h * velocity + h / mu * stress).sum(axis=1), (h / mu * variation).sum(axis=1)
+
+
+def unseen_terms(grid: Discretisation) -> dict[str | None, np.ndarray]:
+    """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
+    survey = grid.survey
+    terms: dict[str | None, np.ndarray] = {}
+    if survey.force_squares is not None and survey.force is not None:
+        terms["the force"] = _unseen_force(grid, survey.force_squares, survey.force)
+    if survey.boundary_squares is not None:
+        terms["the boundary data"], terms[None] = _unseen_boundary(grid, survey.boundary_squares)
+    return terms

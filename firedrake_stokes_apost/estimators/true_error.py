@@ -1,0 +1,175 @@
+"""The error against an exact solution."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from manufactured import ExactSolution, calculus
+
+from ..backend.parallel import anywhere, first_point, largest, total, warn
+from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
+from ..enclosure.partition import SHALLOW, partition
+from ..enclosure.pieces import Pieces
+from ..enclosure.polynomials import NotEnclosable
+from ..enclosure.ranges import enclose
+from ..enclosure.refining import refined_integrals
+from ..enclosure.translation import translate
+from ..exceptions import InputError
+from ..meshes.geometry import centroids
+from ..problem.fields import SymbolicField
+from ..problem.stokes import REST
+from ..scheme.conversion import to_ufl
+from ..scheme.discretisation import Discretisation
+from ..solvers.solution import Solution, check_solution
+from .residual.rough import rough_force
+from .residual.terms import facet_terms
+
+#: The relative accuracy that squared norms are integrated to.
+_ACCURACY = 2e-5
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Norms of the error e = u − u_h and of the pressure's."""
+
+    #: (μ‖∇_h e‖² + μ Σ (p²/h_F) ‖T[u_h]‖²_F)^½, which the residual estimators estimate.
+    energy: float
+    #: μ^½ ‖∇_h e‖.
+    gradient: float
+    velocity_l2: float
+    #: With both pressures at mean zero, unless a traction boundary fixes them.
+    pressure_l2: float | None
+
+
+def _cell_integrals(
+    grid: Discretisation, integrands: list, degree: int | None, noise: np.ndarray, name: str
+) -> np.ndarray:
+    """Integrals in each cell, indexed (integrand, cell). `degree` is that of the integrands, if they are polynomials.
+
+    The last integrands are squares, of quantities whose norms have the round-off `noise`.
+    """
+    vector, count = ufl.as_vector(integrands), len(integrands)
+    if degree is not None:
+        return grid.integrate(ufl.inner(vector, grid.test_function(0, count)) * ufl.dx(degree=degree), name)[:, 0].T
+
+    def allowed(integrals: np.ndarray) -> np.ndarray:
+        sums = grid.comm.allreduce(integrals.sum(axis=1))[-len(noise) :]
+        return np.append([np.inf] * (count - len(noise)), _ACCURACY * sums + noise * (np.sqrt(sums) + noise))
+
+    try:
+        program = translate(grid.geometry, [vector])
+    except NotEnclosable:
+        program = None
+    fine, doubt = np.zeros((2, count, grid.geometry.size))
+    again = np.ones(grid.geometry.size, dtype=bool)
+    if program is None or program.compiles:
+        tests = list(grid.test_function(0, 2 * count))
+        rules = ((tests[:count], 2 * grid.degree + 12), (tests[count:], 2 * grid.degree + 8))
+        first, second = (ufl.inner(vector, ufl.as_vector(w)) * ufl.dx(degree=rule) for w, rule in rules)
+        fine, coarse = np.split(grid.integrate(first + second, name)[:, 0].T, 2)
+        doubt = abs(fine - coarse)
+        again = (doubt > allowed(fine)[:, None] / grid.geometry.cell_count).any(axis=0)
+    # A peak or a layer can hide from both rules, but the force that makes it was enclosed.
+    pieces, data = Pieces.of_cells(grid.geometry), grid.survey.force_squares
+    if data is not None:
+        pieces, again = data.pieces, again | data.special
+    if program is not None and anywhere(grid.comm, again):
+        grid.geometry.check_unmoved()
+        fine[:, again] = doubt[:, again] = 0
+        degree = 2 * grid.degree + 14 - 2 * grid.dimension
+        more, doubts = refined_integrals(
+            program, pieces[again[pieces.cell]], degree, lambda found: allowed(np.hstack([fine, found]))
+        )
+        fine, doubt = fine + more, doubt + doubts
+        if anywhere(grid.comm, ~np.isfinite(fine)):
+            raise InputError(f"{name} is not finite (NaN or infinite) somewhere on the domain")
+    worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
+    if total(grid.comm, worst) > 200:
+        where = first_point(
+            grid.comm, centroids(grid.geometry.vertices[worst >= (1 - 1e-6) * largest(grid.comm, worst)])
+        )
+        warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
+    return fine
+
+
+def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
+    """Raise if an exact solution jumps on this mesh. It was checked only on its own domain, which may be another."""
+    program, cells = translate(grid.geometry, [field]), Pieces.of_cells(grid.geometry)
+    if not program.jumps:
+        return
+    switches = enclose(program.only(program.jumps), cells)
+    near = switches.undecided | switches.touching.any(axis=0)
+    if anywhere(grid.comm, near):
+        parts = partition(program, cells[near], 4, 1e-2, closest=SHALLOW)
+        values = facet_values(program, facets_that_may_jump(program, parts), 4)
+        on_facets = Pieces.of_facets(grid.geometry, across_facets(program, values, 1e4 * parts.size.max()) > 0).centre
+        if where := first_point(grid.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
+            raise InputError(
+                f"{name} jumps at {where}, inside the mesh, so it solves no Stokes problem there."
+                " If that is on the cut of theta or atan2, the mesh must leave the cut out"
+            )
+
+
+def _polynomial_rule(grid: Discretisation, degree: int | None) -> int | None:
+    return None if degree is None or degree > grid.degree + 12 else 2 * max(degree, grid.degree)
+
+
+def velocity_errors(solution: Solution, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
+    """μ‖∇e‖²_K and ‖e‖²_K in each owned cell."""
+    grid, u, mu = solution._grid, solution._broken_velocity(), solution.problem.viscosity
+    # A problem made from this solution has already differentiated it.
+    field = getattr(solution.problem.boundary.get(REST), "_field", None)
+    if not (isinstance(field, SymbolicField) and field.formula is exact.formulas.velocity):
+        field = SymbolicField("the exact velocity", exact.formulas.velocity)
+    velocity, gradient = field.on(grid.mesh, grid.viscosity), field.gradient(grid.mesh, grid.viscosity)
+    if field.degree is None:
+        _check_continuous(
+            grid,
+            ufl.as_vector([*velocity, *(grid.geometry.extent * gradient[i] for i in np.ndindex(gradient.ufl_shape))]),
+            "the exact velocity or its gradient",
+        )
+    error, slope = velocity - u, gradient - ufl.grad(u)
+    noise = solution.algebraic_error / math.sqrt(mu) * np.array([1, grid.geometry.extent])
+    squares = [ufl.inner(slope, slope), ufl.inner(error, error)]
+    slopes, values = _cell_integrals(grid, squares, _polynomial_rule(grid, field.degree), noise, field.name)
+    return mu * slopes, values
+
+
+def pressure_error(solution: Solution, exact: ExactSolution) -> float:
+    """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
+    grid, pressure, name = solution._grid, solution.pressure.copy(deepcopy=True), "the exact pressure"
+    given = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity)
+    rule, volume = (
+        _polynomial_rule(grid, calculus.degree(exact.formulas.pressure)),
+        total(grid.comm, grid.geometry.volume),
+    )
+    if rule is None:
+        _check_continuous(grid, given, name)
+    # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
+    for _ in range(1 if grid.boundary.has_traction else 2):
+        noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
+        noise += 100 * solution.algebraic_error * math.sqrt(solution.problem.viscosity)
+        integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, noise, name)
+        first, second = (total(grid.comm, cells) for cells in integrals)
+        pressure.dat.data[:] += first / volume
+    return math.sqrt(second if grid.boundary.has_traction else max(second - first**2 / volume, 0.0))
+
+
+def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
+    """Measure `solution` against `exact`, by default the solution that its problem was made from."""
+    check_solution(solution)
+    exact = solution.problem.exact if exact is None else exact
+    if not isinstance(exact, ExactSolution):
+        raise InputError("errors needs an ExactSolution: pass one, or make the problem with StokesProblem.from_exact")
+    if exact.viscosity != solution.problem.viscosity:
+        raise InputError(
+            f"the exact solution has viscosity {exact.viscosity:g}, but the problem has {solution.problem.viscosity:g}"
+        )
+    grid = solution._grid
+    gradient, value = (total(grid.comm, cells) for cells in velocity_errors(solution, exact))
+    jumps = total(grid.comm, facet_terms(solution, solution._broken_velocity(), rough_force(grid))["sta"])
+    pressure = None if solution.pressure is None else pressure_error(solution, exact)
+    return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)

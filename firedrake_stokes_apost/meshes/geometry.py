@@ -1,0 +1,167 @@
+"""The shapes of a mesh's owned cells as arrays, and the checks that a mesh must pass."""
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function, FunctionSpace, MeshGeometry
+from scipy.spatial import KDTree
+
+from ..backend.distributed import Gather, cell_nodes, components, function_of, global_range
+from ..backend.parallel import anywhere, first_point, largest, smallest, total
+from ..exceptions import InputError
+
+
+def check_cells(mesh: MeshGeometry) -> None:
+    """Raise unless `mesh` is made of straight triangles in the plane or straight tetrahedra."""
+    if not isinstance(mesh, MeshGeometry):
+        raise InputError(f"a Firedrake mesh is needed, not {mesh!r}")
+    cell = mesh.ufl_cell().cellname
+    if cell not in ("triangle", "tetrahedron"):
+        raise InputError(f"the mesh has {cell} cells; only triangles and tetrahedra are supported")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise InputError("the mesh is a surface in 3D; triangles must lie in the plane, with two coordinates")
+    if mesh.coordinates.function_space().finat_element.space_dimension() != mesh.geometric_dimension + 1:
+        raise InputError("the mesh has curved cells; only straight-sided ones (coordinates of degree 1) are supported")
+
+
+def is_periodic(mesh: MeshGeometry) -> bool:
+    """Whether the coordinates jump, as they do across a periodic mesh's seam."""
+    return mesh.coordinates.function_space().finat_element.is_dg()
+
+
+def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
+    """The corners of the owned cells, indexed (cell, vertex, coordinate)."""
+    return mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+
+
+def centroids(vertices: np.ndarray) -> np.ndarray:
+    """The centres of cells or facets, the same to the last bit in whatever order the corners come."""
+    return np.sort(vertices, axis=-2).mean(axis=-2)
+
+
+def search_tree(points: np.ndarray) -> KDTree:
+    """A tree of points. A balanced one recurses without end on zeros, once a kernel has turned denormals off."""
+    return KDTree(points, balanced_tree=False)
+
+
+def _cofactors(matrices: np.ndarray) -> np.ndarray:
+    """det(J) J⁻¹, which for such small matrices is far quicker by hand."""
+    if matrices.shape[-1] == 2:
+        return matrices[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1, -1], [-1, 1]])
+    return np.stack([np.cross(matrices[:, :, i - 2], matrices[:, :, i - 1]) for i in range(3)], axis=1)
+
+
+class Geometry:
+    """A snapshot of the owned cells. Arrays are indexed by cell, then by vertex or by the facet opposite it."""
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        check_cells(mesh)
+        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
+        self.vertices = cell_vertices(mesh)
+        if anywhere(self.comm, ~np.isfinite(self.vertices)):
+            raise InputError("the mesh has coordinates that are not finite")
+        self.size = len(self.vertices)
+        self.cell_count = int(total(self.comm, self.size))
+        self.jacobian = (self.vertices[:, 1:] - self.vertices[:, :1]).transpose(0, 2, 1)
+        cofactors = _cofactors(self.jacobian)
+        self.determinant = np.einsum("ci,ci->c", cofactors[:, 0], self.jacobian[:, :, 0])
+        self._edges = list(itertools.combinations(range(self.dimension + 1), 2))
+        sides = np.stack([self.vertices[:, a] - self.vertices[:, b] for a, b in self._edges], axis=1)
+        self._lengths = np.sqrt(np.einsum("cei,cei->ce", sides, sides))
+        self.diameter = self._lengths.max(axis=1)
+        self._refuse(
+            abs(self.determinant) <= 1e-13 * self.diameter**self.dimension, "a degenerate cell, with no volume,"
+        )
+        self.inverse = cofactors / self.determinant[:, None, None]
+        self.volume = abs(self.determinant) / math.factorial(self.dimension)
+
+    def check_unmoved(self) -> None:
+        """Raise if the mesh no longer has these cells."""
+        if anywhere(self.comm, cell_vertices(self.mesh) != self.vertices):
+            raise InputError("the mesh was moved after the solve, so the solution no longer fits it. Solve again")
+
+    def _refuse(self, cells: np.ndarray, what: str) -> None:
+        if anywhere(self.comm, cells):
+            raise InputError(f"the mesh has {what} at {first_point(self.comm, centroids(self.vertices[cells]))}")
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the domain's bounding box."""
+        return max(largest(self.comm, c) - smallest(self.comm, c) for c in self.vertices.T)
+
+    @cached_property
+    def hat_gradients(self) -> np.ndarray:
+        """∇ψ_a for each vertex a."""
+        return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
+
+    @cached_property
+    def height(self) -> np.ndarray:
+        """The distance of each vertex from its facet."""
+        return np.einsum("cfi,cfi->cf", self.hat_gradients, self.hat_gradients) ** -0.5
+
+    @cached_property
+    def normal(self) -> np.ndarray:
+        """The outward unit normal of each facet."""
+        return -self.hat_gradients * self.height[..., None]
+
+    @cached_property
+    def facet_area(self) -> np.ndarray:
+        """|F|."""
+        return self.dimension * self.volume[:, None] / self.height
+
+    @cached_property
+    def facet_diameter(self) -> np.ndarray:
+        """h_F, the longest edge of each facet."""
+        edges = [[k for k, edge in enumerate(self._edges) if i not in edge] for i in range(self.dimension + 1)]
+        return self._lengths[:, edges].max(axis=2)
+
+    @cached_property
+    def _trace_space(self) -> FunctionSpace:
+        return FunctionSpace(self.mesh, "HDiv Trace", 0)
+
+    @cached_property
+    def facets(self) -> Gather:
+        """The global number of each facet."""
+        return cell_nodes(self._trace_space)
+
+    @cached_property
+    def on_boundary(self) -> np.ndarray:
+        """Whether each facet has only this cell."""
+        return self.facets.read(self.facets.counts) == 1
+
+    def across(self, values: np.ndarray) -> np.ndarray:
+        """The value that the other cell of each facet has for it, to round-off; zero on the boundary."""
+        return self.facets.read(self.facets.add(values)) - values
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """The global number of the cell beyond each facet, or the cell's own on the boundary."""
+        own = np.broadcast_to(global_range(self.comm, self.size)[:, None], self.on_boundary.shape)
+        return np.where(self.on_boundary, own, self.across(own)).astype(np.int64)
+
+    def facet_function(self, values: np.ndarray) -> Function:
+        """One number on each facet, for use in forms: the mean of what its cells say."""
+        return function_of(self._trace_space, self.facets.mean(values))
+
+    def cell_function(self, values: np.ndarray, name: str | None = None) -> Function:
+        """A DG0 function."""
+        return function_of(FunctionSpace(self.mesh, "DG", 0), values, name)
+
+    def check_domain(self) -> None:
+        """Raise unless the cells make one piece, and each interior facet has a cell on either side."""
+        # Firedrake orders every cell's vertices by their global numbers, so facets alternate in orientation.
+        outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
+        folded = ~self.on_boundary & (self.across(outward) != -outward)
+        self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
+        if anywhere(self.comm, self.mesh.interior_facets.facet_cell[: self.mesh.interior_facets.set.size] < 0):
+            raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
+        own = global_range(self.comm, self.size)
+        links = np.column_stack([np.repeat(own, self.dimension + 1), self.neighbours.ravel()])
+        pieces = int(total(self.comm, components(self.comm, self.size, links[links[:, 0] < links[:, 1]]) == own))
+        if pieces > 1:
+            raise InputError(
+                f"the mesh falls into {pieces} pieces that share no facet, so the pressure is not unique."
+                " Merge duplicate nodes, or solve on each piece alone"
+            )

@@ -1,0 +1,1 @@
+"""What is asked: the equations' data and the boundary conditions. Nothing here sees a mesh."""

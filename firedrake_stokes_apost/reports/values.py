@@ -1,0 +1,202 @@
+"""Quantities that a flow is computed for: point values, fluxes, forces, vorticity and the stream function."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from firedrake import Function, TestFunction, TrialFunction, VectorFunctionSpace
+from firedrake.petsc import PETSc
+from ufl import dot, grad
+
+from ..backend import reference_cell
+from ..backend.assembly import assemble
+from ..backend.ksp import LinearSolver, cholesky_parameters
+from ..backend.parallel import anywhere, total, warn
+from ..exceptions import InputError
+from ..meshes.geometry import search_tree
+from ..problem.stokes import REST, Tag
+from ..scheme.outside_velocity import gradient_modes
+from ..solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class PointValues:
+    """One row for each point. On a facet or vertex, the mean over the cells that meet there."""
+
+    velocity: np.ndarray
+    pressure: np.ndarray | None
+
+
+def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every pair of a point and a cell that holds it, and the point's reference coordinates there."""
+    centres = vertices.mean(axis=1)
+    near = search_tree(points).query_ball_point(
+        centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1)
+    )
+    cells = np.repeat(np.arange(len(vertices)), [len(found) for found in near])
+    which = np.array([index for found in near for index in found], dtype=int)
+    inverse = np.linalg.inv(vertices[cells, 1:] - vertices[cells, :1])
+    local = np.einsum("ci,cij->cj", points[which] - vertices[cells, 0], inverse)
+    inside = reference_cell.barycentric(local).min(axis=0) >= -1e-9
+    return which[inside], cells[inside], local[inside]
+
+
+def sample(function: Function, vertices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A DG or CG function at `points`, on every rank; NaN outside the mesh. `vertices` are its cells' corners."""
+    space, comm = function.function_space(), function.comm
+    element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
+    which, cells, local = locate(vertices, points)
+    sums = np.zeros((len(points), *function.ufl_shape))
+    dofs = function.dat.data_ro_with_halos[space.cell_node_map().values[cells]]  # collective
+    if len(cells):
+        basis = reference_cell.Element(element.family(), points.shape[1], element.degree(), element.variant()).values(
+            local
+        )
+        np.add.at(sums, which, np.einsum("nc,cn...->c...", basis, dofs))
+    counts = comm.allreduce(np.bincount(which, minlength=len(points)))
+    return (comm.allreduce(sums).T / np.where(counts, counts, np.nan)).T
+
+
+def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: int) -> np.ndarray:
+    try:
+        array = np.atleast_2d(np.array(points, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or array.shape[1] != dimension or not np.isfinite(array).all():
+        raise InputError(f"each point needs {dimension} finite coordinates, as in [[{', '.join(['0.5'] * dimension)}]]")
+    return array
+
+
+def beside_a_jump(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
+    grid, jumps = solution._grid, solution._wall_jumps
+    if jumps.where is None:
+        return np.zeros(len(points), dtype=bool)
+    which, cells, local = locate(grid.geometry.vertices, points)
+    reaching = jumps.facets.copy()
+    for mask in (*grid.boundary.tags.groups().values(), grid.boundary.tags.untagged()):
+        reaching |= mask & anywhere(grid.comm, mask & jumps.facets)
+    near = jumps.cells[cells] | (reaching[cells] & (reference_cell.barycentric(local).T <= 1e-9)).any(axis=1)
+    return grid.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
+
+
+def unbounded_message(solution: Solution, what: str) -> str:
+    return (
+        f"{what} may not converge: the boundary velocity jumps at {solution._wall_jumps.where}, and the stress and"
+        " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
+        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'"
+    )
+
+
+def values_at(solution: Solution, points: np.ndarray) -> PointValues:
+    """`point_values`, for checked points and without its warning."""
+    vertices, pressure = solution._grid.geometry.vertices, solution.pressure
+    velocity = sample(solution._broken_velocity(), vertices, points)
+    if (outside := np.isnan(velocity[:, 0])).any():
+        raise InputError(f"the point {tuple(points[outside][0].tolist())} lies outside the mesh")
+    return PointValues(velocity, None if pressure is None else sample(pressure, vertices, points))
+
+
+def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndarray) -> PointValues:
+    """The velocity and pressure at `points`, which all ranks must pass alike. A point outside the mesh is an error."""
+    points = checked_points(points, solution._grid.dimension)
+    values = values_at(solution, points)
+    if values.pressure is not None and (near := beside_a_jump(solution, points)).any():
+        warn(unbounded_message(solution, f"the pressure near {tuple(points[near][0].tolist())}"))
+    return values
+
+
+def _facets(solution: Solution, boundary: Tag) -> np.ndarray:
+    grid = solution._grid
+    return grid.boundary.rest if boundary == REST else grid.boundary.tags.mask(boundary)
+
+
+def _facet_integrals(solution: Solution, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
+    """The integral of a vector over each boundary facet, indexed (cell, facet, component)."""
+    test = TestFunction(VectorFunctionSpace(solution._grid.mesh, "HDiv Trace", 0))
+    return solution._grid.integrate(
+        ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data", solution._grid.survey.boundary_squares
+    )
+
+
+def facet_fluxes(solution: Solution) -> np.ndarray:
+    """The outward flux through each boundary facet."""
+    return (
+        _facet_integrals(solution, solution._broken_velocity(), solution.degree) * solution._grid.geometry.normal
+    ).sum(2)
+
+
+def facet_forces(solution: Solution) -> np.ndarray:
+    """The force of the fluid on each boundary facet, indexed (cell, facet, component)."""
+    if solution._recovery is None:
+        raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
+    grid, u, sigma = solution._grid, solution._broken_velocity(), solution._recovery.scheme.sigma
+    boundary, mu, n = grid.boundary, grid.viscosity, grid.normal
+    # The scheme's own shear stress, with the penalty's share, converges faster than that of u_h.
+    shear = grid.tangential(dot(grad(u), n) - sigma * (u - boundary.velocity))
+    # Where div u = 0, tangential derivatives alone give ∇uᵀn; on a wall they are those of the data.
+    along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
+    stress = mu * (boundary.is_wall * shear + dot(n, along) - ufl.tr(along) * n) + boundary.stress
+    degree = grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
+    normal = solution._recovery.normal_stress() * (boundary.wall | boundary.slip)
+    return -_facet_integrals(solution, stress, degree) - normal[..., None] * grid.geometry.normal
+
+
+def flux(solution: Solution, boundary: Tag) -> float:
+    """∫ u·n over the boundary with this tag or name. Outflow is positive.
+
+    As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
+    """
+    mask = _facets(solution, boundary)
+    return total(solution._grid.comm, facet_fluxes(solution)[mask])
+
+
+def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
+    """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
+    mask = _facets(solution, boundary)
+    force = solution._grid.comm.allreduce(facet_forces(solution)[mask].sum(axis=0))
+    if anywhere(solution._grid.comm, mask & solution._wall_jumps.facets):
+        warn(unbounded_message(solution, f"the force on boundary {boundary!r}"))
+    return force
+
+
+def vorticity(solution: Solution) -> Function:
+    """curl u_h in each cell: a scalar in 2D."""
+    grid, p = solution._grid, solution.degree
+    slopes = (
+        gradient_modes(grid, solution._cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
+    )
+    modes = np.stack(
+        [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension], -1
+    )
+    values = reference_cell.from_orthonormal(grid.dimension, p - 1).T @ modes
+    return grid.broken(p - 1, values[..., 0] if grid.dimension == 2 else values, "vorticity")
+
+
+def stream_function(solution: Solution) -> Function:
+    """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only."""
+    grid, u = solution._grid, solution._broken_velocity()
+    if grid.dimension != 2:
+        raise InputError("a stream function exists only in 2D")
+    grid.geometry.check_unmoved()
+    space = grid.space(grid.element("CG", solution.degree + 1))
+    test, measure = TestFunction(space), ufl.dx(degree=2 * solution.degree)
+    matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
+    diagonal = matrix.getDiagonal()
+    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    solver, psi = LinearSolver(matrix, cholesky_parameters(grid.comm, 2)), Function(space, name="stream_function")
+    miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
+    for _ in range(2):
+        # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.
+        change = solver.solve(assemble(ufl.inner(miss, grad(test)) * measure).dat.data_ro)
+        psi.dat.data[:] += change
+    solver.destroy()
+    if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
+        raise InputError("the flow has no single-valued stream function: there is a net flux through the rim of a hole")
+    corners = grid.geometry.vertices.reshape(-1, 2)
+    origin = min(sum(grid.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
+    return psi.assign(psi - float(sample(psi, grid.geometry.vertices, np.array([origin]))[0]))

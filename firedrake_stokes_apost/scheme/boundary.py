@@ -1,0 +1,106 @@
+"""A problem's boundary conditions, laid on the facets of one mesh."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant
+
+from ..backend.parallel import anywhere, warn
+from ..exceptions import InputError
+from ..meshes.geometry import Geometry
+from ..meshes.tags import BoundaryTags
+from ..problem.fields import Field
+from ..problem.stokes import REST, Condition, FreeSlip, StokesProblem, Traction, Velocity
+
+
+class Boundary:
+    """Masks of the facets under each kind of condition, and their data in UFL.
+
+    Forms pick their facets through functions on the facets, not through ``ds(tag)``.
+    That reaches untagged facets too, and keeps a mesh's tags out of the kernels.
+    """
+
+    def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Constant) -> None:
+        self.geometry, self._viscosity = geometry, viscosity
+        comm = geometry.comm
+        self.tags = BoundaryTags(geometry)
+        masks = {key: self.tags.mask(key) for key in problem.boundary if key != REST}
+        rest = geometry.on_boundary.copy()
+        for key, mask in masks.items():
+            if anywhere(comm, mask & ~rest):
+                other = next(k for k in masks if k != key and anywhere(comm, masks[k] & mask))
+                raise InputError(f"boundaries {other!r} and {key!r} share facets, and both have a condition")
+            rest &= ~mask
+        self.rest = masks[REST] = rest
+        for tag in self.tags.partly_interior:
+            warn(self.tags.interior_warnings()[tag])
+        self.parts: list[tuple[Condition, np.ndarray]] = [(c, masks[key]) for key, c in problem.boundary.items()]
+        #: The no-slip walls that no condition names.
+        self.default = rest & (REST not in problem.boundary)
+        self.slip, self.traction = self._mask(FreeSlip), self._mask(Traction)
+        self.wall = geometry.on_boundary & ~self.slip & ~self.traction
+        self.has_slip, self.has_traction = anywhere(comm, self.slip), anywhere(comm, self.traction)
+        self._check_unique()
+
+        labels = sum((k * mask for k, (_, mask) in enumerate(self.parts, start=1)), np.zeros(rest.shape))
+        self._label = geometry.facet_function(labels)
+        self.is_wall = geometry.facet_function(self.wall)
+        self.is_traction = geometry.facet_function(self.traction)
+        self.velocities, self.tractions = self._fields(Velocity), self._fields(Traction)
+        self.velocity, self.stress = self._select(self.velocities), self._select(self.tractions)
+
+    def _mask(self, kind: type) -> np.ndarray:
+        masks = [mask for condition, mask in self.parts if isinstance(condition, kind)]
+        return np.any([np.zeros_like(self.default), *masks], axis=0)
+
+    def _check_unique(self) -> None:
+        """Without a wall, a uniform flow along all the slip boundaries could be added to any solution."""
+        if anywhere(self.geometry.comm, self.wall):
+            return
+        normals = self.geometry.normal[self.slip]
+        values, vectors = np.linalg.eigh(self.geometry.comm.allreduce(normals.T @ normals))
+        if values[0] <= 1e-12 * values[-1]:
+            direction = ", ".join(f"{c + 0:.3g}" for c in np.round(vectors[:, 0], 9))
+            raise InputError(
+                f"the problem has no unique velocity: a uniform flow along ({direction}) could be added to any"
+                " solution. Give some boundary a Velocity"
+            )
+
+    def _fields(self, kind: type) -> dict[int, Field]:
+        """The data of this kind that are not zero, by label."""
+        fields = {}
+        for label, (condition, _) in enumerate(self.parts, start=1):
+            field = getattr(condition, "_field", None)
+            if isinstance(condition, kind) and field is not None:
+                if field.is_zero:
+                    field.on(self.geometry.mesh, self._viscosity)  # checks its dimension
+                else:
+                    fields[label] = field.fixed(self.geometry.mesh)
+        return fields
+
+    def _select(self, fields: dict[int, Field], gradient: bool = False) -> Any:
+        # A conditional, unlike a factor of zero, hides a formula that is NaN on other boundaries.
+        result = ufl.zero(*(self.geometry.dimension,) * (1 + gradient))
+        for label, field in fields.items():
+            value = (field.gradient if gradient else field.on)(self.geometry.mesh, self._viscosity)
+            result = ufl.conditional(ufl.lt(abs(self._label - label), 0.5), value, result)
+        return result
+
+    def velocity_gradient(self) -> Any:
+        """∇g on the walls."""
+        return self._select(self.velocities, gradient=True)
+
+    def stress_gradient(self) -> Any:
+        """∇t on the traction boundaries."""
+        return self._select(self.tractions, gradient=True)
+
+    def default_walls(self) -> list[str]:
+        """Words for the boundaries that are no-slip walls because no condition names them."""
+        comm = self.geometry.comm
+        found = [
+            self.tags.title(tag) for tag in self.tags.tags if anywhere(comm, self.tags.union([tag]) & self.default)
+        ]
+        if count := comm.allreduce(int((self.tags.untagged() & self.default).sum())):
+            found.append(f"{count} untagged facets")
+        return found

@@ -1,0 +1,165 @@
+"""A problem on one mesh at one degree: what the scheme and the estimator both build on."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
+from ufl.algorithms import expand_derivatives
+
+from ..backend import reference_cell
+from ..backend.assembly import assemble, collector_paused
+from ..backend.distributed import Gather, cell_nodes
+from ..backend.parallel import anywhere
+from ..backend.reduced_element import REDUCED
+from ..backend.reference_cell import Element
+from ..enclosure import quadrature
+from ..enclosure.partition import Partition
+from ..exceptions import InputError, check_integer
+from ..meshes.geometry import Geometry
+from ..problem.fields import Field
+from ..problem.stokes import StokesProblem
+from ..settings import MAX_DEGREE
+from .boundary import Boundary
+from .survey import Survey
+
+
+def is_zero(expression: Any) -> bool:
+    """Whether UFL has reduced `expression` to a literal zero."""
+    return isinstance(expression, ufl.classes.Zero)
+
+
+class Discretisation:
+    """The mesh's geometry, and the problem's data in UFL."""
+
+    def __init__(self, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> None:
+        if not isinstance(problem, StokesProblem):
+            raise InputError(f"a StokesProblem is needed, not {problem!r}; see StokesProblem.from_exact")
+        self.geometry = Geometry(mesh)
+        self.dimension = self.geometry.dimension
+        check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
+        self.geometry.check_domain()
+        self.problem, self.mesh, self.degree, self.comm = problem._fixed(), mesh, int(degree), mesh.comm
+        self.viscosity = Constant(problem.viscosity)
+        self.normal = FacetNormal(mesh)
+        self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
+        self.boundary = Boundary(problem, self.geometry, self.viscosity)
+        self.force_field = problem._force and problem._force.fixed(mesh)
+        self.force = self.force_field.on(mesh, self.viscosity) if self.force_field else ufl.zero(self.dimension)
+        self.survey = Survey(self)
+        self.velocity_element = self.element(REDUCED, self.degree)
+        self._nodes: dict[Element, Gather] = {}
+
+    @cached_property
+    def curl_force(self) -> Any:
+        """curl f in each cell."""
+        if self.force_field is None:
+            return ufl.zero(*{2: (), 3: (3,)}[self.dimension])
+        return self.force_field.curl(self.mesh, self.viscosity)
+
+    def element(self, family: str, degree: int, variant: str | None = None) -> Element:
+        return Element(family, self.dimension, degree, variant)
+
+    def space(self, element: Element) -> FunctionSpace:
+        return FunctionSpace(self.mesh, element.family, element.degree, variant=element.variant)
+
+    def nodes(self, element: Element) -> Gather:
+        """The global dofs of `element` in each cell."""
+        if element not in self._nodes:
+            self._nodes[element] = cell_nodes(self.space(element))
+        return self._nodes[element]
+
+    def constrained(self, element: Element) -> np.ndarray:
+        """Which owned dofs of an H(div) element are set strongly: u·n, on every boundary but a traction's."""
+        flags = np.zeros(self.nodes(element).indices.shape)
+        flags[:, element.facet_dofs()] = (self.boundary.wall | self.boundary.slip)[..., None]
+        return self.nodes(element).add(flags) > 0
+
+    def broken(self, degree: int, values: np.ndarray, name: str | None = None) -> Function:
+        """The DG function with these values at each cell's nodes, indexed (cell, node[, component])."""
+        space = self.space(self.element("DG", degree))
+        if values.ndim == 3:
+            space = VectorFunctionSpace(self.mesh, "DG", degree, dim=values.shape[2])
+        function = Function(space, name=name)
+        function.dat.data_wo[space.cell_node_map().values] = values
+        return function
+
+    def from_piola(self, element: Element, dofs: np.ndarray, degree: int) -> np.ndarray:
+        """The values at the DG nodes of the H(div) function with these dofs in each cell."""
+        matrix = reference_cell.to_components(element, degree)
+        values = (dofs @ matrix.reshape(len(matrix), -1)).reshape(len(dofs), *matrix.shape[1:])
+        return values @ (self.geometry.jacobian / self.geometry.determinant[:, None, None]).transpose(0, 2, 1)
+
+    def restrict(self, moments: np.ndarray, degree: int, element: Element) -> np.ndarray:
+        """A functional on an H(div) element, from its values on the basis of vector DG: `from_piola` transposed."""
+        matrix = reference_cell.to_components(element, degree)
+        pulled = moments @ (self.geometry.jacobian / self.geometry.determinant[:, None, None])
+        return self.nodes(element).add(pulled.reshape(len(moments), matrix[0].size) @ matrix.reshape(len(matrix), -1).T)
+
+    def test_function(self, degree: int, size: int | None) -> ufl.Argument:
+        """A DG test function with `size` components, or a scalar one."""
+        if size is None:
+            return TestFunction(self.space(self.element("DG", degree)))
+        return TestFunction(VectorFunctionSpace(self.mesh, "DG", degree, dim=size))
+
+    def tangential(self, vector: Any, normal: Any = None) -> Any:
+        """T w = w − (w·n) n; for a matrix, W T."""
+        normal = self.normal if normal is None else normal
+        along = ufl.dot(vector, normal)
+        return vector - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
+
+    def data_quadrature(self, fields: Iterable[Field | None], squared: bool = False, extra: int = 12) -> int:
+        """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
+
+        It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
+        is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
+        """
+        p, degrees = self.degree, [field.degree for field in fields if field is not None]
+        if None in degrees:
+            return 2 * p + extra
+        highest = max([p, *(degree or 0 for degree in degrees)])
+        return min(2 * highest if squared else highest + p + 1, 2 * p + 24)
+
+    def integrate(self, form: ufl.Form, data: str = "the data", *partitions: Partition | None) -> np.ndarray:
+        """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
+
+        Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
+        `partitions` of the cells or of the boundary take over from the kernels in their special cells.
+        """
+        self.geometry.check_unmoved()
+        (test,) = form.arguments()
+        nodes = cell_nodes(test.function_space())
+        kinds = {self.dimension: "cell", self.dimension - 1: "exterior_facet"}
+        partition_for = {kinds[parts.pieces.dimension]: parts for parts in partitions if parts is not None}
+        result = np.zeros((*nodes.indices.shape, *test.ufl_shape))
+        with collector_paused():
+            # Derivatives may turn out to be zero, and Firedrake cannot assemble a form that is.
+            integrals = [
+                integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())
+            ]
+        for kind in dict.fromkeys(integral.integral_type() for integral in integrals):
+            own, parts = (
+                [integral for integral in integrals if integral.integral_type() == kind],
+                partition_for.get(kind),
+            )
+            values = np.zeros(result.shape)
+            if parts is None or parts.program.compiles:
+                values = nodes.read(assemble(ufl.Form(own)).dat.data_ro)
+            if parts is not None and anywhere(self.comm, parts.special):
+                values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
+            result += values
+        if anywhere(self.comm, ~np.isfinite(result)):
+            raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
+        return result
+
+    def project(self, expression: Any, degree: int, measure: ufl.Measure, name: str, parts: Partition | None) -> Any:
+        """The L² projection onto polynomials of `degree` in each cell; zero for a negative degree."""
+        if degree < 0 or is_zero(expression):
+            return ufl.zero(*expression.ufl_shape)
+        test = self.test_function(degree, self.dimension if expression.ufl_shape else None)
+        moments = self.integrate(ufl.inner(expression, test) * measure, name, parts)
+        modes = reference_cell.from_orthonormal(self.dimension, degree)
+        values = np.moveaxis(moments, 1, -1) @ (modes.T @ modes)
+        return self.broken(degree, (np.moveaxis(values, -1, 1).T / abs(self.geometry.determinant)).T)

@@ -1,0 +1,74 @@
+"""Where the boundary velocity jumps: at a vertex, inside a facet, or by crossing a slip wall."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend.distributed import Gather
+from ..backend.parallel import first_point, largest
+from ..enclosure.jumps import corner_values, find_jumps
+from ..enclosure.partition import Partition
+from ..enclosure.points import TIE
+from .discretisation import Discretisation
+
+
+@dataclass(frozen=True)
+class WallJumps:
+    #: The first place, as text; None if there is no jump.
+    where: str | None
+    #: The boundary facets that hold a jump or touch one, indexed (cell, facet); and the cells that do.
+    facets: np.ndarray
+    cells: np.ndarray
+
+    def message(self) -> str | None:
+        return self.where and (
+            f"the boundary velocity jumps at {self.where}, so the flow has infinite energy. It converges away from the"
+            " jump, but the energy error and eta do not fall, and refinement piles up there. Smooth the data to reach"
+            " a tolerance"
+        )
+
+
+def vertex_limits(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, ...]:
+    """The limits of g at the vertices along each wall facet, from a partition whose first outputs are g.
+
+    One row for each: the cell, the facet, the cell's vertex, the limit, and how far off it may be.
+    """
+    pieces, own = parts.pieces, slice(grid.dimension)
+    values, slack = corner_values(parts, own)
+    slack = slack + TIE * parts.noise[own]
+    # Deep in a corner, barycentric coordinates have no digits left.
+    at_vertex = (pieces.corners[:, :, None] == grid.geometry.vertices[pieces.cell, None]).all(axis=3)
+    piece, corner, vertex = (at_vertex & grid.boundary.wall[pieces.cell, pieces.facet, None, None]).nonzero()
+    return pieces.cell[piece], pieces.facet[piece], vertex, values[corner, :, piece], slack[corner, :, piece]
+
+
+def _at_vertices(grid: Discretisation, parts: Partition, least: float) -> np.ndarray:
+    """Which of each cell's vertices get different values from their facets, or one that crosses a slip wall."""
+    geometry, vertices = grid.geometry, grid.nodes(grid.element("CG", 1))
+    cells, _, corners, values, slack = vertex_limits(grid, parts)
+    known = np.isfinite(values + slack).all(axis=1)
+    given = Gather(grid.comm, vertices.size, vertices.indices[cells, corners][known])
+    values, slack = values[known], slack[known]
+    spread = [
+        given.maximum(value - error) + given.maximum(-value - error)
+        for value, error in zip(values.T, slack.T, strict=True)
+    ]
+    mean, error = vertices.read(given.mean(values)), vertices.read(given.mean(slack.sum(axis=1)))
+    crossing = abs(np.einsum("cvi,cfi->cfv", mean, geometry.normal)) - error[:, None]
+    on_slip = grid.boundary.slip[..., None] & ~np.eye(grid.dimension + 1, dtype=bool)
+    return vertices.read(
+        (np.max(spread, axis=0) > least) | (vertices.add((on_slip & (crossing > least)).any(axis=1)) > 0)
+    )
+
+
+def wall_jumps(grid: Discretisation, parts: Partition | None, least: float) -> WallJumps:
+    """The jumps of the first outputs of `parts`, which are g. Those up to `least` do not count at a vertex."""
+    geometry, d = grid.geometry, grid.dimension
+    if parts is None:
+        return WallJumps(None, np.zeros_like(geometry.on_boundary), np.zeros(geometry.size, dtype=bool))
+    least = max(least, 1e-13 * largest(grid.comm, parts.size[:d]))
+    at_vertices, inside = _at_vertices(grid, parts, least), find_jumps(parts, slice(d))
+    where = first_point(grid.comm, np.concatenate([geometry.vertices[at_vertices], inside.places]))
+    facets = (at_vertices[:, None] & ~np.eye(d + 1, dtype=bool)).any(axis=2) & geometry.on_boundary
+    facets |= parts.per_facet(inside.seen) > 0
+    return WallJumps(where, facets, at_vertices.any(axis=1) | facets.any(axis=1))

@@ -1,0 +1,200 @@
+"""Solving a problem on a mesh, and the result."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function, MeshGeometry
+from firedrake.petsc import PETSc
+
+from ..backend.assembly import collector_paused
+from ..backend.distributed import function_of
+from ..backend.ksp import Parameters
+from ..backend.parallel import largest, stage, warn
+from ..exceptions import InputError, check_choice, check_positive
+from ..problem.stokes import StokesProblem
+from ..scheme.discretisation import Discretisation
+from ..scheme.divergence import Divergence
+from ..scheme.embedding import Transfer
+from ..scheme.faceting import faceted_walls
+from ..scheme.outside_velocity import External, adopt, cell_values
+from ..scheme.pressure import Recovery
+from ..scheme.system import Scheme
+from ..scheme.wall_jumps import WallJumps, wall_jumps
+from ..settings import FAMILIES, SOLVERS
+from .choice import choose, solve_velocity
+from .options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A divergence-free velocity and its pressure. Make one with `solve` or `from_velocity`."""
+
+    problem: StokesProblem
+    velocity: Function
+    degree: int
+    family: str
+    #: The dimension of the velocity space plus that of the pressure space.
+    dofs: int
+    #: ‖div u_h‖ / ‖∇_h u_h‖, or 0 if both are round-off.
+    divergence: float
+    #: The method that found the velocity, its outer steps, and the Krylov iterations in all of them.
+    solver: str
+    iterations: int
+    krylov_iterations: int
+    #: What round-off and the solver may have left in the velocity, in the energy norm. An estimate.
+    algebraic_error: float
+    #: Seconds spent in each stage on this rank.
+    times: dict[str, float] = field(repr=False)
+    _grid: Discretisation = field(repr=False)
+    _recovery: Recovery | None = field(default=None, repr=False)
+    _external: External | None = field(default=None, repr=False)
+    _given_pressure: Function | None = field(default=None, repr=False)
+    #: What η cannot see: that the mesh's facets stand for a curved wall.
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
+        """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
+
+        It may be in RT, BDM or vector Lagrange (plain, or with ``variant="alfeld"``), and must be
+        divergence-free. The residual estimators also assume that it is a Galerkin solution of
+        `problem`, which is not checked; the guaranteed bound assumes nothing more.
+        """
+        external = adopt(problem, velocity)
+        if pressure is not None:
+            if (
+                not isinstance(pressure, Function)
+                or pressure.ufl_shape
+                or pressure.function_space().mesh() is not external.grid.mesh
+            ):
+                raise InputError(
+                    "the pressure must be a scalar Function on the velocity's mesh, and not of a macro element"
+                )
+            pressure = pressure.copy(deepcopy=True)
+        return cls(
+            problem=external.grid.problem,
+            velocity=velocity.copy(deepcopy=True),  # the checks must stay true
+            degree=external.grid.degree,
+            family=external.family,
+            dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
+            divergence=external.divergence,
+            solver="external",
+            iterations=0,
+            krylov_iterations=0,
+            algebraic_error=external.defect,
+            times={},
+            _grid=external.grid,
+            _external=external,
+            _given_pressure=pressure,
+        )
+
+    @property
+    def mesh(self) -> MeshGeometry:
+        return self.velocity.function_space().mesh()
+
+    @cached_property
+    def pressure(self) -> Function:
+        """P_h, of mean zero unless there is a traction boundary. All ranks must ask for it the first time.
+
+        For a solution from another solver it is the pressure that was given, or None.
+        """
+        with stage("pressure", self.times), collector_paused():
+            return self._given_pressure if self._recovery is None else self._recovery.pressure()
+
+    @cached_property
+    def _wall_jumps(self) -> WallJumps:
+        """Where the boundary velocity jumps by enough to matter in this flow. All ranks must ask the first time."""
+        return wall_jumps(
+            self._grid, self._grid.survey.boundary, 1e-5 * largest(self._grid.comm, abs(self._cell_values()))
+        )
+
+    def _cell_values(self) -> np.ndarray:
+        """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
+        return cell_values(self._grid, self.velocity, self.degree, self._external.split if self._external else None)
+
+    def _broken_velocity(self) -> Function:
+        """The velocity in vector DG, whose forms compile fastest and are the same for every family."""
+        return self._grid.broken(self.degree, self._cell_values())
+
+
+def check_solution(solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
+
+
+@collector_paused()
+def solve(
+    problem: StokesProblem,
+    mesh: MeshGeometry,
+    degree: int = 2,
+    family: str = "RT",
+    penalty: float | None = None,
+    solver: str = "auto",
+    solver_parameters: Parameters | None = None,
+    options_prefix: str | None = None,
+) -> Solution:
+    """Solve `problem` on `mesh` by the H(div)-conforming interior penalty method.
+
+    Parameters
+    ----------
+    degree
+        p: the energy error of a smooth flow falls like h^p.
+    family
+        ``"RT"`` or ``"BDM"``. Both give the same velocity; RT's pressure has degree p and BDM's p − 1.
+    penalty
+        C in σ = C p²/h_F. The default σ is worked out facet by facet, and is coercive on any mesh.
+    solver
+        ``"direct"``, ``"multigrid"``, or ``"auto"``, which is direct while the factors fit in memory.
+    solver_parameters, options_prefix
+        For PETSc's KSP on the positive definite system.
+
+    Raises
+    ------
+    InputError
+        If the problem, the mesh or a setting cannot be used.
+    firedrake.ConvergenceError
+        If the residual or the divergence is not at round-off in the end.
+    """
+    check_choice("family", family, FAMILIES)
+    check_choice("solver", solver, SOLVERS)
+    if penalty is not None:
+        check_positive("the penalty", penalty)
+    times: dict[str, float] = {}
+    with stage("mesh", times):
+        grid = Discretisation(problem, mesh, degree)
+        solver = choose(grid, solver)
+        if (faceted := faceted_walls(grid)) is not None:
+            warn(faceted)
+    with stage("load", times):
+        scheme = Scheme(grid, family, penalty)
+        element, load = scheme.family, scheme.load()
+        divergence = Divergence(grid, scheme.element)
+        restricted = scheme.restrict(load, scheme.element)
+    options = Options(solver_parameters, options_prefix)
+    result, method, krylov = solve_velocity(scheme, divergence, restricted, solver, options, times)
+    with stage("spaces", times):
+        dofs = Transfer.embedding(grid, scheme.element, element).apply(result.velocity)
+        velocity = function_of(grid.space(element), dofs, "velocity")
+    PETSc.garbage_cleanup(grid.comm)
+
+    # On flows that the scheme has exactly, round-off grew with the degree as below.
+    rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(restricted)
+    return Solution(
+        problem=grid.problem,
+        velocity=velocity,
+        degree=grid.degree,
+        family=family,
+        dofs=velocity.function_space().dim()
+        + grid.geometry.cell_count * math.comb(element.degree - 1 + grid.dimension, grid.dimension),
+        divergence=result.sizes.relative_divergence,
+        solver=method,
+        iterations=result.iterations,
+        krylov_iterations=krylov,
+        algebraic_error=math.sqrt(problem.viscosity) * (result.error + rounding),
+        times=times,
+        _grid=grid,
+        _recovery=Recovery(scheme, divergence, result.velocity, load),
+        warnings=(faceted,) if faceted else (),
+    )

@@ -1,0 +1,1 @@
+"""Verification studies, which run the loop and hand its records to the reports."""
