@@ -28,5 +28,5 @@ benchmark:
 	$(LOCAL) $(RUN) python3 benchmarks/run.py $(BENCHMARKS)
 
 tools:
-	@$(RUN) scripts/need pytest mpi-pytest matplotlib vtk
+	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk
 	@$(RUN) scripts/need --optional ngsPETSc

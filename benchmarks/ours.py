@@ -15,6 +15,7 @@ parser.add_argument("--solver", default="auto")
 parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
 parser.add_argument("--enclosure", action="store_true", help="set the time against that with the data only sampled")
+parser.add_argument("--kernels", action="store_true", help="apply the operator by its form, not on arrays")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
 parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
 options = parser.parse_args()
@@ -26,6 +27,11 @@ from plain import solve_and_estimate  # noqa: E402
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
 from firedrake_stokes_apost.scheme.survey import Survey  # noqa: E402
+
+if options.kernels:
+    from firedrake_stokes_apost.scheme import operator
+
+    operator.ON_ARRAYS = ()
 
 EXACT = manufactured.get("smooth" if options.dimension == 2 else "smooth3d", options.viscosity)
 PENALTY = {2: 10, 3: 30}[options.dimension]

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+#: The dimension, the cells along a side, and the degree.
+CASES = ((2, 128, 2), (2, 64, 4), (3, 8, 2))
+RELEASED = "e916436"
 
 
 @functools.cache
@@ -25,12 +28,21 @@ def ngsolve_python() -> str:
     return python
 
 
-def measure(script: str, *arguments: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
+def measure(script: str, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
     python = ngsolve_python() if script == "peer.py" else sys.executable
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [python, str(ROOT / "benchmarks" / script)]
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [python, str(root / "benchmarks" / script)]
+    variables["PYTHONPATH"] = str(root)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
     output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | threads | variables, text=True)
     return json.loads(output.splitlines()[-1])
+
+
+def first_run(dimension: int, *flags: str, root: Path = ROOT) -> dict[str, Any]:
+    """A solve and estimate at p = 2 on a small mesh, with no kernels cached."""
+    with tempfile.TemporaryDirectory() as cache:
+        names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        folders: dict[str, Any] = {name: f"{cache}/{name}" for name in names}
+        return measure("ours.py", dimension, 4, 2, "--first", *flags, root=root, **folders)
 
 
 def agree(first: float, second: float, what: str) -> None:
@@ -48,7 +60,7 @@ def cost(run: dict[str, Any]) -> str:
 
 def peer(repeats: int) -> None:
     """Against NGSolve."""
-    for case in ((2, 128, 2), (2, 64, 4), (3, 8, 2)):
+    for case in CASES:
         pairs = [(measure("peer.py", *case), measure("ours.py", *case)) for _ in range(repeats)]
         theirs, ours = map(list, zip(*pairs, strict=True))
         agree(ours[0]["error"], theirs[0]["error"], "the errors")
@@ -92,12 +104,7 @@ def scaling(_: int) -> None:
 def first(_: int) -> None:
     """With no kernels cached, against the mixed form and one form for each indicator."""
     for d in (2, 3):
-        runs = []
-        for extra in (["--plain"], []):
-            with tempfile.TemporaryDirectory() as cache:
-                names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-                folders: dict[str, Any] = {name: f"{cache}/{name}" for name in names}
-                runs.append(measure("ours.py", d, 4, 2, "--first", *extra, **folders))
+        runs = [first_run(d, "--plain"), first_run(d)]
         agree(runs[0]["eta"], runs[1]["eta"], "the estimates")
         plain, ours = (run["seconds"] for run in runs)
         print(f"{d}D, p = 2: {ours / plain:.2f} times as long ({ours:.1f} s against {plain:.1f} s)")
@@ -119,8 +126,35 @@ def enclosure(repeats: int) -> None:
             print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' * bool(extra)}: {share:.1%}", flush=True)
 
 
+def against(repeats: int, *flags: str, root: Path = ROOT) -> None:
+    """This checkout's times over those of another checkout, or with other flags. The two take turns."""
+    jobs: dict[str, Any] = {f"{n}^{d}, p = {p}": functools.partial(measure, "ours.py", d, n, p) for d, n, p in CASES}
+    jobs |= {f"first run in {d}D": functools.partial(first_run, d) for d in (2, 3)}
+    for title, job in jobs.items():
+        ours, theirs = map(list, zip(*[(job(), job(*flags, root=root)) for _ in range(repeats)], strict=True))
+        agree(ours[0]["eta"], theirs[0]["eta"], "the estimates")
+        new, old = median(ours, "seconds"), median(theirs, "seconds")
+        print(f"{title}: {new / old:.2f} times as long ({new:.2f} s against {old:.2f} s)", flush=True)
+
+
+def operator(repeats: int) -> None:
+    """The operator's fast path, against its form alone."""
+    against(repeats, "--kernels")
+
+
+def released(repeats: int) -> None:
+    """Against the released commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        against(repeats, root=Path(folder))
+
+
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (peer, multigrid, scaling, first, guaranteed, enclosure)}
+    benchmarks = {
+        function.__name__: function
+        for function in (peer, multigrid, scaling, first, guaranteed, enclosure, operator, released)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=benchmarks)
     parser.add_argument("--repeats", type=int, default=3)

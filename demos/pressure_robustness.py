@@ -7,6 +7,7 @@ only through curl f, and stays the same too. The classical one uses f + μΔu_h 
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from firedrake import UnitSquareMesh
 from firedrake.petsc import PETSc
 
@@ -15,11 +16,11 @@ import firedrake_stokes_apost as fsa
 
 def main(cells: int = 16, folder: Path = Path("results/pressure-robustness")) -> list[fsa.Study]:
     mesh, viscosities = UnitSquareMesh(cells, cells), [1e2, 1, 1e-2, 1e-4, 1e-6]
-    studies, ax = [], None
+    studies, (_, ax) = [], plt.subplots(layout="constrained")
     for estimator in ("pressure-robust", "classical"):
         studies.append(fsa.viscosity_study("smooth", viscosities, mesh=mesh, estimator=estimator))
         PETSc.Sys.Print(studies[-1], "\n")
-        ax = fsa.plot.convergence(studies[-1], ax, label=estimator)
+        fsa.plot.convergence(studies[-1], ax, label=estimator)
 
     # Over √μ, the error and the robust η are level lines.
     fsa.plot.save(ax, folder / "sweep.png")

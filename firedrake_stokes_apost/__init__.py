@@ -1,83 +1,73 @@
 """Stokes flow with H(div)-conforming DG, pressure-robust error estimates and adaptive refinement."""
 
 import importlib
-import importlib.metadata
-import importlib.util
-import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-# Firedrake takes seconds to import, so each name is loaded when it is first used.
-_MODULES = {
-    "exceptions": "InputError StokesWarning",
-    "problem": "StokesProblem Velocity Traction FreeSlip",
-    "meshes.domains": "initial_mesh",
-    "solution": "solve Solution",
-    "estimator.estimates": "estimate Estimate",
-    "norms": "errors Errors",
-    "marking": "mark",
-    "meshes.refinement": "refine",
-    "adaptivity": "adapt History",
-    "records": "Record",
-    "meshes.reading": "read_mesh",
-    "postprocess": "point_values flux boundary_force stream_function",
-    "vtk": "write_vtk",
-    "guaranteed.reconstruction": "reconstruct",
-    "studies": "h_study p_study viscosity_study adaptive_study",
-    "reports.study": "Study",
-    "reports.assertion": "assert_converges",
-    "plot": "plot",
-}
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-_WITHOUT_FIREDRAKE = {"exceptions"}
+# fmt: off
+__all__ = [
+    "Errors", "Estimate", "FreeSlip", "History", "InputError", "Record", "Solution", "StokesProblem", "StokesWarning",
+    "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges", "boundary_force", "errors",
+    "estimate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
+    "reconstruct", "refine", "solve", "stream_function", "viscosity_study", "write_vtk",
+]
+# fmt: on
 
-__all__ = sorted(_HOMES)
+# Firedrake takes seconds to import, so each name is loaded when it is first used. Editors and mypy read the imports
+# instead. A test holds the two lists together.
+if TYPE_CHECKING:
+    from . import plot
+    from .adaptivity.loop import History, adapt
+    from .adaptivity.marking import mark
+    from .adaptivity.records import Record
+    from .estimators.estimates import Estimate, estimate
+    from .estimators.guaranteed.reconstruction import reconstruct
+    from .estimators.true_error import Errors, errors
+    from .exceptions import InputError, StokesWarning
+    from .meshes.domains import initial_mesh
+    from .meshes.reading import read_mesh
+    from .meshes.refinement import refine
+    from .problem.conditions import FreeSlip, Traction, Velocity
+    from .problem.stokes import StokesProblem
+    from .reports.assertion import assert_converges
+    from .reports.study import Study
+    from .reports.values import boundary_force, flux, point_values, stream_function
+    from .reports.vtk import write_vtk
+    from .solvers.solution import Solution, solve
+    from .studies.series import adaptive_study, h_study, p_study, viscosity_study
+else:
+    _MODULES = {
+        "plot": "plot",
+        "adaptivity.loop": "History adapt",
+        "adaptivity.marking": "mark",
+        "adaptivity.records": "Record",
+        "estimators.estimates": "Estimate estimate",
+        "estimators.guaranteed.reconstruction": "reconstruct",
+        "estimators.true_error": "Errors errors",
+        "exceptions": "InputError StokesWarning",
+        "meshes.domains": "initial_mesh",
+        "meshes.reading": "read_mesh",
+        "meshes.refinement": "refine",
+        "problem.conditions": "FreeSlip Traction Velocity",
+        "problem.stokes": "StokesProblem",
+        "reports.assertion": "assert_converges",
+        "reports.study": "Study",
+        "reports.values": "boundary_force flux point_values stream_function",
+        "reports.vtk": "write_vtk",
+        "solvers.solution": "Solution solve",
+        "studies.series": "adaptive_study h_study p_study viscosity_study",
+    }
+    _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
-
-def _check_version() -> None:
-    found = "none"
-    if importlib.util.find_spec("firedrake") is not None:
-        try:
-            found = importlib.metadata.version("firedrake")
-        except importlib.metadata.PackageNotFoundError:  # a source tree on the path
-            return
-        if tuple(map(int, re.findall(r"\d+", found)[:2])) >= (2026, 10):
-            return
-    raise ModuleNotFoundError(
-        f"firedrake_stokes_apost needs Firedrake 2026.10 or later, and this Python has {found}. Activate a recent"
-        " one's environment (https://www.firedrakeproject.org/install.html), or run your command through"
-        " scripts/with-firedrake in a checkout, which builds one. The package 'manufactured' works without it.",
-        name="firedrake",
-    )
-
-
-def _check_scalars() -> None:
-    """The method's tolerances, and its arrays, are those of real numbers in double precision."""
-    import numpy as np
-    from firedrake.petsc import PETSc
-
-    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
-        raise ImportError(
-            "firedrake_stokes_apost needs a Firedrake whose PETSc is built for real numbers in double precision, and"
-            f" this one's scalars are {scalar}. Activate such a build, which is Firedrake's default.",
-            name="firedrake",
-        )
-
-
-def _require_firedrake() -> None:
-    _check_version()
-    _check_scalars()
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] not in _WITHOUT_FIREDRAKE:
-        _require_firedrake()
-    module = importlib.import_module(f".{_HOMES[name]}", __name__)
-    globals()[name] = module if _HOMES[name] == name else getattr(module, name)
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if _HOMES[name] != "exceptions":
+            importlib.import_module(".backend.versions", __name__).require_firedrake()
+        module = importlib.import_module(f".{_HOMES[name]}", __name__)
+        globals()[name] = module if _HOMES[name] == name else getattr(module, name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 
 if importlib.util.find_spec("firedrake") is None:
-    _SYMPY_ONLY = ("test_manufactured.py", "test_parser.py")
-    collect_ignore = [path.name for path in Path(__file__).parent.glob("test_*.py") if path.name not in _SYMPY_ONLY]
+    collect_ignore = [path.name for path in Path(__file__).parent.iterdir() if path.name != "manufactured"]
 else:
     # PETSc would take pytest's flags for its own, and complain at exit that it did not use them.
     arguments, sys.argv = sys.argv, sys.argv[:1]

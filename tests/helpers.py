@@ -14,6 +14,7 @@ from firedrake.mesh import plex_from_cell_list
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
+from firedrake_stokes_apost.scheme.conversion import to_ufl
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -63,6 +64,11 @@ def norm(expression, degree=12):
 
 def problem_of(name, viscosity=None, **boundaries):
     return fsa.StokesProblem.from_exact(manufactured.get(name, viscosity), **boundaries)
+
+
+def in_ufl(formula, mesh):
+    """A SymPy formula without mu."""
+    return to_ufl(formula, mesh, None)
 
 
 def in_parallel(*command):

@@ -1,15 +1,13 @@
 """Installing the project, with Firedrake and without; and the wrapper script."""
 
+import functools
+import re
 import shutil
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from helpers import ENVIRONMENT, ROOT, run
-
-import firedrake_stokes_apost
-from firedrake_stokes_apost.cli import main
 
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 
@@ -31,19 +29,30 @@ def repository(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def site(repository, tmp_path_factory):
+    """Installs the project from a wheel or from git, once, and gives the folder."""
+
+    @functools.cache
+    def install(source):
+        folder, requirement = tmp_path_factory.mktemp(source), f"git+{repository.as_uri()}"
+        if source == "wheel":
+            built = run([*PIP, "wheel", "--no-deps", "-w", folder, repository])
+            assert built.returncode == 0, built.stderr
+            (requirement,) = folder.glob("*.whl")
+        installed = run([*PIP, "install", "--no-deps", "--target", folder / "site", requirement])
+        assert installed.returncode == 0, installed.stderr
+        return folder / "site"
+
+    return install
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_install_and_run_outside_the_checkout(source, repository, tmp_path):
-    requirement = f"git+{repository.as_uri()}"
-    if source == "wheel":
-        built = run([*PIP, "wheel", "--no-deps", "-w", tmp_path, repository])
-        assert built.returncode == 0, built.stderr
-        (requirement,) = tmp_path.glob("*.whl")
-    installed = run([*PIP, "install", "--no-deps", "--target", tmp_path / "site", requirement])
-    assert installed.returncode == 0, installed.stderr
-    assert "Requires-Dist: firedrake" not in next((tmp_path / "site").glob("*.dist-info/METADATA")).read_text()
-    command = [tmp_path / "site" / "bin" / "stokes-apost", "adapt", "lshape", "--max-iterations", "2"]
+def test_install_and_run_outside_the_checkout(source, site, tmp_path):
+    assert "Requires-Dist: firedrake" not in next(site(source).glob("*.dist-info/METADATA")).read_text()
+    command = [site(source) / "bin" / "stokes-apost", "adapt", "lshape", "--max-iterations", "2"]
     result = subprocess.run(
-        command, env=ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "site")}, cwd=tmp_path, capture_output=True, text=True
+        command, env=ENVIRONMENT | {"PYTHONPATH": str(site(source))}, cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0 and not result.stderr, result.stderr
     assert "1.010e-01" in result.stdout and (tmp_path / "results" / "lshape-adaptive" / "convergence.png").exists()
@@ -60,20 +69,6 @@ fsa.solve
 """
     result = run([sys.executable, "-c", program])
     assert result.stdout == "0 1\n" and result.stderr.count("needs Firedrake 2026.10") == 2
-
-
-def test_an_old_firedrake_is_named(monkeypatch):
-    monkeypatch.setattr("importlib.metadata.version", lambda name: "2025.10.2")
-    with pytest.raises(ImportError, match="this Python has 2025.10.2"):
-        firedrake_stokes_apost._require_firedrake()
-
-
-@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
-def test_other_scalars_are_refused(scalar, monkeypatch, capfd):
-    monkeypatch.setattr("petsc4py.PETSc.ScalarType", scalar)
-    with pytest.raises(ImportError, match=f"real numbers in double precision.*{scalar.__name__}"):
-        firedrake_stokes_apost.__getattr__("solve")
-    assert main(["adapt", "smooth"]) == 1 and capfd.readouterr().err.count("double precision") == 1
 
 
 @pytest.mark.parametrize("flags, status", [([], 1), (["--optional"], 0)])
@@ -94,3 +89,42 @@ def test_wrapper_makes_this_checkout_importable(tmp_path):
     ]
     environment = {name: value for name, value in ENVIRONMENT.items() if name != "PYTHONPATH"}
     assert subprocess.check_output(command, env=environment, cwd=tmp_path, text=True).startswith(str(ROOT.resolve()))
+
+
+SCRIPT = """\
+import firedrake_stokes_apost as fsa
+import manufactured
+from firedrake_stokes_apost import adapt
+
+exact = manufactured.get("smooth")
+solution = fsa.solve(fsa.StokesProblem(viscosity=2.0, force=(0, "x")), fsa.initial_mesh(exact), degree=2)
+reveal_type(fsa.estimate(solution).total)
+reveal_type(solution.problem.viscosity)
+fsa.plot.save(fsa.plot.mesh(solution), "mesh.png")
+fsa.sovle
+fsa.solve(solution.problem, solution.mesh, degree="two")
+adapt(solution.problem, solution.mesh, tolerence=1e-3)
+fsa.plot.streamline
+"""
+
+
+def test_mypy_sees_the_installed_wheel(site, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    # As in a user's project that has no types for these; following them would take minutes.
+    skipped = ",".join(
+        f"{name}.*" for name in "firedrake ufl finat FIAT petsc4py petsctools sympy netgen loopy scipy".split()
+    )
+    (tmp_path / "mypy.ini").write_text(
+        f"[mypy]\n[mypy-{skipped}]\nfollow_imports = skip\nfollow_imports_for_stubs = True"
+    )
+    environment = ENVIRONMENT | {"PYTHONPATH": str(site("wheel"))}
+    result = subprocess.run(
+        [sys.executable, "-m", "mypy", "script.py"], env=environment, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert re.findall(r"script.py:(\d+): error.*\[(.*)\]$", result.stdout, re.MULTILINE) == [
+        ("10", "attr-defined"),
+        ("11", "arg-type"),
+        ("12", "call-arg"),
+        ("13", "attr-defined"),
+    ], result.stdout + result.stderr
+    assert len(re.findall(r'Revealed type is "(builtins.)?float"', result.stdout)) == 2

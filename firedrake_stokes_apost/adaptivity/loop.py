@@ -17,7 +17,7 @@ from ..meshes.geometry import check_cells
 from ..meshes.refinement import advance
 from ..problem.stokes import StokesProblem
 from ..settings import ESTIMATORS
-from ..solvers.solution import Solution, solve
+from ..solvers.solution import Solution, flow_of, solve
 from .marking import check_marking, mark
 from .measurement import measure
 from .records import Record
@@ -56,7 +56,7 @@ class Stopping:
 
 def _obstacle(records: Sequence[Record], solution: Solution, estimate: Estimate) -> str | None:
     """Why more refinement cannot help, if that is so."""
-    last, geometry = records[-1], solution._grid.geometry
+    last, geometry = records[-1], flow_of(solution).grid.geometry
     if last.at_floor:
         return f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
     earlier = [record for record in records if record.h_min > 1000 * last.h_min]

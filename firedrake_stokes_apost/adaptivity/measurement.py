@@ -6,39 +6,41 @@ import numpy as np
 
 from ..backend.distributed import Gather
 from ..backend.parallel import largest, smallest, total
-from ..estimators.estimates import Estimate
+from ..estimators.estimates import Estimate, squared_term
 from ..estimators.true_error import pressure_error, velocity_errors
-from ..solvers.solution import Solution
+from ..scheme.flow import Flow
+from ..solvers.solution import Solution, flow_of
 from .records import FLOOR_FACTOR, Record
 
 
-def _local_efficiency(solution: Solution, estimate: Estimate, error_squares: np.ndarray) -> float:
+def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray) -> float:
     """max η_K / Σ (error + oscillation), summed over K and the cells that share a facet with it."""
-    geometry = solution._grid.geometry
-    local = np.sqrt(error_squares) + np.sqrt(estimate._squares["osc"])
+    geometry = flow.grid.geometry
+    local = np.sqrt(error_squares) + np.sqrt(squared_term(estimate, "osc"))
     around = Gather(geometry.comm, geometry.size, geometry.neighbours).read(local)
     patch = local + np.where(geometry.on_boundary, 0.0, around).sum(axis=1)
     # Where the error is round-off, so is the ratio.
-    real = patch > FLOOR_FACTOR * solution.algebraic_error / math.sqrt(geometry.cell_count)
+    real = patch > FLOOR_FACTOR * flow.algebraic_error / math.sqrt(geometry.cell_count)
     return max(0.0, largest(geometry.comm, estimate.indicators.dat.data_ro[real] / patch[real]))
 
 
 def measure(step: int, solution: Solution, estimate: Estimate, with_pressure: bool) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
-    geometry, exact, times = solution._grid.geometry, solution.problem.exact, solution.times
+    flow = flow_of(solution)
+    geometry, exact, times = flow.grid.geometry, solution.problem.exact, solution.times
     comm, errors = geometry.comm, {}
     solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure"))
     if exact is not None:
-        gradient, value = velocity_errors(solution, exact)
-        squares = gradient if estimate.estimator == "guaranteed" else gradient + estimate._squares["sta"]
+        gradient, value = velocity_errors(flow, exact)
+        squares = gradient if estimate.estimator == "guaranteed" else gradient + squared_term(estimate, "sta")
         errors = {
             "error": math.sqrt(total(comm, squares)),
             "gradient_error": math.sqrt(total(comm, gradient)),
             "velocity_l2_error": math.sqrt(total(comm, value)),
-            "local_efficiency": _local_efficiency(solution, estimate, squares),
+            "local_efficiency": _local_efficiency(flow, estimate, squares),
         }
         if with_pressure:
-            errors["pressure_l2_error"] = pressure_error(solution, exact)
+            errors["pressure_l2_error"] = pressure_error(flow, solution.pressure, exact)
     return Record(
         step=step,
         degree=solution.degree,

@@ -9,6 +9,8 @@ import firedrake
 import loopy
 import ufl
 
+from . import internals
+
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
@@ -23,17 +25,16 @@ def collector_paused() -> Iterator[None]:
 
 
 def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
-    """Fill in the nodes of each interior facet's two cells, which Firedrake would copy one at a time."""
-    facets = space.mesh().interior_facets
-    with contextlib.suppress(AttributeError):  # a Firedrake that keeps them elsewhere finds them itself
-        lists = space.topological._shared_data.entity_node_lists
-        if facets.set not in lists:
-            nodes = space.cell_node_list[facets.facet_cell]
-            nodes[facets.facet_cell < 0] = -1
-            lists[facets.set] = nodes.reshape(len(nodes), 2 * nodes.shape[2])
+    """Fill in the nodes of each interior facet's two cells. Otherwise Firedrake copies them, one at a time."""
+    lists = internals.find(space, "topological._shared_data.entity_node_lists")
+    facets, cells = (internals.find(space.mesh(), f"interior_facets.{name}") for name in ("set", "facet_cell"))
+    if lists is not None and facets is not None and cells is not None and facets not in lists:
+        nodes = space.cell_node_list[cells]
+        nodes[cells < 0] = -1
+        lists[facets] = nodes.reshape(len(nodes), 2 * nodes.shape[2])
 
 
-def assemble(form: ufl.Form, tensor: Any = None) -> Any:
+def assemble(form: ufl.Form, tensor: Any = None, mat_type: str | None = None) -> Any:
     """Assemble `form`."""
     if form.integrals_by_type("interior_facet"):
         for function in (*form.arguments(), *form.coefficients(), form.ufl_domain().coordinates):
@@ -42,4 +43,4 @@ def assemble(form: ufl.Form, tensor: Any = None) -> Any:
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
     with collector_paused(), loopy.CacheMode(False):
-        return firedrake.assemble(form, tensor=tensor)
+        return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)

@@ -4,8 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from firedrake import Function
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
@@ -80,21 +78,6 @@ class Gather:
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The distributed array of the means of `values` at each index, or 0."""
         return (self.add(values).T / np.maximum(self.counts, 1)).T
-
-
-def cell_nodes(space: WithGeometry) -> Gather:
-    """The nodes of `space` in each owned cell, in the element's order."""
-    nodes = space.cell_node_map().values
-    if space.comm.size > 1:
-        nodes = space.dof_dset.lgmap.block_indices[nodes]
-    return Gather(space.comm, space.dof_dset.size, nodes)
-
-
-def function_of(space: WithGeometry, owned: np.ndarray, name: str | None = None) -> Function:
-    """The function with these owned dofs."""
-    function = Function(space, name=name)
-    function.dat.data_wo[:] = owned
-    return function
 
 
 def components(comm: Comm, size: int, links: np.ndarray) -> np.ndarray:

@@ -1,57 +1,91 @@
-"""Steps on a mesh's DMPlex that refinement, rebalancing and splitting share."""
+"""A mesh's DMPlex: its coordinates, its facets' tags, and new meshes that are made from it."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import numpy as np
 from firedrake import Mesh, MeshGeometry
-from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..exceptions import InputError
-from ..meshes.geometry import is_periodic
-from ..meshes.tags import get_names, set_names
+from . import internals
 from .distributed import Gather, global_range
-from .parallel import anywhere, largest
+from .parallel import Comm
+from .spaces import owned_cell_count
+
+_FACET_LABEL = "Face Sets"
 
 
 def _cell_points(mesh: MeshGeometry) -> np.ndarray:
     """The DMPlex point of each owned cell."""
-    return mesh.cell_closure[: mesh.cell_set.size, -1]
+    return mesh.cell_closure[: owned_cell_count(mesh), -1]
+
+
+def stored_coordinates(mesh: MeshGeometry) -> np.ndarray:
+    """The coordinates that the DMPlex has, to read or to write. They are those that the mesh was made with."""
+    return mesh.topology_dm.getCoordinatesLocal().array
 
 
 def store_coordinates(mesh: MeshGeometry) -> None:
     """Copy the mesh's coordinates to its DMPlex."""
-    plex, d = mesh.topology_dm, mesh.geometric_dimension
-    points = mesh.cell_closure[:, : d + 1] - plex.getDepthStratum(0)[0]
-    values = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
-    plex.getCoordinatesLocal().array.reshape(-1, d)[points] = values
+    d, coordinates = mesh.geometric_dimension, mesh.coordinates
+    vertices = mesh.cell_closure[:, : d + 1] - mesh.topology_dm.getDepthStratum(0)[0]
+    values = coordinates.dat.data_ro_with_halos[coordinates.function_space().cell_node_list]
+    stored_coordinates(mesh).reshape(-1, d)[vertices] = values
 
 
-@contextlib.contextmanager
-def current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
-    """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
-    if is_periodic(mesh):
-        raise InputError("a periodic mesh cannot be refined; solve and estimate do work on it")
-    stored = mesh.topology_dm.getCoordinatesLocal().array
-    original = stored.copy()
-    store_coordinates(mesh)
-    try:
-        size = largest(mesh.comm, abs(original))
-        if hasattr(mesh, "netgen_mesh") and anywhere(mesh.comm, abs(stored - original) > 1e-8 * size):
-            raise InputError("this Netgen mesh was moved off its geometry, so new vertices cannot be put on it")
-        yield
-    finally:
-        stored[:] = original
+def tagged_facets(mesh: MeshGeometry) -> dict[int, np.ndarray]:
+    """For each tag on any rank, the facets that have it, indexed (owned cell, facet)."""
+    plex = mesh.topology_dm
+    points = mesh.cell_closure[: owned_cell_count(mesh), -mesh.topological_dimension - 2 : -1]
+    local = plex.getLabelIdIS(_FACET_LABEL).indices.tolist() if plex.hasLabel(_FACET_LABEL) else []
+    return {
+        tag: np.isin(points, plex.getStratumIS(_FACET_LABEL, tag).indices if tag in local else [])
+        for tag in sorted(set().union(*mesh.comm.allgather(local)))
+    }
+
+
+def mesh_from_arrays(
+    vertices: np.ndarray, cells: np.ndarray, facets: Mapping[int, np.ndarray], comm: Comm
+) -> MeshGeometry:
+    """Distribute the mesh that rank 0 holds. `facets` has the vertices of the facets with each tag."""
+    dimension = vertices.shape[1]
+    plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(np.int32), vertices.astype(float), comm=comm)
+    plex.createLabel(_FACET_LABEL)
+    first = plex.getDepthStratum(0)[0]
+    for tag, tagged in facets.items():
+        for corners in (tagged + first).tolist():
+            plex.setLabelValue(_FACET_LABEL, plex.getFullJoin(corners)[0], tag)
+    return Mesh(plex, comm=comm)
+
+
+def _without_overlap(plex: PETSc.DMPlex) -> PETSc.DMPlex:
+    if (own := internals.find("firedrake.mg.mesh", "make_unoverlapped_dm")) is not None:
+        return own(plex)
+    owned = plex.filter(
+        plex.getLabel("depth"), plex.getDimension(), ignoreHalo=True, sanitizeSubMesh=True, comm=plex.comm
+    )[0]
+    # Firedrake marks who owns each point, and must do so anew.
+    for name in [owned.getLabelName(i) for i in range(owned.getNumLabels())]:
+        if name.endswith(("_core", "_owned", "_ghost", "_is_ghost")):
+            owned.removeLabel(name)
+    return owned
 
 
 def owned_part(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, np.ndarray]:
     """A copy of the DMPlex without overlap, and the global number in `mesh` of each of its cells."""
-    plex = make_unoverlapped_dm(mesh.topology_dm)
+    plex, count = _without_overlap(mesh.topology_dm), owned_cell_count(mesh)
     numbers = np.zeros(mesh.topology_dm.getChart()[1])
-    numbers[_cell_points(mesh)] = global_range(mesh.comm, mesh.cell_set.size)
-    return plex, numbers[plex.getSubpointIS().indices[: mesh.cell_set.size]]
+    numbers[_cell_points(mesh)] = global_range(mesh.comm, count)
+    return plex, numbers[plex.getSubpointIS().indices[:count]]
+
+
+def alfeld_split(plex: PETSc.DMPlex) -> PETSc.DMPlex:
+    """Each cell split at its centre. The children of each cell are numbered in turn."""
+    transform = PETSc.DMPlexTransform().create(comm=plex.comm)
+    transform.setType(PETSc.DMPlexTransformType.REFINEALFELD)
+    transform.setDM(plex)
+    transform.setUp()
+    return transform.apply(plex)
 
 
 def mesh_from_plex(
@@ -60,11 +94,21 @@ def mesh_from_plex(
     """The mesh of `plex`, whose cells come from the cells `origins` of `source`, and a way to read at those."""
     numbers = np.zeros(plex.getChart()[1])
     numbers[: len(origins)] = origins
-    parameters = {"overlap_type": source._distribution_parameters["overlap_type"], "partition": partition}
+    parameters = {"partition": partition}
+    if (given := internals.find(source, "_distribution_parameters")) is not None:  # else the default overlap
+        parameters["overlap_type"] = given["overlap_type"]
     mesh = Mesh(plex, distribution_parameters=parameters, comm=source.comm)
     if mesh.sfBC is not None:
         sent, numbers = numbers, np.zeros(mesh.topology_dm.getChart()[1])
         mesh.sfBC.bcastBegin(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
         mesh.sfBC.bcastEnd(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
-    gather = Gather(source.comm, source.cell_set.size, numbers[_cell_points(mesh)].astype(np.int64))
-    return set_names(mesh, get_names(source)), gather
+    return mesh, Gather(source.comm, owned_cell_count(source), numbers[_cell_points(mesh)].astype(np.int64))
+
+
+def rename(mesh: MeshGeometry, name: str) -> None:
+    """A checkpoint tells meshes apart by their names, and Firedrake gives all the same one."""
+    mesh.name = name
+    mesh.topology.name = f"{name}_topology"
+    mesh.topology_dm.setName(mesh.topology.name)
+    mesh.coordinates.rename(f"{name}_coordinates")
+    mesh.coordinates.topological.rename(f"{name}_coordinates")

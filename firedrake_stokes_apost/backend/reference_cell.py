@@ -36,6 +36,24 @@ class Element(NamedTuple):
         table = self.fiat.tabulate(1, points)
         return np.stack([table[tuple(row)] for row in np.eye(self.dimension, dtype=int).tolist()], axis=-2)
 
+    def hessians(self, points: np.ndarray) -> np.ndarray:
+        """The second derivatives of a scalar basis, indexed (direction, direction, function, point)."""
+        table, steps = self.fiat.tabulate(2, points), np.eye(self.dimension, dtype=int)
+        return np.array([[table[tuple((a + b).tolist())] for b in steps] for a in steps])
+
+    def facet_values(self, facet: int, points: np.ndarray) -> np.ndarray:
+        """The basis at `points` in the coordinates of one facet."""
+        return self.fiat.tabulate(0, points, entity=(self.dimension - 1, facet))[(0,) * self.dimension]
+
+    def nodes(self) -> np.ndarray:
+        """The point of each dof of a Lagrange element."""
+        return np.array([next(iter(node.get_point_dict())) for node in self.fiat.dual_basis()])
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return self.fiat.space_dimension()
+
     def facet_dofs(self) -> np.ndarray:
         """The dofs on the closure of each facet. Facet i lies opposite vertex i."""
         dofs = self.fiat.entity_closure_dofs()[self.dimension - 1]
@@ -43,7 +61,7 @@ class Element(NamedTuple):
 
     def interior_dofs(self) -> np.ndarray:
         """The dofs that belong to the cell alone."""
-        return np.setdiff1d(np.arange(self.fiat.space_dimension()), self.facet_dofs())
+        return np.setdiff1d(np.arange(self.size), self.facet_dofs())
 
 
 def vertices(dimension: int) -> np.ndarray:
@@ -154,21 +172,26 @@ def unit_fluxes(element: Element) -> np.ndarray:
     return divergence(element)[element.facet_dofs()[:, 0], 0] / math.sqrt(math.factorial(element.dimension))
 
 
-@functools.cache
-def trace_matrices(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two maps from moments against HDiv Trace of `degree`, on each facet.
+class TraceTables(NamedTuple):
+    """HDiv Trace on each facet of the reference cell. Every array is indexed by the facet first."""
 
-    One gives values at the points of the rule of twice `degree`, on a facet of unit area.
-    The other takes those of u·n to the facet's dofs in `element`.
-    """
-    d, trace = element.dimension, Element("HDiv Trace", element.dimension, degree).fiat
+    #: The basis at the points of the rule of twice its degree, indexed (facet, node, point).
+    basis: np.ndarray
+    #: Takes moments against the basis to its coefficients, on a facet of unit area.
+    inverse_mass: np.ndarray
+    #: Takes a row of moments of u·n to the facet's dofs in an H(div) element, indexed (facet, node, dof).
+    to_normal_dofs: np.ndarray
+
+
+@functools.cache
+def trace_tables(element: Element, degree: int) -> TraceTables:
+    d, trace = element.dimension, Element("HDiv Trace", element.dimension, degree)
     points, weights = facet_quadrature(d, 2 * degree)
-    values, normals = [], []
-    for i, dofs in enumerate(element.facet_dofs()):
-        table = trace.tabulate(0, quadrature(d - 1, 2 * degree)[0], entity=(d - 1, i))[(0,) * d]
-        tests = table.reshape(d + 1, -1, len(weights))[i]
-        inverse = np.linalg.inv(tests * weights @ tests.T)
-        values.append(tests.T @ inverse)
-        area_normal = -hat_gradients(d)[i] / math.factorial(d - 1)
-        normals.append(inverse @ fit(tests, area_normal @ element.values(points[i])[dofs], weights))
-    return np.array(values), np.array(normals)
+    tables = []
+    for facet, dofs in enumerate(element.facet_dofs()):
+        basis = trace.facet_values(facet, quadrature(d - 1, 2 * degree)[0]).reshape(d + 1, -1, len(weights))[facet]
+        inverse_mass = np.linalg.inv(basis * weights @ basis.T)
+        area_normal = -hat_gradients(d)[facet] / math.factorial(d - 1)
+        fluxes = area_normal @ element.values(points[facet])[dofs]  # (dof, point)
+        tables.append((basis, inverse_mass, inverse_mass @ fit(basis, fluxes, weights)))
+    return TraceTables(*map(np.array, zip(*tables, strict=True)))

@@ -15,8 +15,10 @@ import numpy as np
 from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 
 from ..adaptivity.records import Record
-from ..backend.distributed import Gather, function_of, global_range
+from ..backend.distributed import Gather, global_range
 from ..backend.parallel import Comm, on_root
+from ..backend.plex import rename
+from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
 from ..files import commit, partial_path, writing
 from ..meshes.lineage import Parent, parent_of, set_parent
@@ -38,14 +40,9 @@ class Checkpoint:
 
 def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     """Save a mesh with each cell's number and its parent's, since loading numbers them anew."""
-    parent, size = parent_of(mesh), mesh.cell_set.size
+    parent, size = parent_of(mesh), owned_cell_count(mesh)
     numbers = np.column_stack([global_range(mesh.comm, size), parent.cells if parent else np.zeros(size)])
-    # A file tells meshes apart by their names, and Firedrake gives all the same one.
-    mesh.name = name
-    mesh.topology.name = f"{name}_topology"
-    mesh.topology_dm.setName(mesh.topology.name)
-    mesh.coordinates.rename(f"{name}_coordinates")
-    mesh.coordinates.topological.rename(f"{name}_coordinates")
+    rename(mesh, name)
     file.save_mesh(mesh)
     file.save_function(function_of(VectorFunctionSpace(mesh, "DG", 0, dim=2), numbers, "numbers"))
 

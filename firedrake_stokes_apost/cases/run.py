@@ -16,7 +16,8 @@ from ..files import write_atomically
 from ..meshes.geometry import Geometry, cell_vertices, centroids
 from ..meshes.reading import read_with_warnings
 from ..meshes.tags import BoundaryTags, get_names
-from ..problem.stokes import Condition, FreeSlip, StokesProblem, Tag, Traction, Velocity
+from ..problem.conditions import Condition, FreeSlip, Tag, Traction, Velocity
+from ..problem.stokes import StokesProblem
 from ..reports import folder as results
 from ..reports.axes import save
 from ..reports.pictures import streamlines

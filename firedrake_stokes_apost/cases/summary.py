@@ -6,9 +6,10 @@ import numpy as np
 
 from ..adaptivity.loop import History
 from ..backend.parallel import anywhere, total
-from ..problem.stokes import FreeSlip, Traction, Velocity
+from ..problem.conditions import FreeSlip, Traction, Velocity
 from ..reports.tables import Column, Table
 from ..reports.values import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
+from ..solvers.solution import flow_of
 from .casefile import Case
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
@@ -19,8 +20,9 @@ _KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip"}
 def summarise(case: Case, history: History) -> dict[str, Any]:
     """The figures of summary.json."""
     solution, last = history.solution, history.records[-1]
-    boundary, comm = solution._grid.boundary, solution.mesh.comm
-    fluxes, forces = facet_fluxes(solution), facet_forces(solution)
+    flow = flow_of(solution)
+    boundary, comm = flow.grid.boundary, solution.mesh.comm
+    fluxes, forces = facet_fluxes(flow), facet_forces(flow)
     conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [
         ("no-slip", boundary.default)
     ]
@@ -33,21 +35,21 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
             ),
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(forces[mask].sum(axis=0)).tolist(),
-            "beside_a_jump": anywhere(comm, mask & solution._wall_jumps.facets),
+            "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
         for key, mask in groups
         if anywhere(comm, mask)
     ]
     points = []
     if case.points:
-        values = values_at(solution, np.array(case.points))
+        values = values_at(flow, np.array(case.points))
         assert values.pressure is not None
-        flags = beside_a_jump(solution, np.array(case.points)).tolist()
+        flags = beside_a_jump(flow, np.array(case.points)).tolist()
         rows = zip(map(list, case.points), values.velocity.tolist(), values.pressure.tolist(), flags, strict=True)
         points = [dict(zip(("point", "velocity", "pressure", "beside_a_jump"), row, strict=True)) for row in rows]
     warnings = [*solution.warnings, *history.estimate.warnings]
     if any(row["beside_a_jump"] for row in boundaries + points):
-        warnings.append(unbounded_message(solution, f"the forces and pressures marked {_MARK!r}"))
+        warnings.append(unbounded_message(flow, f"the forces and pressures marked {_MARK!r}"))
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,

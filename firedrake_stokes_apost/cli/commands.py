@@ -9,7 +9,7 @@ import manufactured
 from manufactured import ExactSolution
 from manufactured.catalogue import ENTRIES
 
-from .. import _require_firedrake
+from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
 from ..exceptions import InputError, check_integer
 from ..settings import MAX_DEGREE
@@ -59,11 +59,12 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
-    _require_firedrake()
+    require_firedrake()
     from ..backend.parallel import on_root, say
     from ..meshes.domains import initial_mesh
     from ..meshes.reading import read_mesh
     from ..reports import folder as results
+    from ..studies import series
 
     mesh = (
         read_mesh(options.mesh)
@@ -88,7 +89,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     with results.hold(folder, mesh.comm):
         if not options.overwrite:
             results.refuse_if_used(folder, mesh.comm)
-        study = getattr(studies, f"{kind}_study")(exact, mesh=mesh, verbose=True, **settings)
+        study = getattr(series, f"{kind}_study")(exact, mesh=mesh, verbose=True, **settings)
         say(
             mesh.comm,
             f"\n{study.table(options.full)}"
@@ -113,7 +114,7 @@ def study_command(options: Namespace) -> int:
 
 def run_command(options: Namespace) -> int:
     case = read_case(options.case)
-    _require_firedrake()
+    require_firedrake()
     from ..cases.run import run_case
 
     history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
@@ -121,7 +122,7 @@ def run_command(options: Namespace) -> int:
 
 
 def init_command(options: Namespace) -> int:
-    _require_firedrake()
+    require_firedrake()
     from ..cases.template import write_template
 
     path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
@@ -131,7 +132,7 @@ def init_command(options: Namespace) -> int:
 
 
 def paper_command(options: Namespace) -> int:
-    _require_firedrake()
+    require_firedrake()
     from ..paper.run import run_paper
 
     run_paper(options.output, options.quick, options.overwrite)

@@ -13,6 +13,7 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace
 
 from ..backend import reference_cell
 from ..backend.reference_cell import Element
+from ..backend.spaces import cell_dofs, is_macro
 from ..meshes.geometry import Geometry
 
 
@@ -58,9 +59,9 @@ def in_bernstein(element: Element) -> np.ndarray:
         )[None]
     points, weights = reference_cell.quadrature(d - 1, 2 * degree)
     on_facet, exponents = bernstein(degree, reference_cell.barycentric(points).T), _powers(d + 1, degree)
-    matrices = np.zeros((d + 1, element.fiat.space_dimension(), len(exponents)))
+    matrices = np.zeros((d + 1, element.size, len(exponents)))
     for i, matrix in enumerate(matrices):
-        table = element.fiat.tabulate(0, points, entity=(d - 1, i))[(0,) * d]
+        table = element.facet_values(i, points)
         matrix[:, exponents[:, i] == 0] = reference_cell.fit(table, on_facet, weights)
     return matrices
 
@@ -102,11 +103,7 @@ def _scalar_element(function: Function, dimension: int) -> Element | None:
 def is_polynomial(function: Function) -> bool:
     """Whether it is one polynomial in each cell."""
     family = function.ufl_element().family()
-    return (
-        "Quadrature" not in family
-        and family != "HDiv Trace"
-        and not function.function_space().finat_element.complex.is_macrocell()
-    )
+    return "Quadrature" not in family and family != "HDiv Trace" and not is_macro(function.function_space())
 
 
 def broken_copy(function: Function, mesh: object) -> Function:
@@ -128,7 +125,7 @@ def components(function: Function, geometry: Geometry) -> list[Polynomial]:
         raise NotEnclosable(f"a Function of {function.ufl_element().shortstr()}, which is no polynomial in each cell")
     if (element := _scalar_element(function, geometry.dimension)) is None:
         return components(broken_copy(function, geometry.mesh), geometry)
-    nodes = space.cell_node_map().values
-    dofs = function.dat.data_ro_with_halos[nodes].reshape(*nodes.shape, math.prod(function.ufl_shape))
+    dofs = cell_dofs(function)
+    dofs = dofs.reshape(*dofs.shape[:2], math.prod(function.ufl_shape))
     table = np.tensordot(dofs, in_bernstein(element), (1, 1))  # (cell, component, facet, Bernstein function)
     return [Polynomial(element.degree, part) for part in table.swapaxes(0, 1)]

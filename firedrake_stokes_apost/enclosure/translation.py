@@ -129,7 +129,7 @@ class _Translator(_Builder):
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (id(node), component, tuple(indices[index] for index in free))
         if key not in self._done or isinstance(node, classes.Condition):
-            translate = self._terminal if node._ufl_is_terminal_ else self._tensor
+            translate = self._terminal if isinstance(node, classes.Terminal) else self._tensor
             self._done[key] = translate(node, component, indices)
         return self._done[key]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import Function
 
 from manufactured import ExactSolution, calculus
 
@@ -20,10 +21,12 @@ from ..enclosure.translation import translate
 from ..exceptions import InputError
 from ..meshes.geometry import centroids
 from ..problem.fields import SymbolicField
-from ..problem.stokes import REST
+from ..problem.stokes import exact_velocity_of
 from ..scheme.conversion import to_ufl
+from ..scheme.data import MeshField
 from ..scheme.discretisation import Discretisation
-from ..solvers.solution import Solution, check_solution
+from ..scheme.flow import Flow
+from ..solvers.solution import Solution, flow_of
 from .residual.rough import rough_force
 from .residual.terms import facet_terms
 
@@ -117,14 +120,13 @@ def _polynomial_rule(grid: Discretisation, degree: int | None) -> int | None:
     return None if degree is None or degree > grid.degree + 12 else 2 * max(degree, grid.degree)
 
 
-def velocity_errors(solution: Solution, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
+def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
     """μ‖∇e‖²_K and ‖e‖²_K in each owned cell."""
-    grid, u, mu = solution._grid, solution._broken_velocity(), solution.problem.viscosity
+    grid, u, mu = flow.grid, flow.broken_velocity(), flow.grid.problem.viscosity
     # A problem made from this solution has already differentiated it.
-    field = getattr(solution.problem.boundary.get(REST), "_field", None)
-    if not (isinstance(field, SymbolicField) and field.formula is exact.formulas.velocity):
-        field = SymbolicField("the exact velocity", exact.formulas.velocity)
-    velocity, gradient = field.on(grid.mesh, grid.viscosity), field.gradient(grid.mesh, grid.viscosity)
+    field = exact_velocity_of(grid.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
+    given = MeshField(field, grid.mesh, grid.viscosity)
+    velocity, gradient = given.value, given.gradient
     if field.degree is None:
         _check_continuous(
             grid,
@@ -132,15 +134,15 @@ def velocity_errors(solution: Solution, exact: ExactSolution) -> tuple[np.ndarra
             "the exact velocity or its gradient",
         )
     error, slope = velocity - u, gradient - ufl.grad(u)
-    noise = solution.algebraic_error / math.sqrt(mu) * np.array([1, grid.geometry.extent])
+    noise = flow.algebraic_error / math.sqrt(mu) * np.array([1, grid.geometry.extent])
     squares = [ufl.inner(slope, slope), ufl.inner(error, error)]
     slopes, values = _cell_integrals(grid, squares, _polynomial_rule(grid, field.degree), noise, field.name)
     return mu * slopes, values
 
 
-def pressure_error(solution: Solution, exact: ExactSolution) -> float:
+def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
     """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
-    grid, pressure, name = solution._grid, solution.pressure.copy(deepcopy=True), "the exact pressure"
+    grid, pressure, name = flow.grid, computed.copy(deepcopy=True), "the exact pressure"
     given = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity)
     rule, volume = (
         _polynomial_rule(grid, calculus.degree(exact.formulas.pressure)),
@@ -151,7 +153,7 @@ def pressure_error(solution: Solution, exact: ExactSolution) -> float:
     # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
     for _ in range(1 if grid.boundary.has_traction else 2):
         noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
-        noise += 100 * solution.algebraic_error * math.sqrt(solution.problem.viscosity)
+        noise += 100 * flow.algebraic_error * math.sqrt(flow.grid.problem.viscosity)
         integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, noise, name)
         first, second = (total(grid.comm, cells) for cells in integrals)
         pressure.dat.data[:] += first / volume
@@ -160,16 +162,16 @@ def pressure_error(solution: Solution, exact: ExactSolution) -> float:
 
 def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
     """Measure `solution` against `exact`, by default the solution that its problem was made from."""
-    check_solution(solution)
-    exact = solution.problem.exact if exact is None else exact
+    flow = flow_of(solution)
+    exact = flow.grid.problem.exact if exact is None else exact
     if not isinstance(exact, ExactSolution):
         raise InputError("errors needs an ExactSolution: pass one, or make the problem with StokesProblem.from_exact")
-    if exact.viscosity != solution.problem.viscosity:
+    if exact.viscosity != flow.grid.problem.viscosity:
         raise InputError(
-            f"the exact solution has viscosity {exact.viscosity:g}, but the problem has {solution.problem.viscosity:g}"
+            f"the exact solution has viscosity {exact.viscosity:g}, but the problem has {flow.grid.problem.viscosity:g}"
         )
-    grid = solution._grid
-    gradient, value = (total(grid.comm, cells) for cells in velocity_errors(solution, exact))
-    jumps = total(grid.comm, facet_terms(solution, solution._broken_velocity(), rough_force(grid))["sta"])
-    pressure = None if solution.pressure is None else pressure_error(solution, exact)
+    grid = flow.grid
+    gradient, value = (total(grid.comm, cells) for cells in velocity_errors(flow, exact))
+    jumps = total(grid.comm, facet_terms(flow, flow.broken_velocity(), rough_force(grid))["sta"])
+    pressure = None if flow.pressure is None else pressure_error(flow, flow.pressure, exact)
     return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)

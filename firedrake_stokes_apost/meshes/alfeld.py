@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from firedrake import Function, MeshGeometry
-from firedrake.petsc import PETSc
 
 from ..backend import reference_cell
 from ..backend.distributed import Gather
-from ..backend.plex import current_coordinates, mesh_from_plex, owned_part
+from ..backend.plex import alfeld_split, mesh_from_plex, owned_part
 from ..backend.reference_cell import Element
+from ..backend.spaces import cell_dofs
+from .coordinates import current_coordinates
 from .geometry import cell_vertices
+from .tags import get_names, set_names
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,9 @@ class Split:
     def of(cls, whole: MeshGeometry) -> "Split":
         with current_coordinates(whole):
             plex, numbers = owned_part(whole)
-            transform = PETSc.DMPlexTransform().create(comm=whole.comm)
-            transform.setType(PETSc.DMPlexTransformType.REFINEALFELD)
-            transform.setDM(plex)
-            transform.setUp()
-            split = transform.apply(plex)
-        # The transform numbers the children of each cell in turn.
-        return cls(
-            whole, *mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False)
-        )
+            split = alfeld_split(plex)
+        mesh, parents = mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False)
+        return cls(whole, set_names(mesh, get_names(whole)), parents)
 
     def cell_values(self, function: Function) -> np.ndarray:
         """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
@@ -43,12 +39,12 @@ class Split:
             Element(scalar.family(), d, scalar.degree(), scalar.variant()),
             Element("DG", d, scalar.degree()),
         )
-        dofs = self.parents.read(function.dat.data_ro_with_halos[space.cell_node_map().values])
+        dofs = self.parents.read(cell_dofs(function))
         outer = self.parents.read(cell_vertices(self.whole))
         corners = (cell_vertices(self.mesh) - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
         shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)
         points, weights = reference_cell.quadrature(d, 2 * target.degree)
-        values = np.empty((len(dofs), target.fiat.space_dimension(), d))
+        values = np.empty((len(dofs), target.size, d))
         for index, shape in enumerate(shapes):
             inside = source.values(reference_cell.barycentric(points).T @ shape.reshape(d + 1, d) / (d + 1))
             cells = which.ravel() == index

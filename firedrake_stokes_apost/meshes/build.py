@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry
-from firedrake.mesh import plex_from_cell_list
+from firedrake import MeshGeometry
 
 from ..backend.parallel import Comm
-from .tags import FACET_LABEL, Names, set_names
+from ..backend.plex import mesh_from_arrays
+from .tags import Names, set_names
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,4 @@ def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
     dimension, names = comm.bcast(data and (data.vertices.shape[1], data.names))
     if comm.rank > 0 or data is None:
         data = MeshData(np.empty((0, dimension)), np.empty((0, dimension + 1)), {}, names)
-    plex = plex_from_cell_list(dimension, data.cells, data.vertices, comm)
-    plex.createLabel(FACET_LABEL)
-    first = plex.getDepthStratum(0)[0]
-    for tag, facets in data.facets.items():
-        for corners in (facets + first).tolist():
-            plex.setLabelValue(FACET_LABEL, plex.getFullJoin(corners)[0], tag)
-    return set_names(Mesh(plex, comm=comm), names)
+    return set_names(mesh_from_arrays(data.vertices, data.cells, data.facets, comm), names)

@@ -8,8 +8,9 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
 from scipy.spatial import KDTree
 
-from ..backend.distributed import Gather, cell_nodes, components, function_of, global_range
+from ..backend.distributed import Gather, components, global_range
 from ..backend.parallel import anywhere, first_point, largest, smallest, total
+from ..backend.spaces import cell_dofs, cell_nodes, function_of, global_nodes, nodes_per_cell
 from ..exceptions import InputError
 
 
@@ -22,18 +23,18 @@ def check_cells(mesh: MeshGeometry) -> None:
         raise InputError(f"the mesh has {cell} cells; only triangles and tetrahedra are supported")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError("the mesh is a surface in 3D; triangles must lie in the plane, with two coordinates")
-    if mesh.coordinates.function_space().finat_element.space_dimension() != mesh.geometric_dimension + 1:
+    if nodes_per_cell(mesh.coordinates.function_space()) != mesh.geometric_dimension + 1:
         raise InputError("the mesh has curved cells; only straight-sided ones (coordinates of degree 1) are supported")
 
 
 def is_periodic(mesh: MeshGeometry) -> bool:
     """Whether the coordinates jump, as they do across a periodic mesh's seam."""
-    return mesh.coordinates.function_space().finat_element.is_dg()
+    return mesh.coordinates.ufl_element().family() == "Discontinuous Lagrange"
 
 
 def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
     """The corners of the owned cells, indexed (cell, vertex, coordinate)."""
-    return mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+    return cell_dofs(mesh.coordinates)
 
 
 def centroids(vertices: np.ndarray) -> np.ndarray:
@@ -155,7 +156,9 @@ class Geometry:
         outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
         folded = ~self.on_boundary & (self.across(outward) != -outward)
         self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
-        if anywhere(self.comm, self.mesh.interior_facets.facet_cell[: self.mesh.interior_facets.set.size] < 0):
+        if self.comm.size > 1 and anywhere(
+            self.comm, ~np.isin(self.neighbours, global_nodes(FunctionSpace(self.mesh, "DG", 0)))
+        ):
             raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
         own = global_range(self.comm, self.size)
         links = np.column_stack([np.repeat(own, self.dimension + 1), self.neighbours.ravel()])

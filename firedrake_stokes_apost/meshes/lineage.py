@@ -1,15 +1,19 @@
 """Which coarser mesh a mesh was refined from. Unlike Firedrake's hierarchy, this survives rebalancing."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 from firedrake import MeshGeometry
-from firedrake.mg.mesh import HierarchyBase
-from firedrake.mg.utils import get_level, set_level
 
+from ..backend import hierarchy
 from ..backend.distributed import Gather, offsets
 from ..backend.parallel import anywhere
+from ..backend.spaces import owned_cell_count
+
+
+def _first_cell(mesh: MeshGeometry) -> int:
+    """The global number of this rank's first cell."""
+    return offsets(mesh.comm, owned_cell_count(mesh))[mesh.comm.rank]
 
 
 @dataclass(frozen=True)
@@ -23,66 +27,36 @@ class Parent:
     #: The coarse DMPlex point that each fine one comes from, or -1. None once either mesh has been distributed anew.
     points: np.ndarray | None = None
 
+    @classmethod
+    def of(cls, step: hierarchy.Step) -> "Parent":
+        return cls(step.coarse, _first_cell(step.coarse) + step.cells.astype(np.int64), step.refinements, step.points)
+
     def gather(self) -> Gather:
         """Reads an array on the coarse cells at each fine cell."""
-        return Gather(self.mesh.comm, self.mesh.cell_set.size, self.cells)
+        return Gather(self.mesh.comm, owned_cell_count(self.mesh), self.cells)
 
-    def local_cells(self) -> np.ndarray | None:
-        """The cells' numbers on this rank, or None if any has moved to another rank."""
-        local = self.cells - offsets(self.mesh.comm, self.mesh.cell_set.size)[self.mesh.comm.rank]
-        return None if anywhere(self.mesh.comm, (local < 0) | (local >= self.mesh.cell_set.size)) else local
+    def as_step(self) -> hierarchy.Step | None:
+        """None if any cell has moved to another rank."""
+        local = self.cells - _first_cell(self.mesh)
+        moved = anywhere(self.mesh.comm, (local < 0) | (local >= owned_cell_count(self.mesh)))
+        return None if moved else hierarchy.Step(self.mesh, local, self.points)
 
 
 def set_parent(mesh: MeshGeometry, parent: Parent | None) -> None:
-    mesh.topology._stokes_apost_parent = parent
-
-
-def chain_points(upper: np.ndarray | None, lower: np.ndarray | None) -> np.ndarray | None:
-    """The `Parent.points` across two refinements, from those of the finer and the coarser."""
-    return None if upper is None or lower is None else np.append(lower, lower.dtype.type(-1))[upper]
-
-
-def parent_in(hierarchy: HierarchyBase, level: int) -> Parent:
-    """The parent of a level of a Firedrake hierarchy."""
-    coarse, fine = hierarchy[level - 1], hierarchy[level]
-    local, points = np.arange(fine.cell_set.size), hierarchy.fine_to_coarse_points.get(level)
-    for step in range(hierarchy.refinements_per_level):
-        sublevel = level - Fraction(step, hierarchy.refinements_per_level)
-        local = hierarchy.fine_to_coarse_cells[sublevel][local, 0]
-        points = chain_points(points, hierarchy.fine_to_coarse_points.get(sublevel)) if step else points
-    start = offsets(coarse.comm, coarse.cell_set.size)[coarse.comm.rank]
-    return Parent(coarse, start + local.astype(np.int64), hierarchy.refinements_per_level, points)
+    hierarchy.notes(mesh)["parent"] = parent
 
 
 def parent_of(mesh: MeshGeometry) -> Parent | None:
     """The parent that refinement recorded, or else the one in the mesh's own hierarchy."""
-    if hasattr(mesh.topology, "_stokes_apost_parent"):
-        return mesh.topology._stokes_apost_parent
-    hierarchy, level = get_level(mesh)
-    return parent_in(hierarchy, int(level)) if level and level == int(level) and hierarchy.nested else None
+    if "parent" in hierarchy.notes(mesh):
+        return hierarchy.notes(mesh)["parent"]
+    step = hierarchy.step_down(mesh)
+    return None if step is None else Parent.of(step)
 
 
 def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
-    """Put `mesh` on top of a Firedrake hierarchy of its ancestors, as far back as the last rebalancing.
-
-    Unless `enrol_coarser`, those go on pointing to their own hierarchies, and so do not keep `mesh` alive.
-    """
-    meshes = [mesh]
-    parents: list[np.ndarray] = []
-    points: list[np.ndarray | None] = []
-    while (parent := parent_of(meshes[0])) is not None and (local := parent.local_cells()) is not None:
-        meshes.insert(0, parent.mesh)
-        parents.insert(0, local)
-        points.insert(0, parent.points)
-    down: dict[Fraction, np.ndarray | None] = {Fraction(0): None}
-    up = {}
-    for level, local in enumerate(parents):
-        order = np.argsort(local, kind="stable")
-        counts = np.bincount(local, minlength=meshes[level].cell_set.size)
-        children = np.full((len(counts), max(mesh.comm.allgather(counts.max(initial=1)))), -1, dtype=np.int32)
-        children[local[order], np.arange(len(local)) - (np.cumsum(counts) - counts)[local[order]]] = order
-        up[Fraction(level)], down[Fraction(level + 1)] = children, local.astype(np.int32)[:, None]
-    before = [get_level(coarse) for coarse in meshes[:-1]]
-    HierarchyBase(meshes, up, down, nested=True, fine_to_coarse_points=dict(enumerate(points, start=1)))
-    for coarse, (hierarchy, level) in zip(meshes, [] if enrol_coarser else before, strict=False):
-        set_level(coarse, hierarchy or HierarchyBase([coarse], {}, {Fraction(0): None}, nested=True), level or 0)
+    """Put `mesh` on top of a Firedrake hierarchy of its ancestors, as far back as the last rebalancing."""
+    steps: list[hierarchy.Step] = []
+    while (parent := parent_of(steps[-1].coarse if steps else mesh)) and (step := parent.as_step()):
+        steps.append(step)
+    hierarchy.enrol(mesh, steps, enrol_coarser)

@@ -1,18 +1,17 @@
 """Local and uniform refinement, rebalancing, and letting go of levels that multigrid has no use for."""
 
-import contextlib
-from collections.abc import Iterator
-
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry, MeshHierarchy
-from firedrake.mg.mesh import HierarchyBase
-from firedrake.mg.utils import get_level, set_level
+from firedrake import Function, FunctionSpace, MeshGeometry
 
+from ..backend import hierarchy
+from ..backend.netgen import pass_on_source
 from ..backend.parallel import anywhere, largest, total
-from ..backend.plex import current_coordinates, mesh_from_plex, owned_part
+from ..backend.plex import mesh_from_plex, owned_part
+from ..backend.spaces import owned_cell_count
 from ..exceptions import InputError
+from .coordinates import current_coordinates
 from .geometry import cell_vertices, check_cells
-from .lineage import Parent, build_hierarchy, chain_points, parent_in, parent_of, set_parent
+from .lineage import Parent, build_hierarchy, parent_of, set_parent
 from .snapping import follow_geometry, without_csg
 from .tags import get_names, set_names
 
@@ -22,27 +21,13 @@ IMBALANCE = 1.15
 LEVEL_GROWTH = 2.5
 
 
-@contextlib.contextmanager
-def _own_level(mesh: MeshGeometry) -> Iterator[None]:
-    """Give `mesh` back its place in a hierarchy, after a temporary one has claimed it."""
-    hierarchy, level = get_level(mesh)
-    yield
-    set_level(mesh, hierarchy or HierarchyBase([mesh], {}, {0: None}, nested=True), level or 0)
-
-
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """Refine the marked cells, or all. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with current_coordinates(mesh), _own_level(mesh), without_csg(mesh):
-        if marked is None:
-            hierarchy = MeshHierarchy(mesh, 1)
-        else:
-            hierarchy = HierarchyBase([mesh], {}, {0: None}, nested=True)
-            hierarchy.add_mesh(mesh.refine_marked_elements(marked))
-    fine = hierarchy[1]
-    fine._adaptive_parent = None
+    with current_coordinates(mesh), without_csg(mesh):
+        fine, step = hierarchy.refined(mesh, marked)
     follow_geometry(mesh, fine)
-    set_parent(fine, parent_in(hierarchy, 1))
+    set_parent(fine, Parent.of(step))
     return set_names(fine, get_names(mesh))
 
 
@@ -62,9 +47,8 @@ def refine(mesh: MeshGeometry, marked: Function | None = None) -> MeshGeometry:
     hierarchy that holds `mesh`, and keeps its boundary tags and names.
     """
     check_cells(mesh)
-    hierarchy, level = get_level(mesh)
     fine = _split(mesh, None if marked is None else _checked_marks(mesh, marked))
-    build_hierarchy(fine, enrol_coarser=hierarchy is None or level == len(hierarchy) - 1)
+    build_hierarchy(fine, enrol_coarser=hierarchy.is_finest(mesh))
     return fine
 
 
@@ -73,9 +57,8 @@ def _rebalanced(mesh: MeshGeometry) -> MeshGeometry:
     moved, origins = mesh_from_plex(mesh, *owned_part(mesh), partition=True)
     parent = parent_of(mesh)
     set_parent(moved, parent and Parent(parent.mesh, origins.read(parent.cells), parent.steps))
-    if hasattr(mesh, "netgen_mesh"):  # refinement takes only the geometry from it
-        moved.netgen_mesh, moved.netgen_flags = mesh.netgen_mesh, mesh.netgen_flags
-    return moved
+    pass_on_source(mesh, moved)
+    return set_names(moved, get_names(mesh))
 
 
 def _volume(mesh: MeshGeometry) -> float:
@@ -87,12 +70,12 @@ def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
-    small = below and total(comm, mesh.cell_set.size) < LEVEL_GROWTH * total(comm, below.mesh.cell_set.size)
+    small = below and total(comm, owned_cell_count(mesh)) < LEVEL_GROWTH * total(comm, owned_cell_count(below.mesh))
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
     if parent and below and small and np.isclose(_volume(fine), _volume(below.mesh), rtol=1e-12, atol=0):
-        points = chain_points(parent.points, below.points)
+        points = hierarchy.chain_points(parent.points, below.points)
         set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1, points))
-    if largest(comm, fine.cell_set.size) > IMBALANCE * total(comm, fine.cell_set.size) / comm.size:
+    if largest(comm, owned_cell_count(fine)) > IMBALANCE * total(comm, owned_cell_count(fine)) / comm.size:
         fine = _rebalanced(fine)
     build_hierarchy(fine, enrol_coarser=False)
     return fine

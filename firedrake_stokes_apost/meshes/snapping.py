@@ -6,31 +6,29 @@ So CSG meshes are projected here, and the others are checked.
 """
 
 import contextlib
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from firedrake import MeshGeometry
 
-from ..backend.distributed import Gather, cell_nodes
+from ..backend.distributed import Gather
+from ..backend.netgen import netgen_source, pass_on_source, source_hidden
 from ..backend.parallel import anywhere, largest
 from ..backend.plex import store_coordinates
+from ..backend.spaces import cell_nodes
 from ..exceptions import InputError
 from .geometry import Geometry, cell_vertices, search_tree
 from .tags import BoundaryTags
 
 
 def _is_csg(mesh: MeshGeometry) -> bool:
-    return hasattr(mesh, "netgen_mesh") and type(mesh.netgen_mesh.GetGeometry()).__name__ == "CSGeometry"
+    source = netgen_source(mesh)
+    return source is not None and type(source.GetGeometry()).__name__ == "CSGeometry"
 
 
-@contextlib.contextmanager
-def without_csg(mesh: MeshGeometry) -> Iterator[None]:
+def without_csg(mesh: MeshGeometry) -> contextlib.AbstractContextManager[None]:
     """Hide a CSG geometry from Firedrake."""
-    hidden = {"netgen_mesh": vars(mesh).pop("netgen_mesh")} if _is_csg(mesh) else {}
-    try:
-        yield
-    finally:
-        vars(mesh).update(hidden)
+    return source_hidden(mesh) if _is_csg(mesh) else contextlib.nullcontext()
 
 
 def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -49,10 +47,10 @@ def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.nd
     return np.array(scratch.Coordinates()).reshape(corners.shape) if len(corners) else corners
 
 
-def _snap_to_csg(fine: MeshGeometry) -> None:
+def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
     geometry, nodes = Geometry(fine), cell_nodes(fine.coordinates.function_space())
     tags, surfaces = BoundaryTags(geometry), np.full(geometry.on_boundary.shape, -1)
-    descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in fine.netgen_mesh.FaceDescriptors()])
+    descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in source.FaceDescriptors()])
     for tag in tags.tags:
         surfaces[tags.union([tag])] = descriptors[tag - 1]
     cells, facets = np.nonzero(surfaces >= 0)
@@ -62,7 +60,7 @@ def _snap_to_csg(fine: MeshGeometry) -> None:
     # Averaged projections bring a vertex on two surfaces to the curve where they meet.
     for _ in range(500):
         before = corners.read(points)
-        moves = _project(fine.netgen_mesh.GetGeometry(), surfaces[cells, facets], before) - before
+        moves = _project(source.GetGeometry(), surfaces[cells, facets], before) - before
         if largest(fine.comm, abs(moves)) <= 1e-12 * largest(fine.comm, abs(points)):
             break
         points += corners.mean(moves)
@@ -72,11 +70,11 @@ def _snap_to_csg(fine: MeshGeometry) -> None:
 
 def follow_geometry(coarse: MeshGeometry, fine: MeshGeometry) -> None:
     """Put the boundary of `fine` on the Netgen geometry of `coarse`, if it has one; raise if old vertices moved."""
-    if not hasattr(coarse, "netgen_mesh"):
+    if netgen_source(coarse) is None:
         return
     if _is_csg(coarse):
-        fine.netgen_mesh, fine.netgen_flags = coarse.netgen_mesh, coarse.netgen_flags
-        _snap_to_csg(fine)
+        pass_on_source(coarse, fine)
+        _snap_to_csg(fine, netgen_source(fine))
     old, new = (cell_vertices(mesh).reshape(-1, mesh.geometric_dimension) for mesh in (coarse, fine))
     if anywhere(coarse.comm, search_tree(new).query(old)[0] > 1e-6 * largest(coarse.comm, abs(old))):
         raise InputError("Netgen moved old vertices as it put new ones on the geometry, so the domain would change")

@@ -4,32 +4,32 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 from firedrake import MeshGeometry
-from firedrake.mg.utils import get_level
 
+from ..backend.hierarchy import notes, origins
+from ..backend.netgen import netgen_source
 from ..backend.parallel import anywhere, warn
+from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
 from .geometry import Geometry
 from .gmsh import SAVE_ALL
-
-FACET_LABEL = "Face Sets"
 
 Names = Mapping[str, tuple[int, ...]]
 
 
 def set_names(mesh: MeshGeometry, names: Names) -> MeshGeometry:
     """Attach the tags that each boundary name stands for."""
-    mesh.topology._stokes_apost_names = dict(names)
+    notes(mesh)["names"] = dict(names)
     return mesh
 
 
 def get_names(mesh: MeshGeometry) -> Names:
     """The names that were attached to `mesh` or to the bottom of its hierarchy, or else Netgen's."""
-    for candidate in (mesh, (get_level(mesh)[0] or [mesh])[0], getattr(mesh, "_adaptive_parent", None)):
-        if candidate is not None and hasattr(candidate.topology, "_stokes_apost_names"):
-            return candidate.topology._stokes_apost_names
+    for candidate in (mesh, *origins(mesh)):
+        if "names" in notes(candidate):
+            return notes(candidate)["names"]
     names: dict[str, tuple[int, ...]] = {}
-    if hasattr(mesh, "netgen_mesh"):
-        regions = mesh.comm.bcast(list(mesh.netgen_mesh.GetRegionNames(dim=mesh.topological_dimension - 1)))
+    if (source := netgen_source(mesh)) is not None:
+        regions = mesh.comm.bcast(list(source.GetRegionNames(dim=mesh.topological_dimension - 1)))
         for tag, name in enumerate(regions, start=1):
             if name and name != "default":
                 names[name] = (*names.get(name, ()), tag)
@@ -38,7 +38,7 @@ def get_names(mesh: MeshGeometry) -> Names:
 
 def _netgen_numbers(mesh: MeshGeometry) -> dict[int, int]:
     """The ``bc`` number that Netgen has for each tag. Firedrake's tags count the curves or faces instead."""
-    source, numbers = getattr(mesh, "netgen_mesh", None), []
+    source, numbers = netgen_source(mesh), []
     if source is None:
         return {}
     if mesh.topological_dimension == 3:
@@ -59,14 +59,9 @@ class BoundaryTags:
 
     def __init__(self, geometry: Geometry) -> None:
         mesh, self.geometry = geometry.mesh, geometry
-        plex = mesh.topology_dm
-        points = mesh.cell_closure[: geometry.size, -geometry.dimension - 2 : -1]
-        local = plex.getLabelIdIS(FACET_LABEL).indices.tolist() if plex.hasLabel(FACET_LABEL) else []
         self._members: dict[int, np.ndarray] = {}
         self._interior: set[int] = set()
-        for tag in sorted(set().union(*geometry.comm.allgather(local))):
-            found = plex.getStratumIS(FACET_LABEL, tag).indices if tag in local else []
-            members = np.isin(points, found)
+        for tag, members in tagged_facets(mesh).items():
             if anywhere(geometry.comm, members[geometry.on_boundary]):
                 self._members[tag] = members[geometry.on_boundary]
             if anywhere(geometry.comm, members[~geometry.on_boundary]):

@@ -18,6 +18,7 @@ from ..meshes.geometry import centroids
 from ..reports import pictures
 from ..reports.axes import save
 from ..reports.study import Study
+from ..solvers.solution import flow_of
 from ..studies.series import adaptive_study, h_study, p_study
 
 VISCOSITIES = (1e4, 1e2, 1e-2, 1e-4)
@@ -91,7 +92,7 @@ def _degrees(highest: int, size: float, _: Path) -> list[Study]:
 def _with_corner(study: Study) -> Study:
     """Add the largest diameter among the last mesh's cells at the origin, and the share of all that are near it."""
     assert study.solution is not None
-    geometry = study.solution._grid.geometry
+    geometry = flow_of(study.solution).grid.geometry
     at_corner = geometry.diameter[(np.linalg.norm(geometry.vertices, axis=2) < 1e-14).any(axis=1)]
     near = np.linalg.norm(centroids(geometry.vertices), axis=1) < NEAR
     measures = {

@@ -4,7 +4,7 @@ import base64
 from html import escape
 from pathlib import Path
 
-from ..reports.study import Study
+from ..reports.study import Study, full_tables
 from .figures import captions
 from .smooth import family_gap
 from .verdicts import Claim
@@ -70,7 +70,7 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             "<h2>Tables</h2>",
             *(
                 f"<details><summary>{escape(name)} — {escape(study.title)}</summary>"
-                f"{''.join(table.html() for table in study._tables(True))}</details>"
+                f"{''.join(table.html() for table in full_tables(study))}</details>"
                 for name, study in studies.items()
             ),
             f"<p>{escape(versions)}</p></body></html>\n",

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..adaptivity.records import Record, fitted_rate
-from ..estimators.estimates import weights
+from ..estimators.residual.estimator import weights
 from ..reports.study import Study
 from .experiments import COARSE_SIZE, group
 from .verdicts import Claim, degrees, listed, rates

@@ -16,46 +16,8 @@ from manufactured.solution import check_viscosity
 from manufactured.symbols import mu
 
 from ..exceptions import InputError
+from .conditions import REST, Condition, FreeSlip, Tag, Traction, Velocity, field_of
 from .fields import Data, Field, NormalStress, SymbolicField, as_field
-
-#: The key for every boundary facet that no other key names.
-REST = "on_boundary"
-
-Tag = int | str
-
-
-@dataclass(frozen=True, eq=False)
-class Velocity:
-    """u = `value` on a boundary. `parameters` are further names for its formulas."""
-
-    value: Data | Field
-    parameters: Parameters | None = field(default=None, kw_only=True)
-    _field: Field = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_field", as_field(self.value, "the boundary velocity", self.parameters))
-
-
-@dataclass(frozen=True, eq=False)
-class Traction:
-    """μ∇u n − P n = `value` on a boundary. Zero, the default, is the usual outflow. See Velocity for the rest."""
-
-    value: Data | Field | None = None
-    parameters: Parameters | None = field(default=None, kw_only=True)
-    _field: Field | None = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "_field", None if self.value is None else as_field(self.value, "the traction", self.parameters)
-        )
-
-
-@dataclass(frozen=True)
-class FreeSlip:
-    """u·n = 0 and no shear stress on a boundary."""
-
-
-Condition = Velocity | Traction | FreeSlip
 
 
 class _Viscosity:
@@ -118,10 +80,6 @@ class StokesProblem:
             self, "_force", None if self.force is None else as_field(self.force, "the force", self.parameters)
         )
 
-    def _fixed(self) -> "StokesProblem":
-        """The problem with the viscosity that it has now."""
-        return dataclasses.replace(self) if isinstance(vars(self)["_viscosity"], Constant) else self
-
     @classmethod
     def from_exact(
         cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = ()
@@ -141,3 +99,20 @@ class StokesProblem:
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
         return cls(exact.viscosity, force, boundary, exact=exact)
+
+
+def as_it_is_now(problem: StokesProblem) -> StokesProblem:
+    """The problem with the viscosity that it has now."""
+    if not isinstance(problem, StokesProblem):
+        raise InputError(f"a StokesProblem is needed, not {problem!r}; see StokesProblem.from_exact")
+    return dataclasses.replace(problem) if isinstance(vars(problem)["_viscosity"], Constant) else problem
+
+
+def force_of(problem: StokesProblem) -> Field | None:
+    return problem._force
+
+
+def exact_velocity_of(problem: StokesProblem, exact: ExactSolution | None) -> SymbolicField | None:
+    """The velocity of `exact`, if the problem was made from it and so has it on its walls."""
+    given = field_of(problem.boundary.get(REST))
+    return given if exact and isinstance(given, SymbolicField) and given.formula is exact.formulas.velocity else None

@@ -14,10 +14,11 @@ from matplotlib.tri import Triangulation
 
 from ..backend import reference_cell
 from ..backend.parallel import Comm
+from ..backend.spaces import cell_dofs
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_integer
 from ..meshes.geometry import cell_vertices, check_cells
-from ..solvers.solution import Solution, check_solution
+from ..solvers.solution import Solution, flow_of
 from .axes import axes
 from .sections import Section, plane_axes, section
 from .ticks import linear_ticks, log_ticks, number
@@ -150,7 +151,7 @@ def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangul
     small = [((i, j), (i + 1, j), (i, j + 1)) for i, j in steps if i + j < n]
     small += [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in steps if i + j < n - 1]
     local, element = np.array(steps) / n, function.ufl_element()
-    dofs = function.dat.data_ro_with_halos[function.cell_node_map().values]
+    dofs = cell_dofs(function)
     values = np.tensordot(dofs, reference_cell.Element(element.family(), 2, element.degree()).values(local), (1, 0))
     points = _everywhere(function.comm, reference_cell.barycentric(local).T @ vertices)
     triangles = (
@@ -178,10 +179,10 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
 
     By default there are as many as the picture has room for, up to 25.
     """
-    check_solution(solution)
+    flow = flow_of(solution)
     if count is not None:
         check_integer("count", count)
-    geometry, velocity = solution._grid.geometry, solution._broken_velocity()
+    geometry, velocity = flow.grid.geometry, flow.broken_velocity()
     if geometry.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
     cells, facets = np.nonzero(geometry.on_boundary)

@@ -274,6 +274,11 @@ def joined(studies: Sequence[Study]) -> Study:
     )
 
 
+def full_tables(study: Study) -> list[Table]:
+    """The tables that ``study.table(full=True)`` prints."""
+    return study._tables(full=True)
+
+
 def _inert(value: Any) -> Any:
     """Keep a spreadsheet from taking text for a formula."""
     return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value

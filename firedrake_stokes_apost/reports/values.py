@@ -14,11 +14,12 @@ from ..backend import reference_cell
 from ..backend.assembly import assemble
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import anywhere, total, warn
+from ..backend.spaces import cell_dofs
 from ..exceptions import InputError
 from ..meshes.geometry import search_tree
-from ..problem.stokes import REST, Tag
-from ..scheme.outside_velocity import gradient_modes
-from ..solvers.solution import Solution
+from ..problem.conditions import REST, Tag
+from ..scheme.flow import Flow, gradient_modes
+from ..solvers.solution import Solution, flow_of
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def sample(function: Function, vertices: np.ndarray, points: np.ndarray) -> np.n
     element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
     which, cells, local = locate(vertices, points)
     sums = np.zeros((len(points), *function.ufl_shape))
-    dofs = function.dat.data_ro_with_halos[space.cell_node_map().values[cells]]  # collective
+    dofs = cell_dofs(function)[cells]
     if len(cells):
         basis = reference_cell.Element(element.family(), points.shape[1], element.degree(), element.variant()).values(
             local
@@ -69,9 +70,9 @@ def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: in
     return array
 
 
-def beside_a_jump(solution: Solution, points: np.ndarray) -> np.ndarray:
+def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
-    grid, jumps = solution._grid, solution._wall_jumps
+    grid, jumps = flow.grid, flow.wall_jumps
     if jumps.where is None:
         return np.zeros(len(points), dtype=bool)
     which, cells, local = locate(grid.geometry.vertices, points)
@@ -82,18 +83,18 @@ def beside_a_jump(solution: Solution, points: np.ndarray) -> np.ndarray:
     return grid.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
 
 
-def unbounded_message(solution: Solution, what: str) -> str:
+def unbounded_message(flow: Flow, what: str) -> str:
     return (
-        f"{what} may not converge: the boundary velocity jumps at {solution._wall_jumps.where}, and the stress and"
+        f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
         " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
         " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'"
     )
 
 
-def values_at(solution: Solution, points: np.ndarray) -> PointValues:
+def values_at(flow: Flow, points: np.ndarray) -> PointValues:
     """`point_values`, for checked points and without its warning."""
-    vertices, pressure = solution._grid.geometry.vertices, solution.pressure
-    velocity = sample(solution._broken_velocity(), vertices, points)
+    vertices, pressure = flow.grid.geometry.vertices, flow.pressure
+    velocity = sample(flow.broken_velocity(), vertices, points)
     if (outside := np.isnan(velocity[:, 0])).any():
         raise InputError(f"the point {tuple(points[outside][0].tolist())} lies outside the mesh")
     return PointValues(velocity, None if pressure is None else sample(pressure, vertices, points))
@@ -101,38 +102,37 @@ def values_at(solution: Solution, points: np.ndarray) -> PointValues:
 
 def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndarray) -> PointValues:
     """The velocity and pressure at `points`, which all ranks must pass alike. A point outside the mesh is an error."""
-    points = checked_points(points, solution._grid.dimension)
-    values = values_at(solution, points)
-    if values.pressure is not None and (near := beside_a_jump(solution, points)).any():
-        warn(unbounded_message(solution, f"the pressure near {tuple(points[near][0].tolist())}"))
+    flow = flow_of(solution)
+    points = checked_points(points, flow.grid.dimension)
+    values = values_at(flow, points)
+    if values.pressure is not None and (near := beside_a_jump(flow, points)).any():
+        warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"))
     return values
 
 
-def _facets(solution: Solution, boundary: Tag) -> np.ndarray:
-    grid = solution._grid
+def _facets(flow: Flow, boundary: Tag) -> np.ndarray:
+    grid = flow.grid
     return grid.boundary.rest if boundary == REST else grid.boundary.tags.mask(boundary)
 
 
-def _facet_integrals(solution: Solution, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
+def _facet_integrals(flow: Flow, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
     """The integral of a vector over each boundary facet, indexed (cell, facet, component)."""
-    test = TestFunction(VectorFunctionSpace(solution._grid.mesh, "HDiv Trace", 0))
-    return solution._grid.integrate(
-        ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data", solution._grid.survey.boundary_squares
+    test = TestFunction(VectorFunctionSpace(flow.grid.mesh, "HDiv Trace", 0))
+    return flow.grid.integrate(
+        ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data", flow.grid.survey.boundary_squares
     )
 
 
-def facet_fluxes(solution: Solution) -> np.ndarray:
+def facet_fluxes(flow: Flow) -> np.ndarray:
     """The outward flux through each boundary facet."""
-    return (
-        _facet_integrals(solution, solution._broken_velocity(), solution.degree) * solution._grid.geometry.normal
-    ).sum(2)
+    return (_facet_integrals(flow, flow.broken_velocity(), flow.grid.degree) * flow.grid.geometry.normal).sum(2)
 
 
-def facet_forces(solution: Solution) -> np.ndarray:
+def facet_forces(flow: Flow) -> np.ndarray:
     """The force of the fluid on each boundary facet, indexed (cell, facet, component)."""
-    if solution._recovery is None:
+    if flow.recovery is None:
         raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
-    grid, u, sigma = solution._grid, solution._broken_velocity(), solution._recovery.scheme.sigma
+    grid, u, sigma = flow.grid, flow.broken_velocity(), flow.recovery.system.operator.sigma
     boundary, mu, n = grid.boundary, grid.viscosity, grid.normal
     # The scheme's own shear stress, with the penalty's share, converges faster than that of u_h.
     shear = grid.tangential(dot(grad(u), n) - sigma * (u - boundary.velocity))
@@ -140,8 +140,8 @@ def facet_forces(solution: Solution) -> np.ndarray:
     along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
     stress = mu * (boundary.is_wall * shear + dot(n, along) - ufl.tr(along) * n) + boundary.stress
     degree = grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
-    normal = solution._recovery.normal_stress() * (boundary.wall | boundary.slip)
-    return -_facet_integrals(solution, stress, degree) - normal[..., None] * grid.geometry.normal
+    normal = flow.recovery.normal_stress() * (boundary.wall | boundary.slip)
+    return -_facet_integrals(flow, stress, degree) - normal[..., None] * grid.geometry.normal
 
 
 def flux(solution: Solution, boundary: Tag) -> float:
@@ -149,25 +149,25 @@ def flux(solution: Solution, boundary: Tag) -> float:
 
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
     """
-    mask = _facets(solution, boundary)
-    return total(solution._grid.comm, facet_fluxes(solution)[mask])
+    flow = flow_of(solution)
+    mask = _facets(flow, boundary)
+    return total(flow.grid.comm, facet_fluxes(flow)[mask])
 
 
 def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
-    mask = _facets(solution, boundary)
-    force = solution._grid.comm.allreduce(facet_forces(solution)[mask].sum(axis=0))
-    if anywhere(solution._grid.comm, mask & solution._wall_jumps.facets):
-        warn(unbounded_message(solution, f"the force on boundary {boundary!r}"))
+    flow = flow_of(solution)
+    mask = _facets(flow, boundary)
+    force = flow.grid.comm.allreduce(facet_forces(flow)[mask].sum(axis=0))
+    if anywhere(flow.grid.comm, mask & flow.wall_jumps.facets):
+        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
     return force
 
 
-def vorticity(solution: Solution) -> Function:
+def vorticity(flow: Flow) -> Function:
     """curl u_h in each cell: a scalar in 2D."""
-    grid, p = solution._grid, solution.degree
-    slopes = (
-        gradient_modes(grid, solution._cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
-    )
+    grid, p = flow.grid, flow.grid.degree
+    slopes = gradient_modes(grid, flow.cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
     modes = np.stack(
         [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension], -1
     )
@@ -177,12 +177,13 @@ def vorticity(solution: Solution) -> Function:
 
 def stream_function(solution: Solution) -> Function:
     """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only."""
-    grid, u = solution._grid, solution._broken_velocity()
+    flow = flow_of(solution)
+    grid, u = flow.grid, flow.broken_velocity()
     if grid.dimension != 2:
         raise InputError("a stream function exists only in 2D")
     grid.geometry.check_unmoved()
-    space = grid.space(grid.element("CG", solution.degree + 1))
-    test, measure = TestFunction(space), ufl.dx(degree=2 * solution.degree)
+    space = grid.space(grid.element("CG", flow.grid.degree + 1))
+    test, measure = TestFunction(space), ufl.dx(degree=2 * flow.grid.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
     diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down

@@ -12,11 +12,12 @@ import firedrake
 from firedrake import Function, VectorFunctionSpace
 
 from ..backend.parallel import on_root
+from ..backend.spaces import function_of_cells
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError
 from ..files import PathLike, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
-from ..solvers.solution import Solution
+from ..solvers.solution import Solution, flow_of
 from .values import vorticity
 
 
@@ -67,24 +68,24 @@ def write_vtk(
     The data go in a folder of the same name. A `reconstruction` lives on split cells, so it
     gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
-    path, grid = Path(path), solution._grid
+    flow = flow_of(solution)
+    path, grid = Path(path), flow.grid
     if path.suffix != ".pvd":
         raise InputError(f"the name of a VTK file must end in .pvd, not {path.name!r}")
     if re.search(r"[\x00-\x1f\ud800-\udfff]", path.name):
         raise InputError(f"the name {path.name!r} has a character that XML, and so a VTK file, cannot hold")
     if estimate is not None and estimate.indicators.function_space().mesh() is not solution.mesh:
         raise InputError("the estimate belongs to another mesh than the solution")
-    functions = [grid.broken(solution.degree, solution._cell_values(), "velocity"), vorticity(solution)]
-    if solution.pressure is not None and grid.mesh is solution.mesh:
-        functions.append(Function(solution.pressure, name="pressure"))
+    functions = [grid.broken(flow.grid.degree, flow.cell_values(), "velocity"), vorticity(flow)]
+    if flow.pressure is not None and grid.mesh is solution.mesh:
+        functions.append(Function(flow.pressure, name="pressure"))
     if estimate is not None:
         values = estimate.indicators.dat.data_ro
-        split = solution._external and solution._external.split
+        split = flow.split
         functions.append(grid.geometry.cell_function(split.parents.read(values) if split else values, "indicator"))
     _write(path, *functions)
     if reconstruction is not None:
         split = Split.of(reconstruction.function_space().mesh())
         space = VectorFunctionSpace(split.mesh, "DG", reconstruction.ufl_element().degree())
-        field = Function(space, name="reconstruction")
-        field.dat.data_wo[space.cell_node_map().values] = split.cell_values(reconstruction)
+        field = function_of_cells(space, split.cell_values(reconstruction), "reconstruction")
         _write(path.with_name(f"{path.stem}-reconstruction.pvd"), field)

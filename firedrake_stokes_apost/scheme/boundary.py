@@ -10,8 +10,9 @@ from ..backend.parallel import anywhere, warn
 from ..exceptions import InputError
 from ..meshes.geometry import Geometry
 from ..meshes.tags import BoundaryTags
-from ..problem.fields import Field
-from ..problem.stokes import REST, Condition, FreeSlip, StokesProblem, Traction, Velocity
+from ..problem.conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
+from ..problem.stokes import StokesProblem
+from .data import MeshField
 
 
 class Boundary:
@@ -22,7 +23,7 @@ class Boundary:
     """
 
     def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Constant) -> None:
-        self.geometry, self._viscosity = geometry, viscosity
+        self.geometry = geometry
         comm = geometry.comm
         self.tags = BoundaryTags(geometry)
         masks = {key: self.tags.mask(key) for key in problem.boundary if key != REST}
@@ -47,7 +48,7 @@ class Boundary:
         self._label = geometry.facet_function(labels)
         self.is_wall = geometry.facet_function(self.wall)
         self.is_traction = geometry.facet_function(self.traction)
-        self.velocities, self.tractions = self._fields(Velocity), self._fields(Traction)
+        self.velocities, self.tractions = self._fields(Velocity, viscosity), self._fields(Traction, viscosity)
         self.velocity, self.stress = self._select(self.velocities), self._select(self.tractions)
 
     def _mask(self, kind: type) -> np.ndarray:
@@ -67,23 +68,20 @@ class Boundary:
                 " solution. Give some boundary a Velocity"
             )
 
-    def _fields(self, kind: type) -> dict[int, Field]:
+    def _fields(self, kind: type, viscosity: Constant) -> dict[int, MeshField]:
         """The data of this kind that are not zero, by label."""
-        fields = {}
-        for label, (condition, _) in enumerate(self.parts, start=1):
-            field = getattr(condition, "_field", None)
-            if isinstance(condition, kind) and field is not None:
-                if field.is_zero:
-                    field.on(self.geometry.mesh, self._viscosity)  # checks its dimension
-                else:
-                    fields[label] = field.fixed(self.geometry.mesh)
-        return fields
+        fields = {
+            label: MeshField(field, self.geometry.mesh, viscosity)  # also checks the dimension of a zero
+            for label, (condition, _) in enumerate(self.parts, start=1)
+            if isinstance(condition, kind) and (field := field_of(condition)) is not None
+        }
+        return {label: data for label, data in fields.items() if not data.field.is_zero}
 
-    def _select(self, fields: dict[int, Field], gradient: bool = False) -> Any:
+    def _select(self, fields: dict[int, MeshField], gradient: bool = False) -> Any:
         # A conditional, unlike a factor of zero, hides a formula that is NaN on other boundaries.
         result = ufl.zero(*(self.geometry.dimension,) * (1 + gradient))
         for label, field in fields.items():
-            value = (field.gradient if gradient else field.on)(self.geometry.mesh, self._viscosity)
+            value = field.gradient if gradient else field.value
             result = ufl.conditional(ufl.lt(abs(self._label - label), 0.5), value, result)
         return result
 

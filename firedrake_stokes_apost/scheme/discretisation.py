@@ -1,7 +1,6 @@
 """A problem on one mesh at one degree: what the scheme and the estimator both build on."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,19 @@ from ufl.algorithms import expand_derivatives
 
 from ..backend import reference_cell
 from ..backend.assembly import assemble, collector_paused
-from ..backend.distributed import Gather, cell_nodes
+from ..backend.distributed import Gather
 from ..backend.parallel import anywhere
 from ..backend.reduced_element import REDUCED
 from ..backend.reference_cell import Element
+from ..backend.spaces import cell_nodes, function_of_cells
 from ..enclosure import quadrature
 from ..enclosure.partition import Partition
 from ..exceptions import InputError, check_integer
 from ..meshes.geometry import Geometry
-from ..problem.fields import Field
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, as_it_is_now, force_of
 from ..settings import MAX_DEGREE
 from .boundary import Boundary
+from .data import MeshField
 from .survey import Survey
 
 
@@ -35,29 +35,29 @@ class Discretisation:
     """The mesh's geometry, and the problem's data in UFL."""
 
     def __init__(self, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> None:
-        if not isinstance(problem, StokesProblem):
-            raise InputError(f"a StokesProblem is needed, not {problem!r}; see StokesProblem.from_exact")
+        problem = as_it_is_now(problem)
         self.geometry = Geometry(mesh)
         self.dimension = self.geometry.dimension
         check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
         self.geometry.check_domain()
-        self.problem, self.mesh, self.degree, self.comm = problem._fixed(), mesh, int(degree), mesh.comm
+        self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
         self.viscosity = Constant(problem.viscosity)
         self.normal = FacetNormal(mesh)
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
         self.boundary = Boundary(problem, self.geometry, self.viscosity)
-        self.force_field = problem._force and problem._force.fixed(mesh)
-        self.force = self.force_field.on(mesh, self.viscosity) if self.force_field else ufl.zero(self.dimension)
+        force = force_of(problem)
+        self.force_field = None if force is None else MeshField(force, mesh, self.viscosity)
+        self.force = ufl.zero(self.dimension) if self.force_field is None else self.force_field.value
         self.survey = Survey(self)
         self.velocity_element = self.element(REDUCED, self.degree)
         self._nodes: dict[Element, Gather] = {}
 
-    @cached_property
+    @property
     def curl_force(self) -> Any:
         """curl f in each cell."""
         if self.force_field is None:
             return ufl.zero(*{2: (), 3: (3,)}[self.dimension])
-        return self.force_field.curl(self.mesh, self.viscosity)
+        return self.force_field.curl
 
     def element(self, family: str, degree: int, variant: str | None = None) -> Element:
         return Element(family, self.dimension, degree, variant)
@@ -82,9 +82,7 @@ class Discretisation:
         space = self.space(self.element("DG", degree))
         if values.ndim == 3:
             space = VectorFunctionSpace(self.mesh, "DG", degree, dim=values.shape[2])
-        function = Function(space, name=name)
-        function.dat.data_wo[space.cell_node_map().values] = values
-        return function
+        return function_of_cells(space, values, name)
 
     def from_piola(self, element: Element, dofs: np.ndarray, degree: int) -> np.ndarray:
         """The values at the DG nodes of the H(div) function with these dofs in each cell."""
@@ -110,13 +108,13 @@ class Discretisation:
         along = ufl.dot(vector, normal)
         return vector - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
 
-    def data_quadrature(self, fields: Iterable[Field | None], squared: bool = False, extra: int = 12) -> int:
+    def data_quadrature(self, fields: Iterable[MeshField | None], squared: bool = False, extra: int = 12) -> int:
         """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
 
         It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
         is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
         """
-        p, degrees = self.degree, [field.degree for field in fields if field is not None]
+        p, degrees = self.degree, [data.field.degree for data in fields if data is not None]
         if None in degrees:
             return 2 * p + extra
         highest = max([p, *(degree or 0 for degree in degrees)])

@@ -1,8 +1,9 @@
 """The discrete divergence B, and cheap ways to invert it and its transpose.
 
-Pressures are arrays of coefficients in each cell's orthonormal reference basis, so B is the same
-small matrix in every cell. Its non-constant modes are inverted cell by cell, with the interior
-dofs. The constant mode needs one graph Laplacian, with one unknown for each cell.
+A pressure is an array indexed (cell, mode): its coefficients in each cell's orthonormal reference basis, the constant
+first. So is B u, which holds the moments of div u. Then B is the same small matrix in every cell, but for a sign.
+Its non-constant modes are inverted cell by cell, with the interior dofs. Only the first dof of each facet carries a
+flux, so the constant mode needs one graph Laplacian, with one unknown for each cell.
 """
 
 import functools
@@ -24,17 +25,17 @@ _DIRECT_TETRAHEDRA = 100_000
 
 
 class _CellGraph:
-    """The two-point Laplacian on the cells."""
+    """The two-point Laplacian on the cells. A potential has one number for each cell."""
 
     def __init__(self, grid: Discretisation) -> None:
         self.grid = grid
 
     @functools.cached_property
-    def weights(self) -> np.ndarray:
-        """Area over the distance between cell centres, on each facet whose flux is free."""
+    def conductance(self) -> np.ndarray:
+        """Area over the distance between the cells, indexed (cell, facet); zero where the flux is given."""
         geometry, boundary = self.grid.geometry, self.grid.boundary
-        distance = geometry.facets.read(geometry.facets.add(geometry.height))
-        return np.where(boundary.wall | boundary.slip, 0.0, geometry.facet_area / distance)
+        both_heights = geometry.facets.read(geometry.facets.add(geometry.height))
+        return np.where(boundary.wall | boundary.slip, 0.0, geometry.facet_area / both_heights)
 
     @functools.cached_property
     def _neighbours(self) -> Gather:
@@ -42,22 +43,25 @@ class _CellGraph:
 
     @functools.cached_property
     def solver(self) -> LinearSolver:
+        """Finds the potential that drives a given flux out of each cell."""
         geometry, comm = self.grid.geometry, self.grid.comm
-        own = global_range(comm, geometry.size)
-        diagonal = self.weights.sum(axis=1)
+        cells = global_range(comm, geometry.size)
+        diagonal = self.conductance.sum(axis=1)
         if not self.grid.boundary.has_traction:  # tie one cell down
-            first = own == 0
+            first = cells == 0
             diagonal[first] += (geometry.facet_area / geometry.height)[first].sum(axis=1)
-        values = np.column_stack([diagonal, np.where(geometry.on_boundary, 0.0, -self.weights)])
-        matrix = csr_matrix(comm, np.column_stack([own, geometry.neighbours]), values, geometry.size)
+        off_diagonal = np.where(geometry.on_boundary, 0.0, -self.conductance)
+        columns, values = np.column_stack([cells, geometry.neighbours]), np.column_stack([diagonal, off_diagonal])
+        matrix = csr_matrix(comm, columns, values, geometry.size)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if geometry.dimension == 2 or geometry.cell_count <= _DIRECT_TETRAHEDRA:
             return LinearSolver(matrix, cholesky_parameters(comm, geometry.dimension))
         return LinearSolver(matrix, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 1000})
 
-    def differences(self, potential: np.ndarray) -> np.ndarray:
-        """The potential of each cell less that beyond each of its facets."""
-        return potential[:, None] - np.where(self.grid.geometry.on_boundary, 0.0, self._neighbours.read(potential))
+    def drops(self, potential: np.ndarray) -> np.ndarray:
+        """The potential of each cell less that beyond each of its facets, indexed (cell, facet)."""
+        beyond = np.where(self.grid.geometry.on_boundary, 0.0, self._neighbours.read(potential))
+        return potential[:, None] - beyond
 
 
 class Divergence:
@@ -66,20 +70,27 @@ class Divergence:
     def __init__(self, grid: Discretisation, element: Element, graph: _CellGraph | None = None) -> None:
         self.grid, self.element, self.nodes = grid, element, grid.nodes(element)
         self._graph = graph or _CellGraph(grid)
-        self.matrix = reference_cell.divergence(element)
-        self.sign = np.sign(grid.geometry.determinant)[:, None]
-        #: The diagonal of the pressure mass matrix.
-        self.mass = abs(grid.geometry.determinant)[:, None]
-        self._interior, self._fluxes = element.interior_dofs(), element.facet_dofs()[:, 0]
-        self._local_inverse = np.linalg.pinv(self.matrix[self._interior, 1:])
+        #: B on the reference cell, indexed (dof, mode).
+        self._matrix = reference_cell.divergence(element)
+        #: Each cell's orientation, and the diagonal of its pressure mass matrix, as columns.
+        self._sign, self.mass = np.sign(grid.geometry.determinant)[:, None], abs(grid.geometry.determinant)[:, None]
+        self._interior_dofs, self._flux_dofs = element.interior_dofs(), element.facet_dofs()[:, 0]
+        #: What each facet's flux dof adds to the constant mode of B u, indexed (cell, facet).
+        self._unit_outflow = self._sign * self._matrix[self._flux_dofs, 0]
+        #: Takes a functional's values on the interior dofs to the non-constant modes, indexed (dof, mode).
+        self._to_higher_modes = np.linalg.pinv(self._matrix[self._interior_dofs, 1:]).T
+
+    def of_cells(self, dofs: np.ndarray) -> np.ndarray:
+        """B u, from the dofs of u indexed (cell, dof)."""
+        return self._sign * (dofs @ self._matrix)
 
     def apply(self, velocity: np.ndarray) -> np.ndarray:
         """B u."""
-        return self.sign * (self.nodes.read(velocity) @ self.matrix)
+        return self.of_cells(self.nodes.read(velocity))
 
     def transpose(self, pressure: np.ndarray) -> np.ndarray:
         """Bᵀ p."""
-        return self.nodes.add((self.sign * pressure) @ self.matrix.T)
+        return self.nodes.add((self._sign * pressure) @ self._matrix.T)
 
     def norm(self, moments: np.ndarray) -> float:
         """‖div u‖, given B u."""
@@ -88,29 +99,33 @@ class Divergence:
     def balanced(self, moments: np.ndarray) -> np.ndarray:
         """B u without its mean, which on a closed domain no change of the free dofs can reach."""
         if not self.grid.boundary.has_traction:
-            moments[:, :1] -= self.mass * (total(self.grid.comm, moments[:, 0]) / total(self.grid.comm, self.mass))
+            mean = total(self.grid.comm, moments[:, 0]) / total(self.grid.comm, self.mass)
+            moments[:, :1] -= self.mass * mean
         return moments
 
     def on(self, element: Element) -> "Divergence":
         """The divergence of another element, which shares this one's factorisation."""
         return Divergence(self.grid, element, self._graph)
 
+    def _pressure_drops(self, functional: np.ndarray) -> np.ndarray:
+        """If `functional` is Bᵀp for a p that is constant in each cell: its `drops`, on the facets with a free flux."""
+        return self.nodes.read(functional)[:, self._flux_dofs] / self._unit_outflow
+
     def rounding(self, load: np.ndarray) -> float:
         """About how far the round-off in `load` moves the velocity's gradient: ε times its pressure's norm."""
-        geometry = self.grid.geometry
-        steps = self.nodes.read(load)[:, self._fluxes] / self.matrix[self._fluxes, 0] * (self._graph.weights > 0)
-        slopes = total(geometry.comm, (steps / geometry.height) ** 2 * self.mass)
-        return float(np.finfo(float).eps) * geometry.extent * math.sqrt(slopes)
+        geometry, is_free = self.grid.geometry, self._graph.conductance > 0
+        slopes = self._pressure_drops(load) * is_free / geometry.height  # (cell, facet)
+        gradient_norm = math.sqrt(total(geometry.comm, slopes**2 * self.mass))
+        return float(np.finfo(float).eps) * geometry.extent * gradient_norm
 
     def lift(self, velocity: np.ndarray) -> np.ndarray:
         """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs."""
-        outward = self.sign * self.matrix[self._fluxes, 0]
+        graph = self._graph
         for _ in range(2):  # the second pass removes the round-off of the first
-            moments = self.balanced(self.apply(velocity))
-            change = np.zeros(self.nodes.indices.shape)
-            change[:, self._fluxes] = (
-                self._graph.weights * self._graph.differences(self._graph.solver.solve(moments[:, 0])) / outward
-            )
+            excess = self.balanced(self.apply(velocity))[:, 0]  # (cell,)
+            outflows = graph.conductance * graph.drops(graph.solver.solve(excess))  # (cell, facet)
+            change = np.zeros(self.nodes.indices.shape)  # (cell, dof)
+            change[:, self._flux_dofs] = outflows / self._unit_outflow
             velocity = velocity - self.nodes.mean(change)
         return velocity
 
@@ -119,14 +134,13 @@ class Divergence:
 
         Its mean is zero unless there is a traction boundary.
         """
-        pressure = np.zeros((self.grid.geometry.size, self.matrix.shape[1]))
-        pressure[:, 1:] = self.sign * (self.nodes.read(functional)[:, self._interior] @ self._local_inverse.T)
-        remainder = self.nodes.read(functional - self.transpose(pressure))[:, self._fluxes]
-        jumps = remainder / (self.sign * self.matrix[self._fluxes, 0])
-        for _ in range(2):
-            pressure[:, 0] += self._graph.solver.solve(
-                (self._graph.weights * (jumps - self._graph.differences(pressure[:, 0]))).sum(1)
-            )
+        graph, pressure = self._graph, np.zeros((self.grid.geometry.size, self._matrix.shape[1]))
+        on_interior = self.nodes.read(functional)[:, self._interior_dofs]  # (cell, dof)
+        pressure[:, 1:] = self._sign * (on_interior @ self._to_higher_modes)
+        wanted_drops = self._pressure_drops(functional - self.transpose(pressure))  # (cell, facet)
+        for _ in range(2):  # least squares for the constants, and again for its round-off
+            misfit = wanted_drops - graph.drops(pressure[:, 0])
+            pressure[:, 0] += graph.solver.solve((graph.conductance * misfit).sum(axis=1))
         if not math.isfinite(total(self.grid.comm, pressure)):
             raise ConvergenceError("the pressure is not finite")
         return self.balanced(pressure * self.mass) / self.mass

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..backend.netgen import netgen_source
 from ..backend.parallel import total
 from ..enclosure.pieces import Pieces
 from .discretisation import Discretisation
@@ -140,7 +141,7 @@ def faceted_walls(grid: Discretisation) -> str | None:
         " rate or a force can be off by several times that share. "
         + (
             "Refinement moves new vertices onto Netgen's geometry, so the gap shrinks"
-            if hasattr(grid.mesh, "netgen_mesh")
+            if netgen_source(grid.mesh) is not None
             else "Refinement keeps the polygon, so give the curve more facets in the first mesh"
         )
         + ". With slip the error is far larger, and more facets do not cure it: the flow sticks at every vertex" * slips

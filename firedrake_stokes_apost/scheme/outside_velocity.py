@@ -8,11 +8,13 @@ from firedrake import Function
 
 from ..backend import reference_cell
 from ..backend.parallel import anywhere, total
+from ..backend.spaces import is_macro
 from ..exceptions import InputError
 from ..meshes.alfeld import Split
 from ..problem.stokes import StokesProblem
 from .discretisation import Discretisation
-from .wall_velocity import inflow
+from .flow import Flow, cell_values, gradient_modes
+from .wall_velocity import wall_velocity
 
 _FAMILIES = {"Lagrange": "CG", "Discontinuous Lagrange": "DG", "Raviart-Thomas": "RT", "Brezzi-Douglas-Marini": "BDM"}
 
@@ -20,72 +22,73 @@ _FAMILIES = {"Lagrange": "CG", "Discontinuous Lagrange": "DG", "Raviart-Thomas":
 DIVERGENCE_TOLERANCE = 1e-8
 
 
-def cell_values(grid: Discretisation, velocity: Function, degree: int, split: Split | None = None) -> np.ndarray:
-    """A velocity at the nodes of DG of `degree`, indexed (cell, node, component)."""
-    if split is not None:
-        return split.cell_values(velocity)
-    space = velocity.function_space()
-    element, dofs = space.ufl_element(), velocity.dat.data_ro_with_halos[space.cell_node_map().values]
-    if element.mapping() != "identity":
-        return grid.from_piola(grid.element(element.family(), element.degree(), element.variant()), dofs, degree)
-    scalar = grid.element(element.family(), element.degree(), element.sub_elements[0].variant())
-    return reference_cell.embedding(scalar, grid.element("DG", degree)).T @ dofs
-
-
-def gradient_modes(grid: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
-    """A broken field's gradient in each cell's orthonormal basis, indexed (cell, mode, component, direction)."""
-    slopes = np.tensordot(values, reference_cell.gradient_moments(grid.element("DG", degree)), (1, 0)).swapaxes(1, 2)
-    return slopes @ (grid.geometry.inverse * np.sqrt(abs(grid.geometry.determinant))[:, None, None])[:, None]
-
-
 @dataclass(frozen=True)
-class External:
-    """A checked velocity."""
-
-    grid: Discretisation
-    split: Split | None
+class Adopted:
+    flow: Flow
     family: str
+    #: ‖div u_h‖ / ‖∇_h u_h‖.
     divergence: float
-    #: The size of its departure from a divergence-free field, in the energy norm.
-    defect: float
-    #: In each cell, μ (p²/h_F) ‖mean (u_h − g)·n‖²_F over the boundary facets: the scheme's own solution has none.
-    missed_flux: np.ndarray
 
 
-def adopt(problem: StokesProblem, velocity: Function) -> External:
-    """Raise unless `velocity` is a piecewise polynomial with no divergence, in the cells or across them."""
+def _family(velocity: Function) -> str:
+    """The name of the velocity's family, if it is one that the estimators can take."""
     if not isinstance(velocity, Function) or len(velocity.function_space()) > 1:
         raise InputError("the velocity must be a Firedrake Function; of a mixed one, pass w.subfunctions[0]")
     space = velocity.function_space()
-    mesh, element = space.mesh(), space.ufl_element()
-    if velocity.ufl_shape != (mesh.geometric_dimension,):
-        raise InputError(f"the velocity must be a vector with {mesh.geometric_dimension} components")
+    dimension, element = space.mesh().geometric_dimension, space.ufl_element()
+    if velocity.ufl_shape != (dimension,):
+        raise InputError(f"the velocity must be a vector with {dimension} components")
     family, scalar = _FAMILIES.get(element.family()), (element.sub_elements or [element])[0]
-    is_macro = family is not None and space.finat_element.complex.is_macrocell()
-    if family is None or (is_macro and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
+    if family is None or (is_macro(space) and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
         raise InputError(
             f"the velocity's element {element} is not supported: use RT, BDM, or Lagrange, plain or 'alfeld'"
         )
-    split, full = Split.of(mesh) if is_macro else None, element.degree()
-    grid = Discretisation(problem, split.mesh if split else mesh, full - (family == "RT"))
+    return family
+
+
+def _missed_flux(grid: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
+    """`Flow.missed_flux`, from the mean of u_h·n on each (cell, facet)."""
+    geometry, element = grid.geometry, grid.velocity_element
+    given_dofs = grid.nodes(element).read(wall_velocity(grid, grid.degree).dofs)  # (cell, dof)
+    orientation = np.sign(geometry.determinant)[:, None]
+    given_flux = given_dofs[:, element.facet_dofs()[:, 0]] * reference_cell.unit_fluxes(element) * orientation
+    squares = (mean_normal - given_flux / geometry.facet_area) ** 2 * geometry.facet_area  # (cell, facet)
+    weights = grid.problem.viscosity * grid.degree**2 / geometry.facet_diameter
+    return (weights * squares * (grid.boundary.wall | grid.boundary.slip)).sum(axis=1)
+
+
+def _checked_pressure(pressure: Function | None, grid: Discretisation) -> Function | None:
+    if pressure is None:
+        return None
+    if not isinstance(pressure, Function) or pressure.ufl_shape or pressure.function_space().mesh() is not grid.mesh:
+        raise InputError("the pressure must be a scalar Function on the velocity's mesh, and not of a macro element")
+    return pressure.copy(deepcopy=True)
+
+
+def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None) -> Adopted:
+    """Raise unless `velocity` is a piecewise polynomial with no divergence, in the cells or across them."""
+    family, space = _family(velocity), velocity.function_space()
+    split, degree = Split.of(space.mesh()) if is_macro(space) else None, space.ufl_element().degree()
+    grid = Discretisation(problem, split.mesh if split else space.mesh(), degree - (family == "RT"))
     geometry, comm = grid.geometry, grid.comm
-    values = cell_values(grid, velocity, full, split)
+    values = cell_values(grid, velocity, degree, split)  # (cell, node, component)
     if anywhere(comm, ~np.isfinite(values)):
         raise InputError("the velocity is not finite (NaN or infinite) somewhere")
 
-    slopes = gradient_modes(grid, values, full)
-    points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * full)
-    traces = np.stack([grid.element("DG", full).values(facet).T @ values for facet in points], axis=1)
-    normal = (traces * geometry.normal[:, :, None]).sum(axis=3)
-    scale = geometry.facet_area / geometry.height
-    gradient = math.sqrt(total(comm, slopes**2))
-    rounding = 1e-14 * full**2 * math.sqrt(total(comm, (traces**2).sum(axis=3) @ weights * scale))
-    jumps = np.where(geometry.on_boundary, 0.0, (normal + geometry.across(normal)) ** 2 @ weights * scale)
-    defects = {
-        "its divergence": math.sqrt(total(comm, np.trace(slopes, axis1=2, axis2=3) ** 2)),
-        "the jump of its normal component": math.sqrt(total(comm, jumps)),
-    }
-    for name, defect in defects.items():
+    slopes = gradient_modes(grid, values, degree)  # (cell, mode, component, direction)
+    points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * degree)
+    basis = [grid.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
+    traces = np.stack([table.T @ values for table in basis], axis=1)  # (cell, facet, point, component)
+    normal = (traces * geometry.normal[:, :, None]).sum(axis=3)  # (cell, facet, point)
+
+    def facet_norm(squares: np.ndarray) -> float:
+        """In the units of ‖∇u‖."""
+        return math.sqrt(total(comm, squares @ weights * geometry.facet_area / geometry.height))
+
+    gradient, rounding = math.sqrt(total(comm, slopes**2)), 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
+    divergence = math.sqrt(total(comm, np.trace(slopes, axis1=2, axis2=3) ** 2))
+    jump = facet_norm((normal + geometry.across(normal)) ** 2 * ~geometry.on_boundary[..., None])
+    for name, defect in (("its divergence", divergence), ("the jump of its normal component", jump)):
         if defect > DIVERGENCE_TOLERANCE * gradient + rounding:
             raise InputError(
                 f"the velocity is not divergence-free: {name} has norm {defect:.2e}, against {gradient:.2e} for its"
@@ -93,12 +96,13 @@ def adopt(problem: StokesProblem, velocity: Function) -> External:
                 " Scott-Vogelius elements and a tight solver tolerance; Taylor-Hood does not give one"
             )
 
-    own = grid.velocity_element
-    wanted = grid.nodes(own).read(inflow(grid, grid.degree).dofs)[
-        :, own.facet_dofs()[:, 0]
-    ] * reference_cell.unit_fluxes(own)
-    missed = normal @ weights - wanted * np.sign(geometry.determinant)[:, None] / geometry.facet_area
-    missed = missed**2 * geometry.facet_area / geometry.facet_diameter * (grid.boundary.wall | grid.boundary.slip)
-    relative = defects["its divergence"] / gradient if gradient > rounding else 0.0
-    defect = math.sqrt(problem.viscosity) * (sum(defects.values()) + rounding)
-    return External(grid, split, family, relative, defect, problem.viscosity * grid.degree**2 * missed.sum(axis=1))
+    flow = Flow(
+        grid,
+        velocity.copy(deepcopy=True),  # the checks must stay true
+        algebraic_error=math.sqrt(problem.viscosity) * (divergence + jump + rounding),
+        times={},
+        given_pressure=_checked_pressure(pressure, grid),
+        split=split,
+        missed_flux=_missed_flux(grid, normal @ weights),
+    )
+    return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0)

@@ -13,7 +13,7 @@ from ..enclosure.pieces import Pieces
 from ..enclosure.polynomials import NotEnclosable
 from ..enclosure.program import Program
 from ..enclosure.translation import translate
-from ..problem.stokes import REST
+from ..problem.stokes import exact_velocity_of
 
 if TYPE_CHECKING:
     from .discretisation import Discretisation
@@ -32,10 +32,8 @@ class Survey:
         self._grid = grid
         #: For data that cannot be enclosed: their name, and the part that is in the way.
         self.opaque: dict[str, str] = {}
-        problem = grid.problem
-        given = getattr(problem.boundary.get(REST), "_field", None)
         #: A user's comparison holds on a wall as written. An exact solution has its limit from inside there.
-        self.literal = problem.exact is None or getattr(given, "formula", None) is not problem.exact.formulas.velocity
+        self.literal = exact_velocity_of(grid.problem, grid.problem.exact) is None
 
     def program(self, name: str, expressions: Sequence[Any]) -> Program | None:
         """The data called `name` as a program, unless they are zero or opaque."""

@@ -1,27 +1,49 @@
 """The velocity on the walls as the scheme takes it: projected on each facet, and with no net flux."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import TestFunction, VectorFunctionSpace
 
 from ..backend import reference_cell
-from ..backend.parallel import total, warn
+from ..backend.parallel import Comm, total, warn
+from ..backend.spaces import cell_nodes, function_of
 from ..enclosure.points import TIE
 from ..exceptions import InputError
 from .discretisation import Discretisation, is_zero
 
 
-@dataclass(frozen=True)
-class Inflow:
-    """`dofs` is the function that has the boundary's normal velocity and is otherwise zero."""
+@dataclass(frozen=True, eq=False)
+class WallVelocity:
+    """The L² projection of g onto `degree` on each wall facet, which is all that the scheme sees of g."""
 
+    grid: Discretisation
+    degree: int
+    #: Its dofs in HDiv Trace, indexed (cell, facet, node, component); None if g is zero.
+    projection: np.ndarray | None
+    #: The function in the grid's velocity element that has the normal velocity of g, and is otherwise zero.
     dofs: np.ndarray
-    #: The L² projection of g on each wall facet, which is all that the scheme sees of it; see `viscous_action`.
-    projected: np.ndarray | float
     #: Whether g seems to be only the round-off of a formula that vanishes on the boundary.
     negligible: bool
+
+    @cached_property
+    def at_points(self) -> np.ndarray | float:
+        """At the points of the facets' rule of twice `degree`, indexed (cell, facet, component, point)."""
+        if self.projection is None:
+            return 0.0
+        basis = reference_cell.trace_tables(self.grid.velocity_element, self.degree).basis  # (facet, node, point)
+        return self.projection.swapaxes(2, 3) @ basis
+
+    @cached_property
+    def in_ufl(self) -> Any:
+        if self.projection is None:
+            return ufl.zero(self.grid.dimension)
+        space = VectorFunctionSpace(self.grid.mesh, "HDiv Trace", self.degree)
+        nodes = cell_nodes(space)
+        return function_of(space, nodes.add(self.projection.reshape(*nodes.indices.shape, self.grid.dimension)))
 
 
 def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
@@ -35,46 +57,59 @@ def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(grid.comm, noise * measure)
 
 
-def inflow(grid: Discretisation, degree: int) -> Inflow:
-    """Project g onto `degree`. On a closed domain, remove the net flux of quadrature, and refuse a true one."""
-    element, geometry, boundary, comm = grid.velocity_element, grid.geometry, grid.boundary, grid.comm
-    nodes, facet_dofs, d = grid.nodes(element), element.facet_dofs(), grid.dimension
-    if is_zero(boundary.velocity):
-        return Inflow(np.zeros(nodes.size), 0.0, True)
+def _excess(comm: Comm, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
+    """What to take off the flux of each wall facet of a closed domain, so that none is left in all.
 
-    g, n, rule = boundary.velocity, grid.normal, grid.data_quadrature(boundary.velocities.values())
+    The net flux goes to the facets whose quadrature is in `doubt`. One that those cannot explain is refused.
+    `size` is ∫|g|.
+    """
+    if not (net := total(comm, flux)):
+        return np.zeros_like(flux)
+    balance = f"inflow {total(comm, -flux[flux < 0]):.9g} and outflow {total(comm, flux[flux > 0]):.9g}"
+    if abs(net) > min(total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
+        hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-3 * size else ""
+        raise InputError(
+            f"the boundary velocity has a net flux of {net:.3g}: {balance} do not balance, so no incompressible"
+            f" flow fits it. Correct the data, or give an outlet a Traction{hint}"
+        )
+    if abs(net) > 1e-4 * size + round_off:
+        warn(f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
+    share = doubt + 1e-13 * abs(flux)
+    return net * share / total(comm, share)
+
+
+def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """g's moments against HDiv Trace, indexed (cell, facet, node, component); ∫|g|; and ∫ g·n by a coarser rule."""
+    g, d, rule = grid.boundary.velocity, grid.dimension, grid.data_quadrature(grid.boundary.velocities.values())
     test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree, dim=d + 2))
-    # A second, coarser rule measures the quadrature error of the first.
     form = ufl.inner(ufl.as_vector([*g, ufl.sqrt(ufl.dot(g, g)), 0]), test) * ufl.ds(degree=rule)
-    form += ufl.dot(g, n) * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
+    form += ufl.dot(g, grid.normal) * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
     moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary)
-    moments = moments.reshape(geometry.size, d + 1, moments.shape[1] // (d + 1), d + 2)
-    at_points, from_normal = reference_cell.trace_matrices(element, degree)
-    projected = (at_points @ moments[..., :d] / geometry.facet_area[..., None, None]).transpose(0, 3, 1, 2)
-
-    cells, facets = np.nonzero(boundary.wall)
-    sign = np.sign(geometry.determinant[cells])
-    normal_moments = np.einsum("fki,fi->fk", moments[cells, facets, :, :d], geometry.normal[cells, facets])
-    values = sign[:, None] * np.einsum("fk,fkj->fj", normal_moments, from_normal[facets])
+    moments = moments.reshape(grid.geometry.size, d + 1, moments.shape[1] // (d + 1), d + 2)
     # The trace basis sums to one.
-    flux, (speed, coarse_flux) = normal_moments.sum(axis=1), moments[cells, facets, :, d:].sum(axis=1).T
+    return moments[..., :d], moments[..., d].sum(axis=2), moments[..., d + 1].sum(axis=2)
 
-    missed, round_off = _uncertainty(grid)
-    if not boundary.has_traction and (net := total(comm, flux)):
-        doubt = abs(flux - coarse_flux) + missed[cells, facets] / 10
-        size = total(comm, speed)
-        balance = f"inflow {total(comm, -flux[flux < 0]):.9g} and outflow {total(comm, flux[flux > 0]):.9g}"
-        if abs(net) > min(10 * total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
-            hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-4 * size else ""
-            raise InputError(
-                f"the boundary velocity has a net flux of {net:.3g}: {balance} do not balance, so no incompressible"
-                f" flow fits it. Correct the data, or give an outlet a Traction{hint}"
-            )
-        if abs(net) > 1e-4 * size + round_off:
-            warn(f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
-        share = doubt + 1e-14 * abs(flux)
-        unit_flux = sign * reference_cell.unit_fluxes(element)[facets]
-        values[:, 0] -= net * share / total(comm, share) / unit_flux
+
+def wall_velocity(grid: Discretisation, degree: int) -> WallVelocity:
+    """Project g onto `degree`. On a closed domain, remove the net flux of quadrature, and refuse a true one."""
+    element, geometry, wall = grid.velocity_element, grid.geometry, grid.boundary.wall
+    nodes = grid.nodes(element)
+    if is_zero(grid.boundary.velocity):
+        return WallVelocity(grid, degree, None, np.zeros(nodes.size), True)
+    tables, (moments, speed, coarse_flux) = reference_cell.trace_tables(element, degree), _moments(grid, degree)
+    projection = tables.inverse_mass @ moments / geometry.facet_area[..., None, None]
+
+    # From here on, arrays have one row for each wall facet.
+    cells, facets = np.nonzero(wall)
+    orientation = np.sign(geometry.determinant[cells])
+    normal_moments = np.einsum("wni,wi->wn", moments[wall], geometry.normal[wall])
+    facet_dofs = orientation[:, None] * np.einsum("wn,wnd->wd", normal_moments, tables.to_normal_dofs[facets])
+    flux, size, (missed, round_off) = normal_moments.sum(axis=1), total(grid.comm, speed[wall]), _uncertainty(grid)
+    if not grid.boundary.has_traction:
+        doubt = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
+        flux_of_first_dof = orientation * reference_cell.unit_fluxes(element)[facets]
+        facet_dofs[:, 0] -= _excess(grid.comm, flux, doubt, size, round_off) / flux_of_first_dof
+
     dofs = np.zeros(nodes.indices.shape)
-    dofs[cells[:, None], facet_dofs[facets]] = values
-    return Inflow(nodes.add(dofs), projected, total(comm, speed) <= round_off)
+    dofs[cells[:, None], element.facet_dofs()[facets]] = facet_dofs
+    return WallVelocity(grid, degree, projection, nodes.add(dofs), size <= round_off)

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import stage, total
 from ..scheme.divergence import Divergence
-from ..scheme.system import Scheme
+from ..scheme.system import System
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -18,12 +18,12 @@ from .options import Options
 GAMMA = 1e5
 
 
-def augmented_matrix(scheme: Scheme, unknowns: Unknowns, gamma: float, upper: bool) -> PETSc.Mat:
+def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bool) -> PETSc.Mat:
     """The matrix of a(u, v) + γ (div u, div v)."""
-    grid, space = scheme.grid, scheme.grid.space(scheme.element)
+    grid, space = system.grid, system.grid.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
-    form = scheme.viscous(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
-    return assemble_matrix(grid, form, scheme.element, unknowns, upper)
+    form = system.operator.form(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    return assemble_matrix(grid, form, system.element, unknowns, upper)
 
 
 class AugmentedLagrangian:
@@ -34,33 +34,33 @@ class AugmentedLagrangian:
 
     def __init__(
         self,
-        scheme: Scheme,
+        system: System,
         divergence: Divergence,
         load: np.ndarray,
         options: Options,
         times: dict[str, float],
         gamma: float = GAMMA,
     ) -> None:
-        self.divergence, self.gamma, self.comm = divergence, gamma, scheme.grid.comm
+        self.divergence, self.gamma, self.comm = divergence, gamma, system.grid.comm
         with stage("spaces", times):
-            self._free = ~scheme.grid.constrained(scheme.element)
+            self._free = ~system.grid.constrained(system.element)
             # With its gradient part gone, the load and all that follows are the same for any pressure.
             self._load = load - divergence.transpose(divergence.potential(load))
-            unknowns = self._order(scheme, Unknowns.of(self.comm, self._free))
+            unknowns = self._order(system, Unknowns.of(self.comm, self._free))
             self._unknowns = unknowns.gather(self.comm)
         with stage("matrix", times):
-            matrix = augmented_matrix(scheme, unknowns, gamma, options.untouched and self.factorises)
+            matrix = augmented_matrix(system, unknowns, gamma, options.untouched and self.factorises)
         with stage("factor", times):
-            self.solver = self._make_solver(scheme, matrix, unknowns, options)
+            self.solver = self._make_solver(system, matrix, unknowns, options)
         self._last_divergence = math.inf
         self._accelerate = False
 
-    def _order(self, scheme: Scheme, unknowns: Unknowns) -> Unknowns:
-        return unknowns.for_cholesky(scheme.grid, scheme.element)
+    def _order(self, system: System, unknowns: Unknowns) -> Unknowns:
+        return unknowns.for_cholesky(system.grid, system.element)
 
-    def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+    def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         return LinearSolver(
-            matrix, options.over(cholesky_parameters(self.comm, scheme.grid.dimension, ordered=True)), options.prefix
+            matrix, options.over(cholesky_parameters(self.comm, system.grid.dimension, ordered=True)), options.prefix
         )
 
     def _solve(self, functional: np.ndarray) -> np.ndarray:

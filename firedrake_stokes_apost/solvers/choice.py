@@ -14,7 +14,7 @@ from ..exceptions import InputError
 from ..meshes.lineage import parent_of
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
-from ..scheme.system import Scheme
+from ..scheme.system import System
 from .augmented import GAMMA, AugmentedLagrangian
 from .iteration import Corrector, Result, iterate
 from .memory import available_bytes
@@ -64,7 +64,7 @@ def choose(grid: Discretisation, solver: str) -> str:
 
 
 def solve_velocity(
-    scheme: Scheme,
+    system: System,
     divergence: Divergence,
     load: np.ndarray,
     solver: str,
@@ -72,25 +72,25 @@ def solve_velocity(
     times: dict[str, float],
 ) -> tuple[Result, str, int]:
     """The checked velocity, the name of the method that found it, and its count of Krylov iterations."""
-    methods: list[Callable[..., Corrector]] = [partial(Multigrid, scheme, divergence)]
+    methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence)]
     if solver == "direct":
         # Very flat cells can leave too few digits for the quicker methods.
-        methods = [partial(AugmentedLagrangian, scheme, divergence, gamma=gamma) for gamma in (GAMMA, 1e1)]
-        methods[:0] = [partial(StreamFunction, scheme)] if scheme.grid.dimension == 2 else []
+        methods = [partial(AugmentedLagrangian, system, divergence, gamma=gamma) for gamma in (GAMMA, 1e1)]
+        methods[:0] = [partial(StreamFunction, system)] if system.grid.dimension == 2 else []
     failure = ConvergenceError()
     for method in methods:
         corrector = None
         try:
             corrector = method(load, options, times)
             with stage("iterate", times):
-                return iterate(scheme, divergence, corrector), corrector.name, corrector.solver.iterations
+                return iterate(system, divergence, corrector), corrector.name, corrector.solver.iterations
         except NotApplicable:
             continue
         except NotPositiveDefinite:
             cause = "the cells may be too flat for double precision"
-            if scheme.penalty is not None:
+            if system.penalty is not None:
                 cause = (
-                    f"the penalty {scheme.penalty:g} is too small for this mesh; raise it, or leave it to the default"
+                    f"the penalty {system.penalty:g} is too small for this mesh; raise it, or leave it to the default"
                 )
             failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
         except ConvergenceError as error:

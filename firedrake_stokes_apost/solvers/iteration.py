@@ -11,7 +11,7 @@ from ..backend import reference_cell
 from ..backend.ksp import LinearSolver
 from ..backend.parallel import total
 from ..scheme.divergence import Divergence
-from ..scheme.system import Scheme
+from ..scheme.system import System
 
 #: All relative to ‖∇_h u_h‖: the error aimed at, the error accepted once round-off stops progress,
 #: and the divergence allowed.
@@ -51,7 +51,7 @@ class Sizes:
         mass = divergence.mass[:, 0]
         return cls(
             math.sqrt(total(geometry.comm, np.einsum("cij,cij->c", slopes, slopes) / mass)),
-            divergence.norm(divergence.sign * (dofs @ divergence.matrix)),
+            divergence.norm(divergence.of_cells(dofs)),
             _EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
         )
 
@@ -74,14 +74,14 @@ class Result:
     iterations: int
 
 
-def iterate(scheme: Scheme, divergence: Divergence, corrector: Corrector) -> Result:
+def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Result:
     """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
-    inflow = scheme.inflow
-    velocity = inflow.dofs if inflow.negligible else divergence.lift(inflow.dofs)
+    walls = system.walls
+    velocity = walls.dofs if walls.negligible else divergence.lift(walls.dofs)
     history = [math.inf]
     for step in range(1, 61):
-        is_zero = step == 1 and inflow.negligible
-        action = np.zeros_like(velocity) if is_zero else scheme.restrict(scheme.action(velocity), scheme.element)
+        is_zero = step == 1 and walls.negligible
+        action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
         change, size = corrector.correct(velocity, action)
         velocity = velocity + change
         sizes = Sizes.of(divergence, velocity)

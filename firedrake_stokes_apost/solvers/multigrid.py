@@ -16,9 +16,10 @@ from ..backend.parallel import anywhere
 from ..backend.reference_cell import Element
 from ..exceptions import InputError
 from ..meshes.lineage import Parent, parent_of
-from ..problem.stokes import Condition, StokesProblem, Traction, Velocity
+from ..problem.conditions import Condition, Traction, Velocity
+from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
-from ..scheme.system import Scheme
+from ..scheme.system import System
 from .augmented import AugmentedLagrangian
 from .matrix import Unknowns
 from .options import Options
@@ -95,7 +96,7 @@ def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
 def _smoother(level: _Level, matrix: PETSc.Mat) -> PatchSmoother:
     """Patches of the unknowns of the cells and facets around each owned vertex."""
     grid, element = level.grid, level.grid.velocity_element
-    touches = np.ones((element.fiat.space_dimension(), grid.dimension + 1), dtype=bool)
+    touches = np.ones((element.size, grid.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
     vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
     columns = np.where(touches[places], vertices.indices[cells], -1)
@@ -111,11 +112,11 @@ class Multigrid(AugmentedLagrangian):
     name = "multigrid"
     factorises = False
 
-    def _order(self, scheme: Scheme, unknowns: Unknowns) -> Unknowns:
+    def _order(self, system: System, unknowns: Unknowns) -> Unknowns:
         return unknowns
 
-    def _make_solver(self, scheme: Scheme, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
-        grid = scheme.grid
+    def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+        grid = system.grid
         problem = _without_data(grid.problem, grid.dimension)
         levels, matrices = [_Level(grid, unknowns)], [matrix]
         prolongations: list[PETSc.Mat] = []

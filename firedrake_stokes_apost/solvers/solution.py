@@ -1,27 +1,26 @@
 """Solving a problem on a mesh, and the result."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
-import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..backend.assembly import collector_paused
-from ..backend.distributed import function_of
 from ..backend.ksp import Parameters
-from ..backend.parallel import largest, stage, warn
+from ..backend.parallel import stage, warn
+from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice, check_positive
 from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
 from ..scheme.faceting import faceted_walls
-from ..scheme.outside_velocity import External, adopt, cell_values
+from ..scheme.flow import Flow
+from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
-from ..scheme.system import Scheme
-from ..scheme.wall_jumps import WallJumps, wall_jumps
+from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
 from .choice import choose, solve_velocity
 from .options import Options
@@ -47,10 +46,7 @@ class Solution:
     algebraic_error: float
     #: Seconds spent in each stage on this rank.
     times: dict[str, float] = field(repr=False)
-    _grid: Discretisation = field(repr=False)
-    _recovery: Recovery | None = field(default=None, repr=False)
-    _external: External | None = field(default=None, repr=False)
-    _given_pressure: Function | None = field(default=None, repr=False)
+    _flow: Flow = field(repr=False)
     #: What η cannot see: that the mesh's facets stand for a curved wall.
     warnings: tuple[str, ...] = ()
 
@@ -62,66 +58,42 @@ class Solution:
         divergence-free. The residual estimators also assume that it is a Galerkin solution of
         `problem`, which is not checked; the guaranteed bound assumes nothing more.
         """
-        external = adopt(problem, velocity)
-        if pressure is not None:
-            if (
-                not isinstance(pressure, Function)
-                or pressure.ufl_shape
-                or pressure.function_space().mesh() is not external.grid.mesh
-            ):
-                raise InputError(
-                    "the pressure must be a scalar Function on the velocity's mesh, and not of a macro element"
-                )
-            pressure = pressure.copy(deepcopy=True)
+        adopted = adopt(problem, velocity, pressure)
+        flow = adopted.flow
         return cls(
-            problem=external.grid.problem,
-            velocity=velocity.copy(deepcopy=True),  # the checks must stay true
-            degree=external.grid.degree,
-            family=external.family,
+            problem=flow.grid.problem,
+            velocity=flow.velocity,
+            degree=flow.grid.degree,
+            family=adopted.family,
             dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
-            divergence=external.divergence,
+            divergence=adopted.divergence,
             solver="external",
             iterations=0,
             krylov_iterations=0,
-            algebraic_error=external.defect,
-            times={},
-            _grid=external.grid,
-            _external=external,
-            _given_pressure=pressure,
+            algebraic_error=flow.algebraic_error,
+            times=flow.times,
+            _flow=flow,
         )
 
     @property
     def mesh(self) -> MeshGeometry:
         return self.velocity.function_space().mesh()
 
-    @cached_property
+    @property
     def pressure(self) -> Function:
         """P_h, of mean zero unless there is a traction boundary. All ranks must ask for it the first time.
 
         For a solution from another solver it is the pressure that was given, or None.
         """
-        with stage("pressure", self.times), collector_paused():
-            return self._given_pressure if self._recovery is None else self._recovery.pressure()
-
-    @cached_property
-    def _wall_jumps(self) -> WallJumps:
-        """Where the boundary velocity jumps by enough to matter in this flow. All ranks must ask the first time."""
-        return wall_jumps(
-            self._grid, self._grid.survey.boundary, 1e-5 * largest(self._grid.comm, abs(self._cell_values()))
-        )
-
-    def _cell_values(self) -> np.ndarray:
-        """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
-        return cell_values(self._grid, self.velocity, self.degree, self._external.split if self._external else None)
-
-    def _broken_velocity(self) -> Function:
-        """The velocity in vector DG, whose forms compile fastest and are the same for every family."""
-        return self._grid.broken(self.degree, self._cell_values())
+        return self._flow.pressure
 
 
-def check_solution(solution: Solution) -> None:
+def flow_of(solution: Solution) -> Flow:
+    """What the estimators and reports work on."""
     if not isinstance(solution, Solution):
         raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
+    flow = solution._flow
+    return flow if flow.velocity is solution.velocity else dataclasses.replace(flow, velocity=solution.velocity)
 
 
 @collector_paused()
@@ -168,19 +140,19 @@ def solve(
         if (faceted := faceted_walls(grid)) is not None:
             warn(faceted)
     with stage("load", times):
-        scheme = Scheme(grid, family, penalty)
-        element, load = scheme.family, scheme.load()
-        divergence = Divergence(grid, scheme.element)
-        restricted = scheme.restrict(load, scheme.element)
+        system = System(grid, family, penalty)
+        element, load = system.family, system.load(system.element)
+        divergence = Divergence(grid, system.element)
     options = Options(solver_parameters, options_prefix)
-    result, method, krylov = solve_velocity(scheme, divergence, restricted, solver, options, times)
+    result, method, krylov = solve_velocity(system, divergence, load, solver, options, times)
     with stage("spaces", times):
-        dofs = Transfer.embedding(grid, scheme.element, element).apply(result.velocity)
+        dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
 
     # On flows that the scheme has exactly, round-off grew with the degree as below.
-    rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(restricted)
+    rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(load)
+    algebraic_error = math.sqrt(problem.viscosity) * (result.error + rounding)
     return Solution(
         problem=grid.problem,
         velocity=velocity,
@@ -192,9 +164,8 @@ def solve(
         solver=method,
         iterations=result.iterations,
         krylov_iterations=krylov,
-        algebraic_error=math.sqrt(problem.viscosity) * (result.error + rounding),
+        algebraic_error=algebraic_error,
         times=times,
-        _grid=grid,
-        _recovery=Recovery(scheme, divergence, result.velocity, load),
+        _flow=Flow(grid, velocity, algebraic_error, times, Recovery(system, divergence, result.velocity)),
         warnings=(faceted,) if faceted else (),
     )

@@ -13,7 +13,7 @@ from ..backend.parallel import smallest, stage, total
 from ..backend.reference_cell import Element
 from ..scheme.discretisation import Discretisation
 from ..scheme.embedding import Transfer
-from ..scheme.system import Scheme
+from ..scheme.system import System
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -46,23 +46,23 @@ class StreamFunction:
 
     name = "stream-function"
 
-    def __init__(self, scheme: Scheme, load: np.ndarray, options: Options, times: dict[str, float]) -> None:
-        grid = self.grid = scheme.grid
+    def __init__(self, system: System, load: np.ndarray, options: Options, times: dict[str, float]) -> None:
+        grid = self.grid = system.grid
         element = grid.element("CG", grid.degree + 1)
         with stage("spaces", times):
             unknowns = stream_unknowns(grid, element, grid.boundary.wall | grid.boundary.slip)
             # Count the divergence-free functions. Flow from one rim to another is one that is missed.
             pressures = grid.geometry.cell_count - (not grid.boundary.has_traction)
-            if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(scheme.element)) - pressures:
+            if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
                 raise NotApplicable
             unknowns = unknowns.for_cholesky(grid, element)
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
-            self._curl = Transfer(grid.nodes(element), grid.nodes(scheme.element), reference_cell.curl(grid.degree))
+            self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
             # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
             self._load = self._restrict(load)
         with stage("matrix", times):
             space = grid.space(element)
-            form = scheme.viscous(_curl(TrialFunction(space)), _curl(TestFunction(space)))
+            form = system.operator.form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
             matrix = assemble_matrix(grid, form, element, unknowns, options.untouched)
         with stage("factor", times):
             self.solver = LinearSolver(

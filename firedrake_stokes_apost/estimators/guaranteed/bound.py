@@ -15,7 +15,7 @@ from ...enclosure.partition import Partition
 from ...exceptions import InputError
 from ...meshes.geometry import is_periodic
 from ...scheme.discretisation import Discretisation
-from ...solvers.solution import Solution
+from ...scheme.flow import Flow
 from . import lifting
 from .equilibration import equilibration_squares
 from .force import force_terms
@@ -52,9 +52,9 @@ def check_scope(grid: Discretisation) -> None:
     raise InputError(f"there is no guaranteed bound here: {cause}. The estimator 'pressure-robust' still applies")
 
 
-def _conforming(solution: Solution, velocity: np.ndarray, walls: Partition | None) -> tuple[np.ndarray, Function]:
+def _conforming(flow: Flow, velocity: np.ndarray, walls: Partition | None) -> tuple[np.ndarray, Function]:
     """‖∇(w − u_h)‖_K, and a broken polynomial that equals w on the facets."""
-    grid, reconstruction = solution._grid, Reconstruction(solution, walls, keep_factors=True)
+    grid, reconstruction = flow.grid, Reconstruction(flow, walls, keep_factors=True)
     macro, geometry = reconstruction.macro, grid.geometry
     reconstruction.approach(SMOOTHING_STEPS)
     slopes = np.tensordot(reconstruction.values - macro.from_broken @ velocity, macro.gradients, (1, 0)).swapaxes(2, 3)
@@ -71,10 +71,10 @@ def _with_missed(grid: Discretisation, cells: np.ndarray, missed: np.ndarray) ->
     return np.sqrt(cells**2 + (2 * known + extra) * missed)
 
 
-def guaranteed_bound(solution: Solution) -> Bound:
-    grid, root = solution._grid, math.sqrt(solution.problem.viscosity)
-    velocity, walls = solution._cell_values(), lifting.wall_partition(grid)
-    nonconformity, trace = _conforming(solution, velocity, walls)
+def guaranteed_bound(flow: Flow) -> Bound:
+    grid, root = flow.grid, math.sqrt(flow.grid.problem.viscosity)
+    velocity, walls = flow.cell_values(), lifting.wall_partition(grid)
+    nonconformity, trace = _conforming(flow, velocity, walls)
     force, speed = force_terms(grid), largest(grid.comm, abs(velocity))
     residual = root * np.sqrt(equilibration_squares(grid, velocity, force.curl, force.along_edges))
     parts = {

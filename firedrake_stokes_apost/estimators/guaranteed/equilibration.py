@@ -22,7 +22,7 @@ from ...backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
 from ...backend.parallel import total
 from ...backend.reference_cell import Element
 from ...scheme.discretisation import Discretisation
-from ...scheme.outside_velocity import gradient_modes
+from ...scheme.flow import gradient_modes
 from ...solvers.matrix import Unknowns
 from ...solvers.ordering import nested_dissection
 from ...solvers.stream import stream_unknowns
@@ -44,8 +44,8 @@ def _symmetric(tensor: np.ndarray) -> np.ndarray:
 def _tables(r: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Moments against the orthonormal basis: of ∇²φ in the cell, of ∇φ and λ on each edge; and (q, φ) for q in DG."""
     element, (points, weights) = Element("CG", 2, r + 1), reference_cell.quadrature(2, 2 * r)
-    table, modes = element.fiat.tabulate(2, points), reference_cell.orthonormal(2, r, points) * weights
-    hessian = np.array([modes @ table[key].T for key in ((2, 0), (1, 1), (1, 1), (0, 2))])
+    modes = reference_cell.orthonormal(2, r, points) * weights
+    hessian = modes @ element.hessians(points).reshape(4, element.size, -1).transpose(0, 2, 1)
     edges, edge_weights = reference_cell.facet_quadrature(2, 2 * r)
     traces = [reference_cell.orthonormal(2, r, edge) * edge_weights for edge in edges]
     slopes = np.array(

@@ -13,6 +13,7 @@ import ufl
 
 from ...backend import reference_cell
 from ...backend.parallel import anywhere, first_point, largest, smallest, total
+from ...backend.spaces import cell_dofs
 from ...enclosure.jumps import facet_values, find_jumps
 from ...enclosure.partition import Partition, partition
 from ...enclosure.pieces import Pieces
@@ -136,7 +137,7 @@ def force_terms(grid: Discretisation) -> ForceTerms:
     values, norms = np.zeros((geometry.size, math.comb(r, 2))), np.zeros((2, geometry.size))
     if not is_zero(curl):
         projected = grid.project(curl, r - 2, measure, "the curl of the force", parts)
-        values, squares[0] = projected.dat.data_ro[projected.cell_node_map().values], (curl - projected) ** 2
+        values, squares[0] = cell_dofs(projected), (curl - projected) ** 2
         form = ufl.inner(ufl.as_vector(squares), grid.test_function(0, 2)) * measure
         norms = np.sqrt(grid.integrate(form, "the force or its curl", parts)[:, 0].T)
 

@@ -26,7 +26,7 @@ class MacroElement:
         self.dimension = d
         self.element = element = Element("CG", d, max(p + 1, d), "alfeld")
         k, interior = element.degree, element.interior_dofs()
-        self.nodes = np.array([next(iter(node.get_point_dict())) for node in element.fiat.dual_basis()])
+        self.nodes = element.nodes()
         self.skeleton = np.setdiff1d(np.arange(len(self.nodes)), interior)
         #: Each hat function at the skeleton nodes, and which of those lie on each facet.
         self.hats = reference_cell.tidy(reference_cell.barycentric(self.nodes[self.skeleton]))

@@ -12,25 +12,27 @@ from firedrake import ConvergenceError, Function, VectorFunctionSpace
 
 from ...backend import reference_cell
 from ...backend.assembly import collector_paused
-from ...backend.distributed import Gather, components, function_of, global_range
+from ...backend.distributed import Gather, components, global_range
 from ...backend.parallel import anywhere, first_point, largest, total
+from ...backend.spaces import function_of
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.points import sample
 from ...exceptions import InputError
 from ...scheme.discretisation import Discretisation
 from ...scheme.divergence import Divergence
+from ...scheme.flow import Flow
 from ...scheme.wall_jumps import vertex_limits
-from ...scheme.wall_velocity import inflow
-from ...solvers.solution import Solution, check_solution
+from ...scheme.wall_velocity import wall_velocity
+from ...solvers.solution import Solution, flow_of
 from .macro import Condensed, MacroElement, macro_element
 from .patches import Batch, Patches
 
 
-def _with_boundary_flux(solution: Solution) -> np.ndarray:
+def _with_boundary_flux(flow: Flow) -> np.ndarray:
     """The velocity's cell values. Another solver's is first given the data's flux, and no divergence at all."""
-    grid, values = solution._grid, solution._cell_values()
-    if solution._external is None:
+    grid, values = flow.grid, flow.cell_values()
+    if flow.recovery is not None:
         return values
     element, geometry = grid.velocity_element, grid.geometry
     matrix = reference_cell.to_components(element, grid.degree)
@@ -38,7 +40,9 @@ def _with_boundary_flux(solution: Solution) -> np.ndarray:
     dofs = grid.nodes(element).mean(
         pulled.reshape(geometry.size, matrix[0].size) @ np.linalg.pinv(matrix.reshape(len(matrix), -1))
     )
-    dofs = Divergence(grid, element).lift(np.where(grid.constrained(element), inflow(grid, grid.degree).dofs, dofs))
+    dofs = Divergence(grid, element).lift(
+        np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, dofs)
+    )
     return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
 
@@ -49,7 +53,7 @@ def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | N
     if parts is None:
         space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
         for label, field in boundary.velocities.items():
-            dofs = Function(space).interpolate(field.on(grid.mesh, grid.viscosity)).dat.data_ro
+            dofs = Function(space).interpolate(field.value).dat.data_ro
             cells, facets = boundary.parts[label - 1][1].nonzero()
             values[cells, facets] = grid.nodes(macro.element).read(dofs)[cells][:, macro.skeleton]
         return values
@@ -124,13 +128,13 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
 class Reconstruction:
     """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g."""
 
-    def __init__(self, solution: Solution, walls: Partition | None, keep_factors: bool = False) -> None:
-        grid = self.grid = solution._grid
+    def __init__(self, flow: Flow, walls: Partition | None, keep_factors: bool = False) -> None:
+        grid = self.grid = flow.grid
         grid.geometry.check_unmoved()
         _check_patches(grid)
         geometry, macro = grid.geometry, macro_element(grid.dimension, grid.degree)
         self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
-        velocity = _with_boundary_flux(solution)
+        velocity = _with_boundary_flux(flow)
         nodal = self._nodal = macro.from_broken @ velocity
         self._fixed, given = _boundary_values(grid, macro, nodal, walls)
         self._patches = patches = Patches(grid, macro, self._fixed)
@@ -248,5 +252,5 @@ def reconstruct(solution: Solution) -> Function:
     It is a vector Lagrange function of degree max(p + 1, d) on the cells' Alfeld splits
     (``variant="alfeld"``). On the walls it interpolates g and has the flux of u_h through each facet.
     """
-    check_solution(solution)
-    return Reconstruction(solution, solution._grid.survey.boundary).function()
+    flow = flow_of(solution)
+    return Reconstruction(flow, flow.grid.survey.boundary).function()

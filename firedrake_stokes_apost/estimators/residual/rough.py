@@ -8,8 +8,8 @@ import ufl
 from firedrake import TensorFunctionSpace
 
 from ...backend import reference_cell
-from ...backend.distributed import cell_nodes, function_of
 from ...backend.parallel import anywhere, first_point, total
+from ...backend.spaces import cell_nodes, function_of
 from ...enclosure.jumps import across_facets, facet_values, find_jumps
 from ...enclosure.partition import Partition
 from ...enclosure.polynomials import bernstein, in_bernstein

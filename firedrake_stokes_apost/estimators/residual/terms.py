@@ -9,7 +9,7 @@ from ...backend.parallel import anywhere
 from ...enclosure.partition import Partition
 from ...exceptions import InputError
 from ...scheme.discretisation import Discretisation
-from ...solvers.solution import Solution
+from ...scheme.flow import Flow
 from . import indicators
 from .rough import RoughForce
 
@@ -30,9 +30,9 @@ def _tests(grid: Discretisation) -> dict[str, Any]:
     return dict(zip(_COLUMNS, grid.test_function(0, len(_COLUMNS)), strict=True))
 
 
-def facet_terms(solution: Solution, u: Any, rough: RoughForce) -> dict[str, np.ndarray]:
+def facet_terms(flow: Flow, u: Any, rough: RoughForce) -> dict[str, np.ndarray]:
     """The squared indicators that live on facets, in each owned cell."""
-    grid, w = solution._grid, _tests(solution._grid)
+    grid, w = flow.grid, _tests(flow.grid)
     forms = [indicators.sta(grid, u, w["sta"]), indicators.tan(grid, u, w["tan"]), indicators.nor(grid, u, w["nor"])]
     jumping = 0
     if anywhere(grid.comm, rough.jumps):
@@ -43,28 +43,26 @@ def facet_terms(solution: Solution, u: Any, rough: RoughForce) -> dict[str, np.n
     if grid.boundary.has_traction:
         forms.append(indicators.open_delta(grid, u, rough.on_facets, w["open_delta"]))
     terms = _assemble(grid, forms, "the boundary data or its gradient", grid.survey.boundary_squares)
-    if solution._external is not None:
-        terms["sta"] = terms["sta"] + solution._external.missed_flux
-    return terms
+    return terms | {"sta": terms["sta"] + flow.missed_flux}
 
 
-def squared_terms(solution: Solution, u: Any, rough: RoughForce) -> dict[str, np.ndarray]:
+def squared_terms(flow: Flow, u: Any, rough: RoughForce) -> dict[str, np.ndarray]:
     """All squared indicators in each owned cell. `u` is the solution's broken velocity."""
-    grid, w = solution._grid, _tests(solution._grid)
+    grid, w = flow.grid, _tests(flow.grid)
     curl, parts = grid.curl_force, grid.survey.force_squares
     projected = grid.project(curl, grid.degree - 2, indicators.force_measure(grid), "the curl of the force", parts)
     forms = [indicators.res(grid, u, projected, w["res"]), indicators.osc(grid, curl, projected, w["osc"])]
     if anywhere(grid.comm, rough.cut):
         mean = grid.project(grid.force, grid.degree - 2, indicators.force_measure(grid), "the force", parts)
         forms.append(indicators.force_cut(grid, grid.geometry.cell_function(rough.cut), mean, w["osc"]))
-    cells, facets = _assemble(grid, forms, "the curl of the force", parts), facet_terms(solution, u, rough)
+    cells, facets = _assemble(grid, forms, "the curl of the force", parts), facet_terms(flow, u, rough)
     return {name: cells[name] + facets[name] for name in _COLUMNS}
 
 
-def momentum_term(solution: Solution, u: Any) -> np.ndarray:
+def momentum_term(flow: Flow, u: Any) -> np.ndarray:
     """The classical estimator's squared residual in each owned cell."""
-    grid, survey = solution._grid, solution._grid.survey
-    if solution.pressure is None:
+    grid, survey = flow.grid, flow.grid.survey
+    if flow.pressure is None:
         raise InputError("the classical estimator needs a pressure; pass one to Solution.from_velocity")
-    form = indicators.momentum(grid, u, solution.pressure, grid.test_function(0, None))
+    form = indicators.momentum(grid, u, flow.pressure, grid.test_function(0, None))
     return grid.integrate(form, "the force", survey.force_squares, survey.boundary_squares)[:, 0]

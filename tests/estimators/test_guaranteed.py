@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import ROOT, both, distorted, norm, on_both, problem_of
+from helpers import ROOT, both, distorted, in_ufl, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -28,7 +28,7 @@ def test_reconstruction_is_conforming_close_and_optimal(name, degree, sizes):
         )
         assert norm(fd.div(w), 4) < 1e-11 * norm(fd.grad(w), 4)
         ratios.append(norm(fd.grad(w - solution.velocity), 4) / np.hypot(terms["tan"], terms["sta"]))
-        errors.append(norm(fd.grad(w - problem.boundary["on_boundary"]._field.on(mesh, None)), 6))
+        errors.append(norm(fd.grad(w - in_ufl(problem.exact.velocity, mesh)), 6))
     assert min(ratios) > 0.3 and max(ratios) < min(3, 1.3 * min(ratios))
     assert np.log2(errors[-2] / errors[-1]) == pytest.approx(degree, abs=0.25)
     assert errors[-1] < 2 * fsa.errors(solution).energy
@@ -213,7 +213,7 @@ def lagrange_solution(problem, mesh, pressure_family, variant):
     )
     (u, p), (v, q), w = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
     a = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u) - 1e-11 * p * q) * fd.dx
-    load = fd.inner(problem._force.on(mesh, fd.Constant(1)), v) * fd.dx(degree=8)
+    load = fd.inner(in_ufl(problem.exact.force, mesh), v) * fd.dx(degree=8)
     fd.solve(a == load, w, bcs=fd.DirichletBC(space.sub(0), 0, "on_boundary"))
     return w.subfunctions[0]
 
@@ -224,7 +224,7 @@ def test_scott_vogelius_is_estimated_and_taylor_hood_refused():
     velocity = lagrange_solution(problem, mesh, "DG", "alfeld")
     solution = fsa.Solution.from_velocity(problem, velocity)
     errors, estimate = fsa.errors(solution), fsa.estimate(solution)
-    exact = problem.boundary["on_boundary"]._field.on(mesh, None)
+    exact = in_ufl(problem.exact.velocity, mesh)
     assert errors.gradient == pytest.approx(norm(fd.grad(velocity - exact)), rel=1e-8) and errors.pressure_l2 is None
     assert 2 < estimate.total / errors.energy < 20 and estimate.terms["sta"] < 1e-12
     assert 1 <= fsa.estimate(solution, "guaranteed").total / errors.gradient < 1.2
@@ -262,6 +262,6 @@ def test_a_reconstruction_can_be_estimated_in_its_turn(name):
     problem = problem_of(name)
     w = fsa.reconstruct(fsa.solve(problem, fsa.initial_mesh(problem.exact, 1 / 2), 2))
     solution = fsa.Solution.from_velocity(problem, w)
-    exact = problem.boundary["on_boundary"]._field.on(solution.mesh, None)
+    exact = in_ufl(problem.exact.velocity, solution.mesh)
     assert fsa.errors(solution).gradient == pytest.approx(norm(fd.grad(w - exact), 14), rel=1e-6)
     assert solution.divergence < 1e-12

@@ -11,7 +11,7 @@ import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity.loop import Loop, Stopping
 from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
-from firedrake_stokes_apost.backend.distributed import function_of
+from firedrake_stokes_apost.backend.spaces import function_of
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
 from firedrake_stokes_apost.meshes.refinement import advance
 

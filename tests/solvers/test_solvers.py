@@ -10,7 +10,6 @@ from helpers import ROOT, both, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.distributed import components, global_range
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 
@@ -145,15 +144,3 @@ def test_the_pressure_waits_until_it_is_asked_for():
     fsa.estimate(solution)
     assert "pressure" not in solution.times
     assert solution.pressure is solution.pressure and "pressure" in solution.times
-
-
-@both
-@pytest.mark.parametrize("seed", range(5))
-def test_distributed_components_match_a_serial_search(seed):
-    comm, links = fd.COMM_WORLD, np.random.default_rng(seed).integers(0, 60, (45, 2))
-    expected = np.arange(60)
-    for _ in range(60):
-        for a, b in links:
-            expected[[a, b]] = expected[[a, b]].min()
-    size = 60 // comm.size
-    assert (components(comm, size, links[comm.rank :: comm.size]) == expected[global_range(comm, size)]).all()

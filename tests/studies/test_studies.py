@@ -8,10 +8,11 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import DATA, both, problem_of, run
+from helpers import DATA, both, in_ufl, problem_of, run
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.cli import main
+from firedrake_stokes_apost.estimators.estimates import squared_term
 
 
 @pytest.fixture(scope="module")
@@ -35,10 +36,10 @@ def test_local_efficiency_against_a_direct_computation():
     study = fsa.h_study("donea-huerta", 2, 1)
     mesh, estimate = study.solution.mesh, study.estimate
     w = fd.TestFunction(estimate.indicators.function_space())
-    slope = fd.grad(study.solution.velocity - study.solution.problem.boundary["on_boundary"]._field.on(mesh, None))
+    slope = fd.grad(study.solution.velocity - in_ufl(study.solution.problem.exact.velocity, mesh))
     local = (
-        np.sqrt(fd.assemble(fd.inner(slope, slope) * w * fd.dx).dat.data_ro + estimate._squares["sta"])
-        + estimate._squares["osc"] ** 0.5
+        np.sqrt(fd.assemble(fd.inner(slope, slope) * w * fd.dx).dat.data_ro + squared_term(estimate, "sta"))
+        + squared_term(estimate, "osc") ** 0.5
     )
     patch = local.copy()
     for a, b in mesh.interior_facets.facet_cell:

@@ -1,0 +1,77 @@
+"""Firedrake's functions as arrays over the owned cells, and back."""
+
+from typing import TypeAlias
+
+import numpy as np
+from firedrake import Function, FunctionSpace, MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
+
+from . import internals
+from .distributed import Gather, global_range
+
+Space: TypeAlias = WithGeometry
+
+
+def owned_cell_count(mesh: MeshGeometry) -> int:
+    count = internals.find(mesh, "cell_set.size")
+    return len(Function(FunctionSpace(mesh, "DG", 0)).dat.data_ro) if count is None else int(count)
+
+
+def owned_node_count(space: Space) -> int:
+    count = internals.find(space, "dof_dset.size")
+    return len(Function(space).dat.data_ro) if count is None else int(count)
+
+
+def global_nodes(space: Space) -> np.ndarray:
+    """The global number of each node that this rank has, its halo's too. All ranks must call this."""
+    if (numbers := internals.find(space, "dof_dset.lgmap.block_indices")) is not None:
+        return numbers
+    numbered = Function(space)
+    numbered.dat.data_wo.T[...] = global_range(space.comm, owned_node_count(space))
+    with_halo = numbered.dat.data_ro_with_halos
+    return with_halo[(slice(None), *[0] * (with_halo.ndim - 1))].astype(np.int64)
+
+
+def _local_nodes(space: Space) -> np.ndarray:
+    return space.cell_node_list[: owned_cell_count(space.mesh().unique())]
+
+
+def cell_nodes(space: Space) -> Gather:
+    """The nodes of `space` in each owned cell, in the element's order."""
+    nodes = _local_nodes(space)
+    return Gather(space.comm, owned_node_count(space), global_nodes(space)[nodes] if space.comm.size > 1 else nodes)
+
+
+def cell_dofs(function: Function) -> np.ndarray:
+    """A function's dofs, indexed (owned cell, node[, component]). All ranks must call this."""
+    return function.dat.data_ro_with_halos[_local_nodes(function.function_space())]
+
+
+def function_of(space: Space, owned: np.ndarray, name: str | None = None) -> Function:
+    """The function with these owned dofs."""
+    function = Function(space, name=name)
+    function.dat.data_wo[:] = owned
+    return function
+
+
+def function_of_cells(space: Space, dofs: np.ndarray, name: str | None = None) -> Function:
+    """The discontinuous function with these `cell_dofs`."""
+    function = Function(space, name=name)
+    function.dat.data_wo[_local_nodes(space)] = dofs
+    return function
+
+
+def nodes_per_cell(space: Space) -> int:
+    return space.cell_node_list.shape[1]
+
+
+def is_macro(space: Space) -> bool:
+    """Whether its functions are polynomials only on parts of each cell."""
+    if (test := internals.find(space, "finat_element.complex.is_macrocell")) is not None:
+        return test()
+    element = space.ufl_element()
+    variant = (element.sub_elements or [element])[0].variant() or ""
+    plain = ("Lagrange", "Discontinuous Lagrange", "Raviart-Thomas", "Brezzi-Douglas-Marini", "Nedelec", "Crouzeix")
+    return not element.family().startswith(plain) or any(
+        name in variant for name in ("alfeld", "iso", "powell", "worsey")
+    )

@@ -1,0 +1,70 @@
+"""The residual estimators: tables of weights on the indicators."""
+
+import math
+
+import numpy as np
+
+from ...backend.parallel import first_point, largest, total
+from ...meshes.geometry import centroids
+from ...scheme.flow import Flow
+from .rough import RoughForce, rough_force, unseen_terms
+from .terms import TERMS, momentum_term, squared_terms
+
+
+def weights(p: int) -> dict[str, dict[str, float]]:
+    """The weight of each squared indicator in η_K²."""
+    return {
+        "babuska-suri": {"tan": 1, "sta": p, "nor": 1, "tan_delta": 1, "res": 1, "osc": 1, "open_delta": 1},
+        "nedelec": {"tan": 1, "sta": p**2, "nor": p**2, "osc": p**2, "open_delta": 1},
+        "classical": {"momentum": 1, "nor": 1, "sta": 1, "tan": 1},
+    }
+
+
+class Residuals:
+    """The squared indicators of one flow: `squares` in each owned cell, and their `sums`."""
+
+    def __init__(self, flow: Flow, with_momentum: bool) -> None:
+        self._flow, grid, u = flow, flow.grid, flow.broken_velocity()
+        self._rough: RoughForce = rough_force(grid)
+        self.squares, self._unseen = squared_terms(flow, u, self._rough), unseen_terms(grid)
+        if with_momentum:
+            self.squares["momentum"] = momentum_term(flow, u)
+        for name in self.squares.keys() & {"osc", "momentum"}:
+            self.squares[name] = sum(self._unseen.values(), self.squares[name])
+        self.sums = {name: total(grid.comm, values) for name, values in self.squares.items()}
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """The root of each of the six unweighted sums."""
+        return {name: math.sqrt(self.sums[name] + (name == "tan_delta") * self.sums["open_delta"]) for name in TERMS}
+
+    def weighted(self, estimator: str) -> tuple[str, np.ndarray, dict[str, float]]:
+        """The bound that `estimator` takes, its η_K², and what each term adds to η²."""
+        table, bound, sums = weights(self._flow.grid.degree), estimator, self.sums
+        if estimator == "pressure-robust":
+            first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
+            bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
+        parts = {name: w * sums[name] for name, w in table[bound].items()}
+        if "open_delta" in parts:
+            parts["tan_delta"] = parts.get("tan_delta", 0.0) + parts.pop("open_delta")
+        return bound, np.sum([w * self.squares[name] for name, w in table[bound].items()], axis=0), parts
+
+    def warnings(self) -> list[str]:
+        """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
+        flow, rough, grid, floor = self._flow, self._rough, self._flow.grid, self._flow.algebraic_error**2
+        messages = [flow.wall_jumps.message(), *rough.messages(floor + 1e-12 * (self.sums["nor"] + self.sums["sta"]))]
+        for name, cells in self._unseen.items():
+            cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
+            if name is not None and total(grid.comm, cells) > floor + 0.01 * sum(self.sums.values()):
+                worst = cells >= (1 - 1e-6) * largest(grid.comm, cells)
+                where = first_point(grid.comm, centroids(grid.geometry.vertices[worst]))
+                messages.append(
+                    f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
+                    " The solution may lack part of its effect. Eta allows for that, so adapt will refine there"
+                )
+        for name, obstacle in grid.survey.opaque.items():
+            messages.append(
+                f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
+                " a jump in it, or a feature that is narrower than the cells"
+            )
+        return [message for message in messages if message]

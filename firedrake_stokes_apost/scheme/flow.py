@@ -1,0 +1,73 @@
+"""A computed flow as the later stages see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function
+
+from ..backend import reference_cell
+from ..backend.assembly import collector_paused
+from ..backend.parallel import largest, stage
+from ..backend.spaces import cell_dofs
+from ..meshes.alfeld import Split
+from .discretisation import Discretisation
+from .pressure import Recovery
+from .wall_jumps import WallJumps, wall_jumps
+
+
+def cell_values(grid: Discretisation, velocity: Function, degree: int, split: Split | None = None) -> np.ndarray:
+    """A velocity at the nodes of DG of `degree`, indexed (cell, node, component)."""
+    if split is not None:
+        return split.cell_values(velocity)
+    element, dofs = velocity.ufl_element(), cell_dofs(velocity)
+    if element.mapping() != "identity":
+        return grid.from_piola(grid.element(element.family(), element.degree(), element.variant()), dofs, degree)
+    scalar = grid.element(element.family(), element.degree(), element.sub_elements[0].variant())
+    return reference_cell.embedding(scalar, grid.element("DG", degree)).T @ dofs
+
+
+def gradient_modes(grid: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
+    """A broken field's gradient in each cell's orthonormal basis, indexed (cell, mode, component, direction)."""
+    basis_slopes = reference_cell.gradient_moments(grid.element("DG", degree))  # (node, mode, reference direction)
+    reference_slopes = np.tensordot(values, basis_slopes, (1, 0)).swapaxes(1, 2)
+    to_space = grid.geometry.inverse * np.sqrt(abs(grid.geometry.determinant))[:, None, None]
+    return reference_slopes @ to_space[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """All ranks must ask for each of its properties together."""
+
+    grid: Discretisation
+    velocity: Function
+    #: What round-off and the solver may have left in the velocity, in the energy norm.
+    algebraic_error: float
+    #: Seconds spent in each stage on this rank.
+    times: dict[str, float]
+    #: What the scheme's own solve leaves behind for the pressure and the forces. None for another solver's velocity.
+    recovery: Recovery | None = None
+    given_pressure: Function | None = None
+    #: For a macro element's velocity: `grid` is then on the split mesh.
+    split: Split | None = None
+    #: In each cell, μ (p²/h_F) ‖mean (u_h − g)·n‖²_F over the boundary facets. The scheme's own velocity has none.
+    missed_flux: np.ndarray | float = 0.0
+
+    def cell_values(self) -> np.ndarray:
+        """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
+        return cell_values(self.grid, self.velocity, self.grid.degree, self.split)
+
+    def broken_velocity(self) -> Function:
+        """The velocity in vector DG, whose forms compile fastest and are the same for every family."""
+        return self.grid.broken(self.grid.degree, self.cell_values())
+
+    @cached_property
+    def pressure(self) -> Function | None:
+        with stage("pressure", self.times), collector_paused():
+            return self.given_pressure if self.recovery is None else self.recovery.pressure()
+
+    @cached_property
+    def wall_jumps(self) -> WallJumps:
+        """Where the boundary velocity jumps by enough to matter in this flow."""
+        speed = largest(self.grid.comm, abs(self.cell_values()))
+        return wall_jumps(self.grid, self.grid.survey.boundary, 1e-5 * speed)

@@ -1,0 +1,108 @@
+"""The operator of the symmetric interior penalty scheme, divided by μ. It is the sum of `TERMS`.
+
+The facets are the interior ones and the walls, where the velocity g is given and [u] = u − g. T keeps the tangential
+part. Normal components do not jump, so T[u] = [u] on interior facets.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import TestFunction
+from ufl import avg, dot, grad, inner, jump
+
+from ..backend.assembly import assemble
+from ..backend.reference_cell import Element
+from ..backend.spaces import function_of
+from . import operator_on_arrays
+from .discretisation import Discretisation
+from .wall_velocity import WallVelocity
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a term needs besides u and v."""
+
+    grid: Discretisation
+    #: The penalty on each facet, and g on the walls.
+    sigma: Any
+    g: Any
+    #: The highest polynomial degree among u, v and g.
+    degree: int
+
+    def in_cells(self, integrand: Any, lost: int = 0) -> ufl.Form:
+        """The integral of a product of two fields, whose derivatives have `lost` so many degrees."""
+        return integrand * ufl.dx(degree=2 * self.degree - lost)
+
+    def on_facets(self, interior: Any, wall: Any) -> ufl.Form:
+        rule = 2 * self.degree
+        return interior * ufl.dS(degree=rule) + self.grid.boundary.is_wall * wall * ufl.ds(degree=rule)
+
+
+def viscous(s: Setting, u: Any, v: Any) -> ufl.Form:
+    """Σ_K (∇u, ∇v)_K."""
+    return s.in_cells(inner(grad(u), grad(v)), lost=2)
+
+
+def consistency(s: Setting, u: Any, v: Any) -> ufl.Form:
+    """−Σ_F ({∇u} n, T[v])_F + ({∇v} n, T[u])_F."""
+    n, tangential = s.grid.normal, s.grid.tangential
+    interior = inner(dot(avg(grad(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(grad(v)), n("+")))
+    wall = inner(dot(grad(u), n), tangential(v)) + inner(tangential(u - s.g), dot(grad(v), n))
+    return s.on_facets(-interior, -wall)
+
+
+def penalty(s: Setting, u: Any, v: Any) -> ufl.Form:
+    """Σ_F σ (T[u], T[v])_F."""
+    return s.on_facets(s.sigma("+") * inner(jump(u), jump(v)), s.sigma * inner(s.grid.tangential(u - s.g), v))
+
+
+Term = Callable[[Setting, Any, Any], ufl.Form]
+
+#: A term must be symmetric and not negative, for the solvers' sake. Every solver and the pressure take it from here.
+TERMS: tuple[Term, ...] = (viscous, consistency, penalty)
+#: The sum that operator_on_arrays.py also has. Any other goes through Firedrake's kernels.
+ON_ARRAYS: tuple[Term, ...] = (viscous, consistency, penalty)
+
+
+def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarray:
+    """σ = C p²/h_F, or by default a value that is coercive on every mesh.
+
+    ∇v has degree p − 1, so ‖∇v‖²_F ≤ c ‖∇v‖²_K with c = p (p − 1 + d)/d · |F|/|K| (Warburton and
+    Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
+    σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
+    """
+    geometry, p, d = grid.geometry, grid.degree, grid.dimension
+    if constant is not None:
+        return constant * p**2 / geometry.facet_diameter
+    return (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+
+
+class Operator:
+    """a(u, v) on one mesh, with the penalty constant C or else the default."""
+
+    def __init__(self, grid: Discretisation, constant: float | None, walls: WallVelocity) -> None:
+        self.grid, self.walls = grid, walls
+        self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
+        self._sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
+
+    def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
+        first, *others = (term(Setting(self.grid, self.sigma, g, degree), u, v) for term in TERMS)
+        return sum(others, first)
+
+    def form(self, u: Any, v: Any) -> ufl.Form:
+        """a(u, v) with g = 0, for fields of degree p: the form of a matrix."""
+        return self._sum(u, v, ufl.zero(self.grid.dimension), self.grid.degree)
+
+    def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
+        """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
+        grid, degree = self.grid, self.walls.degree
+        if TERMS == ON_ARRAYS:
+            dofs = grid.nodes(grid.velocity_element).read(velocity)
+            values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
+            moments = operator_on_arrays.apply(grid, self._sigma_per_facet, values, self.walls.at_points, degree)
+            return grid.restrict(moments, degree, element)
+        u, v = function_of(grid.space(grid.velocity_element), velocity), TestFunction(grid.space(element))
+        return assemble(self._sum(u, v, self.walls.in_ufl, degree)).dat.data_ro.copy()
