@@ -42,17 +42,21 @@ class Sizes:
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
         geometry, d = divergence.grid.geometry, divergence.grid.dimension
-        table = reference_cell.gradient_moments(divergence.element)
-        dofs = divergence.nodes.read(velocity)
-        # ∇u = J ∇̂û J⁻¹ / det J
+        table = reference_cell.gradient_moments(divergence.element)  # (dof, mode, component, direction)
+        dofs = divergence.nodes.read(velocity)  # (cell, dof)
+        # ∇u = J ∇̂û J⁻¹ / det J. In cell c, this takes the entry ab of ∇̂û to the entry ij of det J ∇u.
         piola = np.einsum("cia,cbj->cabij", geometry.jacobian, geometry.inverse).reshape(-1, d * d, d * d)
-        slopes = (dofs @ table.reshape(len(table), -1)).reshape(len(dofs), table.shape[1], d * d) @ piola
-        spread = dofs**2 @ (table**2).sum(axis=(1, 2, 3)) * np.einsum("cij,cij->c", piola, piola) / d**2
+        reference_slopes = (dofs @ table.reshape(len(table), -1)).reshape(len(dofs), table.shape[1], d * d)
+        slopes = reference_slopes @ piola  # (cell, mode, entry)
+        squares = np.einsum("cij,cij->c", slopes, slopes)
+        # Rounding errors are independent, so the dofs' squares add up, each stretched by about the mean of the map.
+        basis_squares = (table**2).sum(axis=(1, 2, 3))
+        spread = dofs**2 @ basis_squares * np.einsum("cij,cij->c", piola, piola) / d**2
         mass = divergence.mass[:, 0]
         return cls(
-            math.sqrt(total(geometry.comm, np.einsum("cij,cij->c", slopes, slopes) / mass)),
-            divergence.norm(divergence.of_cells(dofs)),
-            _EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
+            gradient=math.sqrt(total(geometry.comm, squares / mass)),
+            divergence=divergence.norm(divergence.of_cells(dofs)),
+            rounding=_EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
         )
 
     @property
@@ -94,7 +98,8 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         history.append(size)
         if stalled and size > STALL_TOLERANCE * sizes.gradient + 1e3 * sizes.rounding:
             break
-        if step > 1 and (stalled or error <= TOLERANCE * sizes.gradient + sizes.rounding):
+        accurate = error <= TOLERANCE * sizes.gradient + sizes.rounding
+        if step > 1 and (stalled or accurate):
             if sizes.divergence_free:
                 return Result(velocity, sizes, error, step)
             velocity = divergence.lift(velocity)

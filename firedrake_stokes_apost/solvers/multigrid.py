@@ -50,7 +50,8 @@ class _Level:
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each owned unknown, a cell that has it and its place in that cell."""
-        numbers = self.cell_unknowns() - offsets(self.grid.comm, self.unknowns.size)[self.grid.comm.rank]
+        first = offsets(self.grid.comm, self.unknowns.size)[self.grid.comm.rank]
+        numbers = self.cell_unknowns() - first  # (cell, place)
         cells, places = np.nonzero((numbers >= 0) & (numbers < self.unknowns.size))
         chosen = np.unique(numbers[cells, places], return_index=True)[1]
         return cells[chosen], places[chosen]
@@ -66,43 +67,49 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
     """Takes a parent's dofs to those of children with these reference corners, indexed (child, fine, coarse)."""
     d = element.dimension
     points, weights = reference_cell.quadrature(d, 2 * element.degree)
-    own = (element.values(points) * np.sqrt(weights)).reshape(-1, d * len(points))
-    shape = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    values = element.values((reference_cell.barycentric(points).T @ corners).reshape(-1, d))
-    values = values.reshape(len(own), d, len(corners), len(points)).transpose(2, 0, 1, 3) * np.sqrt(weights)
-    values = (np.linalg.inv(shape) * np.linalg.det(shape)[:, None, None])[:, None] @ values  # the Piola map
-    matrices = (values.reshape(len(corners), len(own), -1) @ np.linalg.pinv(own)).transpose(0, 2, 1)
-    return np.where(abs(matrices) > 1e-13 * abs(matrices).max(axis=(1, 2), keepdims=True), matrices, 0.0)
+    children, dofs = len(corners), element.size
+    own = (element.values(points) * np.sqrt(weights)).reshape(dofs, -1)  # (dof, component and point)
+    in_parent = reference_cell.barycentric(points).T @ corners  # (child, point, coordinate)
+    values = element.values(in_parent.reshape(-1, d)).reshape(dofs, d, children, len(points))
+    values = values.transpose(2, 0, 1, 3) * np.sqrt(weights)  # (child, coarse dof, component, point)
+    jacobian = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    inverse_piola = np.linalg.inv(jacobian) * np.linalg.det(jacobian)[:, None, None]
+    pulled_back = (inverse_piola[:, None] @ values).reshape(children, dofs, -1)
+    matrices = (pulled_back @ np.linalg.pinv(own)).transpose(0, 2, 1)  # the fit is exact, as the spaces are nested
+    round_off = 1e-13 * abs(matrices).max(axis=(1, 2), keepdims=True)
+    return np.where(abs(matrices) > round_off, matrices, 0.0)
 
 
 def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
     d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
-    corners = (fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])) @ above.read(
-        geometry.inverse
-    ).transpose(0, 2, 1)
+    from_origin = fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])
+    # Each fine cell in its parent's reference cell, indexed (cell, corner, coordinate).
+    corners = from_origin @ above.read(geometry.inverse).transpose(0, 2, 1)
     if anywhere(fine.grid.comm, abs(corners - 0.5) > 1):
         raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
     scale = 2.0 ** min(parent.steps, 30)
-    shapes, which = np.unique(np.round(corners * scale).reshape(-1, (d + 1) * d) / scale, axis=0, return_inverse=True)
+    rounded = np.round(corners * scale).reshape(-1, (d + 1) * d) / scale
+    shapes, shape_of_cell = np.unique(rounded, axis=0, return_inverse=True)
     element = fine.grid.velocity_element
     blocks = [_child_matrices(element, shapes[i : i + 500].reshape(-1, d + 1, d)) for i in range(0, len(shapes), 500)]
     cells, places = fine.places()
-    columns = above.read(coarse.cell_unknowns())[cells]
-    values = np.concatenate(blocks)[which.ravel()[cells], places] if blocks else np.zeros(columns.shape)
+    columns = above.read(coarse.cell_unknowns())[cells]  # (fine unknown, dof of the parent), as is `values`
+    values = np.concatenate(blocks)[shape_of_cell.ravel()[cells], places] if blocks else np.zeros(columns.shape)
     return csr_matrix(fine.grid.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
 
 
 def _smoother(level: _Level, matrix: PETSc.Mat) -> PatchSmoother:
     """Patches of the unknowns of the cells and facets around each owned vertex."""
     grid, element = level.grid, level.grid.velocity_element
+    # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
     touches = np.ones((element.size, grid.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
-    vertices, (cells, places) = grid.nodes(grid.element("CG", 1)), level.places()
-    columns = np.where(touches[places], vertices.indices[cells], -1)
-    starts, members, _ = (
-        csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size).transpose().getValuesCSR()
-    )
+    vertices = grid.nodes(grid.element("CG", 1))
+    cells, places = level.places()
+    columns = np.where(touches[places], vertices.indices[cells], -1)  # (unknown, corner)
+    incidence = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
+    starts, members, _ = incidence.transpose().getValuesCSR()
     return PatchSmoother(matrix, starts, members)
 
 

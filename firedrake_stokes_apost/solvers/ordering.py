@@ -17,22 +17,28 @@ def _directions(dimension: int) -> np.ndarray:
 
 
 def _bisect(ranks: np.ndarray, part: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """Split every part by the plane that cuts the fewest links for its balance. Return each cell's side."""
+    """Split every part by the plane that cuts the fewest links for its balance. Return each cell's side.
+
+    `ranks` is each cell's place along each direction, (direction, cell). `links` holds neighbours, (2, link).
+    """
+    # The cells are lined up part by part, and a cut falls after a position in that line.
     count = len(part)
     sizes = np.bincount(part)
     starts = np.cumsum(sizes) - sizes
-    owner = np.repeat(np.arange(len(sizes)), sizes)
-    share = (np.arange(count) - starts[owner] + 1) / sizes[owner]
+    owner = np.repeat(np.arange(len(sizes)), sizes)  # the part at each position
+    share = (np.arange(count) - starts[owner] + 1) / sizes[owner]  # of that part, before the cut
     price = np.where((share >= 0.3) & (share <= 0.7), 1 / np.maximum(share * (1 - share), 0.1), np.inf)
     best, side = np.full(len(sizes), np.inf), np.zeros(count, dtype=np.int64)
     for rank in ranks:
         position = np.empty(count, dtype=np.int64)
         position[np.argsort(part * count + rank)] = np.arange(count)
         a, b = position[links[0]], position[links[1]]
-        cut = np.cumsum(np.bincount(np.minimum(a, b), minlength=count) - np.bincount(np.maximum(a, b), minlength=count))
-        cost = (cut + 0.1) * price
-        lowest = np.minimum.reduceat(cost, starts)
-        last = np.maximum.reduceat(np.where(cost == lowest[owner], np.arange(count), 0), starts)
+        opened = np.bincount(np.minimum(a, b), minlength=count)
+        closed = np.bincount(np.maximum(a, b), minlength=count)
+        links_cut = np.cumsum(opened - closed)
+        cost = (links_cut + 0.1) * price
+        lowest = np.minimum.reduceat(cost, starts)  # for each part
+        last = np.maximum.reduceat(np.where(cost == lowest[owner], np.arange(count), 0), starts)  # where it is reached
         side = np.where((lowest < best)[part], position > last[part], side)
         best = np.minimum(best, lowest)
     return side
@@ -40,14 +46,16 @@ def _bisect(ranks: np.ndarray, part: np.ndarray, links: np.ndarray) -> np.ndarra
 
 def _paths(geometry: Geometry) -> np.ndarray:
     """Each cell's way down the tree of bisections, as the bits of an integer."""
-    ranks = np.argsort(np.argsort(_directions(geometry.dimension) @ geometry.vertices.mean(axis=1).T))
-    own = np.repeat(np.arange(geometry.size), geometry.dimension + 1)
-    links = np.stack([own, geometry.neighbours.ravel()])[:, own < geometry.neighbours.ravel()]
+    distances = _directions(geometry.dimension) @ geometry.vertices.mean(axis=1).T  # (direction, cell)
+    ranks = np.argsort(np.argsort(distances))
+    own, other = np.repeat(np.arange(geometry.size), geometry.dimension + 1), geometry.neighbours.ravel()
+    links = np.stack([own, other])[:, own < other]  # each pair of neighbours once
     paths, part = np.zeros((2, geometry.size), dtype=np.int64)
     while np.bincount(part).max() > 4:
         side = _bisect(ranks, part, links)
         paths, part = 2 * paths + side, 2 * part + side
-        part = (np.cumsum(np.bincount(part) > 0) - 1)[part]
+        without_gaps = np.cumsum(np.bincount(part) > 0) - 1
+        part = without_gaps[part]
         links = links[:, side[links[0]] == side[links[1]]]
     return paths
 
@@ -60,10 +68,14 @@ def nested_dissection(
     # The cells on one side of each cut are enough to separate.
     reach = np.maximum(paths, paths[geometry.neighbours].max(axis=1)) if across_facets else paths
     cells, columns = np.nonzero(cell_unknowns >= 0)
+    # The first and the last leaf of the tree that each unknown reaches.
     low, high = np.full(size, paths.max()), np.zeros(size, dtype=np.int64)
     np.minimum.at(low, cell_unknowns[cells, columns], paths[cells])
     np.maximum.at(high, cell_unknowns[cells, columns], reach[cells])
+    # It belongs to the smallest subtree with both, whose height is the number of bits from their first difference on.
     height = np.frexp(low ^ high)[1].astype(np.int64)
+    last_leaf = low | ((1 << height) - 1)
+    order = np.lexsort((low, height, last_leaf))  # each subtree comes after those within it
     numbers = np.empty(size, dtype=np.int64)
-    numbers[np.lexsort((low, height, low | ((1 << height) - 1)))] = np.arange(size)
+    numbers[order] = np.arange(size)
     return numbers

@@ -16,10 +16,26 @@ from ...backend import reference_cell
 from ...backend.reference_cell import Element
 
 
+def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """The fields of constant divergence, indexed (function, dof): one for each `outer` dof, then the bubbles.
+
+    `divergence` is indexed (dof, mode), and `constant` holds the modes of a constant.
+    """
+    varying = divergence - np.outer(divergence @ constant, constant) / (constant @ constant)
+    bubbles = scipy.linalg.null_space(varying[inner].T, 1e-10).T
+    basis = np.zeros((len(outer) + len(bubbles), len(divergence)))
+    basis[np.arange(len(outer)), outer] = 1
+    basis[: len(outer), inner] = -varying[outer] @ np.linalg.pinv(varying[inner], 1e-10)
+    basis[len(outer) :, inner] = bubbles
+    return basis
+
+
 class MacroElement:
     """Reference matrices for a velocity of degree p. Vectors are in reference components: w = J ŵ.
 
     The reduced basis has one function for each (skeleton node, component), then the bubbles.
+    In the contractions, f and g are its functions, n a node, m a mode, i a facet and q a point;
+    a to d are reference components and directions.
     """
 
     def __init__(self, d: int, p: int) -> None:
@@ -31,6 +47,7 @@ class MacroElement:
         #: Each hat function at the skeleton nodes, and which of those lie on each facet.
         self.hats = reference_cell.tidy(reference_cell.barycentric(self.nodes[self.skeleton]))
         self.on_facet = self.hats == 0
+        #: Each facet's bubble, the product of its vertices' hats, indexed (facet, skeleton node).
         self.bubbles = np.array([np.delete(self.hats, i, axis=0).prod(axis=0) for i in range(d + 1)]) * self.on_facet
         #: Takes the DG dofs of the velocity to its values at the nodes.
         self.from_broken = Element("DG", d, p).values(self.nodes).T
@@ -39,40 +56,36 @@ class MacroElement:
         corners, centre = reference_cell.vertices(d), np.full((1, d), 1 / (d + 1))
         pieces = [np.vstack([np.delete(corners, i, axis=0), centre]) for i in range(d + 1)]
         everywhere = np.vstack([reference_cell.barycentric(points).T @ piece for piece in pieces])
-        modes = scipy.linalg.block_diag(
-            *[reference_cell.orthonormal(d, k - 1, points) * weights / np.sqrt(d + 1)] * (d + 1)
-        )
-        slopes = element.gradients(everywhere)
+        piece_modes = reference_cell.orthonormal(d, k - 1, points) * weights / np.sqrt(d + 1)
+        modes = scipy.linalg.block_diag(*[piece_modes] * (d + 1))  # (mode, point of `everywhere`)
+        slopes = element.gradients(everywhere)  # (node, direction, point)
         #: The gradient in an orthonormal basis of the piecewise polynomials, indexed (node, direction, mode).
         self.gradients = gradients = slopes @ modes.T
         constant = modes.sum(axis=1) / np.sqrt(d + 1)
-        divergence = gradients.reshape(-1, len(modes))
-        varying = divergence - np.outer(divergence @ constant, constant) / (constant @ constant)
+        divergence = gradients.reshape(-1, len(modes))  # a dof is a pair (node, component)
         outer, inner = ((nodes[:, None] * d + np.arange(d)).ravel() for nodes in (self.skeleton, interior))
-        free = scipy.linalg.null_space(varying[inner].T, 1e-10).T
-        basis = np.zeros((len(outer) + len(free), len(divergence)))
-        basis[np.arange(len(outer)), outer] = 1
-        basis[: len(outer), inner] = -varying[outer] @ np.linalg.pinv(varying[inner], 1e-10)
-        basis[len(outer) :, inner] = free
+        basis = _reduced_basis(divergence, constant, outer, inner)
         #: The reduced basis at the nodes, indexed (function, node, component).
         self.basis = basis.reshape(len(basis), -1, d)
         self.size = len(outer)
         reduced = np.einsum("fna,nbm->abfm", self.basis, gradients)
+        #: (∂_c f_a, ∂_d g_b), indexed (abcd, fg).
         self.stiffness = np.einsum("acfm,bdgm->abcdfg", reduced, reduced, optimize=True).reshape(d**4, -1)
 
         facet_points, self.facet_weights = reference_cell.facet_quadrature(d, 2 * p + 2)
+        #: The hats, the DG basis and the skeleton functions on the facets, each indexed (facet, function, point).
         self.facet_hats = np.array([reference_cell.barycentric(facet) for facet in facet_points])
         self.facet_broken = np.array([Element("DG", d, p).values(facet) for facet in facet_points])
         self.facet_skeleton = np.array([element.values(facet)[self.skeleton] for facet in facet_points])
         exact_points, exact_weights = reference_cell.facet_quadrature(d, k)
-        #: The mean of each skeleton function over each facet.
-        self.facet_means = (
-            np.array([element.values(f)[self.skeleton] @ exact_weights for f in exact_points]) * self.on_facet
-        )
+        means = np.array([element.values(facet)[self.skeleton] @ exact_weights for facet in exact_points])
+        #: The mean of each skeleton function over each facet, indexed (facet, skeleton node).
+        self.facet_means = means * self.on_facet
         # The lifting lives in P_p of the whole cell, so it sees the projection of the test function's gradient.
         smooth = reference_cell.orthonormal(d, p, everywhere) * np.tile(weights, d + 1) / (d + 1)
         projected = np.einsum("fna,nbm->fabm", self.basis, slopes @ smooth.T)
         traces = np.array([reference_cell.orthonormal(d, p, facet) * self.facet_weights for facet in facet_points])
+        #: Π∂_b f_a at the facets' points, times their weights, indexed (iqab, f).
         self.lifting = np.einsum("fabm,imq->iqabf", projected, traces).reshape(-1, len(basis))
 
 
@@ -95,28 +108,24 @@ class Condensed:
     def of(cls, macro: MacroElement, jacobian: np.ndarray) -> "Condensed":
         d, size, count = macro.dimension, macro.size, len(macro.basis)
         inverse = np.linalg.inv(jacobian)
-        metric = np.einsum(
-            "nia,nib,ncj,ndj,n->nabcd",
-            jacobian,
-            jacobian,
-            inverse,
-            inverse,
-            abs(np.linalg.det(jacobian)),
-            optimize=True,
-        )
-        full = (metric.reshape(-1, d**4) @ macro.stiffness).reshape(-1, count, count)
-        pull = np.zeros((len(jacobian), size, size))
+        volume = abs(np.linalg.det(jacobian))
+        # ∇w = J ∇̂ŵ J⁻¹, so cell n weighs the reference stiffness by (JᵀJ)_ab (J⁻¹J⁻ᵀ)_cd |det J|.
+        metric = np.einsum("nia,nib,ncj,ndj,n->nabcd", jacobian, jacobian, inverse, inverse, volume, optimize=True)
+        full = (metric.reshape(-1, d**4) @ macro.stiffness).reshape(-1, count, count)  # (cell, function, function)
+        pull = np.zeros((len(jacobian), size, size))  # J⁻¹ at each skeleton node
         for a, b in itertools.product(range(d), repeat=2):
             pull[:, np.arange(a, size, d), np.arange(b, size, d)] = inverse[:, a, b, None]
         bubble_matrix = full[:, size:, size:].copy()
-        extension = np.concatenate([pull, -np.linalg.solve(bubble_matrix, full[:, size:, :size] @ pull)], axis=1)
+        bubbles = -np.linalg.solve(bubble_matrix, full[:, size:, :size] @ pull)  # (cell, bubble, skeleton dof)
+        extension = np.concatenate([pull, bubbles], axis=1)
         matrix = pull.transpose(0, 2, 1) @ (full[:, :size] @ extension)
         return cls(macro, jacobian, inverse, extension, bubble_matrix, matrix)
 
     def lifted(self, normal: np.ndarray, jumps: np.ndarray) -> np.ndarray:
         """(L, ∇φ) = −Σ_F (j, (Π∇φ) n)_F for the reduced basis, with α|F| already in the `jumps` j."""
-        across = normal @ self.inverse.transpose(0, 2, 1)
-        products = (jumps @ self.jacobian[:, None])[..., None] * across[:, :, None, None]
+        reference_normal = normal @ self.inverse.transpose(0, 2, 1)  # (cell, facet, direction)
+        reference_jumps = jumps @ self.jacobian[:, None]  # (cell, facet, point, component)
+        products = reference_jumps[..., None] * reference_normal[:, :, None, None]
         return -products.reshape(len(jumps), len(self.macro.lifting)) @ self.macro.lifting
 
     def field(self, skeleton: np.ndarray, load: np.ndarray | None) -> np.ndarray:
@@ -125,4 +134,5 @@ class Condensed:
         coefficients = (self.extension @ skeleton[..., None])[..., 0]
         if load is not None:
             coefficients[:, size:] += np.linalg.solve(self.bubble_matrix, load[:, size:, None])[..., 0]
-        return np.tensordot(coefficients, self.macro.basis, 1) @ self.jacobian.transpose(0, 2, 1)
+        reference_values = np.tensordot(coefficients, self.macro.basis, 1)  # (cell, node, component)
+        return reference_values @ self.jacobian.transpose(0, 2, 1)

@@ -1,5 +1,6 @@
 """The independent Stokes problems on vertex patches, solved in batches by each vertex's owner."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -31,24 +32,44 @@ class Batch:
         sums = np.bincount(places.ravel(), values.ravel(), len(self.cells) * (self.size + 1))
         return sums.reshape(len(self.cells), -1)[:, :-1]
 
+    def cell_counts(self) -> np.ndarray:
+        """How many of its patch's cells have each unknown, indexed (patch, unknown)."""
+        return self.add(np.ones(self.unknowns.shape))
+
     def read(self, solutions: np.ndarray) -> np.ndarray:
         """Each cell's part of the patches' vectors, with zero for the fixed dofs."""
         padded = np.pad(solutions[:, : self.size], ((0, 0), (0, 1)))
         return padded[np.arange(len(padded))[:, None, None], self.unknowns]
 
     def system(self, matrices: np.ndarray, fluxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The saddle point matrices, with one pressure in each cell, and the scale of each flux equation."""
+        """The saddle point matrices, with one pressure in each cell, and the scale of each flux equation.
+
+        `matrices` is indexed (patch, cell, dof, dof), and `fluxes` (patch, cell, dof).
+        """
         (count, cells), size = self.cells.shape, self.size
-        width = size + 1 + cells
-        scale = matrices.diagonal(axis1=2, axis2=3).mean(axis=2) / np.linalg.norm(fluxes, axis=2)
-        rows = (self.unknowns + width * np.arange(count)[:, None, None]) * width
-        system = np.bincount((rows[..., None] + self.unknowns[:, :, None]).ravel(), matrices.ravel(), count * width**2)
-        system = system.reshape(count, width, width)
-        patch, pressure = np.arange(count)[:, None, None], size + 1 + np.arange(cells)[:, None]
+        width = size + 1 + cells  # the velocities, one place that takes all the fixed dofs, and the pressures
+        patch = np.arange(count)[:, None, None]
+        row_starts = (self.unknowns + width * patch) * width
+        places = row_starts[..., None] + self.unknowns[:, :, None]  # of each entry of `matrices`, in the flat result
+        system = np.bincount(places.ravel(), matrices.ravel(), count * width**2).reshape(count, width, width)
+
+        stiffness = matrices.diagonal(axis1=2, axis2=3).mean(axis=2)  # (patch, cell)
+        scale = stiffness / np.linalg.norm(fluxes, axis=2)
+        pressure = size + 1 + np.arange(cells)[:, None]
         system[patch, pressure, self.unknowns] = system[patch, self.unknowns, pressure] = fluxes * scale[..., None]
-        system[:, -1, -1] = -matrices[:, -1].diagonal(axis1=1, axis2=2).mean(axis=1)  # fixes the constant pressure
+        system[:, -1, -1] = -stiffness[:, -1]  # fixes the constant pressure
         keep = np.delete(np.arange(width), size)
         return system[:, keep[:, None], keep], scale
+
+
+def _number_free(nodes: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Number each patch's free nodes from 0, in the order of their global numbers. All are (patch, cell, node)."""
+    patches, cells, per_cell = free.shape
+    numbers = np.where(free, nodes, np.iinfo(np.int32).max).reshape(patches, cells * per_cell)  # fixed ones sort last
+    order = np.argsort(numbers, axis=1)
+    is_new = np.diff(np.take_along_axis(numbers, order, axis=1), prepend=-1) > 0
+    np.put_along_axis(numbers, order, np.cumsum(is_new, axis=1) - 1, axis=1)
+    return numbers.reshape(free.shape)
 
 
 class Patches:
@@ -56,10 +77,10 @@ class Patches:
 
     def __init__(self, grid: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
         vertices, d = grid.nodes(grid.element("CG", 1)), grid.dimension
+        # The transpose of the matrix (cell, vertex) lists each vertex's cells. Its entries are the corners, from 1.
         corners = np.broadcast_to(np.arange(1.0, d + 2), vertices.indices.shape)
-        self._starts, cells, corners = (
-            csr_matrix(grid.comm, vertices.indices, corners, vertices.size).transpose().getValuesCSR()
-        )
+        incidence = csr_matrix(grid.comm, vertices.indices, corners, vertices.size)
+        self._starts, cells, corners = incidence.transpose().getValuesCSR()
         self._corners = corners.astype(int) - 1
         wanted, self._cells = np.unique(cells, return_inverse=True)
         self.cells = Gather(grid.comm, grid.geometry.size, wanted)
@@ -70,20 +91,16 @@ class Patches:
     def batches(self) -> Iterator[Batch]:
         macro, d, counts = self._macro, self._macro.dimension, np.diff(self._starts)
         for count in np.unique(counts):
-            pairs = self._starts[:-1][counts == count, None] + np.arange(count)
-            for chunk in np.array_split(pairs, -(-pairs.size * macro.size**2 // _BATCH)):
+            pairs = self._starts[:-1][counts == count, None] + np.arange(count)  # (patch, cell), into `_cells`
+            chunks = math.ceil(pairs.size * macro.size**2 / _BATCH)
+            for chunk in np.array_split(pairs, chunks):
                 cells, corners = self._cells[chunk], self._corners[chunk]
-                free = self._free[cells] & (macro.hats[corners] > 0)
-                # Number each patch's free nodes in the order of their global numbers.
-                nodes = np.where(free, self.nodes[cells], np.iinfo(np.int32).max).reshape(
-                    len(chunk), count * free.shape[2]
-                )
-                order = np.argsort(nodes, axis=1)
-                ranks = np.cumsum(np.diff(np.take_along_axis(nodes, order, 1), prepend=-1) > 0, axis=1) - 1
-                np.put_along_axis(nodes, order, ranks, 1)
-                nodes = nodes.reshape(free.shape)
+                off_rim = macro.hats[corners] > 0  # (patch, cell, node)
+                free = self._free[cells] & off_rim
+                nodes = _number_free(self.nodes[cells], free)
                 sizes = d * (np.where(free, nodes, -1).max(axis=(1, 2), initial=-1) + 1)
                 for size in np.unique(sizes):
                     same = sizes == size
-                    unknowns = np.where(free[same, ..., None], d * nodes[same, ..., None] + np.arange(d), size)
+                    dofs = d * nodes[same, ..., None] + np.arange(d)  # (patch, cell, node, component)
+                    unknowns = np.where(free[same, ..., None], dofs, size)
                     yield Batch(cells[same], corners[same], unknowns.reshape(-1, count, macro.size), int(size))

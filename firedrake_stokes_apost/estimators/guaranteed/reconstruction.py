@@ -35,14 +35,13 @@ def _with_boundary_flux(flow: Flow) -> np.ndarray:
     if flow.recovery is not None:
         return values
     element, geometry = grid.velocity_element, grid.geometry
-    matrix = reference_cell.to_components(element, grid.degree)
-    pulled = values @ (geometry.inverse * geometry.determinant[:, None, None]).transpose(0, 2, 1)
-    dofs = grid.nodes(element).mean(
-        pulled.reshape(geometry.size, matrix[0].size) @ np.linalg.pinv(matrix.reshape(len(matrix), -1))
-    )
-    dofs = Divergence(grid, element).lift(
-        np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, dofs)
-    )
+    to_components = reference_cell.to_components(element, grid.degree)  # (dof, node, component)
+    to_dofs = np.linalg.pinv(to_components.reshape(len(to_components), -1))
+    inverse_piola = geometry.inverse * geometry.determinant[:, None, None]
+    pulled_back = values @ inverse_piola.transpose(0, 2, 1)  # (cell, node, reference component)
+    dofs = grid.nodes(element).mean(pulled_back.reshape(geometry.size, len(to_dofs)) @ to_dofs)
+    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, dofs)
+    dofs = Divergence(grid, element).lift(dofs)
     return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
 
@@ -60,7 +59,8 @@ def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | N
     velocity = parts.program.only(parts.program.outputs[:d])
     for facet, nodes in enumerate(macro.on_facet):
         pieces = Pieces.of_facets(grid.geometry, boundary.wall & (np.arange(d + 1) == facet))
-        found = sample(velocity, pieces, np.delete(macro.hats, facet, axis=0)[:, nodes].T, parts.literal)
+        points = np.delete(macro.hats, facet, axis=0)[:, nodes].T  # (node, barycentric coordinate in the facet)
+        found = sample(velocity, pieces, points, parts.literal)  # (component, piece, node)
         values[pieces.cell[:, None], facet, nodes.nonzero()[0]] = found.transpose(1, 2, 0)
     cells, facets, vertices, limits, _ = vertex_limits(grid, parts)
     values[cells, facets, vertices] = limits  # the vertices are the first nodes
@@ -78,35 +78,41 @@ def _boundary_values(
     boundary, nodes, d = grid.boundary, grid.nodes(macro.element), grid.dimension
     skeleton = Gather(grid.comm, nodes.size, nodes.indices[:, macro.skeleton])
 
-    def touching(facets: np.ndarray) -> np.ndarray:
-        return facets.astype(float) @ macro.on_facet
+    def summed(local: np.ndarray) -> np.ndarray:
+        """At each skeleton node of each cell, the sum over the cells that share the node."""
+        return skeleton.read(skeleton.add(local))
 
-    values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))
+    values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))  # (cell, node, component)
     if boundary.has_slip:
-        squares = np.einsum("cf,fs,cfi,cfj->csij", boundary.slip, macro.on_facet, *[grid.geometry.normal] * 2)
-        squares = skeleton.read(skeleton.add(squares.reshape(*values.shape[:2], d * d))).reshape(squares.shape)
+        # Σ n nᵀ over the slip facets at a node spans their normals. It is indexed (cell, node, component, component).
+        normal = grid.geometry.normal
+        squares = np.einsum("cf,fs,cfi,cfj->csij", boundary.slip, macro.on_facet, normal, normal)
+        squares = summed(squares.reshape(*values.shape[:2], d * d)).reshape(squares.shape)
         on_slip = squares.any(axis=(2, 3))
-        values[on_slip] -= (
-            np.linalg.pinv(squares[on_slip], 1e-12, True) @ squares[on_slip] @ values[on_slip, :, None]
-        )[..., 0]
+        onto_normals = np.linalg.pinv(squares[on_slip], 1e-12, hermitian=True) @ squares[on_slip]
+        values[on_slip] -= (onto_normals @ values[on_slip, :, None])[..., 0]
     given = _wall_values(grid, macro, parts)
-    known = boundary.wall[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)
-    sums, counts = np.where(known[..., None], given, 0.0).sum(axis=1), known.sum(axis=1)
-    sums, counts = skeleton.read(skeleton.add(sums)), skeleton.read(skeleton.add(counts))
+    known = boundary.wall[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)  # (cell, facet, node)
+    sums = summed(np.where(known[..., None], given, 0.0).sum(axis=1))
+    counts = summed(known.sum(axis=1))
     values[counts > 0] = sums[counts > 0] / counts[counts > 0, None]
-    return skeleton.read(skeleton.add(touching(grid.geometry.on_boundary))) > 0, values
+    boundary_facets = summed(grid.geometry.on_boundary.astype(float) @ macro.on_facet)  # how many meet at each node
+    return boundary_facets > 0, values
 
 
 def _check_patches(grid: Discretisation) -> None:
     """Raise if the cells round a vertex fall into groups that share no facet: no flux could pass between those."""
     geometry, corners = grid.geometry, grid.dimension + 1
     vertices = grid.nodes(grid.element("CG", 1))
-    own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)
+    own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)  # a number for each (cell, corner)
     # Both cells of a facet list its vertices in the same order.
-    near = own[:, [np.delete(np.arange(corners), facet) for facet in range(corners)]]
-    links = np.stack([near, geometry.across(near).astype(np.int64)], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
-    leaders = components(grid.comm, own.size, links).reshape(own.shape) == own
-    if where := first_point(grid.comm, geometry.vertices[vertices.read(vertices.add(leaders)) > 1]):
+    facet_corners = [np.delete(np.arange(corners), facet) for facet in range(corners)]
+    near = own[:, facet_corners]  # (cell, facet, vertex of the facet)
+    far = geometry.across(near).astype(np.int64)
+    links = np.stack([near, far], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
+    leaders = components(grid.comm, own.size, links).reshape(own.shape) == own  # one corner in each group
+    groups = vertices.read(vertices.add(leaders))
+    if where := first_point(grid.comm, geometry.vertices[groups > 1]):
         raise InputError(
             f"the domain is pinched at the vertex {where}, where two boundaries touch, so there is no reconstruction"
             " and no guaranteed bound. Open a gap there, or close it; the estimator 'pressure-robust' still applies"
@@ -117,12 +123,13 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
     """α|F| T[u_h] at the quadrature points of each facet, indexed (cell, facet, point, component)."""
     geometry = grid.geometry
     traces = macro.facet_broken.transpose(0, 2, 1) @ velocity[:, None]
-    beyond = geometry.across(traces)
+    given_traces = macro.facet_skeleton.transpose(0, 2, 1) @ given[:, None]
     outside = geometry.on_boundary[..., None, None]
-    jumps = np.where(outside, traces - macro.facet_skeleton.transpose(0, 2, 1) @ given[:, None], (traces - beyond) / 2)
+    jumps = np.where(outside, traces - given_traces, (traces - geometry.across(traces)) / 2)
     normal = geometry.normal[:, :, None]
     jumps -= (jumps * normal).sum(axis=3, keepdims=True) * normal
-    return jumps * (geometry.facet_area * ~(grid.boundary.slip | grid.boundary.traction))[..., None, None]
+    weights = geometry.facet_area * ~(grid.boundary.slip | grid.boundary.traction)  # (cell, facet)
+    return jumps * weights[..., None, None]
 
 
 class Reconstruction:
@@ -144,21 +151,24 @@ class Reconstruction:
         self._factors: list[tuple[Batch, np.ndarray]] = []
 
         # With δ = w_a − ψ_a u_h, each cell holds a problem for δ of zero divergence.
+        # The indices are c for the cell, f the facet, s the skeleton node and i the component; a dof is a pair (s, i).
         own = nodal[:, macro.skeleton]
         per_facet = np.einsum("fs,cf,cfi->cfsi", macro.facet_means, geometry.facet_area, geometry.normal)
-        fluxes = per_facet.sum(axis=1).reshape(geometry.size, macro.size)
+        fluxes = per_facet.sum(axis=1).reshape(geometry.size, macro.size)  # of each dof, out of its cell
+        bubble_fluxes = geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1)  # (cell, facet)
         jumps = _weighted_jumps(grid, macro, velocity, given)
+        # For each corner: the fixed values of w_a, the right side that they leave, and their flux out of the cell.
         known, sides, excess = [], [], []
         for corner, hat in enumerate(macro.hats):
             delta = hat[:, None] * (np.where(self._fixed[..., None], given, 0.0) - own)
             # A bubble on each boundary facet gives w_a the flux of ψ_a u_h there.
             surplus = np.einsum("cfsi,csi->cf", per_facet, delta) * geometry.on_boundary
-            height = surplus / (geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1))
-            delta -= np.einsum("cf,fs,cfi->csi", height, macro.bubbles, geometry.normal)
+            delta -= np.einsum("cf,fs,cfi->csi", surplus / bubble_fluxes, macro.bubbles, geometry.normal)
             known.append(delta + hat[:, None] * own)
             delta = delta.reshape(geometry.size, macro.size)
             load = self.cells.lifted(geometry.normal, jumps * macro.facet_hats[:, corner, :, None])
-            sides.append((load[:, None] @ self.cells.extension - delta[:, None] @ self.cells.matrix)[:, 0])
+            condensed_load = load[:, None] @ self.cells.extension
+            sides.append((condensed_load - delta[:, None] @ self.cells.matrix)[:, 0])
             excess.append((fluxes * delta).sum(axis=1))
 
         inside = self._solve_patches(fluxes, np.stack(sides, axis=1), np.stack(excess, axis=1), keep_factors)
@@ -181,29 +191,33 @@ class Reconstruction:
         self.values = self._nodal + self.cells.field(delta, load)
 
     def _solve_patches(self, fluxes: np.ndarray, sides: np.ndarray, excess: np.ndarray, keep: bool) -> np.ndarray:
-        """The sum of the w_a at the owned nodes that are not on the boundary."""
+        """The sum of the w_a at the owned nodes that are not on the boundary.
+
+        `fluxes` is indexed (cell, dof), `sides` (cell, corner, dof) and `excess` (cell, corner).
+        """
         matrices, fluxes, sides, excess = map(self._patches.cells.read, (self.cells.matrix, fluxes, sides, excess))
         sums = np.zeros((len(matrices), self.macro.size))
         for batch in self._patches.batches():
             system, scale = batch.system(matrices[batch.cells], fluxes[batch.cells])
-            side = np.hstack(
-                [batch.add(sides[batch.cells, batch.corners]), -scale * excess[batch.cells, batch.corners]]
-            )
+            velocity_side = batch.add(sides[batch.cells, batch.corners])
+            flux_side = -scale * excess[batch.cells, batch.corners]
+            side = np.hstack([velocity_side, flux_side])[..., None]  # (patch, unknown, 1)
             if keep:
                 inverse = np.linalg.inv(system)
                 self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
-            # On flat cells an inverse alone leaves a flux, which one correction removes.
-            solutions = inverse @ side[..., None] if keep else np.linalg.solve(system, side[..., None])
-            if keep:
-                solutions += inverse @ (side[..., None] - system @ solutions)
+                solutions = inverse @ side
+                # On flat cells an inverse alone leaves a flux, which one correction removes.
+                solutions += inverse @ (side - system @ solutions)
+            else:
+                solutions = np.linalg.solve(system, side)
             self._collect(sums, batch, solutions[..., 0])
         return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
 
     @staticmethod
     def _collect(sums: np.ndarray, batch: Batch, solutions: np.ndarray) -> None:
         """Add the patches' solutions to the cells, each node's value in equal shares among the cells that have it."""
-        shares = solutions[:, : batch.size] / batch.add(np.ones(batch.unknowns.shape))
-        places = batch.cells[..., None] * sums.shape[1] + np.arange(sums.shape[1])
+        shares = solutions[:, : batch.size] / batch.cell_counts()
+        places = batch.cells[..., None] * sums.shape[1] + np.arange(sums.shape[1])  # (patch, cell, dof), in flat `sums`
         np.add.at(sums.reshape(-1), places.ravel(), batch.read(shares).ravel())
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
@@ -211,7 +225,7 @@ class Reconstruction:
         local = self._patch_nodes.read(residual).reshape(-1, self.macro.size)
         sums = np.zeros(local.shape)
         for batch, inverse in self._factors:
-            side = batch.add(local[batch.cells]) / batch.add(np.ones(batch.unknowns.shape))
+            side = batch.add(local[batch.cells]) / batch.cell_counts()
             self._collect(sums, batch, (inverse @ side[..., None])[..., 0])
         return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
 
@@ -234,10 +248,9 @@ class Reconstruction:
             curvature = total(comm, direction * image)
             if not (product > 0 and 0.01 < curvature / product < 100):  # the residual is down to round-off
                 break
-            delta, residual = (
-                delta + product / curvature * self._skeleton.read(direction),
-                residual - product / curvature * image,
-            )
+            length = product / curvature
+            delta = delta + length * self._skeleton.read(direction)
+            residual = residual - length * image
         self._extend(delta.reshape(-1, macro.size), None)
 
     def function(self) -> Function:
