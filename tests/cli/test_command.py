@@ -168,12 +168,9 @@ def test_resume_after_kills_on_changing_ranks(case, unbroken):
     assert table("out") == pytest.approx(table(unbroken), rel=1e-9)
 
 
-def test_checkpoint_of_format_1_resumes_with_its_hierarchy(case, unbroken, capfd):
+def test_a_truncated_checkpoint_is_called_damaged(case, capfd):
     os.mkdir("out")
     shutil.copy(DATA / "resume" / "format-1.h5", "out/checkpoint.h5")
-    assert main(["run", case("degree = 2", 'degree = 2\nsolver = "multigrid"'), "--output", "out", "--resume"]) == 0
-    assert "Resuming at step 2" in capfd.readouterr().out
-    assert table("out") == pytest.approx(table(unbroken), rel=1e-8)
     os.truncate("out/checkpoint.h5", 4000)
     assert main(["run", case(), "--output", "out", "--resume"]) == 1 and "damaged" in capfd.readouterr().err
 

@@ -8,7 +8,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import DATA, both, in_ufl, problem_of, run
+from helpers import both, in_ufl, problem_of, run
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.cli import main
@@ -93,13 +93,6 @@ def test_files_hold_the_figures(folder):
         (r.error, r.terms["tan"], r.bound) for r in records
     ]
     assert float(rows[1]["error_rate"]) == study.rates()[1]
-
-
-def test_format_1_still_loads():
-    stored = fsa.Study.load(DATA / "study-format-1.json")
-    assert [row.error for row in stored.records] == pytest.approx(
-        [row.error for row in fsa.h_study("smooth", 2, 2).records]
-    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,62 @@
+"""Every released name, parameter and flag is still there. New ones may join them."""
+
+import pytest
+from recording import flags, names, stored
+
+import manufactured
+
+NAMES, FLAGS = stored("names.json"), stored("flags.json")
+BROKEN = {
+    "firedrake_stokes_apost.plot.streamlines": pytest.mark.xfail(reason="count defaults to None, not 25", strict=True)
+}
+
+
+@pytest.fixture(scope="module")
+def names_now():
+    return names()
+
+
+def split(parameters):
+    """Those that may be given by position, and those that may not."""
+    star = parameters.index("*") if "*" in parameters else len(parameters)
+    return parameters[:star], parameters[star + 1 :]
+
+
+def check_parameters(released, now):
+    """Each keeps its place, name and default. A required one may gain a default, and a new one must have one."""
+    required = {each for each in released if "=" not in each}
+    now = [name if (name := each.partition("=")[0]) in required else each for each in now]
+    (positional, keywords), (positional_now, _) = split(released), split(now)
+    assert positional_now[: len(positional)] == positional
+    assert [each for each in keywords if each not in now] == []
+    assert [each for each in now if each not in released and "=" not in each and not each.startswith("*")] == []
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=BROKEN.get(name, ())) for name in NAMES])
+def test_name(name, names_now):
+    released, now = NAMES[name], names_now[name]
+    if "parameters" in released:
+        check_parameters(released["parameters"], now["parameters"])
+    if "bases" in released:
+        assert set(released["bases"]) <= set(now["bases"])
+    if "fields" in released:
+        assert now["fields"][: len(released["fields"])] == released["fields"]
+        assert set(released["attributes"]) <= {*now["attributes"], *now["fields"]}
+        for method, parameters in released["methods"].items():
+            check_parameters(parameters, now["methods"][method])
+
+
+def test_the_catalogue_keeps_its_entries():
+    assert set(stored("catalogue.json")["names"]) <= set(manufactured.names())
+
+
+def test_flags():
+    flags_now = flags()
+    for flag, released in FLAGS.items():
+        now = flags_now[flag]
+        assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
+        assert released["reads"].items() <= now["reads"].items() and now["required"] <= released["required"], flag
+        assert now["choices"] is None or set(released["choices"] or [None]) <= set(now["choices"]), flag
+        command = flag.rpartition(" ")[0]
+        assert {other for other in now["excludes"] if f"{command} {other}" in FLAGS} <= set(released["excludes"]), flag
+    assert [flag for flag, now in flags_now.items() if now["required"] and flag not in FLAGS] == []
