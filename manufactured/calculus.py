@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from .identities import as_piecewise, cancelled
+from .identities import as_piecewise, is_one_piece, vanishes
 from .symbols import COORDINATES
 
 Vector: TypeAlias = sp.ImmutableMatrix
@@ -41,9 +41,14 @@ def laplacian(field: Vector) -> Vector:
 def curl(field: Vector) -> sp.Expr | Vector:
     """∇×u: the scalar ∂u_y/∂x − ∂u_x/∂y in 2D. The curl of a gradient is an exact zero."""
     slopes = jacobian(field)
+
+    def component(i: int, j: int) -> sp.Expr:
+        difference = slopes[i, j] - slopes[j, i]
+        return sp.S.Zero if vanishes(difference) and is_one_piece(difference) else difference
+
     if len(field) == 2:
-        return cancelled(slopes[1, 0] - slopes[0, 1])
-    return Vector([cancelled(slopes[i, j] - slopes[j, i]) for i, j in ((2, 1), (0, 2), (1, 0))])
+        return component(1, 0)
+    return Vector([component(i, j) for i, j in ((2, 1), (0, 2), (1, 0))])
 
 
 def degree(expression: sp.Basic) -> int | None:

@@ -193,6 +193,27 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain) -> list[float] | None:
     return None
 
 
+def is_one_piece(expression: sp.Expr) -> bool:
+    """Whether each branch that `vanishes` tries is analytic on a connected set, so that a few points speak for all.
+
+    acos(cos(q)) and √(q²·a) are not: they change their formula where q does its sign, perhaps in a small disc.
+    """
+    for node in sp.preorder_traversal(as_piecewise(expression)):
+        if node.func in (sp.asin, sp.acos, sp.acosh, sp.Mod):
+            return False
+        if node.func in (sp.atan, sp.atan2):
+            most = 1 if node.func is sp.atan2 else sp.oo
+            if not all(a.is_polynomial(*COORDINATES) and sp.total_degree(a, *COORDINATES) <= most for a in node.args):
+                return False
+        if node.is_Pow and not node.exp.is_integer and node.base.has(*COORDINATES) and not node.base.is_positive:
+            if not node.base.is_polynomial(*COORDINATES):
+                return False
+            base = sp.Poly(sp.nsimplify(node.base, rational=True), *COORDINATES)
+            if any(count > 1 for _, count in base.sqf_list()[1]):
+                return False
+    return True
+
+
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """Return an exact zero for a formula that is zero in disguise, and any other as it is."""
     return sp.S.Zero if vanishes(expression) else expression

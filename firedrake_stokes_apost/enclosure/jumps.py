@@ -10,10 +10,11 @@ from ..backend.parallel import largest
 from ..meshes.geometry import is_periodic
 from .partition import Partition
 from .pieces import Pieces
-from .points import TIE, at, sample
+from .points import at, sample
 from .program import Program
 from .quadrature import rule
 from .ranges import enclose
+from .ties import TIE
 
 #: By the dimension of a face, the degree of the polynomials that its two sides are compared through.
 _FACE_DEGREE = {1: 30, 2: 4}

@@ -11,9 +11,9 @@ import numpy as np
 from ..backend.parallel import anywhere, total
 from ..meshes.geometry import Geometry
 from .pieces import Pieces
-from .points import TIE
 from .program import Program
 from .ranges import Enclosure, enclose
+from .ties import TIE
 
 #: By the pieces' dimension: the bisections in one pass; how many pieces a pass may bisect in all, shared evenly
 #: among the cells that ask; and how many it may bisect in each cell in any case.
@@ -23,11 +23,8 @@ _SMALLEST = {1: 2.0**-48, 2: 2.0**-30, 3: 2.0**-30}
 #: The same next to a singularity, in integrals that may have no finite value. A plain rule's points come as close.
 SHALLOW = 2.0**-5
 _PASSES = 150
-
-
-def _is_visible(known: Enclosure, degree: int) -> np.ndarray:
-    """Where a polynomial is proved to fit far better than a constant: there the samples show all that there is."""
-    return np.isfinite(known.half_width) & (known.miss(degree) <= 0.1 * known.half_width)
+#: A feature between the samples is looked for down to this share of the data's departure from a linear function.
+_FAINTEST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +50,13 @@ class Partition:
     @cached_property
     def smooth(self) -> np.ndarray:
         """Indexed (output, piece): where nothing can hide between the samples."""
-        return _is_visible(self.known, self.degree)
+        return self.known.is_visible(self.degree)
 
     @cached_property
     def rough(self) -> np.ndarray:
         """The pieces on which a rule of high degree would gain nothing."""
-        return (self.unresolved & ~self.smooth).any(axis=0)
+        width = self.known.half_width
+        return (self.unresolved & ~(np.isfinite(width) & (self.known.miss(self.degree) <= 0.1 * width))).any(axis=0)
 
     @cached_property
     def unbounded(self) -> np.ndarray:
@@ -91,18 +89,40 @@ def _mean_modulus(program: Program, pieces: Pieces, values: np.ndarray) -> np.nd
     return comm.allreduce(values @ pieces.measure)[:, None] / max(total(comm, pieces.measure), np.finfo(float).tiny)
 
 
-def _wanting(
-    program: Program, pieces: Pieces, known: Enclosure, size: np.ndarray, degree: int, tolerance: float
-) -> np.ndarray:
-    """Indexed (output, piece): where the enclosure is wider than a polynomial through the samples would explain."""
+def _background(program: Program, pieces: Pieces, known: Enclosure) -> np.ndarray:
+    """The outputs at the vertices of whole cells or facets, indexed (cell, facet, output, vertex of the cell)."""
+    geometry = program.geometry
+    facets = 1 if pieces.dimension == geometry.dimension else geometry.dimension + 1
+    values = np.zeros((geometry.size, facets, len(program.outputs), geometry.dimension + 1))
+    corners = np.nan_to_num(known.corners, nan=0.0, posinf=0.0, neginf=0.0)
+    values[pieces.cell, pieces.facet] = corners.T @ pieces.barycentric
+    return values
+
+
+def _scale(program: Program, pieces: Pieces, values: np.ndarray) -> np.ndarray:
+    """What an error on each piece is measured against: the value there, or its mean, which a small piece may exceed."""
     geometry = program.geometry
     in_cells = pieces.dimension == geometry.dimension
-    share = pieces.measure / (
-        geometry.volume[pieces.cell] if in_cells else geometry.facet_area[pieces.cell, pieces.facet]
-    )
-    value, noise = (np.nan_to_num(abs(part), nan=0.0, posinf=0.0) for part in (known.centre, known.noise))
-    allowed = tolerance * np.maximum(value, size / np.sqrt(share)) + noise
-    return (known.miss(degree) > allowed) | (known.undecided & (known.gap > noise))
+    whole = geometry.volume[pieces.cell] if in_cells else geometry.facet_area[pieces.cell, pieces.facet]
+    mean = _mean_modulus(program, pieces, values)
+    return np.maximum(np.nan_to_num(abs(values), nan=0.0, posinf=0.0), mean * np.sqrt(whole / pieces.measure))
+
+
+def _urgency(
+    program: Program, pieces: Pieces, known: Enclosure, background: np.ndarray, degree: int, tolerance: float
+) -> np.ndarray:
+    """Indexed (output, piece): 3 where something could hide between the samples, 2 if only something faint, 1 where
+    they show all but are too few, and 0 where they will do.
+
+    What could hide is measured against the departure from a linear `background`. So a faint plume is found in a heavy
+    fluid, whose weight drives no flow.
+    """
+    linear = np.einsum("pov,pv->op", background[pieces.cell, pieces.facet], pieces.barycentric.mean(axis=1))
+    whole, departure = (_scale(program, pieces, values) for values in (known.centre, known.centre - linear))
+    noise = np.nan_to_num(abs(known.noise), nan=0.0, posinf=0.0)
+    miss, visible, least = known.miss(degree) - noise, known.is_visible(degree), np.minimum(whole, departure)
+    blind = ~visible & (miss > tolerance * least) | known.undecided & (known.gap > noise)
+    return np.select([blind, ~visible & (miss > _FAINTEST * departure), miss > tolerance * whole], [3, 2, 1], 0)
 
 
 def at_resolution(program: Program, pieces: Pieces) -> np.ndarray:
@@ -143,19 +163,19 @@ def partition(
     geometry, k = program.geometry, pieces.dimension
     pieces = pieces.in_order()
     known = enclose(program, pieces, literal)
-    earlier, spent = np.full(known.low.shape, np.inf), np.zeros((2, geometry.size), dtype=bool)
-    special = np.full(geometry.size, not program.compiles)
+    earlier, spent = np.full(known.low.shape, np.inf), np.zeros((3, geometry.size), dtype=bool)
+    background, special = _background(program, pieces, known), np.full(geometry.size, not program.compiles)
     if k < geometry.dimension:  # a kernel would settle a tie by round-off
         special[pieces.cell[known.touching.all(axis=0)]] = True
     for remaining in reversed(range(_PASSES)):
         size = _mean_modulus(program, pieces, known.centre)
-        wanting = _wanting(program, pieces, known, size, degree, tolerance)
+        urgency = _urgency(program, pieces, known, background, degree, tolerance)
+        wanting = urgency > 0
         asks = wanting.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
         cut = asks & known.plane.any(axis=0)
-        # Pieces that could hide something have a budget of their own, so that polishing the others cannot starve them.
-        blind = (wanting & ~_is_visible(known, degree)).any(axis=0)
-        halve = _afforded(geometry, pieces, asks & ~cut & blind, spent[0])
-        halve |= _afforded(geometry, pieces, asks & ~cut & ~blind, spent[1])
+        # Each urgency has a budget of its own, so that polishing some pieces cannot starve those that hide something.
+        tiers = [asks & ~cut & (urgency.max(axis=0) == tier) for tier in (1, 2, 3)]
+        halve = np.any([_afforded(geometry, pieces, *tier) for tier in zip(tiers, spent, strict=True)], axis=0)
         if not remaining or not anywhere(geometry.comm, cut | halve):
             break
         children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(_BISECTIONS[k])])

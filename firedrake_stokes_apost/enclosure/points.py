@@ -9,9 +9,8 @@ from scipy import special
 from .pieces import PROBE, Pieces
 from .polynomials import bernstein
 from .program import Program
+from .ties import TIE, tied_sign
 
-#: A level that is zero to this many times its round-off counts as zero.
-TIE = 100
 #: About how many points are worked on at once.
 BATCH = 30_000
 
@@ -52,13 +51,18 @@ _CHOICES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _settled(level: Any, slack: np.ndarray | None, literal: bool) -> Any:
-    """A level that is zero on a whole piece becomes exactly zero, or else tiny with the sign that it has inside."""
+def _settled(level: Any, slack: np.ndarray | None, literal: tuple[Program, int] | None = None) -> Any:
+    """A level that is zero on a whole piece becomes tiny, with the sign that it has inside.
+
+    If it is a step of a program that is taken literally, it gets its `tied_sign` instead.
+    """
     if slack is None or np.ndim(level) == 0:
         return level
     centre, probe = level[:, -2:-1], level[:, -1:]
-    tied = (abs(level[:, :-1]) <= slack * abs(probe - centre)).all(axis=1, keepdims=True)
-    return np.where(tied, 0.0 if literal else 1e-300 * np.sign(probe), level)
+    slack = slack * abs(probe - centre)
+    tied = (abs(level[:, :-1]) <= slack).all(axis=1, keepdims=True)
+    sign = tied_sign(*literal, level[:, :-1].T, slack[:, 0])[:, None] if literal else np.sign(probe)
+    return np.where(tied, 1e-300 * sign, level)
 
 
 def at(
@@ -81,14 +85,14 @@ def at(
             elif name in _CHOICES:
                 result = _CHOICES[name](*values)
             elif name == "test":
-                level = _settled(values[0], slack, literal)
+                level = _settled(values[0], slack, (program, operands[0]) if literal else None)
                 result = (
                     (level < 0) & (-1 in parameter) | (level == 0) & (0 in parameter) | (level > 0) & (1 in parameter)
                 )
             elif name == "atan2":
-                result = np.arctan2(_settled(values[0], slack, literal=False), values[1])
+                result = np.arctan2(_settled(values[0], slack), values[1])
             elif name == "wrap":
-                level = _settled(values[0] - 2 * np.pi * np.round(values[0] / (2 * np.pi)), slack, literal=False)
+                level = _settled(values[0] - 2 * np.pi * np.round(values[0] / (2 * np.pi)), slack)
                 result = level - np.where(level < 0, -np.pi, np.pi)
             elif name == "polynomial":
                 if parameter.degree not in tables:

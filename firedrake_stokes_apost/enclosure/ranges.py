@@ -2,31 +2,47 @@
 
 Let E_ρ be the complex points whose barycentric coordinates in a piece have moduli that sum to at most ρ. On E_ρ an
 affine function stays within ρ times its half-range of its mid-range, and the rules of arithmetic.py carry that through
-the program. A finite result proves that the output is analytic on E_ρ, which bounds its approximation; see `miss`.
+the program. A finite result proves that the output is analytic on E_ρ, which bounds its approximation; see `_tail`.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from . import arithmetic
 from .arithmetic import Range
 from .pieces import Pieces
-from .points import FUNCTIONS, TIE, batches
+from .points import FUNCTIONS, batches
 from .polynomials import Polynomial, bernstein, lattice
-from .program import Program
+from .program import Program, Step
+from .steep import Parted, parted
+from .ties import TIE, tied_sign
 
 RHO = np.array([1.3, 2.5, 6.0, 20.0])[:, None]
 _SIGMA = RHO + np.sqrt(RHO**2 - 1)
 _EPSILON = float(np.finfo(float).eps)
+_WITH_POLES = ("log", "atanh", "bessely", "besselk")
 
 # The discs of a Range. The first hold its values on each E_ρ. Those at the corners, the centre and the probe are the
 # values there, with their round-off. The last is at the centre again, and holds what undecided switches may change.
 _ELLIPSES, _SAMPLES, _CORNERS = slice(len(RHO)), slice(len(RHO), -1), slice(len(RHO), -3)
 _CENTRE, _PROBE, _GAP = -3, -2, -1
+
+
+def _tail(radius: np.ndarray, degree: int) -> np.ndarray:
+    """How far a function with these radii may be from the nearest polynomial of `degree`.
+
+    With σ = ρ + √(ρ² − 1), its part of degree k is at most 2 (2k + 1) σ^(1−k)/(σ − 1) times the radius.
+    docs/data.md derives that. This is the sum over k > degree.
+    """
+    ratio = 1 / (1 - 1 / _SIGMA)
+    factor = 2 * _SIGMA**-degree / (_SIGMA - 1) * ratio * (2 * degree + 3 + 2 * ratio / _SIGMA)
+    with np.errstate(over="ignore"):
+        return (factor[..., None] * radius).min(axis=0)
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,9 @@ class Enclosure:
     #: For each ρ, how far the output strays from a constant on E_ρ. Infinite unless it is analytic there.
     radius: np.ndarray
     degree: np.ndarray
+    #: The same radii for the output without its steep terms, and how much those vary.
+    tame_radius: np.ndarray
+    steep: np.ndarray
     #: The values at each corner and at the centre, in the piece's own branch; and the round-off at the centre.
     corners: np.ndarray
     centre: np.ndarray
@@ -64,23 +83,24 @@ class Enclosure:
             return np.nan_to_num((self.high - self.low) / 2, nan=np.inf, posinf=np.inf)
 
     def miss(self, degree: int) -> np.ndarray:
-        """A bound on the largest distance of each output from the nearest polynomial of `degree`.
-
-        With σ = ρ + √(ρ² − 1), its part of degree k is at most 2 (2k + 1) σ^(1−k)/(σ − 1) times the radius.
-        docs/data.md derives that. This is the sum over k > degree.
-        """
-        ratio = 1 / (1 - 1 / _SIGMA)
-        factor = 2 * _SIGMA**-degree / (_SIGMA - 1) * ratio * (2 * degree + 3 + 2 * ratio / _SIGMA)
+        """A bound on the largest distance of each output from the nearest polynomial of `degree`."""
         with np.errstate(over="ignore"):
-            analytic = (factor[..., None] * self.radius).min(axis=0)
+            analytic = np.minimum(_tail(self.radius, degree), _tail(self.tame_radius, degree) + self.steep)
         return np.where(self.degree <= degree, 0.0, np.minimum(analytic, self.half_width))
+
+    def is_visible(self, degree: int) -> np.ndarray:
+        """Where a polynomial is proved to fit far better than a constant: there the samples show all that there is."""
+        width = self.half_width
+        return np.isfinite(width) & (
+            (self.degree <= degree) | (width == 0) | (_tail(self.radius, degree) <= 0.1 * width)
+        )
 
 
 class _Run:
     """One pass through a program."""
 
     def __init__(self, program: Program, pieces: Pieces, literal: bool) -> None:
-        self.pieces, self.literal, count = pieces, literal, pieces.dimension + 1
+        self.program, self.pieces, self.literal, count = program, pieces, literal, pieces.dimension + 1
         self.where, self.barycentric = pieces.points(program.geometry, np.eye(count))
         self.shape = (len(RHO) + count + 3, len(pieces))
         self.undecided = np.zeros(len(pieces), dtype=bool)
@@ -111,11 +131,16 @@ class _Run:
             hull = to_coefficients.T @ values(points @ self.pieces.barycentric)
         return self._leaf(values(self.barycentric), 4 * _EPSILON * degree * abs(coefficients).max(axis=1), hull, degree)
 
-    def function(self, name: str, operands: list[Range], parameter: object) -> Range:
+    def function(self, name: str, operands: list[Range], parameter: Any) -> Range:
         result = arithmetic.apply(name, operands, parameter)
         radius = result.radius.copy()
         radius[_SAMPLES] += _EPSILON * abs(result.centre[_SAMPLES])
         low, high = np.fmax(result.low, -np.inf), np.fmin(result.high, np.inf)
+        if name in _WITH_POLES or (name == "power" and parameter < 0):
+            # A bounded function of a pole, such as atan(1/x), can jump there.
+            pole = np.isinf(high - low) & ~np.isfinite(radius[0]) & np.isfinite(operands[0].high - operands[0].low)
+            self.undecided |= pole
+            radius[_GAP, pole] = np.inf
         result = Range(low, high, result.centre, radius, result.degree, result.floor)
         affine = (result.degree <= 1) & np.isfinite(result.centre[_CORNERS]).all(axis=0)
         if affine.any():  # its values at the corners give its range exactly
@@ -124,9 +149,12 @@ class _Run:
         return result
 
     def side(
-        self, level: Range, literal: bool, matters: np.ndarray | bool, jumps: bool
+        self, level: Range, matters: np.ndarray | bool, jumps: bool, literal: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sign of `level` almost everywhere on each piece, and where it has one. Notes where it changes."""
+        """The sign of `level` almost everywhere on each piece, and where it has one. Notes where it changes.
+
+        `literal` is the level's step, if a tie is to be taken as written and not as the limit from inside.
+        """
         corners, probe = level.centre[_CORNERS], level.centre[_PROBE]
         slack = np.nan_to_num(TIE * level.radius[_CORNERS], nan=0.0, posinf=0.0)
         tied = abs(corners) <= slack
@@ -134,7 +162,11 @@ class _Run:
         allowed = np.where(tied, slack, 0.0).max(axis=0)
         above, below = level.low >= -allowed, level.high <= allowed
         on_level = above & below
-        sign = np.where(on_level, 0.0 if literal else np.sign(probe), np.where(above, 1.0, -1.0))
+        if jumps:  # a level that reaches zero and is not analytic, such as max(0, x), may stay there
+            strict = np.isfinite(level.radius[0]) | (level.low > allowed) | (level.high < -allowed)
+            above, below = above & (strict | on_level), below & (strict | on_level)
+        at_tie = np.sign(probe) if literal is None else tied_sign(self.program, literal, corners, allowed)
+        sign = np.where(on_level, at_tie, np.where(above, 1.0, -1.0))
         open_ = ~above & ~below & matters
         values = np.where(tied, 0.0, corners)
         planar = open_ & (level.degree <= 1) & (values.min(axis=0) < 0) & (values.max(axis=0) > 0)
@@ -144,8 +176,8 @@ class _Run:
             self.touching |= (tied.sum(axis=0) - tied == len(tied) - 1) & matters
         return sign, above | below
 
-    def test(self, level: Range, signs: tuple[int, ...], varies: bool) -> Range:
-        sign, decided = self.side(level, self.literal, True, varies)
+    def test(self, level: Range, signs: tuple[int, ...], varies: bool, literal: int | None = None) -> Range:
+        sign, decided = self.side(level, True, varies, literal)
         truth = np.isin(np.where(decided, sign, np.sign(level.centre)), signs).astype(float)
         low, high = np.where(decided, truth[_CENTRE], 0.0), np.where(decided, truth[_CENTRE], 1.0)
         return Range(low, high, truth, np.zeros(self.shape), np.where(decided, 0.0, np.inf))
@@ -180,7 +212,7 @@ class _Run:
 
     def atan2(self, y: Range, x: Range) -> Range:
         behind = x.low < 0
-        sign, decided = self.side(y, False, behind, jumps=True)
+        sign, decided = self.side(y, behind, jumps=True)
         settle = behind & decided
 
         def angle(up: np.ndarray, across: np.ndarray) -> np.ndarray:
@@ -204,7 +236,7 @@ class _Run:
     def wrap(self, angle: Range) -> Range:
         turns = np.floor(np.nan_to_num((angle.low + angle.high) / (4 * math.pi), posinf=0.0, neginf=0.0))
         (start, after), (end, before) = (
-            self.side(arithmetic.shift(angle, -2 * math.pi * k), False, True, jumps=True) for k in (turns, turns + 1)
+            self.side(arithmetic.shift(angle, -2 * math.pi * k), True, jumps=True) for k in (turns, turns + 1)
         )
         inside = arithmetic.shift(angle, -2 * math.pi * (turns - (start < 0) + (end > 0) + 0.5))
         radius, ends = angle.radius.copy(), np.full(len(turns), math.pi)
@@ -212,11 +244,12 @@ class _Run:
         anywhere = Range(-ends, ends, angle.centre % (2 * math.pi) - math.pi, radius, np.inf * ends)
         return inside.where(after & before, anywhere)
 
-    def step(self, name: str, operands: list[Range], parameter: object, varies: bool) -> Range:
+    def step(self, step: Step, operands: list[Range], varies: bool) -> Range:
+        name, parameter = step.name, step.parameter
         if name in FUNCTIONS:
             return self.function(name, operands, parameter)
         if name == "test":
-            return self.test(operands[0], parameter, varies)  # type: ignore[arg-type]
+            return self.test(operands[0], parameter, varies, step.operands[0] if self.literal else None)
         if name in ("and", "or", "not"):
             return self.logic(name, operands[0], operands[-1])
         if name == "abs":
@@ -228,11 +261,16 @@ class _Run:
 def _enclose(program: Program, pieces: Pieces, literal: bool) -> Enclosure:
     run = _Run(program, pieces, literal)
     results: dict[int, Range] = {}
+    parts: dict[int, Parted | None] = {}
     with np.errstate(all="ignore"):
-        for index, (name, operands, parameter), spent in program.run():
-            results[index] = run.step(name, [results[i] for i in operands], parameter, index in program.jumps)
+        for index, step, spent in program.run():
+            operands = [results[i] for i in step.operands]
+            results[index] = run.step(step, operands, index in program.jumps)
+            parts[index] = parted(step, results[index], operands, [parts[i] for i in step.operands])
             for operand in spent:
-                del results[operand]
+                del results[operand], parts[operand]
+    outputs = [parts[i] or Parted(results[i], np.zeros(len(pieces))) for i in program.outputs]
+    tame_radius = np.stack([part.tame.radius[_ELLIPSES] for part in outputs], axis=-2)
     low, high, centre, radius, degree = (
         np.stack([getattr(results[output], name) for output in program.outputs], axis=-2)
         for name in ("low", "high", "centre", "radius", "degree")
@@ -244,6 +282,8 @@ def _enclose(program: Program, pieces: Pieces, literal: bool) -> Enclosure:
         high=high,
         radius=radius[_ELLIPSES],
         degree=degree,
+        tame_radius=np.nan_to_num(tame_radius, nan=np.inf, posinf=np.inf),
+        steep=np.nan_to_num([part.rest for part in outputs], nan=np.inf, posinf=np.inf),
         corners=centre[_CORNERS],
         centre=centre[_CENTRE],
         noise=radius[_CENTRE],

@@ -12,7 +12,7 @@ from manufactured import ExactSolution, calculus
 
 from ..backend.parallel import anywhere, first_point, largest, total, warn
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
-from ..enclosure.partition import SHALLOW, partition
+from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
 from ..enclosure.polynomials import NotEnclosable
 from ..enclosure.ranges import enclose
@@ -47,12 +47,21 @@ class Errors:
     pressure_l2: float | None
 
 
+def _features(grid: Discretisation, exact: ExactSolution, field: Any) -> Partition | None:
+    """Pieces that follow the peaks and layers of a `field` of `exact`, which could hide from any two rules."""
+    if exact_velocity_of(grid.problem, exact) is not None:  # the force that makes them was enclosed
+        return grid.survey.force_squares
+    cells = Pieces.of_cells(grid.geometry)
+    return partition(translate(grid.geometry, [field]), cells, grid.degree + 8, 1e-3, closest=SHALLOW)
+
+
 def _cell_integrals(
-    grid: Discretisation, integrands: list, degree: int | None, noise: np.ndarray, name: str
+    grid: Discretisation, integrands: list, degree: int | None, data: Partition | None, noise: np.ndarray, name: str
 ) -> np.ndarray:
     """Integrals in each cell, indexed (integrand, cell). `degree` is that of the integrands, if they are polynomials.
 
-    The last integrands are squares, of quantities whose norms have the round-off `noise`.
+    The last integrands are squares, of quantities whose norms have the round-off `noise`. Where `data` has split
+    a cell, the integration starts from its pieces.
     """
     vector, count = ufl.as_vector(integrands), len(integrands)
     if degree is not None:
@@ -75,8 +84,7 @@ def _cell_integrals(
         fine, coarse = np.split(grid.integrate(first + second, name)[:, 0].T, 2)
         doubt = abs(fine - coarse)
         again = (doubt > allowed(fine)[:, None] / grid.geometry.cell_count).any(axis=0)
-    # A peak or a layer can hide from both rules, but the force that makes it was enclosed.
-    pieces, data = Pieces.of_cells(grid.geometry), grid.survey.force_squares
+    pieces = Pieces.of_cells(grid.geometry)
     if data is not None:
         pieces, again = data.pieces, again | data.special
     if program is not None and anywhere(grid.comm, again):
@@ -136,7 +144,9 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
     error, slope = velocity - u, gradient - ufl.grad(u)
     noise = flow.algebraic_error / math.sqrt(mu) * np.array([1, grid.geometry.extent])
     squares = [ufl.inner(slope, slope), ufl.inner(error, error)]
-    slopes, values = _cell_integrals(grid, squares, _polynomial_rule(grid, field.degree), noise, field.name)
+    rule = _polynomial_rule(grid, field.degree)
+    data = _features(grid, exact, gradient) if rule is None else None
+    slopes, values = _cell_integrals(grid, squares, rule, data, noise, field.name)
     return mu * slopes, values
 
 
@@ -150,11 +160,12 @@ def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> floa
     )
     if rule is None:
         _check_continuous(grid, given, name)
+    data = _features(grid, exact, given) if rule is None else None
     # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
     for _ in range(1 if grid.boundary.has_traction else 2):
         noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
         noise += 100 * flow.algebraic_error * math.sqrt(flow.grid.problem.viscosity)
-        integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, noise, name)
+        integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, data, noise, name)
         first, second = (total(grid.comm, cells) for cells in integrals)
         pressure.dat.data[:] += first / volume
     return math.sqrt(second if grid.boundary.has_traction else max(second - first**2 / volume, 0.0))

@@ -1,5 +1,6 @@
 """The tags and names of a mesh's boundary."""
 
+import numbers
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -122,6 +123,8 @@ class BoundaryTags:
 
     def mask(self, key: int | str) -> np.ndarray:
         """The boundary facets with the tag or name that a user gave. One that names none is an error."""
+        if not isinstance(key, str | numbers.Real):
+            raise InputError(f"a boundary is one tag or name, not {key!r}")
         tags, doubt = self._tags_of(key), self._netgen_doubt(key)
         if self._members.keys() & set(tags):
             if doubt:

@@ -149,7 +149,10 @@ class Discretisation:
                 values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
             result += values
         if anywhere(self.comm, ~np.isfinite(result)):
-            raise InputError(f"{data} is not finite (NaN or infinite) somewhere on the domain")
+            raise InputError(
+                f"{data} is not finite (NaN or infinite) somewhere on the domain. If exp or cosh of over 709 is the"
+                " cause, as in a steep 1/(1 + exp(a)), write it with tanh"
+            )
         return result
 
     def project(self, expression: Any, degree: int, measure: ufl.Measure, name: str, parts: Partition | None) -> Any:

@@ -16,8 +16,8 @@ from ..backend.parallel import total
 from ..enclosure.pieces import Pieces
 from .discretisation import Discretisation
 
-#: A ridge is gentle between these angles: an octagon is taken for a circle, and a hexagon is not.
-_FLAT, _SHARP = 1e-4, math.radians(46)
+#: A ridge is gentle between these angles: a heptagon, Gmsh's coarsest circle, is a curve, and a hexagon is not.
+_FLAT, _SHARP = 1e-4, math.radians(55)
 #: A gap goes unmentioned below this share of the curve's radius, or of the domain's thickness if that is less.
 _NEGLIGIBLE = 1e-4
 

@@ -8,7 +8,7 @@ from ..backend.distributed import Gather
 from ..backend.parallel import first_point, largest
 from ..enclosure.jumps import corner_values, find_jumps
 from ..enclosure.partition import Partition
-from ..enclosure.points import TIE
+from ..enclosure.ties import TIE
 from .discretisation import Discretisation
 
 

@@ -11,7 +11,7 @@ from firedrake import TestFunction, VectorFunctionSpace
 from ..backend import reference_cell
 from ..backend.parallel import Comm, total, warn
 from ..backend.spaces import cell_nodes, function_of
-from ..enclosure.points import TIE
+from ..enclosure.ties import TIE
 from ..exceptions import InputError
 from .discretisation import Discretisation, is_zero
 

@@ -18,6 +18,7 @@ from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
 from ..scheme.faceting import faceted_walls
 from ..scheme.flow import Flow
+from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
@@ -47,7 +48,7 @@ class Solution:
     #: Seconds spent in each stage on this rank.
     times: dict[str, float] = field(repr=False)
     _flow: Flow = field(repr=False)
-    #: What η cannot see: that the mesh's facets stand for a curved wall.
+    #: That the mesh's facets stand for a curved wall, which η cannot see; or that the data are too fine for it.
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -149,6 +150,8 @@ def solve(
         dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
+    for message in (missed := missed_data(grid, result.sizes.gradient)):
+        warn(message)
 
     # On flows that the scheme has exactly, round-off grew with the degree as below.
     rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(load)
@@ -167,5 +170,5 @@ def solve(
         algebraic_error=algebraic_error,
         times=times,
         _flow=Flow(grid, velocity, algebraic_error, times, Recovery(system, divergence, result.velocity)),
-        warnings=(faceted,) if faceted else (),
+        warnings=(faceted, *missed) if faceted else tuple(missed),
     )

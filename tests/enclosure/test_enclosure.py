@@ -167,6 +167,7 @@ def test_the_load_has_the_whole_force(formula, integral, accuracy):
         ("conditional((x - 0.42)^2 + (y - 0.61)^2 + (z - 0.3)^2 < 1e-6, 1, 0)", 4 / 3 * np.pi * 1e-9, 1e-2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:quadrature cannot resolve")
 def test_the_load_has_the_whole_force_in_3d(formula, integral, accuracy):
     solution = fsa.solve(fsa.StokesProblem(force=(0, 0, formula)), fd.UnitCubeMesh(2, 2, 2), 1)
     assert fsa.boundary_force(solution, "on_boundary")[2] == pytest.approx(integral, rel=accuracy, abs=0)

@@ -34,7 +34,7 @@ def gap(problem, mesh):
 
 
 @both
-@pytest.mark.parametrize("sides, radius", [(8, 1), (20, 5e-5), (100, 6e6)])
+@pytest.mark.parametrize("sides, radius", [(7, 0.1), (8, 1), (20, 5e-5), (100, 6e6)])
 def test_the_gap_of_a_polygon_is_the_area_that_it_misses(sides, radius):
     missed = (math.pi - sides / 2 * math.sin(2 * math.pi / sides)) * radius / (2 * math.pi)
     mesh = polygon(sides, radius)

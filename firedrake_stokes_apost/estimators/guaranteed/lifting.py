@@ -9,7 +9,8 @@ from firedrake import Function, TestFunction, VectorFunctionSpace
 from ...backend.parallel import first_point, largest, total
 from ...enclosure.jumps import corner_values
 from ...enclosure.partition import Partition, at_resolution
-from ...enclosure.points import TIE
+from ...enclosure.points import at
+from ...enclosure.ties import TIE
 from ...scheme.discretisation import Discretisation, is_zero
 from ...scheme.wall_jumps import wall_jumps
 
@@ -31,6 +32,22 @@ def _points(parts: Partition) -> np.ndarray:
     return parts.unresolved.any(axis=0) & at_resolution(parts.program, parts.pieces)
 
 
+def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndarray) -> np.ndarray:
+    """Whether g seems to have a limit at these points, as x/√r has at a corner though no enclosure shows it.
+
+    Its samples round each must vary little, and far less than they do a thousand times farther out.
+    """
+    pieces, offsets = parts.pieces[which], np.array([-3, -1, -0.3, 0.3, 1, 3])
+    spreads = []
+    for shares in (0.5 + offsets, 0.5 + 1000 * offsets):
+        where, barycentric = pieces.points(parts.program.geometry, np.stack([1 - shares, shares], axis=1))
+        values = at(parts.program, pieces, where, barycentric, parts.literal)[_VALUE, :, :-2]
+        values = np.where((barycentric[:, :-2] >= 0).all(axis=2) & np.isfinite(values), values, np.nan)
+        spreads.append(np.fmax.reduce(values, axis=2) - np.fmin.reduce(values, axis=2))
+    near, far = spreads
+    return (near <= rounding) | ((near <= 1e-3 * size) & (near <= 0.5 * far))
+
+
 def doubts(grid: Discretisation, parts: Partition | None, speed: float) -> list[str]:
     """Why g is not proved to be continuous, with a bounded derivative but at single points."""
     if obstacle := grid.survey.opaque.get("the boundary data"):
@@ -42,7 +59,8 @@ def doubts(grid: Discretisation, parts: Partition | None, speed: float) -> list[
     known, size = parts.known, max(speed, largest(grid.comm, parts.size[_VALUE]))
     width, rounding = known.half_width[_VALUE], 1e-13 * size + 10 * TIE * parts.noise[_VALUE]
     closing = (width <= rounding) | ((width <= 1e-3 * size) & (width <= 0.9 * parts.earlier[_VALUE]))
-    closing |= parts.unbounded[_VALUE]  # as x/√r is at the corner itself; the pieces beside it speak for it
+    unknown = np.isinf(parts.earlier[_VALUE]).any(axis=0) & _points(parts)
+    closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
     regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[_VALUE], width) > rounding).any(axis=0)
     where = first_point(grid.comm, parts.pieces.centre[~np.where(_points(parts), closing.all(axis=0), regular)])
     return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
