@@ -44,6 +44,12 @@ _OTHER_NAMES: dict[Any, Callable[..., Any]] = {
 _NO_VALUE = (ArithmeticError, TypeError, AttributeError, ValueError, StopIteration)
 
 
+def _is_rounding(term: sp.Basic) -> bool:
+    """Whether `term` is what is left when coefficients of DIGITS digits cancel. A user's numbers are rational."""
+    factor = term.as_coeff_Mul()[0]
+    return bool(factor.is_Float and abs(factor) < 10.0 ** (10 - DIGITS))
+
+
 class _Point:
     """Evaluates formulas at one point, taking a sum that cancels to `digits` digits for zero."""
 
@@ -66,7 +72,10 @@ class _Point:
         if node.is_Add:
             value, lost = mpmath.fsum(arguments), mpmath.fsum(arguments, absolute=True) / 10**self.digits
             # A term below the digits that count may be the far tail of a narrow peak.
-            self.saturated |= any(0 < abs(term) <= lost for term in arguments)
+            self.saturated |= any(
+                0 < abs(size) <= lost and not _is_rounding(term)
+                for term, size in zip(node.args, arguments, strict=True)
+            )
             return value if abs(value) > lost else mpmath.mpf(0)
         if node.is_Mul:
             return mpmath.fprod(arguments)

@@ -105,6 +105,8 @@ fsa.sovle
 fsa.solve(solution.problem, solution.mesh, degree="two")
 adapt(solution.problem, solution.mesh, tolerence=1e-3)
 fsa.plot.streamline
+walls = {1: fsa.Velocity((1, 0)), 2: fsa.Traction()}
+fsa.StokesProblem(boundary=walls)
 """
 
 

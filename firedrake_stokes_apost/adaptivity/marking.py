@@ -6,6 +6,7 @@ import numpy as np
 from firedrake import Function
 
 from ..backend.parallel import Comm, anywhere, largest, total
+from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_choice, check_positive
 from ..meshes.geometry import cell_vertices, centroids
 from ..settings import STRATEGIES
@@ -44,7 +45,7 @@ def check_marking(theta: float, strategy: str) -> None:
     check_choice("the marking strategy", strategy, STRATEGIES)
 
 
-def mark(estimate: object, theta: float = 0.3, strategy: str = "dorfler") -> Function:
+def mark(estimate: Estimate | Function, theta: float = 0.3, strategy: str = "dorfler") -> Function:
     """Return a DG0 function that is 1 on the cells to refine and 0 elsewhere.
 
     Parameters

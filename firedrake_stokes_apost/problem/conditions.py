@@ -12,8 +12,12 @@ REST = "on_boundary"
 Tag = int | str
 
 
+class Condition:
+    """What holds on a boundary."""
+
+
 @dataclass(frozen=True, eq=False)
-class Velocity:
+class Velocity(Condition):
     """u = `value` on a boundary. `parameters` are further names for its formulas."""
 
     value: Data | Field
@@ -25,7 +29,7 @@ class Velocity:
 
 
 @dataclass(frozen=True, eq=False)
-class Traction:
+class Traction(Condition):
     """μ∇u n − P n = `value` on a boundary. Zero, the default, is the usual outflow. See Velocity for the rest."""
 
     value: Data | Field | None = None
@@ -39,11 +43,8 @@ class Traction:
 
 
 @dataclass(frozen=True)
-class FreeSlip:
+class FreeSlip(Condition):
     """u·n = 0 and no shear stress on a boundary."""
-
-
-Condition = Velocity | Traction | FreeSlip
 
 
 def field_of(condition: Condition | None) -> Field | None:

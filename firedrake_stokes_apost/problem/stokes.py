@@ -56,7 +56,7 @@ class StokesProblem:
 
     viscosity: _Viscosity = _Viscosity()
     force: Data | Field | None = None
-    boundary: Mapping[Tag, Condition] = field(default_factory=dict)
+    boundary: Mapping[Any, Condition] = field(default_factory=dict)
     exact: ExactSolution | None = field(default=None, kw_only=True)
     parameters: Parameters | None = field(default=None, kw_only=True)
     _force: Field | None = field(init=False, repr=False)

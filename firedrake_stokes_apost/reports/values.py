@@ -132,13 +132,13 @@ def facet_forces(flow: Flow) -> np.ndarray:
     """The force of the fluid on each boundary facet, indexed (cell, facet, component)."""
     if flow.recovery is None:
         raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
-    grid, u, sigma = flow.grid, flow.broken_velocity(), flow.recovery.system.operator.sigma
+    grid, u = flow.grid, flow.broken_velocity()
     boundary, mu, n = grid.boundary, grid.viscosity, grid.normal
     # The scheme's own shear stress, with the penalty's share, converges faster than that of u_h.
-    shear = grid.tangential(dot(grad(u), n) - sigma * (u - boundary.velocity))
+    shear = flow.recovery.system.operator.wall_shear(u, boundary.velocity)
     # Where div u = 0, tangential derivatives alone give ∇uᵀn; on a wall they are those of the data.
     along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
-    stress = mu * (boundary.is_wall * shear + dot(n, along) - ufl.tr(along) * n) + boundary.stress
+    stress = mu * (shear + dot(n, along) - ufl.tr(along) * n) + boundary.stress
     degree = grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
     normal = flow.recovery.normal_stress() * (boundary.wall | boundary.slip)
     return -_facet_integrals(flow, stress, degree) - normal[..., None] * grid.geometry.normal

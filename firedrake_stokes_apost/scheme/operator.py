@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from firedrake import TestFunction
 from ufl import avg, dot, grad, inner, jump
+from ufl.algorithms import expand_derivatives
 
 from ..backend.assembly import assemble
 from ..backend.reference_cell import Element
@@ -61,7 +62,7 @@ def penalty(s: Setting, u: Any, v: Any) -> ufl.Form:
 
 Term = Callable[[Setting, Any, Any], ufl.Form]
 
-#: A term must be symmetric and not negative, for the solvers' sake. Every solver and the pressure take it from here.
+#: A term must be symmetric and not negative, for the solvers' sake. Solvers, pressure and shear take it from here.
 TERMS: tuple[Term, ...] = (viscous, consistency, penalty)
 #: The sum that operator_on_arrays.py also has. Any other goes through Firedrake's kernels.
 ON_ARRAYS: tuple[Term, ...] = (viscous, consistency, penalty)
@@ -95,6 +96,13 @@ class Operator:
     def form(self, u: Any, v: Any) -> ufl.Form:
         """a(u, v) with g = 0, for fields of degree p: the form of a matrix."""
         return self._sum(u, v, ufl.zero(self.grid.dimension), self.grid.degree)
+
+    def wall_shear(self, u: Any, g: Any) -> Any:
+        """The scheme's own shear stress on the walls, over μ: what the wall terms do to a constant test function."""
+        d, v = self.grid.dimension, self.grid.test_function(0, self.grid.dimension)
+        walls = self._sum(u, v, g, self.grid.degree).integrals_by_type("exterior_facet")
+        work = expand_derivatives(sum(integral.integrand() for integral in walls))
+        return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
 
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""

@@ -14,9 +14,10 @@ from firedrake_stokes_apost.cli import main
 
 #: Every internal that has a way round it.
 INTERNALS = {
-    *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
+    *("cell_set.size", "dof_dset", "dof_dset.size", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
+    *["dof_dset.lgmap.block_indices"] * (fd.COMM_WORLD.size > 1),
 }
 
 

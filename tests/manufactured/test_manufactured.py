@@ -149,6 +149,11 @@ def test_narrow_features_are_not_taken_for_zero(text):
     assert curl(parse_vector((f"y*({text})", 0))) != 0
 
 
+@pytest.mark.parametrize("name", ["lshape", "corner", "corner3d", "wannier"])
+def test_singular_terms_cancel_in_the_catalogue(name):
+    assert all(part.is_polynomial() for part in manufactured.get(name).force)
+
+
 def test_a_peak_is_not_lost_among_terms_that_cancel():
     assert not vanishes(manufactured.parse("sin(x)^2 + cos(x)^2 - 1 + (1 + 1e8*((x - 0.4)^2 + (y - 0.6)^2))^-20"))
 

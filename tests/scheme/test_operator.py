@@ -36,3 +36,10 @@ def test_a_new_term_is_one_edit(solver, traction, monkeypatch):
     solution = fsa.solve(problem, fsa.refine(fd.UnitSquareMesh(2, 2)), solver=solver)
     errors = fsa.errors(solution, exact)
     assert errors.gradient < 1e-11 * norm(fd.grad(solution.velocity), 2) and errors.pressure_l2 < 1e-9
+
+
+def test_the_shear_on_a_wall_follows_the_operator(monkeypatch):
+    """Each term twice is twice the viscosity, and so twice Couette's drag."""
+    monkeypatch.setattr(operator, "TERMS", operator.TERMS * 2)
+    couette = fsa.StokesProblem(3.0, boundary={"on_boundary": fsa.Velocity(("y", 0))})
+    assert fsa.boundary_force(fsa.solve(couette, fd.UnitSquareMesh(2, 2)), 3) == pytest.approx((6, 0), abs=1e-10)
