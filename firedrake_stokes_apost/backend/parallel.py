@@ -2,8 +2,10 @@
 
 import contextlib
 import contextvars
+import inspect
 import re
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -76,13 +78,16 @@ def say(comm: Comm, text: str) -> None:
 
 
 def warn(message: str) -> None:
-    """Issue a StokesWarning."""
+    """Issue a StokesWarning, at the user's own line."""
     if (given := _given.get()) is not None:
         gist = re.sub(r"\([-+\d.e, ]+\)|[\d.]+(e[-+]\d+)?", "", message)
         if gist in given:
             return
         given.add(gist)
-    warnings.warn(message, StokesWarning, stacklevel=3)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    ours = (__name__.partition(".")[0], "contextlib", "functools")
+    depth = next((depth for depth, name in enumerate(modules) if name.partition(".")[0] not in ours), 0)
+    warnings.warn(message, StokesWarning, stacklevel=depth + 1)
 
 
 @contextlib.contextmanager

@@ -29,7 +29,7 @@ def polygon(sides, radius=1.0):
 def gap(problem, mesh):
     with pytest.warns(fsa.StokesWarning, match="curved wall") as caught:
         solution = fsa.solve(problem, mesh, 1)
-    assert solution.warnings[0] in [str(warning.message) for warning in caught]
+    assert (solution.warnings[0], __file__) in [(str(warning.message), warning.filename) for warning in caught]
     return float(re.search(r" by ([-+.e\d]+),", solution.warnings[0])[1])
 
 
