@@ -208,7 +208,8 @@ def is_one_piece(expression: sp.Expr) -> bool:
     acos(cos(q)) and √(q²·a) are not: they change their formula where q does its sign, perhaps in a small disc.
     """
     for node in sp.preorder_traversal(as_piecewise(expression)):
-        if node.func in (sp.asin, sp.acos, sp.acosh, sp.Mod):
+        is_an_angle = node.func is sp.Mod and node.args[0].func is sp.atan2 and node.args[1] == 2 * sp.pi
+        if node.func in (sp.asin, sp.acos, sp.acosh, sp.Mod) and not is_an_angle:
             return False
         if node.func in (sp.atan, sp.atan2):
             most = 1 if node.func is sp.atan2 else sp.oo

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import resource
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,9 @@ import loopy
 import ufl
 
 from . import internals
+
+#: Linux leaves a running process 128 MB for its stack to grow into.
+_STACK = 120 << 20
 
 
 @contextlib.contextmanager
@@ -22,6 +26,19 @@ def collector_paused() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _deep_stack() -> Iterator[None]:
+    """Kernels keep their tables on the stack, and in 3D from p = 6 those overflow the usual 8 MB."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_STACK)
+    wanted = _STACK if hard == resource.RLIM_INFINITY else min(_STACK, hard)
+    with contextlib.ExitStack() as undo:
+        if soft != resource.RLIM_INFINITY and soft < wanted:
+            with contextlib.suppress(ValueError, OSError):  # macOS may refuse
+                resource.setrlimit(resource.RLIMIT_STACK, (wanted, hard))
+                undo.callback(resource.setrlimit, resource.RLIMIT_STACK, (soft, hard))
+        yield
 
 
 def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
@@ -42,5 +59,5 @@ def assemble(form: ufl.Form, tensor: Any = None, mat_type: str | None = None) ->
             if len(space) == 1 and space.ufl_element().family() != "Real":
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
-    with collector_paused(), loopy.CacheMode(False):
+    with collector_paused(), loopy.CacheMode(False), _deep_stack():
         return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)

@@ -33,10 +33,10 @@ def mask(mesh, key):
 
 
 @both
-@pytest.mark.filterwarnings("ignore:the mesh's flat facets")
 def test_a_solve_says_that_the_key_is_not_the_hole():
-    with pytest.warns(fsa.StokesWarning, match=r"not Netgen's bc=2, whose tags are \[5, 6, 7, 8\]"):
+    with pytest.warns(fsa.StokesWarning) as caught:  # of the faceted hole too
         fsa.solve(fsa.StokesProblem(boundary={2: fsa.FreeSlip()}), plate(1, 2))
+    assert any("not Netgen's bc=2, whose tags are [5, 6, 7, 8]" in str(warning.message) for warning in caught)
 
 
 @both

@@ -9,6 +9,8 @@ import pytest
 from helpers import DATA, ROOT, both, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
+from firedrake_stokes_apost.reports.values import vorticity
+from firedrake_stokes_apost.solvers.solution import flow_of
 from manufactured import ExactSolution
 
 # Both have u·n = 0 and no shear on x = 0 and y = 0.
@@ -258,8 +260,7 @@ def test_vtk_reads_back_the_flow(folder):
 
 
 def test_vorticity_in_3d():
-    from firedrake_stokes_apost.reports.values import vorticity
-
     problem = problem_of("burstedde")
     solution = fsa.solve(problem, fsa.initial_mesh(problem.exact), 1)
-    assert norm(vorticity(solution) - fd.curl(solution.velocity), 2) < 1e-11 < norm(vorticity(solution), 2)
+    found = vorticity(flow_of(solution))
+    assert norm(found - fd.curl(solution.velocity), 2) < 1e-11 < norm(found, 2)
