@@ -1,18 +1,27 @@
 RUN := scripts/with-firedrake
 # These keep MPI on this machine. Open MPI 5 takes "vader" for its shared memory transport too.
-LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo \
+LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yield_when_idle=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
 BENCHMARKS := peer
+NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme solvers)
 
-.PHONY: demo test test-slow lint benchmark tools
+.PHONY: demo test test-numerics test-rest test-slow lint benchmark tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
 
+# The serial tests run in two halves, side by side.
+test-numerics: tools
+	$(LOCAL) $(RUN) $(PYTEST) -p no:cacheprovider $(NUMERICS)
+
+# Open MPI can fail if two jobs make its temporary folder at the same moment.
+test-rest: tools
+	sleep 5; $(LOCAL) $(RUN) $(PYTEST) $(addprefix --ignore=,$(NUMERICS))
+
 test: tools
-	$(LOCAL) $(RUN) $(PYTEST)
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going --old-file=tools test-numerics test-rest
 	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) -x --color=no -p no:cacheprovider
 
 test-slow: tools
