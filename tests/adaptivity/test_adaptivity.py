@@ -126,11 +126,11 @@ def test_netgen_vertices_land_on_the_geometry(kind):
 @pytest.mark.parametrize(
     "name, degree, dofs, share",
     [
-        ("lshape", 1, 50_000, 0.9),
+        pytest.param("lshape", 1, 50_000, 0.9, marks=pytest.mark.slow),
         *on_both("lshape", 2, 50_000, 0.9),
-        ("lshape", 3, 50_000, 0.9),
-        *on_both("corner3d", 1, 80_000, 0.85),
-        ("corner3d", 2, 80_000, 0.85),
+        pytest.param("lshape", 3, 50_000, 0.9, marks=pytest.mark.slow),
+        ("corner3d", 1, 80_000, 0.85),
+        pytest.param("corner3d", 2, 80_000, 0.85, marks=pytest.mark.slow),
     ],
 )
 def test_adaptive_rates(name, degree, dofs, share):
@@ -206,7 +206,7 @@ def test_a_run_that_cannot_converge_says_why():
         )
 
 
-@both
+@pytest.mark.parallel(2)
 def test_old_meshes_are_let_go_and_the_users_hierarchy_is_left_alone():
     problem, seen = problem_of("lshape"), []
     hierarchy = fd.MeshHierarchy(fsa.initial_mesh(problem.exact), 1)

@@ -14,10 +14,9 @@ from firedrake_stokes_apost.cli import main
 
 #: Every internal that has a way round it.
 INTERNALS = {
-    *("cell_set.size", "dof_dset", "dof_dset.size", "Mat", "Matrix"),
+    *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
-    *["dof_dset.lgmap.block_indices"] * (fd.COMM_WORLD.size > 1),
 }
 
 
@@ -39,7 +38,8 @@ def test_results_are_the_same_without_any_internal(monkeypatch):
     expected, asked = figures(), set()
     monkeypatch.setattr(internals, "find", lambda owner, path: asked.add(path))
     assert figures() == pytest.approx(expected, rel=1e-8)
-    assert asked == INTERNALS
+    # On one rank, only the way through "Mat" needs global numbers.
+    assert asked == INTERNALS - ({"dof_dset.lgmap.block_indices"} if fd.COMM_WORLD.size == 1 else set())
 
 
 def test_this_firedrake_has_them_all(monkeypatch):
