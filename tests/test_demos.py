@@ -40,6 +40,7 @@ def test_lshape(tmp_path):
     assert study.uniform.rate() == pytest.approx(0.544 / 2, abs=0.04)
 
 
+@pytest.mark.slow
 def test_corner3d(tmp_path):
     rows = demo("corner3d")(35_000, tmp_path)
     assert slope(rows[-3:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
