@@ -19,7 +19,6 @@ from ..enclosure.ranges import enclose
 from ..enclosure.refining import refined_integrals
 from ..enclosure.translation import translate
 from ..exceptions import InputError
-from ..meshes.geometry import centroids
 from ..problem.fields import SymbolicField
 from ..problem.stokes import exact_velocity_of
 from ..scheme.conversion import to_ufl
@@ -99,9 +98,7 @@ def _cell_integrals(
             raise InputError(f"{name} is not finite (NaN or infinite) somewhere on the domain")
     worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
     if total(grid.comm, worst) > 200:
-        where = first_point(
-            grid.comm, centroids(grid.geometry.vertices[worst >= (1 - 1e-6) * largest(grid.comm, worst)])
-        )
+        where = grid.geometry.where_largest(worst)
         warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
     return fine
 

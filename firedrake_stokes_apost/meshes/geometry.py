@@ -78,6 +78,10 @@ class Geometry:
         self.inverse = cofactors / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
 
+    def where_largest(self, values: np.ndarray) -> str | None:
+        """The centre of the cell with the largest of `values`, as text. Round-off does not break a tie."""
+        return first_point(self.comm, centroids(self.vertices[values >= (1 - 1e-6) * largest(self.comm, values)]))
+
     def check_unmoved(self) -> None:
         """Raise if the mesh no longer has these cells."""
         if anywhere(self.comm, cell_vertices(self.mesh) != self.vertices):

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ..backend.parallel import first_point, largest, total
+from ..backend.parallel import total
 from ..enclosure.partition import Partition
 from ..enclosure.points import sample
 from ..enclosure.quadrature import rule
-from ..meshes.geometry import centroids
 from .discretisation import Discretisation
 
 #: The share of the flow that may be missed without a word. The measure below is mostly a few times too careful.
@@ -52,7 +51,7 @@ def missed_data(grid: Discretisation, gradient_norm: float) -> list[str]:
             doubts["boundary velocity"] = missed
     messages = []
     for name, missed in doubts.items():
-        where = first_point(comm, centroids(geometry.vertices[missed >= (1 - 1e-6) * largest(comm, missed)]))
+        where = geometry.where_largest(missed)
         messages.append(
             f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine for"
             " this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as adapt does"

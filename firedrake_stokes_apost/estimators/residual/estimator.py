@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ...backend.parallel import first_point, largest, total
-from ...meshes.geometry import centroids
+from ...backend.parallel import total
 from ...scheme.flow import Flow
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, momentum_term, squared_terms
@@ -56,8 +55,7 @@ class Residuals:
         for name, cells in self._unseen.items():
             cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
             if name is not None and total(grid.comm, cells) > floor + 0.01 * sum(self.sums.values()):
-                worst = cells >= (1 - 1e-6) * largest(grid.comm, cells)
-                where = first_point(grid.comm, centroids(grid.geometry.vertices[worst]))
+                where = grid.geometry.where_largest(cells)
                 messages.append(
                     f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
                     " The solution may lack part of its effect. Eta allows for that, so adapt will refine there"
