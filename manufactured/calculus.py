@@ -38,6 +38,12 @@ def laplacian(field: Vector) -> Vector:
     return Vector([divergence(gradient(component, len(field))) for component in field])
 
 
+def stress(velocity: Vector, viscosity: sp.Expr, form: str) -> sp.ImmutableMatrix:
+    """The viscous stress S: μ∇u, or in the "symmetric" form μ(∇u + ∇uᵀ)."""
+    slopes = jacobian(velocity)
+    return viscosity * (slopes + slopes.T if form == "symmetric" else slopes)
+
+
 def curl(field: Vector) -> sp.Expr | Vector:
     """∇×u: the scalar ∂u_y/∂x − ∂u_x/∂y in 2D. The curl of a gradient is an exact zero."""
     slopes = jacobian(field)

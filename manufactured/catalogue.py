@@ -1,5 +1,6 @@
 """Named exact solutions, each with its domain, source and regularity."""
 
+import copy
 import difflib
 import functools
 from collections.abc import Callable
@@ -7,11 +8,12 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from . import singular
+from . import layered, singular
 from .domains import Box
 from .parser import Formula, parse
-from .solution import ExactSolution
+from .solution import ExactSolution, scaled
 from .symbols import FormulaError
+from .viscosity import parse_viscosity
 
 _PAPER = "Dong, Wang and Zhao"
 _HERE = "made for this catalogue"
@@ -42,6 +44,11 @@ def _boundary_layer(width: sp.Expr) -> ExactSolution:
 _BUMP = "(1 - cos(2*pi*x))*(1 - cos(2*pi*y))"
 _BUMP_3D = _BUMP + "*(1 - cos(2*pi*z))"
 _WAVE = "sin(2*pi*x)*cos(2*pi*y)"
+_BURSTEDDE = (
+    ("x + x^2 + x*y + x^3*y", "y + x*y + y^2 + x^2*y^2", "-2*z - 3*x*z - 3*y*z - 5*x^2*y*z"),
+    "x*y*z + x^3*y^3*z - 5/32",
+)
+_BURSTEDDE_VISCOSITY = "exp(1 - beta*(x*(1 - x) + y*(1 - y) + z*(1 - z)))"
 _CORNER = (
     "u = curl r^(1+l) (a cos((1-l) t) - b cos((1+l) t)), P = 4 mu l a r^(l-1) sin((1-l) t) + x^3 + y^3,"
     " with t the angle from the bisector and sin(l angle) + l sin(angle) = 0"
@@ -76,11 +83,28 @@ ENTRIES = {
         "Donea and Huerta",
         "polynomial",
     ),
-    "burstedde": _plain(
-        ("x + x^2 + x*y + x^3*y", "y + x*y + y^2 + x^2*y^2", "-2*z - 3*x*z - 3*y*z - 5*x^2*y*z"),
-        "x*y*z + x^3*y^3*z - 5/32",
-        "Burstedde and others, at constant viscosity",
+    "burstedde": _plain(*_BURSTEDDE, "Burstedde and others, at constant viscosity", "polynomial"),
+    "burstedde-variable": Entry(
+        f"u and P as in burstedde, mu = {_BURSTEDDE_VISCOSITY}",
+        "Burstedde and others",
         "polynomial",
+        lambda beta: ExactSolution(*_BURSTEDDE, _BURSTEDDE_VISCOSITY, parameters={"beta": beta}, stress="symmetric"),
+        {"beta": "20"},
+    ),
+    "solcx": Entry(
+        "u = curl F(x) sin(pi y) under f = (0, sin(pi y) cos(pi x)), with slip all round; mu = 1 for x < 1/2, and the"
+        " contrast beyond",
+        "Zhong's SolCx, as in ASPECT's benchmark code",
+        "analytic on either side of x = 1/2",
+        layered.solcx,
+        {"contrast": "1e6"},
+    ),
+    "solkz": Entry(
+        "u = curl G(y) sin(3 pi x) under f = (0, sin(2 y) cos(3 pi x)), with slip all round; mu = contrast^y",
+        "Revenaugh and Parsons' SolKz, as in ASPECT's benchmark code",
+        "analytic",
+        layered.solkz,
+        {"contrast": "1e6"},
     ),
     "wannier": Entry(
         "u = curl (A L + D y + E r^2 + y h), P = -2 mu dh/dx, with h = B (1 + y)/a + C (1 - y)/b + F L, L = log(a/b),"
@@ -112,10 +136,11 @@ def _build(name: str, *values: sp.Expr) -> ExactSolution:
     return exact
 
 
-def get(name: str, viscosity: float | None = None, **parameters: Formula) -> ExactSolution:
+def get(name: str, viscosity: Formula | None = None, **parameters: Formula) -> ExactSolution:
     """Return a catalogue entry, at its own viscosity unless one is given.
 
-    ``corner`` takes an `angle` in radians, and ``boundary-layer`` a `width`.
+    A number multiplies an entry's variable viscosity. ``corner`` takes an `angle` in radians, ``boundary-layer`` a
+    `width`, ``solcx`` and ``solkz`` a `contrast`, and ``burstedde-variable`` a `beta`.
     """
     if name not in ENTRIES:
         near = difflib.get_close_matches(str(name), ENTRIES, n=1)
@@ -125,4 +150,7 @@ def get(name: str, viscosity: float | None = None, **parameters: Formula) -> Exa
     if unknown := parameters.keys() - defaults.keys():
         raise FormulaError(f"{name} has no parameter {min(unknown)!r}; it takes {', '.join(['viscosity', *defaults])}")
     exact = _build(name, *(parse(parameters.get(key, default)) for key, default in defaults.items()))
-    return exact.with_viscosity(exact.viscosity if viscosity is None else viscosity)
+    if viscosity is None:
+        return copy.copy(exact)
+    viscosity = parse_viscosity(viscosity, dimension=exact.dimension)
+    return scaled(exact, viscosity) if isinstance(viscosity, float) else exact.with_viscosity(viscosity)

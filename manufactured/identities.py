@@ -176,14 +176,24 @@ def _crossing(side: sp.Basic, a: Sequence[Any], b: Sequence[Any]) -> tuple[Seque
     return a, b
 
 
-def find_jump(fields: Sequence[sp.Expr], domain: Domain) -> list[float] | None:
-    """A point inside the domain where a field jumps. Each interface that parts two of 300 seeded points is bisected."""
+def _along_normal(matrix: sp.MatrixBase, side: sp.Basic) -> list[sp.Expr]:
+    """The matrix times a normal of the interface that `side` marks."""
+    level = side.lhs - side.rhs if isinstance(side, Relational) else side.args[0]
+    return list(matrix * sp.Matrix([level.diff(c) for c in COORDINATES[: matrix.cols]]))
+
+
+def find_jump(fields: Sequence[sp.Expr], domain: Domain, fluxes: sp.MatrixBase | None = None) -> list[float] | None:
+    """A point inside the domain where a field jumps, or the normal component of a row of `fluxes`.
+
+    Each interface that parts two of 300 seeded points is bisected.
+    """
     fields, generator = [_almost_everywhere(field) for field in fields], random.Random(0)
+    fluxes = sp.zeros(0, 2) if fluxes is None else fluxes.applyfunc(_almost_everywhere)
     box = list(zip(domain.lower, domain.upper, strict=True))
     points = list(filter(domain.contains, ([generator.uniform(a, b) for a, b in box] for _ in range(300))))
     tried: list[sp.Basic] = []
     with mpmath.workdps(DIGITS):
-        for side, (a, b) in itertools.product(_sides(fields), itertools.pairwise(points)):
+        for side, (a, b) in itertools.product(_sides([*fields, *fluxes]), itertools.pairwise(points)):
             with contextlib.suppress(*_NO_VALUE):
                 ends = first, last = _Point(a), _Point(b)
                 if tried.count(side) == 12 or first.value(side) == last.value(side):
@@ -194,7 +204,8 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain) -> list[float] | None:
                 around = [[c + k * (q - p) for c, p, q in zip(where, a, b, strict=True)] for k in (-1e-9, 1e-9)]
                 if not all(map(domain.contains, around)):
                     continue
-                values = [[point.value(field) for point in (*map(_Point, pair), *ends)] for field in fields]
+                places = (*map(_Point, pair), *ends)
+                values = [[at.value(field) for at in places] for field in (*fields, *_along_normal(fluxes, side))]
                 lost = 1e-40 * max(abs(value) for row in values for value in row)  # all of a field that is zero
                 for row in values:
                     if abs(row[0] - row[1]) > 1e-10 * max(map(abs, row)) + lost:

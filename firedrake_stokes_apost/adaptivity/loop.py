@@ -125,7 +125,7 @@ class Loop:
                 after_step(history)
             if reason is not None:
                 return history
-            mesh = advance(mesh, None if self.theta is None else mark(estimate, self.theta, self.marking))
+            mesh = advance(solution.mesh, None if self.theta is None else mark(estimate, self.theta, self.marking))
             del solution, estimate, history
             if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
                 gc.collect()

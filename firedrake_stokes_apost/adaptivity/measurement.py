@@ -44,7 +44,7 @@ def measure(step: int, solution: Solution, estimate: Estimate, with_pressure: bo
     return Record(
         step=step,
         degree=solution.degree,
-        viscosity=solution.problem.viscosity,
+        viscosity=flow.grid.viscosity.typical,
         cells=geometry.cell_count,
         dofs=int(solution.dofs),
         h=largest(comm, geometry.diameter),

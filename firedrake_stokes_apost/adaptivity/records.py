@@ -16,6 +16,7 @@ class Record:
 
     step: int
     degree: int
+    #: Of a variable one, the geometric mean of its means in the cells, weighted by volume.
     viscosity: float
     cells: int
     dofs: int

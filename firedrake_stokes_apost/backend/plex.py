@@ -1,18 +1,19 @@
-"""A mesh's DMPlex: its coordinates, its facets' tags, and new meshes that are made from it."""
+"""A mesh's DMPlex: its coordinates, its tags, and new meshes that are made from it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry
+from firedrake import DistributedMeshOverlapType, Function, Mesh, MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from . import internals
-from .distributed import Gather, global_range
+from .distributed import global_range
 from .parallel import Comm
 from .spaces import owned_cell_count
 
-_FACET_LABEL = "Face Sets"
+_FACET_LABEL, _CELL_LABEL = "Face Sets", "Cell Sets"
 
 
 def _cell_points(mesh: MeshGeometry) -> np.ndarray:
@@ -33,29 +34,99 @@ def store_coordinates(mesh: MeshGeometry) -> None:
     stored_coordinates(mesh).reshape(-1, d)[vertices] = values
 
 
-def tagged_facets(mesh: MeshGeometry) -> dict[int, np.ndarray]:
-    """For each tag on any rank, the facets that have it, indexed (owned cell, facet)."""
+def _tagged(mesh: MeshGeometry, label: str, points: np.ndarray) -> dict[int, np.ndarray]:
     plex = mesh.topology_dm
-    points = mesh.cell_closure[: owned_cell_count(mesh), -mesh.topological_dimension - 2 : -1]
-    local = plex.getLabelIdIS(_FACET_LABEL).indices.tolist() if plex.hasLabel(_FACET_LABEL) else []
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return {
-        tag: np.isin(points, plex.getStratumIS(_FACET_LABEL, tag).indices if tag in local else [])
+        tag: np.isin(points, plex.getStratumIS(label, tag).indices if tag in local else [])
         for tag in sorted(set().union(*mesh.comm.allgather(local)))
     }
 
 
-def mesh_from_arrays(
-    vertices: np.ndarray, cells: np.ndarray, facets: Mapping[int, np.ndarray], comm: Comm
-) -> MeshGeometry:
-    """Distribute the mesh that rank 0 holds. `facets` has the vertices of the facets with each tag."""
-    dimension = vertices.shape[1]
+def tagged_facets(mesh: MeshGeometry) -> dict[int, np.ndarray]:
+    """For each tag on any rank, the facets that have it, indexed (owned cell, facet)."""
+    return _tagged(
+        mesh, _FACET_LABEL, mesh.cell_closure[: owned_cell_count(mesh), -mesh.topological_dimension - 2 : -1]
+    )
+
+
+def tagged_cells(mesh: MeshGeometry) -> dict[int, np.ndarray]:
+    """For each tag on any rank, the owned cells that have it."""
+    return _tagged(mesh, _CELL_LABEL, _cell_points(mesh))
+
+
+def plex_from_arrays(
+    vertices: np.ndarray,
+    cells: np.ndarray,
+    facets: Mapping[int, np.ndarray],
+    regions: Mapping[int, np.ndarray],
+    comm: Comm,
+) -> PETSc.DMPlex:
+    """The DMPlex that rank 0 holds. For each tag, `facets` has the vertices of its facets and `regions` its cells."""
+    dimension = cells.shape[1] - 1
     plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(np.int32), vertices.astype(float), comm=comm)
     plex.createLabel(_FACET_LABEL)
+    plex.createLabel(_CELL_LABEL)
     first = plex.getDepthStratum(0)[0]
     for tag, tagged in facets.items():
         for corners in (tagged + first).tolist():
             plex.setLabelValue(_FACET_LABEL, plex.getFullJoin(corners)[0], tag)
-    return Mesh(plex, comm=comm)
+    for tag, members in regions.items():
+        points = PETSc.IS().createGeneral(np.unique(members).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(_CELL_LABEL).setStratumIS(tag, points)
+    return plex
+
+
+def _bare_copy(source: PETSc.DMPlex) -> PETSc.DMPlex:
+    """The same points and tags, with no coordinates. A clone would be periodic, and petsc4py cannot undo that."""
+    plex, points = PETSc.DMPlex().create(comm=source.comm), range(*source.getChart())
+    plex.setDimension(source.getDimension())
+    plex.setChart(*source.getChart())
+    for point in points:
+        plex.setConeSize(point, source.getConeSize(point))
+    plex.setUp()
+    for point in points:
+        plex.setCone(point, source.getCone(point), source.getConeOrientation(point))
+    plex.symmetrize()
+    plex.stratify()
+    plex.setPointSF(source.getPointSF())
+    for name in filter(source.hasLabel, (_FACET_LABEL, _CELL_LABEL, "exterior_facets", "interior_facets")):
+        plex.createLabel(name)
+        for tag in source.getLabelIdIS(name).indices:
+            plex.getLabel(name).setStratumIS(tag, source.getStratumIS(name, tag).copy())
+    return plex
+
+
+def with_overlap_of(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
+    """`mesh`, which has taken over the overlap of `source`, told to give the same to meshes that are made from it."""
+    if (given := internals.find(source, "_distribution_parameters")) is not None:
+        mesh._distribution_parameters = given
+    return mesh
+
+
+def with_coordinates(mesh: MeshGeometry, coordinates: Function) -> tuple[MeshGeometry, np.ndarray]:
+    """A copy of a periodic mesh with these continuous coordinates, and the cell of `mesh` that each owned one is."""
+    plex, size = _bare_copy(mesh.topology_dm), coordinates.ufl_shape[0]
+    first, last = plex.getDepthStratum(0)
+    section = PETSc.Section().create(comm=plex.comm)
+    section.setNumFields(1)
+    section.setFieldComponents(0, size)
+    section.setChart(first, last)
+    for vertex in range(first, last):
+        section.setDof(vertex, size)
+        section.setFieldDof(vertex, 0, size)
+    section.setUp()
+    plex.setCoordinateDim(size)
+    plex.getCoordinateDM().setLocalSection(section)
+    values = PETSc.Vec().createSeq((last - first) * size, bsize=size)
+    vertices = mesh.cell_closure[:, : mesh.topological_dimension + 1] - first
+    nodes = coordinates.function_space().cell_node_list
+    values.array.reshape(-1, size)[vertices] = coordinates.dat.data_ro_with_halos[nodes]
+    plex.setCoordinatesLocal(values)
+    as_it_is = {"partition": False, "overlap_type": (DistributedMeshOverlapType.NONE, 0)}
+    copy = with_overlap_of(Mesh(plex, distribution_parameters=as_it_is, comm=mesh.comm), mesh)
+    order = np.argsort(_cell_points(mesh))
+    return copy, order[np.searchsorted(_cell_points(mesh)[order], _cell_points(copy))]
 
 
 def _without_overlap(plex: PETSc.DMPlex) -> PETSc.DMPlex:
@@ -90,19 +161,26 @@ def alfeld_split(plex: PETSc.DMPlex) -> PETSc.DMPlex:
 
 def mesh_from_plex(
     source: MeshGeometry, plex: PETSc.DMPlex, origins: np.ndarray, partition: bool
-) -> tuple[MeshGeometry, Gather]:
-    """The mesh of `plex`, whose cells come from the cells `origins` of `source`, and a way to read at those."""
-    numbers = np.zeros(plex.getChart()[1])
-    numbers[: len(origins)] = origins
-    parameters = {"partition": partition}
+) -> tuple[MeshGeometry, np.ndarray]:
+    """The mesh of `plex`, distributed like `source`, and `origins`, a number for each cell of `plex`, in its order."""
+    parameters: dict[str, Any] = {"partition": partition}
     if (given := internals.find(source, "_distribution_parameters")) is not None:  # else the default overlap
         parameters["overlap_type"] = given["overlap_type"]
-    mesh = Mesh(plex, distribution_parameters=parameters, comm=source.comm)
+    return distributed(plex, origins, parameters, source.comm)
+
+
+def distributed(
+    plex: PETSc.DMPlex, origins: np.ndarray, parameters: Mapping[str, Any], comm: Comm
+) -> tuple[MeshGeometry, np.ndarray]:
+    """`mesh_from_plex`, with Firedrake's distribution parameters."""
+    numbers = np.zeros(plex.getChart()[1])
+    numbers[: len(origins)] = origins
+    mesh = Mesh(plex, distribution_parameters=parameters, comm=comm)
     if mesh.sfBC is not None:
         sent, numbers = numbers, np.zeros(mesh.topology_dm.getChart()[1])
         mesh.sfBC.bcastBegin(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
         mesh.sfBC.bcastEnd(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
-    return mesh, Gather(source.comm, owned_cell_count(source), numbers[_cell_points(mesh)].astype(np.int64))
+    return mesh, numbers[_cell_points(mesh)].astype(np.int64)
 
 
 def rename(mesh: MeshGeometry, name: str) -> None:

@@ -94,6 +94,13 @@ def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarra
     return barycentric(points).T @ np.array(corners), weights / weights.sum()
 
 
+@functools.cache
+def symmetric_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """A rule on an edge or a triangle whose points do not depend on the order of the corners. The weights sum to 1."""
+    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), degree if degree != 3 else 4)
+    return rule.get_points(), rule.get_weights() / rule.get_weights().sum()
+
+
 def orthonormal(dimension: int, degree: int, points: np.ndarray) -> np.ndarray:
     """An L²-orthonormal basis of the polynomials at `points`. The constant comes first."""
     basis = ONPolynomialSet(FIAT.ufc_simplex(dimension), degree)
@@ -170,6 +177,13 @@ def from_orthonormal(dimension: int, degree: int) -> np.ndarray:
 def unit_fluxes(element: Element) -> np.ndarray:
     """The outward flux of each facet's first basis function, in a cell of positive orientation."""
     return divergence(element)[element.facet_dofs()[:, 0], 0] / math.sqrt(math.factorial(element.dimension))
+
+
+def to_trace(dimension: int, degree: int, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Projects values at a facet's own `points` onto HDiv Trace. It is indexed (facet, point, the facet's dof)."""
+    trace, facets = Element("HDiv Trace", dimension, degree), range(dimension + 1)
+    tables = [trace.facet_values(i, points).reshape(len(facets), -1, len(weights))[i] for i in facets]
+    return np.array([fit(np.eye(len(weights)), table, weights) for table in tables])
 
 
 class TraceTables(NamedTuple):

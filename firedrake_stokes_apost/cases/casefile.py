@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ from typing import Any
 import sympy as sp
 
 from manufactured import FormulaError, parse
-from manufactured.solution import check_viscosity
 from manufactured.symbols import shorten
+from manufactured.viscosity import STRESSES, parse_viscosity
 
 from ..exceptions import InputError, check_choice, check_integer, check_positive, nearest
 from ..files import PathLike, decode, read_bytes
@@ -34,7 +34,19 @@ _METHOD = {
     "marking": "dorfler",
 }
 _KEYS = {
-    "": ("format", "mesh", "viscosity", "force", *_METHOD, "constants", "boundary", "stop", "output"),
+    "": (
+        "format",
+        "mesh",
+        "periodic",
+        "viscosity",
+        "stress",
+        "force",
+        *_METHOD,
+        "constants",
+        "boundary",
+        "stop",
+        "output",
+    ),
     "stop": ("tolerance", "max_iterations", "max_dofs"),
     "output": ("folder", "points", "reconstruction"),
     "boundary": ("velocity", "traction", "slip"),
@@ -62,8 +74,12 @@ class Case:
 
     name: str
     mesh: Path
-    viscosity: float
-    force: Vector | None
+    periodic: bool
+    #: Each is one value, or a dict with one for the name or tag of each region, as written.
+    viscosity: Any
+    force: Any
+    stress: str | None
+    constants: Mapping[str, Any]
     #: For each name or tag as written: "velocity", "traction" or "slip", and its data.
     boundary: Mapping[str, tuple[str, Vector | None]]
     method: Mapping[str, Any]
@@ -123,6 +139,27 @@ def _number(value: object, constants: Mapping[str, Any]) -> Any:
             f"it must be a constant, but {shorten(value)!r} depends on {min(map(str, number.free_symbols))}"
         )
     return float(number)
+
+
+def _viscosity(value: Any, constants: Mapping[str, Any]) -> Any:
+    """A number; or a checked formula as it is written, since what `r` means depends on the mesh."""
+    return number if isinstance(number := parse_viscosity(value, constants), float) else value
+
+
+def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) -> Any:
+    """One value, or from a table one for each region."""
+    if not isinstance(data[key], dict):
+        with _in(key):
+            return read(data[key])
+    values = {}
+    for region, value in data[key].items():
+        try:
+            values[region] = read(value)
+        except (InputError, FormulaError) as error:
+            raise InputError(f"{region} in [{key}]: {error}.{_home(region)}") from None
+    if not values:
+        raise InputError(f"[{key}] is empty; it needs a line NAME = ... for each region")
+    return values
 
 
 def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[str, Vector | None]:
@@ -214,17 +251,21 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
             raise InputError(f"the key {key!r} is missing")
     with _in("[constants]"):
         parse(0, constants)
-    with _in("viscosity"):
-        viscosity = check_viscosity(_number(data["viscosity"], constants))
-    with _in("force"):
-        force = _vector(data["force"], constants) if "force" in data else None
-    if not isinstance(output.get("reconstruction", False), bool):
-        raise InputError("reconstruction must be true or false")
+    viscosity = _by_region(data, "viscosity", lambda value: _viscosity(value, constants))
+    force = _by_region(data, "force", lambda value: _vector(value, constants)) if "force" in data else None
+    if "stress" in data:
+        check_choice("stress", data["stress"], STRESSES)
+    for key, table in (("reconstruction", output), ("periodic", data)):
+        if not isinstance(table.get(key, False), bool):
+            raise InputError(f"{key} must be true or false")
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
+        periodic=data.get("periodic", True),
         viscosity=viscosity,
         force=force,
+        stress=data.get("stress"),
+        constants=constants,
         boundary={
             k: _condition(k, v, constants) for k, v in _table(data.get("boundary", {}), "boundary", None).items()
         },

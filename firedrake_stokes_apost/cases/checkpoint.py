@@ -1,6 +1,6 @@
 """A run's state after one step, in one HDF5 file that any number of ranks can read.
 
-It holds the mesh, the coarser ones that multigrid would use, the boundary names and the table so
+It holds the mesh, the coarser ones that multigrid would use, the names of its parts and the table so
 far. The solution is not stored: a resumed run solves on the last mesh again.
 """
 
@@ -58,6 +58,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "fingerprint": checkpoint.fingerprint,
         "records": [vars(record) for record in checkpoint.records],
         "names": get_names(checkpoint.mesh),
+        "regions": get_names(checkpoint.mesh, of_regions=True),
         "steps": steps,
     }
 
@@ -100,12 +101,15 @@ def _read_state(path: Path) -> dict:
 
 def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
     state = on_root(comm, lambda: _read_state(path))
+    names, regions = (
+        {name.strip(): tuple(tags) for name, tags in state.get(key, {}).items()} for key in ("names", "regions")
+    )
     meshes, numbers = [], []
     with CheckpointFile(str(path), "r", comm=comm) as file:
         for level in range(len(state["steps"]) + 1):
             # Asking for a distribution keeps Firedrake from restoring the saved one, overlap and all.
             mesh = file.load_mesh(f"level{level}", reorder=True, distribution_parameters={"partition": True})
-            meshes.append(set_names(mesh, {name.strip(): tuple(tags) for name, tags in state["names"].items()}))
+            meshes.append(set_names(mesh, names, regions))
             numbers.append(file.load_function(mesh, "numbers").dat.data_ro.astype(np.int64))
     for level, steps in enumerate(state["steps"]):
         size = len(numbers[level + 1])

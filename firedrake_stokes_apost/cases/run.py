@@ -3,26 +3,34 @@
 import hashlib
 import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
+
+from manufactured import parse
 
 from ..adaptivity.loop import History, Stopping
 from ..backend.parallel import anywhere, on_root, say, warn
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.geometry import Geometry, cell_vertices, centroids
+from ..meshes.geometry import Geometry, cell_vertices, centroids, is_periodic
+from ..meshes.lineage import unjoined
 from ..meshes.reading import read_with_warnings
-from ..meshes.tags import BoundaryTags, get_names
-from ..problem.conditions import Condition, FreeSlip, Tag, Traction, Velocity
+from ..meshes.regions import Regions
+from ..meshes.tags import BoundaryTags, Names, get_names
+from ..problem.conditions import Condition, FreeSlip, Traction, Velocity
+from ..problem.fields import Tag
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
 from ..reports.axes import save
 from ..reports.pictures import streamlines
 from ..reports.values import checked_points, locate
 from ..reports.vtk import write_vtk
+from ..scheme.boundary import mesh_for
 from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -31,22 +39,37 @@ from .summary import summarise, summary_text
 CHECKPOINT = "checkpoint.h5"
 
 
+def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]:
+    """TOML's keys are all text. One that is a number, and no name, is a tag."""
+    values: dict[Tag, Any] = {}
+    for key, value in given.items():
+        tag = int(key) if key not in names and key.isascii() and key.isdigit() and len(key) < 10 else key
+        if tag in values:
+            raise InputError(f"tag {tag} has two {what}")
+        values[tag] = value
+    return values
+
+
+def _named(key: str, value: Any) -> dict[str, Any]:
+    """The case's viscosity or force: its one value, or that of each region, by what a message calls it."""
+    return {f"{region} in [{key}]": part for region, part in value.items()} if isinstance(value, dict) else {key: value}
+
+
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
-    names, d = get_names(mesh), mesh.geometric_dimension
-    for place, vector in [
-        ("force", case.force),
-        *((f"{kind} in [boundary.{key}]", v) for key, (kind, v) in case.boundary.items()),
-    ]:
+    d, regions = mesh.geometric_dimension, get_names(mesh, of_regions=True)
+    conditions = {f"{kind} in [boundary.{key}]": vector for key, (kind, vector) in case.boundary.items()}
+    for place, vector in (_named("force", case.force) | conditions).items():
         if vector is not None and len(vector) != d:
             comma = ". A decimal comma splits a number in two; write 0.5" if len(vector) > d else ""
             raise InputError(f"{place} has {len(vector)} components, but the mesh has dimension {d}{comma}")
-    boundary: dict[Tag, Condition] = {}
-    for key, (kind, data) in case.boundary.items():
-        tag = int(key) if key not in names and key.isascii() and key.isdigit() and len(key) < 10 else key
-        if tag in boundary:
-            raise InputError(f"tag {tag} has two conditions")
-        boundary[tag] = FreeSlip() if data is None else Velocity(data) if kind == "velocity" else Traction(data)
-    return StokesProblem(case.viscosity, case.force, boundary)
+    boundary: dict[Tag, Condition] = {
+        tag: FreeSlip() if data is None else Velocity(data) if kind == "velocity" else Traction(data)
+        for tag, (kind, data) in _by_tag(case.boundary, get_names(mesh), "conditions").items()
+    }
+    viscosity, force = (
+        _by_tag(v, regions, "values") if isinstance(v, dict) else v for v in (case.viscosity, case.force)
+    )
+    return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
 
 
 def _check_points(case: Case, mesh: MeshGeometry) -> None:
@@ -58,19 +81,26 @@ def _check_points(case: Case, mesh: MeshGeometry) -> None:
                 raise InputError(f"the point {point} lies outside the mesh")
 
 
-def _fingerprint(case: Case, tags: BoundaryTags) -> str:
+def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     """What a resumed run must share with the first: all but the stopping rule, the solver and the output."""
     geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
     rows = [cells]
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
         cell, facet = tags.mask(tag).nonzero()
         rows.append(np.column_stack([cells[cell], geometry.vertices[cell, facet], np.full(len(cell), tag)]))
+    by_region = isinstance(case.viscosity, dict) or isinstance(case.force, dict)
+    if by_region:
+        regions = Regions(geometry)
+        rows += [np.column_stack([cells[own], np.full(own.sum(), tag)]) for tag, own in regions.members.items()]
     digests = [
         int.from_bytes(hashlib.sha256(row.astype("<f8").tobytes()).digest()[:8]) for part in rows for row in part
     ]
-    problem = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
+    settings = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
+    # These are left out where they can be, which keeps the fingerprints of format 1.
+    settings += [regions.names] if by_region else []
+    settings += [problem.stress] * (problem.stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
     return json.dumps(
-        {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": problem, "formulas": _formulas(case)},
+        {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": _formulas(case)},
         sort_keys=True,
     )
 
@@ -81,7 +111,9 @@ def _unpadded(fingerprint: str) -> str:
 
 
 def _formulas(case: Case) -> dict[str, list[str]]:
-    vectors = {"force": case.force} | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
+    vectors = _named("force", case.force) | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
+    if not isinstance(case.viscosity, float):
+        vectors |= {name: [parse(value, case.constants)] for name, value in _named("viscosity", case.viscosity).items()}
     return {name: list(map(str, vector or ())) for name, vector in vectors.items()}
 
 
@@ -111,25 +143,32 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     comm, method = COMM_WORLD, case.method
     for message in case.warnings:
         warn(message)
-    mesh, mesh_warnings = read_with_warnings(case.mesh, comm)
+    mesh, mesh_warnings = read_with_warnings(case.mesh, comm, case.periodic)
+    problem = _problem(case, mesh)
+    mesh, opened = mesh_for(problem, mesh)
+    if opened:
+        warn(opened)
+        mesh_warnings.append(opened)
     tags = BoundaryTags(Geometry(mesh))
     interior = tags.interior_warnings()
     # The solve itself warns of a boundary that is partly interior.
     unsaid = [message for tag, message in interior.items() if tag not in tags.partly_interior]
-    setup = Setup(
-        _problem(case, mesh), mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True
-    )
+    setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     _check_points(case, mesh)
     loop = setup.loop(
         method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"]
     )
-    fingerprint, path = _fingerprint(case, tags), folder / CHECKPOINT
+    fingerprint, path = _fingerprint(case, problem, tags), folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
 
     with results.hold(folder, comm):
         done: tuple = ()
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
+            if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
+                fingerprint = _fingerprint(case, problem, BoundaryTags(Geometry(apart())))
+                mesh_warnings.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
+                warn(mesh_warnings[-1])
             if _unpadded(checkpoint.fingerprint) != _unpadded(fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output] and"

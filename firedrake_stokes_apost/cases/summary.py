@@ -6,6 +6,7 @@ import numpy as np
 
 from ..adaptivity.loop import History
 from ..backend.parallel import anywhere, total
+from ..meshes.periodic import periods
 from ..problem.conditions import FreeSlip, Traction, Velocity
 from ..reports.tables import Column, Table
 from ..reports.values import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
@@ -58,6 +59,8 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         "estimate": last.estimate,
         "guaranteed": last.guaranteed,
         "dofs": last.dofs,
+        "stress": solution.problem.stress,
+        "periods": periods(flow.grid.geometry).tolist(),
         "default_walls": boundary.default_walls(),
         "boundaries": boundaries,
         "points": points,
@@ -81,6 +84,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     titles = {"boundaries": "Boundaries: the outward flux, and the force of the fluid on each", "points": "Points"}
     blocks = [Table(title, _columns(rows), []).text() for key, title in titles.items() if (rows := summary[key])]
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
+    if summary["periods"]:
+        lines += [f"The mesh is periodic: it repeats after {' and '.join(map(_text, summary['periods']))}."]
     lines += [f"Warning: {message}." for message in summary["warnings"]]
     lines += [f"Stopped: {summary['reason']}."]
     if summary["guaranteed"]:

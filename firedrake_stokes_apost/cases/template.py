@@ -5,11 +5,15 @@ import os
 import re
 from pathlib import Path
 
-from ..backend.parallel import largest, on_root, smallest, total, warn
+import numpy as np
+
+from ..backend.parallel import Comm, largest, on_root, smallest, total, warn
 from ..exceptions import InputError
 from ..files import write_atomically
 from ..meshes.geometry import Geometry
+from ..meshes.periodic import periods
 from ..meshes.reading import read_mesh
+from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
 from .casefile import FORMAT_VERSION
 
@@ -18,9 +22,10 @@ _HEAD = """\
 format = {version}
 mesh = {mesh}  # paths are relative to this file
 
-viscosity = 1.0
+viscosity = 1.0  # a number, or a formula in quotes
+# stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
-
+{regions}
 degree = 2
 estimator = "pressure-robust"  # in 2D with walls all round, "guaranteed" bounds the error itself
 theta = 0.3  # the share of eta^2 whose cells are refined in each step
@@ -55,27 +60,51 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)  # JSON's strings are TOML's
 
 
+def _key(key: int | str) -> str:
+    return str(key) if re.fullmatch(r"[\w-]+", str(key), re.ASCII) else _quoted(str(key))
+
+
+def _box(comm: Comm, points: np.ndarray) -> str:
+    axes = zip("xyz", points.reshape(-1, points.shape[-1]).T, strict=False)
+    return ", ".join(f"{name} from {smallest(comm, c):.4g} to {largest(comm, c):.4g}" for name, c in axes)
+
+
+def _regions(geometry: Geometry, zero: str) -> str:
+    """Lines that list the regions."""
+    comm, groups = geometry.comm, Regions(geometry).groups()
+    lines = ["", "# To give the viscosity or the force by region, replace its line above with these."]
+    for key, cells in groups.items():
+        lines.append(
+            f"# viscosity.{_key(key)} = 1.0  # {total(comm, cells):.0f} cells, {_box(comm, geometry.vertices[cells])}"
+        )
+    lines += [f"# force.{_key(key)} = {zero}" for key in groups]
+    return "\n".join([*lines, ""]) if groups else ""
+
+
 def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
     mesh = read_mesh(mesh_path)
     geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
     tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
     relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
     text = _HEAD.format(
-        command=_quoted(path.name), version=FORMAT_VERSION, mesh=_quoted(relative), zero=zero, z=", z" * (d == 3)
+        command=_quoted(path.name),
+        version=FORMAT_VERSION,
+        mesh=_quoted(relative),
+        zero=zero,
+        z=", z" * (d == 3),
+        regions=_regions(geometry, zero),
     )
     for key, mask in [*tags.groups().items(), ("on_boundary", tags.untagged())]:
         if count := total(comm, mask):
             cells, facets = mask.nonzero()
-            corners = geometry.vertices[cells[:, None], (facets[:, None] + 1 + list(range(d))) % (d + 1)].reshape(-1, d)
-            box = ", ".join(
-                f"{name} from {smallest(comm, c):.4g} to {largest(comm, c):.4g}"
-                for name, c in zip("xyz", corners.T, strict=False)
-            )
-            where = f"{count:.0f} facets, {box}"
+            corners = geometry.vertices[cells[:, None], (facets[:, None] + 1 + list(range(d))) % (d + 1)]
+            where = f"{count:.0f} facets, {_box(comm, corners)}"
             if key == "on_boundary":
                 where += ', have no tag. "on_boundary" stands for all that have no other condition'
-            name = str(key) if re.fullmatch(r"[\w-]+", str(key), re.ASCII) else _quoted(str(key))
-            text += _CONDITION.format(where=where, key=name, inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
+            text += _CONDITION.format(where=where, key=_key(key), inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
+    for period in periods(geometry):
+        shift = ", ".join(f"{c + 0:.4g}" for c in np.where(abs(period) > 1e-9 * geometry.extent, period, 0))
+        text += f"\n# Note: the mesh repeats after ({shift}), so those two sides take no condition.\n"
     interior = tags.interior_warnings().values()
     text += "".join(f"\n# Note: {message}.\n" for message in interior)
     inside = min(sum(comm.allgather(geometry.vertices.mean(axis=1)[:1].tolist()), []))

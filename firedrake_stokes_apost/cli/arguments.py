@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from manufactured.viscosity import STRESSES
+
 from .. import __version__
 from ..settings import ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 
@@ -12,6 +14,13 @@ def count(text: str) -> int:
     if not float(text).is_integer():
         raise ValueError(text)
     return int(float(text))
+
+
+def number_or_formula(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _flow(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +34,8 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--stream-function", metavar="FORMULA", help="or your own stream function")
     group.add_argument("--vector-potential", nargs=3, metavar="FORMULA", help="or your own vector potential")
     group.add_argument("--pressure", metavar="FORMULA", help="the pressure that goes with it (default: 0)")
-    group.add_argument("--viscosity", type=float, help="default: the entry's own, or 1")
+    group.add_argument("--viscosity", type=number_or_formula, help="a number or a formula (default: the entry's, or 1)")
+    group.add_argument("--stress", choices=STRESSES, help="default: gradient if the viscosity is constant")
     group.add_argument(
         "--set",
         action="append",

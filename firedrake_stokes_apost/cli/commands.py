@@ -8,6 +8,7 @@ from typing import Any
 import manufactured
 from manufactured import ExactSolution
 from manufactured.catalogue import ENTRIES
+from manufactured.solution import viscosity_text
 
 from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
@@ -20,7 +21,7 @@ NOT_CONVERGED = 3
 def list_command(options: Namespace) -> int:
     for name, entry in ENTRIES.items():
         exact = manufactured.get(name)
-        facts = {"formula": entry.formula, "domain": exact.domain, "viscosity": f"{exact.viscosity:g}"}
+        facts = {"formula": entry.formula, "domain": exact.domain, "viscosity": viscosity_text(exact.viscosity)}
         facts |= {"source": exact.source, "regularity": exact.regularity}
         if entry.parameters:
             facts["parameters"] = ", ".join(f"{key} = {value}" for key, value in entry.parameters.items())
@@ -44,11 +45,13 @@ def _exact(options: Namespace) -> ExactSolution:
     parameters = {name.strip(): value for name, _, value in (item.partition("=") for item in options.set)}
     if own:
         ((formula, make),), viscosity = own, 1.0 if options.viscosity is None else options.viscosity
-        return make(formula, options.pressure or 0, viscosity, parameters=parameters)
+        return make(formula, options.pressure or 0, viscosity, parameters=parameters, stress=options.stress)
     if options.pressure is not None:
         raise InputError(f"{options.name} has its own pressure; --pressure goes with your own velocity")
     if parameters.keys() & {"name", "viscosity"}:
         raise InputError("--set takes an entry's own parameters; see 'stokes-apost list'")
+    if options.stress is not None:
+        raise InputError(f"{options.name} has its own stress; --stress goes with your own velocity")
     return manufactured.get(options.name, options.viscosity, **parameters)
 
 

@@ -177,13 +177,12 @@ def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarra
     return (mask + geometry.across(mask) > 0) & ~geometry.on_boundary
 
 
-def facet_values(program: Program, mask: np.ndarray, degree: int) -> np.ndarray:
-    """The limits from inside each cell at the points of the facets' rule of `degree`; zero outside `mask`.
+def facet_values(program: Program, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The limits from inside each cell at `points`, which are weights on a facet's corners; zero outside `mask`.
 
     They are indexed (cell, facet, point, output).
     """
     facets = Pieces.of_facets(program.geometry, mask)
-    points = rule(facets.dimension, degree)[0]
     found = sample(program, facets, points)
     if (undefined := ~np.isfinite(found).all(axis=(0, 2))).any():  # as x/√(x² + x⁴) is on x = 0
         inside = facets.corners + 1e-9 * (facets.diameter[:, None] * facets.inward)[:, None]

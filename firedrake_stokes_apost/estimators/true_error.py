@@ -11,21 +11,28 @@ from firedrake import Function
 from manufactured import ExactSolution, calculus
 
 from ..backend.parallel import anywhere, first_point, largest, total, warn
+from ..backend.spaces import cell_dofs
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
+from ..enclosure.points import sample
 from ..enclosure.polynomials import NotEnclosable
+from ..enclosure.quadrature import rule as rule_of
 from ..enclosure.ranges import enclose
 from ..enclosure.refining import refined_integrals
 from ..enclosure.translation import translate
 from ..exceptions import InputError
+from ..meshes.geometry import is_periodic
+from ..meshes.periodic import seam_facets
 from ..problem.fields import SymbolicField
-from ..problem.stokes import exact_velocity_of
+from ..problem.stokes import check_same_viscosity, exact_velocity_of
 from ..scheme.conversion import to_ufl
 from ..scheme.data import MeshField
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
+from ..scheme.free_motions import FreeMotions
 from ..solvers.solution import Solution, flow_of
+from .residual.indicators import Setting
 from .residual.rough import rough_force
 from .residual.terms import facet_terms
 
@@ -37,10 +44,11 @@ _ACCURACY = 2e-5
 class Errors:
     """Norms of the error e = u − u_h and of the pressure's."""
 
-    #: (μ‖∇_h e‖² + μ Σ (p²/h_F) ‖T[u_h]‖²_F)^½, which the residual estimators estimate.
+    #: (gradient² + Σ μ_H (p²/h_F) ‖T[u_h]‖²_F)^½, which the residual estimators estimate.
     energy: float
-    #: μ^½ ‖∇_h e‖.
+    #: ‖μ^½ ∇_h e‖, or with the symmetric stress ‖(2μ)^½ ε_h(e)‖.
     gradient: float
+    #: Without the rigid motions that the conditions leave free.
     velocity_l2: float
     #: With both pressures at mean zero, unless a traction boundary fixes them.
     pressure_l2: float | None
@@ -48,10 +56,13 @@ class Errors:
 
 def _features(grid: Discretisation, exact: ExactSolution, field: Any) -> Partition | None:
     """Pieces that follow the peaks and layers of a `field` of `exact`, which could hide from any two rules."""
-    if exact_velocity_of(grid.problem, exact) is not None:  # the force that makes them was enclosed
+    fields = [field]
+    if (samples := grid.viscosity.samples) is not None and anywhere(grid.comm, samples.rough):
+        fields.append(grid.viscosity.value)
+    elif exact_velocity_of(grid.problem, exact) is not None:  # the force that makes them was enclosed
         return grid.survey.force_squares
     cells = Pieces.of_cells(grid.geometry)
-    return partition(translate(grid.geometry, [field]), cells, grid.degree + 8, 1e-3, closest=SHALLOW)
+    return partition(translate(grid.geometry, fields), cells, grid.degree + 8, 1e-3, closest=SHALLOW)
 
 
 def _cell_integrals(
@@ -112,7 +123,7 @@ def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
     near = switches.undecided | switches.touching.any(axis=0)
     if anywhere(grid.comm, near):
         parts = partition(program, cells[near], 4, 1e-2, closest=SHALLOW)
-        values = facet_values(program, facets_that_may_jump(program, parts), 4)
+        values = facet_values(program, facets_that_may_jump(program, parts), rule_of(grid.dimension - 1, 4)[0])
         on_facets = Pieces.of_facets(grid.geometry, across_facets(program, values, 1e4 * parts.size.max()) > 0).centre
         if where := first_point(grid.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
             raise InputError(
@@ -121,47 +132,69 @@ def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
             )
 
 
+def _check_periodic(grid: Discretisation, field: Any, name: str) -> None:
+    geometry, program, d = grid.geometry, translate(grid.geometry, [field]), grid.dimension
+    size = largest(grid.comm, abs(np.nan_to_num(sample(program, Pieces.of_cells(geometry), rule_of(d, 4)[0]))))
+    jumps = across_facets(program, facet_values(program, seam_facets(geometry), rule_of(d - 1, 4)[0]), 1e5 * size)
+    if where := first_point(grid.comm, Pieces.of_facets(geometry, jumps > 0).centre):
+        raise InputError(f"{name} does not repeat as the periodic mesh does: it jumps across the seam at {where}")
+
+
 def _polynomial_rule(grid: Discretisation, degree: int | None) -> int | None:
-    return None if degree is None or degree > grid.degree + 12 else 2 * max(degree, grid.degree)
+    if degree is None or degree > grid.degree + 12 or grid.viscosity.varies:
+        return None
+    return 2 * max(degree, grid.degree)
+
+
+def _free_part(flow: Flow, error: Any, data: Partition | None) -> np.ndarray | float:
+    """The part of `error` that the conditions leave free, at the nodes of vector DG."""
+    grid, free = flow.grid, FreeMotions(flow.grid)
+    if not free.count:
+        return 0.0
+    measure = ufl.dx(degree=2 * grid.degree + 12)
+    projected = cell_dofs(grid.project(error, grid.degree, measure, "the exact velocity", data))
+    motions, functionals = free.in_dg(grid.degree)
+    return np.tensordot(grid.comm.allreduce((functionals * projected).sum(axis=(1, 2, 3))), motions, 1)
 
 
 def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
-    """μ‖∇e‖²_K and ‖e‖²_K in each owned cell."""
-    grid, u, mu = flow.grid, flow.broken_velocity(), flow.grid.problem.viscosity
+    """The squares of `Errors.gradient` and `Errors.velocity_l2` in each owned cell."""
+    grid, u, viscosity = flow.grid, flow.broken_velocity(), flow.grid.viscosity
     # A problem made from this solution has already differentiated it.
     field = exact_velocity_of(grid.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
-    given = MeshField(field, grid.mesh, grid.viscosity)
+    given = MeshField(field, grid.mesh, viscosity.value)
     velocity, gradient = given.value, given.gradient
-    if field.degree is None:
-        _check_continuous(
-            grid,
-            ufl.as_vector([*velocity, *(grid.geometry.extent * gradient[i] for i in np.ndindex(gradient.ufl_shape))]),
-            "the exact velocity or its gradient",
-        )
-    error, slope = velocity - u, gradient - ufl.grad(u)
-    noise = flow.algebraic_error / math.sqrt(mu) * np.array([1, grid.geometry.extent])
-    squares = [ufl.inner(slope, slope), ufl.inner(error, error)]
+    if is_periodic(grid.mesh):
+        _check_periodic(grid, velocity, field.name)
+    if viscosity.varies:
+        _check_continuous(grid, velocity, field.name)
+    elif field.degree is None:
+        slopes = (grid.geometry.extent * gradient[i] for i in np.ndindex(gradient.ufl_shape))
+        _check_continuous(grid, ufl.as_vector([*velocity, *slopes]), "the exact velocity or its gradient")
     rule = _polynomial_rule(grid, field.degree)
     data = _features(grid, exact, gradient) if rule is None else None
-    slopes, values = _cell_integrals(grid, squares, rule, data, noise, field.name)
-    return mu * slopes, values
+    error = velocity - grid.broken(grid.degree, flow.cell_values() + _free_part(flow, velocity - u, data))
+    squares = [viscosity.value * viscosity.energy(gradient - ufl.grad(u)), ufl.inner(error, error)]
+    noise = flow.algebraic_error * np.array([1, grid.geometry.extent / math.sqrt(viscosity.least)])
+    energies, values = _cell_integrals(grid, squares, rule, data, noise, field.name)
+    return energies, values
 
 
 def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
     """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
     grid, pressure, name = flow.grid, computed.copy(deepcopy=True), "the exact pressure"
-    given = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity)
+    given = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity.value)
     rule, volume = (
         _polynomial_rule(grid, calculus.degree(exact.formulas.pressure)),
         total(grid.comm, grid.geometry.volume),
     )
-    if rule is None:
+    if rule is None and not grid.viscosity.varies:
         _check_continuous(grid, given, name)
     data = _features(grid, exact, given) if rule is None else None
     # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
     for _ in range(1 if grid.boundary.has_traction else 2):
         noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
-        noise += 100 * flow.algebraic_error * math.sqrt(flow.grid.problem.viscosity)
+        noise += 100 * flow.algebraic_error * math.sqrt(grid.viscosity.typical)
         integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, data, noise, name)
         first, second = (total(grid.comm, cells) for cells in integrals)
         pressure.dat.data[:] += first / volume
@@ -174,12 +207,9 @@ def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
     exact = flow.grid.problem.exact if exact is None else exact
     if not isinstance(exact, ExactSolution):
         raise InputError("errors needs an ExactSolution: pass one, or make the problem with StokesProblem.from_exact")
-    if exact.viscosity != flow.grid.problem.viscosity:
-        raise InputError(
-            f"the exact solution has viscosity {exact.viscosity:g}, but the problem has {flow.grid.problem.viscosity:g}"
-        )
+    check_same_viscosity(flow.grid.problem, exact)
     grid = flow.grid
     gradient, value = (total(grid.comm, cells) for cells in velocity_errors(flow, exact))
-    jumps = total(grid.comm, facet_terms(flow, flow.broken_velocity(), rough_force(grid))["sta"])
+    jumps = total(grid.comm, facet_terms(flow, Setting(flow), rough_force(grid))["sta"])
     pressure = None if flow.pressure is None else pressure_error(flow, flow.pressure, exact)
     return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)

@@ -10,9 +10,9 @@ from ..backend.distributed import Gather
 from ..backend.plex import alfeld_split, mesh_from_plex, owned_part
 from ..backend.reference_cell import Element
 from ..backend.spaces import cell_dofs
-from .coordinates import current_coordinates
+from .coordinates import stand_in
 from .geometry import cell_vertices
-from .tags import get_names, set_names
+from .tags import named_like
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,12 @@ class Split:
 
     @classmethod
     def of(cls, whole: MeshGeometry) -> "Split":
-        with current_coordinates(whole):
-            plex, numbers = owned_part(whole)
+        with stand_in(whole) as source:
+            plex, numbers = owned_part(source.mesh)
             split = alfeld_split(plex)
-        mesh, parents = mesh_from_plex(whole, split, np.repeat(numbers, whole.geometric_dimension + 1), partition=False)
-        return cls(whole, set_names(mesh, get_names(whole)), parents)
+        origins = np.repeat(numbers, whole.geometric_dimension + 1)
+        mesh, parents = source.finished(*mesh_from_plex(whole, split, origins, partition=False))
+        return cls(whole, named_like(mesh, whole), parents)
 
     def cell_values(self, function: Function) -> np.ndarray:
         """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""

@@ -1,22 +1,54 @@
-"""Lets refinement and splitting see a mesh as it is now."""
+"""Lets PETSc's refinement, splitting and partitioning see a mesh as it is now."""
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 
-from firedrake import MeshGeometry
+import numpy as np
+from firedrake import Function, FunctionSpace, MeshGeometry
 
+from ..backend.distributed import Gather, offsets
 from ..backend.netgen import netgen_source
 from ..backend.parallel import anywhere, largest
 from ..backend.plex import store_coordinates, stored_coordinates
+from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
-from .geometry import is_periodic
+from .geometry import cell_vertices, is_periodic
+from .periodic import rolled_up, unrolled
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """`mesh` is what PETSc works on: `real` itself or, if that is periodic, its torus."""
+
+    real: MeshGeometry
+    mesh: MeshGeometry
+    #: For a torus, as `rolled_up` gives them.
+    cells: np.ndarray | None = None
+    corners: np.ndarray | None = None
+
+    def carried(self, marked: Function | None) -> Function | None:
+        """A DG0 function of the real mesh, on the stand-in."""
+        if marked is None or self.cells is None:
+            return marked
+        return function_of(FunctionSpace(self.mesh, "DG", 0), marked.dat.data_ro[self.cells])
+
+    def finished(self, made: MeshGeometry, origins: np.ndarray) -> tuple[MeshGeometry, Gather]:
+        """The real form of a mesh made from the cells `origins` of the stand-in, and a way to read at those."""
+        comm, size = self.real.comm, owned_cell_count(self.real)
+        parents = Gather(comm, size, origins)
+        if self.cells is None or self.corners is None:
+            return made, parents
+        parents = Gather(comm, size, parents.read(offsets(comm, size)[comm.rank] + self.cells))
+        return unrolled(made, parents.read(self.corners), parents.read(cell_vertices(self.real))), parents
 
 
 @contextlib.contextmanager
-def current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
+def stand_in(mesh: MeshGeometry) -> Iterator[StandIn]:
     """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
     if is_periodic(mesh):
-        raise InputError("a periodic mesh cannot be refined; solve and estimate do work on it")
+        yield StandIn(mesh, *rolled_up(mesh))
+        return
     stored = stored_coordinates(mesh)
     original = stored.copy()
     store_coordinates(mesh)
@@ -24,6 +56,6 @@ def current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
         size = largest(mesh.comm, abs(original))
         if netgen_source(mesh) is not None and anywhere(mesh.comm, abs(stored - original) > 1e-8 * size):
             raise InputError("this Netgen mesh was moved off its geometry, so new vertices cannot be put on it")
-        yield
+        yield StandIn(mesh, mesh)
     finally:
         stored[:] = original

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..files import decode, marked_encoding
-from .gmsh_sections import Numbers, sections
+from .gmsh_sections import Numbers, Section, sections
 
 #: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
 _COMPLETE = {
@@ -74,6 +74,8 @@ class GmshFile:
     blocks: list[Block] = field(default_factory=list)
     #: The name of each physical group.
     names: dict[Key, str] = field(default_factory=dict)
+    #: For each periodic link, its dimension and the tags of its nodes, indexed (pair, image or original).
+    links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -168,6 +170,18 @@ def _elements_4(numbers: Numbers, entities: dict[Key, Entity]) -> Iterator[Block
             yield Block(dimension, table[:, 1:], entity.groups, entity.partition)
 
 
+def _links(section: Section) -> Iterator[tuple[int, np.ndarray]]:
+    if section.version < 4.1:  # text, even in a binary file of format 2
+        section = replace(section, body=re.sub(rb"Affine(\s+\S+){16}", b"", section.body), types=None)
+    numbers = Numbers(section)
+    for _ in range(numbers.integers("s", 1)[0]):
+        dimension = numbers.integers("i", 3)[0]
+        if section.version == 4.1:  # the affine map, which the nodes tell too
+            numbers.take("d", numbers.integers("s", 1)[0])
+        yield dimension, numbers.take("s", 2 * numbers.integers("s", 1)[0]).reshape(-1, 2)
+    numbers.finish()
+
+
 def _names(body: bytes, mesh: GmshFile) -> None:
     text, guessed = decode(body)
     for line in filter(str.strip, re.split(r"[\r\n]+", text.strip())[1:]):
@@ -210,8 +224,8 @@ def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
         mesh.warnings.append(f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}")
 
 
-def parse(content: bytes) -> GmshFile:
-    """Read the bytes of a file. Messages go on from the words "cannot use the mesh:"."""
+def parse(content: bytes, periodic: bool = True) -> GmshFile:
+    """Read the bytes of a file, with its links if `periodic`. Messages go on from the words "cannot use the mesh:"."""
     if marked_encoding(content) not in (None, "utf-8-sig"):
         content = decode(content)[0].encode()
     found = sections(content)
@@ -241,11 +255,14 @@ def parse(content: bytes) -> GmshFile:
     for section in found:
         if section.name == "PhysicalNames":
             _names(section.body, mesh)
+        elif section.name == "Periodic" and periodic:
+            if section.version == 4.0 and section.types:
+                mesh.warnings.append("its periodic links are ignored in binary format 4.0; save it in format 4.1")
+            else:
+                mesh.links += _links(section)
 
     _join_partitioned_groups(mesh)
     _check_whole(mesh, entities)
-    if "Periodic" in present:
-        mesh.warnings.append("its $Periodic section is ignored: those boundaries are ordinary ones")
     if mesh.names and not any(block.groups for block in mesh.blocks):
         mesh.warnings.append(f"it names physical groups, but no element is in one. {SAVE_ALL}")
     return mesh

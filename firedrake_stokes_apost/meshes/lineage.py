@@ -1,5 +1,7 @@
 """Which coarser mesh a mesh was refined from. Unlike Firedrake's hierarchy, this survives rebalancing."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +54,15 @@ def parent_of(mesh: MeshGeometry) -> Parent | None:
         return hierarchy.notes(mesh)["parent"]
     step = hierarchy.step_down(mesh)
     return None if step is None else Parent.of(step)
+
+
+def set_unjoined(mesh: MeshGeometry, make: Callable[[], MeshGeometry]) -> None:
+    """Say how to make a periodic mesh from a file again, with its linked boundaries left apart."""
+    hierarchy.notes(mesh)["unjoined"] = functools.cache(make)
+
+
+def unjoined(mesh: MeshGeometry) -> Callable[[], MeshGeometry] | None:
+    return hierarchy.notes(mesh).get("unjoined")
 
 
 def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:

@@ -10,7 +10,9 @@ from ..exceptions import InputError
 from ..files import PathLike, read_bytes
 from . import gmsh
 from .build import MeshData, build_mesh
-from .geometry import Geometry, search_tree
+from .geometry import Geometry, is_periodic, search_tree
+from .joining import Link, NotJoined, joined
+from .lineage import set_unjoined
 from .tags import Names, title
 
 #: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
@@ -23,8 +25,8 @@ def _rows(table: np.ndarray) -> np.ndarray:
     return table.view(f"V{8 * table.shape[1]}").ravel()
 
 
-def _cells(file: gmsh.GmshFile) -> np.ndarray:
-    """The node tags of each cell's corners."""
+def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """The node tags of each cell's corners, and the cells in each physical group."""
     d = max((block.dimension for block in file.blocks), default=0)
     if d < 2:
         raise InputError(
@@ -38,7 +40,22 @@ def _cells(file: gmsh.GmshFile) -> np.ndarray:
         )
     cells = np.concatenate([block.nodes[:, : d + 1] for block in blocks])
     # Format 2 repeats a cell for each physical group that it is in.
-    return cells[np.sort(np.unique(_rows(cells), return_index=True)[1])]
+    _, first, same = np.unique(_rows(cells), return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    numbers = np.split(np.searchsorted(kept, first[same]), np.cumsum([len(block.nodes) for block in blocks])[:-1])
+    regions = {
+        tag: np.concatenate([own for own, block in zip(numbers, blocks, strict=True) if tag in block.groups])
+        for tag in {tag for block in blocks for tag in block.groups if tag < 2**31}
+    }
+    return cells[kept], regions
+
+
+def _names(file: gmsh.GmshFile, dimension: int) -> Names:
+    names: dict[str, tuple[int, ...]] = {}
+    for (own, tag), name in file.names.items():
+        if own == dimension:
+            names[name] = (*names.get(name, ()), tag)
+    return names
 
 
 def _coordinates(file: gmsh.GmshFile, nodes: np.ndarray) -> np.ndarray:
@@ -113,8 +130,8 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
 
 
 def mesh_data(file: gmsh.GmshFile) -> MeshData:
-    """The cells, the nodes that they use, and the tagged facets."""
-    corners = _cells(file)
+    """The cells, the nodes that they use, and the tagged facets and cells."""
+    corners, regions = _cells(file)
     d, used = corners.shape[1] - 1, np.unique(corners)
     vertices = _coordinates(file, used)
     if d == 2:
@@ -126,22 +143,33 @@ def mesh_data(file: gmsh.GmshFile) -> MeshData:
     if (counts > 2).any():
         raise InputError(f"more than two cells share the facet with the nodes {sides[first[counts > 2][0]].tolist()}")
 
-    names: dict[str, tuple[int, ...]] = {}
-    for (dimension, tag), name in file.names.items():
-        if dimension == d - 1:
-            names[name] = (*names.get(name, ()), tag)
+    names = _names(file, d - 1)
     facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
-    return MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names)
+    return MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
 
 
-def read_with_warnings(path: PathLike, comm: Comm) -> tuple[MeshGeometry, list[str]]:
+def _periodic(file: gmsh.GmshFile, data: MeshData) -> MeshData | None:
+    """The mesh with its linked boundaries joined, if it has such and they can be."""
+    d, links = data.vertices.shape[1], []
+    for dimension, nodes in file.links:
+        saved = nodes[np.isin(nodes, file.node_tags).all(axis=1)]
+        links.append(Link(dimension, _coordinates(file, saved)[..., :d]))
+    try:
+        return joined(data, links) if links else None
+    except NotJoined as cause:
+        file.warnings.append(f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}")
+        return None
+
+
+def read_with_warnings(path: PathLike, comm: Comm, periodic: bool = True) -> tuple[MeshGeometry, list[str]]:
     """`read_mesh`, and the warnings that it has issued."""
-    data = None
+    data = as_saved = None
 
     def load() -> list[str]:
-        nonlocal data
-        file = gmsh.parse(content[0])
-        data = mesh_data(file)
+        nonlocal data, as_saved
+        file = gmsh.parse(content[0], periodic)
+        as_saved = mesh_data(file)
+        data = _periodic(file, as_saved) or as_saved
         return [f"the mesh {path}: {message}" for message in file.warnings]
 
     content: list[bytes] = []
@@ -152,14 +180,17 @@ def read_with_warnings(path: PathLike, comm: Comm) -> tuple[MeshGeometry, list[s
         Geometry(mesh).check_domain()
     except InputError as error:
         raise InputError(f"cannot use the mesh {path}: {error}") from None
+    if is_periodic(mesh):
+        set_unjoined(mesh, lambda: build_mesh(as_saved, comm))
     for message in warnings:
         warn(message)
     return mesh, warnings
 
 
-def read_mesh(path: PathLike, comm: Comm = COMM_WORLD) -> MeshGeometry:
+def read_mesh(path: PathLike, comm: Comm = COMM_WORLD, *, periodic: bool = True) -> MeshGeometry:
     """Read a Gmsh file of format 1, 2 or 4, ASCII or binary, made of triangles or tetrahedra.
 
-    The physical tags and names of its facets can name boundaries, on it and on all meshes refined from it.
+    The physical tags and names of its facets and cells name boundaries and regions, on it and on all meshes refined
+    from it. Boundaries that the file links are joined, unless `periodic` is false.
     """
-    return read_with_warnings(path, comm)[0]
+    return read_with_warnings(path, comm, periodic)[0]

@@ -9,11 +9,11 @@ from ..backend.parallel import anywhere, largest, total
 from ..backend.plex import mesh_from_plex, owned_part
 from ..backend.spaces import owned_cell_count
 from ..exceptions import InputError
-from .coordinates import current_coordinates
+from .coordinates import stand_in
 from .geometry import cell_vertices, check_cells
-from .lineage import Parent, build_hierarchy, parent_of, set_parent
+from .lineage import Parent, build_hierarchy, parent_of, set_parent, set_unjoined, unjoined
 from .snapping import follow_geometry, without_csg
-from .tags import get_names, set_names
+from .tags import named_like
 
 #: Rebalance once a rank has this many times the mean number of cells.
 IMBALANCE = 1.15
@@ -24,11 +24,12 @@ LEVEL_GROWTH = 2.5
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """Refine the marked cells, or all. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with current_coordinates(mesh), without_csg(mesh):
-        fine, step = hierarchy.refined(mesh, marked)
+    with stand_in(mesh) as source, without_csg(mesh):
+        fine, step = hierarchy.refined(source.mesh, source.carried(marked))
+    fine, parents = source.finished(fine, Parent.of(step).cells)
     follow_geometry(mesh, fine)
-    set_parent(fine, Parent.of(step))
-    return set_names(fine, get_names(mesh))
+    set_parent(fine, Parent(mesh, parents.indices, step.refinements, step.points))
+    return named_like(fine, mesh)
 
 
 def _checked_marks(mesh: MeshGeometry, marked: Function) -> Function:
@@ -47,18 +48,24 @@ def refine(mesh: MeshGeometry, marked: Function | None = None) -> MeshGeometry:
     hierarchy that holds `mesh`, and keeps its boundary tags and names.
     """
     check_cells(mesh)
+    if (apart := unjoined(mesh)) and isinstance(marked, Function) and marked.function_space().mesh() is not mesh:
+        mesh = apart()  # which is what a problem with a condition on the seam was solved on
     fine = _split(mesh, None if marked is None else _checked_marks(mesh, marked))
+    if apart and marked is None:
+        set_unjoined(fine, lambda: refine(apart()))
     build_hierarchy(fine, enrol_coarser=hierarchy.is_finest(mesh))
     return fine
 
 
 def _rebalanced(mesh: MeshGeometry) -> MeshGeometry:
     """The same mesh, partitioned anew. Cells move from rank to rank; none holds them all."""
-    moved, origins = mesh_from_plex(mesh, *owned_part(mesh), partition=True)
+    with stand_in(mesh) as source:
+        plex, numbers = owned_part(source.mesh)
+    moved, origins = source.finished(*mesh_from_plex(mesh, plex, numbers, partition=True))
     parent = parent_of(mesh)
     set_parent(moved, parent and Parent(parent.mesh, origins.read(parent.cells), parent.steps))
     pass_on_source(mesh, moved)
-    return set_names(moved, get_names(mesh))
+    return named_like(moved, mesh)
 
 
 def _volume(mesh: MeshGeometry) -> float:

@@ -13,28 +13,35 @@ from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
 from .geometry import Geometry
 from .gmsh import SAVE_ALL
+from .periodic import seam_facets
 
 Names = Mapping[str, tuple[int, ...]]
 
 
-def set_names(mesh: MeshGeometry, names: Names) -> MeshGeometry:
-    """Attach the tags that each boundary name stands for."""
-    notes(mesh)["names"] = dict(names)
+def set_names(mesh: MeshGeometry, names: Names, regions: Names | None = None) -> MeshGeometry:
+    """Attach the tags that the name of each boundary stands for, and of each region."""
+    notes(mesh)["names"] = dict(regions or {}), dict(names)
     return mesh
 
 
-def get_names(mesh: MeshGeometry) -> Names:
+def get_names(mesh: MeshGeometry, of_regions: bool = False) -> Names:
     """The names that were attached to `mesh` or to the bottom of its hierarchy, or else Netgen's."""
+    codimension = int(not of_regions)
     for candidate in (mesh, *origins(mesh)):
         if "names" in notes(candidate):
-            return notes(candidate)["names"]
+            return notes(candidate)["names"][codimension]
     names: dict[str, tuple[int, ...]] = {}
     if (source := netgen_source(mesh)) is not None:
-        regions = mesh.comm.bcast(list(source.GetRegionNames(dim=mesh.topological_dimension - 1)))
-        for tag, name in enumerate(regions, start=1):
+        listed = mesh.comm.bcast(list(source.GetRegionNames(dim=mesh.topological_dimension - codimension)))
+        for tag, name in enumerate(listed, start=1):
             if name and name != "default":
                 names[name] = (*names.get(name, ()), tag)
     return names
+
+
+def named_like(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
+    """`mesh`, with the names of `source` attached."""
+    return set_names(mesh, get_names(source), get_names(source, of_regions=True))
 
 
 def _netgen_numbers(mesh: MeshGeometry) -> dict[int, int]:
@@ -62,10 +69,14 @@ class BoundaryTags:
         mesh, self.geometry = geometry.mesh, geometry
         self._members: dict[int, np.ndarray] = {}
         self._interior: set[int] = set()
+        self._on_seam: set[int] = set()
+        seam = seam_facets(geometry)
         for tag, members in tagged_facets(mesh).items():
+            if anywhere(geometry.comm, members[seam]):
+                self._on_seam.add(tag)
             if anywhere(geometry.comm, members[geometry.on_boundary]):
                 self._members[tag] = members[geometry.on_boundary]
-            if anywhere(geometry.comm, members[~geometry.on_boundary]):
+            if anywhere(geometry.comm, members[~geometry.on_boundary & ~seam]):
                 self._interior.add(tag)
         self.names = get_names(mesh)
         self._netgen_numbers = _netgen_numbers(mesh)
@@ -105,6 +116,11 @@ class BoundaryTags:
     def _tags_of(self, key: int | str) -> tuple[int, ...]:
         return self.names.get(key, self.names.get(key.strip(), ())) if isinstance(key, str) else (int(key),)
 
+    def is_joined(self, key: int | str) -> bool:
+        """Whether it names only facets on a periodic mesh's seam, which are no boundary."""
+        tags = set(self._tags_of(key))
+        return bool(self._on_seam & tags) and not self._members.keys() & tags
+
     def _netgen_doubt(self, key: int | str) -> str:
         """Words for a key that may not stand for what its author numbered in Netgen; nothing for any other."""
         advice = 'Name every boundary in Netgen, as in bc="hole", and use the names'
@@ -131,8 +147,9 @@ class BoundaryTags:
                 warn(f"boundary {key!r} may not be the one you mean. {doubt}")
             return self.union(tags)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
+        cause = "is joined to the opposite side, as the mesh is periodic" if self.is_joined(key) else cause
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
-        hint = doubt if self.tags or self._interior else SAVE_ALL
+        hint = doubt if self.tags or self._interior or self._on_seam else SAVE_ALL
         raise InputError(
             f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
             + (hint and f". {hint}")

@@ -141,7 +141,7 @@ def effectivities(study: Study, bound: str) -> tuple[np.ndarray, np.ndarray]:
     def value(row: Record) -> float:
         if bound == "pressure-robust":
             return row.estimate
-        return math.sqrt(sum(w * row.terms.get(name, 0.0) ** 2 for name, w in weights(row.degree)[bound].items()))
+        return math.sqrt(sum(w * row.terms.get(name, 0.0) ** 2 for name, w in weights(row.degree, True)[bound].items()))
 
     return _column(rows, "degree"), np.array(list(map(value, rows))) / _column(rows, "error")
 

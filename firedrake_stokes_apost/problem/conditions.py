@@ -9,8 +9,6 @@ from .fields import Data, Field, as_field
 #: The key for every boundary facet that no other key names.
 REST = "on_boundary"
 
-Tag = int | str
-
 
 class Condition:
     """What holds on a boundary."""
@@ -30,7 +28,10 @@ class Velocity(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Traction(Condition):
-    """μ∇u n − P n = `value` on a boundary. Zero, the default, is the usual outflow. See Velocity for the rest."""
+    """S n − P n = `value` on a boundary. Zero, the default, is an outflow.
+
+    With the symmetric stress, zero is a free surface. See Velocity for the rest.
+    """
 
     value: Data | Field | None = None
     parameters: Parameters | None = field(default=None, kw_only=True)

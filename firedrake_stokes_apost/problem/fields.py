@@ -1,17 +1,25 @@
-"""Vector data in any of the forms that users give."""
+"""Data in any of the forms that users give."""
 
 import functools
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeGuard, TypeVar
 
 import sympy as sp
 import ufl
+from ufl.domain import extract_domains
 
-from manufactured import calculus
+from manufactured import FormulaError, calculus
 from manufactured.parser import Formula, Parameters, parse_vector
+from manufactured.viscosity import check_viscosity, parse_viscosity
+
+from ..exceptions import InputError
 
 Data: TypeAlias = Sequence[Formula] | sp.MatrixBase | Callable[..., Any]
+#: A boundary or a region, by its number or its name.
+Tag = int | str
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +59,7 @@ class NormalStress:
 
 @dataclass(frozen=True, eq=False)
 class FunctionField:
-    """A function that returns a UFL vector, from the mesh or from the coordinates."""
+    """A function that returns UFL, from the mesh or from the coordinates."""
 
     name: str
     function: Callable[..., Any]
@@ -60,6 +68,48 @@ class FunctionField:
 
 #: A vector field that belongs to no mesh; scheme/data.py puts it on one.
 Field: TypeAlias = SymbolicField | NormalStress | FunctionField
+#: A number, a formula in the coordinates, or a function.
+Scalar: TypeAlias = float | sp.Expr | FunctionField
+
+
+@dataclass(frozen=True, eq=False)
+class ByRegion(Generic[T]):
+    """Data for each region of the mesh."""
+
+    name: str
+    parts: Mapping[Tag, T]
+
+    @classmethod
+    def of(cls, given: Mapping[Any, Any], name: str, wrap: Callable[[Any, str], T]) -> "ByRegion[T]":
+        """`wrap` makes each part from what was given for it, and its name."""
+        if not given:
+            raise InputError(f"{name} is an empty dict; it needs a value for each region")
+        parts = {}
+        for key, data in given.items():
+            check_tag(key, "region")
+            try:
+                parts[key] = wrap(data, f"{name} in region {key!r}")
+            except FormulaError as error:
+                raise FormulaError(f"region {key!r}: {error}") from None
+        return cls(name, parts)
+
+
+def check_tag(key: object, kind: str) -> None:
+    if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
+        raise InputError(f"a {kind} is named by one tag or one name, not by {key!r}")
+
+
+def _is_function(data: Any) -> TypeGuard[Callable[..., Any]]:
+    return callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase)
+
+
+def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension: int | None) -> Scalar:
+    """Wrap a number, a string, SymPy, UFL, or a function that returns UFL. A Constant gives its present value."""
+    if isinstance(data, ufl.core.expr.Expr):
+        if data.ufl_shape:
+            raise InputError(f"{name} must be a scalar, but it has the shape {data.ufl_shape}")
+        return FunctionField(name, lambda mesh: data) if extract_domains(data) else check_viscosity(float(data))
+    return FunctionField(name, data) if _is_function(data) else parse_viscosity(data, parameters, dimension)
 
 
 def as_field(data: Data | Field, name: str, parameters: Parameters | None = None) -> Field:
@@ -70,6 +120,6 @@ def as_field(data: Data | Field, name: str, parameters: Parameters | None = None
         isinstance(data, tuple | list) and any(isinstance(entry, ufl.core.expr.Expr) for entry in data)
     ):
         return FunctionField(name, lambda mesh: data)
-    if callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase):
+    if _is_function(data):
         return FunctionField(name, data)
     return SymbolicField(name, parse_vector(data, name, parameters))

@@ -1,84 +1,104 @@
 """What is to be solved. A problem holds no mesh, so it survives refinement."""
 
 import dataclasses
-import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 import sympy as sp
-from firedrake import Constant
+import ufl
 
 from manufactured import ExactSolution, calculus
+from manufactured.identities import vanishes
 from manufactured.parser import Parameters
-from manufactured.solution import check_viscosity
-from manufactured.symbols import mu
+from manufactured.solution import scaled, viscosity_text
+from manufactured.viscosity import check_viscosity, chosen_stress
 
 from ..exceptions import InputError
-from .conditions import REST, Condition, FreeSlip, Tag, Traction, Velocity, field_of
-from .fields import Data, Field, NormalStress, SymbolicField, as_field
+from .conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
+from .fields import (
+    ByRegion,
+    Data,
+    Field,
+    NormalStress,
+    Scalar,
+    SymbolicField,
+    Tag,
+    as_field,
+    as_viscosity,
+    check_tag,
+)
 
 
 class _Viscosity:
-    """Reads as a number: for a Constant, the one that it holds now."""
+    """One constant reads as a number: for a Constant, the one that it holds now. Any other reads as it was given."""
 
-    def __get__(self, problem: Any, _: type | None = None) -> float:
+    def __get__(self, problem: Any, _: type | None = None) -> Any:
         if problem is None:
             return 1.0
-        given = problem._viscosity
-        return check_viscosity(float(given) if isinstance(given, Constant) and given.ufl_shape == () else given)
+        return viscosity if isinstance(viscosity := viscosity_of(problem), float) else problem._given_viscosity
 
-    def __set__(self, problem: Any, value: float | Constant) -> None:
-        object.__setattr__(problem, "_viscosity", value)
+    def __set__(self, problem: Any, value: Any) -> None:
+        given = MappingProxyType(dict(value)) if isinstance(value, Mapping) else value
+        object.__setattr__(problem, "_given_viscosity", given)
 
 
 @dataclass(frozen=True, eq=False)
 class StokesProblem:
-    """−μΔu + ∇P = f and div u = 0, with conditions on the boundary.
+    """−div S + ∇P = f and div u = 0, with conditions on the boundary.
 
     Parameters
     ----------
     viscosity
-        μ, a positive number, or a Constant that each solve reads anew.
+        μ: a positive number; a string or SymPy in x, y and z; a Constant, a Function or other UFL, which each solve
+        reads anew; a function that returns UFL, from the mesh or from x, y and z; or a dict with one of these for
+        the tag or name of each region.
     force
-        f: numbers, strings or SymPy in x, y, z and mu, one for each component; a UFL
-        vector or Function; or a function that returns one, from the mesh or from x, y and z.
-        The default is zero.
+        f: numbers, strings or SymPy in x, y, z and mu, one for each component; a UFL vector or Function; a function
+        that returns one; or a dict with one of these for each region. The default is zero.
     boundary
         A condition for each tag or name. ``"on_boundary"`` stands for all other boundary
         facets, which are no-slip walls unless it is given.
     exact
         The solution, if it is known; `from_exact` fills it in.
     parameters
-        Further names for the force's formulas, such as ``{"rho": 1e3}``.
+        Further names for the formulas of the force and the viscosity, such as ``{"rho": 1e3}``.
+    stress
+        ``"gradient"`` for S = μ∇u, or ``"symmetric"`` for S = μ(∇u + ∇uᵀ). Left out, it is the first for one constant
+        viscosity, and else the second.
     """
 
     viscosity: _Viscosity = _Viscosity()
-    force: Data | Field | None = None
+    force: Data | Field | Mapping[Any, Data] | None = None
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
     exact: ExactSolution | None = field(default=None, kw_only=True)
     parameters: Parameters | None = field(default=None, kw_only=True)
-    _force: Field | None = field(init=False, repr=False)
+    stress: str | None = field(default=None, kw_only=True)
+    _force: Field | ByRegion[Field] | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        viscosity = self.viscosity
+        if isinstance(self.parameters, Mapping):
+            object.__setattr__(self, "parameters", dict(self.parameters))  # the viscosity is parsed in each solve
+        object.__setattr__(self, "stress", chosen_stress(self.stress, not isinstance(viscosity_of(self), float)))
         boundary = {} if self.boundary is None else self.boundary
         if not isinstance(boundary, Mapping):
             raise InputError(f"boundary must be a dict such as {{{REST!r}: Velocity((0, 0))}}, not {boundary!r}")
         for key, condition in boundary.items():
-            if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
-                raise InputError(f"a boundary is named by one tag or one name, not by {key!r}")
+            check_tag(key, "boundary")
             if not isinstance(condition, Condition):
                 raise InputError(
                     f"boundary {key!r} needs a Velocity(...), Traction(...) or FreeSlip(), not {condition!r}"
                 )
-        if self.exact is not None and self.exact.viscosity != viscosity:
-            raise InputError("the exact solution has another viscosity; use from_exact(exact.with_viscosity(...))")
+        if self.exact is not None:
+            check_same_viscosity(self, self.exact, "; use from_exact(exact.with_viscosity(...))")
         object.__setattr__(self, "boundary", MappingProxyType(dict(boundary)))
-        object.__setattr__(
-            self, "_force", None if self.force is None else as_field(self.force, "the force", self.parameters)
-        )
+        wrap, given = partial(as_field, parameters=self.parameters), self.force
+        force: Field | ByRegion[Field] | None = None
+        if given is not None:
+            force = ByRegion.of(given, "the force", wrap) if isinstance(given, Mapping) else wrap(given, "the force")
+        object.__setattr__(self, "_force", force)
 
     @classmethod
     def from_exact(
@@ -94,21 +114,52 @@ class StokesProblem:
         formulas = exact.formulas
         boundary: dict[Tag, Condition] = {REST: Velocity(SymbolicField("the exact velocity", formulas.velocity))}
         for tag in [traction] if isinstance(traction, Tag) else traction:
-            stress = mu * calculus.jacobian(formulas.velocity) - formulas.pressure * sp.eye(exact.dimension)
+            stress = calculus.stress(formulas.velocity, formulas.viscosity, exact.stress)
+            stress -= formulas.pressure * sp.eye(exact.dimension)
             boundary[tag] = Traction(NormalStress("the exact traction", sp.ImmutableMatrix(stress)))
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
-        return cls(exact.viscosity, force, boundary, exact=exact)
+        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress)
+
+
+def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar | ByRegion[Scalar]:
+    """The viscosity as it is now. It is a float only if it is one constant."""
+    given = vars(problem)["_given_viscosity"]
+    wrap = partial(as_viscosity, parameters=problem.parameters, dimension=dimension)
+    return ByRegion.of(given, "the viscosity", wrap) if isinstance(given, Mapping) else wrap(given, "the viscosity")
+
+
+def check_same_viscosity(problem: StokesProblem, exact: ExactSolution, advice: str = "") -> None:
+    """Raise if the two differ. A function, or a value for each region, is taken on trust."""
+    own = viscosity_of(problem)
+    if isinstance(own, float | sp.Expr) and own != exact.viscosity:
+        if isinstance(own, float) or not vanishes(sp.Add(own / exact.viscosity, -1, evaluate=False), digits=12):
+            raise InputError(
+                f"the exact solution has another viscosity, {viscosity_text(exact.viscosity)}, than the problem's"
+                f" {viscosity_text(own)}{advice}"
+            )
 
 
 def as_it_is_now(problem: StokesProblem) -> StokesProblem:
-    """The problem with the viscosity that it has now."""
+    """The problem with the viscosity that it has now, if that is one Constant."""
     if not isinstance(problem, StokesProblem):
         raise InputError(f"a StokesProblem is needed, not {problem!r}; see StokesProblem.from_exact")
-    return dataclasses.replace(problem) if isinstance(vars(problem)["_viscosity"], Constant) else problem
+    is_ufl = isinstance(vars(problem)["_given_viscosity"], ufl.core.expr.Expr)
+    return dataclasses.replace(problem) if is_ufl and isinstance(problem.viscosity, float) else problem
 
 
-def force_of(problem: StokesProblem) -> Field | None:
+def at_viscosity(problem: StokesProblem, size: float) -> StokesProblem:
+    """The problem with the constant viscosity `size`, or with its variable one multiplied by that."""
+    own, exact, size = viscosity_of(problem), problem.exact, check_viscosity(size)
+    if isinstance(own, float):
+        return dataclasses.replace(problem, viscosity=size, exact=exact and exact.with_viscosity(size))
+    if exact is None or exact_velocity_of(problem, exact) is None:
+        raise InputError("a variable viscosity can be swept only in a problem that was made by from_exact")
+    traction, slip = ([key for key, c in problem.boundary.items() if isinstance(c, k)] for k in (Traction, FreeSlip))
+    return StokesProblem.from_exact(scaled(exact, size), traction=traction, slip=slip)
+
+
+def force_of(problem: StokesProblem) -> Field | ByRegion[Field] | None:
     return problem._force
 
 

@@ -47,19 +47,21 @@ def _at_degrees(study: "Study") -> Phrase:
 def title(study: "Study") -> Phrase:
     words = {"h": "{h}-refinement", "p": "{p}-refinement", "viscosity": "viscosity sweep"}
     name, family, estimator = (str(study.settings[key]) for key in ("name", "family", "estimator"))
-    viscosity = f"{study.records[0].viscosity:g}"
+    size = f"{study.records[0].viscosity:g}"
+    viscosity = Phrase(f"viscosity {size}", rf"$\mu = {latex_value(size)[1:]}")
     return _phrase(
         "{name}: "
         + words.get(study.kind, "{kind} refinement")
         + ", {family}"
         + ", {degrees}" * (study.kind != "p")
         + ", {viscosity}" * (study.kind != "viscosity")
+        + ", symmetric stress" * (study.settings.get("stress") == "symmetric")
         + ", {estimator} estimator",
         name=Phrase(name, latex_text(name)),
         kind=study.kind,
         family=family,
         degrees=_at_degrees(study),
-        viscosity=Phrase(f"viscosity {viscosity}", rf"$\mu = {latex_value(viscosity)[1:]}"),
+        viscosity="variable viscosity" if study.settings.get("variable_viscosity") else viscosity,
         estimator=Phrase(estimator, latex_text(estimator_words(estimator))),
     )
 

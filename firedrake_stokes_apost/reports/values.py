@@ -1,4 +1,4 @@
-"""Quantities that a flow is computed for: point values, fluxes, forces, vorticity and the stream function."""
+"""Quantities that a flow is computed for: point values, fluxes, forces and the stream function."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, TrialFunction, VectorFunctionSpace
+from firedrake import Constant, Function, TestFunction, TrialFunction, VectorFunctionSpace
 from firedrake.petsc import PETSc
 from ufl import dot, grad
 
@@ -17,8 +17,9 @@ from ..backend.parallel import anywhere, total, warn
 from ..backend.spaces import cell_dofs
 from ..exceptions import InputError
 from ..meshes.geometry import search_tree
-from ..problem.conditions import REST, Tag
-from ..scheme.flow import Flow, gradient_modes
+from ..problem.conditions import REST
+from ..problem.fields import Tag
+from ..scheme.flow import Flow
 from ..solvers.solution import Solution, flow_of
 
 
@@ -133,13 +134,16 @@ def facet_forces(flow: Flow) -> np.ndarray:
     if flow.recovery is None:
         raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
     grid, u = flow.grid, flow.broken_velocity()
-    boundary, mu, n = grid.boundary, grid.viscosity, grid.normal
+    boundary, viscosity, n = grid.boundary, grid.viscosity, grid.normal
+    mu, degree = viscosity.weight_on_facets
     # The scheme's own shear stress, with the penalty's share, converges faster than that of u_h.
-    shear = flow.recovery.system.operator.wall_shear(u, boundary.velocity)
-    # Where div u = 0, tangential derivatives alone give ∇uᵀn; on a wall they are those of the data.
-    along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
-    stress = mu * (shear + dot(n, along) - ufl.tr(along) * n) + boundary.stress
-    degree = grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
+    viscous = flow.recovery.system.operator.wall_shear(u, boundary.velocity)
+    if not viscosity.symmetric:
+        # Where div u = 0, tangential derivatives alone give ∇uᵀn; on a wall they are those of the data.
+        along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
+        viscous += mu * (dot(n, along) - ufl.tr(along) * n)
+    stress = Constant(viscosity.least) * viscous + boundary.stress
+    degree += grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
     normal = flow.recovery.normal_stress() * (boundary.wall | boundary.slip)
     return -_facet_integrals(flow, stress, degree) - normal[..., None] * grid.geometry.normal
 
@@ -162,17 +166,6 @@ def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     if anywhere(flow.grid.comm, mask & flow.wall_jumps.facets):
         warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
     return force
-
-
-def vorticity(flow: Flow) -> Function:
-    """curl u_h in each cell: a scalar in 2D."""
-    grid, p = flow.grid, flow.grid.degree
-    slopes = gradient_modes(grid, flow.cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
-    modes = np.stack(
-        [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension], -1
-    )
-    values = reference_cell.from_orthonormal(grid.dimension, p - 1).T @ modes
-    return grid.broken(p - 1, values[..., 0] if grid.dimension == 2 else values, "vorticity")
 
 
 def stream_function(solution: Solution) -> Function:

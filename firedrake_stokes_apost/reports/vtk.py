@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..files import PathLike, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
 from ..solvers.solution import Solution, flow_of
-from .values import vorticity
+from .fields import strain_rate, viscosity, vorticity
 
 
 def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
@@ -63,9 +63,9 @@ def _write(path: Path, *functions: Function) -> None:
 def write_vtk(
     path: PathLike, solution: Solution, estimate: Estimate | None = None, reconstruction: Function | None = None
 ) -> None:
-    """Write velocity, pressure, vorticity and indicators at the solution's degree, to a file ending in ``.pvd``.
+    """Write velocity, pressure, vorticity, strain rate, viscosity and indicators, to a file ending in ``.pvd``.
 
-    The data go in a folder of the same name. A `reconstruction` lives on split cells, so it
+    The data go in a folder of the same name, at the solution's degree. A `reconstruction` lives on split cells, so it
     gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
     flow = flow_of(solution)
@@ -76,7 +76,12 @@ def write_vtk(
         raise InputError(f"the name {path.name!r} has a character that XML, and so a VTK file, cannot hold")
     if estimate is not None and estimate.indicators.function_space().mesh() is not solution.mesh:
         raise InputError("the estimate belongs to another mesh than the solution")
-    functions = [grid.broken(flow.grid.degree, flow.cell_values(), "velocity"), vorticity(flow)]
+    functions = [
+        grid.broken(flow.grid.degree, flow.cell_values(), "velocity"),
+        vorticity(flow),
+        strain_rate(flow),
+        viscosity(flow),
+    ]
     if flow.pressure is not None and grid.mesh is solution.mesh:
         functions.append(Function(flow.pressure, name="pressure"))
     if estimate is not None:

@@ -4,15 +4,28 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import MeshGeometry
 
 from ..backend.parallel import anywhere, warn
 from ..exceptions import InputError
-from ..meshes.geometry import Geometry
+from ..meshes.geometry import Geometry, check_cells
+from ..meshes.lineage import unjoined
 from ..meshes.tags import BoundaryTags
 from ..problem.conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
 from ..problem.stokes import StokesProblem
 from .data import MeshField
+
+
+def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, str | None]:
+    """`mesh`; or, with a warning, the mesh as its file has it, if a condition is on a boundary that was joined."""
+    check_cells(mesh)
+    if (apart := unjoined(mesh)) is not None and isinstance(problem, StokesProblem):
+        for key in filter(BoundaryTags(Geometry(mesh)).is_joined, problem.boundary):
+            return apart(), (
+                f"boundary {key!r} has a condition, so all the mesh's periodic links are ignored, and those boundaries"
+                " are ordinary ones. To say that this is meant, read the mesh with periodic = false"
+            )
+    return mesh, None
 
 
 class Boundary:
@@ -22,7 +35,7 @@ class Boundary:
     That reaches untagged facets too, and keeps a mesh's tags out of the kernels.
     """
 
-    def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Constant) -> None:
+    def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Any) -> None:
         self.geometry = geometry
         comm = geometry.comm
         self.tags = BoundaryTags(geometry)
@@ -42,7 +55,6 @@ class Boundary:
         self.slip, self.traction = self._mask(FreeSlip), self._mask(Traction)
         self.wall = geometry.on_boundary & ~self.slip & ~self.traction
         self.has_slip, self.has_traction = anywhere(comm, self.slip), anywhere(comm, self.traction)
-        self._check_unique()
 
         labels = sum((k * mask for k, (_, mask) in enumerate(self.parts, start=1)), np.zeros(rest.shape))
         self._label = geometry.facet_function(labels)
@@ -55,20 +67,7 @@ class Boundary:
         masks = [mask for condition, mask in self.parts if isinstance(condition, kind)]
         return np.any([np.zeros_like(self.default), *masks], axis=0)
 
-    def _check_unique(self) -> None:
-        """Without a wall, a uniform flow along all the slip boundaries could be added to any solution."""
-        if anywhere(self.geometry.comm, self.wall):
-            return
-        normals = self.geometry.normal[self.slip]
-        values, vectors = np.linalg.eigh(self.geometry.comm.allreduce(normals.T @ normals))
-        if values[0] <= 1e-12 * values[-1]:
-            direction = ", ".join(f"{c + 0:.3g}" for c in np.round(vectors[:, 0], 9))
-            raise InputError(
-                f"the problem has no unique velocity: a uniform flow along ({direction}) could be added to any"
-                " solution. Give some boundary a Velocity"
-            )
-
-    def _fields(self, kind: type, viscosity: Constant) -> dict[int, MeshField]:
+    def _fields(self, kind: type, viscosity: Any) -> dict[int, MeshField]:
         """The data of this kind that are not zero, by label."""
         fields = {
             label: MeshField(field, self.geometry.mesh, viscosity)  # also checks the dimension of a zero

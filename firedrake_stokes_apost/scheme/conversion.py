@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 import ufl
-from firedrake import Constant, MeshGeometry, SpatialCoordinate
+from firedrake import MeshGeometry, SpatialCoordinate
 
 from manufactured.identities import step
 from manufactured.polar import cut_outside, polar_angle, with_cut
@@ -112,7 +112,7 @@ def _cut(mesh: MeshGeometry) -> sp.Expr:
     return cut_outside(sum(mesh.comm.allgather(list(arcs)), []))
 
 
-def to_ufl(formula: sp.Basic, mesh: MeshGeometry, viscosity: Constant) -> Any:
+def to_ufl(formula: sp.Basic, mesh: MeshGeometry, viscosity: Any) -> Any:
     """Turn a SymPy scalar, column or matrix into UFL. ``mu`` becomes `viscosity`, so its value is in no kernel.
 
     All ranks must call this.

@@ -1,49 +1,127 @@
 """A problem's fields on one mesh, in UFL."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
+import sympy as sp
 import ufl
 from firedrake import Constant, FacetNormal, MeshGeometry
 from ufl.domain import extract_domains
 
+from manufactured.symbols import mu
+
+from ..backend.parallel import anywhere
 from ..exceptions import InputError
-from ..problem.fields import Field, FunctionField, NormalStress, SymbolicField
+from ..meshes.geometry import Geometry
+from ..meshes.regions import Regions
+from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, Scalar, SymbolicField
 from .conversion import to_ufl
 from .snapshot import called, snapshot
+
+
+def curl_of(slopes: Any) -> Any:
+    """The curl of the vector with this gradient: a scalar in 2D. ufl.curl fails on a literal component."""
+    if slopes.ufl_shape == (2, 2):
+        return slopes[1, 0] - slopes[0, 1]
+    return ufl.as_vector([slopes[i, j] - slopes[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
 
 
 class MeshField:
     """A field as it is now. Later changes to what it is made of do not reach it. All ranks must make it alike."""
 
-    def __init__(self, field: Field, mesh: MeshGeometry, viscosity: Constant) -> None:
+    def __init__(self, field: Field, mesh: MeshGeometry, viscosity: Any) -> None:
         self.field, self._mesh, self._viscosity = field, mesh, viscosity
+        #: The field, if SymPy knows all that it depends on.
+        self._symbolic: SymbolicField | None = None
         if isinstance(field, FunctionField):
             given = called(field.function, mesh, field.name)
             self._check_size(given.ufl_shape[0])
             self.value = snapshot(given, mesh, field.name)
         else:
             self._check_size(field.formula.rows)
-            value = to_ufl(field.formula, mesh, viscosity)
-            self.value = ufl.dot(value, FacetNormal(mesh)) if isinstance(field, NormalStress) else value
+            self.value = to_ufl(field.formula, mesh, viscosity)
+            if isinstance(field, NormalStress):
+                self.value = ufl.dot(self.value, FacetNormal(mesh))
+            elif isinstance(viscosity, Constant) or not field.formula.has(mu):
+                self._symbolic = field
 
     def _check_size(self, size: int) -> None:
         if size != (dimension := self._mesh.geometric_dimension):
             raise InputError(f"{self.field.name} has {size} components, but the mesh has dimension {dimension}")
 
+    @property
+    def degree(self) -> int | None:
+        """Its polynomial degree, if it is known to have one."""
+        return None if self._symbolic is None else self._symbolic.degree
+
     @cached_property
     def gradient(self) -> Any:
         """Inside each cell."""
-        if isinstance(self.field, SymbolicField):
-            return to_ufl(self.field.jacobian, self._mesh, self._viscosity)
+        if self._symbolic is not None:
+            return to_ufl(self._symbolic.jacobian, self._mesh, self._viscosity)
         return ufl.grad(self.value) if extract_domains(self.value) else ufl.zero(*self.value.ufl_shape * 2)
 
     @cached_property
     def curl(self) -> Any:
         """Inside each cell: a scalar in 2D."""
-        if isinstance(self.field, SymbolicField):
-            return to_ufl(self.field.curl, self._mesh, self._viscosity)
-        slopes = self.gradient  # ufl.curl fails on a vector with a literal component
-        if self._mesh.geometric_dimension == 2:
-            return slopes[1, 0] - slopes[0, 1]
-        return ufl.as_vector([slopes[i, j] - slopes[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
+        if self._symbolic is not None:
+            return to_ufl(self._symbolic.curl, self._mesh, self._viscosity)
+        return curl_of(self.gradient)
+
+
+class _Choice:
+    """Picks for each cell the value of its region, or zero."""
+
+    def __init__(self, data: ByRegion, geometry: Geometry) -> None:
+        regions = Regions(geometry)
+        places = regions.places(list(data.parts), data.name)
+        #: The regions that have no value, in words.
+        self.left_out = regions.words(places < 0) if anywhere(geometry.comm, places < 0) else None
+        self._places = geometry.cell_function(places)
+
+    def __call__(self, values: Sequence[Any]) -> Any:
+        # A conditional, unlike a factor of zero, hides a formula that is NaN in other regions.
+        result = ufl.zero(*values[0].ufl_shape)
+        for place, value in enumerate(values):
+            result = ufl.conditional(ufl.lt(abs(self._places - place), 0.5), value, result)
+        return result
+
+
+class RegionalField:
+    """A MeshField in each region, and zero in those that are `left_out`."""
+
+    def __init__(self, data: ByRegion[Field], geometry: Geometry, viscosity: Any) -> None:
+        self._choice = _Choice(data, geometry)
+        self._parts = [MeshField(part, geometry.mesh, viscosity) for part in data.parts.values()]
+        self.value, self.left_out = self._choice([part.value for part in self._parts]), self._choice.left_out
+        degrees = [part.degree for part in self._parts]
+        self.degree = None if None in degrees else max(degree or 0 for degree in degrees)
+
+    @cached_property
+    def curl(self) -> Any:
+        return self._choice([part.curl for part in self._parts])
+
+
+OnMesh: TypeAlias = MeshField | RegionalField
+
+
+def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> OnMesh:
+    if isinstance(force, ByRegion):
+        return RegionalField(force, geometry, viscosity)
+    return MeshField(force, geometry.mesh, viscosity)
+
+
+def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
+    """The viscosity in UFL. A number becomes a Constant, so that it is in no kernel."""
+    mesh = geometry.mesh
+    if isinstance(viscosity, ByRegion):
+        choice = _Choice(viscosity, geometry)
+        if choice.left_out:
+            raise InputError(f"no viscosity is given for {choice.left_out}")
+        return choice([viscosity_on(part, geometry) for part in viscosity.parts.values()])
+    if isinstance(viscosity, FunctionField):
+        return snapshot(called(viscosity.function, mesh, viscosity.name, scalar=True), mesh, viscosity.name)
+    if isinstance(viscosity, sp.Expr):
+        return to_ufl(viscosity, mesh, None)
+    return Constant(viscosity)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
+from firedrake import FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
 from ufl.algorithms import expand_derivatives
 
 from ..backend import reference_cell
@@ -22,8 +22,9 @@ from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
 from ..settings import MAX_DEGREE
 from .boundary import Boundary
-from .data import MeshField
+from .data import OnMesh, RegionalField, force_on
 from .survey import Survey
+from .viscosity import Viscosity
 
 
 def is_zero(expression: Any) -> bool:
@@ -41,12 +42,12 @@ class Discretisation:
         check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
         self.geometry.check_domain()
         self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
-        self.viscosity = Constant(problem.viscosity)
+        self.viscosity = Viscosity(problem, self.geometry, self.degree)
         self.normal = FacetNormal(mesh)
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
-        self.boundary = Boundary(problem, self.geometry, self.viscosity)
+        self.boundary = Boundary(problem, self.geometry, self.viscosity.value)
         force = force_of(problem)
-        self.force_field = None if force is None else MeshField(force, mesh, self.viscosity)
+        self.force_field = None if force is None else force_on(force, self.geometry, self.viscosity.value)
         self.force = ufl.zero(self.dimension) if self.force_field is None else self.force_field.value
         self.survey = Survey(self)
         self.velocity_element = self.element(REDUCED, self.degree)
@@ -58,6 +59,11 @@ class Discretisation:
         if self.force_field is None:
             return ufl.zero(*{2: (), 3: (3,)}[self.dimension])
         return self.force_field.curl
+
+    def without_force(self) -> str | None:
+        """A warning, if a force that is given by region leaves some out."""
+        left_out = self.force_field.left_out if isinstance(self.force_field, RegionalField) else None
+        return left_out and f"no force is given for {left_out}, so it is zero there"
 
     def element(self, family: str, degree: int, variant: str | None = None) -> Element:
         return Element(family, self.dimension, degree, variant)
@@ -108,13 +114,13 @@ class Discretisation:
         along = ufl.dot(vector, normal)
         return vector - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
 
-    def data_quadrature(self, fields: Iterable[MeshField | None], squared: bool = False, extra: int = 12) -> int:
+    def data_quadrature(self, fields: Iterable[OnMesh | None], squared: bool = False, extra: int = 12) -> int:
         """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
 
         It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
         is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
         """
-        p, degrees = self.degree, [data.field.degree for data in fields if data is not None]
+        p, degrees = self.degree, [data.degree for data in fields if data is not None]
         if None in degrees:
             return 2 * p + extra
         highest = max([p, *(degree or 0 for degree in degrees)])

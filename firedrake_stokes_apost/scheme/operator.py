@@ -1,4 +1,6 @@
-"""The operator of the symmetric interior penalty scheme, divided by μ. It is the sum of `TERMS`.
+"""The operator of the symmetric interior penalty scheme, divided by the least viscosity. It is the sum of `TERMS`.
+
+The stress is S = μ D(u), with D(u) = ∇u or ∇u + ∇uᵀ. On a facet, μ_H is the harmonic mean of the two sides' μ.
 
 The facets are the interior ones and the walls, where the velocity g is given and [u] = u − g. T keeps the tangential
 part. Normal components do not jump, so T[u] = [u] on interior facets.
@@ -38,25 +40,28 @@ class Setting:
         return integrand * ufl.dx(degree=2 * self.degree - lost)
 
     def on_facets(self, interior: Any, wall: Any) -> ufl.Form:
-        rule = 2 * self.degree
-        return interior * ufl.dS(degree=rule) + self.grid.boundary.is_wall * wall * ufl.ds(degree=rule)
+        """The integral of such a product, times μ_H."""
+        mu, degree = self.grid.viscosity.weight_on_facets
+        rule, is_wall = 2 * self.degree + degree, self.grid.boundary.is_wall
+        return mu("+") * interior * ufl.dS(degree=rule) + mu * is_wall * wall * ufl.ds(degree=rule)
 
 
 def viscous(s: Setting, u: Any, v: Any) -> ufl.Form:
-    """Σ_K (∇u, ∇v)_K."""
-    return s.in_cells(inner(grad(u), grad(v)), lost=2)
+    """Σ_K (μ D(u), ∇v)_K."""
+    mu, degree = s.grid.viscosity.weight_in_cells
+    return s.in_cells(mu * inner(s.grid.viscosity.strain(u), grad(v)), lost=2 - degree)
 
 
 def consistency(s: Setting, u: Any, v: Any) -> ufl.Form:
-    """−Σ_F ({∇u} n, T[v])_F + ({∇v} n, T[u])_F."""
-    n, tangential = s.grid.normal, s.grid.tangential
-    interior = inner(dot(avg(grad(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(grad(v)), n("+")))
-    wall = inner(dot(grad(u), n), tangential(v)) + inner(tangential(u - s.g), dot(grad(v), n))
+    """−Σ_F (μ_H {D(u)} n, T[v])_F + (μ_H {D(v)} n, T[u])_F."""
+    n, tangential, strain = s.grid.normal, s.grid.tangential, s.grid.viscosity.strain
+    interior = inner(dot(avg(strain(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(strain(v)), n("+")))
+    wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - s.g), dot(strain(v), n))
     return s.on_facets(-interior, -wall)
 
 
 def penalty(s: Setting, u: Any, v: Any) -> ufl.Form:
-    """Σ_F σ (T[u], T[v])_F."""
+    """Σ_F σ (μ_H T[u], T[v])_F."""
     return s.on_facets(s.sigma("+") * inner(jump(u), jump(v)), s.sigma * inner(s.grid.tangential(u - s.g), v))
 
 
@@ -64,7 +69,7 @@ Term = Callable[[Setting, Any, Any], ufl.Form]
 
 #: A term must be symmetric and not negative, for the solvers' sake. Solvers, pressure and shear take it from here.
 TERMS: tuple[Term, ...] = (viscous, consistency, penalty)
-#: The sum that operator_on_arrays.py also has. Any other goes through Firedrake's kernels.
+#: The sum that operator_on_arrays.py also has, in the paper's equations. Any other goes through kernels.
 ON_ARRAYS: tuple[Term, ...] = (viscous, consistency, penalty)
 
 
@@ -74,11 +79,14 @@ def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarra
     ∇v has degree p − 1, so ‖∇v‖²_F ≤ c ‖∇v‖²_K with c = p (p − 1 + d)/d · |F|/|K| (Warburton and
     Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
     σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
+    With a variable viscosity c grows by `Viscosity.trace_factors`. The symmetric stress needs no more, since
+    |T D(v) n|² ≤ D(v):∇v.
     """
     geometry, p, d = grid.geometry, grid.degree, grid.dimension
     if constant is not None:
         return constant * p**2 / geometry.facet_diameter
-    return (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+    sides = np.where(geometry.on_boundary, 2, 1)
+    return (d + 1) * p * (p - 1 + d) / geometry.height * sides * grid.viscosity.trace_factors
 
 
 class Operator:
@@ -98,7 +106,7 @@ class Operator:
         return self._sum(u, v, ufl.zero(self.grid.dimension), self.grid.degree)
 
     def wall_shear(self, u: Any, g: Any) -> Any:
-        """The scheme's own shear stress on the walls, over μ: what the wall terms do to a constant test function."""
+        """The scheme's shear stress on walls, over the least μ: what the wall terms do to a constant test function."""
         d, v = self.grid.dimension, self.grid.test_function(0, self.grid.dimension)
         walls = self._sum(u, v, g, self.grid.degree).integrals_by_type("exterior_facet")
         work = expand_derivatives(sum(integral.integrand() for integral in walls))
@@ -107,7 +115,7 @@ class Operator:
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
         grid, degree = self.grid, self.walls.degree
-        if TERMS == ON_ARRAYS:
+        if TERMS == ON_ARRAYS and grid.viscosity.is_plain:
             dofs = grid.nodes(grid.velocity_element).read(velocity)
             values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
             moments = operator_on_arrays.apply(grid, self._sigma_per_facet, values, self.walls.at_points, degree)

@@ -53,7 +53,7 @@ def _missed_flux(grid: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
     orientation = np.sign(geometry.determinant)[:, None]
     given_flux = given_dofs[:, element.facet_dofs()[:, 0]] * reference_cell.unit_fluxes(element) * orientation
     squares = (mean_normal - given_flux / geometry.facet_area) ** 2 * geometry.facet_area  # (cell, facet)
-    weights = grid.problem.viscosity * grid.degree**2 / geometry.facet_diameter
+    weights = grid.viscosity.in_cells[:, None] * grid.degree**2 / geometry.facet_diameter
     return (weights * squares * (grid.boundary.wall | grid.boundary.slip)).sum(axis=1)
 
 
@@ -99,7 +99,7 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
     flow = Flow(
         grid,
         velocity.copy(deepcopy=True),  # the checks must stay true
-        algebraic_error=math.sqrt(problem.viscosity) * (divergence + jump + rounding),
+        algebraic_error=math.sqrt(grid.viscosity.typical) * (divergence + jump + rounding),
         times={},
         given_pressure=_checked_pressure(pressure, grid),
         split=split,

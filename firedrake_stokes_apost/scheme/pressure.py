@@ -21,10 +21,10 @@ class Recovery:
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """P_h with (P_h, div v) = μ (a(u_h, v) − l(v)) for the family's free v, and what is left for the others."""
+        """P_h with (P_h, div v) = μ₀ (a(u_h, v) − l(v)) for the family's free v, and what is left for the others."""
         system, divergence = self.system, self.divergence.on(self.system.family)
         imbalance = system.operator.apply(self.velocity, system.family) - system.load(system.family)
-        residual = system.grid.problem.viscosity * imbalance
+        residual = system.grid.viscosity.least * imbalance
         modes = divergence.potential(residual)
         return modes, residual - divergence.transpose(modes)
 
@@ -33,7 +33,7 @@ class Recovery:
         return grid.broken(degree, self._parts[0] @ reference_cell.from_orthonormal(grid.dimension, degree), "pressure")
 
     def normal_stress(self) -> np.ndarray:
-        """∫ n·(μ∇u n − P n) over each wall and slip facet, as the scheme itself balances it."""
+        """∫ n·(S n − P n) over each wall and slip facet, as the scheme itself balances it."""
         element, geometry = self.system.family, self.system.grid.geometry
         flux_dofs = element.facet_dofs()[:, 0]
         reactions = self.system.grid.nodes(element).read(self._parts[1])[:, flux_dofs]  # (cell, facet)

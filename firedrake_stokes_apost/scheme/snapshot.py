@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -26,21 +27,23 @@ def _required_arguments(function: Callable[..., Any]) -> int:
     return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
 
 
-def called(function: Callable[..., Any], mesh: MeshGeometry, name: str) -> Any:
-    """The UFL vector that `function` makes of the mesh, or of the coordinates if it takes one argument for each."""
-    d = mesh.geometric_dimension
+def called(function: Callable[..., Any], mesh: MeshGeometry, name: str, scalar: bool = False) -> Any:
+    """The UFL vector, or `scalar`, that `function` makes of the mesh, or of the coordinates if it takes them all."""
+    d, kind = mesh.geometric_dimension, "scalar" if scalar else "vector"
     try:
         value = function(*(SpatialCoordinate(mesh) if _required_arguments(function) == d else [mesh]))
         value = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else value
+        value = ufl.as_ufl(value) if scalar and isinstance(value, numbers.Real) else value
     except (TypeError, AttributeError, ValueError, NotImplementedError) as error:
         names = ", ".join("xyz"[:d])
+        example = "exp(y)" if scalar else f"(sin(y), {', '.join('0' * (d - 1))})"
         raise InputError(
             f"the function given as {name} failed: {shorten(error)}. It must take {names} or the mesh, and build a"
-            f" vector from Firedrake's sin, conditional and the like, not from NumPy's or math's or with if:"
-            f" lambda {names}: (sin(y), {', '.join('0' * (d - 1))}). Formulas in quotes will do too"
+            f" {kind} from Firedrake's sin, conditional and the like, not from NumPy's or math's or with if:"
+            f" lambda {names}: {example}. Formulas in quotes will do too"
         ) from error
-    if len(getattr(value, "ufl_shape", ())) != 1:
-        raise InputError(f"the function given as {name} must return a UFL vector, not {shorten(value)}")
+    if not hasattr(value, "ufl_shape") or len(value.ufl_shape) != 1 - scalar:
+        raise InputError(f"the function given as {name} must return a UFL {kind}, not {shorten(value)}")
     return value
 
 

@@ -1,9 +1,10 @@
-"""The discrete equations, divided by μ. The solvers say how they are solved.
+"""The discrete equations, divided by the least viscosity μ₀. The solvers say how they are solved.
 
-a(u_h, v) − (P_h/μ, div v) = l(v),    div u_h = 0
+a(u_h, v) − (P_h/μ₀, div v) = l(v),    div u_h = 0
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ import ufl
 from ..backend.reference_cell import Element
 from ..backend.spaces import nodes_per_cell
 from .discretisation import Discretisation, is_zero
+from .free_motions import FreeMotions
 from .operator import Operator
 from .wall_velocity import wall_velocity
 
@@ -25,6 +27,12 @@ class System:
         self.element = grid.velocity_element
         self.walls = wall_velocity(grid, self.family.degree)
         self.operator = Operator(grid, penalty, self.walls)
+        self.free = FreeMotions(grid)
+
+    def matrix_form(self, u: Any, v: Any) -> ufl.Form:
+        """The operator with g = 0, made definite."""
+        form = self.operator.form(u, v)
+        return form + self.free.springs(u, v) if self.free.count else form
 
     @cached_property
     def _load_moments(self) -> np.ndarray:
@@ -39,9 +47,9 @@ class System:
         for data, measure, fields, name, parts in terms:
             if not is_zero(data):
                 form = ufl.inner(data, v) * measure(degree=grid.data_quadrature(fields))
-                moments += grid.integrate(form, name, parts) / grid.problem.viscosity
-        return moments
+                moments += grid.integrate(form, name, parts) / grid.viscosity.least
+        return self.free.balanced(moments, self.family.degree)
 
     def load(self, element: Element) -> np.ndarray:
-        """l(v) = (f, v)/μ + (t, v)/μ on traction boundaries, as a functional on an H(div) element."""
+        """l(v) = (f, v)/μ₀ + (t, v)/μ₀ on traction boundaries, as a functional on an H(div) element."""
         return self.grid.restrict(self._load_moments, self.family.degree, element)

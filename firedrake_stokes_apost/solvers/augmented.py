@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import ufl
-from firedrake import Constant, TestFunction, TrialFunction
+from firedrake import TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import LinearSolver, cholesky_parameters
@@ -19,10 +19,11 @@ GAMMA = 1e5
 
 
 def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bool) -> PETSc.Mat:
-    """The matrix of a(u, v) + γ (div u, div v)."""
+    """The matrix of a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
     grid, space = system.grid, system.grid.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
-    form = system.operator.form(u, v) + Constant(gamma) * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    weight = grid.geometry.cell_function(gamma * grid.viscosity.ratios)
+    form = system.matrix_form(u, v) + weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
     return assemble_matrix(grid, form, system.element, unknowns, upper)
 
 
@@ -41,7 +42,8 @@ class AugmentedLagrangian:
         times: dict[str, float],
         gamma: float = GAMMA,
     ) -> None:
-        self.divergence, self.gamma, self.comm = divergence, gamma, system.grid.comm
+        self.divergence, self.comm = divergence, system.grid.comm
+        self._weight = gamma * system.grid.viscosity.ratios[:, None] / divergence.mass
         with stage("spaces", times):
             self._free = ~system.grid.constrained(system.element)
             # With its gradient part gone, the load and all that follows are the same for any pressure.
@@ -70,7 +72,7 @@ class AugmentedLagrangian:
 
     def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
-        div, weight = self.divergence, self.gamma / self.divergence.mass
+        div, weight = self.divergence, self._weight
         before = div.balanced(div.apply(velocity))
         side = self._load - action - div.transpose(weight * before)
         change = self._solve(side)

@@ -13,8 +13,8 @@ from ..backend.parallel import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 
-#: All relative to ‖∇_h u_h‖: the error aimed at, the error accepted once round-off stops progress,
-#: and the divergence allowed.
+#: Relative to the energy norm: the error aimed at, and the error accepted once round-off stops progress.
+#: Relative to ‖∇_h u_h‖: the divergence allowed.
 TOLERANCE = 1e-12
 STALL_TOLERANCE = 1e-8
 DIVERGENCE_TOLERANCE = 1e-10
@@ -38,6 +38,9 @@ class Sizes:
     gradient: float
     divergence: float
     rounding: float
+    #: The first and the last, with the viscosity over its least value as a weight. A stiff body's turning adds nothing.
+    energy: float
+    energy_rounding: float
 
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
@@ -52,11 +55,16 @@ class Sizes:
         # Rounding errors are independent, so the dofs' squares add up, each stretched by about the mean of the map.
         basis_squares = (table**2).sum(axis=(1, 2, 3))
         spread = dofs**2 @ basis_squares * np.einsum("cij,cij->c", piola, piola) / d**2
-        mass = divergence.mass[:, 0]
+        mass, viscosity, strained = divergence.mass[:, 0], divergence.grid.viscosity, squares
+        if viscosity.varies and viscosity.symmetric:
+            matrices = slopes.reshape(*slopes.shape[:2], d, d)
+            strained = ((matrices + matrices.swapaxes(2, 3)) ** 2).sum(axis=(1, 2, 3)) / 2
         return cls(
             gradient=math.sqrt(total(geometry.comm, squares / mass)),
             divergence=divergence.norm(divergence.of_cells(dofs)),
             rounding=_EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
+            energy=math.sqrt(total(geometry.comm, (squares + (viscosity.ratios - 1) * strained) / mass)),
+            energy_rounding=_EPSILON * math.sqrt(total(geometry.comm, viscosity.ratios * spread / mass)),
         )
 
     @property
@@ -87,7 +95,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         is_zero = step == 1 and walls.negligible
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
         change, size = corrector.correct(velocity, action)
-        velocity = velocity + change
+        velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")
@@ -96,9 +104,9 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         error = size * min(rate, 1.0)
         stalled = step > 2 and size > 0.5 * history[-2]
         history.append(size)
-        if stalled and size > STALL_TOLERANCE * sizes.gradient + 1e3 * sizes.rounding:
+        if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:
             break
-        accurate = error <= TOLERANCE * sizes.gradient + sizes.rounding
+        accurate = error <= TOLERANCE * sizes.energy + sizes.energy_rounding
         if step > 1 and (stalled or accurate):
             if sizes.divergence_free:
                 return Result(velocity, sizes, error, step)

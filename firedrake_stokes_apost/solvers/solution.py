@@ -13,6 +13,7 @@ from ..backend.parallel import stage, warn
 from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice, check_positive
 from ..problem.stokes import StokesProblem
+from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
@@ -22,6 +23,7 @@ from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
+from ..scheme.viscosity_doubts import viscosity_doubts
 from ..settings import FAMILIES, SOLVERS
 from .choice import choose, solve_velocity
 from .options import Options
@@ -48,7 +50,7 @@ class Solution:
     #: Seconds spent in each stage on this rank.
     times: dict[str, float] = field(repr=False)
     _flow: Flow = field(repr=False)
-    #: That the mesh's facets stand for a curved wall, which η cannot see; or that the data are too fine for it.
+    #: That the mesh's facets stand for a curved wall, that the data are too rough for it, or that a motion was free.
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -136,10 +138,12 @@ def solve(
         check_positive("the penalty", penalty)
     times: dict[str, float] = {}
     with stage("mesh", times):
+        mesh, opened = mesh_for(problem, mesh)
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
-        if (faceted := faceted_walls(grid)) is not None:
-            warn(faceted)
+        doubts = list(filter(None, [opened, faceted_walls(grid), *viscosity_doubts(grid), grid.without_force()]))
+        for message in doubts:
+            warn(message)
     with stage("load", times):
         system = System(grid, family, penalty)
         element, load = system.family, system.load(system.element)
@@ -150,12 +154,12 @@ def solve(
         dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
-    for message in (missed := missed_data(grid, result.sizes.gradient)):
+    for message in (remarks := [*system.free.remarks(), *missed_data(grid, result.sizes.energy)]):
         warn(message)
 
     # On flows that the scheme has exactly, round-off grew with the degree as below.
-    rounding = grid.degree**3 * result.sizes.rounding + grid.degree / 2 * divergence.rounding(load)
-    algebraic_error = math.sqrt(problem.viscosity) * (result.error + rounding)
+    rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
+    algebraic_error = math.sqrt(grid.viscosity.least) * (result.error + rounding)
     return Solution(
         problem=grid.problem,
         velocity=velocity,
@@ -170,5 +174,5 @@ def solve(
         algebraic_error=algebraic_error,
         times=times,
         _flow=Flow(grid, velocity, algebraic_error, times, Recovery(system, divergence, result.velocity)),
-        warnings=(faceted, *missed) if faceted else tuple(missed),
+        warnings=(*doubts, *remarks),
     )

@@ -62,7 +62,7 @@ class StreamFunction:
             self._load = self._restrict(load)
         with stage("matrix", times):
             space = grid.space(element)
-            form = system.operator.form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
+            form = system.matrix_form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
             matrix = assemble_matrix(grid, form, element, unknowns, options.untouched)
         with stage("factor", times):
             self.solver = LinearSolver(

@@ -9,7 +9,6 @@ from firedrake import MeshGeometry
 
 import manufactured
 from manufactured import ExactSolution
-from manufactured.solution import check_viscosity
 
 from ..adaptivity.loop import History, Loop, Stopping, progress_line
 from ..adaptivity.measurement import measure
@@ -19,10 +18,10 @@ from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import ESTIMATORS, MAX_DEGREE
-from ..solvers.solution import Solution, solve
+from ..solvers.solution import Solution, flow_of, solve
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
 Subject = str | ExactSolution | StokesProblem
@@ -114,6 +113,8 @@ class Setup:
             "ranks": self.mesh.comm.size,
             "boundary": {str(key): type(condition).__name__ for key, condition in self.problem.boundary.items()},
         }
+        if (mu := flow_of(history.solution).grid.viscosity).varies or mu.symmetric:
+            settings |= {"stress": self.problem.stress, "variable_viscosity": mu.varies}
         if exact is not None:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
             if AGAINST[kind] in ("h", "dofs"):
@@ -196,14 +197,9 @@ def viscosity_study(
     solver: str = "auto",
     verbose: bool = False,
 ) -> Study:
-    """Solve at each of `viscosities`, on one mesh. The other parameters are those of `h_study`."""
+    """Solve at each of `viscosities`, on one mesh. They multiply a variable viscosity. The rest is as in `h_study`."""
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
-    problem = setup.problem
-    cases = [
-        (dataclasses.replace(problem, viscosity=mu, exact=problem.exact and problem.exact.with_viscosity(mu)), degree)
-        for mu in map(check_viscosity, viscosities)
-    ]
-    return setup.study("viscosity", setup.series(cases))
+    return setup.study("viscosity", setup.series([(at_viscosity(setup.problem, mu), degree) for mu in viscosities]))
 
 
 def adaptive_study(

@@ -9,7 +9,7 @@ import pytest
 from helpers import DATA, ROOT, both, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.reports.values import vorticity
+from firedrake_stokes_apost.reports.fields import vorticity
 from firedrake_stokes_apost.solvers.solution import flow_of
 from manufactured import ExactSolution
 

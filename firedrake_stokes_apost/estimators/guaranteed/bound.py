@@ -42,6 +42,10 @@ def check_scope(grid: Discretisation) -> None:
     """Refuse what the proof does not cover."""
     if grid.dimension != 2:
         cause = "it is proved in 2D only"
+    elif grid.viscosity.varies:
+        cause = "it is proved for one constant viscosity only"
+    elif grid.viscosity.symmetric:
+        cause = "it is proved for stress='gradient' only, which between walls gives the same flow"
     elif grid.boundary.has_traction or grid.boundary.has_slip:
         kind = "traction" if grid.boundary.has_traction else "slip"
         cause = f"it needs the velocity on the whole boundary, and this problem has a {kind} boundary"
@@ -72,7 +76,7 @@ def _with_missed(grid: Discretisation, cells: np.ndarray, missed: np.ndarray) ->
 
 
 def guaranteed_bound(flow: Flow) -> Bound:
-    grid, root = flow.grid, math.sqrt(flow.grid.problem.viscosity)
+    grid, root = flow.grid, math.sqrt(flow.grid.viscosity.least)
     velocity, walls = flow.cell_values(), lifting.wall_partition(grid)
     nonconformity, trace = _conforming(flow, velocity, walls)
     force, speed = force_terms(grid), largest(grid.comm, abs(velocity))

@@ -121,7 +121,7 @@ def _load(grid: Discretisation, r: int, curl: np.ndarray, along_edges: np.ndarra
     load = abs(geometry.determinant)[:, None] * (curl @ _tables(r).mass)
     traces = np.array([element.values(edge) * weights for edge in edges])  # (edge, function, point)
     load -= np.tensordot(along_edges * geometry.facet_area[..., None], traces, ((1, 2), (0, 2)))
-    return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.problem.viscosity
+    return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.viscosity.least
 
 
 def _stream_hessian(grid: Discretisation, velocity: np.ndarray, modes: int) -> np.ndarray:

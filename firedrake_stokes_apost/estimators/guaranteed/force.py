@@ -104,8 +104,9 @@ def _edge_terms(grid: Discretisation, force: Any, edges: np.ndarray) -> tuple[np
     # On an edge that needs no splitting the two sides can be taken together, and then a gradient cancels.
     whole = np.zeros(edges.shape)
     whole[edges] = np.minimum(enclose(program, Pieces.of_facets(geometry, edges)).miss(degree).sum(axis=0), 1e100)
-    rest = shared(_tangential(facet_values(program, edges, 2 * degree), geometry.normal)) - at_points(modes, 2 * degree)
-    together = np.sqrt(rest**2 @ rule(1, 2 * degree)[1]) + 2 * shared(whole)
+    points, weights = rule(1, 2 * degree)
+    rest = shared(_tangential(facet_values(program, edges, points), geometry.normal)) - at_points(modes, 2 * degree)
+    together = np.sqrt(rest**2 @ weights) + 2 * shared(whole)
     remainder = np.minimum(apart, together) * geometry.facet_area * ~geometry.on_boundary
     # ‖φ − a linear function‖²_F ≤ (|F|/|K|) h⁴ (1/π⁴ + 1/π³) ‖∇²φ‖²_K
     constant = geometry.diameter**2 * np.sqrt((math.pi**-4 + math.pi**-3) / geometry.volume)

@@ -6,15 +6,17 @@ import numpy as np
 
 from ...backend.parallel import total
 from ...scheme.flow import Flow
+from .indicators import Setting
 from .rough import RoughForce, rough_force, unseen_terms
-from .terms import TERMS, momentum_term, squared_terms
+from .terms import TERMS, momentum_term, squared_terms, viscosity_term
 
 
-def weights(p: int) -> dict[str, dict[str, float]]:
-    """The weight of each squared indicator in η_K²."""
+def weights(p: int, is_plain: bool) -> dict[str, dict[str, float]]:
+    """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's equations only."""
+    kept = {} if is_plain else {"tan_delta": 1, "res": 1}
     return {
         "babuska-suri": {"tan": 1, "sta": p, "nor": 1, "tan_delta": 1, "res": 1, "osc": 1, "open_delta": 1},
-        "nedelec": {"tan": 1, "sta": p**2, "nor": p**2, "osc": p**2, "open_delta": 1},
+        "nedelec": {"tan": 1, "sta": p**2, "nor": p**2, "osc": p**2, "open_delta": 1, **kept},
         "classical": {"momentum": 1, "nor": 1, "sta": 1, "tan": 1},
     }
 
@@ -23,13 +25,14 @@ class Residuals:
     """The squared indicators of one flow: `squares` in each owned cell, and their `sums`."""
 
     def __init__(self, flow: Flow, with_momentum: bool) -> None:
-        self._flow, grid, u = flow, flow.grid, flow.broken_velocity()
+        self._flow, grid, setting = flow, flow.grid, Setting(flow)
         self._rough: RoughForce = rough_force(grid)
-        self.squares, self._unseen = squared_terms(flow, u, self._rough), unseen_terms(grid)
+        self.squares, self._unseen = squared_terms(flow, setting, self._rough), unseen_terms(grid)
         if with_momentum:
-            self.squares["momentum"] = momentum_term(flow, u)
+            self.squares["momentum"] = momentum_term(flow, setting)
+        cut = 0.0 if setting.viscosity.deviation is None else viscosity_term(setting)
         for name in self.squares.keys() & {"osc", "momentum"}:
-            self.squares[name] = sum(self._unseen.values(), self.squares[name])
+            self.squares[name] = sum(self._unseen.values(), self.squares[name] + cut)
         self.sums = {name: total(grid.comm, values) for name, values in self.squares.items()}
 
     @property
@@ -39,7 +42,8 @@ class Residuals:
 
     def weighted(self, estimator: str) -> tuple[str, np.ndarray, dict[str, float]]:
         """The bound that `estimator` takes, its η_K², and what each term adds to η²."""
-        table, bound, sums = weights(self._flow.grid.degree), estimator, self.sums
+        grid = self._flow.grid
+        table, bound, sums = weights(grid.degree, grid.viscosity.is_plain), estimator, self.sums
         if estimator == "pressure-robust":
             first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
             bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off

@@ -1,7 +1,9 @@
-"""The squared indicators of Dong, Wang and Zhao, each a form in a DG0 test function `w`.
+"""The squared indicators, each a form in a DG0 test function `w`.
 
-T is the tangential projector and Π the projection onto degree p − 2. An interior facet gives half
-of its term to each of its cells. On a wall the jump of u_h is u_h − g.
+For the gradient form with one viscosity they are those of Dong, Wang and Zhao. S is the viscous stress of u_h,
+r = f + div S, T the tangential projector and Π the projection onto degree p − 2. On a facet, μ_H is the harmonic mean
+of the two sides' μ, and μ_F the larger. An interior facet gives half of its term to each of its cells. On a wall
+the jump of u_h is u_h − g.
 """
 
 from typing import Any
@@ -9,24 +11,62 @@ from typing import Any
 import ufl
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.data import curl_of
+from ...scheme.discretisation import is_zero
+from ...scheme.flow import Flow
+from .smooth_viscosity import SmoothViscosity
+
+
+class Setting:
+    """The fields that the indicators are made of."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.grid = grid = flow.grid
+        self.viscosity = SmoothViscosity(grid.viscosity)
+        self.u, self.mu = u, mu = flow.broken_velocity(), self.viscosity.value
+        self.mu_harmonic, self.mu_larger = mu, mu
+        if grid.viscosity.varies:
+            self.mu_harmonic, self.mu_larger = 1 / avg(1 / mu), ufl.max_value(mu("+"), mu("-"))
+        strain = grid.viscosity.strain(u)
+        #: S, its gradient, and div S, which uses div u_h = 0.
+        self.stress, self.stress_gradient, self.friction = mu * strain, mu * grad(strain), mu * div(grad(u))
+        #: What a viscosity that varies inside the cells adds to a rule's degree.
+        self.extra = 0
+        if not self.viscosity.is_constant_in_cells:
+            self.stress_gradient += ufl.outer(strain, grad(mu))
+            self.friction += dot(strain, grad(mu))
+            self.extra = 6
+
+    def cell_measure(self) -> ufl.Measure:
+        """The quadrature for the square of f or of curl f."""
+        degree = self.grid.data_quadrature([self.grid.force_field], squared=True, extra=6)
+        return dx(self.grid.mesh, degree=max(degree, 2 * self.grid.degree + self.extra))
+
+    def facet_measure(self, extra: int = 0) -> ufl.Measure:
+        return dS(degree=2 * self.grid.degree + max(extra, self.extra))
+
+    def _boundary_measure(self, *fields: Any) -> ufl.Measure:
+        return ds(degree=max(self.grid.data_quadrature(fields, squared=True), 2 * self.grid.degree + self.extra))
+
+    def wall_measure(self) -> ufl.Measure:
+        return self._boundary_measure(*self.grid.boundary.velocities.values())
+
+    def traction_measure(self) -> ufl.Measure:
+        return self._boundary_measure(*self.grid.boundary.tractions.values(), self.grid.force_field)
+
+    @property
+    def h_cell(self) -> Any:
+        """h_K/p."""
+        return ufl.CellDiameter(self.grid.mesh) / self.grid.degree
+
+    @property
+    def h_facet(self) -> Any:
+        """h_F/p."""
+        return self.grid.facet_diameter / self.grid.degree
 
 
 def _square(value: Any) -> Any:
     return inner(value, value)
-
-
-def _wall_measure(grid: Discretisation) -> ufl.Measure:
-    return ds(degree=grid.data_quadrature(grid.boundary.velocities.values(), squared=True))
-
-
-def _traction_measure(grid: Discretisation) -> ufl.Measure:
-    return ds(degree=grid.data_quadrature([*grid.boundary.tractions.values(), grid.force_field], squared=True))
-
-
-def force_measure(grid: Discretisation) -> ufl.Measure:
-    """The quadrature for the square of f or of curl f."""
-    return dx(grid.mesh, degree=grid.data_quadrature([grid.force_field], squared=True, extra=6))
 
 
 def _only(flag: Any, value: Any) -> Any:
@@ -34,75 +74,92 @@ def _only(flag: Any, value: Any) -> Any:
     return ufl.conditional(ufl.gt(flag, 0.5), value, 0.0)
 
 
-def res(grid: Discretisation, u: Any, projected_curl: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_K/p)⁴ ‖Π curl f + μ curl Δu_h‖²_K."""
-    mu, h = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree
-    residual = projected_curl + mu * ufl.curl(div(grad(u))) if grid.degree > 2 else projected_curl
-    return h**4 / mu * _square(residual) * w * dx(grid.mesh, degree=max(2 * grid.degree - 4, 0))
+def curl_residual(s: Setting) -> tuple[Any, Any]:
+    """ρ = μ^−½ curl r in two parts: one that Π must project, and one that it leaves as it is."""
+    force, root = s.grid.curl_force, ufl.sqrt(s.mu)
+    if not s.viscosity.is_constant_in_cells:
+        return (force + curl_of(grad(s.friction))) / root, 0 * force
+    return force / root, root * ufl.curl(div(grad(s.u))) if s.grid.degree > 2 else 0 * force
 
 
-def osc(grid: Discretisation, curl: Any, projected_curl: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_K/p)⁴ ‖curl f − Π curl f‖²_K."""
-    mu, h = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree
-    return h**4 / mu * _square(curl - projected_curl) * w * force_measure(grid)
+def res(s: Setting, projected: Any, w: Any) -> ufl.Form:
+    """(h_K/p)⁴ ‖Π ρ‖²_K."""
+    return s.h_cell**4 * _square(projected) * w * dx(s.grid.mesh, degree=max(2 * s.grid.degree - 4, 0))
 
 
-def sta(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
-    """μ (p²/h_F) ‖T[u_h]‖²_F on interior facets and walls."""
-    weight = grid.viscosity * grid.degree**2 / grid.facet_diameter
-    interior = weight("+") * _square(jump(u)) * avg(w) * dS(degree=2 * grid.degree)  # u_h·n does not jump
-    wall = weight * _only(grid.boundary.is_wall, _square(grid.tangential(u - grid.boundary.velocity))) * w
-    return interior + wall * _wall_measure(grid)
+def osc(s: Setting, rest: Any, w: Any) -> ufl.Form:
+    """(h_K/p)⁴ ‖ρ − Π ρ‖²_K."""
+    return s.h_cell**4 * _square(rest) * w * s.cell_measure()
 
 
-def tan(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
-    """μ (h_F/p) ‖[∇u_h] T‖²_F on interior facets and walls."""
-    weight = grid.viscosity * grid.facet_diameter / grid.degree
-    interior = weight("+") * _square(grid.tangential(jump(grad(u)), grid.normal("+"))) * avg(w)
+def sta(s: Setting, w: Any) -> ufl.Form:
+    """μ_H (p²/h_F) ‖T[u_h]‖²_F on interior facets and walls."""
+    grid, weight = s.grid, s.grid.degree / s.h_facet
+    interior = s.mu_harmonic * weight("+") * _square(jump(s.u)) * avg(w)  # u_h·n does not jump
+    wall = s.mu * weight * _only(grid.boundary.is_wall, _square(grid.tangential(s.u - grid.boundary.velocity))) * w
+    return interior * s.facet_measure() + wall * s.wall_measure()
+
+
+def tan(s: Setting, w: Any) -> ufl.Form:
+    """μ_H (h_F/p) ‖[∇u_h] T‖²_F on interior facets and walls."""
+    grid, boundary = s.grid, s.grid.boundary
+    interior = s.mu_harmonic * s.h_facet("+") * _square(grid.tangential(jump(grad(s.u)), grid.normal("+")))
     wall = (
-        weight * _only(grid.boundary.is_wall, _square(grid.tangential(grad(u) - grid.boundary.velocity_gradient()))) * w
+        s.mu * s.h_facet * _only(boundary.is_wall, _square(grid.tangential(grad(s.u) - boundary.velocity_gradient())))
     )
-    return interior * dS(degree=2 * grid.degree) + wall * _wall_measure(grid)
+    return interior * avg(w) * s.facet_measure() + wall * w * s.wall_measure()
 
 
-def nor(grid: Discretisation, u: Any, w: Any) -> ufl.Form:
-    """μ (h_F/p) ‖[∇u_h] n‖²_F on interior facets, and μ⁻¹ (h_F/p) ‖T(μ∇u_h n − t)‖²_F on traction and slip ones."""
-    mu, h, n, boundary = grid.viscosity, grid.facet_diameter / grid.degree, grid.normal, grid.boundary
-    form = mu * h("+") * _square(dot(jump(grad(u)), n("+"))) * avg(w) * dS(degree=2 * grid.degree)
+def nor(s: Setting, w: Any) -> ufl.Form:
+    """μ_F⁻¹ (h_F/p) ‖T[S n]‖²_F on interior facets, and with S n − t for the jump on traction and slip ones.
+
+    The paper has no T on interior facets. Where μ jumps, the pressure takes up the normal part.
+    """
+    grid, n, boundary = s.grid, s.grid.normal, s.grid.boundary
+    traction = dot(jump(s.stress), n("+"))
+    residual = traction if grid.viscosity.is_plain else grid.tangential(traction, n("+"))
+    form = s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
     if boundary.has_slip or boundary.has_traction:
-        shear = _square(grid.tangential(mu * dot(grad(u), n) - boundary.stress))
-        form += h / mu * _only(1 - boundary.is_wall, shear) * w * _traction_measure(grid)
+        shear = _square(grid.tangential(dot(s.stress, n) - boundary.stress))
+        form += s.h_facet / s.mu * _only(1 - boundary.is_wall, shear) * w * s.traction_measure()
     return form
 
 
-def tan_delta(grid: Discretisation, u: Any, where: Any, force_jump: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_F/p)³ ‖T[f + μΔu_h]‖²_F on the interior facets `where` says. The paper's f is in H(curl), so T[f] = 0."""
-    mu, h = grid.viscosity, grid.facet_diameter("+") / grid.degree
-    residual = grid.tangential(force_jump + mu * jump(div(grad(u))), grid.normal("+"))
-    return where * h**3 / mu * _square(residual) * avg(w) * dS(degree=2 * grid.degree + 6 * (not is_zero(force_jump)))
+def tan_delta(s: Setting, where: Any, force_jump: Any, w: Any) -> ufl.Form:
+    """μ_F⁻¹ (h_F/p)³ ‖T([r] − ∇[n·S n])‖²_F on the interior facets `where` says.
+
+    The paper has only T[μΔu_h]: its f is in H(curl), and its `nor` has a normal part.
+    """
+    n, residual = s.grid.normal("+"), force_jump + jump(s.friction)
+    if not s.grid.viscosity.is_plain:
+        residual -= dot(n, dot(n, jump(s.stress_gradient)))
+    measure = s.facet_measure(6 * (not is_zero(force_jump)))
+    return where * s.h_facet("+") ** 3 / s.mu_larger * _square(s.grid.tangential(residual, n)) * avg(w) * measure
 
 
-def open_delta(grid: Discretisation, u: Any, force: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_F/p)³ ‖T(f + μΔu_h − ∇((μ∇u_h n − t)·n))‖²_F on traction facets."""
-    mu, h, n = grid.viscosity, grid.facet_diameter / grid.degree, grid.normal
-    pressure_gradient = mu * dot(n, dot(n, grad(grad(u)))) - dot(n, grid.boundary.stress_gradient())
-    residual = grid.tangential(force + mu * div(grad(u)) - pressure_gradient)
-    return h**3 / mu * _only(grid.boundary.is_traction, _square(residual)) * w * _traction_measure(grid)
+def open_delta(s: Setting, force: Any, w: Any) -> ufl.Form:
+    """μ⁻¹ (h_F/p)³ ‖T(r − ∇((S n − t)·n))‖²_F on traction facets."""
+    n, boundary = s.grid.normal, s.grid.boundary
+    pressure_gradient = dot(n, dot(n, s.stress_gradient)) - dot(n, boundary.stress_gradient())
+    residual = s.grid.tangential(force + s.friction - pressure_gradient)
+    return s.h_facet**3 / s.mu * _only(boundary.is_traction, _square(residual)) * w * s.traction_measure()
 
 
-def force_cut(grid: Discretisation, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
+def force_cut(s: Setting, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
     """μ⁻¹ (h_K/p)² ‖f − Π f‖²_K on the cells that a jump of the force cuts."""
-    mu, h = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree
-    return cut * h**2 / mu * _square(grid.force - projected_force) * w * force_measure(grid)
+    return cut * s.h_cell**2 / s.mu * _square(s.grid.force - projected_force) * w * s.cell_measure()
 
 
-def momentum(grid: Discretisation, u: Any, pressure: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_K/p)² ‖f + μΔu_h − ∇P_h‖²_K, and the normal stress's residual on traction facets. Not robust."""
-    mu, h, n = grid.viscosity, ufl.CellDiameter(grid.mesh) / grid.degree, grid.normal
-    form = h**2 / mu * _square(grid.force + mu * div(grad(u)) - grad(pressure)) * w * force_measure(grid)
-    if grid.boundary.has_traction:
-        residual = _only(
-            grid.boundary.is_traction, (dot(mu * dot(grad(u), n) - grid.boundary.stress, n) - pressure) ** 2
-        )
-        form += grid.facet_diameter / grid.degree / mu * residual * w * _traction_measure(grid)
+def viscosity_cut(s: Setting, w: Any) -> ufl.Form:
+    """‖μ^−½ (μ − μ̃) D(u_h)‖²_K, halved for the symmetric stress, on the cells where μ̃ is only the mean of μ."""
+    return s.viscosity.deviation * s.grid.viscosity.energy(grad(s.u)) * w * dx(degree=4 * s.grid.degree - 4)
+
+
+def momentum(s: Setting, pressure: Any, w: Any) -> ufl.Form:
+    """μ⁻¹ (h_K/p)² ‖r − ∇P_h‖²_K, and the normal stress's residual on traction facets. Not robust."""
+    n, boundary = s.grid.normal, s.grid.boundary
+    form = s.h_cell**2 / s.mu * _square(s.grid.force + s.friction - grad(pressure)) * w * s.cell_measure()
+    if boundary.has_traction:
+        residual = _only(boundary.is_traction, (dot(dot(s.stress, n) - boundary.stress, n) - pressure) ** 2)
+        form += s.h_facet / s.mu * residual * w * s.traction_measure()
     return form

@@ -12,7 +12,7 @@ from ...backend.parallel import anywhere, first_point, total
 from ...backend.spaces import cell_nodes, function_of
 from ...enclosure.jumps import across_facets, facet_values, find_jumps
 from ...enclosure.partition import Partition
-from ...enclosure.polynomials import bernstein, in_bernstein
+from ...enclosure.quadrature import rule
 from ...scheme.discretisation import Discretisation
 
 
@@ -30,7 +30,7 @@ class RoughForce:
     where: str | None
 
     def messages(self, negligible: float) -> list[str]:
-        """Jumps on facets go unmentioned if their squared term is at most `negligible`."""
+        """Jumps on facets are named in the paper's equations, if their squared term is above `negligible`."""
         grid, geometry, messages = self.grid, self.grid.geometry, []
         if self.where is not None:
             messages.append(
@@ -38,7 +38,7 @@ class RoughForce:
                 " the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow the jump"
             )
         squares = (geometry.facet_diameter / grid.degree) ** 3 * geometry.facet_area * self.jumps**2
-        if total(grid.comm, squares) / grid.problem.viscosity > negligible:
+        if grid.viscosity.is_plain and total(grid.comm, squares) / grid.viscosity.least > negligible:
             messages.append(
                 "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
                 " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically"
@@ -49,14 +49,7 @@ class RoughForce:
 def _in_trace_space(grid: Discretisation, values: np.ndarray, degree: int) -> Any:
     """In UFL, f on one side of a facet less f on the other, from `facet_values` at the rule of twice `degree`."""
     d, space = grid.dimension, TensorFunctionSpace(grid.mesh, "HDiv Trace", degree)
-    points, weights = reference_cell.facet_quadrature(d, 2 * degree)
-    basis = in_bernstein(grid.element("HDiv Trace", degree)).reshape(
-        d + 1, d + 1, -1, len(bernstein(degree, np.ones((1, d + 1))))
-    )
-    tables = [basis[i, i] @ bernstein(degree, reference_cell.barycentric(facet).T) for i, facet in enumerate(points)]
-    to_dofs = np.array(
-        [reference_cell.fit(np.eye(len(weights)), table, weights) for table in tables]
-    )  # (facet, point, dof)
+    to_dofs = reference_cell.to_trace(d, degree, *reference_cell.quadrature(d - 1, 2 * degree))
     # The sum of f ⊗ n over both sides does not depend on which side is which.
     dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, grid.geometry.normal, optimize=True)
     nodes = cell_nodes(space)
@@ -76,7 +69,7 @@ def rough_force(grid: Discretisation) -> RoughForce:
     facets, degree = grid.survey.force_may_jump, grid.degree + 3
     one_sided = grid.boundary.has_traction and (program.jumps or not program.compiles)
     if one_sided or anywhere(grid.comm, facets):
-        values = facet_values(program, facets | grid.boundary.traction, 2 * degree)
+        values = facet_values(program, facets | grid.boundary.traction, rule(grid.dimension - 1, 2 * degree)[0])
         size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
         jumps = across_facets(program, values, size, tangential=True)
         if one_sided or anywhere(grid.comm, jumps):
@@ -109,12 +102,12 @@ def _unseen_force(grid: Discretisation, parts: Partition, deep: Partition) -> np
     # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
     singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
     curl = parts.per_cell(_unseen(parts, slice(d, None), switches=False)[0])
-    return (h**2 * (force + singular) + h**4 * curl) / grid.problem.viscosity
+    return (h**2 * (force + singular) + h**4 * curl) / grid.viscosity.in_cells
 
 
 def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
     """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
-    geometry, pieces, d, mu = grid.geometry, parts.pieces, grid.dimension, grid.problem.viscosity
+    geometry, pieces, d, mu = grid.geometry, parts.pieces, grid.dimension, grid.viscosity.in_cells[:, None]
     h, traction = geometry.facet_diameter / grid.degree, slice(d, 2 * d)
     velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)

@@ -1,0 +1,61 @@
+"""The viscosity that the indicators differentiate: smooth in each cell, up to its facets."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from ...backend.parallel import anywhere
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...enclosure.translation import translate
+from ...meshes.geometry import Geometry
+from ...scheme.viscosity import Viscosity
+
+
+def _in_own_branch(expression: Any, geometry: Geometry) -> Any:
+    """`expression` with each switch set as it is inside each cell, so that a facet sees two one-sided limits."""
+    cells, done = Pieces.of_cells(geometry).in_order(), {}
+    inside = np.sqrt([[2.0, 3.0, 5.0, 7.0]])[:, : geometry.dimension + 1]  # a point that no formula would single out
+
+    def fixed(condition: Any) -> Any:
+        truth = sample(translate(geometry, [ufl.conditional(condition, 1.0, 0.0)]), cells, inside / inside.sum())
+        return ufl.gt(geometry.cell_function(truth[0, :, 0]), 0.5)
+
+    def rebuilt(node: Any) -> Any:
+        if isinstance(node, classes.Terminal):
+            return node
+        if isinstance(node, classes.Condition):
+            return fixed(node)
+        if node not in done:
+            (a, *_), (*_, b), new = node.ufl_operands, node.ufl_operands, list(map(rebuilt, node.ufl_operands))
+            if isinstance(node, classes.MaxValue | classes.MinValue):
+                done[node] = ufl.conditional(fixed(a > b if isinstance(node, classes.MaxValue) else a < b), *new)
+            elif isinstance(node, classes.Abs) and not (a.ufl_shape or a.ufl_free_indices):
+                done[node] = ufl.conditional(fixed(a > 0), new[0], -new[0])
+            else:
+                done[node] = node._ufl_expr_reconstruct_(*new)
+        return done[node]
+
+    return rebuilt(expression)
+
+
+class SmoothViscosity:
+    """μ̃: the viscosity itself, but in a rough cell its mean."""
+
+    def __init__(self, viscosity: Viscosity) -> None:
+        geometry, samples = viscosity.geometry, viscosity.samples
+        self.value, self.is_constant_in_cells = viscosity.value, True
+        #: (μ − μ̃)²/μ, projected onto degree 2p − 2; None if no cell is rough.
+        self.deviation = None
+        if samples is None:
+            return
+        self.value = geometry.cell_function(viscosity.in_cells)
+        is_constant = samples.rough | (samples.known.degree[0] == 0)
+        if anywhere(geometry.comm, ~is_constant):
+            own = _in_own_branch(viscosity.value, geometry)
+            self.value = ufl.conditional(ufl.gt(geometry.cell_function(is_constant), 0.5), self.value, own)
+            self.is_constant_in_cells = False
+        if anywhere(geometry.comm, samples.rough):
+            self.deviation = viscosity.in_dg(*samples.deviation())

@@ -1,0 +1,94 @@
+"""Periodic meshes: their seams, and a stand-in with continuous coordinates for PETSc to work on.
+
+PETSc cannot refine a periodic mesh locally, and would measure the edges across a seam wrongly. So the mesh is rolled up
+into a torus, in more dimensions, that has about its lengths. What is made from the torus is then unrolled.
+"""
+
+import itertools
+
+import numpy as np
+from firedrake import FunctionSpace, Mesh, MeshGeometry, VectorFunctionSpace
+from scipy.optimize import nnls
+
+from ..backend.parallel import anywhere, first_point
+from ..backend.plex import with_coordinates, with_overlap_of
+from ..backend.spaces import cell_nodes, function_of, function_of_cells
+from ..exceptions import InputError
+from .geometry import Geometry, cell_vertices, is_periodic
+
+
+def _shifts(geometry: Geometry) -> np.ndarray:
+    """From each facet to the same facet as its other cell has it, indexed (cell, facet, coordinate)."""
+    count = geometry.dimension + 1
+    corners = geometry.vertices[:, [np.delete(np.arange(count), facet) for facet in range(count)]]
+    shifts = (geometry.across(corners) - corners) * ~geometry.on_boundary[..., None, None]  # (cell, facet, corner, i)
+    twisted = np.ptp(shifts, axis=2).max(axis=2) > 1e-7 * geometry.facet_diameter + 1e-14 * abs(corners).max(
+        axis=(2, 3)
+    )
+    if anywhere(geometry.comm, twisted):
+        where = first_point(geometry.comm, corners[twisted].mean(axis=1))
+        raise InputError(f"the two sides of the mesh's seam at {where} are not shifted copies of each other")
+    return np.sort(shifts, axis=2)[:, :, 0]
+
+
+def seam_facets(geometry: Geometry) -> np.ndarray:
+    """The facets whose two cells lie a period apart, indexed (cell, facet)."""
+    if not is_periodic(geometry.mesh):
+        return np.zeros_like(geometry.on_boundary)
+    return abs(_shifts(geometry)).max(axis=2) > 1e-6 * geometry.extent
+
+
+def shortest_basis(shifts: np.ndarray) -> np.ndarray:
+    """The shortest independent rows of `shifts`."""
+    basis = shifts[:0]
+    for shift in shifts[np.lexsort([*shifts.T, np.linalg.norm(shifts, axis=1)])]:
+        if np.linalg.norm(shift - shift @ np.linalg.pinv(basis) @ basis) > 1e-6 * np.linalg.norm(shift):
+            basis = np.vstack([basis, shift])
+    return basis
+
+
+def periods(geometry: Geometry) -> np.ndarray:
+    """The independent shifts under which the mesh repeats, one in each row."""
+    if not is_periodic(geometry.mesh):
+        return np.zeros((0, geometry.dimension))
+    own = np.unique(_shifts(geometry)[seam_facets(geometry)], axis=0)
+    return shortest_basis(np.concatenate(geometry.comm.allgather(own)))
+
+
+def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Coordinates that repeat with the periods `basis`, and that keep short distances."""
+    dual, count = np.linalg.pinv(basis).T, len(basis)
+    if not count:
+        return points
+    steps = [step for step in itertools.product((1, 0, -1), repeat=count) if step > (0,) * count]
+    waves = 2 * np.pi * np.array(sorted(steps, key=np.count_nonzero)) @ dual
+    waves *= (length := np.linalg.norm(basis[0]))  # without units, for the fit
+    # One circle for each wave, with radii that make their metrics add up to the plane's. Square cells need no diagonal.
+    metrics, flat = (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1).T, basis.T @ dual
+    squares, misfit = nnls(metrics[:, :count], flat.ravel())
+    if misfit > 1e-6:
+        squares = nnls(metrics, flat.ravel())[0]
+    used = np.flatnonzero(squares > 1e-9)
+    angles, radii = points @ waves[used].T / length, length * np.sqrt(squares[used])
+    across = np.linalg.svd(basis)[2][count:]  # the directions that do not repeat
+    return np.concatenate([radii * np.cos(angles), radii * np.sin(angles), points @ across.T], axis=-1)
+
+
+def unrolled(rolled: MeshGeometry, on_the_torus: np.ndarray, in_space: np.ndarray) -> MeshGeometry:
+    """The mesh `rolled` in space. For each of its cells, the arrays have the corners of a cell that it is part of."""
+    edges, offsets = (corners - on_the_torus[:, :1] for corners in (on_the_torus[:, 1:], cell_vertices(rolled)))
+    shares = np.round(12 * offsets @ np.linalg.pinv(edges)) / 12  # a corner halves an edge, or is a centroid
+    weights = np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
+    space = VectorFunctionSpace(rolled, "DG", 1, dim=in_space.shape[2], variant="equispaced")
+    corners = (weights[..., None] * in_space[:, None]).sum(axis=2)
+    return with_overlap_of(Mesh(function_of_cells(space, corners)), rolled)
+
+
+def rolled_up(mesh: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:
+    """The torus; the owned cell of `mesh` that each of its own is; and the corners on it of the cells of `mesh`."""
+    geometry, vertices = Geometry(mesh), cell_nodes(FunctionSpace(mesh, "CG", 1))
+    corners = on_torus(geometry.vertices, periods(geometry))
+    # A vertex's cells differ by round-off. Unlike their mean, their largest is the same on any number of ranks.
+    values = np.column_stack([vertices.maximum(part) for part in np.moveaxis(corners, 2, 0)])
+    space = VectorFunctionSpace(mesh, "CG", 1, dim=values.shape[1])
+    return *with_coordinates(mesh, function_of(space, values)), vertices.read(values)

@@ -1,0 +1,112 @@
+"""The viscosity on one mesh, and the form of the stress.
+
+The operator sees a variable μ only through its moments against products of two polynomials. So it takes the L²
+projection of μ in each cell, and of μ_H on each facet. That gives the same scheme as μ itself does, takes a jump along
+facets from each side, and needs one set of kernels for all viscosities. A projection need not be positive.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import FunctionSpace
+
+from ..backend import reference_cell
+from ..backend.parallel import largest, smallest, total
+from ..backend.spaces import cell_nodes, function_of, function_of_cells
+from ..meshes.geometry import Geometry
+from ..problem.stokes import StokesProblem, viscosity_of
+from .data import viscosity_on
+from .viscosity_samples import Samples
+
+#: In a cell whose viscosity varies by less than this factor, its least value gives a sharp enough trace inequality.
+_NEARLY_CONSTANT = 1.2
+
+
+class Weight(NamedTuple):
+    """A polynomial in UFL that stands for the viscosity over its least value, and its degree."""
+
+    value: Any
+    degree: int
+
+
+class Viscosity:
+    """All ranks must ask for each of its properties together."""
+
+    def __init__(self, problem: StokesProblem, geometry: Geometry, degree: int) -> None:
+        self.geometry, self._degree, comm = geometry, degree, geometry.comm
+        given = viscosity_of(problem, geometry.dimension)
+        self.symmetric, self.varies = problem.stress == "symmetric", not isinstance(given, float)
+        #: Whether these are the paper's equations.
+        self.is_plain = not (self.symmetric or self.varies)
+        #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
+        self.value = viscosity_on(given, geometry)
+        self.samples = Samples(self.value, geometry, degree) if self.varies else None
+        #: The mean in each owned cell; the least of those, and their geometric mean.
+        self.in_cells = np.full(geometry.size, given) if self.samples is None else self.samples.means
+        self.least = self.typical = smallest(comm, self.in_cells)
+        self.ratios = self.in_cells / self.least
+        self.contrast = largest(comm, self.ratios)
+        self.typical *= math.exp(total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume))
+
+    def strain(self, u: Any) -> Any:
+        """D(u), the stress over the viscosity."""
+        return ufl.grad(u) + ufl.grad(u).T if self.symmetric else ufl.grad(u)
+
+    def energy(self, slopes: Any) -> Any:
+        """D(u):∇u, from ∇u."""
+        return ufl.inner(slopes + slopes.T, slopes + slopes.T) / 2 if self.symmetric else ufl.inner(slopes, slopes)
+
+    def in_dg(self, modes: np.ndarray, degree: int) -> Any:
+        """The polynomials with these coefficients in each cell's orthonormal basis."""
+        values = modes @ reference_cell.from_orthonormal(self.geometry.dimension, degree)
+        return function_of_cells(FunctionSpace(self.geometry.mesh, "DG", degree), values)
+
+    @cached_property
+    def weight_in_cells(self) -> Weight:
+        if self.samples is None:
+            return Weight(ufl.as_ufl(1), 0)
+        return Weight(self.in_dg(self.samples.modes / self.least, self.samples.degree), self.samples.degree)
+
+    @cached_property
+    def weight_on_facets(self) -> Weight:
+        """μ_H; on the boundary, the limit of μ from inside."""
+        if self.samples is None:
+            return Weight(ufl.as_ufl(1), 0)
+        degree = 2 * self._degree if self.samples.degree else 0
+        to_dofs = reference_cell.to_trace(self.geometry.dimension, degree, *self.samples.facet_rule)
+        dofs = (self.samples.harmonic_means.swapaxes(0, 1) @ to_dofs).swapaxes(0, 1)  # (cell, facet, dof)
+        space = FunctionSpace(self.geometry.mesh, "HDiv Trace", degree)
+        nodes = cell_nodes(space)
+        return Weight(function_of(space, nodes.mean(dofs.reshape(nodes.indices.shape)) / self.least), degree)
+
+    @cached_property
+    def trace_factors(self) -> np.ndarray | float:
+        """The largest (μ_H q, q)_F / (μ q, q)_K for q of degree p − 1, over its value for a constant viscosity."""
+        samples, p, d = self.samples, self._degree, self.geometry.dimension
+        if samples is None:
+            return 1.0
+        steep = ~(samples.known.high[0] < _NEARLY_CONSTANT * samples.known.low[0])
+        factors = samples.harmonic_means.max(axis=2) / np.where(steep, 1.0, samples.known.low[0])[:, None]
+        if steep.any():
+            points, weights = reference_cell.quadrature(d, 2 * p - 2 + samples.degree)
+            values = samples.modes[steep] @ reference_cell.orthonormal(d, samples.degree, points)
+            sizes, axes = np.linalg.eigh(_mass_matrices(values * weights, reference_cell.orthonormal(d, p - 1, points)))
+            axes /= np.sqrt(np.maximum(sizes, 1e-15 * sizes[:, -1:]))[:, None]  # now orthonormal with the weight μ
+            points, weights = samples.facet_rule
+            for facet in range(d + 1):
+                on_facet = reference_cell.barycentric(points).T @ np.delete(reference_cell.vertices(d), facet, axis=0)
+                basis = reference_cell.orthonormal(d, p - 1, on_facet)
+                matrices = _mass_matrices(samples.harmonic_means[steep, facet] * weights, basis)
+                # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.
+                plain = math.factorial(d) * p * (p - 1 + d) / d
+                factors[steep, facet] = np.linalg.eigvalsh(axes.swapaxes(1, 2) @ matrices @ axes)[:, -1] / plain
+        return factors
+
+
+def _mass_matrices(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Indexed (cell, function, function), from weights indexed (cell, point) and a basis indexed (function, point)."""
+    products = (basis[:, None] * basis).reshape(-1, basis.shape[1])
+    return (weights @ products.T).reshape(len(weights), len(basis), len(basis))

@@ -1,0 +1,132 @@
+"""A variable viscosity on arrays: checked, and integrated on pieces that follow its jumps and layers."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import reference_cell
+from ..backend.parallel import anywhere, first_point, largest
+from ..enclosure import quadrature
+from ..enclosure.extremes import descend
+from ..enclosure.jumps import facet_values
+from ..enclosure.partition import SHALLOW, partition
+from ..enclosure.pieces import Pieces
+from ..enclosure.points import sample
+from ..enclosure.polynomials import NotEnclosable, bernstein
+from ..enclosure.program import Program
+from ..enclosure.ranges import enclose
+from ..enclosure.translation import translate
+from ..exceptions import InputError
+from ..meshes.geometry import Geometry
+
+#: By dimension: the rules are exact for a viscosity of this degree, and pieces are split until it is this close to one.
+_ORDER, _TOLERANCE = {2: 14, 3: 10}, {2: 1e-6, 3: 1e-2}
+
+
+class Samples:
+    """What is known of the viscosity `value`, for a scheme of degree `p`. All ranks must make it together."""
+
+    def __init__(self, value: Any, geometry: Geometry, p: int) -> None:
+        self.geometry, self._value, self._p, d = geometry, value, p, geometry.dimension
+        try:
+            self.program = translate(geometry, [value])
+        except NotEnclosable as obstacle:
+            raise InputError(f"the viscosity holds {obstacle}. Interpolate it into a DG or CG space first") from None
+        self._cells = cells = Pieces.of_cells(geometry).in_order()
+        #: Its enclosure on each whole cell.
+        self.known = enclose(self.program, cells)
+        # Each cell is measured against its own values, so that a weak zone gets as many digits as a stiff one.
+        self._sizes = self._checked(cells, quadrature.rule(d, 2)[0]).max(axis=1)
+        scaled = translate(geometry, [value / geometry.cell_function(self._sizes)])
+        self.parts = partition(scaled, cells, _ORDER[d], _TOLERANCE[d], closest=SHALLOW)
+        self._check_between_samples()
+        #: Its polynomial degree in the cells, or infinity; and the degree of its projection.
+        self._own_degree = largest(geometry.comm, self.known.degree)
+        self.degree = int(min(self._own_degree, 2 * p - 1))
+        #: The projection's coefficients in each cell's orthonormal basis.
+        self.modes = self._projection(self.program, np.ones(geometry.size, dtype=bool), self.degree)
+        self.means = self.modes[:, 0] * math.sqrt(math.factorial(d))
+        self._refuse(cells.centre, self.means)
+
+    def _refuse(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Raise if one of the `values` at `points` will not do."""
+        faults = {"negative": values < 0, "zero": values < 1e-300, "not finite": ~(values < 1e300)}
+        for words, bad in faults.items():
+            if where := first_point(self.geometry.comm, points[bad]):
+                raise InputError(f"the viscosity must be positive and finite, but it is {words} near {where}")
+
+    def _checked(self, pieces: Pieces, points: np.ndarray) -> np.ndarray:
+        """The values at these barycentric points of each piece."""
+        values = sample(self.program, pieces, points)[0]
+        self._refuse(points @ pieces.corners, values)
+        return values
+
+    def _check_between_samples(self) -> None:
+        """Where the enclosure does not keep it from zero or from infinity, search for the worst point."""
+        low, high, geometry = self.parts.known.low[0], self.parts.known.high[0], self.geometry
+        for doubtful, power, words in ((~(low > 1e-13 * high), 1, "zero"), (~np.isfinite(high), -1, "infinity")):
+            if anywhere(geometry.comm, doubtful):
+                points, values, unbounded = descend(self.program, self.parts.pieces[doubtful], power)
+                self._refuse(points, values)
+                if where := first_point(geometry.comm, points[unbounded]):
+                    raise InputError(f"the viscosity must be positive and finite, but it tends to {words} at {where}")
+
+    def _projection(self, program: Program, cells: np.ndarray, degree: int) -> np.ndarray:
+        """The L² projection of an output in these cells, in their orthonormal bases, and zero in the others."""
+        d, chosen = self.geometry.dimension, dataclasses.replace(self.parts, special=cells)
+        moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], max(degree - 1, 0))[:, 0, 0]
+        points, weights = reference_cell.quadrature(d, 2 * degree)
+        tables = reference_cell.orthonormal(d, degree, points), bernstein(degree, reference_cell.barycentric(points).T)
+        modes = np.zeros((len(cells), moments.shape[1]))
+        modes[cells] = moments @ reference_cell.fit(*tables, weights).T
+        return modes / abs(self.geometry.determinant)[:, None]
+
+    @cached_property
+    def facet_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points in a facet's own coordinates, and their weights."""
+        d, least = self.geometry.dimension, 4 * self._p
+        degree = max(2 * self._p + _ORDER[d], least) if self._own_degree else 1
+        return reference_cell.symmetric_quadrature(d - 1, degree)
+
+    @cached_property
+    def on_facets(self) -> np.ndarray:
+        """The limits from inside each cell at the points of `facet_rule`, indexed (cell, facet, point)."""
+        geometry, points = self.geometry, reference_cell.barycentric(self.facet_rule[0]).T
+        values = facet_values(self.program, np.ones_like(geometry.on_boundary), points)[..., 0]
+        if anywhere(geometry.comm, ~(values > 0)):
+            corners = Pieces.of_facets(geometry, np.ones_like(geometry.on_boundary)).corners
+            self._refuse(points @ corners, values.reshape(len(corners), len(points)))
+        return values
+
+    @cached_property
+    def harmonic_means(self) -> np.ndarray:
+        """μ_H at those points."""
+        return 1 / self.geometry.facets.read(self.geometry.facets.mean(1 / self.on_facets))
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """By what share of each cell's mean a single rule misses it: the kernels' rule, or the pieces' own."""
+        special, geometry = self.parts.special, self.geometry
+        points, weights = quadrature.rule(geometry.dimension, 2 * self._p + 6)
+        shares = quadrature.missed_integrals(self.parts, slice(1)) * self._sizes / (self.means * geometry.volume)
+        shares[special] += abs(
+            sample(self.program, self._cells[special], points)[0] @ weights / self.means[special] - 1
+        )
+        return shares
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """The cells in which it has a jump, a kink or a feature that is too fine for one rule."""
+        return ~np.isfinite(self.known.radius[0, 0]) | (self.unseen > 1e-3)
+
+    def deviation(self) -> tuple[np.ndarray, int]:
+        """(μ − its mean)²/μ in the rough cells, projected as `modes` is; and the degree of that projection."""
+        geometry, degree = self.geometry, 2 * self._p - 2
+        excess = self._value - geometry.cell_function(self.means)
+        modes = self._projection(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
+        missed = quadrature.missed_integrals(self.parts, slice(1)) * self._sizes / geometry.volume
+        modes[:, 0] += self.rough * missed / math.sqrt(math.factorial(geometry.dimension))
+        return modes, degree
