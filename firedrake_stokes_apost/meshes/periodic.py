@@ -55,6 +55,11 @@ def periods(geometry: Geometry) -> np.ndarray:
     return shortest_basis(np.concatenate(geometry.comm.allgather(own)))
 
 
+def _times(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The matrix times each point. Unlike BLAS's, the round-off does not depend on a point's place in the array."""
+    return (points[..., None, :] * matrix).sum(axis=-1)
+
+
 def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Coordinates that repeat with the periods `basis`, and that keep short distances."""
     dual, count = np.linalg.pinv(basis).T, len(basis)
@@ -69,9 +74,12 @@ def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     if misfit > 1e-6:
         squares = nnls(metrics, flat.ravel())[0]
     used = np.flatnonzero(squares > 1e-9)
-    angles, radii = points @ waves[used].T / length, length * np.sqrt(squares[used])
+    angles, radii = _times(points, waves[used] / length), length * np.sqrt(squares[used])
     across = np.linalg.svd(basis)[2][count:]  # the directions that do not repeat
-    return np.concatenate([radii * np.cos(angles), radii * np.sin(angles), points @ across.T], axis=-1)
+    torus = np.concatenate([radii * np.cos(angles), radii * np.sin(angles), _times(points, across)], axis=-1)
+    # PETSc orders edges of one length by three coordinates of their middles, so mirror the torus to lie askew.
+    normal = np.sqrt(np.arange(torus.shape[-1]) + np.pi)
+    return _times(torus, np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal))
 
 
 def unrolled(rolled: MeshGeometry, on_the_torus: np.ndarray, in_space: np.ndarray) -> MeshGeometry:

@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import Triangulation
 
 from ..backend import reference_cell
-from ..backend.parallel import Comm
+from ..backend.parallel import Comm, largest, smallest
 from ..backend.spaces import cell_dofs
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_integer
@@ -187,7 +187,8 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
     cells, facets = np.nonzero(geometry.on_boundary)
     outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + np.arange(1, 3)) % 3])
-    ax, n = _frame(ax, outline.reshape(-1, 2)), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
+    ends = [[smallest(geometry.comm, c), largest(geometry.comm, c)] for c in geometry.vertices.T]
+    ax, n = _frame(ax, np.transpose(ends)), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
     triangles, values = _lattice(velocity, geometry.vertices, n)
     values = values.transpose(0, 2, 1).reshape(-1, 2)  # (point, component)
     speed = np.linalg.norm(values, axis=1)
@@ -195,7 +196,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
     _colour_bar(ax, shading, "speed $|u_h|$")
     try:
         psi = _lattice(stream_function(solution), geometry.vertices, n)[1].ravel()
-    except InputError:  # flow out of a hole: trace the lines instead
+    except InputError:  # flow out of a hole, or round a periodic mesh: trace the lines instead
         x, y = np.meshgrid(*(np.linspace(c.min(), c.max(), 150) for c in (triangles.x, triangles.y)))
         u, v = sample(velocity, geometry.vertices, np.column_stack([x.ravel(), y.ravel()])).T.reshape(2, *x.shape)
         room = _size_on_paper(ax) / (2 * _LINE_GAP)  # lines that fit along x and along y

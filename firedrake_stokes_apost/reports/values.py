@@ -16,7 +16,7 @@ from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import anywhere, total, warn
 from ..backend.spaces import cell_dofs
 from ..exceptions import InputError
-from ..meshes.geometry import search_tree
+from ..meshes.geometry import is_periodic, search_tree
 from ..problem.conditions import REST
 from ..problem.fields import Tag
 from ..scheme.flow import Flow
@@ -190,7 +190,8 @@ def stream_function(solution: Solution) -> Function:
         psi.dat.data[:] += change
     solver.destroy()
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
-        raise InputError("the flow has no single-valued stream function: there is a net flux through the rim of a hole")
+        where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(grid.mesh)
+        raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
     corners = grid.geometry.vertices.reshape(-1, 2)
     origin = min(sum(grid.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
     return psi.assign(psi - float(sample(psi, grid.geometry.vertices, np.array([origin]))[0]))

@@ -1,0 +1,134 @@
+"""Periodic meshes and regions: read, refined, rebalanced and solved on."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import DATA, both, needs_netgen, norm, on_both
+
+import firedrake_stokes_apost as fsa
+from firedrake_stokes_apost.meshes.geometry import Geometry
+from firedrake_stokes_apost.meshes.periodic import periods
+from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.regions import Regions
+from manufactured import ExactSolution
+
+LAYERS = fsa.StokesProblem({"lower": 1, "upper": 3}, boundary={"top": fsa.Velocity((2, 0))})
+
+
+def towards(mesh, point):
+    """Marks the cells nearest to a point."""
+    geometry = Geometry(mesh)
+    return geometry.cell_function(np.linalg.norm(geometry.vertices - point, axis=2).min(axis=1) < 1e-9)
+
+
+def volumes(mesh):
+    geometry = Geometry(mesh)
+    return {key: mesh.comm.allreduce(geometry.volume[cells].sum()) for key, cells in Regions(geometry).groups().items()}
+
+
+@pytest.mark.parametrize("kind", ["2.2-ascii", "2.2-binary", "4.0-ascii", "4.1-binary", *on_both("4.1-ascii")])
+def test_two_layers_in_a_channel_from_gmsh(kind):
+    """Couette's flow, with a shear stress of 3."""
+    mesh = fsa.read_mesh(DATA / f"periodic-{kind}.msh")
+    for _ in range(5):  # on two ranks, this also rebalances
+        mesh = advance(mesh, towards(mesh, (2, 0.5)))
+    solution = fsa.solve(LAYERS, fsa.refine(mesh), solver="multigrid")
+    assert volumes(solution.mesh) == pytest.approx({"lower": 1, "upper": 1, "all": 2})
+    assert fsa.point_values(solution, [(0, 0.25), (1.9, 0.75)]).velocity[:, 0] == pytest.approx([0.75, 1.75])
+    assert fsa.boundary_force(solution, "bottom") == pytest.approx((6, 0), abs=1e-9)
+    assert fsa.estimate(solution).total < 1e-9 and not solution.warnings
+
+
+@both
+@pytest.mark.parametrize(
+    "make, shifts",
+    [
+        (lambda: fsa.read_mesh(DATA / "periodic-hexagon.msh"), [1, 1]),
+        (lambda: fsa.read_mesh(DATA / "periodic-cube.msh"), [1, 1]),
+        (lambda: fd.PeriodicRectangleMesh(3, 6, 5e5, 1e6), [5e5, 1e6]),
+        (lambda: fd.PeriodicUnitCubeMesh(3, 3, 3), [1, 1, 1]),
+    ],
+)
+def test_cells_keep_their_shape_across_the_seam(make, shifts):
+    mesh = make()
+    first = Geometry(mesh)
+    for _ in range(8 if first.dimension == 2 else 2):
+        mesh = advance(mesh, towards(mesh, np.zeros(first.dimension)))
+    last = Geometry(mesh)
+    last.check_domain()
+    assert np.linalg.norm(periods(last), axis=1) == pytest.approx(shifts) and last.cell_count > first.cell_count + 50
+    (before, size), (after, same) = (
+        (min(mesh.comm.allgather((g.volume / g.diameter**g.dimension).min())), mesh.comm.allreduce(g.volume.sum()))
+        for g in (first, last)
+    )
+    # Bisection alone takes an equilateral triangle to a third of this measure.
+    assert same == pytest.approx(size, rel=1e-13) and after > before / 5
+
+
+@both
+def test_an_adaptive_run_does_not_see_the_seam():
+    """The same peak, on the seam and half a period from it."""
+    runs = []
+    for shift in ("0", "1/2"):
+        force = (0, f"exp(20*(cos(2*pi*(x - {shift})) - 1) - 400*(y - 0.4)^2)")
+        mesh = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
+        runs.append(fsa.adapt(fsa.StokesProblem(force=force), mesh, theta=1, max_iterations=1, verbose=False))
+        for _ in range(5):
+            mesh = advance(mesh, fsa.mark(fsa.estimate(fsa.solve(runs[-1].solution.problem, mesh)), 0.3, "maximum"))
+        runs.append(fsa.adapt(runs[-1].solution.problem, mesh, max_iterations=1, verbose=False))
+    first, last, _, shifted = (run.records[0] for run in runs)
+    assert (last.cells, last.estimate) == pytest.approx((shifted.cells, shifted.estimate), rel=1e-6)
+    assert last.estimate < first.estimate / 20
+
+
+def test_a_function_is_carried_across_the_seam():
+    mesh = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
+    x, y = fd.SpatialCoordinate(mesh)
+    viscosity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.25, 100, 1))
+    fine = fsa.refine(fsa.refine(mesh, towards(mesh, (0, 0.5))))
+    ours, theirs = (
+        fsa.solve(fsa.StokesProblem(mu, (1, 0)), fine) for mu in (viscosity, "conditional(x < 1/4, 100, 1)")
+    )
+    assert norm(ours.velocity - theirs.velocity, 4) < 1e-12 * norm(theirs.velocity, 4)
+
+
+@both
+def test_a_condition_on_the_seam_opens_it():
+    ends = {"left": fsa.Velocity(("y*(1 - y)", 0)), "right": fsa.Traction()}
+    mesh = fsa.refine(fsa.read_mesh(DATA / "periodic-4.1-ascii.msh"))
+    with pytest.warns(fsa.StokesWarning, match="'left' has a condition, so all the mesh's periodic links are ignored"):
+        solution = fsa.solve(fsa.StokesProblem(boundary=ends), mesh)
+    assert fsa.flux(solution, "right") == pytest.approx(1 / 6) and volumes(solution.mesh)["upper"] == pytest.approx(1)
+    assert not len(periods(Geometry(fsa.refine(mesh, fsa.mark(fsa.estimate(solution))))))
+    assert not len(periods(Geometry(fsa.read_mesh(DATA / "periodic-4.1-ascii.msh", periodic=False))))
+
+
+def test_what_cannot_be_joined_or_is_not_periodic():
+    with pytest.warns(fsa.StokesWarning, match="links are ignored.*turned or mirrored"):
+        fsa.read_mesh(DATA / "periodic-sector.msh")
+    solution = fsa.solve(LAYERS, fsa.read_mesh(DATA / "periodic-4.1-ascii.msh"))
+    with pytest.raises(fsa.InputError, match="'left' is joined to the opposite side"):
+        fsa.flux(solution, "left")
+    with pytest.raises(fsa.InputError, match="does not repeat as the periodic mesh does"):
+        fsa.errors(solution, ExactSolution(("x", "-y")))
+    twisted = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
+    twisted.coordinates.dat.data[:, 1] *= 1 + twisted.coordinates.dat.data[:, 0]
+    with pytest.raises(fsa.InputError, match="not shifted copies"):
+        fsa.solve(fsa.StokesProblem(), twisted)
+
+
+@both
+@needs_netgen
+@pytest.mark.parametrize("d", [2, 3])
+def test_regions_from_netgen(d):
+    from netgen import occ
+
+    lower, upper = (
+        occ.Box((0, 0, a), (1, 1, b)) if d == 3 else occ.MoveTo(0, a).Rectangle(1, b - a).Face()
+        for a, b in ((0, 0.25), (0.25, 1))
+    )
+    for shape, name in ((lower, "lower"), (upper, "upper")):
+        (shape.solids if d == 3 else shape.faces).name = name
+    mesh = fd.Mesh(occ.OCCGeometry(occ.Glue([lower, upper]), dim=d).GenerateMesh(maxh=0.5))
+    mesh = advance(advance(mesh, towards(mesh, np.zeros(d))), None)
+    assert volumes(mesh) == pytest.approx({"lower": 0.25, "upper": 0.75})
