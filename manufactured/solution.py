@@ -53,14 +53,24 @@ def _check_flow(velocity: Vector, pressure: sp.Expr, viscous_stress: sp.MatrixBa
         raise FormulaError(f"{what} jumps at ({place}), inside the domain {domain}, so the force is no function{hint}")
 
 
+def _polynomial_part(formula: sp.Expr) -> sp.Expr:
+    return sp.Add(*(term for term in sp.Add.make_args(formula) if calculus.degree(term) is not None))
+
+
 def _derive_variable(velocity: Vector, pressure: sp.Expr, domain: Domain, profile: sp.Expr, stress: str) -> Formulas:
     """f = −div S + ∇P for the viscosity ``mu`` times `profile`."""
     dimension, unit_stress = len(velocity), calculus.stress(velocity, profile, stress)
     _check_flow(velocity, pressure.xreplace({mu: profile}), unit_stress, domain)
     pressure = pressure.xreplace({mu: mu * profile})
     friction = Vector([cancelled(-calculus.divergence(Vector(row))) for row in unit_stress.tolist()])
+    # Where the pressure balances the friction, let that show: their terms may be singular.
+    balance = calculus.gradient(pressure - _polynomial_part(pressure), dimension).xreplace({mu: sp.S.One})
+    if all(vanishes(part) for part in friction + balance):
+        friction, curl_friction = -balance, calculus.curl(sp.zeros(dimension, 1))
+    else:
+        curl_friction = calculus.curl(friction)
     force = mu * friction + calculus.gradient(pressure, dimension)
-    return Formulas(velocity, pressure, force, mu * calculus.curl(friction), mu * profile)
+    return Formulas(velocity, pressure, force, mu * curl_friction, mu * profile)
 
 
 def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain, viscosity: sp.Expr) -> Formulas:
@@ -74,7 +84,7 @@ def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain, viscosity: sp.E
         return Formulas(velocity, pressure, calculus.gradient(inviscid, dimension), calculus.curl(remainder))
     force, curl_force = mu * remainder + calculus.gradient(inviscid, dimension), mu * calculus.curl(friction)
     # A singular pressure that is written without mu cancels the friction at this viscosity alone. Let that show.
-    plain = sp.Add(*(term for term in sp.Add.make_args(inviscid) if calculus.degree(term) is not None))
+    plain = _polynomial_part(inviscid)
     balance = calculus.gradient(inviscid - plain, dimension)
     if inviscid != plain and all(vanishes(part) for part in viscosity * remainder + balance):
         force = balance.applyfunc(lambda part: sp.Mul(1 / viscosity, viscosity - mu, part))

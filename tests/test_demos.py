@@ -46,6 +46,11 @@ def test_corner3d(tmp_path):
     assert slope(rows[-3:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
 
 
+def test_sinking_block(tmp_path):
+    dofs, speed = demo("sinking_block")(20_000, tmp_path)
+    assert dofs < 100_000 and speed == pytest.approx(5.6472e-6, rel=1e-4) and (tmp_path / "sinking_block.png").exists()
+
+
 def test_own_solution(tmp_path):
     study = demo("own_solution")(3, tmp_path)
     assert study.rate() == pytest.approx(2, abs=0.1) and study.records[-1].error < 1e-3

@@ -99,7 +99,7 @@ from firedrake_stokes_apost import adapt
 exact = manufactured.get("smooth")
 solution = fsa.solve(fsa.StokesProblem(viscosity=2.0, force=(0, "x")), fsa.initial_mesh(exact), degree=2)
 reveal_type(fsa.estimate(solution).total)
-reveal_type(solution.problem.viscosity)
+reveal_type(solution.divergence)
 fsa.plot.save(fsa.plot.mesh(solution), "mesh.png")
 fsa.sovle
 fsa.solve(solution.problem, solution.mesh, degree="two")

@@ -1,4 +1,4 @@
-"""Finds walls that are curves cut into flat facets, and measures how far the facets lie from the curve.
+"""Finds walls and interfaces that are curves cut into flat facets, and measures how far the facets lie from the curve.
 
 A flat is a largest set of joined facets in one plane, so refining a polygon changes nothing here. Flats meet in
 ridges: vertices in 2D, edges in 3D. A curve is a run of flats whose gentle ridges all turn the same way.
@@ -12,8 +12,11 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..backend.netgen import netgen_source
-from ..backend.parallel import total
+from ..backend.parallel import anywhere, total
 from ..enclosure.pieces import Pieces
+from ..meshes.regions import Regions
+from ..problem.fields import ByRegion
+from ..problem.stokes import force_of, viscosity_of
 from .discretisation import Discretisation
 
 #: A ridge is gentle between these angles: a heptagon, Gmsh's coarsest circle, is a curve, and a hexagon is not.
@@ -24,7 +27,7 @@ _NEGLIGIBLE = 1e-4
 
 @dataclass(frozen=True)
 class _Facets:
-    """The boundary facets of all ranks."""
+    """The facets of one surface, from all ranks."""
 
     corners: np.ndarray
     vertices: np.ndarray
@@ -106,43 +109,73 @@ def _has_gentle_angles(grid: Discretisation, normals: np.ndarray) -> bool:
     return len(distinct) >= 200 or bool(((apart > _FLAT) & (apart < _SHARP)).any())
 
 
+def _gaps_of(grid: Discretisation, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_gaps` for the surface that these facets make, indexed (cell, facet)."""
+    comm, pieces, (gaps, curvatures) = grid.comm, Pieces.of_facets(grid.geometry, mask), np.zeros((2, *mask.shape))
+    if _has_gentle_angles(grid, pieces.inward):
+        vertices = grid.nodes(grid.element("CG", 1)).indices[pieces.cell[:, None], pieces.barycentric.argmax(axis=2)]
+        shares = comm.gather((pieces.corners, vertices, -pieces.inward, pieces.measure))
+        if shares is not None:
+            found = np.stack(_gaps(_Facets(*map(np.concatenate, zip(*shares, strict=True)))))
+            shares = np.split(found, np.cumsum([len(share[1]) for share in shares])[:-1], axis=1)
+        gaps[mask], curvatures[mask] = comm.scatter(shares)
+    return gaps, curvatures
+
+
+def _means(grid: Discretisation, mask: np.ndarray, gaps: np.ndarray, curvatures: np.ndarray) -> tuple[float, float]:
+    """The mean gap and the radius of the curved facets in `mask`; 0 and 1 if there are none."""
+    comm, weights = grid.comm, grid.geometry.facet_area * (mask & (gaps > 0))
+    area = total(comm, weights)
+    return (total(comm, weights * gaps) / area, area / total(comm, weights * curvatures)) if area else (0.0, 1.0)
+
+
+def _remedy(grid: Discretisation) -> str:
+    if netgen_source(grid.mesh) is not None:
+        return "Refinement moves new vertices onto Netgen's geometry, so the gap shrinks"
+    return "Refinement keeps the polygon, so give the curve more facets in the first mesh"
+
+
 def faceted_walls(grid: Discretisation) -> str | None:
     """A warning that names the faceted curves, if their gap to the mesh can matter. All ranks must call this."""
     geometry, boundary, comm = grid.geometry, grid.boundary, grid.comm
+    gaps, curvatures = _gaps_of(grid, geometry.on_boundary)
+    if not anywhere(comm, gaps):
+        return None
     # An exact solution's own data make it the flow in the polygon too.
     matters = geometry.on_boundary if grid.survey.literal else boundary.slip
-    pieces = Pieces.of_facets(geometry, geometry.on_boundary)
-    if not _has_gentle_angles(grid, pieces.inward):
-        return None
-    vertices = grid.nodes(grid.element("CG", 1)).indices[pieces.cell[:, None], pieces.barycentric.argmax(axis=2)]
-    shares = comm.gather((pieces.corners, vertices, -pieces.inward, pieces.measure))
-    if shares is not None:
-        found = np.stack(_gaps(_Facets(*map(np.concatenate, zip(*shares, strict=True)))))
-        shares = np.split(found, np.cumsum([len(share[1]) for share in shares])[:-1], axis=1)
-    gaps, curvatures = np.zeros((2, *matters.shape))
-    gaps[geometry.on_boundary], curvatures[geometry.on_boundary] = comm.scatter(shares)
-
-    thickness = grid.dimension * total(comm, geometry.volume) / total(comm, pieces.measure)
+    thickness = grid.dimension * total(comm, geometry.volume) / total(comm, geometry.facet_area[geometry.on_boundary])
     groups = {boundary.tags.title(tag): boundary.tags.union([tag]) for tag in boundary.tags.tags}
     findings, slips = [], False
     for title, mask in (groups | {"the untagged boundary": boundary.tags.untagged()}).items():
-        weights = geometry.facet_area * (mask & matters & (gaps > 0))
-        if area := total(comm, weights):
-            gap, radius = total(comm, weights * gaps) / area, area / total(comm, weights * curvatures)
-            slip = total(comm, weights * boundary.slip) > 0 and gap > 1e-7 * radius
-            if slip or gap > _NEGLIGIBLE * min(radius, thickness):
-                findings.append(f"on {title} by {gap:.2g}, or {100 * gap / min(radius, thickness):.2g}%")
-                slips |= slip
+        gap, radius = _means(grid, mask & matters, gaps, curvatures)
+        slip = anywhere(comm, gaps * (mask & boundary.slip)) and gap > 1e-7 * radius
+        if slip or gap > _NEGLIGIBLE * min(radius, thickness):
+            findings.append(f"on {title} by {gap:.2g}, or {100 * gap / min(radius, thickness):.2g}%")
+            slips |= slip
     if not findings:
         return None
     return (
         f"the mesh's flat facets seem to stand for a curved wall, and miss it on average {'; '.join(findings)}"
         " (of the wall's radius, or of the domain's thickness if that is less). Eta does not see this gap, and a flow"
-        " rate or a force can be off by several times that share. "
-        + (
-            "Refinement moves new vertices onto Netgen's geometry, so the gap shrinks"
-            if netgen_source(grid.mesh) is not None
-            else "Refinement keeps the polygon, so give the curve more facets in the first mesh"
-        )
-        + ". With slip the error is far larger, and more facets do not cure it: the flow sticks at every vertex" * slips
+        f" rate or a force can be off by several times that share. {_remedy(grid)}"
+        + ". With slip the error is far larger, and more facets do not cure it: the flow sticks at every vertex"
+        * slips
+    )
+
+
+def faceted_interfaces(grid: Discretisation) -> str | None:
+    """The same for the interfaces between the regions that the viscosity or the force is given for."""
+    geometry, findings = grid.geometry, []
+    given = (viscosity_of(grid.problem), force_of(grid.problem))
+    for key in dict.fromkeys(key for data in given if isinstance(data, ByRegion) for key in data.parts):
+        inside = np.broadcast_to(Regions(geometry).mask(key)[:, None], geometry.on_boundary.shape)
+        rim = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
+        gap, radius = _means(grid, rim, *_gaps_of(grid, rim))
+        if gap > _NEGLIGIBLE * radius:
+            findings.append(f"round region {key!r} by {gap:.2g}, or {100 * gap / radius:.2g}% of its radius")
+    return (
+        f"the mesh's flat facets seem to stand for a curved interface, and miss it on average {'; '.join(findings)}."
+        f" Eta does not see this gap, and a weight or a speed can be off by a few times that share. {_remedy(grid)}"
+        if findings
+        else None
     )

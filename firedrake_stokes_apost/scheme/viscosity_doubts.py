@@ -22,7 +22,8 @@ def _inside_cells(samples: Samples) -> list[str]:
             messages.append(
                 f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
                 " as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta allows for"
-                " that, and adapt refines there, but a mesh that follows the jump does far better"
+                " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
+                " does far better"
             )
     if anywhere(geometry.comm, (unseen := samples.unseen * ~cut) > 0.02) and not messages:
         messages.append(

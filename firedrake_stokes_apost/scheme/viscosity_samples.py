@@ -122,10 +122,18 @@ class Samples:
         """The cells in which it has a jump, a kink or a feature that is too fine for one rule."""
         return ~np.isfinite(self.known.radius[0, 0]) | (self.unseen > 1e-3)
 
+    @cached_property
+    def soft_means(self) -> np.ndarray:
+        """The harmonic mean in each rough cell, and the plain mean in the others."""
+        geometry = self.geometry
+        inverse = self._projection(translate(geometry, [1 / self._value]), self.rough, 0)[:, 0]
+        means = 1 / np.where(self.rough, inverse * math.sqrt(math.factorial(geometry.dimension)), 1 / self.means)
+        return np.minimum(means, self.means)
+
     def deviation(self) -> tuple[np.ndarray, int]:
-        """(μ − its mean)²/μ in the rough cells, projected as `modes` is; and the degree of that projection."""
+        """(μ − `soft_means`)²/μ in the rough cells, projected as `modes` is; and the degree of that projection."""
         geometry, degree = self.geometry, 2 * self._p - 2
-        excess = self._value - geometry.cell_function(self.means)
+        excess = self._value - geometry.cell_function(self.soft_means)
         modes = self._projection(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
         missed = quadrature.missed_integrals(self.parts, slice(1)) * self._sizes / geometry.volume
         modes[:, 0] += self.rough * missed / math.sqrt(math.factorial(geometry.dimension))

@@ -17,7 +17,7 @@ from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
-from ..scheme.faceting import faceted_walls
+from ..scheme.faceting import faceted_interfaces, faceted_walls
 from ..scheme.flow import Flow
 from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
@@ -141,7 +141,8 @@ def solve(
         mesh, opened = mesh_for(problem, mesh)
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
-        doubts = list(filter(None, [opened, faceted_walls(grid), *viscosity_doubts(grid), grid.without_force()]))
+        faceted = faceted_walls(grid), faceted_interfaces(grid)
+        doubts = list(filter(None, [opened, *faceted, *viscosity_doubts(grid), grid.without_force()]))
         for message in doubts:
             warn(message)
     with stage("load", times):

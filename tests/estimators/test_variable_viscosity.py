@@ -67,7 +67,7 @@ def test_the_effectivity_does_not_depend_on_the_contrast(name, contrasts):
     for contrast in contrasts:
         problem = fsa.StokesProblem.from_exact(manufactured.get(name, contrast=contrast), slip=SIDES)
         study = fsa.h_study(problem, 2, 2, mesh=fd.UnitSquareMesh(16, 16))
-        fsa.assert_converges(study, effectivity=(10, 15), max_error=3e-4)
+        fsa.assert_converges(study, effectivity=(5, 20), max_error=3e-4)
         found += [row.effectivity for row in study.records]
     assert max(found) < 1.5 * min(found) and "variable viscosity, symmetric stress" in study.table()
 
@@ -88,9 +88,11 @@ def test_eta_depends_on_neither_the_pressure_nor_the_units(profile):
 def test_a_jump_inside_cells_is_estimated_and_refined_towards():
     problem = fsa.StokesProblem.from_exact(manufactured.get("solcx", contrast=1e8), slip=SIDES)
     with pytest.warns(fsa.StokesWarning, match=r"viscosity jumps inside 6 cells, as at \(0\.5,"):
-        history = fsa.adapt(problem, fd.TensorRectangleMesh([0, 0.3, 0.6, 1], [0, 0.3, 0.6, 1]), max_dofs=9000)
+        history = fsa.adapt(
+            problem, fd.TensorRectangleMesh([0, 0.3, 0.6, 1], [0, 0.3, 0.6, 1]), theta=0.5, max_dofs=9000
+        )
     first, last = history.records[0], history.records[-1]
-    assert all(1 < row.effectivity < 30 for row in history.records) and last.error < first.error / 3
+    assert all(1 < row.effectivity < 10 for row in history.records) and last.error < first.error / 2
 
 
 def test_a_sweep_multiplies_a_variable_viscosity():

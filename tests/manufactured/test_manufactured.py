@@ -26,6 +26,7 @@ def test_catalogue_solves_stokes_by_finite_differences(name):
     u, p, f = (
         [sp.lambdify(X[:d], c, "mpmath") for c in part] for part in (exact.velocity, [exact.pressure], exact.force)
     )
+    mu = sp.lambdify(X[:d], manufactured.parse(exact.viscosity), "mpmath")
     with mpmath.workdps(40):
         point = [mpmath.mpf(c) for c in (0.31, 0.43, 0.57)[:d]]
 
@@ -34,7 +35,8 @@ def test_catalogue_solves_stokes_by_finite_differences(name):
 
         assert abs(sum(partial(u[i], i) for i in range(d))) < 1e-25
         for i in range(d):
-            momentum = -mpmath.mpf(37) / 100 * sum(partial(u[i], j, 2) for j in range(d)) + partial(p[0], i)
+            momentum = partial(p[0], i) - mu(*point) * sum(partial(u[i], j, 2) for j in range(d))
+            momentum -= sum(partial(mu, j) * (partial(u[i], j) + partial(u[j], i)) for j in range(d))
             assert abs(momentum - f[i](*point)) < 1e-25
         pairs = [(1, 0)] if d == 2 else [(2, 1), (0, 2), (1, 0)]
         for (i, j), given in zip(pairs, [exact.curl_force] if d == 2 else exact.curl_force, strict=True):
@@ -172,3 +174,22 @@ def test_a_peak_is_not_lost_among_terms_that_cancel():
 def test_theta_is_continuous_up_to_the_walls(domain, point, angle):
     exact = ExactSolution((0, 0), "a*theta", domain=domain, parameters={"a": "1/pi"})
     assert float(at(exact.pressure, *point)) == pytest.approx(angle, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name, expected",
+    [
+        ("solcx", (-1.120671646e-3, -4.432088293e-4, -0.1685599699)),
+        ("solkz", (1.85994685e-5, -2.23016127e-5, -0.022070185)),
+    ],
+)
+def test_layered_flows_have_their_reference_values(name, expected):
+    exact, place = manufactured.get(name), dict.fromkeys(X[:2], sp.Rational(1, 4))
+    assert [float(part.subs(place)) for part in (*exact.velocity, exact.pressure)] == pytest.approx(expected, rel=2e-8)
+
+
+@pytest.mark.parametrize("shear, pressure", [("y - 1/2", "-2*mu"), ("(y - 1/2)/100", "0")])
+def test_a_traction_that_jumps_with_the_viscosity_is_refused(shear, pressure):
+    velocity = (f"x + conditional(y < 1/2, y - 1/2, {shear})", "-y")
+    with pytest.raises(manufactured.FormulaError, match=r"the traction jumps at \(.*, 0.5\)"):
+        manufactured.ExactSolution(velocity, pressure, "conditional(y < 1/2, 1, 100)")

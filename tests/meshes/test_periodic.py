@@ -1,5 +1,7 @@
 """Periodic meshes and regions: read, refined, rebalanced and solved on."""
 
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -132,3 +134,19 @@ def test_regions_from_netgen(d):
     mesh = fd.Mesh(occ.OCCGeometry(occ.Glue([lower, upper]), dim=d).GenerateMesh(maxh=0.5))
     mesh = advance(advance(mesh, towards(mesh, np.zeros(d))), None)
     assert volumes(mesh) == pytest.approx({"lower": 0.25, "upper": 0.75})
+
+
+@both
+@needs_netgen
+def test_a_round_inclusion_from_netgen():
+    """Its polygon is warned of, and refinement takes it towards the circle."""
+    from netgen import occ
+
+    disc, square = occ.Circle((0.5, 0.5), 0.2).Face(), occ.Rectangle(1, 1).Face()
+    disc.name, square.name = "disc", "matrix"
+    mesh = fd.Mesh(occ.OCCGeometry(occ.Glue([square - disc, disc]), dim=2).GenerateMesh(maxh=0.15))
+    with pytest.warns(fsa.StokesWarning, match="curved interface, .* round region 'disc' by") as caught:
+        fsa.solve(fsa.StokesProblem({"disc": 10, "matrix": 1}), mesh)
+    share = float(re.search(r"([\d.]+)%", str(caught[0].message))[1]) / 100
+    coarse, fine = (1 - volumes(each)["disc"] / (0.04 * np.pi) for each in (mesh, fsa.refine(mesh)))
+    assert coarse == pytest.approx(2 * share, rel=0.1) and fine == pytest.approx(coarse / 4, rel=0.1)

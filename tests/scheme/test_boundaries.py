@@ -251,10 +251,17 @@ def test_vtk_reads_back_the_flow(folder):
     assert pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11) == arrays["velocity"].T
     assert arrays["pressure"] == pytest.approx(x * y - 1 / 4, abs=1e-10)
     assert arrays["vorticity"] == pytest.approx(-4 * y, abs=1e-10)
+    assert pytest.approx(np.array([2 * x, 0 * x, -2 * x]), abs=1e-10) == arrays["strain_rate"].T[[0, 1, 4]]
     ids = [[grid.GetCell(c).GetPointId(k) for k in range(3)] for c in range(grid.GetNumberOfCells())]
     assert arrays["indicator"][ids].mean(axis=1) == pytest.approx(x[ids].mean(axis=1))
     _, (x, y, _), arrays = read("flow-reconstruction")
     assert pytest.approx(np.array([x**2 + y**2, -2 * x * y, 0 * x]), abs=1e-11) == arrays["reconstruction"].T
+    layered = fsa.StokesProblem("conditional(x < 1/3, 1, 1e6)*exp(9*y)")
+    fsa.write_vtk(folder / "layers.pvd", fsa.solve(layered, solution.mesh))
+    fd.COMM_WORLD.barrier()
+    _, (x, y, _), arrays = read("layers")
+    is_stiff = np.repeat(x.reshape(-1, 6).mean(axis=1) > 1 / 3, 6)
+    assert arrays["viscosity"] == pytest.approx(np.where(is_stiff, 1e6, 1) * np.exp(9 * y), rel=1e-8)
     with pytest.raises(ValueError, match="cannot write"):
         fsa.write_vtk(ROOT / "setup.cfg" / "flow.pvd", solution)
 

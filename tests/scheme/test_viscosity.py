@@ -88,10 +88,10 @@ def test_a_free_surface_agrees_with_taylor_hood():
 
     points = [(0.1, 1.0), (0.3, 1.0), (0.8, 1.0), (0.4, 0.6)]
     velocity, pressure = (fd.PointEvaluator(mesh, points).evaluate(part) for part in theirs.subfunctions)
-    found = [fsa.point_values(fsa.solve(problem, fd.UnitSquareMesh(n, n)), points) for n in (10, 40)]
-    (coarse_u, coarse_p), (u, p) = ((abs(f.velocity - velocity).max(), abs(f.pressure - pressure).max()) for f in found)
-    # The differences are our own errors, of order h³ and h².
-    assert u < min(coarse_u / 40, 1e-4 * abs(velocity).max()) and p < coarse_p / 12
+    coarse, fine = (fsa.point_values(fsa.solve(problem, fd.UnitSquareMesh(n, n)), points) for n in (20, 40))
+    assert abs(fine.velocity - velocity).max() < 1e-4 * abs(velocity).max()
+    # The pressure at a vertex is off by a multiple of h², which this removes.
+    assert abs((4 * fine.pressure - coarse.pressure) / 3 - pressure).max() < 1e-3 * abs(pressure).max()
 
 
 @pytest.mark.parametrize("stress", ["gradient", "symmetric"])

@@ -9,6 +9,7 @@ the jump of u_h is u_h − g.
 from typing import Any
 
 import ufl
+from firedrake import Constant
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from ...scheme.data import curl_of
@@ -24,9 +25,8 @@ class Setting:
         self.grid = grid = flow.grid
         self.viscosity = SmoothViscosity(grid.viscosity)
         self.u, self.mu = u, mu = flow.broken_velocity(), self.viscosity.value
-        self.mu_harmonic, self.mu_larger = mu, mu
-        if grid.viscosity.varies:
-            self.mu_harmonic, self.mu_larger = 1 / avg(1 / mu), ufl.max_value(mu("+"), mu("-"))
+        self.mu_larger, (weight, self._weight_degree) = self.viscosity.on_facets, grid.viscosity.weight_on_facets
+        self.mu_harmonic = Constant(grid.viscosity.least) * weight("+")
         strain = grid.viscosity.strain(u)
         #: S, its gradient, and div S, which uses div u_h = 0.
         self.stress, self.stress_gradient, self.friction = mu * strain, mu * grad(strain), mu * div(grad(u))
@@ -43,7 +43,7 @@ class Setting:
         return dx(self.grid.mesh, degree=max(degree, 2 * self.grid.degree + self.extra))
 
     def facet_measure(self, extra: int = 0) -> ufl.Measure:
-        return dS(degree=2 * self.grid.degree + max(extra, self.extra))
+        return dS(degree=2 * self.grid.degree + max(extra, self.extra, self._weight_degree))
 
     def _boundary_measure(self, *fields: Any) -> ufl.Measure:
         return ds(degree=max(self.grid.data_quadrature(fields, squared=True), 2 * self.grid.degree + self.extra))
@@ -96,7 +96,12 @@ def sta(s: Setting, w: Any) -> ufl.Form:
     """μ_H (p²/h_F) ‖T[u_h]‖²_F on interior facets and walls."""
     grid, weight = s.grid, s.grid.degree / s.h_facet
     interior = s.mu_harmonic * weight("+") * _square(jump(s.u)) * avg(w)  # u_h·n does not jump
-    wall = s.mu * weight * _only(grid.boundary.is_wall, _square(grid.tangential(s.u - grid.boundary.velocity))) * w
+    wall = (
+        s.viscosity.stiff
+        * weight
+        * _only(grid.boundary.is_wall, _square(grid.tangential(s.u - grid.boundary.velocity)))
+        * w
+    )
     return interior * s.facet_measure() + wall * s.wall_measure()
 
 
@@ -105,7 +110,9 @@ def tan(s: Setting, w: Any) -> ufl.Form:
     grid, boundary = s.grid, s.grid.boundary
     interior = s.mu_harmonic * s.h_facet("+") * _square(grid.tangential(jump(grad(s.u)), grid.normal("+")))
     wall = (
-        s.mu * s.h_facet * _only(boundary.is_wall, _square(grid.tangential(grad(s.u) - boundary.velocity_gradient())))
+        s.viscosity.stiff
+        * s.h_facet
+        * _only(boundary.is_wall, _square(grid.tangential(grad(s.u) - boundary.velocity_gradient())))
     )
     return interior * avg(w) * s.facet_measure() + wall * w * s.wall_measure()
 
@@ -151,7 +158,7 @@ def force_cut(s: Setting, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
 
 
 def viscosity_cut(s: Setting, w: Any) -> ufl.Form:
-    """‖μ^−½ (μ − μ̃) D(u_h)‖²_K, halved for the symmetric stress, on the cells where μ̃ is only the mean of μ."""
+    """‖μ^−½ (μ − μ̃) D(u_h)‖²_K, halved for the symmetric stress, on the cells where μ̃ is only a mean of μ."""
     return s.viscosity.deviation * s.grid.viscosity.energy(grad(s.u)) * w * dx(degree=4 * s.grid.degree - 4)
 
 

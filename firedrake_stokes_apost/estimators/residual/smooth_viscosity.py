@@ -42,20 +42,30 @@ def _in_own_branch(expression: Any, geometry: Geometry) -> Any:
 
 
 class SmoothViscosity:
-    """μ̃: the viscosity itself, but in a rough cell its mean."""
+    """μ̃: the viscosity itself, but in a rough cell its harmonic mean."""
 
     def __init__(self, viscosity: Viscosity) -> None:
         geometry, samples = viscosity.geometry, viscosity.samples
-        self.value, self.is_constant_in_cells = viscosity.value, True
+        self.value = self.stiff = self.on_facets = viscosity.value
+        self.is_constant_in_cells = True
         #: (μ − μ̃)²/μ, projected onto degree 2p − 2; None if no cell is rough.
         self.deviation = None
         if samples is None:
             return
-        self.value = geometry.cell_function(viscosity.in_cells)
-        is_constant = samples.rough | (samples.known.degree[0] == 0)
+        is_constant, has_rough = samples.rough | (samples.known.degree[0] == 0), anywhere(geometry.comm, samples.rough)
+        #: `stiff` is the same with the plain mean.
+        self.value = self.stiff = geometry.cell_function(samples.means)
+        if has_rough:
+            self.value, self.deviation = (
+                geometry.cell_function(samples.soft_means),
+                viscosity.in_dg(*samples.deviation()),
+            )
         if anywhere(geometry.comm, ~is_constant):
-            own = _in_own_branch(viscosity.value, geometry)
-            self.value = ufl.conditional(ufl.gt(geometry.cell_function(is_constant), 0.5), self.value, own)
+            own, is_mean = _in_own_branch(viscosity.value, geometry), ufl.gt(geometry.cell_function(is_constant), 0.5)
+            self.value, self.stiff = (ufl.conditional(is_mean, mean, own) for mean in (self.value, self.stiff))
             self.is_constant_in_cells = False
-        if anywhere(geometry.comm, samples.rough):
-            self.deviation = viscosity.in_dg(*samples.deviation())
+        #: μ_F on interior facets: the larger side's, but less if the weak part of a rough cell could give way.
+        self.on_facets = ufl.max_value(self.stiff("+"), self.stiff("-"))
+        if has_rough:
+            softness = geometry.cell_function(1 / samples.soft_means - 1 / samples.means)
+            self.on_facets = 1 / (1 / self.on_facets + 2 * ufl.avg(softness))

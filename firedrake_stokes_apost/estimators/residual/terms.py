@@ -44,7 +44,8 @@ def facet_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarr
     if grid.boundary.has_traction:
         forms.append(indicators.open_delta(s, rough.on_facets, w["open_delta"]))
     terms = _assemble(grid, forms, "the boundary data or its gradient", grid.survey.boundary_squares)
-    return terms | {"sta": terms["sta"] + flow.missed_flux}
+    # μ_H is a projection, and its round-off can be negative.
+    return terms | {"sta": np.maximum(terms["sta"], 0) + flow.missed_flux, "tan": np.maximum(terms["tan"], 0)}
 
 
 def squared_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarray]:
