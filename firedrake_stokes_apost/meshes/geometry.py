@@ -23,8 +23,8 @@ def check_cells(mesh: MeshGeometry) -> None:
         raise InputError(f"the mesh has {cell} cells; only triangles and tetrahedra are supported")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError(
-            "the mesh is a surface in more dimensions; triangles must lie in the plane, with two coordinates. If it was"
-            " made by MeshHierarchy from a periodic mesh of read_mesh or refine, make it by refine instead"
+            f"the mesh is a surface in {mesh.geometric_dimension}D; triangles must lie in the plane, with two"
+            " coordinates. If MeshHierarchy made it from a periodic mesh of read_mesh or refine, use refine instead"
         )
     if nodes_per_cell(mesh.coordinates.function_space()) != mesh.geometric_dimension + 1:
         raise InputError("the mesh has curved cells; only straight-sided ones (coordinates of degree 1) are supported")

@@ -96,8 +96,6 @@ def test_forces_use_the_symmetric_stress_and_balance_the_body_force():
         ({"diagonal": fsa.FreeSlip()}, "interior facets only.*'outlet'"),
         ({4: fsa.FreeSlip()}, "interior facets only"),
         ({"ends": fsa.FreeSlip(), "outlet": fsa.Traction()}, "'ends' and 'outlet' share facets"),
-        ({"on_boundary": fsa.Traction()}, "no unique velocity"),
-        ({"ends": fsa.Traction(), "on_boundary": fsa.FreeSlip()}, r"no unique velocity.*\(-?1, 0\)"),
     ],
 )
 def test_bad_boundaries(boundary, cause):

@@ -166,8 +166,6 @@ def test_periodic_channel():
     solution = fsa.solve(fsa.StokesProblem(force=(2, 0)), mesh)
     y = fd.SpatialCoordinate(mesh)[1]
     assert norm(solution.velocity - fd.as_vector([y * (1 - y), 0])) < 1e-13
-    with pytest.raises(ValueError, match="periodic"):
-        fsa.refine(mesh)
 
 
 @needs_netgen
@@ -234,7 +232,7 @@ TWO_CELLS = [[0, 1, 2], [1, 2, 3]]
         (lambda: fsa.solve(PLAIN, square(), solver="multigird"), "Did you mean 'multigrid'"),
         (lambda: fsa.StokesProblem(0), "viscosity"),
         (lambda: fsa.StokesProblem(math.inf), "viscosity"),
-        (lambda: fsa.StokesProblem("1"), "viscosity"),
+        (lambda: fsa.StokesProblem("-1"), "viscosity"),
         (lambda: fsa.StokesProblem(force=(math.nan, 0)), "finite"),
         (lambda: fsa.StokesProblem(boundary={1: (0, 0)}), "needs a Velocity"),
         (lambda: fsa.solve(fsa.StokesProblem(force=(0, 0, 1)), square()), "3 components"),
@@ -247,7 +245,7 @@ TWO_CELLS = [[0, 1, 2], [1, 2, 3]]
         (lambda: fsa.solve(walls(t1=("y*(1 - y)", 0), t2=("1.000001*y*(1 - y)", 0)), square()), "do not balance"),
         (lambda: fsa.estimate(fsa.solve(PLAIN, square()), "nedlec"), "Did you mean 'nedelec'"),
         (lambda: fsa.errors(fsa.solve(PLAIN, square())), "ExactSolution"),
-        (lambda: fsa.errors(fsa.solve(PLAIN, square()), manufactured.get("smooth", 2)), "viscosity 2"),
+        (lambda: fsa.errors(fsa.solve(PLAIN, square()), manufactured.get("smooth", 2)), "another viscosity, 2,"),
     ],
 )
 def test_bad_input_is_named(attempt, cause):

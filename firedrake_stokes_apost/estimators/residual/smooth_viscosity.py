@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
 
 from ...backend.parallel import anywhere
 from ...enclosure.pieces import Pieces
@@ -16,29 +17,26 @@ from ...scheme.viscosity import Viscosity
 
 def _in_own_branch(expression: Any, geometry: Geometry) -> Any:
     """`expression` with each switch set as it is inside each cell, so that a facet sees two one-sided limits."""
-    cells, done = Pieces.of_cells(geometry).in_order(), {}
+    cells = Pieces.of_cells(geometry).in_order()
+    done: dict[Any, Any] = {}
     inside = np.sqrt([[2.0, 3.0, 5.0, 7.0]])[:, : geometry.dimension + 1]  # a point that no formula would single out
 
     def fixed(condition: Any) -> Any:
         truth = sample(translate(geometry, [ufl.conditional(condition, 1.0, 0.0)]), cells, inside / inside.sum())
         return ufl.gt(geometry.cell_function(truth[0, :, 0]), 0.5)
 
-    def rebuilt(node: Any) -> Any:
-        if isinstance(node, classes.Terminal):
-            return node
-        if isinstance(node, classes.Condition):
-            return fixed(node)
-        if node not in done:
-            (a, *_), (*_, b), new = node.ufl_operands, node.ufl_operands, list(map(rebuilt, node.ufl_operands))
-            if isinstance(node, classes.MaxValue | classes.MinValue):
-                done[node] = ufl.conditional(fixed(a > b if isinstance(node, classes.MaxValue) else a < b), *new)
-            elif isinstance(node, classes.Abs) and not (a.ufl_shape or a.ufl_free_indices):
-                done[node] = ufl.conditional(fixed(a > 0), new[0], -new[0])
-            else:
-                done[node] = node._ufl_expr_reconstruct_(*new)
-        return done[node]
-
-    return rebuilt(expression)
+    for node in unique_post_traversal(expression):  # inner switches first
+        if isinstance(node, classes.Conditional):
+            condition, *branches = node.ufl_operands
+        elif isinstance(node, classes.MaxValue | classes.MinValue):
+            a, b = branches = list(node.ufl_operands)
+            condition = a > b if isinstance(node, classes.MaxValue) else a < b
+        elif isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
+            condition, branches = node.ufl_operands[0] > 0, [node.ufl_operands[0], -node.ufl_operands[0]]
+        else:
+            continue
+        done[node] = ufl.conditional(fixed(condition), *(ufl.replace(branch, done) for branch in branches))
+    return ufl.replace(expression, done)
 
 
 class SmoothViscosity:
