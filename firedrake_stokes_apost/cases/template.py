@@ -103,7 +103,7 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
                 where += ', have no tag. "on_boundary" stands for all that have no other condition'
             text += _CONDITION.format(where=where, key=_key(key), inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
     for period in periods(geometry):
-        shift = ", ".join(f"{c + 0:.4g}" for c in np.where(abs(period) > 1e-9 * geometry.extent, period, 0))
+        shift = ", ".join(f"{c:.4g}" for c in period)
         text += f"\n# Note: the mesh repeats after ({shift}), so those two sides take no condition.\n"
     interior = tags.interior_warnings().values()
     text += "".join(f"\n# Note: {message}.\n" for message in interior)

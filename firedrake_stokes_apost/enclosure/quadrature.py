@@ -6,7 +6,7 @@ import ufl
 from ..backend import reference_cell
 from ..backend.reference_cell import Element
 from .partition import Partition
-from .points import at, batches, sample
+from .points import at, batches
 from .polynomials import bernstein, in_bernstein
 from .program import Program
 from .translation import translate_integrand
@@ -60,20 +60,3 @@ def integrate(parts: Partition, integrals: list[ufl.Integral], test: ufl.Argumen
         )
         result += np.einsum("cfob,fnb->cno", moments, np.broadcast_to(basis, (moments.shape[1], *basis.shape[1:])))
     return result.reshape(*result.shape[:2], *test.ufl_shape)
-
-
-def missed_integrals(parts: Partition, outputs: slice) -> np.ndarray:
-    """About how much of the integral over each cell may be missed, in the bounded pieces that a limit left in doubt.
-
-    That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
-    """
-    hidden = (parts.unresolved & ~parts.smooth & ~parts.unbounded)[outputs]
-    which, missed = hidden.any(axis=0), np.zeros(len(parts.pieces))
-    pieces, rules = parts.pieces[which], [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
-    with np.errstate(all="ignore"):
-        coarse, fine = (sample(parts.program, pieces, points, parts.literal)[outputs] for points, _ in rules)
-        change, bound = abs(fine @ rules[1][1] - coarse @ rules[0][1]), parts.miss(parts.degree)[outputs][:, which]
-        unseen = np.ptp(fine, axis=2) < 0.01 * parts.known.half_width[outputs][:, which]
-        means = np.fmin(np.where(unseen, 0.1 * bound, change), np.minimum(bound, 1e100))
-    missed[which] = np.where(hidden[:, which], means, 0.0).sum(axis=0) * pieces.measure
-    return parts.per_cell(missed)

@@ -52,7 +52,9 @@ def periods(geometry: Geometry) -> np.ndarray:
     if not is_periodic(geometry.mesh):
         return np.zeros((0, geometry.dimension))
     own = np.unique(_shifts(geometry)[seam_facets(geometry)], axis=0)
-    return shortest_basis(np.concatenate(geometry.comm.allgather(own)))
+    basis = shortest_basis(np.concatenate(geometry.comm.allgather(own)))
+    basis = np.where(abs(basis) > 1e-11 * geometry.extent, basis, 0.0)
+    return basis * np.sign(basis[np.arange(len(basis)), abs(basis).argmax(axis=1), None]) + 0.0
 
 
 def _times(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:

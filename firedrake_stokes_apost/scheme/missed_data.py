@@ -2,14 +2,35 @@
 
 import math
 
+import numpy as np
+
 from ..backend.parallel import total
-from ..enclosure.quadrature import missed_integrals
+from ..enclosure.partition import Partition
+from ..enclosure.points import sample
+from ..enclosure.quadrature import rule
 from .discretisation import Discretisation
 
 #: The share of the flow that may be missed without a word. The measure below is mostly a few times too careful.
 _SILENT = 0.02
 #: About the ‖∇u‖ that a unit force drives at unit viscosity, with lengths in units of its reach.
 _RESPONSE = 0.1
+
+
+def _missed(parts: Partition, outputs: slice) -> np.ndarray:
+    """About how much of the integral over each cell may be missed, in the bounded pieces that a limit left in doubt.
+
+    That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
+    """
+    hidden = (parts.unresolved & ~parts.smooth & ~parts.unbounded)[outputs]
+    which, missed = hidden.any(axis=0), np.zeros(len(parts.pieces))
+    pieces, rules = parts.pieces[which], [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
+    with np.errstate(all="ignore"):
+        coarse, fine = (sample(parts.program, pieces, points, parts.literal)[outputs] for points, _ in rules)
+        change, bound = abs(fine @ rules[1][1] - coarse @ rules[0][1]), parts.miss(parts.degree)[outputs][:, which]
+        unseen = np.ptp(fine, axis=2) < 0.01 * parts.known.half_width[outputs][:, which]
+        means = np.fmin(np.where(unseen, 0.1 * bound, change), np.minimum(bound, 1e100))
+    missed[which] = np.where(hidden[:, which], means, 0.0).sum(axis=0) * pieces.measure
+    return parts.per_cell(missed)
 
 
 def missed_data(grid: Discretisation, energy_norm: float) -> list[str]:
@@ -21,13 +42,13 @@ def missed_data(grid: Discretisation, energy_norm: float) -> list[str]:
     doubts = {}
     for name, parts, outputs in (("force", survey.force, slice(d)), ("traction", survey.boundary, slice(d, 2 * d))):
         if parts is not None and not parts.is_plain:
-            missed, length = missed_integrals(parts, outputs), total(comm, geometry.volume) ** (1 / d)
+            missed, length = _missed(parts, outputs), total(comm, geometry.volume) ** (1 / d)
             together = total(comm, missed) * length ** (1 - d / 2)
             locally = math.sqrt(total(comm, missed**2 * geometry.diameter ** (2 - d)))
             if _RESPONSE * (together + locally) / grid.viscosity.least > _SILENT * energy_norm:
                 doubts[name] = missed
     if (parts := survey.boundary) is not None and not parts.is_plain:
-        missed = missed_integrals(parts, slice(d))
+        missed = _missed(parts, slice(d))
         if total(comm, missed) > _SILENT * parts.size[:d].sum() * total(comm, parts.pieces.measure):
             doubts["boundary velocity"] = missed
     messages = []

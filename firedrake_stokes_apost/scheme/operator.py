@@ -21,6 +21,7 @@ from ..backend.reference_cell import Element
 from ..backend.spaces import function_of
 from . import operator_on_arrays
 from .discretisation import Discretisation
+from .viscosity import Weight
 from .wall_velocity import WallVelocity
 
 
@@ -39,9 +40,9 @@ class Setting:
         """The integral of a product of two fields, whose derivatives have `lost` so many degrees."""
         return integrand * ufl.dx(degree=2 * self.degree - lost)
 
-    def on_facets(self, interior: Any, wall: Any) -> ufl.Form:
-        """The integral of such a product, times μ_H."""
-        mu, degree = self.grid.viscosity.weight_on_facets
+    def on_facets(self, interior: Any, wall: Any, weight: Weight) -> ufl.Form:
+        """The integral of such a product, times a viscosity."""
+        mu, degree = weight
         rule, is_wall = 2 * self.degree + degree, self.grid.boundary.is_wall
         return mu("+") * interior * ufl.dS(degree=rule) + mu * is_wall * wall * ufl.ds(degree=rule)
 
@@ -57,12 +58,13 @@ def consistency(s: Setting, u: Any, v: Any) -> ufl.Form:
     n, tangential, strain = s.grid.normal, s.grid.tangential, s.grid.viscosity.strain
     interior = inner(dot(avg(strain(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(strain(v)), n("+")))
     wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - s.g), dot(strain(v), n))
-    return s.on_facets(-interior, -wall)
+    return s.on_facets(-interior, -wall, s.grid.viscosity.weight_on_facets)
 
 
 def penalty(s: Setting, u: Any, v: Any) -> ufl.Form:
     """Σ_F σ (μ_H T[u], T[v])_F."""
-    return s.on_facets(s.sigma("+") * inner(jump(u), jump(v)), s.sigma * inner(s.grid.tangential(u - s.g), v))
+    interior, wall = s.sigma("+") * inner(jump(u), jump(v)), s.sigma * inner(s.grid.tangential(u - s.g), v)
+    return s.on_facets(interior, wall, s.grid.viscosity.weight_of_jumps)
 
 
 Term = Callable[[Setting, Any, Any], ufl.Form]
@@ -79,14 +81,16 @@ def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarra
     ∇v has degree p − 1, so ‖∇v‖²_F ≤ c ‖∇v‖²_K with c = p (p − 1 + d)/d · |F|/|K| (Warburton and
     Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
     σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
-    With a variable viscosity c grows by `Viscosity.trace_factors`. The symmetric stress needs no more, since
+    With a variable viscosity c may grow, by `Viscosity.trace_factors`. The symmetric stress needs no more, since
     |T D(v) n|² ≤ D(v):∇v.
     """
     geometry, p, d = grid.geometry, grid.degree, grid.dimension
     if constant is not None:
         return constant * p**2 / geometry.facet_diameter
-    sides = np.where(geometry.on_boundary, 2, 1)
-    return (d + 1) * p * (p - 1 + d) / geometry.height * sides * grid.viscosity.trace_factors
+    plain = (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+    if not grid.viscosity.varies:
+        return plain
+    return geometry.facets.read(np.maximum(*map(geometry.facets.mean, (plain, plain * grid.viscosity.trace_factors))))
 
 
 class Operator:

@@ -19,10 +19,7 @@ from ..backend.spaces import cell_nodes, function_of, function_of_cells
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, viscosity_of
 from .data import viscosity_on
-from .viscosity_samples import Samples
-
-#: In a cell whose viscosity varies by less than this factor, its least value gives a sharp enough trace inequality.
-_NEARLY_CONSTANT = 1.2
+from .viscosity_samples import Samples, mass_matrices
 
 
 class Weight(NamedTuple):
@@ -30,6 +27,9 @@ class Weight(NamedTuple):
 
     value: Any
     degree: int
+
+
+_ONE = Weight(ufl.as_ufl(1), 0)
 
 
 class Viscosity:
@@ -67,20 +67,26 @@ class Viscosity:
     @cached_property
     def weight_in_cells(self) -> Weight:
         if self.samples is None:
-            return Weight(ufl.as_ufl(1), 0)
+            return _ONE
         return Weight(self.in_dg(self.samples.modes / self.least, self.samples.degree), self.samples.degree)
+
+    def _on_facets(self, samples: Samples, values: np.ndarray) -> Weight:
+        degree = 2 * self._degree if samples.degree else 0
+        to_dofs = reference_cell.to_trace(self.geometry.dimension, degree, *samples.facet_rule)
+        dofs = (values.swapaxes(0, 1) @ to_dofs).swapaxes(0, 1)  # (cell, facet, dof)
+        space = FunctionSpace(self.geometry.mesh, "HDiv Trace", degree)
+        nodes = cell_nodes(space)
+        return Weight(function_of(space, nodes.mean(dofs.reshape(nodes.indices.shape)) / self.least), degree)
 
     @cached_property
     def weight_on_facets(self) -> Weight:
         """μ_H; on the boundary, the limit of μ from inside."""
-        if self.samples is None:
-            return Weight(ufl.as_ufl(1), 0)
-        degree = 2 * self._degree if self.samples.degree else 0
-        to_dofs = reference_cell.to_trace(self.geometry.dimension, degree, *self.samples.facet_rule)
-        dofs = (self.samples.harmonic_means.swapaxes(0, 1) @ to_dofs).swapaxes(0, 1)  # (cell, facet, dof)
-        space = FunctionSpace(self.geometry.mesh, "HDiv Trace", degree)
-        nodes = cell_nodes(space)
-        return Weight(function_of(space, nodes.mean(dofs.reshape(nodes.indices.shape)) / self.least), degree)
+        return _ONE if self.samples is None else self._on_facets(self.samples, self.samples.harmonic_means)
+
+    @cached_property
+    def weight_of_jumps(self) -> Weight:
+        """μ_H, raised where a facet is far weaker than its cells."""
+        return _ONE if self.samples is None else self._on_facets(self.samples, self.samples.penalty_weights)
 
     @cached_property
     def trace_factors(self) -> np.ndarray | float:
@@ -88,25 +94,13 @@ class Viscosity:
         samples, p, d = self.samples, self._degree, self.geometry.dimension
         if samples is None:
             return 1.0
-        steep = ~(samples.known.high[0] < _NEARLY_CONSTANT * samples.known.low[0])
+        steep, axes, (points, weights) = samples.steep, samples.weighted_basis, samples.facet_rule
         factors = samples.harmonic_means.max(axis=2) / np.where(steep, 1.0, samples.known.low[0])[:, None]
-        if steep.any():
-            points, weights = reference_cell.quadrature(d, 2 * p - 2 + samples.degree)
-            values = samples.modes[steep] @ reference_cell.orthonormal(d, samples.degree, points)
-            sizes, axes = np.linalg.eigh(_mass_matrices(values * weights, reference_cell.orthonormal(d, p - 1, points)))
-            axes /= np.sqrt(np.maximum(sizes, 1e-15 * sizes[:, -1:]))[:, None]  # now orthonormal with the weight μ
-            points, weights = samples.facet_rule
-            for facet in range(d + 1):
-                on_facet = reference_cell.barycentric(points).T @ np.delete(reference_cell.vertices(d), facet, axis=0)
-                basis = reference_cell.orthonormal(d, p - 1, on_facet)
-                matrices = _mass_matrices(samples.harmonic_means[steep, facet] * weights, basis)
-                # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.
-                plain = math.factorial(d) * p * (p - 1 + d) / d
-                factors[steep, facet] = np.linalg.eigvalsh(axes.swapaxes(1, 2) @ matrices @ axes)[:, -1] / plain
+        # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.
+        plain = math.factorial(d) * p * (p - 1 + d) / d
+        for facet in range(d + 1):
+            on_facet = reference_cell.barycentric(points).T @ np.delete(reference_cell.vertices(d), facet, axis=0)
+            basis = reference_cell.orthonormal(d, p - 1, on_facet)
+            matrices = mass_matrices(samples.harmonic_means[steep, facet] * weights, basis)
+            factors[steep, facet] = np.linalg.eigvalsh(axes.swapaxes(1, 2) @ matrices @ axes)[:, -1] / plain
         return factors
-
-
-def _mass_matrices(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Indexed (cell, function, function), from weights indexed (cell, point) and a basis indexed (function, point)."""
-    products = (basis[:, None] * basis).reshape(-1, basis.shape[1])
-    return (weights @ products.T).reshape(len(weights), len(basis), len(basis))

@@ -10,6 +10,8 @@ from .viscosity_samples import Samples
 
 #: The dip in the viscosity, on the way round a vertex, from which on it counts as a checkerboard.
 _DIP = 10
+#: A cell goes unmentioned unless it may be this many times too stiff.
+_LOCKING = 1.3
 
 
 def _inside_cells(samples: Samples) -> list[str]:
@@ -25,10 +27,12 @@ def _inside_cells(samples: Samples) -> list[str]:
                 " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
                 " does far better"
             )
-    if anywhere(geometry.comm, (unseen := samples.unseen * ~cut) > 0.02) and not messages:
+    factors = (samples.locking) * ~cut
+    if count := total(geometry.comm, factors > _LOCKING):
         messages.append(
-            f"the viscosity has a layer or a peak near {geometry.where_largest(unseen)} that is too fine for this mesh,"
-            " so the flow may lack much of its effect. Refine there, as adapt does"
+            f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
+            f" {largest(geometry.comm, factors):.2g} times too stiff, and a thin layer as a whole may be off by as much."
+            " Refine there, as adapt does"
         )
     return messages
 

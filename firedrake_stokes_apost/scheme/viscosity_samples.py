@@ -46,10 +46,15 @@ class Samples:
         #: Its polynomial degree in the cells, or infinity; and the degree of its projection.
         self._own_degree = largest(geometry.comm, self.known.degree)
         self.degree = int(min(self._own_degree, 2 * p - 1))
+        both = translate(geometry, [value, 1 / value])
         #: The projection's coefficients in each cell's orthonormal basis.
-        self.modes = self._projection(self.program, np.ones(geometry.size, dtype=bool), self.degree)
+        self.modes, inverse = self._projections(both, np.ones(geometry.size, dtype=bool), self.degree)
+        self._hidden, hidden_inverse = self._hidden_parts()
+        #: Each cell's mean, and its harmonic mean.
         self.means = self.modes[:, 0] * math.sqrt(math.factorial(d))
         self._refuse(cells.centre, self.means)
+        self.soft_means = np.minimum(1 / (inverse[:, 0] * math.sqrt(math.factorial(d)) + hidden_inverse), self.means)
+        self._refuse(cells.centre, self.soft_means)
 
     def _refuse(self, points: np.ndarray, values: np.ndarray) -> None:
         """Raise if one of the `values` at `points` will not do."""
@@ -74,15 +79,27 @@ class Samples:
                 if where := first_point(geometry.comm, points[unbounded]):
                     raise InputError(f"the viscosity must be positive and finite, but it tends to {words} at {where}")
 
-    def _projection(self, program: Program, cells: np.ndarray, degree: int) -> np.ndarray:
-        """The L² projection of an output in these cells, in their orthonormal bases, and zero in the others."""
+    def _projections(self, program: Program, cells: np.ndarray, degree: int) -> np.ndarray:
+        """The outputs' L² projections in these cells, and zero in the others; indexed (output, cell, mode)."""
         d, chosen = self.geometry.dimension, dataclasses.replace(self.parts, special=cells)
-        moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], max(degree - 1, 0))[:, 0, 0]
+        fields = max(degree - 1, self._p) if self._own_degree else degree  # enough for the rule of 1/μ too
+        moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], fields)
         points, weights = reference_cell.quadrature(d, 2 * degree)
         tables = reference_cell.orthonormal(d, degree, points), bernstein(degree, reference_cell.barycentric(points).T)
-        modes = np.zeros((len(cells), moments.shape[1]))
-        modes[cells] = moments @ reference_cell.fit(*tables, weights).T
+        modes = np.zeros((len(program.outputs), len(cells), moments.shape[3]))
+        modes[:, cells] = moments[:, 0].swapaxes(0, 1) @ reference_cell.fit(*tables, weights).T
         return modes / abs(self.geometry.determinant)[:, None]
+
+    def _hidden_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """About what the means of μ and 1/μ may lack, from the pieces whose enclosure is far wider than their samples."""
+        parts, known, volume = self.parts, self.parts.known, self.geometry.volume
+        with np.errstate(all="ignore"):
+            blind = np.ptp([*known.corners[:, 0], known.centre[0]], axis=0) < 0.01 * known.half_width[0]
+            blind &= (parts.unresolved & ~parts.smooth & ~parts.unbounded)[0] & ~known.undecided
+            peak = np.where(blind, np.minimum(known.high[0] - known.centre[0], 1e100), 0.0)
+            dip = np.where(blind & (known.low[0] > 1e-100), 1 / known.low[0] - 1 / known.centre[0], 0.0)
+        peaks, dips = (parts.per_cell(0.05 * np.maximum(each, 0) * parts.pieces.measure) / volume for each in (peak, dip))
+        return peaks * self._sizes, dips / self._sizes
 
     @cached_property
     def facet_rule(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,34 +124,53 @@ class Samples:
         return 1 / self.geometry.facets.read(self.geometry.facets.mean(1 / self.on_facets))
 
     @cached_property
-    def unseen(self) -> np.ndarray:
-        """By what share of each cell's mean a single rule misses it: the kernels' rule, or the pieces' own."""
-        special, geometry = self.parts.special, self.geometry
-        points, weights = quadrature.rule(geometry.dimension, 2 * self._p + 6)
-        shares = quadrature.missed_integrals(self.parts, slice(1)) * self._sizes / (self.means * geometry.volume)
-        shares[special] += abs(
-            sample(self.program, self._cells[special], points)[0] @ weights / self.means[special] - 1
-        )
-        return shares
+    def penalty_weights(self) -> np.ndarray:
+        """μ_H, but no less than half of the cells' harmonic mean: a facet far weaker than its cells would be a crack."""
+        facets = self.geometry.facets
+        softness = facets.read(facets.mean(np.broadcast_to(1 / self.soft_means[:, None], facets.indices.shape)))
+        return np.maximum(self.harmonic_means, 0.5 / softness[..., None])
+
+    @cached_property
+    def steep(self) -> np.ndarray:
+        """The cells in which it may vary by more than a fifth."""
+        return ~(self.known.high[0] < 1.2 * self.known.low[0])
+
+    @cached_property
+    def weighted_basis(self) -> np.ndarray:
+        """In the steep cells, a basis of degree p − 1 that is orthonormal with the weight μ: (cell, mode, function)."""
+        d, p = self.geometry.dimension, self._p
+        points, weights = reference_cell.quadrature(d, 2 * p - 2 + self.degree)
+        values = self.modes[self.steep] @ reference_cell.orthonormal(d, self.degree, points)
+        sizes, axes = np.linalg.eigh(mass_matrices(values * weights, reference_cell.orthonormal(d, p - 1, points)))
+        return axes / np.sqrt(np.maximum(sizes, 1e-15 * sizes[:, -1:]))[:, None]
+
+    @cached_property
+    def locking(self) -> np.ndarray:
+        """How many times too stiff a cell may be under a uniform stress, as its strain is a polynomial and not 1/μ."""
+        factors, steep = np.ones(self.geometry.size), self.steep
+        factors[steep] = 1 / (self.weighted_basis[:, 0] ** 2).sum(axis=1) / self.soft_means[steep]
+        return factors * (1 + self._hidden / self.means)
 
     @cached_property
     def rough(self) -> np.ndarray:
         """The cells in which it has a jump, a kink or a feature that is too fine for one rule."""
-        return ~np.isfinite(self.known.radius[0, 0]) | (self.unseen > 1e-3)
-
-    @cached_property
-    def soft_means(self) -> np.ndarray:
-        """The harmonic mean in each rough cell, and the plain mean in the others."""
-        geometry = self.geometry
-        inverse = self._projection(translate(geometry, [1 / self._value]), self.rough, 0)[:, 0]
-        means = 1 / np.where(self.rough, inverse * math.sqrt(math.factorial(geometry.dimension)), 1 / self.means)
-        return np.minimum(means, self.means)
+        special, (points, weights) = self.parts.special, quadrature.rule(self.geometry.dimension, 2 * self._p + 6)
+        values, missed = sample(self.program, self._cells[special], points)[0], self._hidden / self.means
+        missed[special] += abs(values @ weights / self.means[special] - 1)
+        rough = ~np.isfinite(self.known.radius[0, 0]) | (missed > 1e-3)
+        rough[special] |= abs(1 / values @ weights * self.soft_means[special] - 1) > 0.1
+        return rough
 
     def deviation(self) -> tuple[np.ndarray, int]:
         """(μ − `soft_means`)²/μ in the rough cells, projected as `modes` is; and the degree of that projection."""
         geometry, degree = self.geometry, 2 * self._p - 2
         excess = self._value - geometry.cell_function(self.soft_means)
-        modes = self._projection(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
-        missed = quadrature.missed_integrals(self.parts, slice(1)) * self._sizes / geometry.volume
-        modes[:, 0] += self.rough * missed / math.sqrt(math.factorial(geometry.dimension))
+        (modes,) = self._projections(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
+        modes[:, 0] += self.rough * self._hidden / math.sqrt(math.factorial(geometry.dimension))
         return modes, degree
+
+
+def mass_matrices(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Indexed (cell, function, function), from weights indexed (cell, point) and a basis indexed (function, point)."""
+    products = (basis[:, None] * basis).reshape(-1, basis.shape[1])
+    return (weights @ products.T).reshape(len(weights), len(basis), len(basis))

@@ -41,6 +41,8 @@ class Sizes:
     #: The first and the last, with the viscosity over its least value as a weight. A stiff body's turning adds nothing.
     energy: float
     energy_rounding: float
+    #: The share of the stress that rounding could change. A stiff zone that moves turns little strain into much.
+    stress_rounding: float
 
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
@@ -59,12 +61,19 @@ class Sizes:
         if viscosity.varies and viscosity.symmetric:
             matrices = slopes.reshape(*slopes.shape[:2], d, d)
             strained = ((matrices + matrices.swapaxes(2, 3)) ** 2).sum(axis=(1, 2, 3)) / 2
+
+        def norm(cells: np.ndarray) -> float:
+            return math.sqrt(total(geometry.comm, cells / mass))
+
+        ratios, rounding = viscosity.ratios, _EPSILON * norm(spread)
+        stress = norm(squares + (ratios**2 - 1) * strained)
         return cls(
-            gradient=math.sqrt(total(geometry.comm, squares / mass)),
+            gradient=norm(squares),
             divergence=divergence.norm(divergence.of_cells(dofs)),
-            rounding=_EPSILON * math.sqrt(total(geometry.comm, spread / mass)),
-            energy=math.sqrt(total(geometry.comm, (squares + (viscosity.ratios - 1) * strained) / mass)),
-            energy_rounding=_EPSILON * math.sqrt(total(geometry.comm, viscosity.ratios * spread / mass)),
+            rounding=rounding,
+            energy=norm(squares + (ratios - 1) * strained),
+            energy_rounding=_EPSILON * norm(ratios * spread),
+            stress_rounding=_EPSILON * norm(ratios**2 * spread) / stress if norm(squares) > 1e6 * rounding else 0.0,
         )
 
     @property

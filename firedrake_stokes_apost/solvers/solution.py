@@ -155,7 +155,13 @@ def solve(
         dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(grid.comm)
-    for message in (remarks := [*system.free.remarks(), *missed_data(grid, result.sizes.energy)]):
+    remarks = [*system.free.remarks(), *missed_data(grid, result.sizes.energy)]
+    if (share := grid.degree**3 * result.sizes.stress_rounding) > 1e-4:
+        remarks.append(
+            f"a zone that moves is up to {grid.viscosity.contrast:.1g} times as stiff as the weakest, so round-off may"
+            f" change its pressure and its forces by a share of {share:.1g}. Cap the contrast: 1e6 is as good as rigid"
+        )
+    for message in remarks:
         warn(message)
 
     # On flows that the scheme has exactly, round-off grew with the degree as below.

@@ -25,7 +25,7 @@ class Setting:
         self.grid = grid = flow.grid
         self.viscosity = SmoothViscosity(grid.viscosity)
         self.u, self.mu = u, mu = flow.broken_velocity(), self.viscosity.value
-        self.mu_larger, (weight, self._weight_degree) = self.viscosity.on_facets, grid.viscosity.weight_on_facets
+        self.mu_larger, (weight, self._weight_degree) = self.viscosity.on_facets, grid.viscosity.weight_of_jumps
         self.mu_harmonic = Constant(grid.viscosity.least) * weight("+")
         strain = grid.viscosity.strain(u)
         #: S, its gradient, and div S, which uses div u_h = 0.

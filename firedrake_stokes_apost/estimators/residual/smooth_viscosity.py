@@ -51,13 +51,11 @@ class SmoothViscosity:
         if samples is None:
             return
         is_constant, has_rough = samples.rough | (samples.known.degree[0] == 0), anywhere(geometry.comm, samples.rough)
+        soft = np.where(samples.rough, samples.soft_means, samples.means)
         #: `stiff` is the same with the plain mean.
         self.value = self.stiff = geometry.cell_function(samples.means)
         if has_rough:
-            self.value, self.deviation = (
-                geometry.cell_function(samples.soft_means),
-                viscosity.in_dg(*samples.deviation()),
-            )
+            self.value, self.deviation = geometry.cell_function(soft), viscosity.in_dg(*samples.deviation())
         if anywhere(geometry.comm, ~is_constant):
             own, is_mean = _in_own_branch(viscosity.value, geometry), ufl.gt(geometry.cell_function(is_constant), 0.5)
             self.value, self.stiff = (ufl.conditional(is_mean, mean, own) for mean in (self.value, self.stiff))
@@ -65,5 +63,5 @@ class SmoothViscosity:
         #: μ_F on interior facets: the larger side's, but less if the weak part of a rough cell could give way.
         self.on_facets = ufl.max_value(self.stiff("+"), self.stiff("-"))
         if has_rough:
-            softness = geometry.cell_function(1 / samples.soft_means - 1 / samples.means)
+            softness = geometry.cell_function(1 / soft - 1 / samples.means)
             self.on_facets = 1 / (1 / self.on_facets + 2 * ufl.avg(softness))
