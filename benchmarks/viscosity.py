@@ -29,7 +29,7 @@ def spheres(contrast: float, cells: int, geometric: bool = True) -> fsa.StokesPr
 
 def multigrid() -> None:
     """CG iterations at the contrasts 1, 1e3 and 1e6."""
-    for (levels, degree), geometric in itertools.product(((2, 2), (3, 1)), (False, True)):
+    for levels, degree, geometric in ((2, 1, False), (2, 2, False), (3, 1, False), (2, 1, True), (2, 2, True)):
         mesh, cells = fd.MeshHierarchy(fd.UnitCubeMesh(2, 2, 2), levels)[-1], 2 << levels
         problems = (spheres(contrast, cells, geometric) for contrast in (1, 1e3, 1e6))
         counts = [fsa.solve(problem, mesh, degree, solver="multigrid").krylov_iterations for problem in problems]
@@ -40,7 +40,7 @@ def direct() -> None:
     """A direct solve's time, over that with one viscosity, the gradient form and the same force. Medians of three."""
     square, force = fd.UnitSquareMesh(128, 128), (0, "sin(pi*y)*cos(pi*x)")
     cases = {
-        "spheres, 8^3": (spheres(1e6, 8), fd.UnitCubeMesh(8, 8, 8)),
+        "spheres, 8^3": (fsa.StokesProblem(spheres(1e6, 8).viscosity, (0, 0, "x")), fd.UnitCubeMesh(8, 8, 8)),
         "SolCx, 128^2": (fsa.StokesProblem("conditional(x < 1/2, 1, 1e6)", force), square),
         "SolKz, 128^2": (fsa.StokesProblem("10^(6*y)", force), square),
     }

@@ -98,7 +98,9 @@ class Samples:
             blind &= (parts.unresolved & ~parts.smooth & ~parts.unbounded)[0] & ~known.undecided
             peak = np.where(blind, np.minimum(known.high[0] - known.centre[0], 1e100), 0.0)
             dip = np.where(blind & (known.low[0] > 1e-100), 1 / known.low[0] - 1 / known.centre[0], 0.0)
-        peaks, dips = (parts.per_cell(0.05 * np.maximum(each, 0) * parts.pieces.measure) / volume for each in (peak, dip))
+        peaks, dips = (
+            parts.per_cell(0.05 * np.maximum(each, 0) * parts.pieces.measure) / volume for each in (peak, dip)
+        )
         return peaks * self._sizes, dips / self._sizes
 
     @cached_property

@@ -59,7 +59,7 @@ def test_a_periodic_channel_resumes_on_other_ranks(here):
     summary = resumed_on_two_ranks(here, CHANNEL)
     assert [row["name"] for row in summary["boundaries"]] == ["bottom", "top"]
     assert sum(row["force"][0] for row in summary["boundaries"]) == pytest.approx(1, rel=1e-9)
-    assert np.abs(summary["periods"]) == pytest.approx(np.array([[2, 0]]), abs=1e-10)
+    assert np.array(summary["periods"]) == pytest.approx(np.array([[2, 0]]), abs=1e-10)
 
 
 def test_a_checkpoint_without_the_links_goes_on_without_them(here, capfd):

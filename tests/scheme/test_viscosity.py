@@ -180,7 +180,10 @@ def test_regions_that_overlap_or_are_left_out():
     [
         *on_both("conditional((x - 1/2)*(y - 1/2) > 0, 1e4, 1)", r"at \(0\.5, 0\.5\) a stiff zone touches another"),
         ("conditional(x + y > 1/2 and y > x - 1/2 and y < 1/2, 1e4, 1)", r"at \(0, 0\.5\) a stiff zone"),
-        ("1 + 1e4*exp(-(x - 0.4)^2/1e-5)", "too fine for this mesh"),
+        ("1 + 1e4*exp(-(x - 0.4)^2/1e-5)", "varies too fast"),
+        ("10^(-4*exp(-((y - 0.43)/0.06)^2))", "varies too fast"),
+        ("10^(-6*exp(-((y - 0.43)/1e-5)^2))", "varies too fast"),
+        ("10^(3*y)", None),
         ("conditional(x > 1/2 and y > 1/2, 1e4, 1)", None),
         ("conditional(x > 1/2 and y > 1/2, 1e-4, 1)", None),
     ],
@@ -192,6 +195,24 @@ def test_limits_are_warned_of(viscosity, words):
     assert len(solution.warnings) == (words is not None)
     for message in solution.warnings:
         assert re.search(words, message)
+
+
+@both
+def test_a_weak_mesh_line_is_no_crack():
+    """Couette's flow, whose force is 1/∫dy/μ. The cells are too stiff, by no more than the warning says."""
+    problem = fsa.StokesProblem("10^(-5*max(0, 1 - 8*abs(y - 1/2)))", boundary={4: fsa.Velocity((1, 0))})
+    with pytest.warns(fsa.StokesWarning, match="varies too fast for 16 cells") as caught:
+        solution = fsa.solve(problem, fd.PeriodicUnitSquareMesh(4, 8, direction="x"))
+    factor = float(re.search(r"may be (\S+) times", str(caught[0].message))[1])
+    assert 1 < fsa.boundary_force(solution, 3)[0] * (0.75 + 0.25 * (1e5 - 1) / np.log(1e5)) < factor
+
+
+@pytest.mark.parametrize("contrast", [1e6, 1e12])
+def test_round_off_in_a_moving_lid_is_warned_of(contrast):
+    problem = fsa.StokesProblem(f"conditional(y < 1/2, 1, {contrast})", boundary={4: fsa.Velocity((1, 0))})
+    solution = fsa.solve(problem, fd.PeriodicUnitSquareMesh(4, 4, direction="x"))
+    is_off = abs(fsa.boundary_force(solution, 4)[0] + 2) > 2e-4
+    assert is_off == any("round-off" in message for message in solution.warnings) == (contrast > 1e9)
 
 
 @both
