@@ -86,9 +86,8 @@ def checkerboard() -> None:
             rows.append((solution.dofs, fd.assemble(side * solution.velocity[1] * fd.dx), estimate.total))
             mesh = fsa.refine(mesh, fsa.mark(estimate, 0.2))
         for dofs, work, eta in rows[:-1:10]:
-            print(
-                f"contrast {contrast:g}, {dofs} dofs: eta {eta:.2e}; the energy still grows by {rows[-1][1] - work:.2e} of {work:.3e}"
-            )
+            rest = rows[-1][1] - work
+            print(f"contrast {contrast:g}, {dofs} dofs: eta {eta:.2e}; energy {work:.3e}, and {rest:.2e} more to come")
 
 
 if __name__ == "__main__":

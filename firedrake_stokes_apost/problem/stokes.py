@@ -132,12 +132,13 @@ def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar
 def check_same_viscosity(problem: StokesProblem, exact: ExactSolution, advice: str = "") -> None:
     """Raise if the two differ. A function, or a value for each region, is taken on trust."""
     own = viscosity_of(problem)
-    if isinstance(own, float | sp.Expr) and own != exact.viscosity:
-        if isinstance(own, float) or not vanishes(sp.Add(own / exact.viscosity, -1, evaluate=False), digits=12):
-            raise InputError(
-                f"the exact solution has another viscosity, {viscosity_text(exact.viscosity)}, than the problem's"
-                f" {viscosity_text(own)}{advice}"
-            )
+    if not isinstance(own, float | sp.Expr) or own == exact.viscosity:
+        return
+    if isinstance(own, float) or not vanishes(sp.Add(own / exact.viscosity, -1, evaluate=False), digits=12):
+        raise InputError(
+            f"the exact solution has another viscosity, {viscosity_text(exact.viscosity)}, than the problem's"
+            f" {viscosity_text(own)}{advice}"
+        )
 
 
 def as_it_is_now(problem: StokesProblem) -> StokesProblem:

@@ -37,5 +37,5 @@ def viscosity(flow: Flow) -> Function:
         return grid.geometry.cell_function(grid.viscosity.in_cells, "viscosity")
     element = grid.element("DG", grid.degree, "equispaced")
     points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (grid.dimension + 1)
-    values = sample(samples.program, Pieces.of_cells(grid.geometry), points)[0]
+    values = sample(samples.program, samples.inside(Pieces.of_cells(grid.geometry)), points)[0]
     return function_of_cells(grid.space(element), values, "viscosity")

@@ -31,7 +31,7 @@ def _inside_cells(samples: Samples) -> list[str]:
     if count := total(geometry.comm, factors > _LOCKING):
         messages.append(
             f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
-            f" {largest(geometry.comm, factors):.2g} times too stiff, and a thin layer as a whole may be off by as much."
+            f" {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
             " Refine there, as adapt does"
         )
     return messages

@@ -11,7 +11,6 @@ from ..backend import reference_cell
 from ..backend.parallel import anywhere, first_point, largest
 from ..enclosure import quadrature
 from ..enclosure.extremes import descend
-from ..enclosure.jumps import facet_values
 from ..enclosure.partition import SHALLOW, partition
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
@@ -20,10 +19,20 @@ from ..enclosure.program import Program
 from ..enclosure.ranges import enclose
 from ..enclosure.translation import translate
 from ..exceptions import InputError
-from ..meshes.geometry import Geometry
+from ..meshes.geometry import Geometry, centroids
 
 #: By dimension: the rules are exact for a viscosity of this degree, and pieces are split until it is this close to one.
 _ORDER, _TOLERANCE = {2: 14, 3: 10}, {2: 1e-6, 3: 1e-2}
+#: Gmsh's vertices can miss a line by 10⁻¹² of their coordinates. A jump this close to a facet is taken to lie on it.
+_SLIVER = 2e-11
+
+
+def _shrunk(geometry: Geometry, pieces: Pieces, shares: np.ndarray) -> Pieces:
+    """`pieces`, with their points in space moved towards each cell's centre by its share of the way."""
+    centres = centroids(geometry.vertices)[pieces.cell, None]
+    return dataclasses.replace(
+        pieces, corners=pieces.corners + shares[pieces.cell, None, None] * (centres - pieces.corners)
+    )
 
 
 class Samples:
@@ -35,7 +44,8 @@ class Samples:
             self.program = translate(geometry, [value])
         except NotEnclosable as obstacle:
             raise InputError(f"the viscosity holds {obstacle}. Interpolate it into a DG or CG space first") from None
-        self._cells = cells = Pieces.of_cells(geometry).in_order()
+        self._shrinkage = self._without_slivers()
+        self._cells = cells = self.inside(Pieces.of_cells(geometry).in_order())
         #: Its enclosure on each whole cell.
         self.known = enclose(self.program, cells)
         # Each cell is measured against its own values, so that a weak zone gets as many digits as a stiff one.
@@ -56,6 +66,22 @@ class Samples:
         self.soft_means = np.minimum(1 / (inverse[:, 0] * math.sqrt(math.factorial(d)) + hidden_inverse), self.means)
         self._refuse(cells.centre, self.soft_means)
 
+    def _without_slivers(self) -> np.ndarray:
+        """The share by which to shrink each cell that a jump cuts only through the round-off in its vertices."""
+        geometry = self.geometry
+        if not self.program.jumps:
+            return np.zeros(geometry.size)
+        reach = _SLIVER * largest(geometry.comm, abs(geometry.vertices))
+        shares = np.minimum((geometry.dimension + 1) * reach / geometry.height.min(axis=1), 1e-3)
+        cells, switches = Pieces.of_cells(geometry), self.program.only(self.program.jumps)
+        is_cut = enclose(switches, cells).undecided
+        is_cut[is_cut] = ~enclose(switches, _shrunk(geometry, cells[is_cut], shares)).undecided
+        return shares * is_cut
+
+    def inside(self, pieces: Pieces) -> Pieces:
+        """`pieces` of cells or facets, moved off such slivers."""
+        return _shrunk(self.geometry, pieces, self._shrinkage)
+
     def _refuse(self, points: np.ndarray, values: np.ndarray) -> None:
         """Raise if one of the `values` at `points` will not do."""
         faults = {"negative": values < 0, "zero": values < 1e-300, "not finite": ~(values < 1e300)}
@@ -66,7 +92,8 @@ class Samples:
     def _checked(self, pieces: Pieces, points: np.ndarray) -> np.ndarray:
         """The values at these barycentric points of each piece."""
         values = sample(self.program, pieces, points)[0]
-        self._refuse(points @ pieces.corners, values)
+        if anywhere(self.geometry.comm, ~((values > 1e-300) & (values < 1e300))):
+            self._refuse(points @ pieces.corners, values)
         return values
 
     def _check_between_samples(self) -> None:
@@ -91,7 +118,7 @@ class Samples:
         return modes / abs(self.geometry.determinant)[:, None]
 
     def _hidden_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """About what the means of μ and 1/μ may lack, from the pieces whose enclosure is far wider than their samples."""
+        """About what the means of μ and 1/μ may lack, where an enclosure is far wider than the samples."""
         parts, known, volume = self.parts, self.parts.known, self.geometry.volume
         with np.errstate(all="ignore"):
             blind = np.ptp([*known.corners[:, 0], known.centre[0]], axis=0) < 0.01 * known.half_width[0]
@@ -114,11 +141,8 @@ class Samples:
     def on_facets(self) -> np.ndarray:
         """The limits from inside each cell at the points of `facet_rule`, indexed (cell, facet, point)."""
         geometry, points = self.geometry, reference_cell.barycentric(self.facet_rule[0]).T
-        values = facet_values(self.program, np.ones_like(geometry.on_boundary), points)[..., 0]
-        if anywhere(geometry.comm, ~(values > 0)):
-            corners = Pieces.of_facets(geometry, np.ones_like(geometry.on_boundary)).corners
-            self._refuse(points @ corners, values.reshape(len(corners), len(points)))
-        return values
+        facets = self.inside(Pieces.of_facets(geometry, np.ones_like(geometry.on_boundary)))
+        return self._checked(facets, points).reshape(*geometry.on_boundary.shape, len(points))
 
     @cached_property
     def harmonic_means(self) -> np.ndarray:
@@ -127,7 +151,7 @@ class Samples:
 
     @cached_property
     def penalty_weights(self) -> np.ndarray:
-        """μ_H, but no less than half of the cells' harmonic mean: a facet far weaker than its cells would be a crack."""
+        """μ_H, but at least half of the cells' harmonic mean. A facet far weaker than its cells would be a crack."""
         facets = self.geometry.facets
         softness = facets.read(facets.mean(np.broadcast_to(1 / self.soft_means[:, None], facets.indices.shape)))
         return np.maximum(self.harmonic_means, 0.5 / softness[..., None])

@@ -159,7 +159,7 @@ def solve(
     if (share := grid.degree**3 * result.sizes.stress_rounding) > 1e-4:
         remarks.append(
             f"a zone that moves is up to {grid.viscosity.contrast:.1g} times as stiff as the weakest, so round-off may"
-            f" change its pressure and its forces by a share of {share:.1g}. Cap the contrast: 1e6 is as good as rigid"
+            f" change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that"
         )
     for message in remarks:
         warn(message)

@@ -1,4 +1,4 @@
-"""The estimator with a variable viscosity: zero on exact flows, and blind to the contrast, the pressure and the units."""
+"""The estimator with a variable viscosity: zero on exact flows, and blind to contrast, pressure and units."""
 
 import firedrake as fd
 import numpy as np

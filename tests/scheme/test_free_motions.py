@@ -28,10 +28,10 @@ def test_a_periodic_channel_between_slip_walls(solver):
     "velocity, stress, slip, words",
     [
         *on_both(("x^2 + y^2", "-2*x*y"), "symmetric", [], r"\(0, 1\) and a rotation about \(0.5, 0.5\) free"),
-        (("x^2 + y^2", "-2*x*y"), "gradient", [], r"leave a translation along \(1, 0\) and a translation along \(0, 1\) free"),
+        (("x^2 + y^2", "-2*x*y"), "gradient", [], r"\(1, 0\) and a translation along \(0, 1\) free"),
         (("x + y", "y - 2*x", "-2*z"), "symmetric", [5], r"axis along \(0, 0, 1\) through \(0.5, 0.5, 0.5\) free"),
     ],
-)  # fmt: skip
+)
 def test_tractions_all_round(velocity, stress, slip, words):
     exact, d = ExactSolution(velocity, "x - y", "1 + x", stress=stress), len(velocity)
     problem = fsa.StokesProblem.from_exact(exact, traction=["on_boundary"], slip=slip)

@@ -27,10 +27,22 @@ def halves(mesh):
 @pytest.mark.parametrize(
     "viscosity, force, cells, tolerance, expected",
     [
-        ("conditional(x < 1/2, 1, 1e6)", SOLCX, 8, 1e-8, (1.261888636e-3, -1.120671646e-3, -4.432088293e-4, -0.1685599699)),
-        ("10^(6*y)", (0, "sin(2*y)*cos(3*pi*x)"), 24, 1e-7, (2.52142035e-5, 1.85994685e-5, -2.23016127e-5, -0.022070185)),
+        (
+            "conditional(x < 1/2, 1, 1e6)",
+            SOLCX,
+            8,
+            1e-8,
+            (1.261888636e-3, -1.120671646e-3, -4.432088293e-4, -0.1685599699),
+        ),
+        (
+            "10^(6*y)",
+            (0, "sin(2*y)*cos(3*pi*x)"),
+            24,
+            1e-7,
+            (2.52142035e-5, 1.85994685e-5, -2.23016127e-5, -0.022070185),
+        ),
     ],
-)  # fmt: skip
+)
 def test_solcx_and_solkz_give_the_reference_values(viscosity, force, cells, tolerance, expected):
     solution = fsa.solve(fsa.StokesProblem(viscosity, force, SLIP), fd.UnitSquareMesh(cells, cells), 7)
     values = fsa.point_values(solution, [(0.25, 0.25)])
@@ -55,6 +67,16 @@ def test_every_way_to_give_a_viscosity_gives_one_flow():
     for other in others:
         assert norm(other.velocity - first.velocity, 4) < 1e-14 and not other.warnings
         assert fsa.estimate(other).total == pytest.approx(fsa.estimate(first).total, rel=1e-9)
+
+
+@both
+@pytest.mark.parametrize("miss", [-1.3e-12, 1.3e-12])
+def test_a_mesh_line_that_misses_the_jump_as_gmsh_would(miss):
+    problem = fsa.StokesProblem("conditional(x < 1/2, 1, 1e8)", SOLCX, SLIP)
+    lines = np.linspace(0, 1, 5)
+    on, off = (fsa.solve(problem, fd.TensorRectangleMesh(lines + [0, 0, m, 0, 0], lines)) for m in (0, miss))
+    assert norm(off.velocity, 4) == pytest.approx(norm(on.velocity, 4), rel=1e-9) and not off.warnings
+    assert fsa.estimate(off).total == pytest.approx(fsa.estimate(on).total, rel=1e-9)
 
 
 @pytest.mark.parametrize("stress, drag", [(None, 0.0), ("symmetric", 6.0)])
