@@ -14,6 +14,7 @@ import numpy as np  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
+from firedrake_stokes_apost.meshes.geometry import Geometry  # noqa: E402
 
 
 def spheres(contrast: float, cells: int, geometric: bool = True) -> fsa.StokesProblem:
@@ -71,23 +72,26 @@ def contrasts() -> None:
 
 
 def checkerboard() -> None:
-    """Two stiff squares that touch at a corner are pulled past each other. The energy would settle if the flow did."""
+    """Two stiff squares that touch are pulled apart. The work of the force, as the cells at that point are halved."""
     viscosity = "conditional((x - 1/2)*(y - 1/2) > 0 and abs(x - 1/2) < 1/4 and abs(y - 1/2) < 1/4, m, 1)"
-    for contrast in (1e1, 1e2, 1e4):
-        force = (0, "conditional(x < 1/2, 1, -1)")
-        problem, mesh, rows = (
-            fsa.StokesProblem(viscosity, force, parameters={"m": contrast}),
-            fd.UnitSquareMesh(8, 8),
-            [],
+    meshes = [fd.UnitSquareMesh(32, 32)]
+    for _ in range(30):
+        geometry = Geometry(meshes[-1])
+        meshes.append(
+            fsa.refine(meshes[-1], geometry.cell_function((geometry.vertices == 0.5).all(axis=2).any(axis=1)))
         )
-        for _ in range(41):
-            solution = fsa.solve(problem, mesh)
-            estimate, side = fsa.estimate(solution), fd.sign(0.5 - fd.SpatialCoordinate(mesh)[0])
-            rows.append((solution.dofs, fd.assemble(side * solution.velocity[1] * fd.dx), estimate.total))
-            mesh = fsa.refine(mesh, fsa.mark(estimate, 0.2))
-        for dofs, work, eta in rows[:-1:10]:
-            rest = rows[-1][1] - work
-            print(f"contrast {contrast:g}, {dofs} dofs: eta {eta:.2e}; energy {work:.3e}, and {rest:.2e} more to come")
+    for contrast in (1e1, 1e2, 1e4, 1e6):
+        problem = fsa.StokesProblem(viscosity, (0, "conditional(x < 1/2, 1, -1)"), parameters={"m": contrast})
+        solutions = [fsa.solve(problem, mesh) for mesh in meshes[::10]]
+        works = [fd.assemble(fd.sign(0.5 - fd.SpatialCoordinate(s.mesh)[0]) * s.velocity[1] * fd.dx) for s in solutions]
+        # The work is the energy, so its change is about the squared error at that point.
+        ratio = fsa.estimate(solutions[0]).total / abs(works[-1] - works[0]) ** 0.5
+        print(
+            f"contrast {contrast:g}:",
+            *(f"{w:.4e}" for w in works),
+            f"eta over the root of the change: {ratio:.2g}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def _checkerboard(grid: Discretisation, samples: Samples) -> list[str]:
         return []
     return [
         f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
-        " flow is very singular there, and the mesh ties the two together too firmly. Eta may miss much of that error"
+        " flow is very singular there, and converges slowly. Eta is a smaller multiple of the error than elsewhere"
     ]
 
 
