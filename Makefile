@@ -7,7 +7,7 @@ PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit
 BENCHMARKS := peer
 NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme)
 
-.PHONY: demo test test-numerics test-rest test-slow lint benchmark tools
+.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
@@ -35,6 +35,9 @@ lint:
 
 benchmark:
 	$(LOCAL) $(RUN) python3 benchmarks/run.py $(BENCHMARKS)
+
+benchmark-viscosity:
+	$(LOCAL) $(RUN) python3 benchmarks/viscosity.py $(PARTS)
 
 tools:
 	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk

@@ -95,8 +95,8 @@ def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarra
 
 
 @functools.cache
-def symmetric_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """A rule on an edge or a triangle whose points do not depend on the order of the corners. The weights sum to 1."""
+def compact_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Few points, and positive weights that sum to 1. On edges and triangles the order of the corners is immaterial."""
     rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), degree if degree != 3 else 4)
     return rule.get_points(), rule.get_weights() / rule.get_weights().sum()
 

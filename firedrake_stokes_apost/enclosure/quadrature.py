@@ -12,13 +12,15 @@ from .program import Program
 from .translation import translate_integrand
 
 
-def rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def rule(dimension: int, degree: int, compact: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Points as weights on a simplex's corners, and their own weights, which sum to 1."""
-    points, weights = reference_cell.quadrature(dimension, degree)
+    points, weights = (reference_cell.compact_quadrature if compact else reference_cell.quadrature)(dimension, degree)
     return reference_cell.barycentric(points).T, weights / weights.sum()
 
 
-def bernstein_moments(parts: Partition, program: Program, test_degree: int, degree: int, fields: int) -> np.ndarray:
+def bernstein_moments(
+    parts: Partition, program: Program, test_degree: int, degree: int, fields: int, compact: bool = False
+) -> np.ndarray:
     """The outputs' Bernstein moments in the special cells, indexed (cell, facet, output, function)."""
     geometry, k = program.geometry, parts.pieces.dimension
     count = len(bernstein(test_degree, np.ones((1, geometry.dimension + 1))))
@@ -28,7 +30,7 @@ def bernstein_moments(parts: Partition, program: Program, test_degree: int, degr
     orders = np.where(parts.rough, 0, parts.known.degree.max(axis=0))
     degrees = np.minimum(2 * np.maximum(orders, fields) + 2, degree)
     for own_degree in np.unique(degrees[parts.special[parts.pieces.cell]]):
-        points, weights = rule(k, int(own_degree))
+        points, weights = rule(k, int(own_degree), compact)
         chosen = parts.pieces[parts.special[parts.pieces.cell] & (degrees == own_degree)]
         for batch in batches(len(chosen), len(weights)):
             pieces = chosen[batch]

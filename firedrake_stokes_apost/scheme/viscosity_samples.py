@@ -110,7 +110,7 @@ class Samples:
         """The outputs' L² projections in these cells, and zero in the others; indexed (output, cell, mode)."""
         d, chosen = self.geometry.dimension, dataclasses.replace(self.parts, special=cells)
         fields = max(degree - 1, self._p) if self._own_degree else degree  # enough for the rule of 1/μ too
-        moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], fields)
+        moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], fields, compact=True)
         points, weights = reference_cell.quadrature(d, 2 * degree)
         tables = reference_cell.orthonormal(d, degree, points), bernstein(degree, reference_cell.barycentric(points).T)
         modes = np.zeros((len(program.outputs), len(cells), moments.shape[3]))
@@ -135,7 +135,7 @@ class Samples:
         """Points in a facet's own coordinates, and their weights."""
         d, least = self.geometry.dimension, 4 * self._p
         degree = max(2 * self._p + _ORDER[d], least) if self._own_degree else 1
-        return reference_cell.symmetric_quadrature(d - 1, degree)
+        return reference_cell.compact_quadrature(d - 1, degree)
 
     @cached_property
     def on_facets(self) -> np.ndarray:

@@ -27,6 +27,8 @@ from .smoother import PatchSmoother
 
 #: A level with no more cells than this is factorised, and has none below it.
 COARSE_CELLS = {2: 2000, 3: 400}
+#: Beyond this contrast it may have ten times as many: a stiff body that no level resolves costs many iterations.
+_HIGH_CONTRAST = 1e3
 
 PARAMETERS = {
     "ksp_type": "cg",
@@ -126,6 +128,7 @@ class Multigrid(AugmentedLagrangian):
         grid = system.grid
         problem = _without_data(grid.problem, grid.dimension)
         levels, matrices = [_Level(grid, unknowns)], [matrix]
+        coarse_cells = COARSE_CELLS[grid.dimension] * (10 if grid.viscosity.contrast > _HIGH_CONTRAST else 1)
         prolongations: list[PETSc.Mat] = []
         while (parent := parent_of(levels[0].grid.mesh)) is not None:
             below = Discretisation(problem, parent.mesh, grid.degree)
@@ -134,7 +137,7 @@ class Multigrid(AugmentedLagrangian):
             # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
             matrices.insert(0, matrices[0].ptap(prolongations[0]))
             matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-            if below.geometry.cell_count <= COARSE_CELLS[grid.dimension]:
+            if below.geometry.cell_count <= coarse_cells:
                 break
 
         def configure(ksp: PETSc.KSP) -> None:
