@@ -38,7 +38,8 @@ class _Viscosity:
     def __get__(self, problem: Any, _: type | None = None) -> Any:
         if problem is None:
             return 1.0
-        return viscosity if isinstance(viscosity := viscosity_of(problem), float) else problem._given_viscosity
+        viscosity = viscosity_of(problem)
+        return viscosity if isinstance(viscosity, float) else vars(problem)["_given_viscosity"]
 
     def __set__(self, problem: Any, value: Any) -> None:
         given = MappingProxyType(dict(value)) if isinstance(value, Mapping) else value

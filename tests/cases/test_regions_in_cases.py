@@ -55,6 +55,7 @@ def test_the_sinking_block_resumes_on_other_ranks(here):
     assert summary["stress"] == "symmetric" and not summary["warnings"]
 
 
+@pytest.mark.slow
 def test_a_periodic_channel_resumes_on_other_ranks(here):
     summary = resumed_on_two_ranks(here, CHANNEL)
     assert [row["name"] for row in summary["boundaries"]] == ["bottom", "top"]
