@@ -72,7 +72,11 @@ def _box(comm: Comm, points: np.ndarray) -> str:
 def _regions(geometry: Geometry, zero: str) -> str:
     """Lines that list the regions."""
     comm, groups = geometry.comm, Regions(geometry).groups()
-    lines = ["", "# To give the viscosity or the force by region, replace its line above with these."]
+    lines = [
+        "",
+        "# To give the viscosity or the force by region, replace its line above with these.",
+        "# The viscosity must cover each cell once, and then the stress is symmetric by default.",
+    ]
     for key, cells in groups.items():
         lines.append(
             f"# viscosity.{_key(key)} = 1.0  # {total(comm, cells):.0f} cells, {_box(comm, geometry.vertices[cells])}"

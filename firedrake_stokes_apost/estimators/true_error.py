@@ -166,6 +166,8 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
     velocity, gradient = given.value, given.gradient
     if is_periodic(grid.mesh):
         _check_periodic(grid, velocity, field.name)
+        if exact_velocity_of(grid.problem, exact) is not None and not viscosity.varies:  # else the force lacks its drop
+            _check_periodic(grid, to_ufl(exact.formulas.pressure, grid.mesh, viscosity.value), "the exact pressure")
     if viscosity.varies:
         _check_continuous(grid, velocity, field.name)
     elif field.degree is None:

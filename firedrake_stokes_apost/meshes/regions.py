@@ -37,8 +37,9 @@ class Regions:
         if self.members.keys() & set(tags):
             return self._union(tags)
         found = ", ".join(title(tag, self.names) for tag in self.members)
+        hint = "" if tags else " Give a tag without quotes." if str(key).isdigit() else nearest(key, self.names)
         raise InputError(
-            f"region {key!r} is not in the mesh.{'' if tags else nearest(key, self.names)} "
+            f"region {key!r} is not in the mesh.{hint} "
             + (f"The regions are: {found}" if found else "It has none: give it physical groups, or Netgen materials")
         )
 

@@ -6,14 +6,22 @@ import numpy as np
 import ufl
 from firedrake import MeshGeometry
 
+from manufactured.symbols import mu
+
 from ..backend.parallel import anywhere, warn
 from ..exceptions import InputError
 from ..meshes.geometry import Geometry, check_cells
 from ..meshes.lineage import unjoined
 from ..meshes.tags import BoundaryTags
 from ..problem.conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
+from ..problem.fields import Field, FunctionField
 from ..problem.stokes import StokesProblem
 from .data import MeshField
+from .viscosity import Viscosity
+
+
+def _uses_mu(field: Field) -> bool:
+    return not isinstance(field, FunctionField) and bool(field.formula.has(mu))
 
 
 def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, str | None]:
@@ -35,7 +43,7 @@ class Boundary:
     That reaches untagged facets too, and keeps a mesh's tags out of the kernels.
     """
 
-    def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Any) -> None:
+    def __init__(self, problem: StokesProblem, geometry: Geometry, viscosity: Viscosity) -> None:
         self.geometry = geometry
         comm = geometry.comm
         self.tags = BoundaryTags(geometry)
@@ -67,13 +75,14 @@ class Boundary:
         masks = [mask for condition, mask in self.parts if isinstance(condition, kind)]
         return np.any([np.zeros_like(self.default), *masks], axis=0)
 
-    def _fields(self, kind: type, viscosity: Any) -> dict[int, MeshField]:
+    def _fields(self, kind: type, viscosity: Viscosity) -> dict[int, MeshField]:
         """The data of this kind that are not zero, by label."""
         fields = {
-            label: MeshField(field, self.geometry.mesh, viscosity)  # also checks the dimension of a zero
+            label: MeshField(field, self.geometry.mesh, viscosity.one_sided if _uses_mu(field) else viscosity.value)
             for label, (condition, _) in enumerate(self.parts, start=1)
             if isinstance(condition, kind) and (field := field_of(condition)) is not None
         }
+        # A zero is dropped only now that its dimension has been checked.
         return {label: data for label, data in fields.items() if not data.field.is_zero}
 
     def _select(self, fields: dict[int, MeshField], gradient: bool = False) -> Any:

@@ -45,7 +45,7 @@ class Discretisation:
         self.viscosity = Viscosity(problem, self.geometry, self.degree)
         self.normal = FacetNormal(mesh)
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
-        self.boundary = Boundary(problem, self.geometry, self.viscosity.value)
+        self.boundary = Boundary(problem, self.geometry, self.viscosity)
         force = force_of(problem)
         self.force_field = None if force is None else force_on(force, self.geometry, self.viscosity.value)
         self.force = ufl.zero(self.dimension) if self.force_field is None else self.force_field.value

@@ -14,6 +14,8 @@ from ..meshes.alfeld import Split
 from ..problem.stokes import StokesProblem
 from .discretisation import Discretisation
 from .flow import Flow, cell_values, gradient_modes
+from .free_motions import FreeMotions
+from .system import System
 from .wall_velocity import wall_velocity
 
 _FAMILIES = {"Lagrange": "CG", "Discontinuous Lagrange": "DG", "Raviart-Thomas": "RT", "Brezzi-Douglas-Marini": "BDM"}
@@ -71,6 +73,8 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
     split, degree = Split.of(space.mesh()) if is_macro(space) else None, space.ufl_element().degree()
     grid = Discretisation(problem, split.mesh if split else space.mesh(), degree - (family == "RT"))
     geometry, comm = grid.geometry, grid.comm
+    if FreeMotions(grid).count:
+        System(grid, "BDM", None).load(grid.velocity_element)  # refuses one that drives them
     values = cell_values(grid, velocity, degree, split)  # (cell, node, component)
     if anywhere(comm, ~np.isfinite(values)):
         raise InputError("the velocity is not finite (NaN or infinite) somewhere")

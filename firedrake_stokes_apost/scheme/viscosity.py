@@ -19,6 +19,7 @@ from ..backend.spaces import cell_nodes, function_of, function_of_cells
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, viscosity_of
 from .data import viscosity_on
+from .one_sided import in_own_branch
 from .viscosity_samples import Samples, mass_matrices
 
 
@@ -50,6 +51,14 @@ class Viscosity:
         self.ratios = self.in_cells / self.least
         self.contrast = largest(comm, self.ratios)
         self.typical *= math.exp(total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume))
+
+    @cached_property
+    def one_sided(self) -> Any:
+        """`value`, with its limit from inside on each facet. In a cell that a switch crosses it is as it was given."""
+        if self.samples is None or (own := in_own_branch(self.value, self.geometry)) is self.value:
+            return self.value
+        is_crossed = self.geometry.cell_function(~np.isfinite(self.samples.known.radius[0, 0]))
+        return ufl.conditional(ufl.gt(is_crossed, 0.5), self.value, own)
 
     def strain(self, u: Any) -> Any:
         """D(u), the stress over the viscosity."""

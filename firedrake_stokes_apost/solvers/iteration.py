@@ -104,7 +104,10 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         is_zero = step == 1 and walls.negligible
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
         change, size = corrector.correct(velocity, action)
-        velocity = system.free.removed(velocity + change)
+        if system.free.count:  # the springs hold the load's round-off, which shifts the flow anew in every step
+            change = system.free.removed(change)
+            size = min(size, Sizes.of(divergence, change).energy)
+        velocity = velocity + change
         sizes = Sizes.of(divergence, velocity)
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")

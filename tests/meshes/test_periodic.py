@@ -113,6 +113,9 @@ def test_what_cannot_be_joined_or_is_not_periodic():
         fsa.flux(solution, "left")
     with pytest.raises(fsa.InputError, match="does not repeat as the periodic mesh does"):
         fsa.errors(solution, ExactSolution(("x", "-y")))
+    driven = fsa.StokesProblem.from_exact(ExactSolution(("y*(1 - y)", 0), "-2*x"))
+    with pytest.raises(fsa.InputError, match="the exact pressure does not repeat"):
+        fsa.errors(fsa.solve(driven, solution.mesh))
     twisted = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
     twisted.coordinates.dat.data[:, 1] *= 1 + twisted.coordinates.dat.data[:, 0]
     with pytest.raises(fsa.InputError, match="not shifted copies"):

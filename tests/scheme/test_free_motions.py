@@ -62,3 +62,15 @@ def test_what_quadrature_leaves_of_a_balanced_load_is_no_error():
     with pytest.warns(fsa.StokesWarning, match="free"):
         solution = fsa.solve(fsa.StokesProblem(force=force), fd.PeriodicUnitSquareMesh(4, 4))
     assert fsa.point_values(solution, [(0.4, 0.45)]).velocity[0, 0] > 1e-3
+
+
+@both
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_fluid_at_rest_stays_so(solver):
+    mesh = fsa.refine(fd.PeriodicUnitSquareMesh(4, 4, direction="x"))
+    with pytest.warns(fsa.StokesWarning, match="free"):
+        solution = fsa.solve(fsa.StokesProblem(1.0, (0, -1), SLIP), mesh, solver=solver)
+    assert norm(solution.velocity) < 1e-15
+    assert fsa.point_values(solution, [(0.3, 0.1)]).pressure == pytest.approx([0.4])
+    with pytest.raises(fsa.InputError, match="net force of 1 "):
+        fsa.Solution.from_velocity(fsa.StokesProblem(1.0, (1, 0), SLIP), solution.velocity)

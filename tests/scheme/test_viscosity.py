@@ -131,6 +131,12 @@ def test_mu_in_a_formula_is_the_variable_viscosity():
     assert fsa.estimate(short).total == pytest.approx(fsa.estimate(long).total, rel=1e-9)
 
 
+def test_mu_on_a_wall_is_that_of_the_fluid():
+    problem = fsa.StokesProblem("conditional(y < 1, 1, 100)", boundary={4: fsa.Traction(("mu", 0))})
+    solution = fsa.solve(problem, fd.PeriodicUnitSquareMesh(3, 3, direction="x"))
+    assert fsa.point_values(solution, [(0.5, 0.8)]).velocity[0] == pytest.approx((0.8, 0), abs=1e-11)
+
+
 @both
 def test_random_contrasts_leave_the_scheme_coercive():
     """Discs that cut the cells anyhow. With a penalty that is too small, the matrix would be indefinite."""
