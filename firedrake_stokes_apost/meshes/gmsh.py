@@ -16,20 +16,20 @@ from ..files import decode, marked_encoding
 from .gmsh_sections import Numbers, Section, sections
 
 #: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
-_COMPLETE = {
+COMPLETE = {
     1: (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
     2: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
     3: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
 }
-_INCOMPLETE = {2: (2, 9, 20, 22, 24, 52, 53, 54, 55, 56), 3: (4, 11, 137, 32, 33, 79, 80, 81, 82, 83)}
+INCOMPLETE = {2: (2, 9, 20, 22, 24, 52, 53, 54, 55, 56), 3: (4, 11, 137, 32, 33, 79, 80, 81, 82, 83)}
 
 #: Element type -> (dimension, number of nodes). The corners come first.
 SIMPLICES = {
     15: (0, 1),
-    **{kind: (d, math.comb(order + d, d)) for d, kinds in _COMPLETE.items() for order, kind in enumerate(kinds, 1)},
+    **{kind: (d, math.comb(order + d, d)) for d, kinds in COMPLETE.items() for order, kind in enumerate(kinds, 1)},
     **{
         kind: (d, d + 1 + math.comb(d + 1, 2) * (order - 1))
-        for d, kinds in _INCOMPLETE.items()
+        for d, kinds in INCOMPLETE.items()
         for order, kind in enumerate(kinds, 1)
     },
 }
@@ -53,6 +53,8 @@ class Block:
     """Elements of one type, by the tags of their nodes, and the physical groups that they are in."""
 
     dimension: int
+    #: Gmsh's element type.
+    kind: int
     nodes: np.ndarray
     groups: tuple[int, ...]
     #: The partition that they are in, or 0.
@@ -123,7 +125,7 @@ def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
     if position != len(values):
         raise miscounted
     for (kind, group, partition), rows in found.items():
-        yield Block(SIMPLICES[kind][0], np.array(rows), (group,) * (group > 0), partition)
+        yield Block(SIMPLICES[kind][0], kind, np.array(rows), (group,) * (group > 0), partition)
 
 
 def _entities_4(numbers: Numbers) -> Iterator[tuple[Key, Entity]]:
@@ -167,7 +169,7 @@ def _elements_4(numbers: Numbers, entities: dict[Key, Entity]) -> Iterator[Block
         table = numbers.take("s" if numbers.version == 4.1 else "i", count * (nodes + 1)).reshape(count, nodes + 1)
         entity = entities.get((dimension, tag), Entity())
         if count:
-            yield Block(dimension, table[:, 1:], entity.groups, entity.partition)
+            yield Block(dimension, kind, table[:, 1:], entity.groups, entity.partition)
 
 
 def _links(section: Section) -> Iterator[tuple[int, np.ndarray]]:
