@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from . import layered, singular
+from . import circular, layered, singular
 from .domains import Box
 from .parser import Formula, parse
 from .solution import ExactSolution, scaled
@@ -53,6 +53,8 @@ _CORNER = (
     "u = curl r^(1+l) (a cos((1-l) t) - b cos((1+l) t)), P = 4 mu l a r^(l-1) sin((1-l) t) + x^3 + y^3,"
     " with t the angle from the bisector and sin(l angle) + l sin(angle) = 0"
 )
+_SHELL = "u = curl (a/r^2 + b + c r^2 + d r^4 + e r^5) sin(2 theta) under the outward force (r/2.22)^2 cos(2 theta)"
+_KRAMER = "Kramer, Davies and Wilson's cylindrical shell"
 
 ENTRIES = {
     "smooth": Entry(
@@ -106,6 +108,18 @@ ENTRIES = {
         layered.solkz,
         {"contrast": "1e6"},
     ),
+    "inclusion": Entry(
+        "u + i v = 2 w/(m + 1), P = 0 and mu = m, the contrast, for r < R = 0.2; beyond, u + i v = w + A (-R^2/z"
+        " - R^2 z/w^2 + R^4/w^3), P = -4 A R^2 Re z^-2 and mu = 1; with z, w = x +- i y, A = (m - 1)/(m + 1) and f = 0",
+        "Schmid and Podladchikov's inclusion under pure shear",
+        "analytic on either side of r = 0.2",
+        circular.inclusion,
+        {"contrast": "1000"},
+    ),
+    "shell-slip": Entry(_SHELL + ", with slip on both circles", _KRAMER, "analytic", lambda: circular.shell(slip=True)),
+    "shell-no-slip": Entry(
+        _SHELL + ", with u = 0 on both circles", _KRAMER, "analytic", lambda: circular.shell(slip=False)
+    ),
     "wannier": Entry(
         "u = curl (A L + D y + E r^2 + y h), P = -2 mu dh/dx, with h = B (1 + y)/a + C (1 - y)/b + F L, L = log(a/b),"
         " a, b = x^2 + (1 +- y)^2; the inner cylinder turns at unit speed and the outer one stands still",
@@ -140,7 +154,7 @@ def get(name: str, viscosity: Formula | None = None, **parameters: Formula) -> E
     """Return a catalogue entry, at its own viscosity unless one is given.
 
     A number multiplies an entry's variable viscosity. ``corner`` takes an `angle` in radians, ``boundary-layer`` a
-    `width`, ``solcx`` and ``solkz`` a `contrast`, and ``burstedde-variable`` a `beta`.
+    `width`, ``solcx``, ``solkz`` and ``inclusion`` a `contrast`, and ``burstedde-variable`` a `beta`.
     """
     if name not in ENTRIES:
         near = difflib.get_close_matches(str(name), ENTRIES, n=1)

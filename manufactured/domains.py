@@ -103,7 +103,37 @@ class Annulus:
         )
 
 
-Domain = Box | Corner | Annulus
+@dataclass(frozen=True)
+class Inclusion:
+    """A square about the origin, with a centred disc whose rim the mesh must follow. The disc is part of the domain."""
+
+    half_side: float
+    radius: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.radius < self.half_side < math.inf:
+            raise ValueError(f"an inclusion needs 0 < radius < half_side, not {self.radius} and {self.half_side}")
+
+    @property
+    def lower(self) -> tuple[float, float]:
+        return -self.half_side, -self.half_side
+
+    @property
+    def upper(self) -> tuple[float, float]:
+        return self.half_side, self.half_side
+
+    @property
+    def arcs(self) -> list[tuple[float, float]]:
+        return _arcs_of_box(self.lower, self.upper)
+
+    def contains(self, point: Sequence[float]) -> bool:
+        return _inside_box(point, self.lower, self.upper)
+
+    def __str__(self) -> str:
+        return f"({-self.half_side:g}, {self.half_side:g})^2 with a disc of radius {self.radius:g} about the origin"
+
+
+Domain = Box | Corner | Annulus | Inclusion
 
 
 def unit_box(dimension: int) -> Box:

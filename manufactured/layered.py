@@ -12,7 +12,8 @@ from .solution import ExactSolution
 from .symbols import DIGITS, FormulaError, mu, x, y
 
 
-def _checked(contrast: sp.Expr) -> sp.Expr:
+def checked_contrast(contrast: sp.Expr) -> sp.Expr:
+    """Return a ratio of viscosities, or raise if it is out of range."""
     if not (contrast.is_number and 1e-15 <= contrast <= 1e15):
         raise FormulaError(f"the contrast must be a number from 1e-15 to 1e15, not {contrast}")
     return contrast
@@ -29,7 +30,7 @@ def solcx(contrast: sp.Expr) -> ExactSolution:
     """ψ = F(x) sin πy. On either side μ (d²/dx² − π²)² F = −π sin πx."""
     k, half, unknowns = sp.pi, sp.Rational(1, 2), sp.symbols("c:8")
     sides = []
-    for (a, b, c, d), viscosity in ((unknowns[:4], 1), (unknowns[4:], _checked(contrast))):
+    for (a, b, c, d), viscosity in ((unknowns[:4], 1), (unknowns[4:], checked_contrast(contrast))):
         # μF, which keeps its size on the stiff side.
         scaled = (a + b * x) * sp.exp(k * x) + (c + d * x) * sp.exp(-k * x) - sp.sin(k * x) / (4 * k**3)
         # The factors of sin πy in ψ and the shear stress, and of cos πy in the pressure and the normal stress.
@@ -52,7 +53,7 @@ def solcx(contrast: sp.Expr) -> ExactSolution:
 
 def solkz(contrast: sp.Expr) -> ExactSolution:
     """ψ = G(y) sin kx with k = 3π, and μ = exp(By). G is a sum of exponentials times sines and cosines."""
-    k, rate, unknowns = 3 * sp.pi, sp.log(_checked(contrast)).evalf(DIGITS), sp.symbols("c:6")
+    k, rate, unknowns = 3 * sp.pi, sp.log(checked_contrast(contrast)).evalf(DIGITS), sp.symbols("c:6")
     profile = sp.exp(rate * y)
     # exp(λy) solves the homogeneous equation if (λ² + Bλ − k²)² = −(Bk)². Without a contrast the roots are double.
     growth, turn = sp.sqrt(rate**2 / 4 + k**2 + sp.I * rate * k).evalf(DIGITS).as_real_imag()
