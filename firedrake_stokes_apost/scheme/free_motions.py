@@ -146,6 +146,11 @@ class FreeMotions:
         dofs, functionals = self._in_velocity_element
         return velocity - self.grid.comm.allreduce(functionals @ velocity) @ dofs
 
+    def without_work(self, functional: np.ndarray) -> np.ndarray:
+        """`removed` transposed: `functional`, changed to be zero on the free motions."""
+        dofs, functionals = self._in_velocity_element
+        return functional - self.grid.comm.allreduce(dofs @ functional) @ functionals
+
     def springs(self, u: Any, v: Any) -> ufl.Form:
         """One spring for each motion, on one component at the centre of a stiff cell.
 

@@ -72,6 +72,10 @@ def solve_velocity(
     times: dict[str, float],
 ) -> tuple[Result, str, int]:
     """The checked velocity, the name of the method that found it, and its count of Krylov iterations."""
+    if system.free.count:
+        # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
+        rest = load - divergence.transpose(divergence.potential(load))
+        load = system.free.without_work(rest * ~system.grid.constrained(system.element))
     methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence)]
     if solver == "direct":
         # Very flat cells can leave too few digits for the quicker methods.

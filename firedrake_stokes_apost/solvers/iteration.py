@@ -104,11 +104,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         is_zero = step == 1 and walls.negligible
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
         change, size = corrector.correct(velocity, action)
-        held = 0.0  # what an inexact solve leaves of the springs' part
-        if system.free.count:  # the springs hold the load's round-off, which shifts the flow anew in every step
-            change = system.free.removed(change)
-            size, held = min(size, Sizes.of(divergence, change).energy), 1e-3 * size
-        velocity = velocity + change
+        velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")
@@ -117,7 +113,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         error = size * min(rate, 1.0)
         stalled = step > 2 and size > 0.5 * history[-2]
         history.append(size)
-        if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding + held:
+        if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:
             break
         accurate = error <= TOLERANCE * sizes.energy + sizes.energy_rounding
         if step > 1 and (stalled or accurate):

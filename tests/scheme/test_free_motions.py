@@ -71,6 +71,7 @@ def test_a_fluid_at_rest_stays_so(solver):
     with pytest.warns(fsa.StokesWarning, match="free"):
         solution = fsa.solve(fsa.StokesProblem(1.0, (0, -1), SLIP), mesh, solver=solver)
     assert norm(solution.velocity) < 1e-15
+    assert solution.solver == ("stream-function" if solver == "direct" else solver)  # no fallback was needed
     assert fsa.point_values(solution, [(0.3, 0.1)]).pressure == pytest.approx([0.4])
     with pytest.raises(fsa.InputError, match="net force of 1 "):
         fsa.Solution.from_velocity(fsa.StokesProblem(1.0, (1, 0), SLIP), solution.velocity)
