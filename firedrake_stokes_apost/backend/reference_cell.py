@@ -69,6 +69,11 @@ def vertices(dimension: int) -> np.ndarray:
     return np.vstack([np.zeros(dimension), np.eye(dimension)])
 
 
+def face_corners(count: int) -> np.ndarray:
+    """Row i lists the `count` corners of a simplex but the i-th: those of its face i."""
+    return np.array([np.delete(np.arange(count), i) for i in range(count)])
+
+
 def barycentric(points: np.ndarray) -> np.ndarray:
     """The hat functions at `points`, indexed (vertex, point)."""
     return np.vstack([1 - points.sum(axis=1), points.T])

@@ -8,15 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..backend.reference_cell import face_corners
 from ..meshes.geometry import Geometry
 
 #: The probe of a piece of a facet lies this share of the piece's diameter off it.
 PROBE = 0.01
-
-
-def _without(count: int) -> np.ndarray:
-    """Row i lists the corners of a simplex but the i-th: those of its face i."""
-    return np.array([np.delete(np.arange(count), i) for i in range(count)])
 
 
 def _combined(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -49,7 +45,7 @@ class Pieces:
     def of_facets(cls, geometry: Geometry, mask: np.ndarray) -> "Pieces":
         """The facets in `mask`, which is indexed (cell, facet), each seen from that cell."""
         (cells, facets), count = np.nonzero(mask), geometry.dimension + 1
-        corners = _without(count)[facets]
+        corners = face_corners(count)[facets]
         where = geometry.vertices[cells[:, None], corners]
         return cls(cells, facets, where, np.eye(count)[corners], geometry.facet_area[mask], -geometry.normal[mask])
 
@@ -139,7 +135,7 @@ class Pieces:
     def faces(self, mask: np.ndarray) -> "Pieces":
         """The faces in `mask`, which is indexed (piece, opposite corner), each seen from its piece."""
         pieces, opposite = np.nonzero(mask)
-        kept, whole = _without(self.dimension + 1)[opposite], self[pieces]
+        kept, whole = face_corners(self.dimension + 1)[opposite], self[pieces]
         corners = self.corners[pieces[:, None], kept]
         rise = self.corners[pieces, opposite] - corners[:, 0]
         along = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]

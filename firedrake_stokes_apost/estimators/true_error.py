@@ -175,7 +175,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
         _check_continuous(grid, ufl.as_vector([*velocity, *slopes]), "the exact velocity or its gradient")
     rule = _polynomial_rule(grid, field.degree)
     data = _features(grid, exact, gradient) if rule is None else None
-    error = velocity - grid.broken(grid.degree, flow.cell_values() + _free_part(flow, velocity - u, data))
+    error = velocity - grid.broken(grid.degree, cell_dofs(u) + _free_part(flow, velocity - u, data))
     squares = [viscosity.value * viscosity.energy(gradient - ufl.grad(u)), ufl.inner(error, error)]
     noise = flow.algebraic_error * np.array([1, grid.geometry.extent / math.sqrt(viscosity.least)])
     energies, values = _cell_integrals(grid, squares, rule, data, noise, field.name)

@@ -12,15 +12,15 @@ from scipy.optimize import nnls
 
 from ..backend.parallel import anywhere, first_point
 from ..backend.plex import with_coordinates, with_overlap_of
+from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes, function_of, function_of_cells
 from ..exceptions import InputError
 from .geometry import Geometry, cell_vertices, is_periodic
 
 
 def _shifts(geometry: Geometry) -> np.ndarray:
-    """From each facet to the same facet as its other cell has it, indexed (cell, facet, coordinate)."""
-    count = geometry.dimension + 1
-    corners = geometry.vertices[:, [np.delete(np.arange(count), facet) for facet in range(count)]]
+    """From each facet to where its other cell has it, indexed (cell, facet, coordinate). Zero off the seam."""
+    corners = geometry.vertices[:, face_corners(geometry.dimension + 1)]
     shifts = (geometry.across(corners) - corners) * ~geometry.on_boundary[..., None, None]  # (cell, facet, corner, i)
     twisted = np.ptp(shifts, axis=2).max(axis=2) > 1e-7 * geometry.facet_diameter + 1e-14 * abs(corners).max(
         axis=(2, 3)
@@ -28,14 +28,15 @@ def _shifts(geometry: Geometry) -> np.ndarray:
     if anywhere(geometry.comm, twisted):
         where = first_point(geometry.comm, corners[twisted].mean(axis=1))
         raise InputError(f"the two sides of the mesh's seam at {where} are not shifted copies of each other")
-    return np.sort(shifts, axis=2)[:, :, 0]
+    shifts = shifts.min(axis=2)
+    return shifts * (abs(shifts).max(axis=2, keepdims=True) > 1e-6 * geometry.extent)
 
 
 def seam_facets(geometry: Geometry) -> np.ndarray:
     """The facets whose two cells lie a period apart, indexed (cell, facet)."""
     if not is_periodic(geometry.mesh):
         return np.zeros_like(geometry.on_boundary)
-    return abs(_shifts(geometry)).max(axis=2) > 1e-6 * geometry.extent
+    return np.asarray(_shifts(geometry).any(axis=2))
 
 
 def shortest_basis(shifts: np.ndarray) -> np.ndarray:
@@ -51,7 +52,8 @@ def periods(geometry: Geometry) -> np.ndarray:
     """The independent shifts under which the mesh repeats, one in each row."""
     if not is_periodic(geometry.mesh):
         return np.zeros((0, geometry.dimension))
-    own = np.unique(_shifts(geometry)[seam_facets(geometry)], axis=0)
+    shifts = _shifts(geometry)
+    own = np.unique(shifts[shifts.any(axis=2)], axis=0)
     basis = shortest_basis(np.concatenate(geometry.comm.allgather(own)))
     basis = np.where(abs(basis) > 1e-11 * geometry.extent, basis, 0.0)
     return basis * np.sign(basis[np.arange(len(basis)), abs(basis).argmax(axis=1), None]) + 0.0

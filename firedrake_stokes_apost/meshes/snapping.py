@@ -15,6 +15,7 @@ from ..backend.distributed import Gather
 from ..backend.netgen import netgen_source, pass_on_source, source_hidden
 from ..backend.parallel import anywhere, largest
 from ..backend.plex import store_coordinates
+from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
 from ..exceptions import InputError
 from .geometry import Geometry, cell_vertices, search_tree
@@ -54,7 +55,7 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
     for tag in tags.tags:
         surfaces[tags.union([tag])] = descriptors[tag - 1]
     cells, facets = np.nonzero(surfaces >= 0)
-    others = np.array([np.delete(np.arange(4), i) for i in range(4)])
+    others = face_corners(4)
     corners = Gather(fine.comm, nodes.size, nodes.indices[cells[:, None], others[facets]])
     points = fine.coordinates.dat.data
     # Averaged projections bring a vertex on two surfaces to the curve where they meet.

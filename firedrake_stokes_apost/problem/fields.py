@@ -54,7 +54,7 @@ class NormalStress:
 
     name: str
     formula: sp.ImmutableMatrix
-    is_zero, degree = False, None
+    is_zero = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class FunctionField:
 
     name: str
     function: Callable[..., Any]
-    is_zero, degree = False, None
+    is_zero = False
 
 
 #: A vector field that belongs to no mesh; scheme/data.py puts it on one.

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import MeshGeometry
 
 from manufactured.symbols import mu
@@ -16,7 +15,7 @@ from ..meshes.tags import BoundaryTags
 from ..problem.conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
 from ..problem.fields import Field, FunctionField
 from ..problem.stokes import StokesProblem
-from .data import MeshField
+from .data import MeshField, by_label
 from .viscosity import Viscosity
 
 
@@ -86,12 +85,8 @@ class Boundary:
         return {label: data for label, data in fields.items() if not data.field.is_zero}
 
     def _select(self, fields: dict[int, MeshField], gradient: bool = False) -> Any:
-        # A conditional, unlike a factor of zero, hides a formula that is NaN on other boundaries.
-        result = ufl.zero(*(self.geometry.dimension,) * (1 + gradient))
-        for label, field in fields.items():
-            value = field.gradient if gradient else field.value
-            result = ufl.conditional(ufl.lt(abs(self._label - label), 0.5), value, result)
-        return result
+        values = {label: field.gradient if gradient else field.value for label, field in fields.items()}
+        return by_label(self._label, values, (self.geometry.dimension,) * (1 + gradient))
 
     def velocity_gradient(self) -> Any:
         """∇g on the walls."""

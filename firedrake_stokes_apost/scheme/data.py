@@ -1,6 +1,6 @@
 """A problem's fields on one mesh, in UFL."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -25,6 +25,15 @@ def curl_of(slopes: Any) -> Any:
     if slopes.ufl_shape == (2, 2):
         return slopes[1, 0] - slopes[0, 1]
     return ufl.as_vector([slopes[i, j] - slopes[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
+
+
+def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> Any:
+    """The value for the number that the function `labels` has at each place, or zero."""
+    # A conditional, unlike a factor of zero, hides a formula that is NaN elsewhere.
+    result = ufl.zero(*shape)
+    for label, value in values.items():
+        result = ufl.conditional(ufl.lt(abs(labels - label), 0.5), value, result)
+    return result
 
 
 class MeshField:
@@ -81,11 +90,7 @@ class _Choice:
         self._places = geometry.cell_function(places)
 
     def __call__(self, values: Sequence[Any]) -> Any:
-        # A conditional, unlike a factor of zero, hides a formula that is NaN in other regions.
-        result = ufl.zero(*values[0].ufl_shape)
-        for place, value in enumerate(values):
-            result = ufl.conditional(ufl.lt(abs(self._places - place), 0.5), value, result)
-        return result
+        return by_label(self._places, dict(enumerate(values)), values[0].ufl_shape)
 
 
 class RegionalField:

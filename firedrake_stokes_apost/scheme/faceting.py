@@ -13,10 +13,11 @@ from scipy.sparse.csgraph import connected_components
 
 from ..backend.netgen import netgen_source
 from ..backend.parallel import anywhere, total
+from ..backend.reference_cell import face_corners
 from ..enclosure.pieces import Pieces
 from ..meshes.regions import Regions
 from ..problem.fields import ByRegion
-from ..problem.stokes import force_of, viscosity_of
+from ..problem.stokes import force_of
 from .discretisation import Discretisation
 
 #: A ridge is gentle between these angles: a heptagon, Gmsh's coarsest circle, is a curve, and a hexagon is not.
@@ -38,7 +39,7 @@ class _Facets:
 def _ridges(facets: _Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each ridge: its two facets; the unit vector from each across it; its length; and its angle, + if convex."""
     count, d = facets.vertices.shape
-    others = np.array([np.delete(np.arange(d), i) for i in range(d)])
+    others = face_corners(d)
     keys = np.sort(facets.vertices[:, others], axis=2).reshape(count * d, d - 1)
     order = np.lexsort(keys.T)
     first = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
@@ -166,9 +167,12 @@ def faceted_walls(grid: Discretisation) -> str | None:
 def faceted_interfaces(grid: Discretisation) -> str | None:
     """The same for the interfaces between the regions that the viscosity or the force is given for."""
     geometry, findings = grid.geometry, []
-    given = (viscosity_of(grid.problem), force_of(grid.problem))
-    for key in dict.fromkeys(key for data in given if isinstance(data, ByRegion) for key in data.parts):
-        inside = np.broadcast_to(Regions(geometry).mask(key)[:, None], geometry.on_boundary.shape)
+    by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
+    if not by_region:
+        return None
+    regions = Regions(geometry)
+    for key in dict.fromkeys(key for data in by_region for key in data.parts):
+        inside = np.broadcast_to(regions.mask(key)[:, None], geometry.on_boundary.shape)
         rim = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
         gap, radius = _means(grid, rim, *_gaps_of(grid, rim))
         if gap > _NEGLIGIBLE * radius:

@@ -43,8 +43,8 @@ class FreeMotions:
         self.grid, geometry, d = grid, grid.geometry, grid.dimension
         self.motions = np.zeros((0, d * (d + 1) // 2))
         if not anywhere(grid.comm, grid.boundary.wall):
-            self._volume = total(grid.comm, geometry.volume)
-            self._centre = grid.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / self._volume
+            volume = total(grid.comm, geometry.volume)
+            self._centre = grid.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / volume
             self.motions = _null_space(self._obstacles())
         self.count = len(self.motions)
 

@@ -38,7 +38,7 @@ class Viscosity:
 
     def __init__(self, problem: StokesProblem, geometry: Geometry, degree: int) -> None:
         self.geometry, self._degree, comm = geometry, degree, geometry.comm
-        given = viscosity_of(problem, geometry.dimension)
+        self.given = given = viscosity_of(problem, geometry.dimension)
         self.symmetric, self.varies = problem.stress == "symmetric", not isinstance(given, float)
         #: Whether these are the paper's equations.
         self.is_plain = not (self.symmetric or self.varies)
@@ -98,11 +98,10 @@ class Viscosity:
         return _ONE if self.samples is None else self._on_facets(self.samples, self.samples.penalty_weights)
 
     @cached_property
-    def trace_factors(self) -> np.ndarray | float:
+    def trace_factors(self) -> np.ndarray:
         """The largest (μ_H q, q)_F / (μ q, q)_K for q of degree p − 1, over its value for a constant viscosity."""
         samples, p, d = self.samples, self._degree, self.geometry.dimension
-        if samples is None:
-            return 1.0
+        assert samples is not None
         steep, axes, (points, weights) = samples.steep, samples.weighted_basis, samples.facet_rule
         factors = samples.harmonic_means.max(axis=2) / np.where(steep, 1.0, samples.known.low[0])[:, None]
         # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.

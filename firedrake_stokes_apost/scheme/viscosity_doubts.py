@@ -4,6 +4,7 @@ import numpy as np
 
 from ..backend.distributed import global_range
 from ..backend.parallel import anywhere, first_point, largest, total
+from ..backend.reference_cell import face_corners
 from ..enclosure.jumps import find_jumps
 from .discretisation import Discretisation
 from .viscosity_samples import Samples
@@ -27,7 +28,7 @@ def _inside_cells(samples: Samples) -> list[str]:
                 " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
                 " does far better"
             )
-    factors = (samples.locking) * ~cut
+    factors = samples.locking * ~cut
     if count := total(geometry.comm, factors > _LOCKING):
         messages.append(
             f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
@@ -43,7 +44,7 @@ def _dips(grid: Discretisation) -> np.ndarray:
     vertices = grid.nodes(grid.element("CG", 1))
     own = np.repeat(np.log(grid.viscosity.ratios)[:, None] + 1, count, axis=1)  # (cell, corner), and above 0
     # Both cells list the corners of a facet in the same order.
-    corners = np.array([np.delete(np.arange(count), facet) for facet in range(count)])  # (facet, its corner)
+    corners = face_corners(count)  # (facet, its corner)
     at_wall = (grid.boundary.wall[:, :, None] & ~np.eye(count, dtype=bool)).any(axis=1)
     stiffest = own >= vertices.read(vertices.maximum(own))
     # Of several cells that are stiffest, the way must lead to one.

@@ -129,7 +129,7 @@ def test_netgen_vertices_land_on_the_geometry(kind):
         pytest.param("lshape", 1, 50_000, 0.9, marks=pytest.mark.slow),
         *on_both("lshape", 2, 50_000, 0.9),
         pytest.param("lshape", 3, 50_000, 0.9, marks=pytest.mark.slow),
-        ("corner3d", 1, 80_000, 0.85),
+        *on_both("corner3d", 1, 80_000, 0.85),
         pytest.param("corner3d", 2, 80_000, 0.85, marks=pytest.mark.slow),
     ],
 )
@@ -206,7 +206,7 @@ def test_a_run_that_cannot_converge_says_why():
         )
 
 
-@pytest.mark.parallel(2)
+@both
 def test_old_meshes_are_let_go_and_the_users_hierarchy_is_left_alone():
     problem, seen = problem_of("lshape"), []
     hierarchy = fd.MeshHierarchy(fsa.initial_mesh(problem.exact), 1)

@@ -67,7 +67,7 @@ def test_the_effectivity_does_not_depend_on_the_contrast(name, contrasts):
     for contrast in contrasts:
         problem = fsa.StokesProblem.from_exact(manufactured.get(name, contrast=contrast), slip=SIDES)
         study = fsa.h_study(problem, 2, 2, mesh=fd.UnitSquareMesh(16, 16))
-        fsa.assert_converges(study, effectivity=(5, 20), max_error=3e-4)
+        fsa.assert_converges(study, effectivity=(10, 16), max_error=3e-4)
         found += [row.effectivity for row in study.records]
     assert max(found) < 1.5 * min(found) and "variable viscosity, symmetric stress" in study.table()
 

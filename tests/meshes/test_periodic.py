@@ -70,17 +70,19 @@ def test_cells_keep_their_shape_across_the_seam(make, shifts):
 @both
 def test_an_adaptive_run_does_not_see_the_seam():
     """The same peak, on the seam and half a period from it."""
-    runs = []
-    for shift in ("0", "1/2"):
-        force = (0, f"exp(20*(cos(2*pi*(x - {shift})) - 1) - 400*(y - 0.4)^2)")
+
+    def run(shift):
+        problem = fsa.StokesProblem(force=(0, f"exp(20*(cos(2*pi*(x - {shift})) - 1) - 400*(y - 0.4)^2)"))
         mesh = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
-        runs.append(fsa.adapt(fsa.StokesProblem(force=force), mesh, theta=1, max_iterations=1, verbose=False))
+        first = last = fsa.estimate(fsa.solve(problem, mesh))
         for _ in range(5):
-            mesh = advance(mesh, fsa.mark(fsa.estimate(fsa.solve(runs[-1].solution.problem, mesh)), 0.3, "maximum"))
-        runs.append(fsa.adapt(runs[-1].solution.problem, mesh, max_iterations=1, verbose=False))
-    first, last, _, shifted = (run.records[0] for run in runs)
-    assert (last.cells, last.estimate) == pytest.approx((shifted.cells, shifted.estimate), rel=1e-6)
-    assert last.estimate < first.estimate / 20
+            mesh = advance(mesh, fsa.mark(last, 0.3, "maximum"))
+            last = fsa.estimate(fsa.solve(problem, mesh))
+        return first.total, Geometry(mesh).cell_count, last.total
+
+    (first, cells, last), shifted = run("0"), run("1/2")
+    assert (cells, last) == pytest.approx(shifted[1:], rel=1e-6)
+    assert last < first / 20
 
 
 def test_a_function_is_carried_across_the_seam():

@@ -106,8 +106,7 @@ def _check_patches(grid: Discretisation) -> None:
     vertices = grid.nodes(grid.element("CG", 1))
     own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)  # a number for each (cell, corner)
     # Both cells of a facet list its vertices in the same order.
-    facet_corners = [np.delete(np.arange(corners), facet) for facet in range(corners)]
-    near = own[:, facet_corners]  # (cell, facet, vertex of the facet)
+    near = own[:, reference_cell.face_corners(corners)]  # (cell, facet, vertex of the facet)
     far = geometry.across(near).astype(np.int64)
     links = np.stack([near, far], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
     leaders = components(grid.comm, own.size, links).reshape(own.shape) == own  # one corner in each group
