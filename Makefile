@@ -41,4 +41,4 @@ benchmark-viscosity:
 
 tools:
 	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk
-	@$(RUN) scripts/need --optional ngsPETSc
+	@$(RUN) scripts/need --optional ngsPETSc gmsh

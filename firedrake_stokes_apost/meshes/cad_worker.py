@@ -1,0 +1,235 @@
+"""The script that `cad.meshed` runs. It writes mesh.msh and report.json into the working folder."""
+
+import json
+import math
+import re
+import shutil
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+Key = tuple[int, int]
+
+_WITH_UNITS = (".step", ".stp", ".iges", ".igs")
+_CAD = (*_WITH_UNITS, ".brep", ".rle", ".xao")
+_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
+#: For each dimension: the default order, the cells around a circle, and those in a square or cube of side `size`.
+_ORDER, _PER_CIRCLE, _DENSITY = {2: 6, 3: 4}, {2: 16, 3: 12}, {2: 2.31, 3: 4.6}
+_MOST_CELLS = 1e7
+#: What a Save command says, instead of overwriting the user's files, while Mesh.Format is no format.
+_NOT_SAVED = "Unknown output file format"
+#: These override the file's own options. The high-order optimiser can abort, or move nodes off the walls.
+_OPTIONS = {
+    **dict.fromkeys("General.AbortOnError Mesh.HighOrderOptimize Mesh.NbPartitions".split(), 0),
+    **dict.fromkeys("Mesh.SecondOrderLinear Mesh.SecondOrderIncomplete".split(), 0),
+    **dict.fromkeys("Mesh.ElementOrder Mesh.Binary".split(), 1),
+    "General.Verbosity": 2,
+    "Mesh.MshFileVersion": 4.1,
+}
+warnings: list[str] = []
+
+
+def _fail(message: str) -> NoReturn:
+    Path("report.json").write_text(json.dumps({"error": message}))
+    sys.exit()
+
+
+try:
+    import gmsh
+except ImportError:
+    _fail("a file of this kind needs the gmsh package: pip install gmsh")
+except OSError as error:
+    _fail(f"the gmsh package cannot load a library ({error}). On Debian or Ubuntu: apt-get install {_LIBRARIES}")
+
+model, get, put = gmsh.model, gmsh.option.getNumber, gmsh.option.setNumber
+
+
+def _check(action: str) -> None:
+    """Gmsh goes on after an error, and takes some failures for mere warnings."""
+    for line in [*gmsh.logger.get(), f"Error: {gmsh.logger.getLastError()}"]:
+        level, _, text = line.strip().partition(": ")
+        if text and _NOT_SAVED not in text and (level == "Error" or "remain invalid" in text):
+            _fail(f"Gmsh cannot {action} it: {text}")
+
+
+def _extents() -> list[float]:
+    box = model.getBoundingBox(-1, -1)
+    return [box[axis + 3] - box[axis] for axis in range(3)]
+
+
+def _is_discrete(entity: Key) -> bool:
+    return model.getType(*entity).startswith("Discrete")
+
+
+def _has_cells(entity: Key) -> bool:
+    return len(model.mesh.getElementTypes(*entity)) > 0
+
+
+def _boundary(d: int, combined: bool = True) -> list[Key]:
+    """If `combined`, without the interfaces."""
+    return sorted(set(model.getBoundary(model.getEntities(d), combined=combined, oriented=False)))
+
+
+def _name(entity: Key) -> str:
+    """The last part of a CAD label such as Shapes/assembly/part, unless OpenCASCADE made that up."""
+    name = " ".join(model.getEntityName(*entity).rpartition("/")[2].replace('"', "'").split())
+    return "" if re.match(r"Open CASCADE|(SOLID|COMPOUND|COMPSOLID|SHELL|FACE|EDGE)$", name) else name
+
+
+def _is_bent() -> bool:
+    """Bounding boxes are padded by OpenCASCADE's tolerance."""
+    return min(_extents()) > max(1e-4 * max(_extents()), 1e-6)
+
+
+def _sew() -> None:
+    """IGES often holds a solid as loose faces, which meet only roughly."""
+    model.occ.healShapes(tolerance=1e-5 * max(_extents()), fixSmallEdges=False, fixSmallFaces=False)
+    model.occ.synchronize()
+    if model.getDimension() < 3:
+        _fail("its faces are not in one plane, and do not close into a solid; export it as a solid, in STEP")
+
+
+def _glue(d: int) -> dict[Key, Key]:
+    """Make parts that touch share their walls, and keep the groups. Return the entity that each piece comes from."""
+    if len(model.getEntities(d)) < 2:
+        return {}
+    old = _boundary(d, combined=False) + model.getEntities(d)
+    groups = [
+        (*key, model.getPhysicalName(*key), model.getEntitiesForPhysicalGroup(*key))
+        for key in model.getPhysicalGroups(d) + model.getPhysicalGroups(d - 1)
+    ]
+    # If Gmsh removes the originals itself, it mixes up the numbers of their walls.
+    pieces = dict(zip(old, model.occ.fragment(old, [], removeObject=False, removeTool=False)[1], strict=True))
+    model.occ.remove([key for key in model.getEntities(d) if key not in pieces[key]], recursive=True)
+    model.removePhysicalGroups()
+    model.occ.synchronize()
+    _check("glue the parts of")
+    for dimension, tag, name, members in groups:
+        tags = {piece for member in members for _, piece in pieces.get((dimension, member), [(dimension, member)])}
+        model.addPhysicalGroup(dimension, sorted(tags), tag, name)
+    # Where parts overlap, the one in fewer pieces wins, so that an inclusion keeps its number.
+    return {piece: entity for entity in sorted(old, key=lambda key: -len(pieces[key])) for piece in pieces[entity]}
+
+
+def _generate(d: int) -> None:
+    model.mesh.generate(d)
+    _check("mesh")
+
+
+def _limit_size(d: int, size: float, unit: float) -> None:
+    def cells(measure: float) -> float:
+        return _DENSITY[d] * measure * math.prod([unit / size] * d)
+
+    if cells(math.prod(sorted(_extents())[-d:])) > _MOST_CELLS:
+        _generate(d)  # the bounding box may be nearly empty, and only a mesh measures every kind of geometry
+        volumes = (model.mesh.getElementQualities(tags, "volume") for tags in model.mesh.getElements(d)[1])
+        if (count := cells(float(sum(sum(map(abs, part)) for part in volumes)))) > _MOST_CELLS:
+            extent = max(_extents()) * unit
+            _fail(f"a size of {size:g} would give about {count:.0e} cells, over ten million; it is {extent:g} across")
+    put("Mesh.MeshSizeMax", min(get("Mesh.MeshSizeMax"), size / unit / get("Mesh.MeshSizeFactor")))
+    if not any(model.mesh.getSizes(model.getEntities(0))):
+        put("Mesh.MeshSizeFromPoints", 0)  # or no cell would exceed a tenth of the model
+    _generate(1)  # which discards an earlier mesh
+
+
+def _mesh(d: int, order: int, size: float | None, unit: float) -> None:
+    curved = [curve for curve in model.getEntities(1) if model.getType(*curve) != "Line"]
+    ends = model.getBoundary(curved, combined=False, oriented=False, recursive=True)
+    if get("Mesh.MeshSizeFromCurvature") < 0:
+        is_sized = len(model.mesh.field.list()) or any(model.mesh.getSizes(ends))
+        put("Mesh.MeshSizeFromCurvature", 0 if is_sized else _PER_CIRCLE[d])
+    is_meshed = all(map(_has_cells, model.getEntities(d)))
+    model.mesh.setOrder(1)
+    if size is not None:
+        if is_meshed:
+            warnings.append("it is meshed anew at the given size, without its own Mesh and RefineMesh commands")
+        _limit_size(d, size, unit)
+    if size is not None or not is_meshed:
+        _generate(d)
+    model.mesh.setOrder(order)
+    _check("mesh")
+
+
+def _add_groups(d: int, is_mesh: bool, origins: dict[Key, Key]) -> list[Key]:
+    """Where the file has no tags, tag entities by the numbers that they have in it."""
+    entities = [] if model.getPhysicalGroups(d) else model.getEntities(d)
+    if not model.getPhysicalGroups():  # a mesh has no topology, but lists the facets that it marks
+        entities += [key for key in model.getEntities(d - 1) if key[1] > 0] if is_mesh else _boundary(d)
+    groups: dict[Key, list[int]] = {}
+    for entity in entities:
+        groups.setdefault(origins.get(entity, entity), []).append(entity[1])
+    for (dimension, tag), members in groups.items():
+        model.addPhysicalGroup(dimension, members, tag if tag > 0 else max(tag for _, tag in groups) + 1)
+    return list(groups)
+
+
+def _readable(path: Path) -> Path:
+    """The file, or a copy in the working folder where Gmsh would misread it or write beside it."""
+    copy = Path(path.stem + path.suffix.lower())
+    if not copy.suffix.startswith(".geo"):  # Gmsh takes a suffix that it does not know, such as .Step, for .geo
+        return path if copy.name == path.name else shutil.copyfile(path, copy)
+    text, formats = re.subn(rb"\bMesh\.Format *=[^;\n]*;", b"", path.read_bytes())
+    is_cut = text.rpartition(b"\n")[2].count(b";") > 1  # Gmsh reads one command of a last line that has no end
+    if not (is_cut or formats and re.search(rb"\bSave\b", text)):
+        return path
+    relative = rb'\b(Include|Merge|ShapeFromFile\s*\()\s*"(?!/)'
+    copy.write_bytes(re.sub(relative, lambda match: match[0] + bytes(path.parent) + b"/", text) + b"\n")
+    return copy
+
+
+def _open(path: Path) -> None:
+    for name, value in {"General.Terminal": 0, "General.NoPopup": 1, "General.AbortOnError": 0}.items():
+        put(name, value)
+    put("Mesh.Format", -1)  # see _NOT_SAVED
+    put("Mesh.MeshSizeFromCurvature", -1)  # off, and unlike anything that a file would set
+    gmsh.logger.start()
+    gmsh.open(str(_readable(path)))
+    _check("read")
+    model.mesh.unpartition()
+
+
+def _convert(path: Path, order: int | None, size: float | None) -> None:
+    _open(path)
+    suffix, own_order = path.suffix.lower(), int(get("Mesh.ElementOrder"))
+    for name, value in _OPTIONS.items():
+        put(name, value)
+    if model.getDimension() < 2:
+        _fail("Gmsh finds no surface or volume in it")
+    if suffix in _CAD and model.getDimension() == 2 and _is_bent():
+        _sew()
+    d = model.getDimension()
+    # OpenCASCADE's tolerances are absolute, and spoil small parts in metres. So mesh in its millimetres.
+    unit = 1e-3 if suffix in _WITH_UNITS else 1
+    names = {entity: _name(entity) for entity in model.getEntities() if suffix in _CAD}
+    origins = _glue(d) if suffix in _CAD else {}
+    if is_mesh := all(map(_is_discrete, model.getEntities(d))):
+        if size is not None:
+            _fail("it is a mesh with no geometry, so it cannot be given a cell size")
+    else:
+        _mesh(d, order or (own_order if own_order > 1 else _ORDER[d]), size, unit)
+    added = _add_groups(d, is_mesh, origins)
+    for entity in model.getEntities(d):
+        if not is_mesh and len(model.getPhysicalGroupsForEntity(*entity)) and not _has_cells(entity):
+            _fail(f"Gmsh made no cells in its {'surface' if d == 2 else 'volume'} {entity[1]}")
+    if unit != 1:
+        put("Mesh.ScalingFactor", unit)
+        points = model.mesh.getNodes(d, -1, includeBoundary=True, returnParametricCoord=False)[1].reshape(-1, 3)
+        extent = " x ".join(f"{length:.4g}" for length in unit * (points.max(axis=0) - points.min(axis=0))[:d])
+        warnings.append(f"its lengths are converted to metres, in which it measures {extent}")
+    gmsh.write("mesh.msh")
+    _check("save")
+    # Gmsh would give a name to one group only, where a CAD file may give it to many faces.
+    if lines := [f'{key[0]} {key[1]} "{names[key]}"' for key in added if names.get(key)]:
+        with open("mesh.msh", "ab") as file:
+            file.write("\n".join(["$PhysicalNames", str(len(lines)), *lines, "$EndPhysicalNames\n"]).encode())
+
+
+if __name__ == "__main__":
+    source, *settings = json.loads(sys.argv[1])
+    gmsh.initialize(readConfigFiles=False)
+    try:
+        _convert(Path(source), *settings)
+    except Exception as error:  # Gmsh raises nothing more specific
+        _check("use")
+        _fail(f"Gmsh cannot use it: {error}")
+    Path("report.json").write_text(json.dumps({"warnings": warnings}))
