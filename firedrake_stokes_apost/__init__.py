@@ -7,10 +7,10 @@ __version__ = "0.1.0"
 
 # fmt: off
 __all__ = [
-    "Errors", "Estimate", "FreeSlip", "History", "InputError", "Record", "Solution", "StokesProblem", "StokesWarning",
-    "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges", "boundary_force", "errors",
-    "estimate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
-    "reconstruct", "refine", "solve", "stream_function", "viscosity_study", "write_vtk",
+    "Circle", "Cylinder", "Errors", "Estimate", "FreeSlip", "History", "InputError", "Record", "Solution", "Sphere",
+    "StokesProblem", "StokesWarning", "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges",
+    "boundary_force", "curve", "errors", "estimate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot",
+    "point_values", "read_mesh", "reconstruct", "refine", "solve", "stream_function", "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -25,10 +25,12 @@ if TYPE_CHECKING:
     from .estimators.guaranteed.reconstruction import reconstruct
     from .estimators.true_error import Errors, errors
     from .exceptions import InputError, StokesWarning
+    from .meshes.curving import curve
     from .meshes.domains import initial_mesh
     from .meshes.reading import read_mesh
     from .meshes.refinement import refine
     from .problem.conditions import FreeSlip, Traction, Velocity
+    from .problem.shapes import Circle, Cylinder, Sphere
     from .problem.stokes import StokesProblem
     from .reports.assertion import assert_converges
     from .reports.study import Study
@@ -46,10 +48,12 @@ else:
         "estimators.guaranteed.reconstruction": "reconstruct",
         "estimators.true_error": "Errors errors",
         "exceptions": "InputError StokesWarning",
+        "meshes.curving": "curve",
         "meshes.domains": "initial_mesh",
         "meshes.reading": "read_mesh",
         "meshes.refinement": "refine",
         "problem.conditions": "FreeSlip Traction Velocity",
+        "problem.shapes": "Circle Cylinder Sphere",
         "problem.stokes": "StokesProblem",
         "reports.assertion": "assert_converges",
         "reports.study": "Study",

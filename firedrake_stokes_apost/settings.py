@@ -7,3 +7,5 @@ STRATEGIES = ("dorfler", "maximum")
 
 #: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
 MAX_DEGREE = {2: 16, 3: 8}
+#: The highest degree of a curved cell's map. Gmsh's formats end there too.
+MAX_ORDER = 10

@@ -46,3 +46,8 @@ def chosen_stress(stress: str | None, varies: bool) -> str:
     if stress not in STRESSES:
         raise FormulaError(f"stress must be {' or '.join(map(repr, STRESSES))}, not {shorten(repr(stress))}")
     return stress
+
+
+def is_default(stress: str | None) -> bool:
+    """Whether it is the gradient form, and nobody asked for that."""
+    return isinstance(stress, _ByDefault)

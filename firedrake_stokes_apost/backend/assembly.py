@@ -3,14 +3,16 @@
 import contextlib
 import gc
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake
 import loopy
+import numpy as np
 import ufl
 
 from . import internals
+from .subsets import Part, restricted
 
 #: Linux leaves a running process 128 MB for its stack to grow into.
 _STACK = 120 << 20
@@ -51,13 +53,19 @@ def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
         lists[facets] = nodes.reshape(len(nodes), 2 * nodes.shape[2])
 
 
-def assemble(form: ufl.Form, tensor: Any = None, mat_type: str | None = None) -> Any:
+def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None) -> Any:
     """Assemble `form`."""
+    form, subsets = form if isinstance(form, Part) else Part(form)
     if form.integrals_by_type("interior_facet"):
         for function in (*form.arguments(), *form.coefficients(), form.ufl_domain().coordinates):
             space = function.function_space()
             if len(space) == 1 and space.ufl_element().family() != "Real":
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
-    with collector_paused(), loopy.CacheMode(False), _deep_stack():
-        return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)
+    with collector_paused(), loopy.CacheMode(False), _deep_stack(), restricted(form, subsets) as own:
+        return firedrake.assemble(own, tensor=tensor, mat_type=mat_type)
+
+
+def assemble_vector(parts: Sequence[Part]) -> np.ndarray:
+    """The owned entries of the sum of linear forms."""
+    return np.sum([assemble(part).dat.data_ro for part in parts], axis=0)

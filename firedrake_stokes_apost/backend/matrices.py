@@ -1,11 +1,10 @@
 """Assembles a bilinear form on chosen unknowns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from . import internals
@@ -13,6 +12,7 @@ from .assembly import assemble
 from .distributed import Gather
 from .ksp import csr_matrix
 from .spaces import global_nodes
+from .subsets import Part
 
 
 def _upper_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -31,28 +31,34 @@ def _as_pyop2(base: Any, handle: PETSc.Mat, dofs: Any) -> Any:
             self._sparsity = SimpleNamespace(dsets=(dofs, dofs), shape=(1, 1), nested=False, _dims=(((1, 1),),))
             self._blocks, self._datatype, self._name = [[self]], np.dtype(PETSc.ScalarType), "stokes_apost"
 
+        def zero(self) -> None:
+            """Each part of a form adds to what is there."""
+
     return Allocated()
 
 
 def assemble_on_unknowns(
-    form: ufl.Form, numbers: np.ndarray, size: int, pattern: Callable[[], PETSc.Mat], upper: bool
+    parts: Sequence[Part], numbers: np.ndarray, size: int, pattern: Callable[[], PETSc.Mat], upper: bool
 ) -> PETSc.Mat:
-    """The symmetric matrix of `form`, or its `upper` triangle. This rank owns `size` unknowns.
+    """The symmetric matrix of the sum of `parts`, or its `upper` triangle. This rank owns `size` unknowns.
 
     `numbers` has the unknown of each owned dof, or −1; dofs that share one are summed. Firedrake's own allocation
     visits every entry of every facet matrix twice, which takes longer than the factorisation. So where PyOP2 allows
     it, the kernels add straight to the matrix that `pattern` makes.
     """
-    space = form.arguments()[0].function_space()
+    space = parts[0].form.arguments()[0].function_space()
     base, wrapper = internals.find("pyop2.op2", "Mat"), internals.find("firedrake.matrix", "Matrix")
     dofs = internals.find(space, "dof_dset")
     if base is None or wrapper is None or dofs is None:
         selection = csr_matrix(space.comm, numbers[:, None], np.ones((len(numbers), 1)), size)
-        matrix = assemble(form, mat_type="aij").petscmat.ptap(selection)
+        first, *others = (assemble(part, mat_type="aij").petscmat for part in parts)
+        matrix = sum(others, first).ptap(selection)
         return _upper_triangle(matrix) if upper else matrix
     matrix = _upper_triangle(pattern()) if upper else pattern()
     with_halo = Gather(space.comm, len(numbers), global_nodes(space)).read(numbers)
     numbering = PETSc.LGMap().create(with_halo.astype(PETSc.IntType), comm=space.comm)
     matrix.setLGMap(numbering, numbering)
-    assemble(form, tensor=wrapper(form, _as_pyop2(base, matrix, dofs)))
+    matrix.zeroEntries()
+    for part in parts:
+        assemble(part, tensor=wrapper(part.form, _as_pyop2(base, matrix, dofs)))
     return matrix

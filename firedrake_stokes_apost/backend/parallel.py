@@ -47,13 +47,15 @@ def anywhere(comm: Comm, flags: Any) -> bool:
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
+def point_text(point: Any) -> str:
+    size = max(map(abs, point))
+    return "(" + ", ".join(f"{c if abs(c) > 1e-12 * size else 0:.6g}" for c in point) + ")"
+
+
 def first_point(comm: Comm, points: np.ndarray) -> str | None:
     """The lexicographically first of all ranks' points, as text for a message; None if there are none."""
     found = [point for point in comm.allgather(min(points.tolist(), default=None)) if point is not None]
-    if not found:
-        return None
-    size = max(map(abs, min(found)))
-    return "(" + ", ".join(f"{c if abs(c) > 1e-12 * size else 0:.6g}" for c in min(found)) + ")"
+    return point_text(min(found)) if found else None
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:

@@ -1,6 +1,7 @@
 """Reads and checks a case file. This needs no Firedrake, so a mistake is reported at once."""
 
 import contextlib
+import dataclasses
 import difflib
 import os
 import re
@@ -19,7 +20,8 @@ from manufactured.viscosity import STRESSES, parse_viscosity
 
 from ..exceptions import InputError, check_choice, check_integer, check_positive, nearest
 from ..files import PathLike, decode, read_bytes
-from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, SOLVERS, STRATEGIES
+from ..problem.shapes import Circle, Cylinder, Sphere
+from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -38,18 +40,22 @@ _KEYS = {
         "format",
         "mesh",
         "periodic",
+        "order",
+        "size",
         "viscosity",
         "stress",
         "force",
         *_METHOD,
         "constants",
         "boundary",
+        "shape",
         "stop",
         "output",
     ),
     "stop": ("tolerance", "max_iterations", "max_dofs"),
     "output": ("folder", "points", "reconstruction"),
     "boundary": ("velocity", "traction", "slip"),
+    "shape": ("circle", "cylinder", "sphere", "formula"),
 }
 _CODE_PAGES = (
     "cp1252",
@@ -75,6 +81,10 @@ class Case:
     name: str
     mesh: Path
     periodic: bool
+    order: int | None
+    size: float | None
+    #: For each name or tag as written: a shape, or a checked formula.
+    shapes: Mapping[str, Any]
     #: Each is one value, or a dict with one for the name or tag of each region, as written.
     viscosity: Any
     force: Any
@@ -101,6 +111,7 @@ def _in(place: str) -> Iterator[None]:
 def _home(key: str) -> str:
     """Words for where a known key belongs; nothing for an unknown one."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
+    places["shape"] = "under [shape.NAME]"
     return next(
         (f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), ""
     )
@@ -169,6 +180,26 @@ def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[
     ((kind, data),) = given.items()
     with _in(f"{kind} in [boundary.{name}]"):
         return kind, None if kind == "slip" else _vector(data, constants)
+
+
+def _shape(name: str, value: object, constants: Mapping[str, Any]) -> Any:
+    given = _table(value, f"shape.{name}", _KEYS["shape"])
+    if len(given) != 1:
+        raise InputError(f"[shape.{name}] needs exactly one of {', '.join(_KEYS['shape'])}")
+    ((kind, data),) = given.items()
+    with _in(f"{kind} in [shape.{name}]"):
+        if kind == "formula":
+            parse(data, constants)
+            return data
+        make: Any = {"circle": Circle, "cylinder": Cylinder, "sphere": Sphere}[kind]
+        keys = [field.name for field in dataclasses.fields(make)]
+        if not isinstance(data, dict) or set(data) != set(keys):
+            raise InputError(f"write {kind} = {{ {', '.join(f'{key} = ...' for key in keys)} }}, not {shorten(data)}")
+        numbers = {
+            key: [_number(c, constants) for c in part] if isinstance(part, list) else _number(part, constants)
+            for key, part in data.items()
+        }
+        return make(**numbers)
 
 
 def _path(value: object, name: str, base: Path) -> Path:
@@ -258,10 +289,19 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
     for key, table in (("reconstruction", output), ("periodic", data)):
         if not isinstance(table.get(key, False), bool):
             raise InputError(f"{key} must be true or false")
+    if "order" in data:
+        check_integer("order", data["order"], 1, MAX_ORDER)
+    with _in("size"):
+        size = _number(data.get("size"), constants)
+    if size is not None:
+        check_positive("size", size)
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
         periodic=data.get("periodic", True),
+        order=data.get("order"),
+        size=size,
+        shapes={k: _shape(k, v, constants) for k, v in _table(data.get("shape", {}), "shape", None).items()},
         viscosity=viscosity,
         force=force,
         stress=data.get("stress"),

@@ -13,22 +13,28 @@ from firedrake import COMM_WORLD, MeshGeometry
 from manufactured import parse
 
 from ..adaptivity.loop import History, Stopping
-from ..backend.parallel import anywhere, on_root, say, warn
+from ..backend.bernstein import lattice
+from ..backend.parallel import on_root, say, total, warn
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.geometry import Geometry, cell_vertices, centroids, is_periodic
+from ..meshes.curving import curve_with_warnings
+from ..meshes.gaps import Gaps
+from ..meshes.geometry import Geometry, centroids, is_periodic
 from ..meshes.lineage import unjoined
+from ..meshes.locating import probes
+from ..meshes.maps import order_of
 from ..meshes.reading import read_with_warnings
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags, Names, get_names
 from ..problem.conditions import Condition, FreeSlip, Traction, Velocity
 from ..problem.fields import Tag
+from ..problem.shapes import Shape, ZeroSet
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
 from ..reports.axes import save
 from ..reports.pictures import streamlines
-from ..reports.values import checked_points, locate
+from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
 from ..scheme.boundary import mesh_for
 from ..studies.series import Setup
@@ -72,13 +78,17 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
 
 
-def _check_points(case: Case, mesh: MeshGeometry) -> None:
-    """A point outside the mesh should not come to light only at the end of a long run."""
-    if case.points:
-        found = locate(cell_vertices(mesh), checked_points(case.points, mesh.geometric_dimension))[0]
-        for index, point in enumerate(case.points):
-            if not anywhere(mesh.comm, found == index):
-                raise InputError(f"the point {point} lies outside the mesh")
+def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
+    """The case's first mesh, and the warnings on it."""
+    mesh, warnings = read_with_warnings(case.mesh, COMM_WORLD, case.periodic, order, case.size)
+    if not case.shapes:
+        return mesh, warnings
+    names, d = {**get_names(mesh), **get_names(mesh, of_regions=True)}, mesh.geometric_dimension
+    shapes = {
+        key: own if isinstance(own, Shape) else ZeroSet(own, d, case.constants) for key, own in case.shapes.items()
+    }
+    mesh, more = curve_with_warnings(mesh, _by_tag(shapes, names, "shapes"), order)
+    return mesh, warnings + more
 
 
 def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
@@ -88,6 +98,10 @@ def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
         cell, facet = tags.mask(tag).nonzero()
         rows.append(np.column_stack([cells[cell], geometry.vertices[cell, facet], np.full(len(cell), tag)]))
+    if geometry.order > 1:
+        # Where each edge's middle goes. Its last digits depend on how the vertices are numbered.
+        middles = geometry.maps[geometry.curved].offsets_at(lattice(geometry.dimension + 1, 2)[0])
+        bends = [geometry.order, f"{total(geometry.comm, middles**2):.5e}"]
     by_region = isinstance(case.viscosity, dict) or isinstance(case.force, dict)
     if by_region:
         regions = Regions(geometry)
@@ -99,6 +113,7 @@ def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     # These are left out where they can be, which keeps the fingerprints of format 1.
     settings += [regions.names] if by_region else []
     settings += [problem.stress] * (problem.stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
+    settings += bends if geometry.order > 1 else []
     return json.dumps(
         {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": _formulas(case)},
         sort_keys=True,
@@ -143,7 +158,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     comm, method = COMM_WORLD, case.method
     for message in case.warnings:
         warn(message)
-    mesh, mesh_warnings = read_with_warnings(case.mesh, comm, case.periodic)
+    mesh, mesh_warnings = _mesh(case, case.order)
     problem = _problem(case, mesh)
     mesh, opened = mesh_for(problem, mesh)
     if opened:
@@ -154,7 +169,8 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     # The solve itself warns of a boundary that is partly interior.
     unsaid = [message for tag, message in interior.items() if tag not in tags.partly_interior]
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
-    _check_points(case, mesh)
+    if case.points:  # a point outside the mesh should not come to light only at the end of a long run
+        probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
     loop = setup.loop(
         method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"]
     )
@@ -165,6 +181,11 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
         done: tuple = ()
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
+            if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
+                mesh = mesh_for(problem, _mesh(case, 1)[0])[0]
+                fingerprint = _fingerprint(case, problem, BoundaryTags(Geometry(mesh)))
+                mesh_warnings.append("the checkpoint's cells are straight, so the run goes on as with order = 1")
+                warn(mesh_warnings[-1])
             if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
                 fingerprint = _fingerprint(case, problem, BoundaryTags(Geometry(apart())))
                 mesh_warnings.append("the checkpoint's mesh is not periodic, so the run goes on without the links")

@@ -36,6 +36,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
             ),
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(forces[mask].sum(axis=0)).tolist(),
+            "gap": flow.grid.gaps.of(mask).mean,
             "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
         for key, mask in groups
@@ -60,6 +61,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         "guaranteed": last.guaranteed,
         "dofs": last.dofs,
         "stress": solution.problem.stress,
+        "order": flow.grid.geometry.order,
         "periods": periods(flow.grid.geometry).tolist(),
         "default_walls": boundary.default_walls(),
         "boundaries": boundaries,
@@ -75,7 +77,10 @@ def _text(value: Any) -> str:
 
 
 def _columns(rows: list[dict[str, Any]]) -> list[Column]:
-    columns = [Column(name, "", [_text(row[name]) for row in rows]) for name in rows[0] if name != "beside_a_jump"]
+    names = [name for name in rows[0] if name not in ("gap", "beside_a_jump")]
+    columns = [Column(name, "", [_text(row[name]) for row in rows]) for name in names]
+    if any(row.get("gap") for row in rows):
+        columns.append(Column("gap to the true wall", "", [f"{row['gap']:.1g}" * bool(row["gap"]) for row in rows]))
     return [*columns, Column("", "", [_MARK * row["beside_a_jump"] for row in rows])]
 
 

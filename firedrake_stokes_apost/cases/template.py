@@ -10,6 +10,8 @@ import numpy as np
 from ..backend.parallel import Comm, largest, on_root, smallest, total, warn
 from ..exceptions import InputError
 from ..files import write_atomically
+from ..meshes.cad import is_geometry
+from ..meshes.gaps import Gaps
 from ..meshes.geometry import Geometry
 from ..meshes.periodic import periods
 from ..meshes.reading import read_mesh
@@ -21,7 +23,7 @@ _HEAD = """\
 # Run this with: stokes-apost run {command}
 format = {version}
 mesh = {mesh}  # paths are relative to this file
-
+{meshing}
 viscosity = 1.0  # a number, or a formula in quotes
 # stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
@@ -43,6 +45,15 @@ _CONDITION = """
 # traction = {zero}
 # slip = true
 """
+_SHAPE = """\
+# These flat facets seem to stand for a curve. To have the mesh follow it, give its true shape, or a formula.
+# [shape.{key}]
+# {example}
+"""
+_EXAMPLES = {
+    2: "circle = { centre = [0, 0], radius = 1 }",
+    3: "cylinder = { centre = [0, 0, 0], radius = 1, axis = [1, 0, 0] }  # or sphere, with no axis",
+}
 _TAIL = """
 [stop]  # at the first of these that is met
 # tolerance = 1e-3
@@ -85,15 +96,28 @@ def _regions(geometry: Geometry, zero: str) -> str:
     return "\n".join([*lines, ""]) if groups else ""
 
 
-def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
-    mesh = read_mesh(mesh_path)
+def _meshing(path: Path, geometry: Geometry, order: int | None, size: float | None) -> str:
+    """Lines for the keys that say how the mesh is made."""
+    lines = [
+        f"{'# ' * (order is None)}order = {order or geometry.order}  # of the curved cells; 1 makes them straight\n"
+    ]
+    if is_geometry(path):
+        example = size or float(f"{largest(geometry.comm, geometry.diameter):.2g}")
+        lines.append(f"{'# ' * (size is None)}size = {example!r}  # of the largest cells\n")
+    return "".join(lines) if geometry.order > 1 or order or is_geometry(path) else ""
+
+
+def write_template(mesh_path: Path, path: Path, overwrite: bool, order: int | None, size: float | None) -> None:
+    mesh = read_mesh(mesh_path, order=order, size=size)
     geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
     tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
+    gaps = Gaps(tags)
     relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
     text = _HEAD.format(
         command=_quoted(path.name),
         version=FORMAT_VERSION,
         mesh=_quoted(relative),
+        meshing=_meshing(mesh_path, geometry, order, size),
         zero=zero,
         z=", z" * (d == 3),
         regions=_regions(geometry, zero),
@@ -106,6 +130,8 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool) -> None:
             if key == "on_boundary":
                 where += ', have no tag. "on_boundary" stands for all that have no other condition'
             text += _CONDITION.format(where=where, key=_key(key), inflow=json.dumps(["U"] + [0] * (d - 1)), zero=zero)
+            if gaps.of(mask).is_flat:
+                text += _SHAPE.format(key=_key(key), example=_EXAMPLES[d])
     for period in periods(geometry):
         shift = ", ".join(f"{c:.4g}" for c in period)
         text += f"\n# Note: the mesh repeats after ({shift}), so those two sides take no condition.\n"

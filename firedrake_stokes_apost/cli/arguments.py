@@ -8,6 +8,8 @@ from manufactured.viscosity import STRESSES
 from .. import __version__
 from ..settings import ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 
+_ORDER = "the degree of the curved cells; 1 makes them straight"
+
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e5."""
@@ -46,6 +48,7 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the first mesh")
     group.add_argument("--mesh", type=Path, help="a Gmsh file, instead of a mesh of the solution's own domain")
     group.add_argument("--size", type=float, help="the spacing of the vertices")
+    group.add_argument("--order", type=int, help=_ORDER)
     group.add_argument("--unstructured", action="store_true", help="mesh with Netgen")
 
 
@@ -125,7 +128,9 @@ def make_parser() -> argparse.ArgumentParser:
     again.add_argument("--overwrite", action="store_true", help="replace the results in the folder")
 
     init = add(commands, "init", "write a commented case file for a mesh")
-    init.add_argument("mesh", type=Path, help="the Gmsh file")
+    init.add_argument("mesh", type=Path, help="the Gmsh file, or a geometry such as a .geo or .step file")
+    init.add_argument("--order", type=int, help=_ORDER)
+    init.add_argument("--size", type=float, help="for a geometry, the size of the largest cells")
     init.add_argument("--output", type=Path, metavar="FILE", help="default: the mesh's name, ending in .toml")
     init.add_argument("--overwrite", action="store_true", help="replace that file")
 

@@ -70,9 +70,9 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     from ..studies import series
 
     mesh = (
-        read_mesh(options.mesh)
+        read_mesh(options.mesh, order=options.order)
         if options.mesh
-        else initial_mesh(exact, options.size, unstructured=options.unstructured)
+        else initial_mesh(exact, options.size, unstructured=options.unstructured, order=options.order)
     )
     names = {
         "h": ("degree", "levels"),
@@ -129,7 +129,7 @@ def init_command(options: Namespace) -> int:
     from ..cases.template import write_template
 
     path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
-    write_template(options.mesh, path, options.overwrite)
+    write_template(options.mesh, path, options.overwrite, options.order, options.size)
     print(f"Wrote {path}. Give it a force or some boundary conditions, then: stokes-apost run '{path}'")
     return 0
 

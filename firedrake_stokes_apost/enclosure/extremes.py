@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from ..backend.bernstein import lattice
 from .pieces import Pieces
 from .points import sample
-from .polynomials import lattice
 from .program import Program
 
 #: Each step samples a simplex about the best point so far, this much smaller than the last. It ends at 10⁻⁹.

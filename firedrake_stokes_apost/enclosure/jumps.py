@@ -192,12 +192,15 @@ def facet_values(program: Program, mask: np.ndarray, points: np.ndarray) -> np.n
     return values
 
 
-def across_facets(program: Program, values: np.ndarray, size: float, tangential: bool = False) -> np.ndarray:
-    """The largest jump of `facet_values` on each interior facet, or zero if it is round-off in data of this size."""
+def across_facets(program: Program, values: np.ndarray, size: float, normal: np.ndarray | None = None) -> np.ndarray:
+    """The largest jump of `facet_values` on each interior facet, or zero if it is round-off in data of this size.
+
+    With the `normal` at each point, only the tangential part counts.
+    """
     geometry = program.geometry
     beyond = geometry.across(values)
-    jump, normal = values - beyond, geometry.normal[:, :, None]
-    if tangential:
+    jump = values - beyond
+    if normal is not None:
         jump -= (jump * normal).sum(axis=3, keepdims=True) * normal
     # Each side has its own round-off, that of its points included.
     sizes = np.maximum(abs(values), abs(beyond)).max(axis=(2, 3))

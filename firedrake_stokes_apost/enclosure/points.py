@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..backend.bernstein import bernstein
 from .pieces import PROBE, Pieces
-from .polynomials import bernstein
 from .program import Program
 from .ties import TIE, tied_sign
 
@@ -68,7 +68,7 @@ def _settled(level: Any, slack: np.ndarray | None, literal: tuple[Program, int] 
 def at(
     program: Program, pieces: Pieces, where: np.ndarray, barycentric: np.ndarray, literal: bool = False
 ) -> np.ndarray:
-    """The outputs at points indexed (piece, point, coordinate), indexed (output, piece, point).
+    """The outputs at points indexed (piece, point, coordinate) of the straight cells; indexed (output, piece, point).
 
     On pieces of facets the last two points must be the centre and the probe. Where a comparison is tied on a whole
     piece it is taken as written if `literal`, and else as the limit from inside. atan2 is always that limit.
@@ -77,6 +77,9 @@ def at(
     slack = (TIE * pieces.rounding / (PROBE * pieces.diameter))[:, None] if on_facets else None
     results: dict[int, Any] = {}
     tables: dict[int, np.ndarray] = {}
+    if (curved := program.geometry.curved[pieces.cell]).any():
+        where = where.copy()
+        where[curved] += program.geometry.maps[pieces.cell[curved]].offsets_at(barycentric[curved])
     with np.errstate(all="ignore"):
         for index, (name, operands, parameter), spent in program.run():
             values = [results[operand] for operand in operands]

@@ -1,10 +1,6 @@
-"""Firedrake functions as polynomials in each cell or on each facet, in the Bernstein basis.
-
-A polynomial lies between its least and its greatest Bernstein coefficient, and the basis is quick to evaluate anywhere.
-"""
+"""Firedrake functions as polynomials in each cell or on each facet, in the Bernstein basis."""
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -12,6 +8,7 @@ import numpy as np
 from firedrake import Function, FunctionSpace, TensorFunctionSpace
 
 from ..backend import reference_cell
+from ..backend.bernstein import bernstein, powers, raised_places
 from ..backend.reference_cell import Element
 from ..backend.spaces import cell_dofs, is_macro
 from ..meshes.geometry import Geometry
@@ -19,33 +16,6 @@ from ..meshes.geometry import Geometry
 
 class NotEnclosable(Exception):
     """An expression has a part that cannot be evaluated on arrays. The message names it."""
-
-
-@functools.cache
-def _powers(corners: int, degree: int) -> np.ndarray:
-    """The exponents of the barycentric coordinates in each basis function."""
-    return np.array([p for p in itertools.product(range(degree + 1), repeat=corners) if sum(p) == degree])
-
-
-def bernstein(degree: int, barycentric: np.ndarray) -> np.ndarray:
-    """The basis at points indexed (..., coordinate), indexed (function, ...)."""
-    exponents, coordinates = _powers(barycentric.shape[-1], degree), np.moveaxis(barycentric, -1, 0)
-    powers = np.ones((degree + 1, *coordinates.shape))
-    for k in range(degree):
-        powers[k + 1] = powers[k] * coordinates
-    table = np.empty((len(exponents), *barycentric.shape[:-1]))
-    for row, exponent in zip(table, exponents, strict=True):
-        row[...] = math.factorial(degree) // math.prod(map(math.factorial, exponent))
-        for corner in exponent.nonzero()[0]:
-            row *= powers[exponent[corner], corner]
-    return table
-
-
-@functools.cache
-def lattice(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Equispaced barycentric points, and the matrix that takes a row of values there to Bernstein coefficients."""
-    points = _powers(corners, degree) / degree
-    return points, np.linalg.inv(bernstein(degree, points))
 
 
 @functools.cache
@@ -58,7 +28,7 @@ def in_bernstein(element: Element) -> np.ndarray:
             element.values(points), bernstein(degree, reference_cell.barycentric(points).T), weights
         )[None]
     points, weights = reference_cell.quadrature(d - 1, 2 * degree)
-    on_facet, exponents = bernstein(degree, reference_cell.barycentric(points).T), _powers(d + 1, degree)
+    on_facet, exponents = bernstein(degree, reference_cell.barycentric(points).T), powers(d + 1, degree)
     matrices = np.zeros((d + 1, element.size, len(exponents)))
     for i, matrix in enumerate(matrices):
         table = element.facet_values(i, points)
@@ -79,11 +49,7 @@ class Polynomial:
     def derivative(self, geometry: Geometry, axis: int) -> "Polynomial":
         if self.degree == 0:
             return Polynomial(0, 0 * self.coefficients)
-        corners = geometry.dimension + 1
-        place = {tuple(exponent): index for index, exponent in enumerate(_powers(corners, self.degree))}
-        raised = [
-            [place[tuple(e + step)] for step in np.eye(corners, dtype=int)] for e in _powers(corners, self.degree - 1)
-        ]
+        raised = raised_places(geometry.dimension + 1, self.degree)
         slopes = np.einsum("cfbv,cv->cfb", self.coefficients[:, :, raised], geometry.hat_gradients[:, :, axis])
         return Polynomial(self.degree - 1, self.degree * slopes)
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from ..backend import reference_cell
+from ..backend.bernstein import bernstein
 from ..backend.reference_cell import Element
 from .partition import Partition
 from .points import at, batches
-from .polynomials import bernstein, in_bernstein
+from .polynomials import in_bernstein
 from .program import Program
 from .translation import translate_integrand
 
@@ -21,7 +23,7 @@ def rule(dimension: int, degree: int, compact: bool = False) -> tuple[np.ndarray
 def bernstein_moments(
     parts: Partition, program: Program, test_degree: int, degree: int, fields: int, compact: bool = False
 ) -> np.ndarray:
-    """The outputs' Bernstein moments in the special cells, indexed (cell, facet, output, function)."""
+    """The outputs' Bernstein moments in the special cells, taken as straight: (cell, facet, output, function)."""
     geometry, k = program.geometry, parts.pieces.dimension
     count = len(bernstein(test_degree, np.ones((1, geometry.dimension + 1))))
     row = np.cumsum(parts.special) - 1
@@ -29,6 +31,7 @@ def bernstein_moments(
     # A piece on which the data are a polynomial, or are rough, needs no more than a rule for the square of one.
     orders = np.where(parts.rough, 0, parts.known.degree.max(axis=0))
     degrees = np.minimum(2 * np.maximum(orders, fields) + 2, degree)
+    degrees += np.where(geometry.curved[parts.pieces.cell] & ~parts.rough, 2 * min(geometry.order, 4), 0)
     for own_degree in np.unique(degrees[parts.special[parts.pieces.cell]]):
         points, weights = rule(k, int(own_degree), compact)
         chosen = parts.pieces[parts.special[parts.pieces.cell] & (degrees == own_degree)]
@@ -55,8 +58,11 @@ def integrate(parts: Partition, integrals: list[ufl.Integral], test: ufl.Argumen
     basis = in_bernstein(Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant()))
     result = np.zeros((parts.special.sum(), basis.shape[1], int(np.prod(test.ufl_shape))))
     degrees = [integral.metadata()["quadrature_degree"] for integral in integrals]
+    in_cells = parts.pieces.dimension == geometry.dimension
     for degree in sorted(set(degrees)):
         integrand = sum(integral.integrand() for integral, own in zip(integrals, degrees, strict=True) if own == degree)
+        if geometry.order > 1:
+            integrand *= expand_derivatives(geometry.chart.volume_ratio if in_cells else geometry.chart.area_ratio)
         moments = bernstein_moments(
             parts, translate_integrand(geometry, integrand, test.ufl_shape), scalar.degree(), degree, fields
         )

@@ -9,15 +9,17 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..backend.bernstein import bernstein, increments, lattice
 from . import arithmetic
 from .arithmetic import Range
 from .pieces import Pieces
 from .points import FUNCTIONS, batches
-from .polynomials import Polynomial, bernstein, lattice
+from .polynomials import Polynomial
 from .program import Program, Step
 from .steep import Parted, parted
 from .ties import TIE, tied_sign
@@ -117,7 +119,35 @@ class _Run:
         return self._leaf(np.full((self.where.shape[1], 1), value), 0.0, np.full((1, len(self.pieces)), value), 0)
 
     def coordinate(self, axis: int) -> Range:
-        return self._leaf(self.where[..., axis].T, self.pieces.rounding, self.pieces.corners[..., axis].T, 1)
+        pieces = self.pieces
+        straight = self._leaf(self.where[..., axis].T, pieces.rounding, pieces.corners[..., axis].T, 1)
+        return straight if self._bends is None else self._bent(straight, axis, *self._bends)
+
+    @cached_property
+    def _bends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The pieces of curved cells; their points on the lattice; and their offsets at the samples."""
+        geometry, pieces = self.program.geometry, self.pieces
+        if not len(which := np.flatnonzero(geometry.curved[pieces.cell])):
+            return None
+        maps, points = geometry.maps[pieces.cell[which]], lattice(pieces.dimension + 1, geometry.order)[0]
+        nodes = points @ pieces.corners[which] + maps.offsets_at(points @ pieces.barycentric[which])
+        return which, nodes, maps.offsets_at(self.barycentric[which])
+
+    def _bent(self, result: Range, axis: int, which: np.ndarray, nodes: np.ndarray, offsets: np.ndarray) -> Range:
+        """The coordinate as a sum of parts of rising degree. Those fall fast, so its discs stay small."""
+        count, order, values = self.pieces.dimension + 1, self.program.geometry.order, nodes[..., axis]
+        points, to_coefficients = lattice(count, order)
+        bend = values - values[:, :count] @ points.T
+        bend[abs(bend) <= 4 * self.pieces.rounding[which, None]] = 0
+        parts = [values[:, :count], *(bend @ matrix for matrix in increments(count, order))]
+        hull = values[:, :count] @ points.T + bend @ to_coefficients
+        result.low[which], result.high[which] = hull.min(axis=1), hull.max(axis=1)
+        result.centre[_ELLIPSES, which] = sum(part.min(axis=1) + np.ptp(part, axis=1) / 2 for part in parts)
+        result.radius[_ELLIPSES, which] = sum(RHO**k * np.ptp(part, axis=1) / 2 for k, part in enumerate(parts, 1))
+        result.centre[_SAMPLES, which] += offsets[..., axis].T
+        result.centre[_GAP] = result.centre[_CENTRE]
+        result.degree[which] = np.where(bend.any(axis=1), order, np.ptp(hull, axis=1) > 0)
+        return result
 
     def polynomial(self, polynomial: Polynomial) -> Range:
         degree, coefficients = polynomial.degree, polynomial.on(self.pieces.cell, self.pieces.facet)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Constant, Function
 from ufl import classes
 from ufl.algorithms import expand_derivatives
@@ -119,7 +120,8 @@ class _Translator(_Builder):
         #: The component of the test function that is 1, while the others are 0.
         self.tested: tuple[int, ...] = ()
         self._done: dict[tuple, int] = {}
-        self._polynomials: dict[tuple, list[Polynomial]] = {}
+        self._polynomials: dict[Any, list[Polynomial]] = {}
+        self._slopes: dict[tuple[int, int], int] = {}
 
     def outputs(self, expression: Any) -> list[int]:
         self._done = {}
@@ -133,17 +135,43 @@ class _Translator(_Builder):
             self._done[key] = translate(node, component, indices)
         return self._done[key]
 
-    def _polynomial(self, key: Any, axes: tuple[int, ...], index: int) -> int:
-        if (key, axes) not in self._polynomials:
-            if axes:
-                self._polynomial(key, axes[1:], index)
-                parts = [part.derivative(self.geometry, axes[0]) for part in self._polynomials[key, axes[1:]]]
-            elif isinstance(key, Function):
-                parts = components(key, self.geometry)
+    def _polynomial(self, node: Any, index: int) -> int:
+        if isinstance(node, Function) and node not in self._polynomials:
+            self._polynomials[node] = components(node, self.geometry)
+        elif node not in self._polynomials:
+            self._polynomials[node] = [Polynomial(0, part[..., None]) for part in self._geometric(node)]
+        return self.step("polynomial", parameter=self._polynomials[node][index])
+
+    @functools.cached_property
+    def _normal(self) -> Any:
+        return expand_derivatives(self.geometry.chart.wall_normal)
+
+    @functools.cached_property
+    def _inverse_gradient(self) -> Any:
+        return expand_derivatives(ufl.inv(self.geometry.chart.gradient))
+
+    def _slope(self, index: int, axis: int) -> int:
+        """The derivative, in the straight cell, of a step that is rational in polynomials."""
+        if (index, axis) not in self._slopes:
+            name, operands, parameter = self.steps[index]
+            slopes = [self._slope(operand, axis) for operand in operands]
+            if name == "polynomial" and parameter.degree:
+                slope = self.step(name, parameter=parameter.derivative(self.geometry, axis))
+            elif name == "multiply":
+                slope = self.add(self.multiply(slopes[0], operands[1]), self.multiply(operands[0], slopes[1]))
+            elif name == "power":
+                slope = self.multiply(self.scale(self.power(operands[0], parameter - 1), parameter), slopes[0])
             else:
-                parts = [Polynomial(0, part[..., None]) for part in self._geometric(key)]
-            self._polynomials[key, axes] = parts
-        return self.step("polynomial", parameter=self._polynomials[key, axes][index])
+                slope = functools.reduce(self.add, slopes, self.constant(0))
+            self._slopes[index, axis] = self.scale(slope, parameter) if name == "scale" else slope
+        return self._slopes[index, axis]
+
+    def _derivative(self, index: int, axis: int) -> int:
+        """The same in space."""
+        if self.geometry.order == 1:
+            return self._slope(index, axis)
+        factors = [self.scalar(self._inverse_gradient, (b, axis), {}) for b in range(self.geometry.dimension)]
+        return functools.reduce(self.add, (self.multiply(self._slope(index, b), f) for b, f in enumerate(factors)))
 
     def _geometric(self, node: Any) -> list[np.ndarray]:
         """Each component of a quantity that is constant in each cell or on each facet, indexed (cell, facet)."""
@@ -168,7 +196,9 @@ class _Translator(_Builder):
             return self.constant(component == self.tested)
         if isinstance(node, classes.SpatialCoordinate):
             return self.step("coordinate", parameter=index)
-        return self._polynomial(node, (), index)
+        if isinstance(node, classes.FacetNormal) and self.geometry.order > 1:
+            return self.scalar(self._normal, component, {})
+        return self._polynomial(node, index)
 
     def _tensor(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
         first, last = node.ufl_operands[0], node.ufl_operands[-1]
@@ -190,9 +220,7 @@ class _Translator(_Builder):
             if not isinstance(first, Function):
                 raise NotEnclosable(f"the gradient of UFL's {type(first).__name__}")
             own, axes = component[: len(first.ufl_shape)], component[len(first.ufl_shape) :]
-            return self._polynomial(
-                first, tuple(sorted(axes)), int(np.ravel_multi_index(own, first.ufl_shape)) if own else 0
-            )
+            return functools.reduce(self._derivative, sorted(axes), self._terminal(first, own, {}))
         operands = [
             self.scalar(part, component if not isinstance(part, classes.Condition) and part.ufl_shape else (), indices)
             for part in node.ufl_operands

@@ -17,6 +17,18 @@ from ..solvers.solution import Solution, flow_of
 from .guaranteed.bound import check_scope, guaranteed_bound
 from .residual.estimator import Residuals
 
+_NOT_ON_CURVED_CELLS = (
+    "the bound is not guaranteed: it is proved on straight cells only, so this is the estimator 'pressure-robust',"
+    " which is about ten times the error. For a bound on the flow in the polygon, make the mesh with order=1"
+)
+#: The indicators that stand in for each part of the guaranteed bound.
+_LIKE_THE_BOUND = {
+    "residual": ("res", "nor", "tan_delta"),
+    "oscillation": ("osc",),
+    "nonconformity": ("sta", "tan"),
+    "boundary_data": (),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -58,7 +70,12 @@ def _estimate(flow: Flow, estimator: str) -> Estimate:
         check_scope(flow.grid)
     residuals = Residuals(flow, with_momentum=estimator == "classical")
     terms = residuals.terms
-    if estimator == "guaranteed":
+    if estimator == "guaranteed" and flow.grid.geometry.order > 1:
+        (bound, cells, own), guaranteed = residuals.weighted("pressure-robust"), False
+        parts = {name: sum(own.get(term, 0.0) for term in like) for name, like in _LIKE_THE_BOUND.items()}
+        terms |= {name: math.sqrt(part) for name, part in parts.items()}
+        messages = [_NOT_ON_CURVED_CELLS, *residuals.warnings()]
+    elif estimator == "guaranteed":
         result = guaranteed_bound(flow)
         bound, cells, messages, guaranteed = estimator, result.squares, result.doubts, not result.doubts
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}

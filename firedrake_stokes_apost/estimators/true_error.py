@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function
+from firedrake import Constant, Function
 
 from manufactured import ExactSolution, calculus
 
 from ..backend.parallel import anywhere, first_point, largest, total, warn
-from ..backend.spaces import cell_dofs
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
@@ -29,6 +28,7 @@ from ..problem.stokes import check_same_viscosity, exact_velocity_of
 from ..scheme.conversion import to_ufl
 from ..scheme.data import MeshField
 from ..scheme.discretisation import Discretisation
+from ..scheme.fitting import fitted
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..solvers.solution import Solution, flow_of
@@ -82,7 +82,7 @@ def _cell_integrals(
         return np.append([np.inf] * (count - len(noise)), _ACCURACY * sums + noise * (np.sqrt(sums) + noise))
 
     try:
-        program = translate(grid.geometry, [vector])
+        program = translate(grid.geometry, [vector * grid.chart.volume_ratio])
     except NotEnclosable:
         program = None
     fine, doubt = np.zeros((2, count, grid.geometry.size))
@@ -124,7 +124,9 @@ def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
     if anywhere(grid.comm, near):
         parts = partition(program, cells[near], 4, 1e-2, closest=SHALLOW)
         values = facet_values(program, facets_that_may_jump(program, parts), rule_of(grid.dimension - 1, 4)[0])
-        on_facets = Pieces.of_facets(grid.geometry, across_facets(program, values, 1e4 * parts.size.max()) > 0).centre
+        # A curved interface lies only close to the true one.
+        jumps = across_facets(program, values, 1e4 * parts.size.max()) * ~grid.geometry.curved[:, None]
+        on_facets = Pieces.of_facets(grid.geometry, jumps * grid.geometry.across(jumps) > 0).centre
         if where := first_point(grid.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
             raise InputError(
                 f"{name} jumps at {where}, inside the mesh, so it solves no Stokes problem there."
@@ -141,20 +143,22 @@ def _check_periodic(grid: Discretisation, field: Any, name: str) -> None:
 
 
 def _polynomial_rule(grid: Discretisation, degree: int | None) -> int | None:
-    if degree is None or degree > grid.degree + 12 or grid.viscosity.varies:
+    if degree is None or degree > grid.degree + 12 or grid.viscosity.varies or grid.geometry.order > 1:
         return None
     return 2 * max(degree, grid.degree)
 
 
-def _free_part(flow: Flow, error: Any, data: Partition | None) -> np.ndarray | float:
-    """The part of `error` that the conditions leave free, at the nodes of vector DG."""
-    grid, free = flow.grid, FreeMotions(flow.grid)
-    if not free.count:
-        return 0.0
-    measure = ufl.dx(degree=2 * grid.degree + 12)
-    projected = cell_dofs(grid.project(error, grid.degree, measure, "the exact velocity", data))
-    motions, functionals = free.in_dg(grid.degree)
-    return np.tensordot(grid.comm.allreduce((functionals * projected).sum(axis=(1, 2, 3))), motions, 1)
+def _without_free_part(grid: Discretisation, error: Any, data: Partition | None) -> Any:
+    """`error`, made orthogonal to the motions that the conditions leave free."""
+    if not (free := FreeMotions(grid)).count:
+        return error
+    motions = ufl.as_matrix([list(motion) for motion in free.in_ufl()])
+    form = ufl.inner(ufl.dot(motions, error), grid.test_function(0, free.count)) * ufl.dx(degree=2 * grid.degree + 12)
+    moments = grid.comm.allreduce(grid.integrate(form, "the exact velocity", data)[:, 0].sum(axis=0))
+    points, weights = grid.geometry.cell_rule(2)
+    values = free.at(grid.geometry.maps.at(points))  # (cell, point, motion, component)
+    gram = grid.comm.allreduce(np.einsum("cq,cqmi,cqki->mk", weights, values, values))
+    return error - ufl.dot(Constant(np.linalg.solve(gram, moments)), motions)
 
 
 def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +166,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
     grid, u, viscosity = flow.grid, flow.broken_velocity(), flow.grid.viscosity
     # A problem made from this solution has already differentiated it.
     field = exact_velocity_of(grid.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
-    given = MeshField(field, grid.mesh, viscosity.value)
+    given = MeshField(field, grid.geometry, viscosity.value)
     velocity, gradient = given.value, given.gradient
     if is_periodic(grid.mesh):
         _check_periodic(grid, velocity, field.name)
@@ -175,7 +179,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
         _check_continuous(grid, ufl.as_vector([*velocity, *slopes]), "the exact velocity or its gradient")
     rule = _polynomial_rule(grid, field.degree)
     data = _features(grid, exact, gradient) if rule is None else None
-    error = velocity - grid.broken(grid.degree, cell_dofs(u) + _free_part(flow, velocity - u, data))
+    error = _without_free_part(grid, velocity - u, data)
     squares = [viscosity.value * viscosity.energy(gradient - ufl.grad(u)), ufl.inner(error, error)]
     noise = flow.algebraic_error * np.array([1, grid.geometry.extent / math.sqrt(viscosity.least)])
     energies, values = _cell_integrals(grid, squares, rule, data, noise, field.name)
@@ -185,10 +189,10 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
 def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
     """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
     grid, pressure, name = flow.grid, computed.copy(deepcopy=True), "the exact pressure"
-    given = to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity.value)
+    given = fitted(to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity.value), grid.geometry)
     rule, volume = (
         _polynomial_rule(grid, calculus.degree(exact.formulas.pressure)),
-        total(grid.comm, grid.geometry.volume),
+        total(grid.comm, grid.geometry.cell_rule(0)[1]),
     )
     if rule is None and not grid.viscosity.varies:
         _check_continuous(grid, given, name)

@@ -12,6 +12,7 @@ from ..backend.reference_cell import Element
 from ..backend.spaces import cell_dofs
 from .coordinates import stand_in
 from .geometry import cell_vertices
+from .maps import Maps, map_nodes
 from .tags import named_like
 
 
@@ -41,8 +42,7 @@ class Split:
             Element("DG", d, scalar.degree()),
         )
         dofs = self.parents.read(cell_dofs(function))
-        outer = self.parents.read(cell_vertices(self.whole))
-        corners = (cell_vertices(self.mesh) - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+        corners = Maps.of(self.parents.read(map_nodes(self.whole))).inverse(cell_vertices(self.mesh))[..., 1:]
         shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)
         points, weights = reference_cell.quadrature(d, 2 * target.degree)
         values = np.empty((len(dofs), target.size, d))

@@ -1,15 +1,20 @@
-"""Makes a Firedrake mesh from arrays."""
+"""A whole mesh as arrays on one rank: from Firedrake, and back."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from firedrake import MeshGeometry
+from firedrake import FunctionSpace, MeshGeometry
 
+from ..backend.bernstein import places, powers
 from ..backend.distributed import Gather
 from ..backend.parallel import Comm
-from ..backend.plex import distributed, plex_from_arrays
-from .periodic import unrolled
-from .tags import Names, set_names
+from ..backend.plex import distributed, plex_from_arrays, tagged_cells, tagged_facets
+from ..backend.reference_cell import face_corners
+from ..backend.spaces import cell_nodes
+from .coordinates import placed
+from .geometry import Geometry
+from .periodic import on_torus, periods
+from .tags import Names, get_names, set_names
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,42 @@ class MeshData:
     #: The cells with each tag, and those tags' names.
     regions: dict[int, np.ndarray] = field(default_factory=dict)
     region_names: Names = field(default_factory=dict)
-    #: For a periodic mesh, each cell's corners in space. `vertices` are then on its torus.
-    corners: np.ndarray | None = None
+    #: For a curved or periodic mesh, the nodes of each cell's map. `vertices` are on a periodic mesh's torus.
+    nodes: np.ndarray | None = None
+    periodic: bool = False
+
+    @property
+    def cell_nodes(self) -> np.ndarray:
+        return self.vertices[self.cells] if self.nodes is None else self.nodes
+
+
+def gathered(mesh: MeshGeometry) -> MeshData | None:
+    """The whole mesh, on rank 0. The order of its cells and vertices does not depend on the number of ranks."""
+    geometry = Geometry(mesh)
+    comm, numbers = mesh.comm, cell_nodes(FunctionSpace(mesh, "CG", 1)).indices
+    basis, facets, regions = periods(geometry), tagged_facets(mesh), tagged_cells(mesh)
+    names = get_names(mesh), get_names(mesh, of_regions=True)
+    shares = comm.gather((numbers, geometry.nodes, *facets.values(), *regions.values()))
+    if shares is None:
+        return None
+    numbers, nodes, *masks = map(np.concatenate, zip(*shares, strict=True))
+    count = geometry.dimension + 1
+    vertices = np.full((numbers.max() + 1, geometry.dimension), np.inf)
+    by_place = np.lexsort(nodes[:, :count].reshape(-1, count - 1).T)  # on a seam, the last copy of a vertex counts
+    vertices[numbers.ravel()[by_place]] = nodes[:, :count].reshape(-1, count - 1)[by_place]
+    in_order = np.lexsort(vertices.T)
+    cells = np.argsort(in_order)[numbers]
+    tagged = {
+        tag: np.unique(np.sort(cells[:, face_corners(count)][mask], axis=1), axis=0)
+        for tag, mask in zip(facets, masks, strict=False)
+    }
+    turn = np.argsort(cells, axis=1)
+    cells = np.take_along_axis(cells, turn, 1)
+    old_nodes = places(powers(count, geometry.order)[:, np.argsort(turn, axis=1)]).T  # (cell, node)
+    nodes, order = np.take_along_axis(nodes, old_nodes[..., None], 1), np.lexsort(cells.T)
+    members = {tag: np.flatnonzero(mask[order]) for tag, mask in zip(regions, masks[len(facets) :], strict=True)}
+    torus = on_torus(vertices[in_order], basis)
+    return MeshData(torus, cells[order], tagged, names[0], members, names[1], nodes[order], bool(len(basis)))
 
 
 def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
@@ -37,13 +76,14 @@ def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
             {},
             data.names,
             region_names=data.region_names,
-            corners=None if data.corners is None else data.corners[:0],
+            nodes=None if data.nodes is None else data.nodes[:0],
+            periodic=data.periodic,
         )
     )
     data = empty if comm.rank > 0 or data is None else data
     plex = plex_from_arrays(data.vertices, data.cells, data.facets, data.regions, comm)
     mesh, numbers = distributed(plex, np.arange(len(data.cells)), {}, comm)
-    if data.corners is not None:
+    if data.nodes is not None:
         cells = Gather(comm, len(data.cells), numbers)
-        mesh = unrolled(mesh, cells.read(data.vertices[data.cells]), cells.read(data.corners))
+        mesh = placed(mesh, cells.read(data.vertices[data.cells]), cells.read(data.nodes), data.periodic)
     return set_names(mesh, data.names, data.region_names)

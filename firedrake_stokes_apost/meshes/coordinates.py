@@ -1,4 +1,4 @@
-"""Lets PETSc's refinement, splitting and partitioning see a mesh as it is now."""
+"""Lets PETSc's refinement, splitting and partitioning see a mesh as it is now, and gives the result its shape."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,13 +8,22 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
 
 from ..backend.distributed import Gather, offsets
-from ..backend.netgen import netgen_source
 from ..backend.parallel import anywhere, largest
 from ..backend.plex import store_coordinates, stored_coordinates
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
 from .geometry import cell_vertices, is_periodic
-from .periodic import rolled_up, unrolled
+from .maps import ROUND_OFF, map_nodes, order_of, restricted, with_nodes
+from .periodic import rolled_up
+from .snapping import follows_netgen
+
+
+def placed(made: MeshGeometry, corners: np.ndarray, nodes: np.ndarray, periodic: bool) -> MeshGeometry:
+    """The straight mesh `made` in its true shape. Each of its cells is part of one with these `corners` and `nodes`."""
+    edges, offsets = (points - corners[:, :1] for points in (corners[:, 1:], cell_vertices(made)))
+    shares = np.round(12 * offsets @ np.linalg.pinv(edges))  # a corner halves an edge, or is a centroid
+    twelfths = np.concatenate([12 - shares.sum(axis=2, keepdims=True), shares], axis=2) + 0.0
+    return with_nodes(made, restricted(nodes, twelfths, ROUND_OFF * largest(made.comm, abs(nodes))), periodic)
 
 
 @dataclass(frozen=True)
@@ -37,10 +46,12 @@ class StandIn:
         """The real form of a mesh made from the cells `origins` of the stand-in, and a way to read at those."""
         comm, size = self.real.comm, owned_cell_count(self.real)
         parents = Gather(comm, size, origins)
-        if self.cells is None or self.corners is None:
+        if self.cells is not None:
+            parents = Gather(comm, size, parents.read(offsets(comm, size)[comm.rank] + self.cells))
+        elif order_of(self.real) == 1:
             return made, parents
-        parents = Gather(comm, size, parents.read(offsets(comm, size)[comm.rank] + self.cells))
-        return unrolled(made, parents.read(self.corners), parents.read(cell_vertices(self.real))), parents
+        corners = cell_vertices(self.real) if self.corners is None else self.corners
+        return placed(made, parents.read(corners), parents.read(map_nodes(self.real)), self.cells is not None), parents
 
 
 @contextlib.contextmanager
@@ -51,10 +62,10 @@ def stand_in(mesh: MeshGeometry) -> Iterator[StandIn]:
         return
     stored = stored_coordinates(mesh)
     original = stored.copy()
-    store_coordinates(mesh)
+    store_coordinates(mesh, cell_vertices(mesh))
     try:
         size = largest(mesh.comm, abs(original))
-        if netgen_source(mesh) is not None and anywhere(mesh.comm, abs(stored - original) > 1e-8 * size):
+        if follows_netgen(mesh) and anywhere(mesh.comm, abs(stored - original) > 1e-8 * size):
             raise InputError("this Netgen mesh was moved off its geometry, so new vertices cannot be put on it")
         yield StandIn(mesh, mesh)
     finally:

@@ -9,11 +9,14 @@ import numpy as np
 from firedrake import COMM_WORLD, Mesh, MeshGeometry
 
 from manufactured import ExactSolution
-from manufactured.domains import Annulus, Box, Corner, Domain
+from manufactured.domains import Annulus, Box, Corner, Domain, Inclusion
 
 from ..backend.parallel import Comm
-from ..exceptions import InputError, check_positive
+from ..exceptions import InputError, check_integer, check_positive
+from ..problem.shapes import Circle
+from ..settings import MAX_ORDER
 from .build import MeshData, build_mesh
+from .curving import curve
 from .tags import set_names
 
 _SIDES = {2: ("left", "right", "bottom", "top"), 3: ("left", "right", "front", "back", "bottom", "top")}
@@ -59,6 +62,14 @@ def _corner(corner: Corner, size: float | None) -> MeshData:
     return MeshData(np.array(list(numbers)), np.array(cells), facets, {"walls": (1,), "outer": (2,)})
 
 
+def _rings(count: int, around: int) -> np.ndarray:
+    """The triangles between `count` rings of vertices, numbered ring by ring."""
+    here = np.arange(count * around).reshape(count, around)
+    ahead = np.roll(here, -1, axis=1)
+    halves = ((here[:-1], here[1:], ahead[1:]), (here[:-1], ahead[1:], ahead[:-1]))
+    return np.vstack([np.stack(corners, axis=-1).reshape(-1, 3) for corners in halves])
+
+
 def _annulus(annulus: Annulus, size: float | None) -> MeshData:
     """Rings of triangles between two polygons inscribed in the circles."""
     size = size or annulus.outer_radius / 4
@@ -72,14 +83,38 @@ def _annulus(annulus: Annulus, size: float | None) -> MeshData:
     points = np.linspace(inner, outer, across + 1).ravel()
     here = np.arange(len(points)).reshape(across + 1, around)
     ahead = np.roll(here, -1, axis=1)
-    cells = [
-        np.stack(c, axis=-1).reshape(-1, 3)
-        for c in ((here[:-1], here[1:], ahead[1:]), (here[:-1], ahead[1:], ahead[:-1]))
-    ]
     facets = {tag: np.column_stack([here[ring], ahead[ring]]) for tag, ring in ((1, 0), (2, -1))}
     return MeshData(
-        np.column_stack([points.real, points.imag]), np.vstack(cells), facets, {"inner": (1,), "outer": (2,)}
+        np.column_stack([points.real, points.imag]), _rings(across + 1, around), facets, {"inner": (1,), "outer": (2,)}
     )
+
+
+def _inclusion(domain: Inclusion, size: float | None) -> MeshData:
+    """Rings of triangles: a fan in the disc, and then a change from its circle to the square that keeps their shape."""
+    radius, side = domain.radius, domain.half_side
+    around = 8 * max(2, math.ceil(side / (size or side) - 1e-9))
+    turn = np.exp(2j * np.pi * np.arange(around) / around)
+    square = np.round(turn / np.maximum(abs(turn.real), abs(turn.imag)), 15) * side
+    outside = np.linspace(0, 1, 1 + math.ceil(around * math.log(side / radius) / 7))[1:-1, None]
+    inside = np.linspace(0, radius, 1 + around // 8)[1:, None] * turn
+    rings = np.vstack([inside, radius * turn * (abs(square) / radius) ** outside, square])
+    cells, here = _rings(*rings.shape), np.arange(around)
+    cells = np.vstack([np.column_stack([here, np.roll(here, -1), np.full(around, rings.size)]), cells])
+    points, rim = np.append(rings, 0), np.column_stack([here, np.roll(here, -1)]) + rings.size - around
+    in_disc = abs(points[cells]).mean(axis=1) < radius
+    regions = {1: np.flatnonzero(in_disc), 2: np.flatnonzero(~in_disc)}
+    vertices = np.column_stack([points.real, points.imag])
+    return MeshData(vertices, cells, {1: rim}, {"outer": (1,)}, regions, {"inclusion": (1,), "matrix": (2,)})
+
+
+def _circles(domain: Domain) -> dict[Any, Circle]:
+    """The curved walls and interfaces, by their names."""
+    if isinstance(domain, Annulus):
+        return {
+            "inner": Circle((0, domain.inner_centre), domain.inner_radius),
+            "outer": Circle((0, domain.outer_centre), domain.outer_radius),
+        }
+    return {"inclusion": Circle((0, 0), domain.radius)} if isinstance(domain, Inclusion) else {}
 
 
 def _netgen_geometry(domain: Domain) -> Any:
@@ -95,6 +130,11 @@ def _netgen_geometry(domain: Domain) -> Any:
     geometry = geom2d.SplineGeometry()
     if isinstance(domain, Box):
         geometry.AddRectangle(domain.lower, domain.upper, bcs=("bottom", "right", "top", "left"))
+    elif isinstance(domain, Inclusion):
+        geometry.AddRectangle(domain.lower, domain.upper, bc="outer", leftdomain=2, rightdomain=0)
+        geometry.AddCircle((0, 0), domain.radius, leftdomain=1, rightdomain=2, maxh=domain.radius / 2)
+        geometry.SetMaterial(1, "inclusion")
+        geometry.SetMaterial(2, "matrix")
     elif isinstance(domain, Annulus):
         geometry.AddCircle((0, domain.inner_centre), domain.inner_radius, leftdomain=0, rightdomain=1, bc="inner")
         geometry.AddCircle((0, domain.outer_centre), domain.outer_radius, bc="outer")
@@ -109,7 +149,12 @@ def _netgen_geometry(domain: Domain) -> Any:
 
 
 def initial_mesh(
-    exact: ExactSolution, size: float | None = None, *, unstructured: bool = False, comm: Comm = COMM_WORLD
+    exact: ExactSolution,
+    size: float | None = None,
+    *,
+    unstructured: bool = False,
+    comm: Comm = COMM_WORLD,
+    order: int | None = None,
 ) -> MeshGeometry:
     """A coarse mesh of the domain of `exact`, with named boundaries.
 
@@ -119,18 +164,24 @@ def initial_mesh(
         The spacing of the vertices. The default gives a few dozen cells.
     unstructured
         Whether Netgen makes the mesh, with `size` as its ``maxh``.
+    order
+        The degree of the cells' maps, if the domain has circles. The default is 8, and 1 gives polygons.
     """
     if not isinstance(exact, ExactSolution):
         raise InputError(f"initial_mesh needs an ExactSolution, such as manufactured.get('lshape'), not {exact!r}")
     domain = exact.domain
     if size is not None:
         check_positive("the mesh size", size)
+    order = 8 if order is None else order
+    check_integer("order", order, 1, MAX_ORDER)
     extent = np.subtract(domain.upper, domain.lower)
     if size is not None and np.prod(extent / size) > 1e7:
         raise InputError(f"a first mesh of size {size:g} would have over ten million cells; refine a coarser one")
     if unstructured:
-        geometry = _netgen_geometry(domain)
-        return Mesh(geometry.GenerateMesh(maxh=size or extent.min() / 5), comm=comm)
-    if isinstance(domain, Box):
-        return _box(domain, size, comm)
-    return build_mesh(_corner(domain, size) if isinstance(domain, Corner) else _annulus(domain, size), comm)
+        mesh = Mesh(_netgen_geometry(domain).GenerateMesh(maxh=size or extent.min() / 5), comm=comm)
+    elif isinstance(domain, Box):
+        mesh = _box(domain, size, comm)
+    else:
+        makers: dict[type, Any] = {Corner: _corner, Annulus: _annulus, Inclusion: _inclusion}
+        mesh = build_mesh(makers[type(domain)](domain, size), comm)
+    return curve(mesh, _circles(domain), order=order) if _circles(domain) and order > 1 else mesh

@@ -10,12 +10,15 @@ from scipy.spatial import KDTree
 
 from ..backend.distributed import Gather, components, global_range
 from ..backend.parallel import anywhere, first_point, largest, smallest, total
-from ..backend.spaces import cell_dofs, cell_nodes, function_of, global_nodes, nodes_per_cell
+from ..backend.reference_cell import barycentric, face_corners, quadrature
+from ..backend.spaces import cell_nodes, function_of, global_nodes, is_macro
 from ..exceptions import InputError
+from .chart import Chart
+from .maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
 
 
 def check_cells(mesh: MeshGeometry) -> None:
-    """Raise unless `mesh` is made of straight triangles in the plane or straight tetrahedra."""
+    """Raise unless `mesh` is made of triangles in the plane or of tetrahedra."""
     if not isinstance(mesh, MeshGeometry):
         raise InputError(f"a Firedrake mesh is needed, not {mesh!r}")
     cell = mesh.ufl_cell().cellname
@@ -26,8 +29,9 @@ def check_cells(mesh: MeshGeometry) -> None:
             f"the mesh is a surface in {mesh.geometric_dimension}D; triangles must lie in the plane, with two"
             " coordinates. If MeshHierarchy made it from a periodic mesh of read_mesh or refine, use refine instead"
         )
-    if nodes_per_cell(mesh.coordinates.function_space()) != mesh.geometric_dimension + 1:
-        raise InputError("the mesh has curved cells; only straight-sided ones (coordinates of degree 1) are supported")
+    scalar = mesh.coordinates.ufl_element().sub_elements[0]
+    if scalar.family() not in ("Lagrange", "Discontinuous Lagrange") or is_macro(mesh.coordinates.function_space()):
+        raise InputError(f"the mesh's coordinates must be plain Lagrange functions, not {scalar}")
 
 
 def is_periodic(mesh: MeshGeometry) -> bool:
@@ -37,7 +41,7 @@ def is_periodic(mesh: MeshGeometry) -> bool:
 
 def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
     """The corners of the owned cells, indexed (cell, vertex, coordinate)."""
-    return cell_dofs(mesh.coordinates)
+    return map_nodes(mesh, mesh.topological_dimension + 1)
 
 
 def centroids(vertices: np.ndarray) -> np.ndarray:
@@ -50,27 +54,24 @@ def search_tree(points: np.ndarray) -> KDTree:
     return KDTree(points, balanced_tree=False)
 
 
-def _cofactors(matrices: np.ndarray) -> np.ndarray:
-    """det(J) J⁻¹, which for such small matrices is far quicker by hand."""
-    if matrices.shape[-1] == 2:
-        return matrices[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1, -1], [-1, 1]])
-    return np.stack([np.cross(matrices[:, :, i - 2], matrices[:, :, i - 1]) for i in range(3)], axis=1)
-
-
 class Geometry:
-    """A snapshot of the owned cells. Arrays are indexed by cell, then by vertex or by the facet opposite it."""
+    """A snapshot of the owned cells. Arrays are indexed by cell, then by vertex or by the facet opposite it.
+
+    They describe the straight cells with the same corners. `maps` and `chart` lead from those to the curved ones.
+    """
 
     def __init__(self, mesh: MeshGeometry) -> None:
         check_cells(mesh)
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
-        self.vertices = cell_vertices(mesh)
-        if anywhere(self.comm, ~np.isfinite(self.vertices)):
+        self.nodes, self.order, self.is_periodic = map_nodes(mesh), order_of(mesh), is_periodic(mesh)
+        self.vertices = self.nodes[:, : self.dimension + 1]
+        if anywhere(self.comm, ~np.isfinite(self.nodes)):
             raise InputError("the mesh has coordinates that are not finite")
         self.size = len(self.vertices)
         self.cell_count = int(total(self.comm, self.size))
         self.jacobian = (self.vertices[:, 1:] - self.vertices[:, :1]).transpose(0, 2, 1)
-        cofactors = _cofactors(self.jacobian)
-        self.determinant = np.einsum("ci,ci->c", cofactors[:, 0], self.jacobian[:, :, 0])
+        adjugate = cofactors(self.jacobian)
+        self.determinant = np.einsum("ci,ci->c", adjugate[:, 0], self.jacobian[:, :, 0])
         self._edges = list(itertools.combinations(range(self.dimension + 1), 2))
         sides = np.stack([self.vertices[:, a] - self.vertices[:, b] for a, b in self._edges], axis=1)
         self._lengths = np.sqrt(np.einsum("cei,cei->ce", sides, sides))
@@ -78,8 +79,45 @@ class Geometry:
         self._refuse(
             abs(self.determinant) <= 1e-13 * self.diameter**self.dimension, "a degenerate cell, with no volume,"
         )
-        self.inverse = cofactors / self.determinant[:, None, None]
+        self.inverse = adjugate / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
+        self.maps = Maps(self.vertices, np.broadcast_to(0.0, self.nodes.shape))
+        if self.order > 1:
+            self.maps = Maps.of(self.nodes, ROUND_OFF * largest(self.comm, abs(self.vertices)))
+        #: The cells that are not straight.
+        self.curved = self.maps.curved
+
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart(self)
+
+    @cached_property
+    def volume_ratios(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest det F in each cell, as far as samples show."""
+        least, most, ratios = np.ones(self.size), np.ones(self.size), self.maps[self.curved].volume_ratios()
+        least[self.curved], most[self.curved] = ratios.min(axis=1), ratios.max(axis=1)
+        return least, most
+
+    def area_vectors(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """`Maps.area_vectors` on the facets in `mask`, at weights on their corners; indexed (facet, point, i)."""
+        (cells, facets), count = mask.nonzero(), self.dimension + 1
+        vectors = np.repeat(self.normal[mask][:, None], len(points), axis=1)
+        for facet, corners in enumerate(face_corners(count)):
+            own = (facets == facet) & self.curved[cells]
+            vectors[own] = self.maps[cells[own]].area_vectors(points @ np.eye(count)[corners], vectors[own, 0])
+        return vectors
+
+    def normals(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The same, of unit length."""
+        vectors = self.area_vectors(mask, points)
+        return vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
+
+    def cell_rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Barycentric points, and the weights of each curved or straight cell, for polynomials of this degree there."""
+        points, weights = quadrature(self.dimension, degree + min(self.dimension * (self.order - 1), 8))
+        points, weights = barycentric(points).T, abs(self.determinant)[:, None] * weights
+        weights[self.curved] *= determinants(self.maps[self.curved].gradient(points))
+        return points, weights
 
     def where_largest(self, values: np.ndarray) -> str | None:
         """The centre of the cell with the largest of `values`, as text. Round-off does not break a tie."""
@@ -87,7 +125,7 @@ class Geometry:
 
     def check_unmoved(self) -> None:
         """Raise if the mesh no longer has these cells."""
-        if anywhere(self.comm, cell_vertices(self.mesh) != self.vertices):
+        if anywhere(self.comm, map_nodes(self.mesh) != self.nodes):
             raise InputError("the mesh was moved after the solve, so the solution no longer fits it. Solve again")
 
     def _refuse(self, cells: np.ndarray, what: str) -> None:
@@ -163,6 +201,8 @@ class Geometry:
         outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
         folded = ~self.on_boundary & (self.across(outward) != -outward)
         self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
+        if self.order > 1:
+            self._refuse(~(self.volume_ratios[0] > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
         if self.comm.size > 1 and anywhere(
             self.comm, ~np.isin(self.neighbours, global_nodes(FunctionSpace(self.mesh, "DG", 0)))
         ):

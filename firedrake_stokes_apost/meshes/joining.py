@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from .build import MeshData
 from .geometry import search_tree
 from .periodic import on_torus, shortest_basis
+from .ridges import groups
 
 
 class Link(NamedTuple):
@@ -80,14 +79,14 @@ def _check_fine_enough(cells: np.ndarray, corners: np.ndarray) -> None:
 
 def joined(data: MeshData, links: Sequence[Link]) -> MeshData:
     """The periodic mesh."""
-    (pairs, shifts), count = _pairs(data, links), len(data.vertices)
-    graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count, count))
-    numbers = connected_components(graph, directed=False)[1]
+    pairs, shifts = _pairs(data, links)
+    numbers = groups(len(data.vertices), pairs.T)
     _check_fine_enough(numbers[data.cells], data.vertices[data.cells])
     return dataclasses.replace(
         data,
         vertices=on_torus(data.vertices[np.unique(numbers, return_index=True)[1]], shortest_basis(shifts)),
         cells=numbers[data.cells],
         facets={tag: numbers[vertices] for tag, vertices in data.facets.items()},
-        corners=data.vertices[data.cells],
+        nodes=data.cell_nodes,
+        periodic=True,
     )

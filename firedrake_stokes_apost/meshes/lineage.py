@@ -11,6 +11,7 @@ from ..backend import hierarchy
 from ..backend.distributed import Gather, offsets
 from ..backend.parallel import anywhere
 from ..backend.spaces import owned_cell_count
+from .maps import order_of
 
 
 def _first_cell(mesh: MeshGeometry) -> int:
@@ -54,6 +55,13 @@ def parent_of(mesh: MeshGeometry) -> Parent | None:
         return hierarchy.notes(mesh)["parent"]
     step = hierarchy.step_down(mesh)
     return None if step is None else Parent.of(step)
+
+
+def first_mesh(mesh: MeshGeometry) -> MeshGeometry:
+    """The coarsest mesh that this library's own refinement has led from. A curved one has the same shape."""
+    while (parent := hierarchy.notes(mesh).get("parent")) is not None and order_of(parent.mesh) == order_of(mesh):
+        mesh = parent.mesh
+    return mesh
 
 
 def set_unjoined(mesh: MeshGeometry, make: Callable[[], MeshGeometry]) -> None:

@@ -7,15 +7,15 @@ into a torus, in more dimensions, that has about its lengths. What is made from 
 import itertools
 
 import numpy as np
-from firedrake import FunctionSpace, Mesh, MeshGeometry, VectorFunctionSpace
+from firedrake import FunctionSpace, MeshGeometry, VectorFunctionSpace
 from scipy.optimize import nnls
 
 from ..backend.parallel import anywhere, first_point
-from ..backend.plex import with_coordinates, with_overlap_of
+from ..backend.plex import with_coordinates
 from ..backend.reference_cell import face_corners
-from ..backend.spaces import cell_nodes, function_of, function_of_cells
+from ..backend.spaces import cell_nodes, function_of
 from ..exceptions import InputError
-from .geometry import Geometry, cell_vertices, is_periodic
+from .geometry import Geometry, is_periodic
 
 
 def _shifts(geometry: Geometry) -> np.ndarray:
@@ -84,16 +84,6 @@ def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     # PETSc orders edges of one length by three coordinates of their middles, so mirror the torus to lie askew.
     normal = np.sqrt(np.arange(torus.shape[-1]) + np.pi)
     return _times(torus, np.eye(len(normal)) - 2 * np.outer(normal, normal) / (normal @ normal))
-
-
-def unrolled(rolled: MeshGeometry, on_the_torus: np.ndarray, in_space: np.ndarray) -> MeshGeometry:
-    """The mesh `rolled` in space. For each of its cells, the arrays have the corners of a cell that it is part of."""
-    edges, offsets = (corners - on_the_torus[:, :1] for corners in (on_the_torus[:, 1:], cell_vertices(rolled)))
-    shares = np.round(12 * offsets @ np.linalg.pinv(edges)) / 12  # a corner halves an edge, or is a centroid
-    weights = np.concatenate([1 - shares.sum(axis=2, keepdims=True), shares], axis=2)
-    space = VectorFunctionSpace(rolled, "DG", 1, dim=in_space.shape[2], variant="equispaced")
-    corners = (weights[..., None] * in_space[:, None]).sum(axis=2)
-    return with_overlap_of(Mesh(function_of_cells(space, corners)), rolled)
 
 
 def rolled_up(mesh: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:

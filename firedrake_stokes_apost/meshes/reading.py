@@ -1,32 +1,32 @@
 """Turns a Gmsh file into a checked mesh."""
 
+import dataclasses
 import itertools
 
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
 from ..backend.parallel import Comm, on_root, warn
-from ..exceptions import InputError
+from ..exceptions import InputError, check_integer, check_positive
 from ..files import PathLike, read_bytes
-from . import gmsh
+from ..settings import MAX_ORDER
+from . import cad, gmsh
 from .build import MeshData, build_mesh
 from .geometry import Geometry, is_periodic, search_tree
+from .gmsh_nodes import node_indices
 from .joining import Link, NotJoined, joined
 from .lineage import set_unjoined
+from .maps import at_order, in_lattice_order
+from .mending import mended
+from .nodes import rows
 from .tags import Names, title
 
 #: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
 _ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
 
 
-def _rows(table: np.ndarray) -> np.ndarray:
-    """One comparable item for each row, whatever the order of its entries."""
-    table = np.ascontiguousarray(np.sort(table, axis=1), dtype=np.int64)
-    return table.view(f"V{8 * table.shape[1]}").ravel()
-
-
-def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """The node tags of each cell's corners, and the cells in each physical group."""
+def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The node tags of each cell's corners, its place among the file's cells, and the cells in each physical group."""
     d = max((block.dimension for block in file.blocks), default=0)
     if d < 2:
         raise InputError(
@@ -34,20 +34,16 @@ def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, dict[int, np.ndarray]]:
             " so give the domain a Physical Surface or Volume too"
         )
     blocks = [block for block in file.blocks if block.dimension == d]
-    if any(block.nodes.shape[1] > d + 1 for block in blocks):
-        file.warnings.append(
-            "it has cells of second or higher order; only their corners are read, so they are straight"
-        )
     cells = np.concatenate([block.nodes[:, : d + 1] for block in blocks])
     # Format 2 repeats a cell for each physical group that it is in.
-    _, first, same = np.unique(_rows(cells), return_index=True, return_inverse=True)
+    _, first, same = np.unique(rows(cells), return_index=True, return_inverse=True)
     kept = np.sort(first)
     numbers = np.split(np.searchsorted(kept, first[same]), np.cumsum([len(block.nodes) for block in blocks])[:-1])
     regions = {
         tag: np.concatenate([own for own, block in zip(numbers, blocks, strict=True) if tag in block.groups])
         for tag in {tag for block in blocks for tag in block.groups if tag < 2**31}
     }
-    return cells[kept], regions
+    return cells[kept], kept, regions
 
 
 def _names(file: gmsh.GmshFile, dimension: int) -> Names:
@@ -103,7 +99,7 @@ def _touch(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, names: Names) -> dict[int, np.ndarray]:
-    """The node tags of the facets in each physical group. `sides` has the `_rows` of all the cells' facets."""
+    """The node tags of the facets in each physical group. `sides` has the `rows` of all the cells' facets."""
     d = corners.shape[1] - 1
     parts: dict[int, list[np.ndarray]] = {}
     for block in (block for block in file.blocks if block.dimension == d - 1):
@@ -114,7 +110,7 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
         if tag >= 2**31:
             raise InputError(f"its physical tag {tag} is too large")
         nodes = np.concatenate(parts[tag])
-        stray = ~np.isin(_rows(nodes), sides)
+        stray = ~np.isin(rows(nodes), sides)
         if stray.any():
             touching = _touch(_coordinates(file, nodes[stray]).mean(axis=1), _coordinates(file, corners))
             if touching.any():  # to drop these would change the problem
@@ -129,9 +125,22 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
     return facets
 
 
-def mesh_data(file: gmsh.GmshFile) -> MeshData:
+def _maps(file: gmsh.GmshFile, d: int, order: int | None) -> np.ndarray | None:
+    """The nodes of all the file's cells, at their highest order but at most `order`. None if that is 1."""
+    blocks = [(node_indices(block.kind), block.nodes) for block in file.blocks if block.dimension == d]
+    highest = min(max(exponents.max() for exponents, _ in blocks), order or MAX_ORDER)
+    if highest == 1:
+        return None
+    points = [_coordinates(file, nodes) for _, nodes in blocks]
+    if d == 2:
+        _check_plane(np.concatenate([part.reshape(-1, 3) for part in points]))
+    own = (in_lattice_order(exponents, part[..., :d]) for (exponents, _), part in zip(blocks, points, strict=True))
+    return np.concatenate([at_order(nodes, highest) for nodes in own])
+
+
+def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     """The cells, the nodes that they use, and the tagged facets and cells."""
-    corners, regions = _cells(file)
+    corners, kept, regions = _cells(file)
     d, used = corners.shape[1] - 1, np.unique(corners)
     vertices = _coordinates(file, used)
     if d == 2:
@@ -139,13 +148,18 @@ def mesh_data(file: gmsh.GmshFile) -> MeshData:
     if (repeated := (np.diff(np.sort(corners, axis=1)) == 0).any(axis=1)).any():
         raise InputError(f"it has a degenerate cell, with the nodes {corners[repeated][0].tolist()}")
     sides = corners[:, list(itertools.combinations(range(d + 1), d))].reshape(-1, d)
-    known, first, counts = np.unique(_rows(sides), return_index=True, return_counts=True)
+    known, first, counts = np.unique(rows(sides), return_index=True, return_counts=True)
     if (counts > 2).any():
         raise InputError(f"more than two cells share the facet with the nodes {sides[first[counts > 2][0]].tolist()}")
 
     names = _names(file, d - 1)
     facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
-    return MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
+    data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
+    if (nodes := _maps(file, d, order)) is None:
+        return data
+    data, remarks = mended(dataclasses.replace(data, nodes=nodes[kept]))
+    file.warnings += remarks
+    return data
 
 
 def _periodic(file: gmsh.GmshFile, data: MeshData) -> MeshData | None:
@@ -161,14 +175,28 @@ def _periodic(file: gmsh.GmshFile, data: MeshData) -> MeshData | None:
         return None
 
 
-def read_with_warnings(path: PathLike, comm: Comm, periodic: bool = True) -> tuple[MeshGeometry, list[str]]:
+def read_with_warnings(
+    path: PathLike,
+    comm: Comm,
+    periodic: bool = True,
+    order: int | None = None,
+    size: float | None = None,
+) -> tuple[MeshGeometry, list[str]]:
     """`read_mesh`, and the warnings that it has issued."""
     data = as_saved = None
+    if order is not None:
+        check_integer("order", order, 1, MAX_ORDER)
+    if size is not None:
+        check_positive("size", size)
 
     def load() -> list[str]:
         nonlocal data, as_saved
-        file = gmsh.parse(content[0], periodic)
-        as_saved = mesh_data(file)
+        if size is not None and not cad.is_geometry(path):
+            raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
+        made, remarks = cad.meshed(path, order, size) if cad.is_geometry(path) else (content[0], [])
+        file = gmsh.parse(made, periodic)
+        file.warnings += remarks
+        as_saved = mesh_data(file, order)
         data = _periodic(file, as_saved) or as_saved
         return [f"the mesh {path}: {message}" for message in file.warnings]
 
@@ -187,10 +215,27 @@ def read_with_warnings(path: PathLike, comm: Comm, periodic: bool = True) -> tup
     return mesh, warnings
 
 
-def read_mesh(path: PathLike, comm: Comm = COMM_WORLD, *, periodic: bool = True) -> MeshGeometry:
-    """Read a Gmsh file of format 1, 2 or 4, ASCII or binary, made of triangles or tetrahedra.
+def read_mesh(
+    path: PathLike,
+    comm: Comm = COMM_WORLD,
+    *,
+    periodic: bool = True,
+    order: int | None = None,
+    size: float | None = None,
+) -> MeshGeometry:
+    """Read a Gmsh file of triangles or tetrahedra, or have Gmsh mesh a geometry such as a .geo or .step file.
 
     The physical tags and names of its facets and cells name boundaries and regions, on it and on all meshes refined
-    from it. Boundaries that the file links are joined, unless `periodic` is false.
+    from it. A .geo file is a program, and is run.
+
+    Parameters
+    ----------
+    periodic
+        Whether the boundaries that the file links are joined.
+    order
+        The degree of the cells' maps. A mesh keeps its own if that is lower, and 1 takes only its corners.
+        A geometry's default is 6 in 2D and 4 in 3D.
+    size
+        For a geometry, the size of the largest cells.
     """
-    return read_with_warnings(path, comm, periodic)[0]
+    return read_with_warnings(path, comm, periodic, order, size)[0]

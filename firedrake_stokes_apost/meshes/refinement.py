@@ -11,8 +11,9 @@ from ..backend.spaces import owned_cell_count
 from ..exceptions import InputError
 from .coordinates import stand_in
 from .geometry import cell_vertices, check_cells
-from .lineage import Parent, build_hierarchy, parent_of, set_parent, set_unjoined, unjoined
-from .snapping import follow_geometry, without_csg
+from .lineage import Parent, build_hierarchy, first_mesh, parent_of, set_parent, set_unjoined, unjoined
+from .maps import order_of
+from .snapping import follow_geometry, follows_netgen, unsnapped
 from .tags import named_like
 
 #: Rebalance once a rank has this many times the mean number of cells.
@@ -24,7 +25,7 @@ LEVEL_GROWTH = 2.5
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """Refine the marked cells, or all. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with stand_in(mesh) as source, without_csg(mesh):
+    with stand_in(mesh) as source, unsnapped(mesh):
         fine, step = hierarchy.refined(source.mesh, source.carried(marked))
     fine, parents = source.finished(fine, Parent.of(step).cells)
     follow_geometry(mesh, fine)
@@ -45,7 +46,7 @@ def refine(mesh: MeshGeometry, marked: Function | None = None) -> MeshGeometry:
     """Refine the cells where the DG0 function `marked` is 1, and enough others to keep the mesh conforming.
 
     Without `marked`, every cell is refined. The result is the finest level of a Firedrake
-    hierarchy that holds `mesh`, and keeps its boundary tags and names.
+    hierarchy that holds `mesh`, and keeps its tags, its names and its curved shape.
     """
     check_cells(mesh)
     if (apart := unjoined(mesh)) and isinstance(marked, Function) and marked.function_space().mesh() is not mesh:
@@ -64,7 +65,8 @@ def _rebalanced(mesh: MeshGeometry) -> MeshGeometry:
     moved, origins = source.finished(*mesh_from_plex(mesh, plex, numbers, partition=True))
     parent = parent_of(mesh)
     set_parent(moved, parent and Parent(parent.mesh, origins.read(parent.cells), parent.steps))
-    pass_on_source(mesh, moved)
+    if follows_netgen(mesh):
+        pass_on_source(mesh, moved)
     return named_like(moved, mesh)
 
 
@@ -73,13 +75,19 @@ def _volume(mesh: MeshGeometry) -> float:
     return total(mesh.comm, abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])))
 
 
+def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
+    if order_of(fine) > 1:  # Firedrake curves each level of a Netgen hierarchy anew
+        return first_mesh(fine) is first_mesh(coarse)
+    return bool(np.isclose(_volume(fine), _volume(coarse), rtol=1e-12, atol=0))
+
+
 def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
     small = below and total(comm, owned_cell_count(mesh)) < LEVEL_GROWTH * total(comm, owned_cell_count(below.mesh))
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
-    if parent and below and small and np.isclose(_volume(fine), _volume(below.mesh), rtol=1e-12, atol=0):
+    if parent and below and small and _are_nested(fine, below.mesh):
         points = hierarchy.chain_points(parent.points, below.points)
         set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1, points))
     if largest(comm, owned_cell_count(fine)) > IMBALANCE * total(comm, owned_cell_count(fine)) / comm.size:

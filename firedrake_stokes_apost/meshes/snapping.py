@@ -19,6 +19,7 @@ from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
 from ..exceptions import InputError
 from .geometry import Geometry, cell_vertices, search_tree
+from .maps import order_of
 from .tags import BoundaryTags
 
 
@@ -27,9 +28,15 @@ def _is_csg(mesh: MeshGeometry) -> bool:
     return source is not None and type(source.GetGeometry()).__name__ == "CSGeometry"
 
 
-def without_csg(mesh: MeshGeometry) -> contextlib.AbstractContextManager[None]:
-    """Hide a CSG geometry from Firedrake."""
-    return source_hidden(mesh) if _is_csg(mesh) else contextlib.nullcontext()
+def follows_netgen(mesh: MeshGeometry) -> bool:
+    """Whether new vertices go onto a Netgen geometry. A curved mesh keeps its own shape, so that its levels nest."""
+    return netgen_source(mesh) is not None and order_of(mesh) == 1
+
+
+def unsnapped(mesh: MeshGeometry) -> contextlib.AbstractContextManager[None]:
+    """Hide the geometry from Firedrake, unless it may put new vertices on it."""
+    hide = netgen_source(mesh) is not None and (_is_csg(mesh) or not follows_netgen(mesh))
+    return source_hidden(mesh) if hide else contextlib.nullcontext()
 
 
 def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -66,12 +73,12 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
             break
         points += corners.mean(moves)
     fine.coordinates.dat.data[:] = points
-    store_coordinates(fine)
+    store_coordinates(fine, cell_vertices(fine))
 
 
 def follow_geometry(coarse: MeshGeometry, fine: MeshGeometry) -> None:
     """Put the boundary of `fine` on the Netgen geometry of `coarse`, if it has one; raise if old vertices moved."""
-    if netgen_source(coarse) is None:
+    if not follows_netgen(coarse):
         return
     if _is_csg(coarse):
         pass_on_source(coarse, fine)

@@ -1,33 +1,73 @@
 """Fields that are derived from a flow, for output."""
 
 import numpy as np
-from firedrake import Function, TensorFunctionSpace
+import ufl
+from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 
 from ..backend import reference_cell
+from ..backend.reference_cell import Element
 from ..backend.spaces import function_of_cells
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
+from ..enclosure.translation import translate
 from ..scheme.flow import Flow, gradient_modes
 
 
-def _slopes(flow: Flow) -> np.ndarray:
-    """∇u_h at the nodes of DG of degree p − 1, indexed (cell, node, component, direction)."""
-    grid, p = flow.grid, flow.grid.degree
-    modes = gradient_modes(grid, flow.cell_values(), p) / np.sqrt(abs(grid.geometry.determinant))[:, None, None, None]
-    return np.einsum("cmij,mn->cnij", modes, reference_cell.from_orthonormal(grid.dimension, p - 1), optimize=True)
+def _element(flow: Flow, degree: int) -> Element:
+    """DG of `degree`. On a curved mesh, the fields are no polynomials, and are sampled where a VTK file has points."""
+    grid, order = flow.grid, flow.grid.geometry.order
+    return grid.element("DG", degree) if order == 1 else grid.element("DG", max(grid.degree, order), "equispaced")
+
+
+def _function(flow: Flow, element: Element, values: np.ndarray, name: str) -> Function:
+    """From values indexed (cell, node, ...)."""
+    scalar, shape = flow.grid.space(element).ufl_element(), values.shape[2:]
+    if len(shape) == 1:
+        return function_of_cells(VectorFunctionSpace(flow.grid.mesh, scalar), values, name)
+    return function_of_cells((TensorFunctionSpace if shape else FunctionSpace)(flow.grid.mesh, scalar), values, name)
+
+
+def velocity_at(flow: Flow, points: np.ndarray) -> np.ndarray:
+    """u_h at these points of the reference cell, indexed (cell, point, component)."""
+    geometry, values = (
+        flow.grid.geometry,
+        flow.grid.element("DG", flow.grid.degree).values(points).T @ flow.cell_values(),
+    )
+    if geometry.curved.any():
+        where = reference_cell.barycentric(points).T
+        values[geometry.curved] = geometry.maps[geometry.curved].piola(where, values[geometry.curved])
+    return values
+
+
+def velocity(flow: Flow) -> Function:
+    element = _element(flow, flow.grid.degree)
+    return _function(flow, element, velocity_at(flow, element.nodes()), "velocity")
+
+
+def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
+    """∇u_h at the nodes of an element, indexed (cell, node, component, direction)."""
+    grid, geometry, p, element = flow.grid, flow.grid.geometry, flow.grid.degree, _element(flow, flow.grid.degree - 1)
+    modes = gradient_modes(grid, flow.cell_values(), p) / np.sqrt(abs(geometry.determinant))[:, None, None, None]
+    basis = reference_cell.orthonormal(grid.dimension, p - 1, element.nodes())
+    slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
+    if geometry.order > 1:
+        program, cells = translate(geometry, [ufl.grad(flow.broken_velocity())]), Pieces.of_cells(geometry)
+        found = sample(program, cells[geometry.curved], reference_cell.barycentric(element.nodes()).T)
+        slopes[geometry.curved] = np.moveaxis(found, 0, 2).reshape(slopes[geometry.curved].shape)
+    return element, slopes
 
 
 def vorticity(flow: Flow) -> Function:
     """curl u_h in each cell: a scalar in 2D."""
-    grid, slopes = flow.grid, _slopes(flow)
-    parts = [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < grid.dimension]
-    return grid.broken(grid.degree - 1, parts[0] if grid.dimension == 2 else np.stack(parts, -1), "vorticity")
+    d, (element, slopes) = flow.grid.dimension, _slopes(flow)
+    parts = [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < d]
+    return _function(flow, element, parts[0] if d == 2 else np.stack(parts, -1), "vorticity")
 
 
 def strain_rate(flow: Flow) -> Function:
     """The tensor ε(u_h) = (∇u_h + ∇u_hᵀ)/2 in each cell."""
-    slopes, space = _slopes(flow), TensorFunctionSpace(flow.grid.mesh, "DG", flow.grid.degree - 1)
-    return function_of_cells(space, (slopes + slopes.swapaxes(2, 3)) / 2, "strain_rate")
+    element, slopes = _slopes(flow)
+    return _function(flow, element, (slopes + slopes.swapaxes(2, 3)) / 2, "strain_rate")
 
 
 def viscosity(flow: Flow) -> Function:
@@ -35,7 +75,7 @@ def viscosity(flow: Flow) -> Function:
     grid, samples = flow.grid, flow.grid.viscosity.samples
     if samples is None:
         return grid.geometry.cell_function(grid.viscosity.in_cells, "viscosity")
-    element = grid.element("DG", grid.degree, "equispaced")
+    element = grid.element("DG", max(grid.degree, grid.geometry.order), "equispaced")
     points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (grid.dimension + 1)
     values = sample(samples.program, samples.inside(Pieces.of_cells(grid.geometry)), points)[0]
     return function_of_cells(grid.space(element), values, "viscosity")

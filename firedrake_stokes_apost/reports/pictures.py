@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -13,16 +13,20 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import Triangulation
 
 from ..backend import reference_cell
-from ..backend.parallel import Comm, largest, smallest
+from ..backend.parallel import Comm
 from ..backend.spaces import cell_dofs
+from ..enclosure.pieces import Pieces
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_integer
-from ..meshes.geometry import cell_vertices, check_cells
+from ..meshes.geometry import Geometry, check_cells
+from ..meshes.locating import locate
+from ..meshes.maps import Maps, map_nodes
 from ..solvers.solution import Solution, flow_of
 from .axes import axes
+from .fields import velocity_at
 from .sections import Section, plane_axes, section
 from .ticks import linear_ticks, log_ticks, number
-from .values import checked_points, sample, stream_function
+from .values import checked_points, stream_function
 
 Drawable: TypeAlias = MeshGeometry | Solution | Estimate
 
@@ -38,14 +42,23 @@ def _everywhere(comm: Comm, array: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(np.asarray(array)))
 
 
-def _cells(source: Drawable) -> tuple[np.ndarray, np.ndarray | None]:
-    """The corners of all cells, and η_K if there is an estimate."""
+def _cells(source: Drawable) -> tuple[Maps, np.ndarray | None]:
+    """The maps of all cells, and η_K if there is an estimate."""
     if isinstance(source, Estimate):
         grid = source.indicators.function_space().mesh()
-        return _everywhere(grid.comm, cell_vertices(grid)), _everywhere(grid.comm, source.indicators.dat.data_ro)
+        return Maps.of(_everywhere(grid.comm, map_nodes(grid))), _everywhere(grid.comm, source.indicators.dat.data_ro)
     grid = source.mesh if isinstance(source, Solution) else source
     check_cells(grid)
-    return _everywhere(grid.comm, cell_vertices(grid)), None
+    return Maps.of(_everywhere(grid.comm, map_nodes(grid))), None
+
+
+def _bent(maps: Maps, polygons: np.ndarray) -> np.ndarray:
+    """A polygon in each straight cell, indexed (cell, corner, coordinate), as it lies in the curved one."""
+    if maps.order == 1:
+        return polygons
+    sides = np.linspace(polygons, np.roll(polygons, -1, axis=1), 8, endpoint=False, axis=2)
+    points = sides.reshape(len(polygons), 8 * polygons.shape[1], polygons.shape[2])
+    return maps.at(Maps.of(maps.corners).inverse(points))
 
 
 def _frame(ax: Axes | None, points: np.ndarray, labels: Sequence[str] = ("$x$", "$y$")) -> Axes:
@@ -100,10 +113,11 @@ def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None) -> Axes
 
 def mesh(source: Drawable, ax: Axes | None = None) -> Axes:
     """The cells of a mesh or a solution; for an Estimate, coloured by η_K. In 3D this is `cut`."""
-    vertices, values = _cells(source)
-    if vertices.shape[2] == 3:
+    maps, values = _cells(source)
+    if maps.dimension == 3:
         return cut(source, ax)
-    return _polygons(_frame(ax, vertices.reshape(-1, 2)), vertices, values)
+    polygons = _bent(maps, maps.corners)
+    return _polygons(_frame(ax, polygons.reshape(-1, 2)), polygons, values)
 
 
 def _coordinate(direction: np.ndarray) -> str:
@@ -129,8 +143,8 @@ def cut(
 
     By default it runs lengthwise through the domain's middle, or through the smallest cell if that shows as much.
     """
-    vertices, values = _cells(source)
-    if vertices.shape[2] != 3:
+    maps, values = _cells(source)
+    if (vertices := maps.corners).shape[2] != 3:
         raise InputError("a cut needs a 3D mesh; plot.mesh draws a 2D one")
     origin, across = (None if given is None else checked_points([given], 3)[0] for given in (point, normal))
     if across is not None and not across.any():
@@ -139,27 +153,23 @@ def cut(
     if not len(plane.cells):
         raise InputError("the plane of the cut misses the mesh")
     frame = plane_axes(vertices, plane)
-    polygons = plane.polygons @ frame.T
+    polygons = _bent(maps[plane.cells], plane.polygons) @ frame.T
     ax = _frame(ax, polygons.reshape(-1, 2), [f"${_coordinate(direction)}$" for direction in frame])
     ax.set_title(_plane_words(plane), fontsize="medium")
     return _polygons(ax, polygons, None if values is None else values[plane.cells])
 
 
-def _lattice(function: Function, vertices: np.ndarray, n: int) -> tuple[Triangulation, np.ndarray]:
-    """Each cell cut into n² triangles, and a Lagrange function's values at their corners."""
+def _lattice(geometry: Geometry, n: int) -> tuple[np.ndarray, Triangulation]:
+    """Each cell cut into n² triangles: their corners in the reference cell, and all of them in space."""
     steps = [(i, j) for i in range(n + 1) for j in range(n + 1 - i)]
     small = [((i, j), (i + 1, j), (i, j + 1)) for i, j in steps if i + j < n]
     small += [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in steps if i + j < n - 1]
-    local, element = np.array(steps) / n, function.ufl_element()
-    dofs = cell_dofs(function)
-    values = np.tensordot(dofs, reference_cell.Element(element.family(), 2, element.degree()).values(local), (1, 0))
-    points = _everywhere(function.comm, reference_cell.barycentric(local).T @ vertices)
+    local = np.array(steps) / n
+    points = _everywhere(geometry.comm, geometry.maps.at(reference_cell.barycentric(local).T))
     triangles = (
         np.array([[steps.index(c) for c in t] for t in small]) + len(steps) * np.arange(len(points))[:, None, None]
     )
-    return Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles.reshape(-1, 3)), _everywhere(
-        function.comm, values
-    )
+    return local, Triangulation(points[..., 0].ravel(), points[..., 1].ravel(), triangles.reshape(-1, 3))
 
 
 def _line_count(ax: Axes, triangles: Triangulation, velocity: np.ndarray, flux: float) -> int:
@@ -182,23 +192,27 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
     flow = flow_of(solution)
     if count is not None:
         check_integer("count", count)
-    geometry, velocity = flow.grid.geometry, flow.broken_velocity()
+    geometry, comm = flow.grid.geometry, flow.grid.comm
     if geometry.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
-    cells, facets = np.nonzero(geometry.on_boundary)
-    outline = _everywhere(geometry.comm, geometry.vertices[cells[:, None], (facets[:, None] + np.arange(1, 3)) % 3])
-    ends = [[smallest(geometry.comm, c), largest(geometry.comm, c)] for c in geometry.vertices.T]
-    ax, n = _frame(ax, np.transpose(ends)), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
-    triangles, values = _lattice(velocity, geometry.vertices, n)
-    values = values.transpose(0, 2, 1).reshape(-1, 2)  # (point, component)
+    rim, n = Pieces.of_facets(geometry, geometry.on_boundary), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
+    along = np.linspace((1, 0), (0, 1), 2 if geometry.order == 1 else 13)
+    outline, (local, triangles) = (
+        _everywhere(comm, geometry.maps[rim.cell].at(along @ rim.barycentric)),
+        _lattice(geometry, n),
+    )
+    ax = _frame(ax, np.array([[triangles.x.min(), triangles.y.min()], [triangles.x.max(), triangles.y.max()]]))
+    values = _everywhere(comm, velocity_at(flow, local)).reshape(-1, 2)  # (point, component)
     speed = np.linalg.norm(values, axis=1)
     shading = ax.tripcolor(triangles, speed, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, rasterized=True)
     _colour_bar(ax, shading, "speed $|u_h|$")
     try:
-        psi = _lattice(stream_function(solution), geometry.vertices, n)[1].ravel()
+        basis = flow.grid.element("CG", flow.grid.degree + 1).values(local)
+        psi = _everywhere(comm, cell_dofs(stream_function(solution)) @ basis).ravel()
     except InputError:  # flow out of a hole, or round a periodic mesh: trace the lines instead
         x, y = np.meshgrid(*(np.linspace(c.min(), c.max(), 150) for c in (triangles.x, triangles.y)))
-        u, v = sample(velocity, geometry.vertices, np.column_stack([x.ravel(), y.ravel()])).T.reshape(2, *x.shape)
+        places = locate(geometry, np.column_stack([x.ravel(), y.ravel()]))
+        u, v = places.sample(flow.straight_velocity(), piola=True).T.reshape(2, *x.shape)
         room = _size_on_paper(ax) / (2 * _LINE_GAP)  # lines that fit along x and along y
         density = np.clip(room, 3, 30) / 30 if count is None else (count / 25,) * 2
         ax.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=(density[0], density[1]), arrowsize=0.7)

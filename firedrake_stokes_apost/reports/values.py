@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, TestFunction, TrialFunction, VectorFunctionSpace
+from firedrake import Constant, Function, FunctionSpace, TestFunction, TrialFunction, VectorFunctionSpace
 from firedrake.petsc import PETSc
 from ufl import dot, grad
 
@@ -14,9 +14,10 @@ from ..backend import reference_cell
 from ..backend.assembly import assemble
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import anywhere, total, warn
-from ..backend.spaces import cell_dofs
+from ..backend.spaces import function_of, function_of_cells
 from ..exceptions import InputError
-from ..meshes.geometry import is_periodic, search_tree
+from ..meshes.geometry import is_periodic
+from ..meshes.locating import locate, probes
 from ..problem.conditions import REST
 from ..problem.fields import Tag
 from ..scheme.flow import Flow
@@ -29,36 +30,6 @@ class PointValues:
 
     velocity: np.ndarray
     pressure: np.ndarray | None
-
-
-def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every pair of a point and a cell that holds it, and the point's reference coordinates there."""
-    centres = vertices.mean(axis=1)
-    near = search_tree(points).query_ball_point(
-        centres, 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1)
-    )
-    cells = np.repeat(np.arange(len(vertices)), [len(found) for found in near])
-    which = np.array([index for found in near for index in found], dtype=int)
-    inverse = np.linalg.inv(vertices[cells, 1:] - vertices[cells, :1])
-    local = np.einsum("ci,cij->cj", points[which] - vertices[cells, 0], inverse)
-    inside = reference_cell.barycentric(local).min(axis=0) >= -1e-9
-    return which[inside], cells[inside], local[inside]
-
-
-def sample(function: Function, vertices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A DG or CG function at `points`, on every rank; NaN outside the mesh. `vertices` are its cells' corners."""
-    space, comm = function.function_space(), function.comm
-    element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
-    which, cells, local = locate(vertices, points)
-    sums = np.zeros((len(points), *function.ufl_shape))
-    dofs = cell_dofs(function)[cells]
-    if len(cells):
-        basis = reference_cell.Element(element.family(), points.shape[1], element.degree(), element.variant()).values(
-            local
-        )
-        np.add.at(sums, which, np.einsum("nc,cn...->c...", basis, dofs))
-    counts = comm.allreduce(np.bincount(which, minlength=len(points)))
-    return (comm.allreduce(sums).T / np.where(counts, counts, np.nan)).T
 
 
 def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: int) -> np.ndarray:
@@ -76,11 +47,11 @@ def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     grid, jumps = flow.grid, flow.wall_jumps
     if jumps.where is None:
         return np.zeros(len(points), dtype=bool)
-    which, cells, local = locate(grid.geometry.vertices, points)
+    _, _, which, cells, local = probes(grid.gaps, points, quiet=True)
     reaching = jumps.facets.copy()
     for mask in (*grid.boundary.tags.groups().values(), grid.boundary.tags.untagged()):
         reaching |= mask & anywhere(grid.comm, mask & jumps.facets)
-    near = jumps.cells[cells] | (reaching[cells] & (reference_cell.barycentric(local).T <= 1e-9)).any(axis=1)
+    near = jumps.cells[cells] | (reaching[cells] & (local <= 1e-9)).any(axis=1)
     return grid.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
 
 
@@ -94,15 +65,17 @@ def unbounded_message(flow: Flow, what: str) -> str:
 
 def values_at(flow: Flow, points: np.ndarray) -> PointValues:
     """`point_values`, for checked points and without its warning."""
-    vertices, pressure = flow.grid.geometry.vertices, flow.pressure
-    velocity = sample(flow.broken_velocity(), vertices, points)
-    if (outside := np.isnan(velocity[:, 0])).any():
-        raise InputError(f"the point {tuple(points[outside][0].tolist())} lies outside the mesh")
-    return PointValues(velocity, None if pressure is None else sample(pressure, vertices, points))
+    places, pressure = probes(flow.grid.gaps, points), flow.pressure
+    velocity = places.sample(flow.straight_velocity(), piola=True)
+    return PointValues(velocity, None if pressure is None else places.sample(pressure))
 
 
 def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndarray) -> PointValues:
-    """The velocity and pressure at `points`, which all ranks must pass alike. A point outside the mesh is an error."""
+    """The velocity and pressure at `points`, which all ranks must pass alike.
+
+    A point on a curved wall that the mesh just misses gets the values at the mesh's nearest point. Any other point
+    outside the mesh is an error.
+    """
     flow = flow_of(solution)
     points = checked_points(points, flow.grid.dimension)
     values = values_at(flow, points)
@@ -126,7 +99,11 @@ def _facet_integrals(flow: Flow, integrand: ufl.core.expr.Expr, degree: int) -> 
 
 def facet_fluxes(flow: Flow) -> np.ndarray:
     """The outward flux through each boundary facet."""
-    return (_facet_integrals(flow, flow.broken_velocity(), flow.grid.degree) * flow.grid.geometry.normal).sum(2)
+    grid, geometry = flow.grid, flow.grid.geometry
+    points, weights = reference_cell.facet_quadrature(grid.dimension, grid.degree)
+    means = np.array([grid.element("DG", grid.degree).values(facet) @ weights for facet in points])  # (facet, node)
+    # The Piola transform keeps fluxes, so the straight cells will do.
+    return (means @ flow.cell_values() * geometry.normal).sum(axis=2) * geometry.facet_area * geometry.on_boundary
 
 
 def facet_forces(flow: Flow) -> np.ndarray:
@@ -144,8 +121,7 @@ def facet_forces(flow: Flow) -> np.ndarray:
         viscous += mu * (dot(n, along) - ufl.tr(along) * n)
     stress = Constant(viscosity.least) * viscous + boundary.stress
     degree += grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
-    normal = flow.recovery.normal_stress() * (boundary.wall | boundary.slip)
-    return -_facet_integrals(flow, stress, degree) - normal[..., None] * grid.geometry.normal
+    return -_facet_integrals(flow, stress, degree) - flow.recovery.normal_stress()
 
 
 def flux(solution: Solution, boundary: Tag) -> float:
@@ -171,11 +147,13 @@ def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
 def stream_function(solution: Solution) -> Function:
     """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only."""
     flow = flow_of(solution)
-    grid, u = flow.grid, flow.broken_velocity()
+    grid = flow.grid
     if grid.dimension != 2:
         raise InputError("a stream function exists only in 2D")
     grid.geometry.check_unmoved()
-    space = grid.space(grid.element("CG", flow.grid.degree + 1))
+    # The Piola transform turns a curl on the straight cells into the curl of the same function on the curved ones.
+    space = FunctionSpace(grid.chart.mesh, "CG", grid.degree + 1)
+    u = function_of_cells(VectorFunctionSpace(grid.chart.mesh, "DG", grid.degree), flow.cell_values())
     test, measure = TestFunction(space), ufl.dx(degree=2 * flow.grid.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
@@ -194,4 +172,5 @@ def stream_function(solution: Solution) -> Function:
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
     corners = grid.geometry.vertices.reshape(-1, 2)
     origin = min(sum(grid.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
-    return psi.assign(psi - float(sample(psi, grid.geometry.vertices, np.array([origin]))[0]))
+    level = locate(grid.geometry, np.array([origin])).sample(psi)[0]
+    return function_of(grid.space(grid.element("CG", grid.degree + 1)), psi.dat.data_ro - level, psi.name())

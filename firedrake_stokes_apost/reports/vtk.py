@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..files import PathLike, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
 from ..solvers.solution import Solution, flow_of
-from .fields import strain_rate, viscosity, vorticity
+from .fields import strain_rate, velocity, viscosity, vorticity
 
 
 def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
@@ -65,8 +65,8 @@ def write_vtk(
 ) -> None:
     """Write velocity, pressure, vorticity, strain rate, viscosity and indicators, to a file ending in ``.pvd``.
 
-    The data go in a folder of the same name, at the solution's degree. A `reconstruction` lives on split cells, so it
-    gets a file of its own, whose name ends in ``-reconstruction.pvd``.
+    The data go in a folder of the same name, at the solution's degree or a curved mesh's order. A `reconstruction`
+    lives on split cells, so it gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
     flow = flow_of(solution)
     path, grid = Path(path), flow.grid
@@ -76,12 +76,7 @@ def write_vtk(
         raise InputError(f"the name {path.name!r} has a character that XML, and so a VTK file, cannot hold")
     if estimate is not None and estimate.indicators.function_space().mesh() is not solution.mesh:
         raise InputError("the estimate belongs to another mesh than the solution")
-    functions = [
-        grid.broken(flow.grid.degree, flow.cell_values(), "velocity"),
-        vorticity(flow),
-        strain_rate(flow),
-        viscosity(flow),
-    ]
+    functions = [field(flow) for field in (velocity, vorticity, strain_rate, viscosity)]
     if flow.pressure is not None and grid.mesh is solution.mesh:
         functions.append(Function(flow.pressure, name="pressure"))
     if estimate is not None:

@@ -77,7 +77,7 @@ class Boundary:
     def _fields(self, kind: type, viscosity: Viscosity) -> dict[int, MeshField]:
         """The data of this kind that are not zero, by label."""
         fields = {
-            label: MeshField(field, self.geometry.mesh, viscosity.one_sided if _uses_mu(field) else viscosity.value)
+            label: MeshField(field, self.geometry, viscosity.one_sided if _uses_mu(field) else viscosity.value)
             for label, (condition, _) in enumerate(self.parts, start=1)
             if isinstance(condition, kind) and (field := field_of(condition)) is not None
         }

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 import ufl
-from firedrake import Constant, FacetNormal, MeshGeometry
+from firedrake import Constant, FacetNormal
 from ufl.domain import extract_domains
 
 from manufactured.symbols import mu
@@ -17,6 +17,7 @@ from ..meshes.geometry import Geometry
 from ..meshes.regions import Regions
 from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, Scalar, SymbolicField
 from .conversion import to_ufl
+from .fitting import fitted
 from .snapshot import called, snapshot
 
 
@@ -39,8 +40,8 @@ def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> 
 class MeshField:
     """A field as it is now. Later changes to what it is made of do not reach it. All ranks must make it alike."""
 
-    def __init__(self, field: Field, mesh: MeshGeometry, viscosity: Any) -> None:
-        self.field, self._mesh, self._viscosity = field, mesh, viscosity
+    def __init__(self, field: Field, geometry: Geometry, viscosity: Any) -> None:
+        self.field, self._geometry, self._viscosity, mesh = field, geometry, viscosity, geometry.mesh
         #: The field, if SymPy knows all that it depends on.
         self._symbolic: SymbolicField | None = None
         if isinstance(field, FunctionField):
@@ -54,10 +55,14 @@ class MeshField:
                 self.value = ufl.dot(self.value, FacetNormal(mesh))
             elif isinstance(viscosity, Constant) or not field.formula.has(mu):
                 self._symbolic = field
+        self.value = fitted(self.value, geometry)
 
     def _check_size(self, size: int) -> None:
-        if size != (dimension := self._mesh.geometric_dimension):
+        if size != (dimension := self._geometry.dimension):
             raise InputError(f"{self.field.name} has {size} components, but the mesh has dimension {dimension}")
+
+    def _in_ufl(self, formula: Any) -> Any:
+        return fitted(to_ufl(formula, self._geometry.mesh, self._viscosity), self._geometry)
 
     @property
     def degree(self) -> int | None:
@@ -68,14 +73,14 @@ class MeshField:
     def gradient(self) -> Any:
         """Inside each cell."""
         if self._symbolic is not None:
-            return to_ufl(self._symbolic.jacobian, self._mesh, self._viscosity)
+            return self._in_ufl(self._symbolic.jacobian)
         return ufl.grad(self.value) if extract_domains(self.value) else ufl.zero(*self.value.ufl_shape * 2)
 
     @cached_property
     def curl(self) -> Any:
         """Inside each cell: a scalar in 2D."""
         if self._symbolic is not None:
-            return to_ufl(self._symbolic.curl, self._mesh, self._viscosity)
+            return self._in_ufl(self._symbolic.curl)
         return curl_of(self.gradient)
 
 
@@ -98,7 +103,7 @@ class RegionalField:
 
     def __init__(self, data: ByRegion[Field], geometry: Geometry, viscosity: Any) -> None:
         self._choice = _Choice(data, geometry)
-        self._parts = [MeshField(part, geometry.mesh, viscosity) for part in data.parts.values()]
+        self._parts = [MeshField(part, geometry, viscosity) for part in data.parts.values()]
         self.value, self.left_out = self._choice([part.value for part in self._parts]), self._choice.left_out
         degrees = [part.degree for part in self._parts]
         self.degree = None if None in degrees else max(degree or 0 for degree in degrees)
@@ -114,7 +119,7 @@ OnMesh: TypeAlias = MeshField | RegionalField
 def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> OnMesh:
     if isinstance(force, ByRegion):
         return RegionalField(force, geometry, viscosity)
-    return MeshField(force, geometry.mesh, viscosity)
+    return MeshField(force, geometry, viscosity)
 
 
 def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
@@ -126,7 +131,8 @@ def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> An
             raise InputError(f"no viscosity is given for {choice.left_out}")
         return choice([viscosity_on(part, geometry) for part in viscosity.parts.values()])
     if isinstance(viscosity, FunctionField):
-        return snapshot(called(viscosity.function, mesh, viscosity.name, scalar=True), mesh, viscosity.name)
+        given = called(viscosity.function, mesh, viscosity.name, scalar=True)
+        return fitted(snapshot(given, mesh, viscosity.name), geometry)
     if isinstance(viscosity, sp.Expr):
-        return to_ufl(viscosity, mesh, None)
+        return fitted(to_ufl(viscosity, mesh, None), geometry)
     return Constant(viscosity)

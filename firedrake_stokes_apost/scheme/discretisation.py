@@ -1,6 +1,7 @@
 """A problem on one mesh at one degree: what the scheme and the estimator both build on."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from firedrake import FacetNormal, Function, FunctionSpace, MeshGeometry, TestFu
 from ufl.algorithms import expand_derivatives
 
 from ..backend import reference_cell
-from ..backend.assembly import assemble, collector_paused
+from ..backend.assembly import assemble_vector, collector_paused
 from ..backend.distributed import Gather
 from ..backend.parallel import anywhere
 from ..backend.reduced_element import REDUCED
@@ -18,6 +19,8 @@ from ..backend.spaces import cell_nodes, function_of_cells
 from ..enclosure import quadrature
 from ..enclosure.partition import Partition
 from ..exceptions import InputError, check_integer
+from ..meshes.chart import slightly_higher
+from ..meshes.gaps import Gaps
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
 from ..settings import MAX_DEGREE
@@ -38,7 +41,7 @@ class Discretisation:
     def __init__(self, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> None:
         problem = as_it_is_now(problem)
         self.geometry = Geometry(mesh)
-        self.dimension = self.geometry.dimension
+        self.dimension, self.chart = self.geometry.dimension, self.geometry.chart
         check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
         self.geometry.check_domain()
         self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
@@ -52,6 +55,11 @@ class Discretisation:
         self.survey = Survey(self)
         self.velocity_element = self.element(REDUCED, self.degree)
         self._nodes: dict[Element, Gather] = {}
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """How far the boundary may lie from the true wall."""
+        return Gaps(self.boundary.tags)
 
     @property
     def curl_force(self) -> Any:
@@ -91,10 +99,17 @@ class Discretisation:
         return function_of_cells(space, values, name)
 
     def from_piola(self, element: Element, dofs: np.ndarray, degree: int) -> np.ndarray:
-        """The values at the DG nodes of the H(div) function with these dofs in each cell."""
+        """The values at the DG nodes of the H(div) function with these dofs in each cell, taken as straight."""
         matrix = reference_cell.to_components(element, degree)
         values = (dofs @ matrix.reshape(len(matrix), -1)).reshape(len(dofs), *matrix.shape[1:])
         return values @ (self.geometry.jacobian / self.geometry.determinant[:, None, None]).transpose(0, 2, 1)
+
+    def to_piola(self, values: np.ndarray) -> np.ndarray:
+        """The owned dofs of a function in the velocity's element that is close to these `from_piola` values."""
+        element, geometry = self.velocity_element, self.geometry
+        to_dofs = np.linalg.pinv(reference_cell.to_components(element, self.degree).reshape(element.size, -1))
+        pulled_back = values @ (geometry.inverse * geometry.determinant[:, None, None]).transpose(0, 2, 1)
+        return self.nodes(element).mean(pulled_back.reshape(geometry.size, len(to_dofs)) @ to_dofs)
 
     def restrict(self, moments: np.ndarray, degree: int, element: Element) -> np.ndarray:
         """A functional on an H(div) element, from its values on the basis of vector DG: `from_piola` transposed."""
@@ -126,11 +141,18 @@ class Discretisation:
         highest = max([p, *(degree or 0 for degree in degrees)])
         return min(2 * highest if squared else highest + p + 1, 2 * p + 24)
 
-    def integrate(self, form: ufl.Form, data: str = "the data", *partitions: Partition | None) -> np.ndarray:
+    def _rule_for_data(self, degree: int) -> int:
+        """A polynomial in space has a higher degree on a curved cell."""
+        return max(slightly_higher(degree), min(self.geometry.order * degree, 2 * self.degree + 14))
+
+    def integrate(
+        self, form: ufl.Form, data: str = "the data", *partitions: Partition | None, closely: bool = False
+    ) -> np.ndarray:
         """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
 
         Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
         `partitions` of the cells or of the boundary take over from the kernels in their special cells.
+        `closely` asks for round-off on curved cells too.
         """
         self.geometry.check_unmoved()
         (test,) = form.arguments()
@@ -150,7 +172,9 @@ class Discretisation:
             )
             values = np.zeros(result.shape)
             if parts is None or parts.program.compiles:
-                values = nodes.read(assemble(ufl.Form(own)).dat.data_ro)
+                whole = ufl.Form(own if self.geometry.order == 1 else form.integrals_by_type(kind))
+                if sides := self.chart.parts(whole, self._rule_for_data if closely else slightly_higher):
+                    values = nodes.read(assemble_vector(sides)).reshape(result.shape)
             if parts is not None and anywhere(self.comm, parts.special):
                 values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
             result += values
@@ -162,11 +186,11 @@ class Discretisation:
         return result
 
     def project(self, expression: Any, degree: int, measure: ufl.Measure, name: str, parts: Partition | None) -> Any:
-        """The L² projection onto polynomials of `degree` in each cell; zero for a negative degree."""
+        """The L² projection onto `degree` in each cell, taken as straight; zero for a negative degree."""
         if degree < 0 or is_zero(expression):
             return ufl.zero(*expression.ufl_shape)
         test = self.test_function(degree, self.dimension if expression.ufl_shape else None)
-        moments = self.integrate(ufl.inner(expression, test) * measure, name, parts)
+        moments = self.integrate(ufl.inner(expression, test) / self.chart.volume_ratio * measure, name, parts)
         modes = reference_cell.from_orthonormal(self.dimension, degree)
         values = np.moveaxis(moments, 1, -1) @ (modes.T @ modes)
         return self.broken(degree, (np.moveaxis(values, -1, 1).T / abs(self.geometry.determinant)).T)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from firedrake import Function
@@ -52,14 +53,22 @@ class Flow:
     split: Split | None = None
     #: In each cell, μ (p²/h_F) ‖mean (u_h − g)·n‖²_F over the boundary facets. The scheme's own velocity has none.
     missed_flux: np.ndarray | float = 0.0
+    #: The `cell_values`, where they are not those of `velocity`.
+    given_values: np.ndarray | None = None
 
     def cell_values(self) -> np.ndarray:
-        """The velocity at the nodes of DG of its degree, indexed (cell, node, component)."""
+        """The velocity, taken to the straight cells, at the nodes of DG of its degree: (cell, node, component)."""
+        if self.given_values is not None:
+            return self.given_values
         return cell_values(self.grid, self.velocity, self.grid.degree, self.split)
 
-    def broken_velocity(self) -> Function:
-        """The velocity in vector DG, whose forms compile fastest and are the same for every family."""
+    def straight_velocity(self) -> Function:
+        """Those in vector DG, whose forms compile fastest and are the same for every family."""
         return self.grid.broken(self.grid.degree, self.cell_values())
+
+    def broken_velocity(self) -> Any:
+        """The velocity itself, in UFL."""
+        return self.grid.chart.piola(self.straight_velocity())
 
     @cached_property
     def pressure(self) -> Function | None:

@@ -1,33 +1,34 @@
 """The rigid motions that the conditions leave free: they strain nothing, and cross no boundary that is closed.
 
-The load must do no work on them. Of all solutions, the one that is L²-orthogonal to them is returned.
+The load must do no work on them. Of all solutions, the one that is L²-orthogonal to them is returned. On curved cells
+they are not quite in the scheme's space, so there the test functions are orthogonal to them too.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import TensorFunctionSpace
+from firedrake import Constant, SpatialCoordinate, TensorFunctionSpace
 
 from ..backend import reference_cell
+from ..backend.bernstein import lattice
 from ..backend.parallel import anywhere, largest, total
 from ..backend.spaces import function_of
 from ..enclosure.pieces import Pieces
 from ..exceptions import InputError
+from ..meshes.maps import cofactors
 from ..meshes.periodic import periods
 from .discretisation import Discretisation
+from .divergence import Divergence
 
 
-def _text(vector: np.ndarray, scale: float = 1.0) -> str:
-    return "(" + ", ".join(f"{c * scale + 0:.4g}" for c in np.round(vector / scale, 9)) + ")"
-
-
-def _null_space(gram: np.ndarray) -> np.ndarray:
+def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
     """Orthonormal rows that span it, and are the axes themselves where those do."""
     values, vectors = np.linalg.eigh(gram)
-    null = vectors[:, values <= 1e-14 * max(values[-1], 1.0)]
+    null = vectors[:, values <= max(1e-14, slack**2) * max(values[-1], 1.0)]
     projector, rows = null @ null.T, []
     for _ in range(null.shape[1]):
         index = np.argmax(projector.diagonal() > 0.5 / len(gram))
@@ -43,9 +44,11 @@ class FreeMotions:
         self.grid, geometry, d = grid, grid.geometry, grid.dimension
         self.motions = np.zeros((0, d * (d + 1) // 2))
         if not anywhere(grid.comm, grid.boundary.wall):
+            #: How far a curved slip wall's normal may be off.
+            self._slack = min(2 * grid.gaps.kink(grid.boundary.slip), 0.03) if geometry.order > 1 else 0.0
             volume = total(grid.comm, geometry.volume)
             self._centre = grid.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / volume
-            self.motions = _null_space(self._obstacles())
+            self.motions = _null_space(self._obstacles(), self._slack)
         self.count = len(self.motions)
 
     def _rigid(self, offsets: np.ndarray) -> np.ndarray:
@@ -57,9 +60,14 @@ class FreeMotions:
     def _obstacles(self) -> np.ndarray:
         """The Gram matrix of all that a free motion must not do."""
         grid, d = self.grid, self.grid.dimension
-        slip = Pieces.of_facets(grid.geometry, grid.boundary.slip)
-        crossing = np.einsum("pcmi,pi->pcm", self._rigid(slip.corners - self._centre), slip.inward)
-        gram = grid.comm.allreduce(np.einsum("pcm,pcn->mn", crossing, crossing)) / max(total(grid.comm, len(slip)), 1)
+        slip, points = Pieces.of_facets(grid.geometry, grid.boundary.slip), lattice(d, grid.geometry.order)[0]
+        where, normals = (
+            grid.geometry.maps[slip.cell].at(points @ slip.barycentric),
+            grid.geometry.normals(grid.boundary.slip, points),
+        )
+        crossing = np.einsum("pcmi,pci->pcm", self._rigid(where - self._centre), normals)
+        shares = slip.measure / (len(points) * total(grid.comm, slip.measure) or 1.0)
+        gram = grid.comm.allreduce(np.einsum("p,pcm,pcn->mn", shares, crossing, crossing))
         turns = self._rigid(periods(grid.geometry))[:, d:]  # what a turn adds over one period
         gram[d:, d:] += np.einsum("pmi,pni->mn", turns, turns) + (not grid.viscosity.symmetric) * np.eye(len(gram) - d)
         return gram
@@ -68,25 +76,46 @@ class FreeMotions:
         """The free motions at `points`, indexed (..., motion, component)."""
         return self.motions @ self._rigid(points - self._centre)
 
-    def in_dg(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    def in_ufl(self) -> list[Any]:
+        """The free motions."""
+        d, extent = self.grid.dimension, self.grid.geometry.extent
+        slopes = (self.at(self._centre + extent * np.eye(d)) - (drifts := self.motions[:, :d])) / extent
+        offset = SpatialCoordinate(self.grid.mesh) - Constant(self._centre)
+        return [Constant(drifts[m]) + ufl.dot(offset, Constant(slopes[:, m].copy())) for m in range(self.count)]
+
+    def _in_dg(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Their values in vector DG, and the functionals that give a field's part of each; (motion, cell, node, i)."""
-        geometry, d = self.grid.geometry, self.grid.dimension
-        nodes = reference_cell.barycentric(self.grid.element("DG", degree).nodes()).T
-        values = np.moveaxis(self.at(nodes @ geometry.vertices), 2, 0)
-        modes = reference_cell.from_orthonormal(d, degree)
-        moments = np.linalg.inv(modes.T @ modes) @ values * abs(geometry.determinant)[:, None, None]
+        geometry, element, curved = self.grid.geometry, self.grid.element("DG", degree), self.grid.geometry.curved
+        values = np.moveaxis(self.at(reference_cell.barycentric(element.nodes()).T @ geometry.vertices), 2, 0)
+        modes = reference_cell.from_orthonormal(element.dimension, degree)
+        moments = np.linalg.inv(modes.T @ modes) @ values
+        if curved.any():
+            points, weights = reference_cell.quadrature(element.dimension, 2 * degree + 2 * geometry.order)
+            maps, where, basis = geometry.maps[curved], reference_cell.barycentric(points).T, element.values(points)
+            motions, gradient = self.at(maps.at(where)), maps.gradient(where)  # (cell, point, motion or i, i or j)
+            moments[:, curved] = np.einsum("nq,cqmi->mcni", basis * weights, motions @ gradient)
+            pulled_back = motions @ cofactors(gradient).swapaxes(2, 3)
+            values[:, curved] = np.einsum("nq,cqmi->mcni", modes.T @ modes @ (basis * weights), pulled_back)
+        moments *= abs(geometry.determinant)[:, None, None]
         gram = self.grid.comm.allreduce(np.einsum("mcni,kcni->mk", values, moments))
         return values, np.tensordot(np.linalg.inv(gram), moments, 1)
 
     def _words(self, motion: np.ndarray) -> str:
         d, extent = self.grid.dimension, self.grid.geometry.extent
-        drift, turn = motion[:d], motion[d:]
-        if (rate := np.linalg.norm(turn)) < 1e-9:
-            return f"a translation along {_text(drift / np.linalg.norm(drift))}"
+        drift, turn, digits = motion[:d], motion[d:], int(-math.log10(max(self._slack, 1e-9)))
+
+        def text(vector: np.ndarray, scale: float = 1.0) -> str:
+            return "(" + ", ".join(f"{c + 0:.4g}" for c in np.where(abs(vector) > scale / 10**digits, vector, 0)) + ")"
+
+        if not self._turns(motion):
+            return f"a translation along {text(drift / np.linalg.norm(drift))}"
         if d == 2:
-            return f"a rotation about {_text(self._centre + extent * drift[::-1] * [-1, 1] / turn[0], extent)}"
-        through = self._centre + extent * np.cross(turn, drift) / rate**2
-        return f"a rotation about the axis along {_text(turn / rate)} through {_text(through, extent)}"
+            return f"a rotation about {text(self._centre + extent * drift[::-1] * [-1, 1] / turn[0], extent)}"
+        through = self._centre + extent * np.cross(turn, drift) / (turn @ turn)
+        return f"a rotation about the axis along {text(turn / np.linalg.norm(turn))} through {text(through, extent)}"
+
+    def _turns(self, motion: np.ndarray) -> bool:
+        return bool(np.linalg.norm(motion[self.grid.dimension :]) > max(self._slack, 1e-9))
 
     def remarks(self) -> list[str]:
         if not self.count:
@@ -109,35 +138,41 @@ class FreeMotions:
                 doubt += np.einsum("ip,p,pmi->m", missed, parts.pieces.measure, speeds)
         return self.grid.comm.allreduce(doubt) / self.grid.viscosity.least
 
-    def balanced(self, load: np.ndarray, degree: int) -> np.ndarray:
-        """The load's moments on vector DG, without the work that quadrature leaves. More work than that is an error."""
+    def balanced(self, load: np.ndarray, degree: int, work_on: Callable[[Any], float]) -> np.ndarray:
+        """The load's moments on vector DG, without the work that quadrature leaves. More work than that is an error.
+
+        `work_on` gives the load's work on any field.
+        """
         if not self.count:
             return load
-        comm, (values, parts) = self.grid.comm, self.in_dg(degree)
-        work = comm.allreduce((values * load).sum(axis=(1, 2, 3)))
-        sizes = comm.allreduce(abs(values * load).sum(axis=(1, 2, 3)))
-        allowed = 1e-10 * sizes + 1e-13 * total(comm, abs(load)) + self._doubt()
+        grid, (values, parts), is_curved = self.grid, self._in_dg(degree), self.grid.geometry.order > 1
+        work = list(map(work_on, self.in_ufl())) if is_curved else grid.comm.allreduce((values * load).sum((1, 2, 3)))
+        sizes = grid.comm.allreduce(abs(values * load).sum(axis=(1, 2, 3)))
+        share = 1e-10 + (grid.gaps.flux_share + self._slack**2 if is_curved else 0.0)
+        allowed = share * sizes + 1e-13 * total(grid.comm, abs(load)) + self._doubt()
         for motion, excess, size, limit in zip(self.motions, work, sizes, allowed, strict=True):
             if abs(excess) > limit:
-                turns = np.linalg.norm(motion[self.grid.dimension :]) > 1e-9
-                net = excess * self.grid.viscosity.least * (self.grid.geometry.extent if turns else 1)
+                turns = self._turns(motion)
+                net = excess * grid.viscosity.least * (grid.geometry.extent if turns else 1)
                 raise InputError(
                     f"the conditions leave {self._words(motion)} free, and the load has a net"
                     f" {'torque' if turns else 'force'} of {net:.3g} that way, or {abs(excess) / size:.2g} of its size."
                     " So there is no steady flow. Balance the force and the tractions, or give a boundary a Velocity"
                 )
-        return load - np.tensordot(work, parts, 1)
+        # On curved cells a pressure would seem to do work. The solver balances what is left without it.
+        return load if is_curved else load - np.tensordot(work, parts, 1)
 
     @cached_property
     def _in_velocity_element(self) -> tuple[np.ndarray, np.ndarray]:
-        """`in_dg` for the scheme's own element, indexed (motion, owned dof)."""
-        grid, element, geometry = self.grid, self.grid.velocity_element, self.grid.geometry
-        values, parts = self.in_dg(grid.degree)
-        pulled_back = values @ (geometry.inverse * geometry.determinant[:, None, None]).transpose(0, 2, 1)
-        to_dofs = np.linalg.pinv(reference_cell.to_components(element, grid.degree).reshape(element.size, -1))
-        dofs = [grid.nodes(element).mean(own.reshape(geometry.size, len(to_dofs)) @ to_dofs) for own in pulled_back]
-        functionals = [grid.restrict(part, grid.degree, element) for part in parts]
-        return np.array(dofs) * ~grid.constrained(element), np.array(functionals)
+        """`_in_dg` for the scheme's own element, indexed (motion, owned dof)."""
+        grid, element = self.grid, self.grid.velocity_element
+        values, parts = self._in_dg(grid.degree)
+        dofs = np.array([grid.to_piola(own) for own in values]) * ~grid.constrained(element)
+        functionals = np.array([grid.restrict(part, grid.degree, element) for part in parts])
+        if grid.geometry.order > 1:
+            dofs = np.array(list(map(Divergence(grid, element).lift, dofs)))
+            dofs = np.linalg.solve(grid.comm.allreduce(dofs @ functionals.T), dofs)
+        return dofs, functionals
 
     def removed(self, velocity: np.ndarray) -> np.ndarray:
         """The dofs of `velocity` without its free part."""
@@ -148,6 +183,8 @@ class FreeMotions:
 
     def without_work(self, functional: np.ndarray) -> np.ndarray:
         """`removed` transposed: `functional`, changed to be zero on the free motions."""
+        if not self.count:
+            return functional
         dofs, functionals = self._in_velocity_element
         return functional - self.grid.comm.allreduce(dofs @ functional) @ functionals
 

@@ -16,9 +16,10 @@ from firedrake import TestFunction
 from ufl import avg, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 
-from ..backend.assembly import assemble
+from ..backend.assembly import assemble_vector
 from ..backend.reference_cell import Element
 from ..backend.spaces import function_of
+from ..meshes.chart import slightly_higher
 from . import operator_on_arrays
 from .discretisation import Discretisation
 from .viscosity import Weight
@@ -82,12 +83,16 @@ def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarra
     Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
     σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
     With a variable viscosity c may grow, by `Viscosity.trace_factors`. The symmetric stress needs no more, since
-    |T D(v) n|² ≤ D(v):∇v.
+    |T D(v) n|² ≤ D(v):∇v. On a curved cell ∇v is no polynomial, and a factor for its distortion is only checked
+    numerically.
     """
     geometry, p, d = grid.geometry, grid.degree, grid.dimension
     if constant is not None:
         return constant * p**2 / geometry.facet_diameter
     plain = (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+    if geometry.order > 1:
+        least, most = geometry.volume_ratios
+        plain = plain * np.sqrt(most / least)[:, None]
     if not grid.viscosity.varies:
         return plain
     return geometry.facets.read(np.maximum(*map(geometry.facets.mean, (plain, plain * grid.viscosity.trace_factors))))
@@ -119,10 +124,12 @@ class Operator:
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
         grid, degree = self.grid, self.walls.degree
-        if TERMS == ON_ARRAYS and grid.viscosity.is_plain:
+        if TERMS == ON_ARRAYS and grid.viscosity.is_plain and grid.geometry.order == 1:
             dofs = grid.nodes(grid.velocity_element).read(velocity)
             values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
             moments = operator_on_arrays.apply(grid, self._sigma_per_facet, values, self.walls.at_points, degree)
             return grid.restrict(moments, degree, element)
         u, v = function_of(grid.space(grid.velocity_element), velocity), TestFunction(grid.space(element))
-        return assemble(self._sum(u, v, self.walls.in_ufl, degree)).dat.data_ro.copy()
+        # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
+        form, surplus = self._sum(u, v, self.walls.in_ufl, degree), 2 * (degree - grid.degree)
+        return assemble_vector(grid.chart.parts(form, lambda rule: slightly_higher(rule - surplus)))

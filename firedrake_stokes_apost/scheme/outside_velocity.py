@@ -11,8 +11,10 @@ from ..backend.parallel import anywhere, total
 from ..backend.spaces import is_macro
 from ..exceptions import InputError
 from ..meshes.alfeld import Split
+from ..meshes.maps import cofactors
 from ..problem.stokes import StokesProblem
 from .discretisation import Discretisation
+from .divergence import Divergence
 from .flow import Flow, cell_values, gradient_modes
 from .free_motions import FreeMotions
 from .system import System
@@ -30,6 +32,7 @@ class Adopted:
     family: str
     #: ‖div u_h‖ / ‖∇_h u_h‖.
     divergence: float
+    warnings: tuple[str, ...] = ()
 
 
 def _family(velocity: Function) -> str:
@@ -59,6 +62,17 @@ def _missed_flux(grid: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
     return (weights * squares * (grid.boundary.wall | grid.boundary.slip)).sum(axis=1)
 
 
+def _made_divergence_free(grid: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """`Flow.cell_values` of an H(div) field near the plainly mapped one with these `values`, and ‖∇‖ of the change."""
+    geometry, element, straight = grid.geometry, grid.velocity_element, values.copy()
+    points = reference_cell.barycentric(grid.element("DG", grid.degree).nodes()).T
+    inverse_piola = cofactors(geometry.maps[geometry.curved].gradient(points))
+    straight[geometry.curved] = (inverse_piola @ values[geometry.curved, ..., None])[..., 0]
+    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, grid.to_piola(straight))
+    result = grid.from_piola(element, grid.nodes(element).read(Divergence(grid, element).lift(dofs)), grid.degree)
+    return result, math.sqrt(total(grid.comm, gradient_modes(grid, result - straight, grid.degree) ** 2))
+
+
 def _checked_pressure(pressure: Function | None, grid: Discretisation) -> Function | None:
     if pressure is None:
         return None
@@ -79,6 +93,8 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
     if anywhere(comm, ~np.isfinite(values)):
         raise InputError("the velocity is not finite (NaN or infinite) somewhere")
 
+    # A Lagrange function on a curved cell is not exactly divergence-free, whatever its solver did.
+    excused = geometry.curved & (family in ("CG", "DG"))
     slopes = gradient_modes(grid, values, degree)  # (cell, mode, component, direction)
     points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * degree)
     basis = [grid.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
@@ -90,8 +106,9 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         return math.sqrt(total(comm, squares @ weights * geometry.facet_area / geometry.height))
 
     gradient, rounding = math.sqrt(total(comm, slopes**2)), 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
-    divergence = math.sqrt(total(comm, np.trace(slopes, axis1=2, axis2=3) ** 2))
-    jump = facet_norm((normal + geometry.across(normal)) ** 2 * ~geometry.on_boundary[..., None])
+    divergence = math.sqrt(total(comm, np.trace(slopes[~excused], axis1=2, axis2=3) ** 2))
+    checked = ~geometry.on_boundary & ~(excused[:, None] & (family == "DG"))
+    jump = facet_norm((normal + geometry.across(normal)) ** 2 * (geometry.across(checked) * checked > 0)[..., None])
     for name, defect in (("its divergence", divergence), ("the jump of its normal component", jump)):
         if defect > DIVERGENCE_TOLERANCE * gradient + rounding:
             raise InputError(
@@ -100,6 +117,15 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
                 " Scott-Vogelius elements and a tight solver tolerance; Taylor-Hood does not give one"
             )
 
+    given, warnings = None, []
+    if anywhere(comm, excused):
+        given, moved = _made_divergence_free(grid, values)
+        normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
+        warnings.append(
+            "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
+            f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
+            " or BDM, or read the mesh with order=1"
+        )
     flow = Flow(
         grid,
         velocity.copy(deepcopy=True),  # the checks must stay true
@@ -108,5 +134,6 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         given_pressure=_checked_pressure(pressure, grid),
         split=split,
         missed_flux=_missed_flux(grid, normal @ weights),
+        given_values=given,
     )
-    return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0)
+    return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0, tuple(warnings))

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import Function
 
 from ..backend import reference_cell
+from ..backend.parallel import total
 from .divergence import Divergence
 from .system import System
 
@@ -25,7 +26,11 @@ class Recovery:
         system, divergence = self.system, self.divergence.on(self.system.family)
         imbalance = system.operator.apply(self.velocity, system.family) - system.load(system.family)
         residual = system.grid.viscosity.least * imbalance
-        modes = divergence.potential(residual)
+        modes, grid = divergence.potential(residual), system.grid
+        if grid.geometry.order > 1 and not grid.boundary.has_traction:  # that has mean zero on the straight cells
+            points, weights = grid.geometry.cell_rule(system.family.degree - 1)
+            integrals = weights @ reference_cell.orthonormal(grid.dimension, system.family.degree - 1, points[:, 1:]).T
+            modes[:, 0] -= total(grid.comm, integrals * modes) / total(grid.comm, integrals[:, 0])
         return modes, residual - divergence.transpose(modes)
 
     def pressure(self) -> Function:
@@ -33,10 +38,19 @@ class Recovery:
         return grid.broken(degree, self._parts[0] @ reference_cell.from_orthonormal(grid.dimension, degree), "pressure")
 
     def normal_stress(self) -> np.ndarray:
-        """∫ n·(S n − P n) over each wall and slip facet, as the scheme itself balances it."""
-        element, geometry = self.system.family, self.system.grid.geometry
-        flux_dofs = element.facet_dofs()[:, 0]
-        reactions = self.system.grid.nodes(element).read(self._parts[1])[:, flux_dofs]  # (cell, facet)
-        # The basis function of that dof has a constant normal component on its facet.
-        unit_fluxes = np.sign(geometry.determinant)[:, None] * reference_cell.unit_fluxes(element)
-        return reactions * geometry.facet_area / unit_fluxes
+        """∫ (n·S n − P) n over each wall and slip facet, as the scheme itself balances it; indexed (cell, facet, i)."""
+        element, grid = self.system.family, self.system.grid
+        geometry, d, closed = grid.geometry, grid.dimension, grid.boundary.wall | grid.boundary.slip
+        cells, facets = closed.nonzero()
+        # It is the reaction to the function that has the normal part of each unit vector.
+        points, weights = reference_cell.quadrature(d - 1, element.degree + (d - 1) * (geometry.order - 1))
+        normals = geometry.area_vectors(closed, reference_cell.barycentric(points).T)  # (closed facet, point, i)
+        basis = grid.element("HDiv Trace", element.degree).facet_values(0, points).reshape(d + 1, -1, len(weights))[0]
+        moments = (basis * weights / weights.sum()) @ normals * geometry.facet_area[closed][:, None, None]
+        to_dofs = reference_cell.trace_tables(element, element.degree).to_normal_dofs[facets]  # (facet, node, dof)
+        reactions = grid.nodes(element).read(self._parts[1])[cells[:, None], element.facet_dofs()[facets]]
+        stress = np.zeros(geometry.normal.shape)
+        stress[closed] = np.einsum(
+            "f,fd,fnd,fni->fi", np.sign(geometry.determinant[cells]), reactions, to_dofs, moments
+        )
+        return stress

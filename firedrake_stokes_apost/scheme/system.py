@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..backend.parallel import total
 from ..backend.reference_cell import Element
 from ..backend.spaces import nodes_per_cell
 from .discretisation import Discretisation, is_zero
@@ -34,21 +35,27 @@ class System:
         form = self.operator.form(u, v)
         return form + self.free.springs(u, v) if self.free.count else form
 
-    @cached_property
-    def _load_moments(self) -> np.ndarray:
-        """l on the basis of vector DG. Broken test functions compile much faster than H(div) ones."""
+    def _work(self, field: Any, test: ufl.Argument) -> np.ndarray:
+        """l(`field`) in each cell, for each basis function of the DG `test` function that it is linear in."""
         grid, boundary, survey = self.grid, self.grid.boundary, self.grid.survey
-        v = grid.test_function(self.family.degree, grid.dimension)
-        moments = np.zeros((grid.geometry.size, nodes_per_cell(v.function_space()), grid.dimension))
+        moments = np.zeros((grid.geometry.size, nodes_per_cell(test.function_space()), *test.ufl_shape))
         terms = (
             (grid.force, ufl.dx, [grid.force_field], "the force", survey.force),
             (boundary.stress, ufl.ds, boundary.tractions.values(), "the traction", survey.boundary),
         )
         for data, measure, fields, name, parts in terms:
             if not is_zero(data):
-                form = ufl.inner(data, v) * measure(degree=grid.data_quadrature(fields))
-                moments += grid.integrate(form, name, parts) / grid.viscosity.least
-        return self.free.balanced(moments, self.family.degree)
+                form = ufl.inner(data, field) * measure(degree=grid.data_quadrature(fields))
+                moments += grid.integrate(form, name, parts, closely=True) / grid.viscosity.least
+        return moments
+
+    @cached_property
+    def _load_moments(self) -> np.ndarray:
+        """l on the basis of vector DG. Broken test functions compile much faster than H(div) ones."""
+        grid, degree = self.grid, self.family.degree
+        v, one = grid.test_function(degree, grid.dimension), grid.test_function(0, None)
+        moments = self._work(grid.chart.piola(v), v)
+        return self.free.balanced(moments, degree, lambda motion: total(grid.comm, self._work(motion * one, one)))
 
     def load(self, element: Element) -> np.ndarray:
         """l(v) = (f, v)/μ₀ + (t, v)/μ₀ on traction boundaries, as a functional on an H(div) element."""

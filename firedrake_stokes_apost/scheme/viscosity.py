@@ -14,13 +14,15 @@ import ufl
 from firedrake import FunctionSpace
 
 from ..backend import reference_cell
+from ..backend.bernstein import lattice
 from ..backend.parallel import largest, smallest, total
+from ..backend.reference_cell import Element
 from ..backend.spaces import cell_nodes, function_of, function_of_cells
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, viscosity_of
 from .data import viscosity_on
 from .one_sided import in_own_branch
-from .viscosity_samples import Samples, mass_matrices
+from .viscosity_samples import Samples, damping, mass_matrices
 
 
 class Weight(NamedTuple):
@@ -83,6 +85,15 @@ class Viscosity:
         degree = 2 * self._degree if samples.degree else 0
         to_dofs = reference_cell.to_trace(self.geometry.dimension, degree, *samples.facet_rule)
         dofs = (values.swapaxes(0, 1) @ to_dofs).swapaxes(0, 1)  # (cell, facet, dof)
+        if degree and self.geometry.order > 1:
+            geometry, d = self.geometry, self.geometry.dimension
+            trace, points = Element("HDiv Trace", d, degree), lattice(d, 2 * degree + 4)[0][:, 1:]
+            basis, means = trace.facet_values(0, points)[: dofs.shape[2]], values @ samples.facet_rule[1]
+            curved = np.broadcast_to(geometry.curved[:, None], means.shape)
+            kept = np.where(
+                (curved + geometry.across(curved) > 0)[..., None], damping(dofs @ basis, means, values.min(axis=2)), 1
+            )
+            dofs = kept * dofs + (1 - kept) * means[..., None]
         space = FunctionSpace(self.geometry.mesh, "HDiv Trace", degree)
         nodes = cell_nodes(space)
         return Weight(function_of(space, nodes.mean(dofs.reshape(nodes.indices.shape)) / self.least), degree)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..backend import reference_cell
+from ..backend.bernstein import bernstein, lattice
 from ..backend.parallel import anywhere, first_point, largest
 from ..enclosure import quadrature
 from ..enclosure.extremes import descend
 from ..enclosure.partition import SHALLOW, partition
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
-from ..enclosure.polynomials import NotEnclosable, bernstein
+from ..enclosure.polynomials import NotEnclosable
 from ..enclosure.program import Program
 from ..enclosure.ranges import enclose
 from ..enclosure.translation import translate
@@ -65,6 +66,12 @@ class Samples:
         self._refuse(cells.centre, self.means)
         self.soft_means = np.minimum(1 / (inverse[:, 0] * math.sqrt(math.factorial(d)) + hidden_inverse), self.means)
         self._refuse(cells.centre, self.soft_means)
+        if geometry.curved.any():
+            basis = reference_cell.orthonormal(d, self.degree, lattice(d + 1, 2 * self.degree + 4)[0][:, 1:])
+            floor = np.maximum(self.known.low[0], 0.01 * self.soft_means)[geometry.curved]
+            self.modes[geometry.curved, 1:] *= damping(
+                self.modes[geometry.curved] @ basis, self.means[geometry.curved], floor
+            )
 
     def _without_slivers(self) -> np.ndarray:
         """The share by which to shrink each cell that a jump cuts only through the round-off in its vertices."""
@@ -194,6 +201,15 @@ class Samples:
         (modes,) = self._projections(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
         modes[:, 0] += self.rough * self._hidden / math.sqrt(math.factorial(geometry.dimension))
         return modes, degree
+
+
+def damping(values: np.ndarray, means: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The share of its variation that a projection with these `values` may keep, to stay above half the `floor`.
+
+    On curved cells the fields are no polynomials, and would find the places where it is negative.
+    """
+    room, dip = means - floor / 2, means - values.min(axis=-1)
+    return (room / np.maximum(dip, room))[..., None]
 
 
 def mass_matrices(weights: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -78,16 +78,22 @@ def _excess(comm: Comm, flux: np.ndarray, doubt: np.ndarray, size: float, round_
     return net * share / total(comm, share)
 
 
-def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """g's moments against HDiv Trace, indexed (cell, facet, node, component); ∫|g|; and ∫ g·n by a coarser rule."""
+def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
+    """The moments of g and of g·n against HDiv Trace, indexed (cell, facet, node, ...); ∫|g|; and a coarser ∫ g·n.
+
+    Those of g are over the straight facet.
+    """
     g, d, rule = grid.boundary.velocity, grid.dimension, grid.data_quadrature(grid.boundary.velocities.values())
-    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree, dim=d + 2))
-    form = ufl.inner(ufl.as_vector([*g, ufl.sqrt(ufl.dot(g, g)), 0]), test) * ufl.ds(degree=rule)
-    form += ufl.dot(g, grid.normal) * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
-    moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary)
-    moments = moments.reshape(grid.geometry.size, d + 1, moments.shape[1] // (d + 1), d + 2)
+    is_curved, normal = grid.geometry.order > 1, ufl.dot(g, grid.normal)
+    columns = [*(part / grid.chart.area_ratio for part in g), ufl.sqrt(ufl.dot(g, g)), 0, *[normal] * is_curved]
+    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree, dim=len(columns)))
+    form = ufl.inner(ufl.as_vector(columns), test) * ufl.ds(degree=rule)
+    form += normal * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
+    moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary, closely=True)
+    moments = moments.reshape(grid.geometry.size, d + 1, moments.shape[1] // (d + 1), len(columns))
+    fluxes = moments[..., -1] if is_curved else np.einsum("cfni,cfi->cfn", moments[..., :d], grid.geometry.normal)
     # The trace basis sums to one.
-    return moments[..., :d], moments[..., d].sum(axis=2), moments[..., d + 1].sum(axis=2)
+    return moments[..., :d], fluxes, moments[..., d].sum(axis=2), moments[..., d + 1].sum(axis=2)
 
 
 def wall_velocity(grid: Discretisation, degree: int) -> WallVelocity:
@@ -96,17 +102,20 @@ def wall_velocity(grid: Discretisation, degree: int) -> WallVelocity:
     nodes = grid.nodes(element)
     if is_zero(grid.boundary.velocity):
         return WallVelocity(grid, degree, None, np.zeros(nodes.size), True)
-    tables, (moments, speed, coarse_flux) = reference_cell.trace_tables(element, degree), _moments(grid, degree)
+    tables = reference_cell.trace_tables(element, degree)
+    moments, normal_moments, speed, coarse_flux = _moments(grid, degree)
     projection = tables.inverse_mass @ moments / geometry.facet_area[..., None, None]
 
     # From here on, arrays have one row for each wall facet.
     cells, facets = np.nonzero(wall)
     orientation = np.sign(geometry.determinant[cells])
-    normal_moments = np.einsum("wni,wi->wn", moments[wall], geometry.normal[wall])
+    normal_moments = normal_moments[wall]
     facet_dofs = orientation[:, None] * np.einsum("wn,wnd->wd", normal_moments, tables.to_normal_dofs[facets])
     flux, size, (missed, round_off) = normal_moments.sum(axis=1), total(grid.comm, speed[wall]), _uncertainty(grid)
     if not grid.boundary.has_traction:
         doubt = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
+        if geometry.order > 1:  # what balances on the true walls need not on the mesh's
+            doubt += grid.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
         flux_of_first_dof = orientation * reference_cell.unit_fluxes(element)[facets]
         facet_dofs[:, 0] -= _excess(grid.comm, flux, doubt, size, round_off) / flux_of_first_dof
 

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import stage, total
+from ..backend.subsets import Part
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 from .matrix import Unknowns, assemble_matrix
@@ -23,8 +24,11 @@ def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bo
     grid, space = system.grid, system.grid.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
     weight = grid.geometry.cell_function(gamma * grid.viscosity.ratios)
-    form = system.matrix_form(u, v) + weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
-    return assemble_matrix(grid, form, system.element, unknowns, upper)
+    form, augmentation = system.matrix_form(u, v), weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    parts = [Part(form + augmentation)]
+    if grid.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
+        parts = [*grid.chart.parts(form), Part(grid.chart.on_straight_cells(augmentation))]
+    return assemble_matrix(grid, parts, system.element, unknowns, upper)
 
 
 class AugmentedLagrangian:

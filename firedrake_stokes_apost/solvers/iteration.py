@@ -103,7 +103,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
     for step in range(1, 61):
         is_zero = step == 1 and walls.negligible
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
-        change, size = corrector.correct(velocity, action)
+        change, size = corrector.correct(velocity, system.free.without_work(action))
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
         if not math.isfinite(size + sizes.gradient):

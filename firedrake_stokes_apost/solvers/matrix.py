@@ -1,10 +1,10 @@
 """The unknowns of a linear system, and its matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from ..backend.distributed import Gather, global_range
@@ -12,6 +12,7 @@ from ..backend.ksp import csr_matrix
 from ..backend.matrices import assemble_on_unknowns
 from ..backend.parallel import Comm
 from ..backend.reference_cell import Element
+from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation
 from .ordering import nested_dissection
 
@@ -52,10 +53,10 @@ def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETS
 
 
 def assemble_matrix(
-    grid: Discretisation, form: ufl.Form, element: Element, unknowns: Unknowns, upper: bool
+    grid: Discretisation, parts: Sequence[Part], element: Element, unknowns: Unknowns, upper: bool
 ) -> PETSc.Mat:
-    """The positive definite matrix of `form`, or only its `upper` triangle. Dofs that share an unknown are summed."""
+    """The positive definite matrix of `parts`, or its `upper` triangle. Dofs that share an unknown are summed."""
     pattern = partial(_pattern, grid, grid.nodes(element).read(unknowns.numbers), unknowns.size)
-    matrix = assemble_on_unknowns(form, unknowns.numbers, unknowns.size, pattern, upper)
+    matrix = assemble_on_unknowns(parts, unknowns.numbers, unknowns.size, pattern, upper)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix

@@ -16,6 +16,7 @@ from ..backend.parallel import anywhere
 from ..backend.reference_cell import Element
 from ..exceptions import InputError
 from ..meshes.lineage import Parent, parent_of
+from ..meshes.maps import Maps
 from ..problem.conditions import Condition, Traction, Velocity
 from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
@@ -84,10 +85,10 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
 
 def _prolongation(coarse: _Level, fine: _Level, parent: Parent) -> PETSc.Mat:
     d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
-    from_origin = fine.grid.geometry.vertices - above.read(geometry.vertices[:, :1])
+    parents = Maps(above.read(geometry.vertices), above.read(geometry.maps.offsets))
     # Each fine cell in its parent's reference cell, indexed (cell, corner, coordinate).
-    corners = from_origin @ above.read(geometry.inverse).transpose(0, 2, 1)
-    if anywhere(fine.grid.comm, abs(corners - 0.5) > 1):
+    corners = parents.inverse(fine.grid.geometry.vertices)[..., 1:]
+    if anywhere(fine.grid.comm, ~(abs(corners - 0.5) <= 1)):
         raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
     scale = 2.0 ** min(parent.steps, 30)

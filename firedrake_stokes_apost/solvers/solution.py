@@ -17,7 +17,7 @@ from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
-from ..scheme.faceting import faceted_interfaces, faceted_walls
+from ..scheme.faceting import curved_doubts, faceted_interfaces, faceted_walls
 from ..scheme.flow import Flow
 from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
@@ -63,6 +63,8 @@ class Solution:
         """
         adopted = adopt(problem, velocity, pressure)
         flow = adopted.flow
+        for message in adopted.warnings:
+            warn(message)
         return cls(
             problem=flow.grid.problem,
             velocity=flow.velocity,
@@ -76,11 +78,17 @@ class Solution:
             algebraic_error=flow.algebraic_error,
             times=flow.times,
             _flow=flow,
+            warnings=adopted.warnings,
         )
 
     @property
     def mesh(self) -> MeshGeometry:
         return self.velocity.function_space().mesh()
+
+    @property
+    def wall_gap(self) -> float:
+        """About how far the mesh lies from the curved walls that it stands for, on average. All ranks must ask."""
+        return self._flow.grid.gaps.of(self._flow.grid.geometry.on_boundary).mean
 
     @property
     def pressure(self) -> Function:
@@ -141,7 +149,7 @@ def solve(
         mesh, opened = mesh_for(problem, mesh)
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
-        faceted = faceted_walls(grid), faceted_interfaces(grid)
+        faceted = *faceted_walls(grid), faceted_interfaces(grid), *curved_doubts(grid)
         doubts = list(filter(None, [opened, *faceted, *viscosity_doubts(grid), grid.without_force()]))
         for message in doubts:
             warn(message)

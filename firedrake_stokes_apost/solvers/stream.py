@@ -63,7 +63,7 @@ class StreamFunction:
         with stage("matrix", times):
             space = grid.space(element)
             form = system.matrix_form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
-            matrix = assemble_matrix(grid, form, element, unknowns, options.untouched)
+            matrix = assemble_matrix(grid, grid.chart.parts(form), element, unknowns, options.untouched)
         with stage("factor", times):
             self.solver = LinearSolver(
                 matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix

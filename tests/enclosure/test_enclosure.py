@@ -9,10 +9,10 @@ from scipy.optimize import linprog
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.backend.bernstein import bernstein
 from firedrake_stokes_apost.enclosure.partition import partition
 from firedrake_stokes_apost.enclosure.pieces import Pieces
 from firedrake_stokes_apost.enclosure.points import sample
-from firedrake_stokes_apost.enclosure.polynomials import bernstein
 from firedrake_stokes_apost.enclosure.ranges import enclose
 from firedrake_stokes_apost.enclosure.translation import translate
 from firedrake_stokes_apost.meshes.geometry import Geometry

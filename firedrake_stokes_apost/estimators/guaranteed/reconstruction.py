@@ -13,7 +13,7 @@ from firedrake import ConvergenceError, Function, VectorFunctionSpace
 from ...backend import reference_cell
 from ...backend.assembly import collector_paused
 from ...backend.distributed import Gather, components, global_range
-from ...backend.parallel import anywhere, first_point, largest, total
+from ...backend.parallel import anywhere, first_point, largest, total, warn
 from ...backend.spaces import function_of
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
@@ -34,13 +34,8 @@ def _with_boundary_flux(flow: Flow) -> np.ndarray:
     grid, values = flow.grid, flow.cell_values()
     if flow.recovery is not None:
         return values
-    element, geometry = grid.velocity_element, grid.geometry
-    to_components = reference_cell.to_components(element, grid.degree)  # (dof, node, component)
-    to_dofs = np.linalg.pinv(to_components.reshape(len(to_components), -1))
-    inverse_piola = geometry.inverse * geometry.determinant[:, None, None]
-    pulled_back = values @ inverse_piola.transpose(0, 2, 1)  # (cell, node, reference component)
-    dofs = grid.nodes(element).mean(pulled_back.reshape(geometry.size, len(to_dofs)) @ to_dofs)
-    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, dofs)
+    element = grid.velocity_element
+    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, grid.to_piola(values))
     dofs = Divergence(grid, element).lift(dofs)
     return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
@@ -252,9 +247,17 @@ class Reconstruction:
             residual = residual - length * image
         self._extend(delta.reshape(-1, macro.size), None)
 
-    def function(self) -> Function:
-        space = VectorFunctionSpace(self.grid.mesh, "CG", self.macro.element.degree, variant="alfeld")
-        return function_of(space, self.grid.nodes(self.macro.element).mean(self.values), "reconstruction")
+
+def _continuous(grid: Discretisation, element: reference_cell.Element, values: np.ndarray) -> Function:
+    space = VectorFunctionSpace(grid.mesh, "CG", element.degree, variant="alfeld")
+    return function_of(space, grid.nodes(element).mean(values), "reconstruction")
+
+
+def _averaged(flow: Flow) -> Function:
+    grid = flow.grid
+    element = grid.element("CG", max(grid.degree + 1, grid.dimension), "alfeld")
+    values = grid.element("DG", grid.degree).values(element.nodes()).T @ flow.cell_values()
+    return _continuous(grid, element, grid.geometry.maps.piola(reference_cell.barycentric(element.nodes()).T, values))
 
 
 @collector_paused()
@@ -263,6 +266,14 @@ def reconstruct(solution: Solution) -> Function:
 
     It is a vector Lagrange function of degree max(p + 1, d) on the cells' Alfeld splits
     (``variant="alfeld"``). On the walls it interpolates g and has the flux of u_h through each facet.
+    On a curved mesh it is only continuous, and a warning says so.
     """
     flow = flow_of(solution)
-    return Reconstruction(flow, flow.grid.survey.boundary).function()
+    if flow.grid.geometry.order > 1:
+        warn(
+            "on curved cells the reconstruction is only the average of the velocity: continuous, but not exactly"
+            " divergence-free. For one that is, make the mesh with order=1"
+        )
+        return _averaged(flow)
+    reconstruction = Reconstruction(flow, flow.grid.survey.boundary)
+    return _continuous(flow.grid, reconstruction.macro.element, reconstruction.values)

@@ -79,7 +79,8 @@ def curl_residual(s: Setting) -> tuple[Any, Any]:
     force, root = s.grid.curl_force, ufl.sqrt(s.mu)
     if not s.viscosity.is_constant_in_cells:
         return (force + curl_of(grad(s.friction))) / root, 0 * force
-    return force / root, root * ufl.curl(div(grad(s.u))) if s.grid.degree > 2 else 0 * force
+    has_curl = s.grid.degree > 2 or s.grid.geometry.order > 1
+    return force / root, root * ufl.curl(div(grad(s.u))) if has_curl else 0 * force
 
 
 def res(s: Setting, projected: Any, w: Any) -> ufl.Form:
@@ -148,6 +149,8 @@ def open_delta(s: Setting, force: Any, w: Any) -> ufl.Form:
     """μ⁻¹ (h_F/p)³ ‖T(r − ∇((S n − t)·n))‖²_F on traction facets."""
     n, boundary = s.grid.normal, s.grid.boundary
     pressure_gradient = dot(n, dot(n, s.stress_gradient)) - dot(n, boundary.stress_gradient())
+    if s.grid.geometry.order > 1:  # the other term in ∇n holds the residual of `nor`
+        pressure_gradient += dot(dot(n, s.stress), grad(s.grid.chart.wall_normal))
     residual = s.grid.tangential(force + s.friction - pressure_gradient)
     return s.h_facet**3 / s.mu * _only(boundary.is_traction, _square(residual)) * w * s.traction_measure()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import TensorFunctionSpace
+from firedrake import TensorFunctionSpace, VectorFunctionSpace
 
 from ...backend import reference_cell
 from ...backend.parallel import anywhere, first_point, total
@@ -54,7 +54,12 @@ def _in_trace_space(grid: Discretisation, values: np.ndarray, degree: int) -> An
     dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, grid.geometry.normal, optimize=True)
     nodes = cell_nodes(space)
     summed = nodes.add(dofs.reshape(*nodes.indices.shape, d * d))
-    return ufl.dot(function_of(space, summed.reshape(-1, d, d)), grid.normal)
+    normal = grid.normal
+    if grid.geometry.order > 1:  # the straight facet's, on the same side
+        one_way = grid.geometry.normal * np.sign(grid.geometry.normal @ np.sqrt([2, 3, 5][:d]))[..., None]
+        straight = function_of(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0), grid.geometry.facets.mean(one_way))
+        normal = ufl.conditional(ufl.gt(ufl.dot(straight, normal), 0), straight, -straight)
+    return ufl.dot(function_of(space, summed.reshape(-1, d, d)), normal)
 
 
 def rough_force(grid: Discretisation) -> RoughForce:
@@ -69,9 +74,12 @@ def rough_force(grid: Discretisation) -> RoughForce:
     facets, degree = grid.survey.force_may_jump, grid.degree + 3
     one_sided = grid.boundary.has_traction and (program.jumps or not program.compiles)
     if one_sided or anywhere(grid.comm, facets):
-        values = facet_values(program, facets | grid.boundary.traction, rule(grid.dimension - 1, 2 * degree)[0])
+        points = rule(grid.dimension - 1, 2 * degree)[0]
+        values, normals = facet_values(program, facets | grid.boundary.traction, points), geometry.normal[:, :, None]
+        if geometry.order > 1:
+            normals = geometry.normals(np.ones_like(facets), points).reshape(values.shape)
         size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
-        jumps = across_facets(program, values, size, tangential=True)
+        jumps = across_facets(program, values, size, normals)
         if one_sided or anywhere(grid.comm, jumps):
             on_facets = _in_trace_space(grid, values, degree)
     return RoughForce(grid, jumps, on_facets, cut, where)

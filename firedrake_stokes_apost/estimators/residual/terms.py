@@ -39,7 +39,7 @@ def facet_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarr
     if anywhere(grid.comm, rough.jumps):
         jumping = grid.geometry.facet_function(rough.jumps > 0)("+")
         forms.append(indicators.tan_delta(s, jumping, rough.on_facets("+"), w["open_delta"]))
-    if grid.degree > 1 or not s.viscosity.is_constant_in_cells:
+    if grid.degree > 1 or grid.geometry.order > 1 or not s.viscosity.is_constant_in_cells:
         forms.append(indicators.tan_delta(s, 1 - jumping, ufl.zero(grid.dimension), w["tan_delta"]))
     if grid.boundary.has_traction:
         forms.append(indicators.open_delta(s, rough.on_facets, w["open_delta"]))

@@ -1,0 +1,147 @@
+"""Mends the curved cells of a first mesh whose maps fold over, or nearly do.
+
+In turn: split a cell that lies between two curved walls; move the nodes off the walls; and, failing that, flatten it.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spsolve
+
+from ..backend.bernstein import bernstein, lattice, raised_places
+from ..backend.parallel import point_text
+from ..exceptions import InputError
+from .build import MeshData
+from .maps import Maps, blended, cofactors, determinants
+from .nodes import Nodes
+
+#: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
+_POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
+#: The most nodes that are moved together.
+_MOVED = 6000
+
+
+def _quality(nodes: Nodes) -> np.ndarray:
+    """The least det F in each cell."""
+    maps = nodes.maps
+    least, curved = np.ones(len(nodes.points)), maps.curved
+    least[curved] = maps[curved].volume_ratios().min(axis=1)
+    return least
+
+
+def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
+    """These cells split at their centres. The facets keep their shapes."""
+    count, exponents, total = nodes.corners, nodes.exponents, len(data.cells)
+    centres = nodes.maps[cells].at(np.full((1, count), 1 / count))
+    new_vertices, all_cells, all_nodes = len(data.vertices) + np.arange(len(cells)), [], []
+    for corner in range(count):  # the centre takes its place
+        own, corners = data.cells[cells], nodes.points[cells, :count]
+        own[:, corner], corners[:, corner] = new_vertices, centres[:, 0]
+        given = np.broadcast_to(exponents[:, corner] == 0, nodes.numbers[cells].shape)
+        all_nodes.append(exponents / nodes.order @ corners + blended(nodes.maps.offsets[cells], given))
+        all_cells.append(own)
+    origins = np.concatenate([np.setdiff1d(np.arange(total), cells), *[cells] * count])
+    kept = origins[: total - len(cells)]
+    middles = data.vertices[data.cells[cells]].mean(axis=1) if data.periodic else centres[:, 0]
+    return dataclasses.replace(
+        data,
+        vertices=np.vstack([data.vertices, middles]),
+        cells=np.vstack([data.cells[kept], *all_cells]),
+        regions={tag: np.flatnonzero(np.isin(origins, members)) for tag, members in data.regions.items()},
+        nodes=np.concatenate([nodes.points[kept], *all_nodes]),
+    )
+
+
+def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
+    """The gradient of each node's basis function in the straight cells, indexed (cell, point, node, direction)."""
+    count, order = maps.dimension + 1, maps.order
+    coefficients = lattice(count, order)[1][:, raised_places(count, order)]  # (node, function, corner)
+    return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
+
+
+def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
+    """Moves of the `free` nodes, by number, that lift det F with little strain. By Gauss and Newton's method."""
+    cells, d = np.flatnonzero(free[nodes.numbers].any(axis=1)), nodes.corners - 1
+    maps, numbers = nodes.maps[cells], nodes.numbers[cells]
+    points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
+    slopes, start = _slopes(maps, points), maps.gradient(points)
+    unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
+
+    def matrix(
+        rows: np.ndarray, columns: np.ndarray, values: np.ndarray, height: int, width: int
+    ) -> scipy.sparse.csr_array:
+        rows, columns = np.broadcast_arrays(rows, columns)
+        return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(height, width))
+
+    size = free.sum() + 1
+    local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / len(points)
+    strain = matrix(unknowns[:, :, None], unknowns[:, None], local, size, size)[:-1, :-1]
+    strain, moves = scipy.sparse.kron(strain, np.eye(d), "csr"), np.zeros((size, d))
+    best, result = -np.inf, moves.copy()
+    for weight in np.geomspace(1, 1e4, 12) / len(points) * 10:
+        gradient = start + np.einsum("cni,cqnj->cqij", moves[unknowns], slopes, optimize=True)
+        ratios = determinants(gradient)
+        if (score := -(np.minimum(ratios - _POOR, 0) ** 2).sum()) > best:
+            best, result = score, moves.copy()
+        if ratios.min() > 0.8 * _AIM:
+            return np.where(free[:, None], moves[np.cumsum(free) - 1], 0.0)
+        cell, point = np.nonzero(ratios < _AIM)
+        change = slopes[cell, point] @ cofactors(gradient[cell, point])  # of det F: (sample, node, component)
+        columns = unknowns[cell, :, None] * d + np.arange(d)
+        change = matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
+        wanted = _AIM - ratios[cell, point] + change @ moves[:-1].ravel()
+        moves[:-1] = spsolve((strain + weight * change.T @ change).tocsc(), weight * change.T @ wanted).reshape(-1, d)
+    return np.where(free[:, None], result[np.cumsum(free) - 1], 0.0)
+
+
+def _relax(nodes: Nodes) -> None:
+    """Try ever larger patches round the poor cells, and keep what helps."""
+    fixed = nodes.on(nodes.surfaces)
+    for rings in (1, 3, 9):
+        before, kept = _quality(nodes), nodes.points.copy()
+        patch = before < (_POOR if rings == 1 else _UNUSABLE)
+        for _ in range(rings):
+            patch = np.isin(nodes.numbers[:, : nodes.corners], nodes.numbers[patch, : nodes.corners]).sum(axis=1) > 0
+        free = ~fixed & (np.bincount(nodes.numbers[~patch].ravel(), minlength=nodes.count) == 0)
+        if not 0 < free.sum() <= _MOVED:
+            return
+        nodes.points += _relaxed(nodes, free)[nodes.numbers]
+        old, new = (determinants(points[:, 1 : nodes.corners] - points[:, :1]) for points in (kept, nodes.points))
+        if (new / old < 0.02).any() or np.minimum(_quality(nodes), _POOR).sum() < np.minimum(before, _POOR).sum():
+            nodes.points = kept
+
+
+def _flatten(nodes: Nodes) -> list[str]:
+    walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
+    for _ in range(60):
+        if not (bad := _quality(nodes) < _UNUSABLE).any():
+            break
+        first = bad if first is None else first
+        given = np.bincount(nodes.numbers[bad].ravel(), minlength=nodes.count) > 0
+        nodes.move(-0.2 * nodes.by_number(nodes.maps.offsets), given)
+    else:
+        raise InputError(f"it has a tangled cell at {point_text(nodes.points[bad][0].mean(axis=0))}; try order=1")
+    moved = np.linalg.norm(nodes.by_number(nodes.points) - start, axis=1)[walls].max()
+    if first is None or not moved:
+        return []
+    return [
+        f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
+        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that"
+    ]
+
+
+def mended(data: MeshData) -> tuple[MeshData, list[str]]:
+    """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
+    nodes = Nodes(data)
+    corners = nodes.points[:, : nodes.corners]
+    edges = corners[:, 1:] - corners[:, :1]
+    if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
+        return data, []  # `Geometry` says where
+    # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
+    nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * np.linalg.norm(edges, axis=2).min()))
+    if len(wedged := np.flatnonzero((_quality(nodes) < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
+        nodes = Nodes(_split(nodes.data(), nodes, wedged))
+    _relax(nodes)
+    remarks = _flatten(nodes)
+    return nodes.data(), remarks
