@@ -55,15 +55,16 @@ def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
 
 def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None) -> Any:
     """Assemble `form`."""
-    form, subsets = form if isinstance(form, Part) else Part(form)
+    part = form if isinstance(form, Part) else Part(form)
+    form = part.form
     if form.integrals_by_type("interior_facet"):
         for function in (*form.arguments(), *form.coefficients(), form.ufl_domain().coordinates):
             space = function.function_space()
             if len(space) == 1 and space.ufl_element().family() != "Real":
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
-    with collector_paused(), loopy.CacheMode(False), _deep_stack(), restricted(form, subsets) as own:
-        return firedrake.assemble(own, tensor=tensor, mat_type=mat_type)
+    with collector_paused(), loopy.CacheMode(False), _deep_stack(), restricted(part):
+        return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)
 
 
 def assemble_vector(parts: Sequence[Part]) -> np.ndarray:

@@ -17,6 +17,12 @@ class Part(NamedTuple):
     form: ufl.Form
     subsets: Mapping[str, Any] | None = None
 
+    @classmethod
+    def of(cls, form: ufl.Form, subsets: Mapping[str, Any]) -> "Part":
+        """The form gets a made-up tag, so that Firedrake asks what has it. Integrals of zero are dropped."""
+        integrals = [own for own in form.integrals() if not isinstance(own.integrand(), ufl.classes.Zero)]
+        return cls(ufl.Form([own.reconstruct(subdomain_id=1) for own in integrals]), subsets)
+
 
 def split_entities(flags: Function) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """The entities with no cell that the DG0 `flags` mark, and the others. None if this Firedrake cannot tell."""
@@ -37,14 +43,12 @@ def split_entities(flags: Function) -> tuple[dict[str, Any], dict[str, Any]] | N
 
 
 @contextlib.contextmanager
-def restricted(form: ufl.Form, subsets: Mapping[str, Any] | None) -> Iterator[ufl.Form]:
-    """`form` over a made-up tag. When Firedrake asks what has that tag, it is handed the `subsets`."""
-    if subsets is None:
-        yield form
-        return
-    mesh = form.ufl_domain()
-    mesh.measure_set = lambda kind, *_: subsets[kind]
+def restricted(part: Part) -> Iterator[None]:
+    """Hand Firedrake the part's subsets, when it asks what to loop over."""
+    mesh, subsets = part.form.ufl_domain(), part.subsets
+    if subsets is not None:
+        mesh.measure_set = lambda kind, *_: subsets[kind]
     try:
-        yield ufl.Form([integral.reconstruct(subdomain_id=1) for integral in form.integrals()])
+        yield
     finally:
-        del mesh.measure_set
+        vars(mesh).pop("measure_set", None)

@@ -62,6 +62,7 @@ def integrate(parts: Partition, integrals: list[ufl.Integral], test: ufl.Argumen
     for degree in sorted(set(degrees)):
         integrand = sum(integral.integrand() for integral, own in zip(integrals, degrees, strict=True) if own == degree)
         if geometry.order > 1:
+            integrand = geometry.chart.resolved(integrand, parts.special)
             integrand *= expand_derivatives(geometry.chart.volume_ratio if in_cells else geometry.chart.area_ratio)
         moments = bernstein_moments(
             parts, translate_integrand(geometry, integrand, test.ufl_shape), scalar.degree(), degree, fields

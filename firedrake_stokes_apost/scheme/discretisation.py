@@ -172,8 +172,8 @@ class Discretisation:
             )
             values = np.zeros(result.shape)
             if parts is None or parts.program.compiles:
-                whole = ufl.Form(own if self.geometry.order == 1 else form.integrals_by_type(kind))
-                if sides := self.chart.parts(whole, self._rule_for_data if closely else slightly_higher):
+                rule = self._rule_for_data if closely else slightly_higher
+                if sides := self.chart.parts(ufl.Form(own), rule, expand=False):
                     values = nodes.read(assemble_vector(sides)).reshape(result.shape)
             if parts is not None and anywhere(self.comm, parts.special):
                 values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import TestFunction
+from firedrake import Function, TestFunction
 from ufl import avg, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 
 from ..backend.assembly import assemble_vector
 from ..backend.reference_cell import Element
-from ..backend.spaces import function_of
+from ..backend.subsets import Part
 from ..meshes.chart import slightly_higher
 from . import operator_on_arrays
 from .discretisation import Discretisation
@@ -105,6 +105,7 @@ class Operator:
         self.grid, self.walls = grid, walls
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
         self._sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
+        self._actions: dict[Element, tuple[Function, list[Part]]] = {}
 
     def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
         first, *others = (term(Setting(self.grid, self.sigma, g, degree), u, v) for term in TERMS)
@@ -129,7 +130,11 @@ class Operator:
             values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
             moments = operator_on_arrays.apply(grid, self._sigma_per_facet, values, self.walls.at_points, degree)
             return grid.restrict(moments, degree, element)
-        u, v = function_of(grid.space(grid.velocity_element), velocity), TestFunction(grid.space(element))
-        # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
-        form, surplus = self._sum(u, v, self.walls.in_ufl, degree), 2 * (degree - grid.degree)
-        return assemble_vector(grid.chart.parts(form, lambda rule: slightly_higher(rule - surplus)))
+        if element not in self._actions:
+            u, v = Function(grid.space(grid.velocity_element)), TestFunction(grid.space(element))
+            # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
+            form, surplus = self._sum(u, v, self.walls.in_ufl, degree), 2 * (degree - grid.degree)
+            self._actions[element] = u, grid.chart.parts(form, lambda rule: slightly_higher(rule - surplus))
+        u, parts = self._actions[element]
+        u.dat.data_wo[:] = velocity
+        return assemble_vector(parts)

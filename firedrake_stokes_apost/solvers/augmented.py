@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import stage, total
@@ -27,7 +28,7 @@ def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bo
     form, augmentation = system.matrix_form(u, v), weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
     parts = [Part(form + augmentation)]
     if grid.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
-        parts = [*grid.chart.parts(form), Part(grid.chart.on_straight_cells(augmentation))]
+        parts = [*grid.chart.parts(form), Part(grid.chart.on_straight_cells(expand_derivatives(augmentation)))]
     return assemble_matrix(grid, parts, system.element, unknowns, upper)
 
 

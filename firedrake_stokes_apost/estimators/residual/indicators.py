@@ -24,7 +24,7 @@ class Setting:
     def __init__(self, flow: Flow) -> None:
         self.grid = grid = flow.grid
         self.viscosity = SmoothViscosity(grid.viscosity)
-        self.u, self.mu = u, mu = flow.broken_velocity(), self.viscosity.value
+        self.u, self.mu = u, mu = grid.chart.standing_for_piola(flow.straight_velocity()), self.viscosity.value
         self.mu_larger, (weight, self._weight_degree) = self.viscosity.on_facets, grid.viscosity.weight_of_jumps
         self.mu_harmonic = Constant(grid.viscosity.least) * weight("+")
         strain = grid.viscosity.strain(u)
