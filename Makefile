@@ -7,7 +7,7 @@ PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit
 BENCHMARKS := peer
 NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme)
 
-.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity tools
+.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
@@ -38,6 +38,9 @@ benchmark:
 
 benchmark-viscosity:
 	$(LOCAL) $(RUN) python3 benchmarks/viscosity.py $(PARTS)
+
+benchmark-curved: tools
+	$(LOCAL) $(RUN) python3 benchmarks/curved.py
 
 tools:
 	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk

@@ -12,3 +12,4 @@ Physical Curve("cylinder", 4) = Curve In BoundingBox{-1 - e, -1 - e, -e, 1 + e, 
 Physical Surface("fluid", 5) = {3};
 Mesh.MeshSizeMax = 1;
 Mesh.MeshSizeFromCurvature = 48;
+Mesh.ElementOrder = 2;  // curved cells

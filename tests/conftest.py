@@ -32,3 +32,10 @@ else:
     def folder(tmp_path):
         """A temporary folder that all ranks share."""
         return COMM_WORLD.bcast(tmp_path)
+
+    @pytest.fixture(scope="session")
+    def gmsh_package():
+        from helpers import has_gmsh
+
+        if not has_gmsh():
+            pytest.skip("the gmsh package cannot be imported")

@@ -1,7 +1,9 @@
 """Meshes and look-ups that several test files use."""
 
 import importlib.util
+import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +15,7 @@ from firedrake.mesh import plex_from_cell_list
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.cli import main
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
 from firedrake_stokes_apost.scheme.conversion import to_ufl
 
@@ -24,6 +27,11 @@ ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 
 both = pytest.mark.parallel([1, 2])
 needs_netgen = pytest.mark.skipif(importlib.util.find_spec("ngsPETSc") is None, reason="Netgen is not installed")
+needs_gmsh = pytest.mark.usefixtures("gmsh_package")
+
+
+def has_gmsh():
+    return run([sys.executable, "-c", "import gmsh"]).returncode == 0
 
 
 def on_both(*values):
@@ -81,3 +89,29 @@ def run(command, timeout=900, **options):
     return subprocess.run(
         list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout, **options
     )
+
+
+def ring(sides=12, inner=1.0, outer=2.0, order=2):
+    """Two rings of triangles between circles about the origin, with the boundaries "inner" and "outer"."""
+    exact = manufactured.ExactSolution((0, 0), 0, domain=manufactured.domains.Annulus(0, outer, 0, inner))
+    return fsa.initial_mesh(exact, size=2 * np.pi * outer / (sides - 0.5), order=order)
+
+
+def results(folder):
+    rows = json.loads((folder / "table.json").read_text())["records"]
+    return [row[key] for row in rows for key in ("dofs", "estimate")], json.loads((folder / "summary.json").read_text())
+
+
+def resumed_on_two_ranks(folder, text):
+    """The results of four steps; and of two, then one more on two ranks, and the last on one."""
+    for name, command, steps in (("whole", None, 4), ("parts", None, 2), ("parts", COMMAND, 3), ("parts", None, 4)):
+        (folder / "case.toml").write_text(re.sub(r"max_\w+ = \d+", f"max_iterations = {steps}", text))
+        arguments = ["run", "case.toml", "--output", name, "--resume"]
+        if command:
+            result = run(in_parallel(*command, *arguments))
+            assert result.returncode == 0 and "Resuming at step 1" in result.stdout, result.stderr
+        else:
+            assert main(arguments) == 0
+    (table, summary), (again, _) = results(folder / "whole"), results(folder / "parts")
+    assert again == pytest.approx(table, rel=1e-8)
+    return summary

@@ -39,6 +39,11 @@ def slightly_higher(degree: int) -> int:
     return degree + 2
 
 
+def in_curved_cells(dimension: int, degree: int) -> int:
+    """A cell's rule must see all that its facets' rules do. That of degree 5 treats a tetrahedron's corners alike."""
+    return degree + 2 if dimension == 2 else max(degree + 1, 5)
+
+
 class Chart:
     """All ranks must ask for each of its properties together."""
 
@@ -138,7 +143,9 @@ class Chart:
             for size in sorted(extract_type(form, kinds), key=str)
         }
         for own in self.resolved(ufl.replace(form, sizes) if sizes else form, cells).integrals():
-            integrals.append(own.reconstruct(metadata={"quadrature_degree": rule(own.metadata()["quadrature_degree"])}))
+            degree = rule(own.metadata()["quadrature_degree"])
+            degree = in_curved_cells(geometry.dimension, degree) if own.integral_type() == "cell" else degree
+            integrals.append(own.reconstruct(metadata={"quadrature_degree": degree}))
         return ufl.Form(integrals)
 
     @cached_property

@@ -91,13 +91,6 @@ class Geometry:
     def chart(self) -> Chart:
         return Chart(self)
 
-    @cached_property
-    def volume_ratios(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the largest det F in each cell, as far as samples show."""
-        least, most, ratios = np.ones(self.size), np.ones(self.size), self.maps[self.curved].volume_ratios()
-        least[self.curved], most[self.curved] = ratios.min(axis=1), ratios.max(axis=1)
-        return least, most
-
     def area_vectors(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`Maps.area_vectors` on the facets in `mask`, at weights on their corners; indexed (facet, point, i)."""
         (cells, facets), count = mask.nonzero(), self.dimension + 1
@@ -202,7 +195,7 @@ class Geometry:
         folded = ~self.on_boundary & (self.across(outward) != -outward)
         self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
         if self.order > 1:
-            self._refuse(~(self.volume_ratios[0] > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
+            self._refuse(~(self.maps.least_ratios > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
         if self.comm.size > 1 and anywhere(
             self.comm, ~np.isin(self.neighbours, global_nodes(FunctionSpace(self.mesh, "DG", 0)))
         ):

@@ -166,11 +166,13 @@ class Maps:
         """n dA over the straight facet's dA, at points of the facets that have these straight unit `normals`."""
         return (normals[:, None, None] @ cofactors(self.gradient(points)))[:, :, 0]
 
-    def volume_ratios(self) -> np.ndarray:
-        """det F at many points of each cell, its corners too."""
-        points = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0]
-        batches = np.array_split(np.arange(len(self.corners)), 1 + len(self.corners) // 2000)
-        return np.concatenate([determinants(self[cells].gradient(points)) for cells in batches])
+    @cached_property
+    def least_ratios(self) -> np.ndarray:
+        """The least det F in each cell, as far as many samples show."""
+        points, least = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0], np.ones(len(self.corners))
+        for cells in np.array_split(np.flatnonzero(self.curved), 1 + self.curved.sum() // 2000):
+            least[cells] = determinants(self[cells].gradient(points)).min(axis=1)
+        return least
 
     def inverse(self, where: np.ndarray) -> np.ndarray:
         """The barycentric points that lie at `where`, indexed (cell, point, coordinate); NaN if none is found."""

@@ -22,14 +22,6 @@ _POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
 _MOVED = 6000
 
 
-def _quality(nodes: Nodes) -> np.ndarray:
-    """The least det F in each cell."""
-    maps = nodes.maps
-    least, curved = np.ones(len(nodes.points)), maps.curved
-    least[curved] = maps[curved].volume_ratios().min(axis=1)
-    return least
-
-
 def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
     """These cells split at their centres. The facets keep their shapes."""
     count, exponents, total = nodes.corners, nodes.exponents, len(data.cells)
@@ -99,7 +91,7 @@ def _relax(nodes: Nodes) -> None:
     """Try ever larger patches round the poor cells, and keep what helps."""
     fixed = nodes.on(nodes.surfaces)
     for rings in (1, 3, 9):
-        before, kept = _quality(nodes), nodes.points.copy()
+        before, kept = nodes.maps.least_ratios, nodes.points.copy()
         patch = before < (_POOR if rings == 1 else _UNUSABLE)
         for _ in range(rings):
             patch = np.isin(nodes.numbers[:, : nodes.corners], nodes.numbers[patch, : nodes.corners]).sum(axis=1) > 0
@@ -108,14 +100,16 @@ def _relax(nodes: Nodes) -> None:
             return
         nodes.points += _relaxed(nodes, free)[nodes.numbers]
         old, new = (determinants(points[:, 1 : nodes.corners] - points[:, :1]) for points in (kept, nodes.points))
-        if (new / old < 0.02).any() or np.minimum(_quality(nodes), _POOR).sum() < np.minimum(before, _POOR).sum():
+        if (new / old < 0.02).any() or np.minimum(nodes.maps.least_ratios, _POOR).sum() < np.minimum(
+            before, _POOR
+        ).sum():
             nodes.points = kept
 
 
 def _flatten(nodes: Nodes) -> list[str]:
     walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
     for _ in range(60):
-        if not (bad := _quality(nodes) < _UNUSABLE).any():
+        if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
             break
         first = bad if first is None else first
         given = np.bincount(nodes.numbers[bad].ravel(), minlength=nodes.count) > 0
@@ -140,7 +134,7 @@ def mended(data: MeshData) -> tuple[MeshData, list[str]]:
         return data, []  # `Geometry` says where
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
     nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * np.linalg.norm(edges, axis=2).min()))
-    if len(wedged := np.flatnonzero((_quality(nodes) < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
+    if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)
     remarks = _flatten(nodes)

@@ -21,6 +21,7 @@ from ..backend.reference_cell import Element
 from ..backend.subsets import Part
 from ..meshes.chart import slightly_higher
 from . import operator_on_arrays
+from .curved_penalty import trace_excess
 from .discretisation import Discretisation
 from .viscosity import Weight
 from .wall_velocity import WallVelocity
@@ -83,16 +84,14 @@ def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarra
     Hesthaven 2003). Sharing ‖∇v‖²_K among the d + 1 facets, Young's inequality gives coercivity for
     σ > (d + 1) c on the boundary and σ > (d + 1)(c₊ + c₋)/4 inside. The default is twice that.
     With a variable viscosity c may grow, by `Viscosity.trace_factors`. The symmetric stress needs no more, since
-    |T D(v) n|² ≤ D(v):∇v. On a curved cell ∇v is no polynomial, and a factor for its distortion is only checked
-    numerically.
+    |T D(v) n|² ≤ D(v):∇v. On a curved cell it may grow too, by `trace_excess`.
     """
     geometry, p, d = grid.geometry, grid.degree, grid.dimension
     if constant is not None:
         return constant * p**2 / geometry.facet_diameter
     plain = (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
     if geometry.order > 1:
-        least, most = geometry.volume_ratios
-        plain = plain * np.sqrt(most / least)[:, None]
+        plain = plain * trace_excess(grid)[:, None]
     if not grid.viscosity.varies:
         return plain
     return geometry.facets.read(np.maximum(*map(geometry.facets.mean, (plain, plain * grid.viscosity.trace_factors))))

@@ -1,12 +1,11 @@
 """Cases with regions, a variable viscosity or a periodic mesh: from `init` to the results, and resumed."""
 
-import json
 import re
 import shutil
 
 import numpy as np
 import pytest
-from helpers import COMMAND, DATA, ROOT, in_parallel, run
+from helpers import DATA, ROOT, results, resumed_on_two_ranks
 
 from firedrake_stokes_apost.cli import main
 
@@ -26,26 +25,6 @@ def here(tmp_path, monkeypatch):
         shutil.copy(path, tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-def results(folder):
-    rows = json.loads((folder / "table.json").read_text())["records"]
-    return [row[key] for row in rows for key in ("dofs", "estimate")], json.loads((folder / "summary.json").read_text())
-
-
-def resumed_on_two_ranks(folder, text):
-    """The results of four steps; and of two, then one more on two ranks, and the last on one."""
-    for name, command, steps in (("whole", None, 4), ("parts", None, 2), ("parts", COMMAND, 3), ("parts", None, 4)):
-        (folder / "case.toml").write_text(re.sub(r"max_\w+ = \d+", f"max_iterations = {steps}", text))
-        arguments = ["run", "case.toml", "--output", name, "--resume"]
-        if command:
-            result = run(in_parallel(*command, *arguments))
-            assert result.returncode == 0 and "Resuming at step 1" in result.stdout, result.stderr
-        else:
-            assert main(arguments) == 0
-    (table, summary), (again, _) = results(folder / "whole"), results(folder / "parts")
-    assert again == pytest.approx(table, rel=1e-8)
-    return summary
 
 
 def test_the_sinking_block_resumes_on_other_ranks(here):

@@ -78,7 +78,7 @@ def test_bound_drives_the_lshape_at_the_optimal_rate():
 def random_mesh(generator):
     """From two cells up; sheared, stretched and distorted; a third of them with a hole."""
     if generator.random() < 1 / 3:
-        mesh = fsa.initial_mesh(manufactured.get("wannier"), generator.uniform(0.4, 2))
+        mesh = fsa.initial_mesh(manufactured.get("wannier"), generator.uniform(0.4, 2), order=1)
         mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro / 2.7 + (0.5, -0.1)
     else:
         nx, ny = map(int, generator.integers(1, 7, 2))
@@ -132,7 +132,7 @@ def test_bound_holds_in_random_cases(seeds):
 @both
 def test_bound_sees_a_force_that_only_circles_a_hole():
     """f = ∇θ has no curl, yet drives a flow. The field of zero has the whole flow for its error."""
-    mesh = fsa.initial_mesh(manufactured.get("wannier"), 0.2)
+    mesh = fsa.initial_mesh(manufactured.get("wannier"), 0.2, order=1)
     problem = fsa.StokesProblem(force=("-(y - 1.25)/(x^2 + (y - 1.25)^2)", "x/(x^2 + (y - 1.25)^2)"))
     flow = fsa.solve(problem, mesh).velocity
     bound = fsa.estimate(fsa.Solution.from_velocity(problem, fd.Function(flow.function_space())), "guaranteed")
@@ -248,7 +248,7 @@ def test_other_fields_that_are_no_velocities_are_refused():
 
 
 def test_a_field_that_ignores_the_inflow_is_not_taken_for_exact():
-    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh", order=1)
     problem = fsa.StokesProblem(
         boundary={"inlet": fsa.Velocity((1, 0)), "outlet": fsa.Traction(), "walls": fsa.FreeSlip()}
     )

@@ -14,15 +14,13 @@ from firedrake_stokes_apost.meshes.gmsh_nodes import node_indices
 
 
 @pytest.fixture(scope="module")
-def run_gmsh():
+def run_gmsh(gmsh_package):
     def run(script, folder=None):
         start = "import gmsh\ngmsh.initialize(readConfigFiles=False)\ngmsh.option.setNumber('General.Terminal', 0)\n"
         result = subprocess.run([sys.executable, "-c", start + script], cwd=folder, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
         return result.stdout
 
-    if subprocess.run([sys.executable, "-c", "import gmsh"], capture_output=True).returncode:
-        pytest.skip("the gmsh package cannot be imported")
     return run
 
 

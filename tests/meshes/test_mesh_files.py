@@ -65,14 +65,13 @@ def test_3d_volume_and_tagged_areas(path):
 
 @both
 @pytest.mark.parametrize("name", ["order2", "order6", "order7-incomplete"])
-def test_higher_orders_are_read_by_their_corners(name):
-    with pytest.warns(fsa.StokesWarning, match="only their corners"):
-        assert figures(DATA / f"square-{name}.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
+def test_higher_orders_with_straight_sides_give_a_straight_mesh(name):
+    assert fsa.read_mesh(DATA / f"square-{name}.msh").coordinates.ufl_element().degree() == 1
+    assert figures(DATA / f"square-{name}.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
 
 
 def test_incomplete_tetrahedra():
-    with pytest.warns(fsa.StokesWarning, match="only their corners"):
-        mesh = fsa.read_mesh(DATA / "cube-order3-incomplete.msh")
+    mesh = fsa.read_mesh(DATA / "cube-order3-incomplete.msh")
     assert [fd.assemble(1 * m) for m in (fd.dx(mesh), fd.ds(1, domain=mesh))] == pytest.approx([1, 1])
 
 

@@ -170,7 +170,7 @@ def test_streamlines_in_a_long_channel_stay_apart(channel):
 def test_streamlines_of_a_source():
     source = manufactured.ExactSolution(("x/(x^2 + y^2)", "y/(x^2 + y^2)"))
     ax = fsa.plot.streamlines(
-        fsa.solve(fsa.StokesProblem.from_exact(source), fsa.read_mesh(ROOT / "examples/cylinder.msh"))
+        fsa.solve(fsa.StokesProblem.from_exact(source), fsa.read_mesh(ROOT / "examples/cylinder.msh", order=1))
     )
     for line in ax.collections[1].get_segments():
         directions = line / np.linalg.norm(line, axis=1, keepdims=True)

@@ -194,9 +194,11 @@ def square():
     return fd.UnitSquareMesh(2, 2)
 
 
-def curved():
-    mesh = square()
-    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.SpatialCoordinate(mesh)))
+def tangled():
+    x, y = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(1, 1))
+    return fd.Mesh(
+        fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.as_vector([x, y + 2 * x * (1 - x - y)]))
+    )
 
 
 def walls(**velocities):
@@ -214,7 +216,7 @@ TWO_CELLS = [[0, 1, 2], [1, 2, 3]]
         (lambda: fsa.solve(PLAIN, fd.UnitSquareMesh(2, 2, quadrilateral=True)), "quadrilateral"),
         (lambda: fsa.solve(PLAIN, fd.UnitIntervalMesh(3)), "only triangles and tetrahedra"),
         (lambda: fsa.solve(PLAIN, fd.ExtrudedMesh(square(), 2)), "only triangles and tetrahedra"),
-        (lambda: fsa.solve(PLAIN, curved()), "curved"),
+        (lambda: fsa.solve(PLAIN, tangled()), "tangled cell.* at \\(0\\."),
         (lambda: fsa.solve(PLAIN, fd.UnitIcosahedralSphereMesh()), "surface in 3D"),
         (lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [0.5, 0.5]], TWO_CELLS)), "degenerate"),
         (lambda: fsa.solve(PLAIN, mesh_from([[0, 0], [1, 0], [0, 1], [0.3, 0.3]], TWO_CELLS)), "overlap"),

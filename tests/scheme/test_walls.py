@@ -71,7 +71,7 @@ def test_true_polygons_and_fine_ones_pass(make):
 def test_slip_is_warned_of_however_fine_and_an_exact_solution_is_not():
     with pytest.warns(fsa.StokesWarning, match="With slip"):
         fsa.solve(fsa.StokesProblem(boundary={"on_boundary": fsa.FreeSlip()}), polygon(400), 1)
-    assert not fsa.solve(problem_of("wannier"), fsa.initial_mesh(problem_of("wannier").exact)).warnings
+    assert not fsa.solve(problem_of("wannier"), fsa.initial_mesh(problem_of("wannier").exact, order=1)).warnings
 
 
 def test_a_loop_warns_once():
@@ -98,6 +98,7 @@ def test_a_plug_inflow_is_flagged_where_it_spoils_the_result():
 
 def test_the_summary_has_both(tmp_path, capfd):
     case = f"""mesh = {json.dumps(str(ROOT / "examples" / "cylinder.msh"))}
+order = 1
 viscosity = 1
 boundary = {{inlet.velocity = [1, 0], outlet.traction = [0, 0]}}
 output.points = [[-5, 0], [3, 0]]"""

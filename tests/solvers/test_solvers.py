@@ -21,7 +21,9 @@ def gap(first, second):
 def channel():
     inflow = fsa.Velocity(("1 - (y/2)^2", 0))
     boundary = {"inlet": inflow, "outlet": fsa.Traction(), "cylinder": fsa.FreeSlip()}
-    return fsa.StokesProblem(force=(0, "x"), boundary=boundary), fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    return fsa.StokesProblem(force=(0, "x"), boundary=boundary), fsa.read_mesh(
+        ROOT / "examples" / "cylinder.msh", order=1
+    )
 
 
 @both
@@ -33,7 +35,7 @@ def test_multigrid_agrees_with_the_direct_solver(flow):
         problem, mesh = channel()
     else:
         problem = problem_of("wannier" if flow == "curved" else flow)
-        mesh = fsa.initial_mesh(problem.exact, unstructured=flow == "curved")
+        mesh = fsa.initial_mesh(problem.exact, unstructured=flow == "curved", order=1)
     mesh = fsa.refine(mesh)
     direct, multigrid = (fsa.solve(problem, mesh, 2, solver=solver) for solver in ("direct", "multigrid"))
     assert direct.solver == ("stream-function" if mesh.geometric_dimension == 2 else "augmented-lagrangian")
@@ -70,7 +72,7 @@ def test_multigrid_on_an_adaptive_hierarchy():
 @both
 def test_flow_between_two_open_rims_has_no_stream_function_and_falls_back():
     exact = ExactSolution(("1 + y", "x^2"), "x")
-    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh", order=1)
     solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=["outlet", "cylinder"]), mesh)
     errors = fsa.errors(solution)
     assert solution.solver == "augmented-lagrangian"
@@ -80,7 +82,7 @@ def test_flow_between_two_open_rims_has_no_stream_function_and_falls_back():
 @both
 def test_a_source_in_a_hole():
     source = ExactSolution(("x/(x^2 + y^2)", "y/(x^2 + y^2)"))
-    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh")
+    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh", order=1)
     solution = fsa.solve(fsa.StokesProblem.from_exact(source), mesh)
     assert fsa.flux(solution, "cylinder") == pytest.approx(-2 * np.pi, rel=1e-12)
     assert 2 < fsa.estimate(solution).total / fsa.errors(solution).energy < 10

@@ -1,0 +1,71 @@
+"""The trace inequality on strongly curved cells, where a velocity's gradient is far from a polynomial."""
+
+import numpy as np
+
+from ..backend import reference_cell
+from ..backend.reference_cell import Element
+from ..meshes.chart import in_curved_cells, slightly_higher
+from ..meshes.maps import Maps, cofactors, determinants
+from .discretisation import Discretisation
+
+#: While det F stays above this, the default penalty's margin covers a cell. That is only checked numerically.
+_GENTLE = 0.75
+
+
+def _gradients(maps: Maps, element: Element, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """∇v at barycentric `points`, indexed (cell, function, point, component, direction); and F there."""
+    d, step = maps.dimension, 1e-5
+    edges = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)[:, None]
+
+    def piola(where: np.ndarray) -> np.ndarray:
+        jacobian = maps.gradient(where) @ edges
+        return jacobian / determinants(jacobian)[..., None, None]
+
+    shifts = step * reference_cell.hat_gradients(d).T
+    changes = np.stack([piola(points + shift) - piola(points - shift) for shift in shifts], axis=-1) / (2 * step)
+    reference = np.einsum("cqij,njbq->cnqib", piola(points), element.gradients(points[:, 1:]), optimize=True)
+    reference += np.einsum("cqijb,njq->cnqib", changes, element.values(points[:, 1:]), optimize=True)
+    gradient = maps.gradient(points)
+    inverse = cofactors(gradient @ edges) / determinants(gradient @ edges)[..., None, None]
+    return reference @ inverse[:, None], gradient
+
+
+def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From values indexed (cell, function, point, ...) and weights indexed (cell, point)."""
+    scaled = (np.moveaxis(values, (0, 2), (-2, -1)) * np.sqrt(weights)).reshape(values.shape[1], -1, *weights.shape)
+    rows = scaled.transpose(2, 0, 1, 3).reshape(*values.shape[:2], -1)
+    return rows @ rows.swapaxes(1, 2)
+
+
+def _factors(grid: Discretisation, cells: np.ndarray) -> np.ndarray:
+    geometry, d, p, element = grid.geometry, grid.dimension, grid.degree, grid.velocity_element
+    maps, halves = geometry.maps[cells], 1 + grid.viscosity.symmetric
+
+    def strains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes, gradient = _gradients(maps, element, points)
+        return slopes + grid.viscosity.symmetric * slopes.swapaxes(3, 4), gradient
+
+    points, weights = reference_cell.compact_quadrature(d, in_curved_cells(d, slightly_higher(2 * p - 2)))
+    strain, gradient = strains(reference_cell.barycentric(points).T)
+    energy = _gram(strain, weights * determinants(gradient) * geometry.volume[cells, None]) / halves
+    traces, (points, weights) = np.zeros(energy.shape), reference_cell.compact_quadrature(d - 1, slightly_higher(2 * p))
+    for facet, corners in enumerate(reference_cell.face_corners(d + 1)):
+        where = reference_cell.barycentric(points).T @ np.eye(d + 1)[corners]
+        vectors = maps.area_vectors(where, geometry.normal[cells, facet])
+        areas = np.linalg.norm(vectors, axis=2)
+        normals = (vectors / areas[..., None])[:, None]
+        traction = (strains(where)[0] @ normals[..., None])[..., 0]
+        traction -= (traction * normals).sum(axis=3, keepdims=True) * normals
+        # |F|/c, with c as for a straight cell.
+        traces += _gram(traction, weights * areas * d * geometry.volume[cells, None] / (p * (p - 1 + d)))
+    sizes, axes = np.linalg.eigh(energy)
+    axes /= np.sqrt(np.maximum(sizes, 1e-8 * sizes[:, -1:]))[:, None]
+    return np.linalg.eigvalsh(axes.swapaxes(1, 2) @ traces @ axes)[:, -1] / (d + 1)
+
+
+def trace_excess(grid: Discretisation) -> np.ndarray:
+    """In each cell, the largest Σ_F ‖T D(v) n‖²_F/c_F over (d + 1)(D(v), ∇v)_K; but at least 1, as if straight."""
+    result, strong = np.ones(grid.geometry.size), np.flatnonzero(grid.geometry.maps.least_ratios < _GENTLE)
+    for start in range(0, len(strong), batch := 1 + 100_000 // grid.velocity_element.size**2):
+        result[strong[start : start + batch]] = _factors(grid, strong[start : start + batch])
+    return np.maximum(result, 1.0)
