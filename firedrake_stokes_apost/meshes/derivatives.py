@@ -24,7 +24,7 @@ def _degree(p: int, n: int) -> int:
 
 
 @functools.cache
-def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, ...]]]:
+def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
     """The first nodes, and DG's basis there. Then for each derivative: the matrices that take the values so far to
     reference slopes at its own nodes; that take the first nodes to those; and that take those to its dofs.
     """
