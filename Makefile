@@ -7,7 +7,7 @@ PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit
 BENCHMARKS := peer
 NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme)
 
-.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved tools
+.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
@@ -41,6 +41,9 @@ benchmark-viscosity:
 
 benchmark-curved: tools
 	$(LOCAL) $(RUN) python3 benchmarks/curved.py
+
+benchmark-goals: tools
+	$(LOCAL) $(RUN) python3 benchmarks/goals.py
 
 tools:
 	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk

@@ -9,7 +9,8 @@ from firedrake import MeshGeometry
 
 import firedrake_stokes_apost as fsa
 
-GEOMETRIES = Path(__file__).parent.parent / "tests" / "data"
+ROOT = Path(__file__).parent.parent
+GEOMETRIES = {"cylinder": ROOT / "examples" / "pillar.geo", "pipe": ROOT / "tests" / "data" / "pipe.geo"}
 _INFLOW = fsa.Velocity(("1.5*(1 - y^2/4)", 0))
 PROBLEMS = {
     "cylinder": fsa.StokesProblem(boundary={"inlet": _INFLOW, "outlet": _INFLOW}),
@@ -19,7 +20,7 @@ PROBLEMS = {
 
 def meshes(name: str, order: int, levels: int) -> list[MeshGeometry]:
     """The curved one and the straight one."""
-    found = [fsa.read_mesh(GEOMETRIES / f"{name}.geo", order=own) for own in (order, 1)]
+    found = [fsa.read_mesh(GEOMETRIES[name], order=own) for own in (order, 1)]
     for _ in range(levels):
         found = list(map(fsa.refine, found))
     return found

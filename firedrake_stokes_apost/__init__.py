@@ -7,9 +7,10 @@ __version__ = "0.1.0"
 
 # fmt: off
 __all__ = [
-    "Circle", "Cylinder", "Errors", "Estimate", "FreeSlip", "History", "InputError", "Record", "Solution", "Sphere",
-    "StokesProblem", "StokesWarning", "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges",
-    "boundary_force", "curve", "errors", "estimate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot",
+    "Answer", "Circle", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "History",
+    "InputError", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere", "StokesProblem",
+    "StokesWarning", "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges", "boundary_force",
+    "curve", "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot",
     "point_values", "read_mesh", "reconstruct", "refine", "solve", "stream_function", "viscosity_study", "write_vtk",
 ]
 # fmt: on
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
     from .adaptivity.loop import History, adapt
     from .adaptivity.marking import mark
     from .adaptivity.records import Record
+    from .estimators.answers import evaluate
     from .estimators.estimates import Estimate, estimate
+    from .estimators.goal.answer import Answer
     from .estimators.guaranteed.reconstruction import reconstruct
     from .estimators.true_error import Errors, errors
     from .exceptions import InputError, StokesWarning
@@ -29,7 +32,8 @@ if TYPE_CHECKING:
     from .meshes.domains import initial_mesh
     from .meshes.reading import read_mesh
     from .meshes.refinement import refine
-    from .problem.conditions import FreeSlip, Traction, Velocity
+    from .problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
+    from .problem.goals import Drag, Flux, MeanPressure, MeanVelocity
     from .problem.shapes import Circle, Cylinder, Sphere
     from .problem.stokes import StokesProblem
     from .reports.assertion import assert_converges
@@ -44,7 +48,9 @@ else:
         "adaptivity.loop": "History adapt",
         "adaptivity.marking": "mark",
         "adaptivity.records": "Record",
+        "estimators.answers": "evaluate",
         "estimators.estimates": "Estimate estimate",
+        "estimators.goal.answer": "Answer",
         "estimators.guaranteed.reconstruction": "reconstruct",
         "estimators.true_error": "Errors errors",
         "exceptions": "InputError StokesWarning",
@@ -52,7 +58,8 @@ else:
         "meshes.domains": "initial_mesh",
         "meshes.reading": "read_mesh",
         "meshes.refinement": "refine",
-        "problem.conditions": "FreeSlip Traction Velocity",
+        "problem.conditions": "FlowRate FreeSlip Pressure Traction Velocity",
+        "problem.goals": "Drag Flux MeanPressure MeanVelocity",
         "problem.shapes": "Circle Cylinder Sphere",
         "problem.stokes": "StokesProblem",
         "reports.assertion": "assert_converges",

@@ -41,3 +41,14 @@ def check_positive(name: str, value: object, high: float = math.inf) -> None:
     if not (is_number and 0 < value <= high and value <= sys.float_info.max):  # type: ignore[operator]
         kind = "a positive, finite number" if high == math.inf else f"a number above 0 and at most {high:g}"
         raise InputError(f"{name} must be {kind}, not {value!r}")
+
+
+def check_finite(name: str, value: object) -> None:
+    """Raise unless `value` is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= sys.float_info.max:  # type: ignore[operator]
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+
+
+def check_overshoot(value: object) -> None:
+    if not isinstance(value, numbers.Real) or not float(value) > 1:
+        raise InputError(f"overshoot is a multiple of max_dofs, so it must be a number above 1, not {value!r}")

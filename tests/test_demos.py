@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, has_gmsh, needs_gmsh
 
 from firedrake_stokes_apost.cli import main
 
@@ -51,6 +51,12 @@ def test_sinking_block(tmp_path):
     assert dofs < 100_000 and speed == pytest.approx(5.6472e-6, rel=1e-4) and (tmp_path / "sinking_block.png").exists()
 
 
+@needs_gmsh
+def test_drag(tmp_path):
+    answer = demo("drag")(1e-4, tmp_path)
+    assert abs(answer.value - 1.32357451e-4) < answer.error < 1.33e-8 and (tmp_path / "drag.png").exists()
+
+
 def test_own_solution(tmp_path):
     study = demo("own_solution")(3, tmp_path)
     assert study.rate() == pytest.approx(2, abs=0.1) and study.records[-1].error < 1e-3
@@ -74,6 +80,8 @@ def test_examples_and_links_in_the_docs(page, tmp_path, monkeypatch):
     text = (ROOT / page).read_text()
     for target in re.findall(r"\]\(((?!http)[^)#]+)", text):
         assert (ROOT / page).parent.joinpath(target).exists(), target
+    if "examples/pillar" in text and not has_gmsh():
+        pytest.skip("the gmsh package cannot be imported")
     shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*-results"))
     monkeypatch.chdir(tmp_path)
     names = {}

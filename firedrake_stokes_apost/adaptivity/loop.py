@@ -1,71 +1,37 @@
 """The adaptive loop: solve, estimate, mark, refine."""
 
+import dataclasses
 import gc
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from firedrake import MeshGeometry
+import numpy as np
+from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import Parameters
-from ..backend.parallel import anywhere, each_warning_once, say, warn
+from ..backend.parallel import each_warning_once, say, total, warn
+from ..estimators.answers import Evaluation, evaluations
 from ..estimators.estimates import Estimate
 from ..estimators.estimates import estimate as estimate_of
-from ..exceptions import InputError, check_choice, check_integer, check_positive
+from ..estimators.goal.answer import Answer
+from ..exceptions import check_choice, check_overshoot
 from ..meshes.geometry import check_cells
-from ..meshes.refinement import advance
+from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
+from ..scheme.flow import Flow
 from ..settings import ESTIMATORS
-from ..solvers.solution import Solution, flow_of, solve
+from ..solvers.solution import Solution, flow_of, release_factors, solve
 from .marking import check_marking, mark
 from .measurement import measure
 from .records import Record
+from .stepping import OutOfMemory, next_mesh
+from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
-
-@dataclass(frozen=True)
-class Stopping:
-    """When a loop ends: at the first of the rules that it meets."""
-
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    max_dofs: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.tolerance is self.max_iterations is self.max_dofs is None:
-            raise InputError("give at least one stopping rule: tolerance, max_iterations or max_dofs")
-        if self.tolerance is not None:
-            check_positive("tolerance", self.tolerance)
-        for name, value in (("max_iterations", self.max_iterations), ("max_dofs", self.max_dofs)):
-            if value is not None:
-                check_integer(name, int(value) if isinstance(value, float) and value % 1 == 0 else value)
-
-    def converged(self, record: Record) -> bool:
-        return self.tolerance is not None and record.estimate <= self.tolerance and record.guaranteed is not False
-
-    def reason(self, records: Sequence[Record]) -> str | None:
-        """The rule that the last record meets, in words."""
-        if self.tolerance is not None and records[-1].estimate <= self.tolerance:
-            return "eta reached the tolerance" + ", but is not guaranteed" * (records[-1].guaranteed is False)
-        if self.max_dofs is not None and records[-1].dofs >= self.max_dofs:
-            return "the number of dofs reached max_dofs"
-        if self.max_iterations is not None and len(records) >= self.max_iterations:
-            return "the number of solves reached max_iterations"
-        return None
-
-
-def _obstacle(records: Sequence[Record], solution: Solution, estimate: Estimate) -> str | None:
-    """Why more refinement cannot help, if that is so."""
-    last, geometry = records[-1], flow_of(solution).grid.geometry
-    if last.at_floor:
-        return f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
-    earlier = [record for record in records if record.h_min > 1000 * last.h_min]
-    if earlier and last.estimate > 0.9 * earlier[-1].estimate:
-        cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
-        return f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}"
-    if anywhere(geometry.comm, geometry.diameter < 1e-11 * abs(geometry.vertices).max(axis=(1, 2))):
-        return "the smallest cells are too small for double precision to place their vertices"
-    return None
+#: The default, in a run with a goal or a relative tolerance.
+OVERSHOOT = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,33 +42,110 @@ class History:
     #: The solution on the last mesh, and its estimate.
     solution: Solution = field(repr=False)
     estimate: Estimate = field(repr=False)
-    #: Whether η reached the tolerance.
+    #: Whether every goal, or without one η, reached the tolerance.
     converged: bool
     #: Why the run ended, in words; None while it goes on.
     reason: str | None
+    #: What keeps a goal from its tolerance, or casts doubt on its error bar.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def answers(self) -> tuple[Answer, ...]:
+        """Those on the last mesh, in the order of the goals."""
+        return self.records[-1].answers
+
+    @property
+    def answer(self) -> Answer | None:
+        """That of the first goal."""
+        return next(iter(self.answers), None)
 
 
 def progress_line(record: Record) -> str:
     line = f"step {record.step:3d}: {record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
-    return line + (f"   error {record.error:.4e}" if record.error is not None else "")
+    line += f"   error {record.error:.4e}" if record.error is not None else ""
+    return "   ".join([line, *map(str, record.answers)])
+
+
+def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
+    """Their squares are each cell's share of a goal's error, summed over the goals."""
+    shares = sum(each.cells / (total(flow.grid.comm, each.cells) or 1.0) for each in found)
+    return flow.grid.geometry.cell_function(np.sqrt(shares))
 
 
 @dataclass(frozen=True)
 class Loop:
     """The settings of a refinement loop. Without `theta` it refines uniformly."""
 
-    solve: Callable[[MeshGeometry], Solution]
+    #: Takes a mesh, and `solver` and `keep_factors` by name.
+    solve: Callable[..., Solution]
+    solver: str
     estimator: str
     stopping: Stopping
     theta: float | None = None
     marking: str = "dorfler"
     verbose: bool = True
     with_pressure: bool = False
+    goals: Sequence[Goal] = ()
+    overshoot: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, ESTIMATORS)
         if self.theta is not None:
             check_marking(self.theta, self.marking)
+        if self.overshoot is not None:
+            check_overshoot(self.overshoot)
+
+    @property
+    def _most_dofs(self) -> float:
+        default = OVERSHOOT if self.goals or self.stopping.relative_tolerance else math.inf
+        return (self.overshoot or default) * (self.stopping.max_dofs or math.inf)
+
+    def _judged(
+        self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
+    ) -> tuple[Estimate | Function, str | None, list[str]]:
+        """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
+        if not found:
+            return estimate, eta_obstacle(records, estimate) or mesh_obstacle(flow), []
+        obstacles = [goal_obstacle(records, each.answer.name, self.stopping, flow) for each in found]
+        unblocked = [each for each, obstacle in zip(found, obstacles, strict=True) if not obstacle]
+        # No error bar is trusted on the first mesh.
+        wanting = [each for each in unblocked if len(records) == 1 or not self.stopping.is_met(each.answer)]
+        wanting = [each for each in wanting if total(flow.grid.comm, each.cells)]
+        warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
+        if wanting:
+            return _goal_indicators(flow, wanting), mesh_obstacle(flow), warnings
+        return (
+            estimate,
+            "; ".join(filter(None, obstacles)) or "the goals have no error that refinement lowers",
+            warnings,
+        )
+
+    def _step(self, mesh: MeshGeometry, records: list[Record]) -> tuple[History, Estimate | Function]:
+        """Solve on `mesh` and add its record. Return the history, and what to mark on."""
+        solution = self.solve(mesh, solver=self.solver, keep_factors=bool(self.goals))
+        try:
+            estimate = estimate_of(solution, self.estimator)
+            found = evaluations(solution, self.goals, estimate) if self.goals else []
+        finally:
+            release_factors(solution)
+        records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
+        if self.verbose:
+            say(mesh.comm, progress_line(records[-1]))
+        indicators, obstacle, warnings = self._judged(records, flow_of(solution), estimate, found)
+        reason = self.stopping.reason(records)
+        if reason is None and self.theta is not None and (reason := obstacle):
+            warn(f"the adaptive run stopped early: {reason}")
+        warnings = [message for message in warnings if reason and message not in reason]
+        converged = self.stopping.converged(records[-1])
+        return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
+
+    def _refined(self, solution: Solution, indicators: Estimate | Function) -> MeshGeometry:
+        def marks(share: float) -> Function:
+            theta = self.theta or 1.0
+            # A higher threshold marks fewer cells.
+            return mark(indicators, theta**share if self.marking == "maximum" else theta * share, self.marking)
+
+        return next_mesh(solution, self.solver, None if self.theta is None else marks, self._most_dofs)
 
     @each_warning_once()
     def run(
@@ -112,21 +155,19 @@ class Loop:
         check_cells(mesh)
         records = list(done)
         while True:
-            solution = self.solve(mesh)
-            estimate = estimate_of(solution, self.estimator)
-            records.append(measure(len(records), solution, estimate, self.with_pressure))
-            if self.verbose:
-                say(mesh.comm, progress_line(records[-1]))
-            reason = self.stopping.reason(records)
-            if reason is None and self.theta is not None and (reason := _obstacle(records, solution, estimate)):
-                warn(f"the adaptive run stopped early: {reason}")
-            history = History(tuple(records), solution, estimate, self.stopping.converged(records[-1]), reason)
+            history, indicators = self._step(mesh, records)
             if after_step is not None:
                 after_step(history)
-            if reason is not None:
+            for message in history.warnings:
+                warn(message)
+            if history.reason is not None:
                 return history
-            mesh = advance(solution.mesh, None if self.theta is None else mark(estimate, self.theta, self.marking))
-            del solution, estimate, history
+            try:
+                mesh = self._refined(history.solution, indicators)
+            except OutOfMemory as cause:
+                warn(f"the run stopped early: {cause}")
+                return dataclasses.replace(history, reason=str(cause))
+            del history, indicators
             if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
                 gc.collect()
                 PETSc.garbage_cleanup(mesh.comm)
@@ -149,6 +190,9 @@ def adapt(
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     verbose: bool = True,
+    goal: Goal | Sequence[Goal] | None = None,
+    relative_tolerance: float | None = None,
+    overshoot: float | None = None,
 ) -> History:
     """Solve, estimate, mark and refine until a stopping rule is met. At least one must be given.
 
@@ -159,11 +203,19 @@ def adapt(
     theta, marking
         As `theta` and `strategy` of `mark`.
     tolerance
-        Stop once η is at most this.
+        Stop once the error of each goal, or without a goal η, is at most this.
+    relative_tolerance
+        The same as a share of each goal's value, or of the velocity's energy norm.
+    goal
+        A Drag, Flux, MeanPressure or MeanVelocity, or a list of them. The mesh is then refined for these, and
+        ``History.answer`` and ``History.answers`` have their values and errors.
     max_iterations
         Stop after this many solves.
     max_dofs
         Stop after the first solve with at least this many dofs.
+    overshoot
+        Refine less in a step that would pass this multiple of `max_dofs`. The default is 1.25 with a goal or a
+        relative tolerance, and else no limit.
     verbose
         Print a line for each step.
 
@@ -176,8 +228,10 @@ def adapt(
         degree=degree,
         family=family,
         penalty=penalty,
-        solver=solver,
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
-    return Loop(solver_on, estimator, Stopping(tolerance, max_iterations, max_dofs), theta, marking, verbose).run(mesh)
+    stopping, goals = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance), checked_goals(goal)
+    return Loop(solver_on, solver, estimator, stopping, theta, marking, verbose, goals=goals, overshoot=overshoot).run(
+        mesh
+    )

@@ -1,12 +1,14 @@
 """Turns a solution and its estimate into a record."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..backend.distributed import Gather
 from ..backend.parallel import largest, smallest, total
 from ..estimators.estimates import Estimate, squared_term
+from ..estimators.goal.answer import Answer
 from ..estimators.true_error import pressure_error, velocity_errors
 from ..scheme.flow import Flow
 from ..solvers.solution import Solution, flow_of
@@ -24,12 +26,14 @@ def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray)
     return max(0.0, largest(geometry.comm, estimate.indicators.dat.data_ro[real] / patch[real]))
 
 
-def measure(step: int, solution: Solution, estimate: Estimate, with_pressure: bool) -> Record:
+def measure(
+    step: int, solution: Solution, estimate: Estimate, with_pressure: bool, answers: Sequence[Answer] = ()
+) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
     flow = flow_of(solution)
     geometry, exact, times = flow.grid.geometry, solution.problem.exact, solution.times
     comm, errors = geometry.comm, {}
-    solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure"))
+    solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure", "goals"))
     if exact is not None:
         gradient, value = velocity_errors(flow, exact)
         squares = gradient if estimate.estimator == "guaranteed" else gradient + squared_term(estimate, "sta")
@@ -57,7 +61,9 @@ def measure(step: int, solution: Solution, estimate: Estimate, with_pressure: bo
         divergence=solution.divergence,
         at_floor=errors.get("error", estimate.total / 10) <= FLOOR_FACTOR * solution.algebraic_error,
         solve_seconds=largest(comm, solve_seconds),
-        estimate_seconds=largest(comm, times.get("estimate", 0.0)),
+        estimate_seconds=largest(comm, times.get("estimate", 0.0) + times.get("goals", 0.0)),
         guaranteed=estimate.guaranteed,
+        energy_norm=flow.energy_norm,
+        answers=tuple(answers),
         **errors,
     )

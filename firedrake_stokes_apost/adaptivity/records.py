@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..estimators.goal.answer import Answer
+
 #: A figure within this factor of the solution's algebraic error says nothing about the discretisation.
 FLOOR_FACTOR = 10
 
@@ -45,11 +47,29 @@ class Record:
     local_efficiency: float | None = None
     #: For the guaranteed bound, whether all its assumptions hold.
     guaranteed: bool | None = None
+    #: That of the velocity. A file may lack it.
+    energy_norm: float | None = None
+    #: One for each goal.
+    answers: tuple[Answer, ...] = ()
+
+    @property
+    def relative_estimate(self) -> float | None:
+        """η over the velocity's energy norm."""
+        return self.estimate / self.energy_norm if self.energy_norm else None
 
     @property
     def effectivity(self) -> float | None:
         """η over the error."""
         return self.estimate / self.error if self.error else None
+
+
+def goal_names(records: Sequence[Record]) -> list[str]:
+    return list(dict.fromkeys(answer.name for record in records for answer in record.answers))
+
+
+def course(records: Sequence[Record], name: str) -> list[tuple[Record, Answer]]:
+    """The rows that have this goal, each with its answer."""
+    return [(record, answer) for record in records for answer in record.answers if answer.name == name]
 
 
 def fitted_rate(records: Sequence[Record], of: str, against: str) -> float | None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import difflib
+import math
 import os
 import re
 import tomllib
@@ -18,8 +19,10 @@ from manufactured import FormulaError, parse
 from manufactured.symbols import shorten
 from manufactured.viscosity import STRESSES, parse_viscosity
 
-from ..exceptions import InputError, check_choice, check_integer, check_positive, nearest
+from ..exceptions import InputError, check_choice, check_integer, check_overshoot, check_positive, nearest
 from ..files import PathLike, decode, read_bytes
+from ..problem.conditions import FlowRate
+from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 
@@ -42,6 +45,7 @@ _KEYS = {
         "periodic",
         "order",
         "size",
+        "scale",
         "viscosity",
         "stress",
         "force",
@@ -49,14 +53,28 @@ _KEYS = {
         "constants",
         "boundary",
         "shape",
+        "goal",
         "stop",
         "output",
     ),
-    "stop": ("tolerance", "max_iterations", "max_dofs"),
+    "stop": ("tolerance", "relative_tolerance", "max_iterations", "max_dofs", "overshoot"),
     "output": ("folder", "points", "reconstruction"),
-    "boundary": ("velocity", "traction", "slip"),
+    "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
+    "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
 }
+#: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
+_GOALS: dict[str, tuple[Any, str, tuple[str, ...], tuple[str, ...]]] = {
+    "drag": (Drag, "boundary", ("direction",), ()),
+    "flux": (Flux, "boundary", (), ()),
+    "mean_pressure": (MeanPressure, "boundary", (), ("relative_to",)),
+    "mean_velocity": (MeanVelocity, "direction", (), ("region",)),
+}
+#: An unused constant that is spelt like one of these is a misplaced setting. Other keys make good names for constants.
+_NEVER_CONSTANTS = (
+    *("format", "mesh", "viscosity", "force", *_METHOD, "constants", "boundary", "stop", "output"),
+    *("tolerance", "max_iterations", "max_dofs", *_KEYS["output"], "velocity", "traction", "slip"),
+)
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -71,7 +89,7 @@ _CODE_PAGES = (
     "mac-roman",
 )
 
-Vector = tuple[sp.Expr, ...]
+Vector = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -83,6 +101,7 @@ class Case:
     periodic: bool
     order: int | None
     size: float | None
+    scale: float
     #: For each name or tag as written: a shape, or a checked formula.
     shapes: Mapping[str, Any]
     #: Each is one value, or a dict with one for the name or tag of each region, as written.
@@ -90,8 +109,10 @@ class Case:
     force: Any
     stress: str | None
     constants: Mapping[str, Any]
-    #: For each name or tag as written: "velocity", "traction" or "slip", and its data.
+    #: For each name or tag as written: the key of its condition, and its data.
     boundary: Mapping[str, tuple[str, Vector | None]]
+    #: Their boundaries and regions are as written.
+    goals: tuple[Goal, ...]
     method: Mapping[str, Any]
     stop: Mapping[str, Any]
     folder: Path
@@ -111,7 +132,7 @@ def _in(place: str) -> Iterator[None]:
 def _home(key: str) -> str:
     """Words for where a known key belongs; nothing for an unknown one."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
-    places["shape"] = "under [shape.NAME]"
+    places |= {name: f"under [{name}.NAME]" for name in ("shape", "goal")}
     return next(
         (f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), ""
     )
@@ -176,10 +197,36 @@ def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) ->
 def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[str, Vector | None]:
     given = _table(value, f"boundary.{name}", _KEYS["boundary"])
     if len(given) != 1 or given.get("slip", True) is not True:
-        raise InputError(f"[boundary.{name}] needs exactly one of velocity = [...], traction = [...] and slip = true")
+        raise InputError(
+            f"[boundary.{name}] needs exactly one of velocity = [...], traction = [...], slip = true, pressure = ..."
+            " and flow_rate = ..."
+        )
     ((kind, data),) = given.items()
     with _in(f"{kind} in [boundary.{name}]"):
+        if kind == "flow_rate":
+            return kind, (sp.Float(FlowRate(_number(data, constants)).value, 17),)
+        if kind == "pressure":
+            parse(data, constants)
+            return kind, (data,)  # what `r` means depends on the mesh
         return kind, None if kind == "slip" else _vector(data, constants)
+
+
+def _goal(name: str, value: object, constants: Mapping[str, Any]) -> Goal:
+    if name in _GOALS and not isinstance(value, dict):
+        raise InputError(f"each goal needs a name: write [goal.NAME] above the line {name} = ...")
+    given = _table(value, f"goal.{name}", _KEYS["goal"])
+    if len(kinds := given.keys() & _GOALS) != 1:
+        raise InputError(f"[goal.{name}] needs exactly one of {', '.join(_GOALS)}")
+    make, first, needed, optional = _GOALS[kind := kinds.pop()]
+    fields = {first if key == kind else key: part for key, part in given.items()}
+    with _in(f"[goal.{name}]"):
+        for key in given.keys() - {kind, *needed, *optional}:
+            raise InputError(f"{key} does not go with {kind}")
+        for key in set(needed) - given.keys():
+            raise InputError(f"{kind} needs a {key} too, as in {key} = [1, 0]")
+        if isinstance(fields.get("direction"), list):
+            fields["direction"] = [_number(part, constants) for part in fields["direction"]]
+        return make(**fields, name=name)
 
 
 def _shape(name: str, value: object, constants: Mapping[str, Any]) -> Any:
@@ -232,9 +279,13 @@ def _stop(value: object, constants: Mapping[str, Any]) -> dict[str, Any]:
     for key, given in stop.items():
         with _in(key):
             stop[key] = number = _number(given, constants)
-        if key != "tolerance" and isinstance(number, float) and number.is_integer():
-            stop[key] = int(number)  # as in 1e5
-        (check_positive if key == "tolerance" else check_integer)(key, stop[key])
+        if key.startswith("max_"):
+            stop[key] = int(number) if isinstance(number, float) and number.is_integer() else number  # as in 1e5
+            check_integer(key, stop[key])
+        elif key == "overshoot":
+            check_overshoot(number)
+        else:
+            check_positive(key, number, 1 if key == "relative_tolerance" else math.inf)
     return stop
 
 
@@ -276,7 +327,10 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
     for name in (name for name in constants if not re.search(rf"\b{re.escape(name)}\b", formulas)):
         # Below [constants], a setting would silently become a constant that nothing uses.
         for key in difflib.get_close_matches(name, sum(_KEYS.values(), ()), 1, 0.85):
-            raise InputError(f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}")
+            message = f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}"
+            if key in _NEVER_CONSTANTS:
+                raise InputError(message)
+            warnings += (message.removesuffix("."),)
     for key in ("mesh", "viscosity"):
         if key not in data:
             raise InputError(f"the key {key!r} is missing")
@@ -291,16 +345,18 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
             raise InputError(f"{key} must be true or false")
     if "order" in data:
         check_integer("order", data["order"], 1, MAX_ORDER)
-    with _in("size"):
-        size = _number(data.get("size"), constants)
-    if size is not None:
-        check_positive("size", size)
+    lengths = {}
+    for key in (key for key in ("size", "scale") if key in data):
+        with _in(key):
+            lengths[key] = _number(data[key], constants)
+        check_positive(key, lengths[key])
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
         periodic=data.get("periodic", True),
         order=data.get("order"),
-        size=size,
+        size=lengths.get("size"),
+        scale=lengths.get("scale", 1.0),
         shapes={k: _shape(k, v, constants) for k, v in _table(data.get("shape", {}), "shape", None).items()},
         viscosity=viscosity,
         force=force,
@@ -309,6 +365,7 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
         boundary={
             k: _condition(k, v, constants) for k, v in _table(data.get("boundary", {}), "boundary", None).items()
         },
+        goals=tuple(_goal(k, v, constants) for k, v in _table(data.get("goal", {}), "goal", None).items()),
         method=_method(data),
         stop=_stop(data.get("stop", {}), constants),
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),

@@ -23,7 +23,7 @@ from ..exceptions import InputError
 from ..files import commit, partial_path, writing
 from ..meshes.lineage import Parent, parent_of, set_parent
 from ..meshes.tags import get_names, set_names
-from ..reports.study import record_from
+from ..reports.study import record_from, record_to
 
 FORMAT_VERSION = 1
 _STATE = "stokes_apost_state"
@@ -36,6 +36,8 @@ class Checkpoint:
     fingerprint: str
     records: tuple[Record, ...]
     mesh: MeshGeometry
+    #: What each goal's name stood for.
+    goals: dict[str, str]
 
 
 def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
@@ -56,7 +58,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     state = {
         "format_version": FORMAT_VERSION,
         "fingerprint": checkpoint.fingerprint,
-        "records": [vars(record) for record in checkpoint.records],
+        "records": list(map(record_to, checkpoint.records)),
+        "goals": checkpoint.goals,
         "names": get_names(checkpoint.mesh),
         "regions": get_names(checkpoint.mesh, of_regions=True),
         "steps": steps,
@@ -118,4 +121,6 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
             meshes[level],
             Parent(meshes[level + 1], Gather(comm, size, numbers[level][:, 1]).read(new).astype(np.int64), steps),
         )
-    return Checkpoint(state["fingerprint"], tuple(map(record_from, state["records"])), meshes[0])
+    return Checkpoint(
+        state["fingerprint"], tuple(map(record_from, state["records"])), meshes[0], state.get("goals", {})
+    )

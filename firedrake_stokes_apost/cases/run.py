@@ -1,5 +1,6 @@
 """Runs a case: adapts, checkpoints each step, and writes the results."""
 
+import dataclasses
 import hashlib
 import json
 import re
@@ -12,7 +13,9 @@ from firedrake import COMM_WORLD, MeshGeometry
 
 from manufactured import parse
 
-from ..adaptivity.loop import History, Stopping
+from ..adaptivity.loop import History
+from ..adaptivity.records import Record
+from ..adaptivity.stopping import Stopping
 from ..backend.bernstein import lattice
 from ..backend.parallel import on_root, say, total, warn
 from ..estimators.guaranteed.reconstruction import reconstruct
@@ -27,8 +30,9 @@ from ..meshes.maps import order_of
 from ..meshes.reading import read_with_warnings
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags, Names, get_names
-from ..problem.conditions import Condition, FreeSlip, Traction, Velocity
+from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
+from ..problem.goals import Goal, tags_of
 from ..problem.shapes import Shape, ZeroSet
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
@@ -40,17 +44,21 @@ from ..scheme.boundary import mesh_for
 from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from .summary import summarise, summary_text
+from .summary import answers_text, summarise, summary_text
 
 CHECKPOINT = "checkpoint.h5"
 
 
-def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]:
+def _tag(key: Tag, names: Names) -> Tag:
     """TOML's keys are all text. One that is a number, and no name, is a tag."""
+    is_number = isinstance(key, str) and key not in names and key.isascii() and key.isdigit() and len(key) < 10
+    return int(key) if is_number else key
+
+
+def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]:
     values: dict[Tag, Any] = {}
     for key, value in given.items():
-        tag = int(key) if key not in names and key.isascii() and key.isdigit() and len(key) < 10 else key
-        if tag in values:
+        if (tag := _tag(key, names)) in values:
             raise InputError(f"tag {tag} has two {what}")
         values[tag] = value
     return values
@@ -61,15 +69,36 @@ def _named(key: str, value: Any) -> dict[str, Any]:
     return {f"{region} in [{key}]": part for region, part in value.items()} if isinstance(value, dict) else {key: value}
 
 
+def _condition(kind: str, data: Any, constants: Mapping[str, Any]) -> Condition:
+    if kind == "pressure":
+        return Pressure(*data, parameters=constants)
+    if kind == "flow_rate":
+        return FlowRate(float(*data))
+    return FreeSlip() if kind == "slip" else Velocity(data) if kind == "velocity" else Traction(data)
+
+
+def _goal(goal: Goal, mesh: MeshGeometry) -> Goal:
+    places: dict[str, Any] = {
+        key: [_tag(tag, get_names(mesh, of_regions=key == "region")) for tag in tags_of(place)]
+        for key, place in vars(goal).items()
+        if key in ("boundary", "relative_to", "region") and place is not None
+    }
+    return dataclasses.replace(goal, **places)
+
+
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     d, regions = mesh.geometric_dimension, get_names(mesh, of_regions=True)
-    conditions = {f"{kind} in [boundary.{key}]": vector for key, (kind, vector) in case.boundary.items()}
+    conditions = {
+        f"{kind} in [boundary.{key}]": vector
+        for key, (kind, vector) in case.boundary.items()
+        if kind in ("velocity", "traction")
+    }
     for place, vector in (_named("force", case.force) | conditions).items():
         if vector is not None and len(vector) != d:
             comma = ". A decimal comma splits a number in two; write 0.5" if len(vector) > d else ""
             raise InputError(f"{place} has {len(vector)} components, but the mesh has dimension {d}{comma}")
     boundary: dict[Tag, Condition] = {
-        tag: FreeSlip() if data is None else Velocity(data) if kind == "velocity" else Traction(data)
+        tag: _condition(kind, data, case.constants)
         for tag, (kind, data) in _by_tag(case.boundary, get_names(mesh), "conditions").items()
     }
     viscosity, force = (
@@ -80,7 +109,7 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
 
 def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
     """The case's first mesh, and the warnings on it."""
-    mesh, warnings = read_with_warnings(case.mesh, COMM_WORLD, case.periodic, order, case.size)
+    mesh, warnings = read_with_warnings(case.mesh, COMM_WORLD, case.periodic, order, case.size, case.scale)
     if not case.shapes:
         return mesh, warnings
     names, d = {**get_names(mesh), **get_names(mesh, of_regions=True)}, mesh.geometric_dimension
@@ -92,7 +121,7 @@ def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
 
 
 def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
-    """What a resumed run must share with the first: all but the stopping rule, the solver and the output."""
+    """What a resumed run must share with the first: all but the stopping rule, the goals, the solver and the output."""
     geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
     rows = [cells]
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
@@ -127,9 +156,19 @@ def _unpadded(fingerprint: str) -> str:
 
 def _formulas(case: Case) -> dict[str, list[str]]:
     vectors = _named("force", case.force) | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
+    vectors |= {name: [parse(own[0], case.constants)] for name, own in vectors.items() if name.startswith("pressure ")}
     if not isinstance(case.viscosity, float):
         vectors |= {name: [parse(value, case.constants)] for name, value in _named("viscosity", case.viscosity).items()}
     return {name: list(map(str, vector or ())) for name, vector in vectors.items()}
+
+
+def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[Record, ...]:
+    """Those before the last, without the answers for goals that have been changed or dropped."""
+    kept = {name for name, meaning in goals.items() if checkpoint.goals.get(name) == meaning}
+    return tuple(
+        dataclasses.replace(record, answers=tuple(answer for answer in record.answers if answer.name in kept))
+        for record in checkpoint.records[:-1]
+    )
 
 
 def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
@@ -140,8 +179,10 @@ def _write_results(case: Case, setup: Setup, history: History, folder: Path, war
     )
     summary = summarise(case, history)
     summary["warnings"] += warnings
-    text = f"{study.table()}\n\n{summary_text(summary)}"
-    say(comm, "\n" + text)
+    blocks = [study.table(), summary_text(summary)]
+    answers = [answers_text(history.answers)] if history.answers else []
+    say(comm, "\n" + "\n\n".join(blocks + answers))  # a terminal is read from its end
+    text = "\n\n".join(answers + blocks)
     results.write_study(study, folder)
     write_vtk(
         folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
@@ -171,8 +212,16 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
+    rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
+    goals = [_goal(goal, mesh) for goal in case.goals]
+    meanings = {str(goal): repr(goal) for goal in goals}
     loop = setup.loop(
-        method["degree"], Stopping(**(case.stop or {"max_iterations": 1})), method["theta"], method["marking"]
+        method["degree"],
+        Stopping(**(rules or {"max_iterations": 1})),
+        method["theta"],
+        method["marking"],
+        goals=goals,
+        overshoot=case.stop.get("overshoot"),
     )
     fingerprint, path = _fingerprint(case, problem, tags), folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
@@ -192,17 +241,18 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
                 warn(mesh_warnings[-1])
             if _unpadded(checkpoint.fingerprint) != _unpadded(fingerprint):
                 raise InputError(
-                    f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output] and"
-                    " the solver may change on --resume. Pass --overwrite to start again, or another --output"
+                    f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
+                    " the goals and the solver may change on --resume."
+                    " Pass --overwrite to start again, or another --output"
                 )
-            mesh, done = checkpoint.mesh, checkpoint.records[:-1]
+            mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
             say(comm, f"Resuming at step {len(done)}.")
             del checkpoint
         elif not overwrite:
             results.refuse_if_used(folder, comm, "" if resume else "--resume to go on with them, ")
 
         def save_step(history: History) -> None:
-            write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh))
+            write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh, meanings))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
                 results.clear(folder, comm, keep=CHECKPOINT)
                 for message in unsaid:

@@ -1,21 +1,48 @@
 """What a run reports at its end: the boundaries, the points, and how it stopped."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..adaptivity.loop import History
-from ..backend.parallel import anywhere, total
+from ..backend.parallel import anywhere, largest, total
+from ..estimators.goal.answer import Answer
 from ..meshes.periodic import periods
-from ..problem.conditions import FreeSlip, Traction, Velocity
+from ..problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
+from ..reports.study import answer_to
 from ..reports.tables import Column, Table
-from ..reports.values import beside_a_jump, facet_fluxes, facet_forces, unbounded_message, values_at
+from ..reports.values import beside_a_jump, unbounded_message, values_at
+from ..scheme.flow import Flow
+from ..scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 from ..solvers.solution import flow_of
 from .casefile import Case
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
 _MARK = "beside a jump"
-_KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip"}
+_KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip", Pressure: "pressure", FlowRate: "flow rate"}
+#: The tables of the text: the list that each is made from, and the keys of its columns.
+_TABLES = {
+    "Boundaries: the outward flux, and the force of the fluid on each": ("boundaries", "name condition flux force gap"),
+    "Their areas, mean pressures and wall shear stresses": (
+        "boundaries",
+        "name area mean_pressure mean_shear max_shear",
+    ),
+    "Points": ("points", "point velocity pressure"),
+}
+
+
+def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, float | None]:
+    """The shear stress is that on the boundary's walls, and its largest value is a mean over one facet."""
+    comm, areas = flow.grid.comm, flow.grid.geometry.boundary_integrals[..., -1]
+    wall, area = mask & flow.grid.boundary.wall, total(comm, areas[mask])
+    wall_area, shear = total(comm, areas[wall]), stresses.shear_size[wall]
+    return {
+        "area": area,
+        "mean_pressure": total(comm, stresses.pressure[mask]) / area,
+        "mean_shear": total(comm, shear) / wall_area if wall_area else None,
+        "max_shear": largest(comm, shear / areas[wall]) if wall_area else None,
+    }
 
 
 def summarise(case: Case, history: History) -> dict[str, Any]:
@@ -23,7 +50,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
     solution, last = history.solution, history.records[-1]
     flow = flow_of(solution)
     boundary, comm = flow.grid.boundary, solution.mesh.comm
-    fluxes, forces = facet_fluxes(flow), facet_forces(flow)
+    fluxes, stresses = facet_fluxes(flow), facet_stresses(flow)
     conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [
         ("no-slip", boundary.default)
     ]
@@ -35,7 +62,8 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
                 dict.fromkeys([kind for kind, facets in conditions if anywhere(comm, facets & mask)])
             ),
             "flux": total(comm, fluxes[mask]),
-            "force": comm.allreduce(forces[mask].sum(axis=0)).tolist(),
+            "force": comm.allreduce(stresses.force[mask].sum(axis=0)).tolist(),
+            **_means(flow, stresses, mask),
             "gap": flow.grid.gaps.of(mask).mean,
             "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
@@ -49,15 +77,17 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         flags = beside_a_jump(flow, np.array(case.points)).tolist()
         rows = zip(map(list, case.points), values.velocity.tolist(), values.pressure.tolist(), flags, strict=True)
         points = [dict(zip(("point", "velocity", "pressure", "beside_a_jump"), row, strict=True)) for row in rows]
-    warnings = [*solution.warnings, *history.estimate.warnings]
+    warnings = [*solution.warnings, *history.estimate.warnings, *history.warnings]
     if any(row["beside_a_jump"] for row in boundaries + points):
         warnings.append(unbounded_message(flow, f"the forces and pressures marked {_MARK!r}"))
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
+        "goals": list(map(answer_to, history.answers)),
         "converged": history.converged,
         "reason": history.reason,
         "estimate": last.estimate,
+        "relative_estimate": last.relative_estimate,
         "guaranteed": last.guaranteed,
         "dofs": last.dofs,
         "stress": solution.problem.stress,
@@ -76,18 +106,33 @@ def _text(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float) else "(untagged)" if value is None else str(value)
 
 
-def _columns(rows: list[dict[str, Any]]) -> list[Column]:
-    names = [name for name in rows[0] if name not in ("gap", "beside_a_jump")]
-    columns = [Column(name, "", [_text(row[name]) for row in rows]) for name in names]
-    if any(row.get("gap") for row in rows):
-        columns.append(Column("gap to the true wall", "", [f"{row['gap']:.1g}" * bool(row["gap"]) for row in rows]))
-    return [*columns, Column("", "", [_MARK * row["beside_a_jump"] for row in rows])]
+def _columns(rows: list[dict[str, Any]], keys: list[str]) -> list[Column]:
+    def cell(key: str, value: Any) -> str:
+        if key == "gap":
+            return f"{value:.1g}" * bool(value)
+        return ("" if value is None else f"{value:.4g}") if key.endswith("shear") else _text(value)
+
+    headings = ["gap to the true wall" if key == "gap" else key.replace("_", " ") for key in keys]
+    columns = [
+        Column(title, "", [cell(key, row[key]) for row in rows]) for title, key in zip(headings, keys, strict=True)
+    ]
+    return [*(c for c in columns if any(c.cells)), Column("", "", [_MARK * row["beside_a_jump"] for row in rows])]
+
+
+def answers_text(answers: Sequence[Answer]) -> str:
+    def gap(answer: Answer) -> str:
+        return f", of which {answer.gap:.1e} is from the gap to the true wall" * (answer.gap > 0.1 * answer.error)
+
+    return "\n".join(f"{answer}{gap(answer)}" for answer in answers)
 
 
 def summary_text(summary: dict[str, Any]) -> str:
     """The same for reading."""
-    titles = {"boundaries": "Boundaries: the outward flux, and the force of the fluid on each", "points": "Points"}
-    blocks = [Table(title, _columns(rows), []).text() for key, title in titles.items() if (rows := summary[key])]
+    blocks = [
+        Table(title, _columns(rows, keys.split()), []).text()
+        for title, (source, keys) in _TABLES.items()
+        if (rows := summary[source])
+    ]
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
     if summary["periods"]:
         lines += [f"The mesh is periodic: it repeats after {' and '.join(map(_text, summary['periods']))}."]

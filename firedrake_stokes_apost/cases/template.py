@@ -23,6 +23,7 @@ _HEAD = """\
 # Run this with: stokes-apost run {command}
 format = {version}
 mesh = {mesh}  # paths are relative to this file
+{scale}  # the file's unit of length: 1e-3 if it is drawn in millimetres and the rest is in SI
 {meshing}
 viscosity = 1.0  # a number, or a formula in quotes
 # stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies
@@ -36,7 +37,8 @@ theta = 0.3  # the share of eta^2 whose cells are refined in each step
 U = 1.0
 
 # A boundary with no condition is a no-slip wall. To give it one, uncomment its
-# heading and one of the three lines below it. A traction of zero is an outflow.
+# heading and one of the lines below it. A flow rate is into the domain.
+# A pressure lets the flow in or out at right angles, and a traction of zero is a free outflow.
 """
 _CONDITION = """
 # {where}
@@ -44,6 +46,8 @@ _CONDITION = """
 # velocity = {inflow}
 # traction = {zero}
 # slip = true
+# pressure = 0.0
+# flow_rate = 1.0
 """
 _SHAPE = """\
 # These flat facets seem to stand for a curve. To have the mesh follow it, give its true shape, or a formula.
@@ -55,8 +59,13 @@ _EXAMPLES = {
     3: "cylinder = { centre = [0, 0, 0], radius = 1, axis = [1, 0, 0] }  # or sphere, with no axis",
 }
 _TAIL = """
+# To get a number with its error bar, and have the mesh refined for it, name one goal or several.
+# [goal.drag]
+# drag = {boundary}  # or flux = ..., or mean_pressure = ... with relative_to = ... for a pressure drop
+# direction = {direction}
+
 [stop]  # at the first of these that is met
-# tolerance = 1e-3
+relative_tolerance = {tolerance}  # for each goal, or else for eta over the velocity's energy norm
 max_dofs = 50000
 max_iterations = 30
 
@@ -107,8 +116,10 @@ def _meshing(path: Path, geometry: Geometry, order: int | None, size: float | No
     return "".join(lines) if geometry.order > 1 or order or is_geometry(path) else ""
 
 
-def write_template(mesh_path: Path, path: Path, overwrite: bool, order: int | None, size: float | None) -> None:
-    mesh = read_mesh(mesh_path, order=order, size=size)
+def write_template(
+    mesh_path: Path, path: Path, overwrite: bool, order: int | None, size: float | None, scale: float | None
+) -> None:
+    mesh = read_mesh(mesh_path, order=order, size=size, scale=1.0 if scale is None else scale)
     geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
     tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
     gaps = Gaps(tags)
@@ -117,6 +128,7 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool, order: int | No
         command=_quoted(path.name),
         version=FORMAT_VERSION,
         mesh=_quoted(relative),
+        scale="# scale = 1e-3" if scale is None else f"scale = {scale!r}",
         meshing=_meshing(mesh_path, geometry, order, size),
         zero=zero,
         z=", z" * (d == 3),
@@ -138,7 +150,12 @@ def write_template(mesh_path: Path, path: Path, overwrite: bool, order: int | No
     interior = tags.interior_warnings().values()
     text += "".join(f"\n# Note: {message}.\n" for message in interior)
     inside = min(sum(comm.allgather(geometry.vertices.mean(axis=1)[:1].tolist()), []))
-    text += _TAIL.format(middle=json.dumps([float(f"{c:.6g}") for c in inside]))
+    text += _TAIL.format(
+        middle=json.dumps([float(f"{c:.6g}") for c in inside]),
+        boundary=json.dumps([*tags.groups(), "on_boundary"][0], ensure_ascii=False),
+        direction=json.dumps([1] + [0] * (d - 1)),
+        tolerance={2: "1e-2", 3: "1e-1"}[d],
+    )
 
     def write() -> None:
         if os.path.lexists(path) and not overwrite:

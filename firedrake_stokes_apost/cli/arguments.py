@@ -77,6 +77,7 @@ def _adaptive(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--theta", type=float, default=0.3, help="the marking parameter (default: 0.3)")
     group.add_argument("--marking", choices=STRATEGIES, default="dorfler")
     group.add_argument("--tolerance", type=float, help="stop once eta is at most this")
+    group.add_argument("--relative-tolerance", type=float, help="the same, over the velocity's energy norm")
     group.add_argument("--max-iterations", type=count, help="stop after this many solves")
     group.add_argument("--max-dofs", type=count, help="stop after the first solve of this size")
 
@@ -131,6 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
     init.add_argument("mesh", type=Path, help="the Gmsh file, or a geometry such as a .geo or .step file")
     init.add_argument("--order", type=int, help=_ORDER)
     init.add_argument("--size", type=float, help="for a geometry, the size of the largest cells")
+    init.add_argument("--scale", type=float, help="the file's unit of length, as 1e-3 for millimetres")
     init.add_argument("--output", type=Path, metavar="FILE", help="default: the mesh's name, ending in .toml")
     init.add_argument("--overwrite", action="store_true", help="replace that file")
 

@@ -16,6 +16,7 @@ from ..exceptions import InputError, check_integer
 from ..settings import MAX_DEGREE
 
 NOT_CONVERGED = 3
+_TOLERANCES = ("tolerance", "relative_tolerance")
 
 
 def list_command(options: Namespace) -> int:
@@ -78,14 +79,14 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         "h": ("degree", "levels"),
         "p": ("degrees",),
         "viscosity": ("degree", "viscosities"),
-        "adaptive": ("degree", "theta", "marking", "tolerance", "max_iterations", "max_dofs"),
+        "adaptive": ("degree", "theta", "marking", *_TOLERANCES, "max_iterations", "max_dofs"),
     }[kind]
     settings = {name: getattr(options, name) for name in (*names, "family", "estimator", "penalty", "solver")}
     if degrees and kind != "p":
         settings["degree"] = degrees
     if kind == "adaptive":
         settings["uniform"] = uniform
-        if options.tolerance is options.max_iterations is options.max_dofs is None:
+        if options.tolerance is options.relative_tolerance is options.max_iterations is options.max_dofs is None:
             del settings["max_dofs"]
     default = Path("results", f"{exact.name}-{kind}")
     folder = options.output or (default if options.overwrite else on_root(mesh.comm, lambda: results.unused(default)))
@@ -104,7 +105,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
             mesh.comm,
             f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}",
         )
-    return NOT_CONVERGED if settings.get("tolerance") is not None and not study.settings["converged"] else 0
+    return NOT_CONVERGED if any(map(settings.get, _TOLERANCES)) and not study.settings["converged"] else 0
 
 
 def adapt_command(options: Namespace) -> int:
@@ -121,7 +122,7 @@ def run_command(options: Namespace) -> int:
     from ..cases.run import run_case
 
     history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
-    return NOT_CONVERGED if "tolerance" in case.stop and not history.converged else 0
+    return NOT_CONVERGED if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
 
 
 def init_command(options: Namespace) -> int:
@@ -129,7 +130,7 @@ def init_command(options: Namespace) -> int:
     from ..cases.template import write_template
 
     path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
-    write_template(options.mesh, path, options.overwrite, options.order, options.size)
+    write_template(options.mesh, path, options.overwrite, options.order, options.size, options.scale)
     print(f"Wrote {path}. Give it a force or some boundary conditions, then: stokes-apost run '{path}'")
     return 0
 

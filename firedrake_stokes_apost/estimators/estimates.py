@@ -50,6 +50,7 @@ class Estimate:
     _squares: Mapping[str, np.ndarray] = field(repr=False)
     #: For ``estimator="guaranteed"``, whether η is proved to bound the error; if not, `warnings` say why. Else None.
     guaranteed: bool | None = None
+    _local_errors: np.ndarray | None = field(default=None, repr=False)
 
 
 def squared_term(estimate: Estimate, name: str) -> np.ndarray:
@@ -93,6 +94,7 @@ def _estimate(flow: Flow, estimator: str) -> Estimate:
         warnings=tuple(messages),
         _squares=residuals.squares,
         guaranteed=guaranteed,
+        _local_errors=residuals.local_errors(),
     )
 
 

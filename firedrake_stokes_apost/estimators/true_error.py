@@ -50,7 +50,7 @@ class Errors:
     gradient: float
     #: Without the rigid motions that the conditions leave free.
     velocity_l2: float
-    #: With both pressures at mean zero, unless a traction boundary fixes them.
+    #: With both pressures at mean zero, unless a Traction or a Pressure fixes them.
     pressure_l2: float | None
 
 
@@ -187,7 +187,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
 
 
 def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
-    """‖P − P_h‖, after removing its mean unless a traction boundary fixes that."""
+    """‖P − P_h‖, after removing its mean unless a Traction or a Pressure fixes that."""
     grid, pressure, name = flow.grid, computed.copy(deepcopy=True), "the exact pressure"
     given = fitted(to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity.value), grid.geometry)
     rule, volume = (
@@ -198,13 +198,13 @@ def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> floa
         _check_continuous(grid, given, name)
     data = _features(grid, exact, given) if rule is None else None
     # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
-    for _ in range(1 if grid.boundary.has_traction else 2):
+    for _ in range(1 if grid.boundary.fixes_pressure else 2):
         noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
         noise += 100 * flow.algebraic_error * math.sqrt(grid.viscosity.typical)
         integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, data, noise, name)
         first, second = (total(grid.comm, cells) for cells in integrals)
         pressure.dat.data[:] += first / volume
-    return math.sqrt(second if grid.boundary.has_traction else max(second - first**2 / volume, 0.0))
+    return math.sqrt(second if grid.boundary.fixes_pressure else max(second - first**2 / volume, 0.0))
 
 
 def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:

@@ -10,7 +10,7 @@ from firedrake import FunctionSpace
 from ..backend.parallel import anywhere, largest, total
 from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
-from .geometry import Geometry
+from .geometry import Geometry, centroids, search_tree
 from .lineage import first_mesh
 from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, ridge_points
 from .tags import BoundaryTags
@@ -38,11 +38,16 @@ def _has_gentle_angles(geometry: Geometry, normals: np.ndarray) -> bool:
     return len(distinct) >= 200 or bool(((apart > FLAT) & (apart < SHARP)).any())
 
 
+def _middles(geometry: Geometry, mask: np.ndarray) -> np.ndarray:
+    cells, facets = mask.nonzero()
+    return centroids(geometry.vertices[cells[:, None], face_corners(geometry.dimension + 1)[facets]])
+
+
 class Surface:
     """The facets in `mask`. Arrays are indexed (cell, facet). All ranks must make it together."""
 
     def __init__(self, geometry: Geometry, mask: np.ndarray) -> None:
-        self.geometry, d, self._flat = geometry, geometry.dimension, mask.copy()
+        self.geometry, d, self._mask, self._flat = geometry, geometry.dimension, mask, mask.copy()
         self.gaps, self.curvatures, self.kinks = np.zeros((3, *mask.shape))
         if geometry.order > 1:
             points = ridge_points(d)
@@ -64,6 +69,16 @@ class Surface:
             found = np.stack(measure(Facets(*whole[:4]), *whole[4:]))
             shares = np.split(found, np.cumsum([len(share[1]) for share in shares])[:-1], axis=1)
         return geometry.comm.scatter(shares)
+
+    def on(self, geometry: Geometry, mask: np.ndarray) -> np.ndarray:
+        """The gaps of the facets in `mask` of a finer mesh: each has that of the nearest facet here."""
+        if geometry is self.geometry or not anywhere(geometry.comm, self.gaps > 0):
+            return self.gaps * mask if geometry is self.geometry else np.zeros(mask.shape)
+        own = np.column_stack([_middles(self.geometry, self._mask), self.gaps[self._mask]])
+        known = np.unique(np.concatenate(geometry.comm.allgather(own)), axis=0)  # in the same order on any ranks
+        gaps = np.zeros(mask.shape)
+        gaps[mask] = known[search_tree(known[:, :-1]).query(_middles(geometry, mask))[1], -1]
+        return gaps
 
     def gap(self, mask: np.ndarray) -> Gap:
         comm, weights = self.geometry.comm, self.geometry.facet_area * (mask & (self.gaps > 0))
@@ -98,6 +113,10 @@ class Gaps:
         if not 0.7 < (ratio := self.geometry.extent / surface.geometry.extent) < 1.4:  # only the fine mesh was scaled
             scale = ratio
         return Gap(scale * gap.mean, scale * gap.radius, gap.is_flat)
+
+    @cached_property
+    def per_facet(self) -> np.ndarray:
+        return self._first[1].on(self.geometry, self.geometry.on_boundary)
 
     def kink(self, mask: np.ndarray) -> float:
         """The largest angle between their curved facets that the true wall does not have."""

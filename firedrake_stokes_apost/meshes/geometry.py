@@ -105,6 +105,20 @@ class Geometry:
         vectors = self.area_vectors(mask, points)
         return vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
 
+    def is_bent(self, mask: np.ndarray) -> bool:
+        """Whether any of these facets is curved. All ranks must ask together."""
+        return self.order > 1 and anywhere(self.comm, np.ptp(self.normals(mask, np.eye(self.dimension)), axis=1) > 1e-7)
+
+    @cached_property
+    def boundary_integrals(self) -> np.ndarray:
+        """∫ n and then the area of each curved or straight boundary facet, indexed (cell, facet, i)."""
+        points, weights = quadrature(self.dimension - 1, 4 * (self.order - 1) + 6 * (self.order > 1))
+        vectors = self.area_vectors(self.on_boundary, barycentric(points).T)
+        values = np.concatenate([vectors, np.linalg.norm(vectors, axis=2, keepdims=True)], axis=2)
+        integrals = np.zeros((*self.on_boundary.shape, self.dimension + 1))
+        integrals[self.on_boundary] = weights / weights.sum() @ values
+        return integrals * self.facet_area[..., None]
+
     def cell_rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Barycentric points, and the weights of each curved or straight cell, for polynomials of this degree there."""
         points, weights = quadrature(self.dimension, degree + min(self.dimension * (self.order - 1), 8))

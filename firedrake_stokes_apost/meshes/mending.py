@@ -1,4 +1,4 @@
-"""Mends the curved cells of a first mesh whose maps fold over, or nearly do.
+"""Smooths the maps of a first mesh's curved cells, and mends those that fold over, or nearly do.
 
 In turn: split a cell that lies between two curved walls; move the nodes off the walls; and, failing that, flatten it.
 """
@@ -20,6 +20,23 @@ from .nodes import Nodes
 _POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
 #: The most nodes that are moved together.
 _MOVED = 6000
+
+
+def _smooth(nodes: Nodes) -> None:
+    """Place the nodes inside cells and inner facets anew, from the edges and the surfaces. That keeps the domain.
+
+    Gmsh's own places make maps whose high derivatives are too large, which costs a solution much of its accuracy.
+    """
+    old, given = nodes.maps, nodes.on(nodes.surfaces)
+    given[nodes.numbers[:, (nodes.exponents > 0).sum(axis=1) <= 2]] = True
+    start = nodes.points
+    while True:
+        offsets = np.where(given[nodes.numbers, None], old.offsets, blended(old.offsets, given[nodes.numbers]))
+        nodes.points = start + (offsets - old.offsets)
+        spoilt = nodes.numbers[nodes.maps.least_ratios < np.minimum(old.least_ratios - 0.02, _AIM)]
+        if given[spoilt].all():
+            return
+        given[spoilt] = True
 
 
 def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
@@ -132,6 +149,8 @@ def mended(data: MeshData) -> tuple[MeshData, list[str]]:
     edges = corners[:, 1:] - corners[:, :1]
     if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
         return data, []  # `Geometry` says where
+    if nodes.order > 2:
+        _smooth(nodes)
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
     nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * np.linalg.norm(edges, axis=2).min()))
     if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):

@@ -181,6 +181,7 @@ def read_with_warnings(
     periodic: bool = True,
     order: int | None = None,
     size: float | None = None,
+    scale: float = 1.0,
 ) -> tuple[MeshGeometry, list[str]]:
     """`read_mesh`, and the warnings that it has issued."""
     data = as_saved = None
@@ -188,13 +189,17 @@ def read_with_warnings(
         check_integer("order", order, 1, MAX_ORDER)
     if size is not None:
         check_positive("size", size)
+    check_positive("scale", scale)
+    if not 1e-20 <= scale <= 1e20:
+        raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
 
     def load() -> list[str]:
         nonlocal data, as_saved
         if size is not None and not cad.is_geometry(path):
             raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
-        made, remarks = cad.meshed(path, order, size) if cad.is_geometry(path) else (content[0], [])
+        made, remarks = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
         file = gmsh.parse(made, periodic)
+        file.coordinates = file.coordinates * scale
         file.warnings += remarks
         as_saved = mesh_data(file, order)
         data = _periodic(file, as_saved) or as_saved
@@ -222,6 +227,7 @@ def read_mesh(
     periodic: bool = True,
     order: int | None = None,
     size: float | None = None,
+    scale: float = 1.0,
 ) -> MeshGeometry:
     """Read a Gmsh file of triangles or tetrahedra, or have Gmsh mesh a geometry such as a .geo or .step file.
 
@@ -236,6 +242,8 @@ def read_mesh(
         The degree of the cells' maps. A mesh keeps its own if that is lower, and 1 takes only its corners.
         A geometry's default is 6 in 2D and 4 in 3D.
     size
-        For a geometry, the size of the largest cells.
+        For a geometry, the size of the largest cells, after scaling.
+    scale
+        What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
     """
-    return read_with_warnings(path, comm, periodic, order, size)[0]
+    return read_with_warnings(path, comm, periodic, order, size, scale)[0]

@@ -11,7 +11,7 @@ import ufl
 from ufl.domain import extract_domains
 
 from manufactured import FormulaError, calculus
-from manufactured.parser import Formula, Parameters, parse_vector
+from manufactured.parser import Formula, Parameters, parse, parse_vector
 from manufactured.viscosity import check_viscosity, parse_viscosity
 
 from ..exceptions import InputError
@@ -66,10 +66,26 @@ class FunctionField:
     is_zero = False
 
 
-#: A vector field that belongs to no mesh; scheme/data.py puts it on one.
-Field: TypeAlias = SymbolicField | NormalStress | FunctionField
 #: A number, a formula in the coordinates, or a function.
 Scalar: TypeAlias = float | sp.Expr | FunctionField
+
+
+@dataclass(frozen=True, eq=False)
+class PressureField:
+    """−P n on facets."""
+
+    name: str
+    pressure: Scalar
+    #: Why the formula has no meaning in 3D, if it has none.
+    not_in_3d: str | None = None
+
+    @property
+    def is_zero(self) -> bool:
+        return self.pressure == 0
+
+
+#: A vector field that belongs to no mesh; scheme/data.py puts it on one.
+Field: TypeAlias = SymbolicField | NormalStress | PressureField | FunctionField
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +126,23 @@ def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension:
             raise InputError(f"{name} must be a scalar, but it has the shape {data.ufl_shape}")
         return FunctionField(name, lambda mesh: data) if extract_domains(data) else check_viscosity(float(data))
     return FunctionField(name, data) if _is_function(data) else parse_viscosity(data, parameters, dimension)
+
+
+def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:
+    """Wrap a number, a string, SymPy, UFL, or a function that returns UFL."""
+    if isinstance(data, ufl.core.expr.Expr):
+        return PressureField(name, FunctionField(name, lambda mesh: data))
+    if _is_function(data):
+        return PressureField(name, FunctionField(name, data))
+    try:
+        formula = parse(data, parameters)
+    except FormulaError as error:
+        raise FormulaError(f"{name}: {error}") from None
+    try:
+        parse(data, parameters, dimension=3)
+    except FormulaError as error:
+        return PressureField(name, formula, str(error))
+    return PressureField(name, float(formula) if formula.is_number else formula)
 
 
 def as_field(data: Data | Field, name: str, parameters: Parameters | None = None) -> Field:

@@ -90,7 +90,8 @@ class StokesProblem:
             check_tag(key, "boundary")
             if not isinstance(condition, Condition):
                 raise InputError(
-                    f"boundary {key!r} needs a Velocity(...), Traction(...) or FreeSlip(), not {condition!r}"
+                    f"boundary {key!r} needs a Velocity(...), Traction(...), Pressure(...), FlowRate(...) or"
+                    f" FreeSlip(), not {condition!r}"
                 )
         if self.exact is not None:
             check_same_viscosity(self, self.exact, "; use from_exact(exact.with_viscosity(...))")

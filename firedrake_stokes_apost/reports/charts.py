@@ -12,9 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from ..adaptivity.loop import History
-from ..adaptivity.records import Record
+from ..adaptivity.records import Record, course, goal_names
 from ..adaptivity.smoothness import is_analytic
 from ..exceptions import InputError, check_choice
+from ..problem.goals import Goal
 from .axes import axes, plain
 from .names import estimator_words, term_colour, term_names, term_symbol, term_words
 from .study import Study
@@ -189,6 +190,47 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
     ax.grid(True, alpha=0.3)
     legend(ax)
     return ax
+
+
+def _settling(ax: Axes, study: Study, name: str) -> None:
+    rows, answers = zip(*course(study.records, name), strict=True)
+    _abscissa(study, ax, "dofs")
+    x, last = _values(rows, "dofs"), answers[-1]
+    change, errors = np.array([[answer.value - last.value, answer.error] for answer in answers]).T
+    errors[np.isinf(errors)] = math.nan
+    ax.fill_between(x, change - errors, change + errors, alpha=0.25, label="error bar")
+    ax.plot(x, change, "o-", markersize=3, label="value")
+    if (sizes := errors[errors > 0]).size:
+        ax.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(sizes.min())), linscale=0.7)
+        ax.set_ylim(np.array([-2, 2]) * max(sizes.max(), abs(change).max()))
+        ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
+    ax.set(title=plain(str(last).replace("+/-", "±")), ylabel="value less the last value")
+    ax.grid(True, alpha=0.3)
+    legend(ax)
+
+
+def goals(rows: Rows, ax: Axes | None = None, *, goal: Goal | str | None = None) -> Axes:
+    """How each goal settles on its last value, within its error bars, on an axis that is logarithmic both ways.
+
+    Several goals get a new figure with a panel for each, and the last is returned. `goal` picks one.
+    """
+    study = _as_study(rows)
+    if not (names := goal_names(study.records)):
+        raise InputError("the run has no goal; pass one to adapt")
+    if goal is not None:
+        check_choice("the goal", str(goal), names)
+        names = [str(goal)]
+    if len(names) == 1:
+        panels = [axes(ax)]
+    elif ax is None:
+        panels = plt.subplots(len(names), figsize=(6, 0.5 + 2.8 * len(names)), sharex=True, layout="constrained")[1]
+    else:
+        raise InputError("one pair of axes holds one goal; say which with goal=, or pass no axes")
+    for panel, name in zip(panels, names, strict=True):
+        _settling(panel, study, name)
+    for panel in panels[:-1]:
+        panel.set_xlabel("")
+    return panels[-1]
 
 
 def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:

@@ -10,7 +10,8 @@ from ..backend.spaces import function_of_cells
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
 from ..enclosure.translation import translate
-from ..scheme.flow import Flow, gradient_modes
+from ..scheme.flow import Flow
+from ..scheme.on_facets import facet_stresses
 
 
 def _element(flow: Flow, degree: int) -> Element:
@@ -27,27 +28,15 @@ def _function(flow: Flow, element: Element, values: np.ndarray, name: str) -> Fu
     return function_of_cells((TensorFunctionSpace if shape else FunctionSpace)(flow.grid.mesh, scalar), values, name)
 
 
-def velocity_at(flow: Flow, points: np.ndarray) -> np.ndarray:
-    """u_h at these points of the reference cell, indexed (cell, point, component)."""
-    geometry, values = (
-        flow.grid.geometry,
-        flow.grid.element("DG", flow.grid.degree).values(points).T @ flow.cell_values(),
-    )
-    if geometry.curved.any():
-        where = reference_cell.barycentric(points).T
-        values[geometry.curved] = geometry.maps[geometry.curved].piola(where, values[geometry.curved])
-    return values
-
-
 def velocity(flow: Flow) -> Function:
     element = _element(flow, flow.grid.degree)
-    return _function(flow, element, velocity_at(flow, element.nodes()), "velocity")
+    return _function(flow, element, flow.values_at(element.nodes()), "velocity")
 
 
 def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
     """∇u_h at the nodes of an element, indexed (cell, node, component, direction)."""
     grid, geometry, p, element = flow.grid, flow.grid.geometry, flow.grid.degree, _element(flow, flow.grid.degree - 1)
-    modes = gradient_modes(grid, flow.cell_values(), p) / np.sqrt(abs(geometry.determinant))[:, None, None, None]
+    modes = flow.gradient_modes() / np.sqrt(abs(geometry.determinant))[:, None, None, None]
     basis = reference_cell.orthonormal(grid.dimension, p - 1, element.nodes())
     slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
     if geometry.order > 1:
@@ -68,6 +57,14 @@ def strain_rate(flow: Flow) -> Function:
     """The tensor ε(u_h) = (∇u_h + ∇u_hᵀ)/2 in each cell."""
     element, slopes = _slopes(flow)
     return _function(flow, element, (slopes + slopes.swapaxes(2, 3)) / 2, "strain_rate")
+
+
+def wall_shear_stress(flow: Flow) -> Function:
+    """The mean shear stress that the fluid puts on each cell's wall facets; zero in the other cells."""
+    geometry, wall = flow.grid.geometry, flow.grid.boundary.wall
+    areas = (geometry.boundary_integrals[..., -1] * wall).sum(axis=1)
+    means = (facet_stresses(flow).shear * wall[..., None]).sum(axis=1) / np.where(areas > 0, areas, 1.0)[:, None]
+    return _function(flow, flow.grid.element("DG", 0), means[:, None], "wall_shear_stress")
 
 
 def viscosity(flow: Flow) -> Function:

@@ -6,8 +6,9 @@ import itertools
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from ..backend.parallel import Comm, on_root, warn
 from ..exceptions import InputError
@@ -19,7 +20,7 @@ from .study import Study
 #: Everything that a run may write. Other files in its folder are left alone.
 RESULTS = (
     *("checkpoint.h5", "table.csv", "table.json", "table.tex", "summary.txt", "summary.json"),
-    *("convergence.png", "effectivity.png", "shares.png", "mesh.png", "streamlines.png"),
+    *("convergence.png", "effectivity.png", "shares.png", "goals.png", "mesh.png", "streamlines.png"),
     *("solution.pvd", "solution", "solution-reconstruction.pvd", "solution-reconstruction"),
 )
 #: A file, since a lock on a folder does not reach other NFS clients. It is never removed, or two runs could each
@@ -98,9 +99,13 @@ def write_study(study: Study, folder: Path) -> None:
     study.to_json(folder / "table.json")
     study.to_csv(folder / "table.csv")
     study.to_latex(folder / "table.tex")
-    drawings = {"convergence": charts.convergence, "shares": charts.shares} if len(study.records) > 1 else {}
+    drawings: dict[str, Callable[[Study], Any]] = (
+        {"convergence": charts.convergence, "shares": charts.shares} if len(study.records) > 1 else {}
+    )
     if drawings and study.quantity == "error":
         drawings["effectivity"] = charts.effectivity
+    if drawings and study.records[-1].answers:
+        drawings["goals"] = charts.goals
     for name, draw in drawings.items():
         save(draw(study), folder / f"{name}.png", study._comm)
     if study.estimate is not None:

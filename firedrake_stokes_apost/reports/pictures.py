@@ -23,7 +23,6 @@ from ..meshes.locating import locate
 from ..meshes.maps import Maps, map_nodes
 from ..solvers.solution import Solution, flow_of
 from .axes import axes
-from .fields import velocity_at
 from .sections import Section, plane_axes, section
 from .ticks import linear_ticks, log_ticks, number
 from .values import checked_points, stream_function
@@ -202,7 +201,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
         _lattice(geometry, n),
     )
     ax = _frame(ax, np.array([[triangles.x.min(), triangles.y.min()], [triangles.x.max(), triangles.y.max()]]))
-    values = _everywhere(comm, velocity_at(flow, local)).reshape(-1, 2)  # (point, component)
+    values = _everywhere(comm, flow.values_at(local)).reshape(-1, 2)  # (point, component)
     speed = np.linalg.norm(values, axis=1)
     shading = ax.tripcolor(triangles, speed, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, rasterized=True)
     _colour_bar(ax, shading, "speed $|u_h|$")

@@ -17,12 +17,14 @@ from typing import Any
 from firedrake import COMM_WORLD
 
 from manufactured import FormulaError, parse
+from manufactured.symbols import shorten
 
 from .. import __version__
 from ..adaptivity.records import Record, last_rate, step_rates
 from ..adaptivity.smoothness import is_analytic
 from ..backend.parallel import Comm, on_root
 from ..estimators.estimates import Estimate
+from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_choice, check_integer
 from ..files import PathLike, decode, read_bytes, write_atomically
 from ..solvers.solution import Solution
@@ -34,6 +36,8 @@ FORMAT, FORMAT_VERSION = "firedrake-stokes-apost study", 1
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
+#: A record's properties that its files hold, and its fields that are not one figure.
+_DERIVED, _NESTED = ("effectivity", "relative_estimate"), ("terms", "shares", "answers")
 
 
 def package_versions() -> dict[str, str]:
@@ -44,15 +48,35 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
+def answer_to(answer: Answer) -> dict[str, Any]:
+    """An answer's JSON form. JSON has no infinity, so an infinite error is null."""
+    return vars(answer) | {"error": answer.error if math.isfinite(answer.error) else None}
+
+
+def record_to(record: Record) -> dict[str, Any]:
+    """A record's JSON form."""
+    return vars(record) | {"answers": list(map(answer_to, record.answers))}
+
+
+def _answer_from(values: Mapping[str, Any]) -> Answer:
+    answer = Answer(**{**values, "error": math.inf if values["error"] is None else values["error"]})
+    sizes = abs(answer.value), answer.gap, answer.round_off, answer.scale
+    if not (isinstance(answer.name, str) and answer.error >= 0 and all(0 <= size < math.inf for size in sizes)):
+        raise ValueError(f"{shorten(values)} is no goal's value and error")
+    return answer
+
+
 def record_from(values: Mapping[str, Any]) -> Record:
     """A record from its JSON form, with every value's type checked."""
-    record = Record(**{name: value for name, value in values.items() if name != "effectivity"})
-    figures = {name: value for name, value in vars(record).items() if name not in ("terms", "shares", "bound")}
+    record = Record(**{name: value for name, value in values.items() if name not in _DERIVED})
+    figures = {name: value for name, value in vars(record).items() if name not in (*_NESTED, "bound")}
     optional = {f.name for f in dataclasses.fields(Record) if f.default is None}
     for name, value in [*figures.items(), *record.terms.items(), *record.shares.items()]:
         if not (isinstance(value, int | float) and 0 <= value < math.inf or value is None and name in optional):
             raise ValueError(f"{name} is {value!r}, which is no finite number of at least 0")
-    return dataclasses.replace(record, bound=str(record.bound))
+    return dataclasses.replace(
+        record, bound=str(record.bound), answers=tuple(map(_answer_from, values.get("answers", ())))
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -194,9 +218,11 @@ class Study:
         rates = {of: self.rates(of) for of in QUANTITIES} if self._abscissa else {}
         return [
             {"format_version": FORMAT_VERSION, "study": self.kind}
-            | {name: value for name, value in vars(record).items() if name not in ("terms", "shares")}
+            | {name: value for name, value in vars(record).items() if name not in (*_NESTED, "energy_norm")}
             | {"effectivity": record.effectivity, **record.terms}
             | {f"{of}_rate": values[index] for of, values in rates.items()}
+            | {"energy_norm": record.energy_norm, "relative_estimate": record.relative_estimate}
+            | {f"{part} of {a.name}": getattr(a, part) for a in record.answers for part in ("value", "error")}
             for index, record in enumerate(self.records)
         ]
 
@@ -215,7 +241,9 @@ class Study:
             "kind": self.kind,
             "settings": dict(self.settings),
             "versions": dict(self.versions),
-            "records": [vars(record) | {"effectivity": record.effectivity} for record in self.records],
+            "records": [
+                record_to(record) | {name: getattr(record, name) for name in _DERIVED} for record in self.records
+            ],
             "uniform": self.uniform and self.uniform._as_dict(),
         }
 

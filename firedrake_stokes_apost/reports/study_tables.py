@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..adaptivity.records import Record, fitted_rate, last_decade
+from ..adaptivity.records import Record, fitted_rate, goal_names, last_decade
 from .names import estimator_words, term_names, term_symbol
 from .tables import Column, Table, latex_text, latex_value
 
@@ -109,6 +109,11 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
         columns += [eta, *eta_rate, norm, *norm_rate, effectivity]
     else:  # the terminal's short form has one rate, the error's
         columns += [eta, norm, effectivity, *norm_rate]
+    columns += [column("relative eta", r"rel.\ $\eta$", lambda r: r.relative_estimate, ".1e", "energy")]
+    for name in goal_names(rows):
+        cells = [next((a.digits() for a in row.answers if a.name == name), ("", "")) for row in rows]
+        for side, heading in enumerate([Phrase(name, latex_text(name)), Phrase("+/-", r"$\pm$")]):
+            columns += [Column(*heading, [cell[side] for cell in cells], f"goal {name}")]
     if kind == "viscosity":
         columns += [scaled("eta", r"$\eta$", "estimate"), scaled("error", error, "error")]
     if full or kind in ("h", "p"):

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, TestFunction, TrialFunction, VectorFunctionSpace
+from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, VectorFunctionSpace
 from firedrake.petsc import PETSc
-from ufl import dot, grad
+from ufl import grad
 
-from ..backend import reference_cell
 from ..backend.assembly import assemble
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import anywhere, total, warn
@@ -18,9 +17,9 @@ from ..backend.spaces import function_of, function_of_cells
 from ..exceptions import InputError
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import locate, probes
-from ..problem.conditions import REST
 from ..problem.fields import Tag
 from ..scheme.flow import Flow
+from ..scheme.on_facets import facet_fluxes, facet_stresses
 from ..solvers.solution import Solution, flow_of
 
 
@@ -84,61 +83,21 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     return values
 
 
-def _facets(flow: Flow, boundary: Tag) -> np.ndarray:
-    grid = flow.grid
-    return grid.boundary.rest if boundary == REST else grid.boundary.tags.mask(boundary)
-
-
-def _facet_integrals(flow: Flow, integrand: ufl.core.expr.Expr, degree: int) -> np.ndarray:
-    """The integral of a vector over each boundary facet, indexed (cell, facet, component)."""
-    test = TestFunction(VectorFunctionSpace(flow.grid.mesh, "HDiv Trace", 0))
-    return flow.grid.integrate(
-        ufl.inner(integrand, test) * ufl.ds(degree=degree), "the boundary data", flow.grid.survey.boundary_squares
-    )
-
-
-def facet_fluxes(flow: Flow) -> np.ndarray:
-    """The outward flux through each boundary facet."""
-    grid, geometry = flow.grid, flow.grid.geometry
-    points, weights = reference_cell.facet_quadrature(grid.dimension, grid.degree)
-    means = np.array([grid.element("DG", grid.degree).values(facet) @ weights for facet in points])  # (facet, node)
-    # The Piola transform keeps fluxes, so the straight cells will do.
-    return (means @ flow.cell_values() * geometry.normal).sum(axis=2) * geometry.facet_area * geometry.on_boundary
-
-
-def facet_forces(flow: Flow) -> np.ndarray:
-    """The force of the fluid on each boundary facet, indexed (cell, facet, component)."""
-    if flow.recovery is None:
-        raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
-    grid, u = flow.grid, flow.broken_velocity()
-    boundary, viscosity, n = grid.boundary, grid.viscosity, grid.normal
-    mu, degree = viscosity.weight_on_facets
-    # The scheme's own shear stress, with the penalty's share, converges faster than that of u_h.
-    viscous = flow.recovery.system.operator.wall_shear(u, boundary.velocity)
-    if not viscosity.symmetric:
-        # Where div u = 0, tangential derivatives alone give ∇uᵀn; on a wall they are those of the data.
-        along = grid.tangential(ufl.conditional(ufl.gt(boundary.is_wall, 0.5), boundary.velocity_gradient(), grad(u)))
-        viscous += mu * (dot(n, along) - ufl.tr(along) * n)
-    stress = Constant(viscosity.least) * viscous + boundary.stress
-    degree += grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
-    return -_facet_integrals(flow, stress, degree) - flow.recovery.normal_stress()
-
-
 def flux(solution: Solution, boundary: Tag) -> float:
     """∫ u·n over the boundary with this tag or name. Outflow is positive.
 
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
     """
     flow = flow_of(solution)
-    mask = _facets(flow, boundary)
+    mask = flow.grid.boundary.facets(boundary)
     return total(flow.grid.comm, facet_fluxes(flow)[mask])
 
 
 def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     flow = flow_of(solution)
-    mask = _facets(flow, boundary)
-    force = flow.grid.comm.allreduce(facet_forces(flow)[mask].sum(axis=0))
+    mask = flow.grid.boundary.facets(boundary)
+    force = flow.grid.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
     if anywhere(flow.grid.comm, mask & flow.wall_jumps.facets):
         warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
     return force

@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..files import PathLike, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
 from ..solvers.solution import Solution, flow_of
-from .fields import strain_rate, velocity, viscosity, vorticity
+from .fields import strain_rate, velocity, viscosity, vorticity, wall_shear_stress
 
 
 def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
@@ -63,7 +63,7 @@ def _write(path: Path, *functions: Function) -> None:
 def write_vtk(
     path: PathLike, solution: Solution, estimate: Estimate | None = None, reconstruction: Function | None = None
 ) -> None:
-    """Write velocity, pressure, vorticity, strain rate, viscosity and indicators, to a file ending in ``.pvd``.
+    """Write velocity, pressure, vorticity, strain rate, viscosity, wall shear stress and indicators to a ``.pvd`` file.
 
     The data go in a folder of the same name, at the solution's degree or a curved mesh's order. A `reconstruction`
     lives on split cells, so it gets a file of its own, whose name ends in ``-reconstruction.pvd``.
@@ -79,6 +79,8 @@ def write_vtk(
     functions = [field(flow) for field in (velocity, vorticity, strain_rate, viscosity)]
     if flow.pressure is not None and grid.mesh is solution.mesh:
         functions.append(Function(flow.pressure, name="pressure"))
+    if flow.recovery is not None:
+        functions.append(wall_shear_stress(flow))
     if estimate is not None:
         values = estimate.indicators.dat.data_ro
         split = flow.split

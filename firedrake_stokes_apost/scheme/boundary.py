@@ -1,8 +1,11 @@
 """A problem's boundary conditions, laid on the facets of one mesh."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from firedrake import MeshGeometry
 
 from manufactured.symbols import mu
@@ -12,15 +15,18 @@ from ..exceptions import InputError
 from ..meshes.geometry import Geometry, check_cells
 from ..meshes.lineage import unjoined
 from ..meshes.tags import BoundaryTags
-from ..problem.conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
-from ..problem.fields import Field, FunctionField
+from ..problem.conditions import REST, Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity, field_of
+from ..problem.fields import Field, PressureField
 from ..problem.stokes import StokesProblem
-from .data import MeshField, by_label
+from .data import MeshField, PlainField, by_label
 from .viscosity import Viscosity
+
+OnBoundary = MeshField | PlainField
 
 
 def _uses_mu(field: Field) -> bool:
-    return not isinstance(field, FunctionField) and bool(field.formula.has(mu))
+    formula = field.pressure if isinstance(field, PressureField) else getattr(field, "formula", None)
+    return isinstance(formula, sp.Basic) and bool(formula.has(mu))
 
 
 def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, str | None]:
@@ -59,22 +65,49 @@ class Boundary:
         self.parts: list[tuple[Condition, np.ndarray]] = [(c, masks[key]) for key, c in problem.boundary.items()]
         #: The no-slip walls that no condition names.
         self.default = rest & (REST not in problem.boundary)
-        self.slip, self.traction = self._mask(FreeSlip), self._mask(Traction)
-        self.wall = geometry.on_boundary & ~self.slip & ~self.traction
-        self.has_slip, self.has_traction = anywhere(comm, self.slip), anywhere(comm, self.traction)
+        self.slip, self.port, self.metered = self._mask(FreeSlip), self._mask(Pressure | FlowRate), self._mask(FlowRate)
+        #: Where u·n is free; where it is given; where the whole velocity is; and where its tangential part is.
+        self.open = self.port | self._mask(Traction)
+        self.closed = geometry.on_boundary & ~self.open
+        self.wall = self.closed & ~self.slip
+        self.held = self.wall | self.port
+        self.has_slip, self.has_port, self.has_open = (
+            anywhere(comm, mask) for mask in (self.slip, self.port, self.open)
+        )
+        #: Whether the pressure has no free constant.
+        self.fixes_pressure = anywhere(comm, self.open & ~self.metered)
+        #: The facets of each FlowRate, and the flux out of the domain through them.
+        metered = [(c.value, mask) for c, mask in self.parts if isinstance(c, FlowRate) and anywhere(comm, mask)]
+        self.meters, self.outflows = [mask for _, mask in metered], np.array([-float(rate) for rate, _ in metered])
+        if isinstance(problem.boundary.get(REST), FlowRate) and not anywhere(comm, rest):
+            raise InputError(f"{REST!r} has a flow rate, but every facet has another condition")
 
         labels = sum((k * mask for k, (_, mask) in enumerate(self.parts, start=1)), np.zeros(rest.shape))
         self._label = geometry.facet_function(labels)
-        self.is_wall = geometry.facet_function(self.wall)
-        self.is_traction = geometry.facet_function(self.traction)
-        self.velocities, self.tractions = self._fields(Velocity, viscosity), self._fields(Traction, viscosity)
-        self.velocity, self.stress = self._select(self.velocities), self._select(self.tractions)
+        self.is_held = geometry.facet_function(self.held)
+        self.is_open = geometry.facet_function(self.open)
+        self._take(self._fields(Velocity, viscosity), self._fields(Traction | Pressure, viscosity))
 
-    def _mask(self, kind: type) -> np.ndarray:
+    def _take(self, velocities: Mapping[int, OnBoundary], tractions: Mapping[int, OnBoundary]) -> None:
+        self.velocities, self.tractions = velocities, tractions
+        self.velocity, self.stress = self._select(velocities), self._select(tractions)
+
+    def with_data(self, velocity: PlainField | None, traction: PlainField | None, outflows: np.ndarray) -> "Boundary":
+        """The same kinds of condition, with data that hold all round. On slip facets, `velocity` gives u·n."""
+        other = copy.copy(self)
+        other._label, other.outflows = self.geometry.facet_function(self.geometry.on_boundary), outflows
+        other._take(*({} if data is None else {1: data} for data in (velocity, traction)))
+        return other
+
+    def facets(self, key: int | str) -> np.ndarray:
+        """Those with this tag or name. As in the problem, "on_boundary" is those that no other of its keys names."""
+        return self.rest if key == REST else self.tags.mask(key)
+
+    def _mask(self, kind: Any) -> np.ndarray:
         masks = [mask for condition, mask in self.parts if isinstance(condition, kind)]
         return np.any([np.zeros_like(self.default), *masks], axis=0)
 
-    def _fields(self, kind: type, viscosity: Viscosity) -> dict[int, MeshField]:
+    def _fields(self, kind: Any, viscosity: Viscosity) -> dict[int, MeshField]:
         """The data of this kind that are not zero, by label."""
         fields = {
             label: MeshField(field, self.geometry, viscosity.one_sided if _uses_mu(field) else viscosity.value)
@@ -84,7 +117,7 @@ class Boundary:
         # A zero is dropped only now that its dimension has been checked.
         return {label: data for label, data in fields.items() if not data.field.is_zero}
 
-    def _select(self, fields: dict[int, MeshField], gradient: bool = False) -> Any:
+    def _select(self, fields: Mapping[int, OnBoundary], gradient: bool = False) -> Any:
         values = {label: field.gradient if gradient else field.value for label, field in fields.items()}
         return by_label(self._label, values, (self.geometry.dimension,) * (1 + gradient))
 
@@ -93,7 +126,7 @@ class Boundary:
         return self._select(self.velocities, gradient=True)
 
     def stress_gradient(self) -> Any:
-        """∇t on the traction boundaries."""
+        """∇t on the open boundaries."""
         return self._select(self.tractions, gradient=True)
 
     def default_walls(self) -> list[str]:

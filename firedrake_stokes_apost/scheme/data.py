@@ -1,21 +1,22 @@
 """A problem's fields on one mesh, in UFL."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import sympy as sp
 import ufl
-from firedrake import Constant, FacetNormal
+from firedrake import Constant, FacetNormal, MeshGeometry
 from ufl.domain import extract_domains
 
-from manufactured.symbols import mu
+from manufactured.symbols import COORDINATES, mu
 
 from ..backend.parallel import anywhere
 from ..exceptions import InputError
 from ..meshes.geometry import Geometry
 from ..meshes.regions import Regions
-from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, Scalar, SymbolicField
+from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, PressureField, Scalar, SymbolicField
 from .conversion import to_ufl
 from .fitting import fitted
 from .snapshot import called, snapshot
@@ -37,6 +38,17 @@ def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> 
     return result
 
 
+def _scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
+    """A number becomes a Constant, so that it is in no kernel."""
+    if isinstance(scalar, FunctionField):
+        return snapshot(called(scalar.function, mesh, name, scalar=True), mesh, name)
+    if isinstance(scalar, sp.Expr):
+        if mesh.geometric_dimension == 2 and scalar.has(COORDINATES[2]):
+            raise InputError(f"{name} depends on z, but the mesh has dimension 2")
+        return to_ufl(scalar, mesh, viscosity)
+    return Constant(scalar)
+
+
 class MeshField:
     """A field as it is now. Later changes to what it is made of do not reach it. All ranks must make it alike."""
 
@@ -48,6 +60,10 @@ class MeshField:
             given = called(field.function, mesh, field.name)
             self._check_size(given.ufl_shape[0])
             self.value = snapshot(given, mesh, field.name)
+        elif isinstance(field, PressureField):
+            if geometry.dimension == 3 and field.not_in_3d:
+                raise InputError(f"{field.name}: {field.not_in_3d}")
+            self.value = -_scalar_on(field.pressure, mesh, viscosity, field.name) * FacetNormal(mesh)
         else:
             self._check_size(field.formula.rows)
             self.value = to_ufl(field.formula, mesh, viscosity)
@@ -113,7 +129,24 @@ class RegionalField:
         return self._choice([part.curl for part in self._parts])
 
 
-OnMesh: TypeAlias = MeshField | RegionalField
+@dataclass(frozen=True, eq=False)
+class PlainField:
+    """A dual problem's data: a constant in each cell or on each facet, or such a multiple of the normal."""
+
+    value: Any
+    gradient: Any
+    degree = 0
+
+    @classmethod
+    def flat(cls, value: Any) -> "PlainField":
+        return cls(value, ufl.zero(*value.ufl_shape * 2))
+
+    @property
+    def curl(self) -> Any:
+        return curl_of(self.gradient)
+
+
+OnMesh: TypeAlias = MeshField | RegionalField | PlainField
 
 
 def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> OnMesh:
@@ -123,16 +156,11 @@ def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any)
 
 
 def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
-    """The viscosity in UFL. A number becomes a Constant, so that it is in no kernel."""
-    mesh = geometry.mesh
+    """The viscosity in UFL."""
     if isinstance(viscosity, ByRegion):
         choice = _Choice(viscosity, geometry)
         if choice.left_out:
             raise InputError(f"no viscosity is given for {choice.left_out}")
         return choice([viscosity_on(part, geometry) for part in viscosity.parts.values()])
-    if isinstance(viscosity, FunctionField):
-        given = called(viscosity.function, mesh, viscosity.name, scalar=True)
-        return fitted(snapshot(given, mesh, viscosity.name), geometry)
-    if isinstance(viscosity, sp.Expr):
-        return fitted(to_ufl(viscosity, mesh, None), geometry)
-    return Constant(viscosity)
+    name = viscosity.name if isinstance(viscosity, FunctionField) else "the viscosity"
+    return fitted(_scalar_on(viscosity, geometry.mesh, None, name), geometry)

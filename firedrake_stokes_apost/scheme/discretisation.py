@@ -1,5 +1,6 @@
 """A problem on one mesh at one degree: what the scheme and the estimator both build on."""
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -25,7 +26,7 @@ from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
 from ..settings import MAX_DEGREE
 from .boundary import Boundary
-from .data import OnMesh, RegionalField, force_on
+from .data import OnMesh, PlainField, RegionalField, force_on
 from .survey import Survey
 from .viscosity import Viscosity
 
@@ -50,11 +51,27 @@ class Discretisation:
         self.facet_diameter = self.geometry.facet_function(self.geometry.facet_diameter)
         self.boundary = Boundary(problem, self.geometry, self.viscosity)
         force = force_of(problem)
-        self.force_field = None if force is None else force_on(force, self.geometry, self.viscosity.value)
+        self.force_field: OnMesh | None = (
+            None if force is None else force_on(force, self.geometry, self.viscosity.value)
+        )
         self.force = ufl.zero(self.dimension) if self.force_field is None else self.force_field.value
         self.survey = Survey(self)
         self.velocity_element = self.element(REDUCED, self.degree)
         self._nodes: dict[Element, Gather] = {}
+
+    def with_data(
+        self,
+        force: PlainField | None = None,
+        velocity: PlainField | None = None,
+        traction: PlainField | None = None,
+        outflows: np.ndarray | None = None,
+    ) -> "Discretisation":
+        """The same equations with other data. What is left out is zero."""
+        other, rates = copy.copy(self), np.zeros(len(self.boundary.meters)) if outflows is None else outflows
+        other.boundary, other.force_field = self.boundary.with_data(velocity, traction, rates), force
+        other.force = ufl.zero(self.dimension) if force is None else force.value
+        other.survey = Survey(other, has_plain_boundary=True)
+        return other
 
     @cached_property
     def gaps(self) -> Gaps:
@@ -86,9 +103,9 @@ class Discretisation:
         return self._nodes[element]
 
     def constrained(self, element: Element) -> np.ndarray:
-        """Which owned dofs of an H(div) element are set strongly: u·n, on every boundary but a traction's."""
+        """Which owned dofs of an H(div) element are set strongly: u·n, on walls and slip facets."""
         flags = np.zeros(self.nodes(element).indices.shape)
-        flags[:, element.facet_dofs()] = (self.boundary.wall | self.boundary.slip)[..., None]
+        flags[:, element.facet_dofs()] = self.boundary.closed[..., None]
         return self.nodes(element).add(flags) > 0
 
     def broken(self, degree: int, values: np.ndarray, name: str | None = None) -> Function:

@@ -35,7 +35,7 @@ class _CellGraph:
         """Area over the distance between the cells, indexed (cell, facet); zero where the flux is given."""
         geometry, boundary = self.grid.geometry, self.grid.boundary
         both_heights = geometry.facets.read(geometry.facets.add(geometry.height))
-        return np.where(boundary.wall | boundary.slip, 0.0, geometry.facet_area / both_heights)
+        return np.where(boundary.closed, 0.0, geometry.facet_area / both_heights)
 
     @functools.cached_property
     def _neighbours(self) -> Gather:
@@ -47,7 +47,7 @@ class _CellGraph:
         geometry, comm = self.grid.geometry, self.grid.comm
         cells = global_range(comm, geometry.size)
         diagonal = self.conductance.sum(axis=1)
-        if not self.grid.boundary.has_traction:  # tie one cell down
+        if not self.grid.boundary.has_open:  # tie one cell down
             first = cells == 0
             diagonal[first] += (geometry.facet_area / geometry.height)[first].sum(axis=1)
         off_diagonal = np.where(geometry.on_boundary, 0.0, -self.conductance)
@@ -65,7 +65,7 @@ class _CellGraph:
 
 
 class Divergence:
-    """(q, div v) on an H(div) element, with u·n fixed on every boundary but a traction's."""
+    """(q, div v) on an H(div) element, with u·n fixed on walls and slip facets."""
 
     def __init__(self, grid: Discretisation, element: Element, graph: _CellGraph | None = None) -> None:
         self.grid, self.element, self.nodes = grid, element, grid.nodes(element)
@@ -98,7 +98,7 @@ class Divergence:
 
     def balanced(self, moments: np.ndarray) -> np.ndarray:
         """B u without its mean, which on a closed domain no change of the free dofs can reach."""
-        if not self.grid.boundary.has_traction:
+        if not self.grid.boundary.has_open:
             mean = total(self.grid.comm, moments[:, 0]) / total(self.grid.comm, self.mass)
             moments[:, :1] -= self.mass * mean
         return moments
@@ -118,11 +118,15 @@ class Divergence:
         gradient_norm = math.sqrt(total(geometry.comm, slopes**2 * self.mass))
         return float(np.finfo(float).eps) * geometry.extent * gradient_norm
 
-    def lift(self, velocity: np.ndarray) -> np.ndarray:
-        """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs."""
-        graph = self._graph
+    def lift(self, velocity: np.ndarray, source: float = 0.0) -> np.ndarray:
+        """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs.
+
+        With a `source`, its divergence becomes uniform instead, and has that integral.
+        """
+        graph, volume = self._graph, self.grid.geometry.volume
+        wanted = source * volume / total(self.grid.comm, volume) * math.sqrt(math.factorial(self.grid.dimension))
         for _ in range(2):  # the second pass removes the round-off of the first
-            excess = self.balanced(self.apply(velocity))[:, 0]  # (cell,)
+            excess = self.balanced(self.apply(velocity) - wanted[:, None])[:, 0]  # (cell,)
             outflows = graph.conductance * graph.drops(graph.solver.solve(excess))  # (cell, facet)
             change = np.zeros(self.nodes.indices.shape)  # (cell, dof)
             change[:, self._flux_dofs] = outflows / self._unit_outflow
@@ -132,7 +136,7 @@ class Divergence:
     def potential(self, functional: np.ndarray) -> np.ndarray:
         """The pressure p with Bᵀp = `functional` on the free dofs, or a close fit if there is none.
 
-        Its mean is zero unless there is a traction boundary.
+        Its mean is zero unless there is an open boundary.
         """
         graph, pressure = self._graph, np.zeros((self.grid.geometry.size, self._matrix.shape[1]))
         on_interior = self.nodes.read(functional)[:, self._interior_dofs]  # (cell, dof)

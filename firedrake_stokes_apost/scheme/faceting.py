@@ -4,13 +4,13 @@ import numpy as np
 
 from manufactured.viscosity import is_default
 
-from ..backend.parallel import anywhere
 from ..meshes.gaps import Surface, first_geometry
+from ..meshes.geometry import Geometry
 from ..meshes.lineage import parent_of
 from ..meshes.maps import order_of
 from ..meshes.regions import Regions
 from ..meshes.snapping import follows_netgen
-from ..problem.fields import ByRegion
+from ..problem.fields import ByRegion, Tag
 from ..problem.stokes import force_of
 from .discretisation import Discretisation
 
@@ -32,40 +32,61 @@ def _remedy(grid: Discretisation, is_flat: bool) -> str:
     return "Refinement keeps the first mesh's shape, so give that a higher order or more facets"
 
 
+def sticks(grid: Discretisation, mask: np.ndarray) -> bool:
+    """Whether among these facets flat ones stand for a curved slip wall."""
+    gap = grid.gaps.of(mask & grid.boundary.slip)
+    return gap.is_flat and gap.mean > 1e-7 * gap.radius
+
+
 def faceted_walls(grid: Discretisation) -> list[str]:
     """Warnings that name the walls whose gap to the mesh can matter. All ranks must call this."""
     boundary, gaps = grid.boundary, grid.gaps
     if not gaps.of(grid.geometry.on_boundary).mean:
         return []
     findings: dict[bool, list[str]] = {}
-    sticks = False
+    any_sticks = False
     for title, (mask, _) in gaps.by_tag.items():
         # An exact solution's own data make it the flow in the mesh's domain too.
-        gap, slipping = gaps.of(mask if grid.survey.literal else mask & boundary.slip), gaps.of(mask & boundary.slip)
-        slip = slipping.is_flat and slipping.mean > 1e-7 * slipping.radius
+        gap, slip = gaps.of(mask if grid.survey.literal else mask & boundary.slip), sticks(grid, mask)
         if (share := gaps.share(gap)) > _NEGLIGIBLE or slip:
             findings.setdefault(gap.is_flat, []).append(f"on {title} by {gap.mean:.2g}, or {100 * share:.2g}%")
-            sticks |= slip
+            any_sticks |= slip
     return [
         f"{_subject(is_flat, 'wall')} {'; '.join(found)} (of the wall's radius, or of the domain's thickness if that"
         " is less). Eta does not see this gap, and a flow rate or a force can be off by several times that share."
         f" {_remedy(grid, is_flat)}"
         + ". With slip the error is far larger, and more facets do not cure it: the flow sticks at every vertex"
-        * (sticks and is_flat)
+        * (any_sticks and is_flat)
         for is_flat, found in findings.items()
     ]
 
 
-def faceted_interfaces(grid: Discretisation) -> str | None:
-    """The same for the interfaces between the regions that the viscosity or the force is given for."""
+def _rims(grid: Discretisation, geometry: Geometry) -> dict[Tag, np.ndarray]:
+    """The interior facets round each region that the viscosity or the force is given for."""
     by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
-    if not by_region:
+    rims = {}
+    for key in dict.fromkeys(key for data in by_region for key in data.parts):
+        inside = np.broadcast_to(Regions(geometry).mask(key)[:, None], geometry.on_boundary.shape)
+        rims[key] = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
+    return rims
+
+
+def interface_gaps(grid: Discretisation) -> np.ndarray:
+    """How far each (cell, facet) of those rims lies from the true interface."""
+    geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
+    if rims := _rims(grid, geometry):
+        first = first_geometry(geometry)
+        for key, rim in _rims(grid, first).items():
+            gaps += Surface(first, rim).on(geometry, rims[key])
+    return np.maximum(gaps, geometry.across(gaps))
+
+
+def faceted_interfaces(grid: Discretisation) -> str | None:
+    """`faceted_walls` for those rims."""
+    if not any(isinstance(data, ByRegion) for data in (grid.viscosity.given, force_of(grid.problem))):
         return None
     geometry, findings, is_flat = first_geometry(grid.geometry), [], False
-    regions = Regions(geometry)
-    for key in dict.fromkeys(key for data in by_region for key in data.parts):
-        inside = np.broadcast_to(regions.mask(key)[:, None], geometry.on_boundary.shape)
-        rim = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
+    for key, rim in _rims(grid, geometry).items():
         gap = Surface(geometry, rim).gap(rim)
         if (share := gap.mean / gap.radius) > _NEGLIGIBLE:
             findings.append(f"round region {key!r} by {gap.mean:.2g}, or {100 * share:.2g}% of its radius")
@@ -87,11 +108,9 @@ def curved_doubts(grid: Discretisation) -> list[str]:
         messages.append(
             "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it"
         )
-    if geometry.order > 1 and is_default(grid.problem.stress) and grid.boundary.has_slip:
-        turns = np.ptp(geometry.normals(grid.boundary.slip, np.eye(grid.dimension)), axis=1)
-        if anywhere(grid.comm, turns > 1e-7):
-            messages.append(
-                "a slip wall is curved, and the stress is the gradient form, in which such a wall is not free of shear"
-                " stress. Pass stress='symmetric' for free slip, or stress='gradient' to say that this is meant"
-            )
+    if is_default(grid.problem.stress) and geometry.is_bent(grid.boundary.slip):
+        messages.append(
+            "a slip wall is curved, and the stress is the gradient form, in which such a wall is not free of shear"
+            " stress. Pass stress='symmetric' for free slip, or stress='gradient' to say that this is meant"
+        )
     return messages

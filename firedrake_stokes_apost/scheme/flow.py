@@ -44,6 +44,8 @@ class Flow:
     velocity: Function
     #: What round-off and the solver may have left in the velocity, in the energy norm.
     algebraic_error: float
+    #: ‖μ^½ ∇_h u_h‖; a stiff zone's turning does not count.
+    energy_norm: float
     #: Seconds spent in each stage on this rank.
     times: dict[str, float]
     #: What the scheme's own solve leaves behind for the pressure and the forces. None for another solver's velocity.
@@ -61,6 +63,18 @@ class Flow:
         if self.given_values is not None:
             return self.given_values
         return cell_values(self.grid, self.velocity, self.grid.degree, self.split)
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """The velocity itself at these points of the reference cell, indexed (cell, point, component)."""
+        geometry = self.grid.geometry
+        values = self.grid.element("DG", self.grid.degree).values(points).T @ self.cell_values()
+        if geometry.curved.any():
+            where = reference_cell.barycentric(points).T
+            values[geometry.curved] = geometry.maps[geometry.curved].piola(where, values[geometry.curved])
+        return values
+
+    def gradient_modes(self) -> np.ndarray:
+        return gradient_modes(self.grid, self.cell_values(), self.grid.degree)
 
     def straight_velocity(self) -> Function:
         """Those in vector DG, whose forms compile fastest and are the same for every family."""

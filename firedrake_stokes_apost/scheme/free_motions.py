@@ -50,6 +50,11 @@ class FreeMotions:
             self._centre = grid.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / volume
             self.motions = _null_space(self._obstacles(), self._slack)
         self.count = len(self.motions)
+        if self.count and grid.boundary.meters:
+            raise InputError(
+                f"the walls leave {self._words(self.motions[0])} free, so no pressure sets the flow rate."
+                " Give that boundary a Velocity instead"
+            )
 
     def _rigid(self, offsets: np.ndarray) -> np.ndarray:
         """The unit translations and turns, at these offsets from the centroid; indexed (..., motion, component)."""
@@ -68,6 +73,12 @@ class FreeMotions:
         crossing = np.einsum("pcmi,pci->pcm", self._rigid(where - self._centre), normals)
         shares = slip.measure / (len(points) * total(grid.comm, slip.measure) or 1.0)
         gram = grid.comm.allreduce(np.einsum("p,pcm,pcn->mn", shares, crossing, crossing))
+        port = Pieces.of_facets(grid.geometry, grid.boundary.port)
+        along = self._rigid(grid.geometry.maps[port.cell].at(points @ port.barycentric) - self._centre)
+        normals = grid.geometry.normals(grid.boundary.port, points)[:, :, None]
+        along -= (along * normals).sum(axis=3, keepdims=True) * normals
+        shares = port.measure / (len(points) * total(grid.comm, port.measure) or 1.0)
+        gram += grid.comm.allreduce(np.einsum("p,pcmi,pcni->mn", shares, along, along))
         turns = self._rigid(periods(grid.geometry))[:, d:]  # what a turn adds over one period
         gram[d:, d:] += np.einsum("pmi,pni->mn", turns, turns) + (not grid.viscosity.symmetric) * np.eye(len(gram) - d)
         return gram

@@ -2,10 +2,12 @@
 
 The stress is S = μ D(u), with D(u) = ∇u or ∇u + ∇uᵀ. On a facet, μ_H is the harmonic mean of the two sides' μ.
 
-The facets are the interior ones and the walls, where the velocity g is given and [u] = u − g. T keeps the tangential
-part. Normal components do not jump, so T[u] = [u] on interior facets.
+The facets are the interior ones and those where the tangential velocity is given: the walls, and the ports of a
+Pressure or a FlowRate. There [u] = u − g. T keeps the tangential part. Normal components do not jump, so T[u] = [u]
+on interior facets.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -45,8 +47,8 @@ class Setting:
     def on_facets(self, interior: Any, wall: Any, weight: Weight) -> ufl.Form:
         """The integral of such a product, times a viscosity."""
         mu, degree = weight
-        rule, is_wall = 2 * self.degree + degree, self.grid.boundary.is_wall
-        return mu("+") * interior * ufl.dS(degree=rule) + mu * is_wall * wall * ufl.ds(degree=rule)
+        rule, is_held = 2 * self.degree + degree, self.grid.boundary.is_held
+        return mu("+") * interior * ufl.dS(degree=rule) + mu * is_held * wall * ufl.ds(degree=rule)
 
 
 def viscous(s: Setting, u: Any, v: Any) -> ufl.Form:
@@ -105,6 +107,11 @@ class Operator:
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
         self._sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
         self._actions: dict[Element, tuple[Function, list[Part]]] = {}
+
+    def with_data(self, grid: Discretisation, walls: WallVelocity) -> "Operator":
+        other = copy.copy(self)
+        other.grid, other.walls, other._actions = grid, walls, {}
+        return other
 
     def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
         first, *others = (term(Setting(self.grid, self.sigma, g, degree), u, v) for term in TERMS)

@@ -39,7 +39,7 @@ def _jump(grid: Discretisation, own: np.ndarray, outside: np.ndarray | float) ->
     geometry, normal = grid.geometry, grid.geometry.normal[..., None]
     on_wall = own - outside
     on_wall -= (on_wall * normal).sum(axis=2, keepdims=True) * normal
-    on_boundary = grid.boundary.wall[..., None, None] * on_wall
+    on_boundary = grid.boundary.held[..., None, None] * on_wall
     return np.where(geometry.on_boundary[..., None, None], on_boundary, own - geometry.across(own))
 
 
@@ -53,7 +53,7 @@ def _over_facets(
     value = np.tensordot(u, trial_values, (1, 0)).swapaxes(1, 2)  # (c, f, i, q)
     slope = np.einsum("cifbq,cfb->cfiq", np.tensordot(u, trial_slopes, (1, 0)), normal)
 
-    share = np.where(grid.boundary.wall, 1.0, 0.5)[..., None, None]  # of this cell, in a mean
+    share = np.where(grid.boundary.held, 1.0, 0.5)[..., None, None]  # of this cell, in a mean
     jump = _jump(grid, value, g)
     mean_slope = share * _jump(grid, slope, 0.0)  # the neighbour's normal is opposite, so this is a difference
     weights = geometry.facet_area[..., None, None] * reference_cell.facet_quadrature(grid.dimension, rule)[1]

@@ -59,7 +59,11 @@ def _missed_flux(grid: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
     given_flux = given_dofs[:, element.facet_dofs()[:, 0]] * reference_cell.unit_fluxes(element) * orientation
     squares = (mean_normal - given_flux / geometry.facet_area) ** 2 * geometry.facet_area  # (cell, facet)
     weights = grid.viscosity.in_cells[:, None] * grid.degree**2 / geometry.facet_diameter
-    return (weights * squares * (grid.boundary.wall | grid.boundary.slip)).sum(axis=1)
+    squares *= grid.boundary.closed
+    for mask, outflow in zip(grid.boundary.meters, grid.boundary.outflows, strict=True):
+        area = geometry.facet_area[mask]
+        squares[mask] = ((total(grid.comm, mean_normal[mask] * area) - outflow) / total(grid.comm, area)) ** 2 * area
+    return (weights * squares).sum(axis=1)
 
 
 def _made_divergence_free(grid: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
@@ -130,6 +134,7 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         grid,
         velocity.copy(deepcopy=True),  # the checks must stay true
         algebraic_error=math.sqrt(grid.viscosity.typical) * (divergence + jump + rounding),
+        energy_norm=math.sqrt(total(comm, grid.viscosity.in_cells * (slopes**2).sum(axis=(1, 2, 3)))),
         times={},
         given_pressure=_checked_pressure(pressure, grid),
         split=split,

@@ -19,6 +19,8 @@ class Recovery:
     system: System
     divergence: Divergence
     velocity: np.ndarray
+    #: The pressure that each FlowRate was found to need, over −μ₀.
+    pulls: np.ndarray
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -26,8 +28,11 @@ class Recovery:
         system, divergence = self.system, self.divergence.on(self.system.family)
         imbalance = system.operator.apply(self.velocity, system.family) - system.load(system.family)
         residual = system.grid.viscosity.least * imbalance
-        modes, grid = divergence.potential(residual), system.grid
-        if grid.geometry.order > 1 and not grid.boundary.has_traction:  # that has mean zero on the straight cells
+        grid, driven = system.grid, residual.copy()
+        for pull, facets in zip(self.pulls, grid.boundary.meters, strict=True):
+            driven -= grid.viscosity.least * pull * system.flux_through(facets, system.family)
+        modes = divergence.potential(driven)
+        if not grid.boundary.fixes_pressure and (grid.geometry.order > 1 or grid.boundary.meters):  # for a mean of zero
             points, weights = grid.geometry.cell_rule(system.family.degree - 1)
             integrals = weights @ reference_cell.orthonormal(grid.dimension, system.family.degree - 1, points[:, 1:]).T
             modes[:, 0] -= total(grid.comm, integrals * modes) / total(grid.comm, integrals[:, 0])
@@ -38,18 +43,22 @@ class Recovery:
         return grid.broken(degree, self._parts[0] @ reference_cell.from_orthonormal(grid.dimension, degree), "pressure")
 
     def normal_stress(self) -> np.ndarray:
-        """∫ (n·S n − P) n over each wall and slip facet, as the scheme itself balances it; indexed (cell, facet, i)."""
+        """∫ σ n and then ∫ σ, indexed (cell, facet, i), for the σ = n·S n − P that the scheme itself balances.
+
+        It is zero on the facets where σ is given.
+        """
         element, grid = self.system.family, self.system.grid
-        geometry, d, closed = grid.geometry, grid.dimension, grid.boundary.wall | grid.boundary.slip
+        geometry, d, closed = grid.geometry, grid.dimension, grid.boundary.closed | grid.boundary.metered
         cells, facets = closed.nonzero()
         # It is the reaction to the function that has the normal part of each unit vector.
         points, weights = reference_cell.quadrature(d - 1, element.degree + (d - 1) * (geometry.order - 1))
         normals = geometry.area_vectors(closed, reference_cell.barycentric(points).T)  # (closed facet, point, i)
+        normals = np.concatenate([normals, np.linalg.norm(normals, axis=2, keepdims=True)], axis=2)
         basis = grid.element("HDiv Trace", element.degree).facet_values(0, points).reshape(d + 1, -1, len(weights))[0]
         moments = (basis * weights / weights.sum()) @ normals * geometry.facet_area[closed][:, None, None]
         to_dofs = reference_cell.trace_tables(element, element.degree).to_normal_dofs[facets]  # (facet, node, dof)
         reactions = grid.nodes(element).read(self._parts[1])[cells[:, None], element.facet_dofs()[facets]]
-        stress = np.zeros(geometry.normal.shape)
+        stress = np.zeros((*closed.shape, d + 1))
         stress[closed] = np.einsum(
             "f,fd,fnd,fni->fi", np.sign(geometry.determinant[cells]), reactions, to_dofs, moments
         )

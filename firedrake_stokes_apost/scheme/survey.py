@@ -28,8 +28,8 @@ _ROUGHLY = 1e-4
 class Survey:
     """A partition is None if the data are zero, are polynomials that the kernels integrate exactly, or are `opaque`."""
 
-    def __init__(self, grid: "Discretisation") -> None:
-        self._grid = grid
+    def __init__(self, grid: "Discretisation", has_plain_boundary: bool = False) -> None:
+        self._grid, self._has_plain_boundary = grid, has_plain_boundary
         #: For data that cannot be enclosed: their name, and the part that is in the way.
         self.opaque: dict[str, str] = {}
         #: A user's comparison holds on a wall as written. An exact solution has its limit from inside there.
@@ -77,6 +77,8 @@ class Survey:
     def boundary(self) -> Partition | None:
         """For g and t times a test function. The outputs are their components."""
         grid, boundary = self._grid, self._grid.boundary
+        if self._has_plain_boundary:
+            return None
         return self.on_boundary([boundary.velocity, boundary.stress], grid.degree + 11, _TOLERANCE[grid.dimension - 1])
 
     @cached_property

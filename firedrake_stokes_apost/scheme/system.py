@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..backend import reference_cell
 from ..backend.parallel import total
 from ..backend.reference_cell import Element
 from ..backend.spaces import nodes_per_cell
@@ -29,6 +30,35 @@ class System:
         self.walls = wall_velocity(grid, self.family.degree)
         self.operator = Operator(grid, penalty, self.walls)
         self.free = FreeMotions(grid)
+        self._is_dual = False
+
+    def dual(self, grid: Discretisation) -> "System":
+        """The same operator for `grid.with_data(...)`, whose data need not balance.
+
+        A net flux is then taken up by a uniform divergence, and work on a free motion is dropped. That makes it the
+        dual of a flow whose pressure has mean zero, and which has no free motion.
+        """
+        other = System.__new__(System)
+        other.grid, other.penalty, other.family, other.element = grid, self.penalty, self.family, self.element
+        other.walls = wall_velocity(grid, self.family.degree, balance=False)
+        other.operator, other.free, other._is_dual = self.operator.with_data(grid, other.walls), self.free, True
+        return other
+
+    @cached_property
+    def source(self) -> float:
+        """The net flux out of the domain, if the data fix it."""
+        boundary = self.grid.boundary
+        if not self._is_dual or boundary.fixes_pressure:
+            return 0.0
+        own = self.flux_through(boundary.closed, self.element) @ self.walls.dofs
+        return total(self.grid.comm, own) + float(boundary.outflows.sum())
+
+    def flux_through(self, facets: np.ndarray, element: Element) -> np.ndarray:
+        """∫ v·n over these boundary facets, as a functional on an H(div) element."""
+        nodes, orientation = self.grid.nodes(element), np.sign(self.grid.geometry.determinant)[:, None]
+        values = np.zeros(nodes.indices.shape)
+        values[:, element.facet_dofs()[:, 0]] = facets * orientation * reference_cell.unit_fluxes(element)
+        return nodes.add(values)
 
     def matrix_form(self, u: Any, v: Any) -> ufl.Form:
         """The operator with g = 0, made definite."""
@@ -55,8 +85,10 @@ class System:
         grid, degree = self.grid, self.family.degree
         v, one = grid.test_function(degree, grid.dimension), grid.test_function(0, None)
         moments = self._work(grid.chart.piola(v), v)
+        if self._is_dual:
+            return moments
         return self.free.balanced(moments, degree, lambda motion: total(grid.comm, self._work(motion * one, one)))
 
     def load(self, element: Element) -> np.ndarray:
-        """l(v) = (f, v)/μ₀ + (t, v)/μ₀ on traction boundaries, as a functional on an H(div) element."""
+        """l(v) = (f, v)/μ₀ + (t, v)/μ₀ on open boundaries, as a functional on an H(div) element."""
         return self.grid.restrict(self._load_moments, self.family.degree, element)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..backend.distributed import Gather
 from ..backend.parallel import first_point, largest
+from ..backend.reference_cell import face_corners
 from ..enclosure.jumps import corner_values, find_jumps
 from ..enclosure.partition import Partition
 from ..enclosure.ties import TIE
@@ -43,7 +44,7 @@ def vertex_limits(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, .
 
 
 def _at_vertices(grid: Discretisation, parts: Partition, least: float) -> np.ndarray:
-    """Which of each cell's vertices get different values from their facets, or one that crosses a slip wall."""
+    """Which of each cell's vertices get different values from their facets, or one that a slip wall or a port bars."""
     geometry, vertices = grid.geometry, grid.nodes(grid.element("CG", 1))
     cells, _, corners, values, slack = vertex_limits(grid, parts)
     known = np.isfinite(values + slack).all(axis=1)
@@ -54,11 +55,19 @@ def _at_vertices(grid: Discretisation, parts: Partition, least: float) -> np.nda
         for value, error in zip(values.T, slack.T, strict=True)
     ]
     mean, error = vertices.read(given.mean(values)), vertices.read(given.mean(slack.sum(axis=1)))
-    crossing = abs(np.einsum("cvi,cfi->cfv", mean, geometry.normal)) - error[:, None]
+    normals = np.repeat(geometry.normal[:, :, None], grid.dimension + 1, axis=2)  # (cell, facet, vertex, component)
+    if geometry.order > 1:
+        cells, facets = (mask := grid.boundary.slip | grid.boundary.port).nonzero()
+        own = face_corners(grid.dimension + 1)[facets]
+        normals[cells[:, None], facets[:, None], own] = geometry.normals(mask, np.eye(grid.dimension))
+        error = error + 2 * grid.gaps.kink(geometry.on_boundary) * np.linalg.norm(mean, axis=2)
+    normal = (mean[:, None] * normals).sum(axis=3)
+    crossing = abs(normal) - error[:, None]
     on_slip = grid.boundary.slip[..., None] & ~np.eye(grid.dimension + 1, dtype=bool)
-    return vertices.read(
-        (np.max(spread, axis=0) > least) | (vertices.add((on_slip & (crossing > least)).any(axis=1)) > 0)
-    )
+    along = np.linalg.norm(mean[:, None] - normal[..., None] * normals, axis=3) - error[:, None]
+    on_port = grid.boundary.port[..., None] & ~np.eye(grid.dimension + 1, dtype=bool)
+    clashes = (on_slip & (crossing > least) | on_port & (along > least)).any(axis=1)
+    return vertices.read((np.max(spread, axis=0) > least) | (vertices.add(clashes) > 0))
 
 
 def wall_jumps(grid: Discretisation, parts: Partition | None, least: float) -> WallJumps:

@@ -9,7 +9,7 @@ import ufl
 from firedrake import TestFunction, VectorFunctionSpace
 
 from ..backend import reference_cell
-from ..backend.parallel import Comm, total, warn
+from ..backend.parallel import total, warn
 from ..backend.spaces import cell_nodes, function_of
 from ..enclosure.ties import TIE
 from ..exceptions import InputError
@@ -57,25 +57,28 @@ def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(grid.comm, noise * measure)
 
 
-def _excess(comm: Comm, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
-    """What to take off the flux of each wall facet of a closed domain, so that none is left in all.
+def _excess(grid: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
+    """What to take off the flux of each wall facet, so that none is left in all, with the flow rates.
 
     The net flux goes to the facets whose quadrature is in `doubt`. One that those cannot explain is refused.
     `size` is ∫|g|.
     """
-    if not (net := total(comm, flux)):
+    comm, rates = grid.comm, grid.boundary.outflows
+    if not (net := total(comm, flux) + rates.sum()):
         return np.zeros_like(flux)
-    balance = f"inflow {total(comm, -flux[flux < 0]):.9g} and outflow {total(comm, flux[flux > 0]):.9g}"
+    inflow, outflow = (total(comm, np.maximum(s * flux, 0)) + np.maximum(s * rates, 0).sum() for s in (-1, 1))
+    balance, size = f"inflow {inflow:.9g} and outflow {outflow:.9g}", size + abs(rates).sum()
     if abs(net) > min(total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
         hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-3 * size else ""
+        subject = "flow rates and the boundary velocity have" if len(rates) else "boundary velocity has"
         raise InputError(
-            f"the boundary velocity has a net flux of {net:.3g}: {balance} do not balance, so no incompressible"
-            f" flow fits it. Correct the data, or give an outlet a Traction{hint}"
+            f"the {subject} a net flux of {net:.3g}: {balance} do not balance, so no incompressible"
+            f" flow fits it. Correct the data, or give an outlet a Traction or a Pressure{hint}"
         )
     if abs(net) > 1e-4 * size + round_off:
         warn(f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
     share = doubt + 1e-13 * abs(flux)
-    return net * share / total(comm, share)
+    return net * share / (total(comm, share) or 1.0)
 
 
 def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
@@ -96,28 +99,30 @@ def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
     return moments[..., :d], fluxes, moments[..., d].sum(axis=2), moments[..., d + 1].sum(axis=2)
 
 
-def wall_velocity(grid: Discretisation, degree: int) -> WallVelocity:
-    """Project g onto `degree`. On a closed domain, remove the net flux of quadrature, and refuse a true one."""
-    element, geometry, wall = grid.velocity_element, grid.geometry, grid.boundary.wall
-    nodes = grid.nodes(element)
+def wall_velocity(grid: Discretisation, degree: int, balance: bool = True) -> WallVelocity:
+    """Project g onto `degree`. To `balance` a closed domain, remove quadrature's net flux and refuse a true one."""
+    element, geometry, wall = grid.velocity_element, grid.geometry, grid.boundary.closed
+    nodes, balance = grid.nodes(element), balance and not grid.boundary.fixes_pressure
     if is_zero(grid.boundary.velocity):
+        if balance:
+            _excess(grid, np.zeros(0), np.zeros(0), 0.0, 0.0)
         return WallVelocity(grid, degree, None, np.zeros(nodes.size), True)
     tables = reference_cell.trace_tables(element, degree)
     moments, normal_moments, speed, coarse_flux = _moments(grid, degree)
     projection = tables.inverse_mass @ moments / geometry.facet_area[..., None, None]
 
-    # From here on, arrays have one row for each wall facet.
+    # From here on, arrays have one row for each wall or slip facet.
     cells, facets = np.nonzero(wall)
     orientation = np.sign(geometry.determinant[cells])
     normal_moments = normal_moments[wall]
     facet_dofs = orientation[:, None] * np.einsum("wn,wnd->wd", normal_moments, tables.to_normal_dofs[facets])
     flux, size, (missed, round_off) = normal_moments.sum(axis=1), total(grid.comm, speed[wall]), _uncertainty(grid)
-    if not grid.boundary.has_traction:
+    if balance:
         doubt = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
         if geometry.order > 1:  # what balances on the true walls need not on the mesh's
             doubt += grid.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
         flux_of_first_dof = orientation * reference_cell.unit_fluxes(element)[facets]
-        facet_dofs[:, 0] -= _excess(grid.comm, flux, doubt, size, round_off) / flux_of_first_dof
+        facet_dofs[:, 0] -= _excess(grid, flux, doubt, size, round_off) / flux_of_first_dof
 
     dofs = np.zeros(nodes.indices.shape)
     dofs[cells[:, None], element.facet_dofs()[facets]] = facet_dofs

@@ -42,7 +42,6 @@ class AugmentedLagrangian:
         self,
         system: System,
         divergence: Divergence,
-        load: np.ndarray,
         options: Options,
         times: dict[str, float],
         gamma: float = GAMMA,
@@ -51,14 +50,16 @@ class AugmentedLagrangian:
         self._weight = gamma * system.grid.viscosity.ratios[:, None] / divergence.mass
         with stage("spaces", times):
             self._free = ~system.grid.constrained(system.element)
-            # With its gradient part gone, the load and all that follows are the same for any pressure.
-            self._load = load - divergence.transpose(divergence.potential(load))
             unknowns = self._order(system, Unknowns.of(self.comm, self._free))
             self._unknowns = unknowns.gather(self.comm)
         with stage("matrix", times):
             matrix = augmented_matrix(system, unknowns, gamma, options.untouched and self.factorises)
         with stage("factor", times):
             self.solver = self._make_solver(system, matrix, unknowns, options)
+
+    def start(self, load: np.ndarray) -> None:
+        # With its gradient part gone, the load and all that follows are the same for any pressure.
+        self._load = load - self.divergence.transpose(self.divergence.potential(load))
         self._last_divergence = math.inf
         self._accelerate = False
 

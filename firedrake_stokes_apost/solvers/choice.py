@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
@@ -16,7 +15,8 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 from .augmented import GAMMA, AugmentedLagrangian
-from .iteration import Corrector, Result, iterate
+from .factors import Factors
+from .iteration import Corrector, Result
 from .memory import available_bytes
 from .multigrid import COARSE_CELLS, Multigrid
 from .options import Options
@@ -28,16 +28,26 @@ _SLOW_BYTES = 8e9
 _INDEXABLE_BYTES = 30e9
 
 
-def direct_bytes(grid: Discretisation) -> float:
+def direct_bytes(cells: float, p: int, dimension: int) -> float:
     """The memory of a direct solve on a bulky domain: nested dissection's growth, fitted on squares and cubes."""
-    cells, p = grid.geometry.cell_count, grid.degree
-    if grid.dimension == 2:
+    if dimension == 2:
         return 90 * cells * (p + 1) ** 3 * (1 + math.log2(cells) / 2)
     return 120 * ((p + 1) * (p + 2)) ** 2 * cells ** (4 / 3)
 
 
+def multigrid_bytes(cells: float, degree: int, dimension: int) -> float:
+    """The memory of multigrid, most of it the smoother's; fitted at p = 2 on squares and cubes."""
+    return cells * (500 * (degree + 1) ** 3.3 if dimension == 2 else 1400 * ((degree + 1) * (degree + 2)) ** 2)
+
+
+def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float:
+    """The memory that `solver` needs on a mesh that has a hierarchy."""
+    direct = direct_bytes(cells, degree, dimension)
+    return direct if solver == "direct" else min(direct, multigrid_bytes(cells, degree, dimension))
+
+
 def _needs_multigrid(grid: Discretisation) -> bool:
-    needed, available = direct_bytes(grid), available_bytes(grid.comm)
+    needed, available = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension), available_bytes(grid.comm)
     if grid.comm.size == 1 and PETSc.IntType().itemsize == 4:
         available = min(available, _INDEXABLE_BYTES)
     if needed <= 0.8 * available:
@@ -64,18 +74,9 @@ def choose(grid: Discretisation, solver: str) -> str:
 
 
 def solve_velocity(
-    system: System,
-    divergence: Divergence,
-    load: np.ndarray,
-    solver: str,
-    options: Options,
-    times: dict[str, float],
-) -> tuple[Result, str, int]:
-    """The checked velocity, the name of the method that found it, and its count of Krylov iterations."""
-    if system.free.count:
-        # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
-        rest = load - divergence.transpose(divergence.potential(load))
-        load = system.free.without_work(rest * ~system.grid.constrained(system.element))
+    system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
+) -> tuple[Result, Factors]:
+    """The checked velocity, and what found it. The caller must release that."""
     methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence)]
     if solver == "direct":
         # Very flat cells can leave too few digits for the quicker methods.
@@ -85,9 +86,10 @@ def solve_velocity(
     for method in methods:
         corrector = None
         try:
-            corrector = method(load, options, times)
+            factors = Factors(system, divergence, corrector := method(options, times))
             with stage("iterate", times):
-                return iterate(system, divergence, corrector), corrector.name, corrector.solver.iterations
+                result, corrector = factors.solve(system), None
+            return result, factors
         except NotApplicable:
             continue
         except NotPositiveDefinite:

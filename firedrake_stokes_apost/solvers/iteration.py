@@ -1,5 +1,6 @@
 """Defect correction: the loop that every solver runs in, and that checks the answer."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Protocol
@@ -27,6 +28,8 @@ class Corrector(Protocol):
 
     name: str
     solver: LinearSolver
+
+    def start(self, load: np.ndarray) -> None: ...
 
     def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]: ...
 
@@ -93,19 +96,31 @@ class Result:
     sizes: Sizes
     error: float
     iterations: int
+    #: As in `Recovery`.
+    pulls: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
-def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Result:
-    """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
+def first_guess(system: System, divergence: Divergence) -> np.ndarray:
+    """A velocity with the right normal part on the walls, and the right divergence."""
     walls = system.walls
-    velocity = walls.dofs if walls.negligible else divergence.lift(walls.dofs)
+    return walls.dofs if walls.negligible and not system.source else divergence.lift(walls.dofs, system.source)
+
+
+def iterate(system: System, divergence: Divergence, corrector: Corrector, load: np.ndarray) -> Result:
+    """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
+    corrector.start(load)
+    velocity = first_guess(system, divergence)
+    # Only a dual problem has a source. Its first guess carries that, and the rest is divergence-free.
+    carried = velocity if system.source else 0.0
     history = [math.inf]
     for step in range(1, 61):
-        is_zero = step == 1 and walls.negligible
+        is_zero = step == 1 and system.walls.negligible and not system.source
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
-        change, size = corrector.correct(velocity, system.free.without_work(action))
+        change, size = corrector.correct(velocity - carried, system.free.without_work(action))
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
+        if system.source:
+            sizes = dataclasses.replace(sizes, divergence=divergence.norm(divergence.apply(velocity - carried)))
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")
         # The first correction is never the last: only a second one measures what it left.
@@ -119,7 +134,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector) -> Res
         if step > 1 and (stalled or accurate):
             if sizes.divergence_free:
                 return Result(velocity, sizes, error, step)
-            velocity = divergence.lift(velocity)
+            velocity = divergence.lift(velocity, system.source)
             history = [math.inf, math.inf]
     raise ConvergenceError(
         f"the solver stalled after {step} steps with a correction of {size:.1e} and a divergence of"

@@ -2,13 +2,15 @@
 
 import contextlib
 import os
+import resource
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
 
-from ..backend.parallel import Comm, smallest
+from ..backend.parallel import Comm, smallest, total
 from ..exceptions import InputError
 
 MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
@@ -62,6 +64,11 @@ def _free_bytes() -> dict[str, int]:
             used = max((_figure(folder / usage_file) or 0) - cached, 0)
             free[str(folder)] = max(min(limits) - used, 0)
     return free
+
+
+def peak_bytes(comm: Comm) -> float:
+    """The most memory that each rank has held so far, summed."""
+    return total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 
 
 def available_bytes(comm: Comm) -> float:

@@ -17,7 +17,7 @@ from ..backend.reference_cell import Element
 from ..exceptions import InputError
 from ..meshes.lineage import Parent, parent_of
 from ..meshes.maps import Maps
-from ..problem.conditions import Condition, Traction, Velocity
+from ..problem.conditions import Condition, Pressure, Traction, Velocity
 from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
 from ..scheme.system import System
@@ -62,7 +62,7 @@ class _Level:
 
 def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
     """The same kinds of boundary. The data may live on the finest mesh only."""
-    zero: dict[type, Condition] = {Velocity: Velocity((0,) * dimension), Traction: Traction()}
+    zero: dict[type, Condition] = {Velocity: Velocity((0,) * dimension), Traction: Traction(), Pressure: Pressure()}
     return StokesProblem(boundary={key: zero.get(type(c), c) for key, c in problem.boundary.items()})
 
 

@@ -1,7 +1,9 @@
 """Solving a problem on a mesh, and the result."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from firedrake import Function, MeshGeometry
@@ -26,6 +28,8 @@ from ..scheme.system import System
 from ..scheme.viscosity_doubts import viscosity_doubts
 from ..settings import FAMILIES, SOLVERS
 from .choice import choose, solve_velocity
+from .factors import Factors
+from .iteration import Result
 from .options import Options
 
 
@@ -52,6 +56,7 @@ class Solution:
     _flow: Flow = field(repr=False)
     #: That the mesh's facets stand for a curved wall, that the data are too rough for it, or that a motion was free.
     warnings: tuple[str, ...] = ()
+    _solver: tuple[str, Options, Factors] | None = field(default=None, repr=False)
 
     @classmethod
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
@@ -92,7 +97,7 @@ class Solution:
 
     @property
     def pressure(self) -> Function:
-        """P_h, of mean zero unless there is a traction boundary. All ranks must ask for it the first time.
+        """P_h, of mean zero unless a Traction or a Pressure fixes it. All ranks must ask for it the first time.
 
         For a solution from another solver it is the pressure that was given, or None.
         """
@@ -107,6 +112,42 @@ def flow_of(solution: Solution) -> Flow:
     return flow if flow.velocity is solution.velocity else dataclasses.replace(flow, velocity=solution.velocity)
 
 
+def _flow(system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]) -> Flow:
+    grid, load = system.grid, system.load(system.element)
+    # On flows that the scheme has exactly, round-off grew with the degree as below.
+    rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
+    error, norm = (math.sqrt(grid.viscosity.least) * size for size in (result.error + rounding, result.sizes.energy))
+    return Flow(grid, velocity, error, norm, times, Recovery(system, divergence, result.velocity, result.pulls))
+
+
+@contextlib.contextmanager
+def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]]:
+    """Solves the solution's equations for `grid.with_data(...)`, by its own factors if it has kept them."""
+    recovery = flow_of(solution).recovery
+    assert recovery is not None and solution._solver is not None
+    (solver, options, kept), first, divergence = solution._solver, recovery.system, recovery.divergence
+    first.grid.geometry.check_unmoved()
+    factors = kept
+
+    def solve_dual(grid: Discretisation) -> Flow:
+        nonlocal factors
+        if factors.is_released:
+            factors = solve_velocity(first, divergence, solver, options, {})[1]
+        result = factors.solve(system := first.dual(grid))
+        return _flow(system, divergence, result, function_of(grid.space(system.element), result.velocity), {})
+
+    try:
+        yield solve_dual
+    finally:
+        if factors is not kept:
+            factors.release()
+
+
+def release_factors(solution: Solution) -> None:
+    if solution._solver is not None and not solution._solver[2].is_released:
+        solution._solver[2].release()
+
+
 @collector_paused()
 def solve(
     problem: StokesProblem,
@@ -117,6 +158,8 @@ def solve(
     solver: str = "auto",
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
+    *,
+    keep_factors: bool = False,
 ) -> Solution:
     """Solve `problem` on `mesh` by the H(div)-conforming interior penalty method.
 
@@ -132,6 +175,8 @@ def solve(
         ``"direct"``, ``"multigrid"``, or ``"auto"``, which is direct while the factors fit in memory.
     solver_parameters, options_prefix
         For PETSc's KSP on the positive definite system.
+    keep_factors
+        Whether the solution keeps the factorisation or the multigrid cycle, so that `evaluate` need not make it again.
 
     Raises
     ------
@@ -155,10 +200,14 @@ def solve(
             warn(message)
     with stage("load", times):
         system = System(grid, family, penalty)
-        element, load = system.family, system.load(system.element)
+        element = system.family
+        system.load(system.element)
         divergence = Divergence(grid, system.element)
     options = Options(solver_parameters, options_prefix)
-    result, method, krylov = solve_velocity(system, divergence, load, solver, options, times)
+    result, factors = solve_velocity(system, divergence, solver, options, times)
+    method, krylov = factors.corrector.name, factors.corrector.solver.iterations
+    if not keep_factors:
+        factors.release()
     with stage("spaces", times):
         dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
         velocity = function_of(grid.space(element), dofs, "velocity")
@@ -171,10 +220,7 @@ def solve(
         )
     for message in remarks:
         warn(message)
-
-    # On flows that the scheme has exactly, round-off grew with the degree as below.
-    rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
-    algebraic_error = math.sqrt(grid.viscosity.least) * (result.error + rounding)
+    flow = _flow(system, divergence, result, velocity, times)
     return Solution(
         problem=grid.problem,
         velocity=velocity,
@@ -186,8 +232,9 @@ def solve(
         solver=method,
         iterations=result.iterations,
         krylov_iterations=krylov,
-        algebraic_error=algebraic_error,
+        algebraic_error=flow.algebraic_error,
         times=times,
-        _flow=Flow(grid, velocity, algebraic_error, times, Recovery(system, divergence, result.velocity)),
+        _flow=flow,
         warnings=(*doubts, *remarks),
+        _solver=(solver, options, factors),
     )

@@ -46,20 +46,18 @@ class StreamFunction:
 
     name = "stream-function"
 
-    def __init__(self, system: System, load: np.ndarray, options: Options, times: dict[str, float]) -> None:
+    def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
         grid = self.grid = system.grid
         element = grid.element("CG", grid.degree + 1)
         with stage("spaces", times):
-            unknowns = stream_unknowns(grid, element, grid.boundary.wall | grid.boundary.slip)
+            unknowns = stream_unknowns(grid, element, grid.boundary.closed)
             # Count the divergence-free functions. Flow from one rim to another is one that is missed.
-            pressures = grid.geometry.cell_count - (not grid.boundary.has_traction)
+            pressures = grid.geometry.cell_count - (not grid.boundary.has_open)
             if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
                 raise NotApplicable
             unknowns = unknowns.for_cholesky(grid, element)
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
             self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
-            # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
-            self._load = self._restrict(load)
         with stage("matrix", times):
             space = grid.space(element)
             form = system.matrix_form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
@@ -68,6 +66,10 @@ class StreamFunction:
             self.solver = LinearSolver(
                 matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix
             )
+
+    def start(self, load: np.ndarray) -> None:
+        # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
+        self._load = self._restrict(load)
 
     def _restrict(self, functional: np.ndarray) -> np.ndarray:
         return self._unknowns.add(self._curl.transpose(functional)[self._free])

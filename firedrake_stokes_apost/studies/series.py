@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from firedrake import MeshGeometry
 import manufactured
 from manufactured import ExactSolution
 
-from ..adaptivity.loop import History, Loop, Stopping, progress_line
+from ..adaptivity.loop import History, Loop, progress_line
 from ..adaptivity.measurement import measure
 from ..adaptivity.smoothness import is_analytic, rate_limit
+from ..adaptivity.stopping import Stopping
 from ..backend.parallel import on_root, say
 from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
@@ -21,7 +23,7 @@ from ..meshes.geometry import cell_vertices, check_cells
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import ESTIMATORS, MAX_DEGREE
-from ..solvers.solution import Solution, flow_of, solve
+from ..solvers.solution import flow_of, solve
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
 Subject = str | ExactSolution | StokesProblem
@@ -52,11 +54,12 @@ class Setup:
         check_choice("estimator", setup.estimator, ESTIMATORS)
         return setup
 
-    def loop(self, degree: int, stopping: Stopping, theta: float | None = None, marking: str = "dorfler") -> Loop:
-        def solve_on(mesh: MeshGeometry) -> Solution:
-            return solve(self.problem, mesh, degree, self.family, self.penalty, self.solver)
-
-        return Loop(solve_on, self.estimator, stopping, theta, marking, self.verbose, with_pressure=True)
+    def loop(
+        self, degree: int, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
+    ) -> Loop:
+        """`more` are further fields of the Loop."""
+        solve_on = partial(solve, self.problem, degree=degree, family=self.family, penalty=self.penalty)
+        return Loop(solve_on, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
 
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
         """Solve each problem at its degree, all on the one mesh."""
@@ -210,6 +213,7 @@ def adaptive_study(
     theta: float = 0.3,
     marking: str = "dorfler",
     tolerance: float | None = None,
+    relative_tolerance: float | None = None,
     max_iterations: int | None = None,
     uniform: bool = True,
     mesh: MeshGeometry | None = None,
@@ -224,7 +228,7 @@ def adaptive_study(
     The other parameters are those of `adapt` and `h_study`.
     """
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
-    stopping = Stopping(tolerance, max_iterations, max_dofs)
+    stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
 
     def run(p: int) -> Study:
         history = setup.loop(p, stopping, theta, marking).run(setup.mesh)

@@ -9,8 +9,9 @@ from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, on_bot
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.adaptivity.loop import Loop, Stopping
+from firedrake_stokes_apost.adaptivity.loop import Loop
 from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
+from firedrake_stokes_apost.adaptivity.stopping import Stopping
 from firedrake_stokes_apost.backend.spaces import function_of
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
 from firedrake_stokes_apost.meshes.refinement import advance
@@ -166,7 +167,7 @@ def test_two_ranks_take_the_same_steps_as_one(name, unstructured, steps):
     shared, alone = (
         fsa.adapt(
             problem,
-            fsa.initial_mesh(problem.exact, unstructured=unstructured, comm=comm),
+            fsa.initial_mesh(problem.exact, unstructured=unstructured, comm=comm, order=1),
             4 - problem.exact.dimension,
             max_iterations=steps,
             verbose=False,
@@ -211,11 +212,11 @@ def test_old_meshes_are_let_go_and_the_users_hierarchy_is_left_alone():
     problem, seen = problem_of("lshape"), []
     hierarchy = fd.MeshHierarchy(fsa.initial_mesh(problem.exact), 1)
 
-    def solve(mesh):
+    def solve(mesh, **options):
         seen.append(weakref.ref(mesh.topology))
-        return fsa.solve(problem, mesh)
+        return fsa.solve(problem, mesh, **options)
 
-    history = Loop(solve, "pressure-robust", Stopping(max_iterations=14), 0.3, verbose=False).run(hierarchy[-1])
+    history = Loop(solve, "auto", "pressure-robust", Stopping(max_iterations=14), 0.3, verbose=False).run(hierarchy[-1])
     gc.collect()
     alive = [reference() for reference in seen if reference() is not None]
     assert len(alive) <= 6 and history.solution.mesh.topology in alive

@@ -5,7 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ROOT, both, problem_of
+from helpers import ROOT, both, problem_of, ring
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.backend import internals, spaces, versions
@@ -17,11 +17,12 @@ INTERNALS = {
     *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
+    *("Subset", "measure_set", "cell_set", "exterior_facets.set", "exterior_facets.facet_cell"),
 }
 
 
 def figures():
-    """Each solver, adaptive refinement with rebalancing, the bound, a split mesh, and the forces."""
+    """Each solver, adaptive refinement with rebalancing, the bound, a split mesh, the forces, and curved cells."""
     lshape, cube = problem_of("lshape"), problem_of("burstedde")
     history = fsa.adapt(lshape, fsa.initial_mesh(lshape.exact), estimator="guaranteed", max_iterations=5, verbose=False)
     found = [record.estimate for record in history.records] + [record.error for record in history.records]
@@ -30,6 +31,7 @@ def figures():
     for solver in ("direct", "multigrid"):
         solution = fsa.solve(cube, fsa.refine(fd.UnitCubeMesh(1, 1, 2)), 1, solver=solver)
         found += vars(fsa.errors(solution)).values()
+    found.append(fsa.estimate(fsa.solve(fsa.StokesProblem(force=("-y", "x")), ring(24))).total)
     return found + [fd.assemble(1 * fd.ds(1, domain=fsa.read_mesh(ROOT / "examples" / "duct.msh")))]
 
 

@@ -6,11 +6,11 @@ import sys
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DATA, both, mesh_from, needs_gmsh, needs_netgen, ring, run
+from helpers import DATA, ROOT, both, mesh_from, needs_gmsh, needs_netgen, ring, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.bernstein import lattice
+from firedrake_stokes_apost.backend.bernstein import increments, lattice
 from firedrake_stokes_apost.backend.parallel import largest, smallest, total
 from firedrake_stokes_apost.enclosure.pieces import Pieces
 from firedrake_stokes_apost.meshes.gaps import Gaps
@@ -190,3 +190,11 @@ def test_a_file_keeps_its_order_unless_a_lower_one_is_asked_for(tmp_path, incomp
     assert incomplete or volume(meshes[0]) == pytest.approx(by_gmsh, rel=1e-8, abs=0)
     with pytest.raises(fsa.InputError, match="a mesh already"):
         fsa.read_mesh(tmp_path / "pipe.msh", size=1)
+
+
+@needs_gmsh
+def test_the_map_of_an_arc_is_as_smooth_inside_the_cell_as_the_arc():
+    """For an arc that turns by θ, each degree adds about θ/10 of what the one before did."""
+    geometry = Geometry(fsa.read_mesh(ROOT / "examples" / "pillar.geo", order=4))
+    quadratic, cubic, _ = (abs(step.T @ geometry.maps.offsets).max() for step in increments(3, 4))
+    assert cubic < 0.2 * (2 * np.pi / 20) * quadratic

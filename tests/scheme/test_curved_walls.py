@@ -5,7 +5,7 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import DATA, both, needs_gmsh, problem_of, ring
+from helpers import DATA, ROOT, both, needs_gmsh, problem_of, ring
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -89,8 +89,8 @@ def on_the_ring(viscosity=1.0, stress=None):
 )
 def test_an_open_curved_boundary_converges_with_a_steady_effectivity(viscosity, stress):
     problem = fsa.StokesProblem.from_exact(on_the_ring(viscosity, stress), traction="outer")
-    rate, error, effectivities = study(problem, ring(), 2, 3)
-    assert rate == pytest.approx(2, abs=0.15) and error < 0.05
+    rate, error, effectivities = study(problem, fsa.refine(ring()), 2, 3)
+    assert rate == pytest.approx(2, abs=0.15) and error < 0.0125
     assert max(effectivities) < 1.5 * min(effectivities) and 3 < min(effectivities) < 20
 
 
@@ -183,7 +183,8 @@ def test_strongly_curved_cells_leave_the_scheme_coercive(seed):
 @pytest.mark.parametrize("name", ["wannier", "inclusion"])
 def test_rates_and_effectivities(name, degree):
     problem = problem_of(name)
-    rate, error, effectivities = study(problem, fsa.initial_mesh(problem.exact), degree, 4)
+    # On the first mesh the inclusion's error is still below its asymptote.
+    rate, error, effectivities = study(problem, fsa.refine(fsa.initial_mesh(problem.exact)), degree, 3)
     assert rate == pytest.approx(degree, abs=0.15) and error < 20.0 ** (0.5 - degree) * 3
     assert max(effectivities) < 1.5 * min(effectivities)
 
@@ -203,9 +204,9 @@ def test_the_shells_speed(name):
 def test_the_cylinders_drag(order, degree, limit):
     inflow = fsa.Velocity(("1.5*(1 - y^2/4)", 0))
     problem = fsa.StokesProblem(boundary={"inlet": inflow, "outlet": inflow})
-    mesh = fsa.read_mesh(DATA / "cylinder.geo", order=order)
+    mesh = fsa.read_mesh(ROOT / "examples" / "pillar.geo", order=order)
     solution = fsa.adapt(problem, mesh, degree, theta=0.8, max_dofs=60_000, verbose=False).solution
-    error = fsa.boundary_force(solution, "cylinder")[0] / CYLINDER_DRAG - 1
+    error = fsa.boundary_force(solution, "pillar")[0] / CYLINDER_DRAG - 1
     print(f"order {order}: the drag is off by {error:.1e} at {solution.dofs} dofs; the gap is {solution.wall_gap:.1e}")
     assert abs(error) < limit
 

@@ -46,8 +46,8 @@ def check_scope(grid: Discretisation) -> None:
         cause = "it is proved for one constant viscosity only"
     elif grid.viscosity.symmetric:
         cause = "it is proved for stress='gradient' only, which between walls gives the same flow"
-    elif grid.boundary.has_traction or grid.boundary.has_slip:
-        kind = "traction" if grid.boundary.has_traction else "slip"
+    elif grid.boundary.has_open or grid.boundary.has_slip:
+        kind = "pressure or flow-rate" if grid.boundary.has_port else "traction" if grid.boundary.has_open else "slip"
         cause = f"it needs the velocity on the whole boundary, and this problem has a {kind} boundary"
     elif is_periodic(grid.mesh):
         cause = "it is not proved on a periodic mesh"

@@ -122,7 +122,7 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
     jumps = np.where(outside, traces - given_traces, (traces - geometry.across(traces)) / 2)
     normal = geometry.normal[:, :, None]
     jumps -= (jumps * normal).sum(axis=3, keepdims=True) * normal
-    weights = geometry.facet_area * ~(grid.boundary.slip | grid.boundary.traction)  # (cell, facet)
+    weights = geometry.facet_area * (~geometry.on_boundary | grid.boundary.wall)  # (cell, facet)
     return jumps * weights[..., None, None]
 
 

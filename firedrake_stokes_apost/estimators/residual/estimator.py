@@ -21,6 +21,11 @@ def weights(p: int, is_plain: bool) -> dict[str, dict[str, float]]:
     }
 
 
+def sizing_weights(p: int) -> dict[str, float]:
+    """Weights under which the indicators are about the size of the error itself. They are fitted; see docs/goals.md."""
+    return {"nor": 0.25, "tan": 2, "sta": 4} | dict.fromkeys(("tan_delta", "open_delta", "res", "osc"), 0.04 / p**2)
+
+
 class Residuals:
     """The squared indicators of one flow: `squares` in each owned cell, and their `sums`."""
 
@@ -31,8 +36,9 @@ class Residuals:
         if with_momentum:
             self.squares["momentum"] = momentum_term(flow, setting)
         cut = 0.0 if setting.viscosity.deviation is None else viscosity_term(setting)
+        self._unresolved = sum(self._unseen.values(), cut)
         for name in self.squares.keys() & {"osc", "momentum"}:
-            self.squares[name] = sum(self._unseen.values(), self.squares[name] + cut)
+            self.squares[name] = self.squares[name] + self._unresolved
         self.sums = {name: total(grid.comm, values) for name, values in self.squares.items()}
 
     @property
@@ -51,6 +57,11 @@ class Residuals:
         if "open_delta" in parts:
             parts["tan_delta"] = parts.get("tan_delta", 0.0) + parts.pop("open_delta")
         return bound, np.sum([w * self.squares[name] for name, w in table[bound].items()], axis=0), parts
+
+    def local_errors(self) -> np.ndarray:
+        """About the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
+        smooth = sum(weight * self.squares[name] for name, weight in sizing_weights(self._flow.grid.degree).items())
+        return np.sqrt(smooth + self._unresolved + 0.1 * self._rough.cut * self.squares["osc"])
 
     def warnings(self) -> list[str]:
         """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""

@@ -94,27 +94,30 @@ def osc(s: Setting, rest: Any, w: Any) -> ufl.Form:
 
 
 def sta(s: Setting, w: Any) -> ufl.Form:
-    """μ_H (p²/h_F) ‖T[u_h]‖²_F on interior facets and walls."""
+    """μ_H (p²/h_F) ‖T[u_h]‖²_F on interior facets, walls and ports."""
     grid, weight = s.grid, s.grid.degree / s.h_facet
     interior = s.mu_harmonic * weight("+") * _square(jump(s.u)) * avg(w)  # u_h·n does not jump
     wall = (
         s.viscosity.stiff
         * weight
-        * _only(grid.boundary.is_wall, _square(grid.tangential(s.u - grid.boundary.velocity)))
+        * _only(grid.boundary.is_held, _square(grid.tangential(s.u - grid.boundary.velocity)))
         * w
     )
     return interior * s.facet_measure() + wall * s.wall_measure()
 
 
 def tan(s: Setting, w: Any) -> ufl.Form:
-    """μ_H (h_F/p) ‖[∇u_h] T‖²_F on interior facets and walls."""
+    """μ_H (h_F/p) ‖[∇u_h] T‖²_F on interior facets and walls. On a port, T u_h takes the place of u_h."""
     grid, boundary = s.grid, s.grid.boundary
     interior = s.mu_harmonic * s.h_facet("+") * _square(grid.tangential(jump(grad(s.u)), grid.normal("+")))
-    wall = (
-        s.viscosity.stiff
-        * s.h_facet
-        * _only(boundary.is_wall, _square(grid.tangential(grad(s.u) - boundary.velocity_gradient())))
-    )
+    slopes = grid.tangential(grad(s.u) - boundary.velocity_gradient())
+    if boundary.has_port:
+        n, is_port = grid.normal, grid.geometry.facet_function(boundary.port)
+        across = ufl.outer(n, dot(n, slopes))
+        if grid.geometry.order > 1:
+            across += dot(s.u - boundary.velocity, n) * grid.tangential(grad(grid.chart.wall_normal))
+        slopes -= is_port * across
+    wall = s.viscosity.stiff * s.h_facet * _only(boundary.is_held, _square(slopes))
     return interior * avg(w) * s.facet_measure() + wall * w * s.wall_measure()
 
 
@@ -127,9 +130,9 @@ def nor(s: Setting, w: Any) -> ufl.Form:
     traction = dot(jump(s.stress), n("+"))
     residual = traction if grid.viscosity.is_plain else grid.tangential(traction, n("+"))
     form = s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
-    if boundary.has_slip or boundary.has_traction:
+    if boundary.has_slip or boundary.has_open:
         shear = _square(grid.tangential(dot(s.stress, n) - boundary.stress))
-        form += s.h_facet / s.mu * _only(1 - boundary.is_wall, shear) * w * s.traction_measure()
+        form += s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
     return form
 
 
@@ -146,13 +149,13 @@ def tan_delta(s: Setting, where: Any, force_jump: Any, w: Any) -> ufl.Form:
 
 
 def open_delta(s: Setting, force: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_F/p)³ ‖T(r − ∇((S n − t)·n))‖²_F on traction facets."""
+    """μ⁻¹ (h_F/p)³ ‖T(r − ∇((S n − t)·n))‖²_F on open facets."""
     n, boundary = s.grid.normal, s.grid.boundary
     pressure_gradient = dot(n, dot(n, s.stress_gradient)) - dot(n, boundary.stress_gradient())
-    if s.grid.geometry.order > 1:  # the other term in ∇n holds the residual of `nor`
-        pressure_gradient += dot(dot(n, s.stress), grad(s.grid.chart.wall_normal))
+    if s.grid.geometry.order > 1:
+        pressure_gradient += dot(dot(s.stress + s.stress.T, n) - boundary.stress, grad(s.grid.chart.wall_normal))
     residual = s.grid.tangential(force + s.friction - pressure_gradient)
-    return s.h_facet**3 / s.mu * _only(boundary.is_traction, _square(residual)) * w * s.traction_measure()
+    return s.h_facet**3 / s.mu * _only(boundary.is_open, _square(residual)) * w * s.traction_measure()
 
 
 def force_cut(s: Setting, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
@@ -169,7 +172,8 @@ def momentum(s: Setting, pressure: Any, w: Any) -> ufl.Form:
     """μ⁻¹ (h_K/p)² ‖r − ∇P_h‖²_K, and the normal stress's residual on traction facets. Not robust."""
     n, boundary = s.grid.normal, s.grid.boundary
     form = s.h_cell**2 / s.mu * _square(s.grid.force + s.friction - grad(pressure)) * w * s.cell_measure()
-    if boundary.has_traction:
-        residual = _only(boundary.is_traction, (dot(dot(s.stress, n) - boundary.stress, n) - pressure) ** 2)
+    if boundary.fixes_pressure:
+        is_given = s.grid.geometry.facet_function(boundary.open & ~boundary.metered)
+        residual = _only(is_given, (dot(dot(s.stress, n) - boundary.stress, n) - pressure) ** 2)
         form += s.h_facet / s.mu * residual * w * s.traction_measure()
     return form

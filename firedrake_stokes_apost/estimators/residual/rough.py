@@ -72,10 +72,10 @@ def rough_force(grid: Discretisation) -> RoughForce:
         found = find_jumps(parts, slice(grid.dimension), tangential=True)
         cut, where = parts.per_cell(found.seen) > 0, first_point(grid.comm, found.places)
     facets, degree = grid.survey.force_may_jump, grid.degree + 3
-    one_sided = grid.boundary.has_traction and (program.jumps or not program.compiles)
+    one_sided = grid.boundary.has_open and (program.jumps or not program.compiles)
     if one_sided or anywhere(grid.comm, facets):
         points = rule(grid.dimension - 1, 2 * degree)[0]
-        values, normals = facet_values(program, facets | grid.boundary.traction, points), geometry.normal[:, :, None]
+        values, normals = facet_values(program, facets | grid.boundary.open, points), geometry.normal[:, :, None]
         if geometry.order > 1:
             normals = geometry.normals(np.ones_like(facets), points).reshape(values.shape)
         size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
@@ -119,7 +119,7 @@ def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray
     h, traction = geometry.facet_diameter / grid.degree, slice(d, 2 * d)
     velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)
-    if grid.boundary.has_traction:
+    if grid.boundary.has_open:
         normal = np.nan_to_num(
             np.einsum("ip,pi->p", parts.known.centre[traction], pieces.inward), posinf=0.0, neginf=0.0
         )

@@ -41,7 +41,7 @@ def facet_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarr
         forms.append(indicators.tan_delta(s, jumping, rough.on_facets("+"), w["open_delta"]))
     if grid.degree > 1 or grid.geometry.order > 1 or not s.viscosity.is_constant_in_cells:
         forms.append(indicators.tan_delta(s, 1 - jumping, ufl.zero(grid.dimension), w["tan_delta"]))
-    if grid.boundary.has_traction:
+    if grid.boundary.has_open:
         forms.append(indicators.open_delta(s, rough.on_facets, w["open_delta"]))
     terms = _assemble(grid, forms, "the boundary data or its gradient", grid.survey.boundary_squares)
     # μ_H is a projection, and its round-off can be negative.

@@ -1,0 +1,148 @@
+"""When a loop ends, and why. All of it follows from the records, so a resumed run ends as an unbroken one does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..backend.parallel import anywhere
+from ..estimators.answers import unbounded_words
+from ..estimators.estimates import Estimate
+from ..estimators.goal.answer import Answer
+from ..exceptions import InputError, check_integer, check_positive
+from ..scheme.flow import Flow
+from .records import FLOOR_FACTOR, Record, course
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A loop ends at the first of the rules that it meets. The tolerances are on its goals, or else on η."""
+
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    max_dofs: int | None = None
+    relative_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.has_tolerance and self.max_iterations is self.max_dofs is None:
+            raise InputError(
+                "give at least one stopping rule: tolerance, relative_tolerance, max_iterations or max_dofs"
+            )
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
+        if self.relative_tolerance is not None:
+            check_positive("relative_tolerance", self.relative_tolerance, 1)
+        for name, value in (("max_iterations", self.max_iterations), ("max_dofs", self.max_dofs)):
+            if value is not None:
+                check_integer(name, int(value) if isinstance(value, float) and value % 1 == 0 else value)
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.tolerance is not None or self.relative_tolerance is not None
+
+    def _allows(self, error: float, size: float) -> bool:
+        return self.has_tolerance and error <= max(self.tolerance or 0, (self.relative_tolerance or 0) * size)
+
+    def is_met(self, answer: Answer) -> bool:
+        """The relative tolerance is on the true value, which may be smaller than the computed one."""
+        return self._allows(answer.error, max(abs(answer.value) - answer.error, 0.0))
+
+    def _is_reached(self, record: Record) -> bool:
+        if record.answers:
+            # The first mesh may be too coarse for the residuals to see the flow at all.
+            return all(self.is_met(a) and (record.step > 0 or _is_exact(a)) for a in record.answers)
+        return self._allows(record.estimate, record.energy_norm or 0.0)
+
+    def converged(self, record: Record) -> bool:
+        return self._is_reached(record) and (bool(record.answers) or record.guaranteed is not False)
+
+    def reason(self, records: Sequence[Record]) -> str | None:
+        """The rule that the last record meets, in words."""
+        last = records[-1]
+        if self._is_reached(last) and last.answers:
+            return f"{'the goal' if len(last.answers) == 1 else 'every goal'} reached the tolerance"
+        if self._is_reached(last):
+            return "eta reached the tolerance" + ", but is not guaranteed" * (last.guaranteed is False)
+        if self.max_dofs is not None and last.dofs >= self.max_dofs:
+            return "the number of dofs reached max_dofs"
+        if self.max_iterations is not None and len(records) >= self.max_iterations:
+            return "the number of solves reached max_iterations"
+        return None
+
+
+def _refinable(answer: Answer) -> float:
+    return answer.error - answer.gap - answer.round_off
+
+
+def _is_exact(answer: Answer) -> bool:
+    return _refinable(answer) <= FLOOR_FACTOR * answer.round_off
+
+
+def _seems_zero(steps: Sequence[Answer], share: float) -> bool:
+    """Whether the value has stayed inside its error bar while that shrank, and has not settled on another."""
+    last = steps[-1]
+    if any(abs(answer.value) > answer.error for answer in steps[-3:]):
+        return False
+    if _is_exact(last):
+        return True
+    has_shrunk = _refinable(last) <= min(share * last.scale, 0.01 * max(map(_refinable, steps)))
+    return has_shrunk and any(abs(answer.value - last.value) > 0.2 * abs(last.value) for answer in steps[-3:])
+
+
+def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow: Flow) -> str | None:
+    """Why more refinement cannot bring a goal to the tolerance, if that is so."""
+    steps = course(records, name)
+    record, last = steps[-1]
+    if math.isinf(last.error):
+        return unbounded_words(name, flow.wall_jumps.where)
+    if stopping.is_met(last):
+        return None
+    if stopping.relative_tolerance and _seems_zero([answer for _, answer in steps], stopping.relative_tolerance):
+        return (
+            f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
+            " Give a tolerance in its own units too"
+        )
+    if stopping.has_tolerance and _refinable(last) < 0.1 * last.gap:
+        return (
+            f"the geometry limits {name!r}: the gap between the mesh and the true wall may change it by {last.gap:.1e},"
+            " and refinement keeps that gap. Give the first mesh a higher order or more facets, or declare the shape"
+        )
+    if _is_exact(last) and last.round_off >= last.gap:
+        return f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it"
+    earlier = [answer for row, answer in steps if row.h_min > 1000 * record.h_min]
+    if earlier and _refinable(last) > 0.9 * _refinable(earlier[-1]):
+        return (
+            f"{name!r} may have no finite value: its error has stalled at {last.error:.1e} while the smallest cells"
+            " shrank a thousandfold"
+        )
+    return None
+
+
+def contradiction(records: Sequence[Record], name: str) -> str | None:
+    """A warning, if a goal's last error bar and an earlier one, after the first, have no value in common."""
+    *earlier, (_, last) = course(records, name)
+    for record, answer in earlier:
+        if record.step > 0 and abs(answer.value - last.value) > answer.error + last.error:
+            return (
+                f"the error bar of {name!r} was too small at step {record.step}: the value has since left it. The mesh"
+                " did not yet resolve the flow, so check the last value with a smaller tolerance"
+            )
+    return None
+
+
+def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> str | None:
+    """Why more refinement cannot lower η, if that is so."""
+    last = records[-1]
+    if last.at_floor:
+        return f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
+    earlier = [record for record in records if record.h_min > 1000 * last.h_min]
+    if earlier and last.estimate > 0.9 * earlier[-1].estimate:
+        cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
+        return f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}"
+    return None
+
+
+def mesh_obstacle(flow: Flow) -> str | None:
+    geometry = flow.grid.geometry
+    if anywhere(geometry.comm, geometry.diameter < 1e-11 * abs(geometry.vertices).max(axis=(1, 2))):
+        return "the smallest cells are too small for double precision to place their vertices"
+    return None

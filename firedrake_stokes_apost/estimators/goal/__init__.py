@@ -1,0 +1,1 @@
+"""The error of a quantity, from its dual problem."""

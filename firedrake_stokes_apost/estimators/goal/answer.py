@@ -1,0 +1,38 @@
+"""A quantity with its error bar."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The value of a goal, and how far off it may be. Printing it gives only the digits that mean something."""
+
+    name: str
+    value: float
+    #: An estimate of |true value − value|, from all causes. It is infinite if the quantity may have no finite value.
+    error: float
+    #: The parts of it that refinement cannot lower: from the gap to curved walls, and from round-off.
+    gap: float
+    round_off: float
+    #: The size that the quantity would have if nothing in it cancelled.
+    scale: float
+    #: Whether the error is proved to be a bound.
+    guaranteed: bool = False
+
+    @property
+    def relative_error(self) -> float:
+        return self.error / abs(self.value) if self.value else math.inf if self.error else 0.0
+
+    def digits(self) -> tuple[str, str]:
+        """The value, to the second digit of the error; and the error, rounded up so that it covers that rounding."""
+        if not self.error or math.isinf(self.error):
+            return (f"{self.value + 0.0:.3e}", "inf") if self.error else (f"{self.value + 0.0:.15g}", "0")
+        place = math.floor(math.log10(self.error)) - 1
+        value = round(self.value, -place) + 0.0
+        error = math.ceil((self.error + abs(value - self.value)) / 10.0**place) * 10.0**place
+        return f"{value:.{math.floor(math.log10(abs(value))) - place}e}" if value else "0", f"{error:.1e}"
+
+    def __str__(self) -> str:
+        share = f" ({100 * self.relative_error:.2g}%)" if 0 < self.relative_error < 0.995 else ""
+        return "{} = {} +/- {}{}".format(self.name, *self.digits(), share)

@@ -1,0 +1,83 @@
+"""The errors that act on a quantity directly, and not only through the dual's error. Each is given for each cell."""
+
+import numpy as np
+import ufl
+
+from ...backend import reference_cell
+from ...backend.parallel import total
+from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.faceting import interface_gaps, sticks
+from ...scheme.flow import Flow
+from ...scheme.missed_data import missed_integrals
+from .quantities import Quantity
+
+#: By dimension, how far the estimate of a gap may fall short.
+_GAP_MARGIN = {2: 1.5, 3: 3.0}
+
+
+def _slopes(flow: Flow, cells: np.ndarray) -> np.ndarray:
+    """The root mean square of |∇u_h| on the facets of these cells, taken as straight; indexed (cell, facet)."""
+    grid, found = flow.grid, np.zeros(flow.grid.geometry.on_boundary.shape)
+    points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * grid.degree)
+    modes = flow.gradient_modes()[cells] / np.sqrt(abs(grid.geometry.determinant[cells]))[:, None, None, None]
+    for facet, own in enumerate(points):
+        values = np.einsum("cmij,mq->cijq", modes, reference_cell.orthonormal(grid.dimension, grid.degree - 1, own))
+        found[cells, facet] = np.sqrt((values**2).sum(axis=(1, 2)) @ weights)
+    return found
+
+
+def _speeds(flow: Flow) -> np.ndarray:
+    """The largest |u_h| on each (cell, facet)."""
+    points = reference_cell.facet_quadrature(flow.grid.dimension, 2 * flow.grid.degree)[0]
+    return np.stack([np.linalg.norm(flow.values_at(own), axis=2).max(axis=1) for own in points], axis=1)
+
+
+def _force_jumps(grid: Discretisation) -> np.ndarray:
+    """The difference of the mean force across each (cell, facet). Beyond the boundary the force is zero."""
+    geometry, test = grid.geometry, grid.test_function(0, grid.dimension)
+    form = ufl.inner(grid.force, test) * ufl.dx(degree=grid.data_quadrature([grid.force_field], extra=2))
+    means = grid.integrate(form, "the force", grid.survey.force) / geometry.volume[:, None, None]
+    means = np.broadcast_to(means, geometry.normal.shape)
+    return np.linalg.norm(means - geometry.across(means), axis=2)
+
+
+def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
+    """∫ δ (μ |∇u| |∇z| + |[f]| |z|) over walls and interfaces that lie δ from the true ones: the shape derivative."""
+    grid, geometry = flow.grid, flow.grid.geometry
+    walls = grid.gaps.per_facet * geometry.facet_area
+    slivers = walls + interface_gaps(grid) * geometry.facet_area
+    if not total(grid.comm, slivers):
+        return np.zeros(geometry.size)
+    size = abs(total(grid.comm, quantity.parts))
+    density = quantity.grows_with_domain * size * walls / total(grid.comm, geometry.volume)
+    if dual is not None:
+        cells, viscosity = slivers.any(axis=1), grid.viscosity.in_cells[:, None]
+        density += slivers * viscosity * _slopes(flow, cells) * _slopes(dual, cells)
+        for one, other in ((flow, dual), (dual, flow)):
+            if not is_zero(one.grid.force):
+                density += slivers * _force_jumps(one.grid) * _speeds(other)
+    density *= _GAP_MARGIN[grid.dimension]
+    if dual is not None and sticks(grid, geometry.on_boundary):  # the polygon's flow is not near the true one
+        on_slip = walls * grid.boundary.slip
+        density += max(size, flow.energy_norm * dual.energy_norm) * on_slip / total(grid.comm, on_slip)
+    return density.sum(axis=1)
+
+
+def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndarray:
+    """∫ μ |∇(u − u_h)| over the facets that the value takes ∇u_h from, given the energy norm's `errors`."""
+    geometry = flow.grid.geometry
+    slopes = errors * np.sqrt(flow.grid.viscosity.in_cells / geometry.volume)
+    return (quantity.direct * geometry.facet_area).sum(axis=1) * slopes
+
+
+def quadrature_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
+    """What quadrature may have missed of the load, times |z|; and of the boundary velocity, times μ |∇z|."""
+    grid, effect = flow.grid, np.zeros(flow.grid.geometry.size)
+    for name, missed in missed_integrals(grid).items():
+        if name == "boundary velocity":
+            weights = quantity.given + np.zeros(grid.geometry.on_boundary.shape)
+            weights += 0.0 if dual is None else grid.viscosity.in_cells[:, None] * _slopes(dual, missed > 0)
+            effect += missed * weights.max(axis=1)
+        elif dual is not None:
+            effect += missed * _speeds(dual).max(axis=1)
+    return effect

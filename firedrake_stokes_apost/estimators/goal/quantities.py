@@ -1,0 +1,152 @@
+"""Each goal's value, and the data of its dual problem. With σ = S − P I, a goal is
+
+Q(u) = (j, u) + ∫ t·u − ∫ σ(u) n·g,
+
+and its dual z solves the same equations with the force j, the traction t and the boundary velocity g.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, VectorFunctionSpace
+
+from ...backend.parallel import anywhere, total
+from ...backend.spaces import function_of
+from ...exceptions import InputError
+from ...meshes.regions import Regions
+from ...problem.conditions import REST
+from ...problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity, Place, tags_of
+from ...scheme.data import PlainField
+from ...scheme.discretisation import Discretisation
+from ...scheme.flow import Flow
+from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A goal on one mesh. Arrays are indexed by cell, or (cell, facet)."""
+
+    #: What each cell or facet adds to the value.
+    parts: np.ndarray
+    #: None if the conditions give the value.
+    dual: Discretisation | None
+    #: The weight of μ∇u on the facets where the value takes it from u_h, and not from a stress that the dual covers.
+    direct: np.ndarray | float = 0.0
+    #: The weight of the boundary velocity, where the value takes it from the data.
+    given: np.ndarray | float = 0.0
+    #: Whether the value changes in proportion to the domain's size, besides through the flow.
+    grows_with_domain: bool = False
+    #: Whether it is a stress on a boundary that ends at a jump of the velocity.
+    unbounded: bool = False
+
+
+class Setting:
+    """What the goals of one flow share."""
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self.grid, self.boundary, self.geometry = flow, flow.grid, flow.grid.boundary, flow.grid.geometry
+
+    @cached_property
+    def stresses(self) -> FacetStresses:
+        return facet_stresses(self.flow)
+
+    def facets(self, place: Place) -> np.ndarray:
+        mask = np.any([self.boundary.facets(tag) for tag in tags_of(place)], axis=0)
+        if not anywhere(self.grid.comm, mask):
+            raise InputError(f"{REST!r} stands for the facets that no other condition names, and there are none")
+        return mask
+
+    def direction(self, goal: Drag | MeanVelocity) -> np.ndarray:
+        if (size := len(goal.direction)) != self.grid.dimension:
+            raise InputError(f"its direction has {size} components, but the mesh has dimension {self.grid.dimension}")
+        return np.array(goal.direction)
+
+    def along_normal(self, weights: np.ndarray) -> PlainField:
+        """The normal, times a number for each facet."""
+        factor, normal = self.geometry.facet_function(weights), self.grid.normal
+        if self.geometry.is_bent(weights != 0):
+            return PlainField(factor * normal, factor * ufl.grad(self.grid.chart.wall_normal))
+        return PlainField.flat(factor * normal)
+
+    def outflows(self, fluxes: np.ndarray) -> np.ndarray:
+        """Those of the FlowRates, from one for each facet."""
+        return np.array([total(self.grid.comm, fluxes[meter]) for meter in self.boundary.meters])
+
+
+def drag(s: Setting, goal: Drag) -> Quantity:
+    """g is the direction on the boundary."""
+    facets, direction, comm = s.facets(goal.boundary), s.direction(goal), s.grid.comm
+    g = PlainField.flat(s.geometry.facet_function(facets) * Constant(direction))
+    fluxes = facets * (s.geometry.boundary_integrals[..., :-1] @ direction)
+    jumps = s.flow.wall_jumps.facets
+    return Quantity(
+        facets * (s.stresses.force @ direction),
+        s.grid.with_data(velocity=g, outflows=s.outflows(fluxes)),
+        direct=(facets & ~s.boundary.wall) * float(not s.grid.viscosity.symmetric),
+        unbounded=anywhere(comm, jumps & facets) and anywhere(comm, jumps & ~facets),
+    )
+
+
+def flux(s: Setting, goal: Flux) -> Quantity:
+    """t is the normal on the boundary."""
+    facets = s.facets(goal.boundary)
+    free = facets & s.boundary.open
+    for meter in s.boundary.meters:
+        free &= ~meter | anywhere(s.grid.comm, meter & ~facets)
+    dual = s.grid.with_data(traction=s.along_normal(1.0 * free)) if anywhere(s.grid.comm, free) else None
+    # In 3D a curved rim bounds the area that a given velocity flows through.
+    has_rim = s.grid.dimension == 3 and bool(s.boundary.velocities)
+    return Quantity(facets * facet_fluxes(s.flow), dual, given=1.0 * s.boundary.wall, grows_with_domain=has_rim)
+
+
+def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
+    """g is the normal over the area."""
+    area, boundary = s.geometry.boundary_integrals[..., -1], s.boundary
+    weights = np.zeros(area.shape)
+    for sign, place in ((1, goal.boundary), (-1, goal.relative_to)):
+        if place is not None:
+            weights += sign * (facets := s.facets(place)) / total(s.grid.comm, area[facets])
+    # P is n·S n less the normal stress, and the data give n·S n on walls and on flat ports.
+    from_data = boundary.wall | boundary.port & (not s.geometry.is_bent(boundary.port))
+    return Quantity(
+        weights * s.stresses.pressure,
+        s.grid.with_data(velocity=s.along_normal(weights * boundary.closed), outflows=s.outflows(weights * area)),
+        direct=(1 + s.grid.viscosity.symmetric) * abs(weights) * ~from_data,
+        unbounded=anywhere(s.grid.comm, s.flow.wall_jumps.facets & (weights != 0) & boundary.closed),
+    )
+
+
+def mean_velocity(s: Setting, goal: MeanVelocity) -> Quantity:
+    """j is the direction over the volume, in the region."""
+    grid, geometry, direction = s.grid, s.geometry, s.direction(goal)
+    cells = np.ones(geometry.size, dtype=bool)
+    if goal.region is not None:
+        cells = np.any([Regions(geometry).mask(tag) for tag in tags_of(goal.region)], axis=0)
+    points, weights = geometry.cell_rule(grid.degree)
+    volume = total(grid.comm, weights[cells])
+    speeds = s.flow.values_at(points[:, 1:]) @ direction
+    force = function_of(VectorFunctionSpace(grid.mesh, "DG", 0), cells[:, None] * direction / volume)
+    return Quantity(
+        cells * (weights * speeds).sum(axis=1) / volume,
+        grid.with_data(force=PlainField.flat(force if goal.region is not None else Constant(direction / volume))),
+        grows_with_domain=True,
+    )
+
+
+_QUANTITIES: dict[type, Callable[[Setting, Any], Quantity]] = {
+    Drag: drag,
+    Flux: flux,
+    MeanPressure: mean_pressure,
+    MeanVelocity: mean_velocity,
+}
+
+
+def quantity_of(setting: Setting, goal: Goal) -> Quantity:
+    try:
+        return next(make for kind, make in _QUANTITIES.items() if isinstance(goal, kind))(setting, goal)
+    except InputError as error:
+        raise InputError(f"the goal {str(goal)!r}: {error}") from None

@@ -1,0 +1,105 @@
+"""How runs with goals, relative tolerances and limits end."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import both, problem_of
+
+import firedrake_stokes_apost as fsa
+import manufactured
+from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
+
+STIRRED = fsa.StokesProblem(force=("y^2", 0))
+
+
+def run(problem, mesh=None, **options):
+    return fsa.adapt(problem, mesh or fd.UnitSquareMesh(4, 4), verbose=False, **options)
+
+
+@pytest.mark.parametrize("goal", [None, fsa.Drag(3, (1, 0))])
+def test_a_relative_tolerance_takes_the_same_steps_in_any_units(goal):
+    def steps(length, viscosity):
+        problem, mesh = fsa.StokesProblem(viscosity, (f"(y/{length})^2", 0)), fd.SquareMesh(4, 4, length)
+        history = run(problem, mesh, goal=goal, relative_tolerance=1e-4 if goal else 0.05)
+        assert history.converged
+        return [r.answers[0].relative_error if goal else r.relative_estimate for r in history.records]
+
+    plain = steps(1, 1)
+    assert len(plain) > 2 and plain[-1] <= (1e-4 if goal else 0.05) < plain[-2]
+    assert steps(1e-5, 1e-3) == pytest.approx(plain, rel=1e-6) == steps(1e5, 1e21)
+
+
+def test_the_relative_eta_is_over_the_true_energy_norm():
+    """∫|∇u|² = 18/5 for u = (y³, −x³)."""
+    study = fsa.h_study(manufactured.ExactSolution(("y^3", "-x^3"), 0, viscosity=4), levels=2)
+    last = study.records[-1]
+    assert abs(last.estimate / last.relative_estimate - math.sqrt(4 * 18 / 5)) < last.gradient_error < 0.02
+    assert f"{last.relative_estimate:.1e}" in study.table() and r"rel.\ $\eta$" in study.to_latex()
+
+
+@pytest.mark.parallel(2)
+def test_goals_take_the_same_steps_on_two_ranks():
+    problem = fsa.StokesProblem(force=("y^2", "x"), boundary={1: fsa.FlowRate(1), 2: fsa.Pressure()})
+    goals = [fsa.Drag(3, (1, 0)), fsa.MeanPressure(1), fsa.MeanVelocity((0, 1))]
+    shared, alone = (
+        [(r.dofs, a.value, a.error) for r in history.records for a in r.answers]
+        for history in (
+            run(problem, fd.UnitSquareMesh(4, 4, comm=comm), goal=goals, max_dofs=3000)
+            for comm in (fd.COMM_WORLD, fd.COMM_SELF)
+        )
+    )
+    assert np.array(shared) == pytest.approx(np.array(alone), rel=1e-5)
+
+
+@both
+def test_a_goal_that_is_zero_by_symmetry_gets_a_word_and_the_others_their_tolerance():
+    problem, goals = fsa.StokesProblem(force=("y", 0)), [fsa.Drag(3, (1, 0)), fsa.MeanPressure(3)]
+    with pytest.warns(fsa.StokesWarning, match="'mean pressure on 3' is zero to within"):
+        history = run(problem, goal=goals, relative_tolerance=1e-3)
+    drag, pressure = history.answers
+    assert (
+        not history.converged and drag.relative_error < 1e-3 and abs(pressure.value) < pressure.error < 1e-3 * 0.5
+    )  # the force is 0.5 on average
+    assert run(problem, goal=goals, relative_tolerance=1e-3, tolerance=1e-5).converged
+
+
+def test_a_small_goal_is_not_taken_for_zero():
+    history = run(fsa.StokesProblem(force=("y", "-2e-4")), goal=fsa.MeanPressure(3), relative_tolerance=1e-2)
+    assert history.converged and history.answer.value == pytest.approx(1e-4, rel=1e-2)
+
+
+@both
+@pytest.mark.filterwarnings("ignore:the boundary velocity jumps")
+def test_the_drag_on_a_cavitys_lid_has_no_value_but_that_on_its_floor_has():
+    problem = fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))})
+    with pytest.warns(fsa.StokesWarning, match="'drag on 4 along x' may have no finite value"):
+        history = run(problem, goal=fsa.Drag(4, (1, 0)), relative_tolerance=1e-3)
+    assert len(history.records) == 1 and history.answer.error == math.inf and not history.converged
+    coarse, fine = (run(problem, goal=fsa.Drag(3, (1, 0)), relative_tolerance=share) for share in (1e-2, 1e-3))
+    assert coarse.converged and fine.converged and abs(coarse.answer.value - fine.answer.value) < coarse.answer.error
+
+
+def test_a_goal_that_the_conditions_give_needs_one_solve():
+    problem = fsa.StokesProblem(force=("y^2", "x"), boundary={1: fsa.FlowRate(1), 2: fsa.Pressure()})
+    history = run(problem, goal=[fsa.Flux(1), fsa.Flux(2), fsa.Flux(3)], relative_tolerance=1e-8)
+    assert history.converged and len(history.records) == 1
+    assert [answer.value for answer in history.answers] == pytest.approx([-1, 1, 0], abs=1e-12)
+
+
+@both
+@pytest.mark.parametrize("marking, theta", [("dorfler", 0.95), ("maximum", 0.05)])
+def test_overshoot_trims_the_last_step(marking, theta):
+    free = run(STIRRED, theta=theta, marking=marking, max_dofs=2500).records
+    held = run(STIRRED, theta=theta, marking=marking, max_dofs=2500, overshoot=1.2).records
+    assert free[-1].dofs > 3500 and held[-2].dofs < 2500 <= held[-1].dofs <= 3000 and len(held) <= len(free) + 1
+
+
+@both
+def test_a_step_that_would_not_fit_in_memory_is_not_taken(monkeypatch):
+    monkeypatch.setenv(MEMORY_VARIABLE, "0.005")
+    problem = problem_of("lshape")
+    with pytest.warns(fsa.StokesWarning, match="would need about .* GB of memory, and 0.005 GB can be used"):
+        history = run(problem, fsa.initial_mesh(problem.exact), tolerance=1e-6)
+    assert not history.converged and "memory" in history.reason and 200 < history.records[-1].cells < 400
