@@ -14,7 +14,7 @@ from .symbols import DIGITS, FormulaError, mu, x, y
 
 def checked_contrast(contrast: sp.Expr) -> sp.Expr:
     """Return a ratio of viscosities, or raise if it is out of range."""
-    if not (contrast.is_number and 1e-15 <= contrast <= 1e15):
+    if not (contrast.is_number and 1e-15 <= float(contrast) <= 1e15):
         raise FormulaError(f"the contrast must be a number from 1e-15 to 1e15, not {contrast}")
     return contrast
 

@@ -111,8 +111,8 @@ def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow
     earlier = [answer for row, answer in steps if row.h_min > 1000 * record.h_min]
     if earlier and _refinable(last) > 0.9 * _refinable(earlier[-1]):
         return (
-            f"{name!r} may have no finite value: its error has stalled at {last.error:.1e} while the smallest cells"
-            " shrank a thousandfold"
+            f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
+            " the smallest cells shrank a thousandfold"
         )
     return None
 

@@ -24,7 +24,7 @@ from ..files import write_atomically
 from ..meshes.curving import curve_with_warnings
 from ..meshes.gaps import Gaps
 from ..meshes.geometry import Geometry, centroids, is_periodic
-from ..meshes.lineage import unjoined
+from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
 from ..meshes.maps import order_of
 from ..meshes.reading import read_with_warnings
@@ -245,6 +245,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
                     " the goals and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"
                 )
+            set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
             mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
             say(comm, f"Resuming at step {len(done)}.")
             del checkpoint

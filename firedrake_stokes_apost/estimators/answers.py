@@ -15,7 +15,7 @@ from ..scheme.flow import Flow
 from ..solvers.solution import Solution, dual_solver, flow_of
 from .estimates import Estimate
 from .goal.answer import Answer
-from .goal.first_order import direct_effect, gap_effect, quadrature_effect
+from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect
 from .goal.quantities import Quantity, Setting, quantity_of
 from .residual.estimator import Residuals
 
@@ -34,7 +34,7 @@ def _evaluation(name: str, quantity: Quantity, flow: Flow, dual: Flow | None, er
     scale, gaps = total(comm, abs(quantity.parts)), gap_effect(flow, dual, quantity)
     round_off = 1e-12 * scale
     if dual is not None:
-        cells += errors * Residuals(dual, with_momentum=False).local_errors()
+        cells += errors * Residuals(dual, with_momentum=False).local_errors() + bend_effect(flow, dual, quantity)
         round_off += flow.algebraic_error * dual.energy_norm
         scale = max(scale, flow.energy_norm * dual.energy_norm)
     if follows_netgen(flow.grid.mesh):  # then refinement closes the gap

@@ -22,6 +22,11 @@ def is_geometry(path: PathLike) -> bool:
     return Path(path).suffix.lower() in _GEOMETRIES + _MESHES
 
 
+def has_units(path: PathLike) -> bool:
+    """Whether the file says what its lengths are in."""
+    return Path(path).suffix.lower() in (".step", ".stp", ".iges", ".igs")
+
+
 def _environment(folder: str) -> dict[str, str]:
     kept = {name: value for name, value in os.environ.items() if not name.startswith(_PARALLEL)}
     if kept.get("PYTHONPATH"):  # the child works in another folder

@@ -1,6 +1,7 @@
 """Curves a mesh onto the shapes that its boundaries and interfaces are declared to have."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ..backend.parallel import on_root, point_text, warn
+from ..backend.reference_cell import face_corners
 from ..exceptions import InputError, check_integer, nearest
 from ..problem.conditions import REST
 from ..problem.shapes import Shape, ZeroSet
 from ..settings import MAX_ORDER
 from .build import MeshData, build_mesh, gathered
-from .geometry import Geometry, check_cells
-from .lineage import set_unjoined, unjoined
+from .geometry import Geometry, centroids, check_cells
+from .lineage import set_measured_gaps, set_unjoined, unjoined
 from .maps import at_order, order_of
 from .mending import mended
 from .nodes import Nodes
@@ -97,12 +99,36 @@ def _project(nodes: Nodes, walls: Mapping[Any, tuple[Shape, np.ndarray]], chosen
     return {key: float(moved[own].max(initial=0.0)) for key, own in zip(walls, members.T, strict=True)}
 
 
-def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[str]]:
-    """The mesh curved onto the `shapes`, and warnings."""
-    nodes = Nodes(dataclasses.replace(data, nodes=at_order(data.cell_nodes, order)))
+def _walls(data: MeshData, nodes: Nodes, shapes: Mapping[Any, Shape]) -> dict[Any, tuple[Shape, np.ndarray]]:
     walls = {key: (shape, _facets(data, nodes, key)) for key, shape in shapes.items() if key != REST}
     if REST in shapes:
         walls[REST] = shapes[REST], nodes.on_boundary & ~np.any([own for _, own in walls.values()], axis=0)
+    return walls
+
+
+def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> np.ndarray:
+    """The table of `set_measured_gaps`. A wavy shape can pass through every node, so the samples are scattered."""
+    nodes = Nodes(data)
+    d, maps, gaps = nodes.corners - 1, nodes.maps, np.zeros(data.cells.shape)
+    scattered = np.random.default_rng(0).dirichlet(np.ones(d), 12)
+    weights = np.vstack([scattered[:, order] for order in itertools.permutations(range(d))])
+    corners = maps.corners[:, face_corners(d + 1)]  # (cell, facet, corner, coordinate)
+    widths = np.linalg.norm(np.ptp(corners, axis=2), axis=2)
+    for shape, facets in _walls(data, nodes, shapes).values():
+        for facet, own in enumerate(face_corners(d + 1)):
+            cells = facets[:, facet]
+            points = maps[cells].at(weights @ np.eye(d + 1)[own]).reshape(-1, d)
+            distances = _normals(shape, points, np.repeat(widths[cells, facet], len(weights)))[0]
+            gaps[cells, facet] = np.fmin(abs(distances).reshape(-1, len(weights)).mean(axis=1), widths[cells, facet])
+    gaps[gaps < 1e-13 * abs(corners).max()] = 0
+    table = np.dstack([centroids(corners), widths, gaps])[nodes.surfaces]
+    return np.unique(table, axis=0)  # in the same order on any number of ranks
+
+
+def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[str]]:
+    """The mesh curved onto the `shapes`, and warnings."""
+    nodes = Nodes(dataclasses.replace(data, nodes=at_order(data.cell_nodes, order)))
+    walls = _walls(data, nodes, shapes)
     is_vertex = np.bincount(nodes.numbers[:, : nodes.corners].ravel(), minlength=nodes.count) > 0
     remarks = []
     for key, moved in _project(nodes, walls, is_vertex).items():
@@ -135,15 +161,16 @@ def curve_with_warnings(
     check_integer("order", order, 1, MAX_ORDER)
     data = gathered(mesh)
 
-    def work() -> list[str]:
+    def work() -> tuple[list[str], np.ndarray]:
         nonlocal data
         assert data is not None
         data, remarks = curved_data(data, own, order)
-        return remarks
+        return remarks, _measured_gaps(data, own)
 
-    warnings = on_root(mesh.comm, work)
+    warnings, gaps = on_root(mesh.comm, work)
     result = build_mesh(data, mesh.comm)
     Geometry(result).check_domain()
+    set_measured_gaps(result, gaps)
     if apart := unjoined(mesh):
         set_unjoined(result, lambda: curve(apart(), own, order=order))
     for message in warnings:

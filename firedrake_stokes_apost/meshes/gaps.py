@@ -11,7 +11,7 @@ from ..backend.parallel import anywhere, largest, total
 from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
 from .geometry import Geometry, centroids, search_tree
-from .lineage import first_mesh
+from .lineage import first_mesh, measured_gaps
 from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, ridge_points
 from .tags import BoundaryTags
 
@@ -57,6 +57,10 @@ class Surface:
             self.gaps[mask], self.curvatures[mask], self.kinks[mask] = found
         if _has_gentle_angles(geometry, geometry.normal[self._flat]):
             self.gaps[self._flat], self.curvatures[self._flat] = self._on_root(self._flat, flat_gaps)
+        if (table := measured_gaps(geometry.mesh)) is not None:  # angles cannot show what lies between the nodes
+            width, gap = table[search_tree(table[:, :d]).query(_middles(geometry, mask))[1], d:].T
+            self.curvatures[mask] = np.maximum(self.curvatures[mask], (gap > 2 * self.gaps[mask]) * gap / width**2)
+            self.gaps[mask] = np.where(gap > 2 * self.gaps[mask], gap, self.gaps[mask])
 
     def _on_root(self, mask: np.ndarray, measure: Callable[..., tuple], *more: np.ndarray) -> np.ndarray:
         geometry, own = self.geometry, face_corners(self.geometry.dimension + 1)

@@ -73,6 +73,15 @@ def unjoined(mesh: MeshGeometry) -> Callable[[], MeshGeometry] | None:
     return hierarchy.notes(mesh).get("unjoined")
 
 
+def set_measured_gaps(mesh: MeshGeometry, table: np.ndarray | None) -> None:
+    """Keep, on every rank, a row for each facet of the walls and interfaces: its centre, its width and its true gap."""
+    hierarchy.notes(first_mesh(mesh))["gaps"] = table
+
+
+def measured_gaps(mesh: MeshGeometry) -> np.ndarray | None:
+    return hierarchy.notes(first_mesh(mesh)).get("gaps")
+
+
 def build_hierarchy(mesh: MeshGeometry, enrol_coarser: bool) -> None:
     """Put `mesh` on top of a Firedrake hierarchy of its ancestors, as far back as the last rebalancing."""
     steps: list[hierarchy.Step] = []

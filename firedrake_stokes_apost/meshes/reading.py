@@ -201,6 +201,9 @@ def read_with_warnings(
         file = gmsh.parse(made, periodic)
         file.coordinates = file.coordinates * scale
         file.warnings += remarks
+        if scale != 1 and cad.has_units(path):
+            extent = np.ptp(file.coordinates, axis=0).max()
+            file.warnings.append(f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out")
         as_saved = mesh_data(file, order)
         data = _periodic(file, as_saved) or as_saved
         return [f"the mesh {path}: {message}" for message in file.warnings]

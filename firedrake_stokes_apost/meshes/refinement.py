@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from .coordinates import stand_in
 from .geometry import cell_vertices, check_cells
 from .lineage import Parent, build_hierarchy, first_mesh, parent_of, set_parent, set_unjoined, unjoined
-from .maps import order_of
+from .maps import Maps, determinants, map_nodes, order_of
 from .snapping import follow_geometry, follows_netgen, unsnapped
 from .tags import named_like
 
@@ -22,12 +22,23 @@ IMBALANCE = 1.15
 LEVEL_GROWTH = 2.5
 
 
+def _has_slivers(mesh: MeshGeometry) -> bool:
+    """Whether the corners of a curved cell lie nearly or quite in line, as after bisecting a thin, bent one."""
+    nodes, count = map_nodes(mesh), mesh.geometric_dimension + 1
+    maps = Maps.of(nodes)
+    with np.errstate(all="ignore"):
+        ratios = determinants(maps[maps.curved].gradient(np.full((1, count), 1 / count)))
+    return anywhere(mesh.comm, ~((ratios > 0) & (ratios < 10)))
+
+
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
-    """Refine the marked cells, or all. The result knows its parent and its boundary names."""
+    """Refine the marked cells; or all, which keeps their shapes. The result knows its parent and its boundary names."""
     check_cells(mesh)
     with stand_in(mesh) as source, unsnapped(mesh):
         fine, step = hierarchy.refined(source.mesh, source.carried(marked))
     fine, parents = source.finished(fine, Parent.of(step).cells)
+    if marked is not None and order_of(fine) > 1 and _has_slivers(fine):
+        return _split(mesh, None)
     follow_geometry(mesh, fine)
     set_parent(fine, Parent(mesh, parents.indices, step.refinements, step.points))
     return named_like(fine, mesh)

@@ -4,6 +4,7 @@ import numpy as np
 
 from manufactured.viscosity import is_default
 
+from ..backend.parallel import total
 from ..meshes.gaps import Surface, first_geometry
 from ..meshes.geometry import Geometry
 from ..meshes.lineage import parent_of
@@ -16,6 +17,8 @@ from .discretisation import Discretisation
 
 #: A gap goes unmentioned below this share of the curve's radius, or of the domain's thickness if that is less.
 _NEGLIGIBLE = 1e-4
+#: A cell goes unmentioned unless its sides leave the straight cell by this share of its height.
+_BULGE = 0.5
 
 
 def _subject(is_flat: bool, what: str) -> str:
@@ -33,8 +36,8 @@ def _remedy(grid: Discretisation, is_flat: bool) -> str:
 
 
 def sticks(grid: Discretisation, mask: np.ndarray) -> bool:
-    """Whether among these facets flat ones stand for a curved slip wall."""
-    gap = grid.gaps.of(mask & grid.boundary.slip)
+    """Whether among these facets flat ones stand for a curved slip wall or port."""
+    gap = grid.gaps.of(mask & (grid.boundary.slip | grid.boundary.port))
     return gap.is_flat and gap.mean > 1e-7 * gap.radius
 
 
@@ -54,9 +57,8 @@ def faceted_walls(grid: Discretisation) -> list[str]:
     return [
         f"{_subject(is_flat, 'wall')} {'; '.join(found)} (of the wall's radius, or of the domain's thickness if that"
         " is less). Eta does not see this gap, and a flow rate or a force can be off by several times that share."
-        f" {_remedy(grid, is_flat)}"
-        + ". With slip the error is far larger, and more facets do not cure it: the flow sticks at every vertex"
-        * (any_sticks and is_flat)
+        f" {_remedy(grid, is_flat)}" + ". With slip, a pressure or a flow rate the error is far larger,"
+        " and more facets do not cure it: the flow sticks at every vertex" * (any_sticks and is_flat)
         for is_flat, found in findings.items()
     ]
 
@@ -108,6 +110,15 @@ def curved_doubts(grid: Discretisation) -> list[str]:
         messages.append(
             "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it"
         )
+    if geometry.order > 1:
+        maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
+        bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
+        if count := total(grid.comm, bulges > _BULGE):
+            messages.append(
+                f"{count:.0f} cells bulge by more than half their own thickness, as near"
+                f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
+                " make the cells no longer than about the root of the gap times the radius"
+            )
     if is_default(grid.problem.stress) and geometry.is_bent(grid.boundary.slip):
         messages.append(
             "a slip wall is curved, and the stress is the gradient form, in which such a wall is not free of shear"

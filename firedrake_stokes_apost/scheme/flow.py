@@ -1,5 +1,6 @@
 """A computed flow as the later stages see it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,10 @@ from firedrake import Function
 
 from ..backend import reference_cell
 from ..backend.assembly import collector_paused
-from ..backend.parallel import largest, stage
+from ..backend.parallel import largest, stage, total
 from ..backend.spaces import cell_dofs
 from ..meshes.alfeld import Split
+from ..meshes.maps import cofactors, determinants
 from .discretisation import Discretisation
 from .pressure import Recovery
 from .wall_jumps import WallJumps, wall_jumps
@@ -44,8 +46,6 @@ class Flow:
     velocity: Function
     #: What round-off and the solver may have left in the velocity, in the energy norm.
     algebraic_error: float
-    #: ‖μ^½ ∇_h u_h‖; a stiff zone's turning does not count.
-    energy_norm: float
     #: Seconds spent in each stage on this rank.
     times: dict[str, float]
     #: What the scheme's own solve leaves behind for the pressure and the forces. None for another solver's velocity.
@@ -83,6 +83,42 @@ class Flow:
     def broken_velocity(self) -> Any:
         """The velocity itself, in UFL."""
         return self.grid.chart.piola(self.straight_velocity())
+
+    def _curved_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """∇u_h in the curved cells, by central differences, indexed (cell, point, i, j); and the points' weights."""
+        grid, geometry, step = self.grid, self.grid.geometry, 1e-5
+        points, weights = reference_cell.quadrature(grid.dimension, 2 * grid.degree + 2)
+        maps, dofs = geometry.maps[geometry.curved], self.cell_values()[geometry.curved]
+
+        def at(shifted: np.ndarray) -> np.ndarray:
+            straight = grid.element("DG", grid.degree).values(shifted).T @ dofs
+            return maps.piola(reference_cell.barycentric(shifted).T, straight)
+
+        changes = np.stack([at(points + shift) - at(points - shift) for shift in step * np.eye(grid.dimension)], axis=3)
+        gradient = maps.gradient(reference_cell.barycentric(points).T)
+        ratios = determinants(gradient)
+        to_space = geometry.inverse[geometry.curved, None] @ cofactors(gradient) / ratios[..., None, None]
+        return changes @ to_space / (2 * step), weights * ratios * abs(geometry.determinant[geometry.curved, None])
+
+    @cached_property
+    def squared_slopes(self) -> np.ndarray:
+        """‖∇u_h‖² and ‖∇u_h + ∇u_hᵀ‖²/2, in each cell."""
+
+        def both(slopes: np.ndarray, weights: np.ndarray | float) -> list[np.ndarray]:
+            strain = (slopes + slopes.swapaxes(2, 3)) / np.sqrt(2)
+            return [(np.einsum("cqij,cqij->cq", each, each) * weights).sum(axis=1) for each in (slopes, strain)]
+
+        squares, curved = np.array(both(self.gradient_modes(), 1.0)), self.grid.geometry.curved
+        if curved.any():
+            squares[:, curved] = both(*self._curved_slopes())
+        return squares
+
+    @cached_property
+    def energy_norm(self) -> float:
+        """‖μ^½ ∇_h u_h‖. With the symmetric stress, a stiff zone's turning does not count."""
+        viscosity, (slopes, strains) = self.grid.viscosity, self.squared_slopes
+        stiff = (viscosity.in_cells - viscosity.least) * (strains if viscosity.symmetric else slopes)
+        return math.sqrt(total(self.grid.comm, viscosity.least * slopes + stiff))
 
     @cached_property
     def pressure(self) -> Function | None:

@@ -134,7 +134,6 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         grid,
         velocity.copy(deepcopy=True),  # the checks must stay true
         algebraic_error=math.sqrt(grid.viscosity.typical) * (divergence + jump + rounding),
-        energy_norm=math.sqrt(total(comm, grid.viscosity.in_cells * (slopes**2).sum(axis=(1, 2, 3)))),
         times={},
         given_pressure=_checked_pressure(pressure, grid),
         split=split,

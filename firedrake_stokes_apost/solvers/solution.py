@@ -15,12 +15,14 @@ from ..backend.parallel import stage, warn
 from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice, check_positive
 from ..problem.stokes import StokesProblem
+from ..scheme.bends import bend_doubts
 from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
 from ..scheme.faceting import curved_doubts, faceted_interfaces, faceted_walls
 from ..scheme.flow import Flow
+from ..scheme.locking import locking
 from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
@@ -116,8 +118,8 @@ def _flow(system: System, divergence: Divergence, result: Result, velocity: Func
     grid, load = system.grid, system.load(system.element)
     # On flows that the scheme has exactly, round-off grew with the degree as below.
     rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
-    error, norm = (math.sqrt(grid.viscosity.least) * size for size in (result.error + rounding, result.sizes.energy))
-    return Flow(grid, velocity, error, norm, times, Recovery(system, divergence, result.velocity, result.pulls))
+    error = math.sqrt(grid.viscosity.least) * (result.error + rounding)
+    return Flow(grid, velocity, error, times, Recovery(system, divergence, result.velocity, result.pulls))
 
 
 @contextlib.contextmanager
@@ -194,7 +196,7 @@ def solve(
         mesh, opened = mesh_for(problem, mesh)
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
-        faceted = *faceted_walls(grid), faceted_interfaces(grid), *curved_doubts(grid)
+        faceted = *faceted_walls(grid), faceted_interfaces(grid), *curved_doubts(grid), *bend_doubts(grid)
         doubts = list(filter(None, [opened, *faceted, *viscosity_doubts(grid), grid.without_force()]))
         for message in doubts:
             warn(message)
@@ -218,9 +220,10 @@ def solve(
             f"a zone that moves is up to {grid.viscosity.contrast:.1g} times as stiff as the weakest, so round-off may"
             f" change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that"
         )
+    flow = _flow(system, divergence, result, velocity, times)
+    remarks += filter(None, [locking(flow).message])
     for message in remarks:
         warn(message)
-    flow = _flow(system, divergence, result, velocity, times)
     return Solution(
         problem=grid.problem,
         velocity=velocity,

@@ -31,7 +31,8 @@ class Answer:
         place = math.floor(math.log10(self.error)) - 1
         value = round(self.value, -place) + 0.0
         error = math.ceil((self.error + abs(value - self.value)) / 10.0**place) * 10.0**place
-        return f"{value:.{math.floor(math.log10(abs(value))) - place}e}" if value else "0", f"{error:.1e}"
+        decimals = max(math.floor(math.log10(abs(value) or 1)) - place, 0)
+        return f"{value:.{decimals}e}" if value else "0", f"{error:.1e}"
 
     def __str__(self) -> str:
         share = f" ({100 * self.relative_error:.2g}%)" if 0 < self.relative_error < 0.995 else ""

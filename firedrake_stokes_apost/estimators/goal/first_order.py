@@ -1,10 +1,11 @@
-"""The errors that act on a quantity directly, and not only through the dual's error. Each is given for each cell."""
+"""The errors of a quantity that the product of the indicators leaves out. Each is given for each cell."""
 
 import numpy as np
 import ufl
 
 from ...backend import reference_cell
 from ...backend.parallel import total
+from ...scheme.bends import bends_of
 from ...scheme.discretisation import Discretisation, is_zero
 from ...scheme.faceting import interface_gaps, sticks
 from ...scheme.flow import Flow
@@ -58,9 +59,17 @@ def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
                 density += slivers * _force_jumps(one.grid) * _speeds(other)
     density *= _GAP_MARGIN[grid.dimension]
     if dual is not None and sticks(grid, geometry.on_boundary):  # the polygon's flow is not near the true one
-        on_slip = walls * grid.boundary.slip
-        density += max(size, flow.energy_norm * dual.energy_norm) * on_slip / total(grid.comm, on_slip)
+        sticking = walls * (grid.boundary.slip | grid.boundary.port)
+        stress = total(grid.comm, quantity.direct * geometry.facet_area * viscosity * _slopes(flow, cells))
+        density += max(size, stress, flow.energy_norm * dual.energy_norm) * sticking / total(grid.comm, sticking)
     return density.sum(axis=1)
+
+
+def bend_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
+    """The product of the errors that slight bends in slip walls and ports hide from the indicators."""
+    if (bends := bends_of(flow.grid)) is None:
+        return np.zeros(flow.grid.geometry.size)
+    return bends.errors(flow) * bends.errors(dual, quantity.velocity)
 
 
 def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from ...problem.conditions import REST
 from ...problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity, Place, tags_of
 from ...scheme.data import PlainField
 from ...scheme.discretisation import Discretisation
+from ...scheme.faceting import sticks
 from ...scheme.flow import Flow
 from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 
@@ -34,6 +35,8 @@ class Quantity:
     parts: np.ndarray
     #: None if the conditions give the value.
     dual: Discretisation | None
+    #: g on each facet, as far as it is constant.
+    velocity: np.ndarray | None = None
     #: The weight of μ∇u on the facets where the value takes it from u_h, and not from a stress that the dual covers.
     direct: np.ndarray | float = 0.0
     #: The weight of the boundary velocity, where the value takes it from the data.
@@ -86,6 +89,7 @@ def drag(s: Setting, goal: Drag) -> Quantity:
     return Quantity(
         facets * (s.stresses.force @ direction),
         s.grid.with_data(velocity=g, outflows=s.outflows(fluxes)),
+        facets[..., None] * direction,
         direct=(facets & ~s.boundary.wall) * float(not s.grid.viscosity.symmetric),
         unbounded=anywhere(comm, jumps & facets) and anywhere(comm, jumps & ~facets),
     )
@@ -111,10 +115,13 @@ def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
         if place is not None:
             weights += sign * (facets := s.facets(place)) / total(s.grid.comm, area[facets])
     # P is n·S n less the normal stress, and the data give n·S n on walls and on flat ports.
-    from_data = boundary.wall | boundary.port & (not s.geometry.is_bent(boundary.port))
+    from_data = boundary.wall | boundary.port & (
+        not (s.geometry.is_bent(boundary.port) or sticks(s.grid, boundary.port))
+    )
     return Quantity(
         weights * s.stresses.pressure,
         s.grid.with_data(velocity=s.along_normal(weights * boundary.closed), outflows=s.outflows(weights * area)),
+        (weights * boundary.closed)[..., None] * s.geometry.normal,
         direct=(1 + s.grid.viscosity.symmetric) * abs(weights) * ~from_data,
         unbounded=anywhere(s.grid.comm, s.flow.wall_jumps.facets & (weights != 0) & boundary.closed),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...backend.parallel import total
 from ...scheme.flow import Flow
+from ...scheme.locking import locking
 from .indicators import Setting
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, momentum_term, squared_terms, viscosity_term
@@ -36,7 +37,7 @@ class Residuals:
         if with_momentum:
             self.squares["momentum"] = momentum_term(flow, setting)
         cut = 0.0 if setting.viscosity.deviation is None else viscosity_term(setting)
-        self._unresolved = sum(self._unseen.values(), cut)
+        self._unresolved = sum(self._unseen.values(), cut + locking(flow).squares)
         for name in self.squares.keys() & {"osc", "momentum"}:
             self.squares[name] = self.squares[name] + self._unresolved
         self.sums = {name: total(grid.comm, values) for name, values in self.squares.items()}
@@ -60,8 +61,12 @@ class Residuals:
 
     def local_errors(self) -> np.ndarray:
         """About the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
-        smooth = sum(weight * self.squares[name] for name, weight in sizing_weights(self._flow.grid.degree).items())
-        return np.sqrt(smooth + self._unresolved + 0.1 * self._rough.cut * self.squares["osc"])
+        grid = self._flow.grid
+        smooth = sum(weight * self.squares[name] for name, weight in sizing_weights(grid.degree).items())
+        rough = self._unresolved + 0.1 * self._rough.cut * self.squares["osc"]
+        if (samples := grid.viscosity.samples) is not None:  # there `nor` holds all that a cut cell's stiffness does
+            rough += 4 * grid.degree * samples.rough * self.squares["nor"]
+        return np.sqrt(smooth + rough)
 
     def warnings(self) -> list[str]:
         """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
