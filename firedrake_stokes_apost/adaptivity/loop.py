@@ -19,6 +19,7 @@ from ..estimators.estimates import estimate as estimate_of
 from ..estimators.goal.answer import Answer
 from ..exceptions import check_choice, check_overshoot
 from ..meshes.geometry import check_cells
+from ..meshes.refinement import CannotRefine
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
@@ -27,7 +28,7 @@ from ..solvers.solution import Solution, flow_of, release_factors, solve
 from .marking import check_marking, mark
 from .measurement import measure
 from .records import Record
-from .stepping import OutOfMemory, next_mesh
+from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
 #: The default, in a run with a goal or a relative tolerance.
@@ -164,7 +165,7 @@ class Loop:
                 return history
             try:
                 mesh = self._refined(history.solution, indicators)
-            except OutOfMemory as cause:
+            except CannotRefine as cause:
                 warn(f"the run stopped early: {cause}")
                 return dataclasses.replace(history, reason=str(cause))
             del history, indicators

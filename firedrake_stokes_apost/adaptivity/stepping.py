@@ -8,7 +8,7 @@ from firedrake import Function, MeshGeometry
 
 from ..backend.parallel import total
 from ..backend.spaces import owned_cell_count
-from ..meshes.refinement import advance
+from ..meshes.refinement import CannotRefine, advance
 from ..solvers.choice import least_bytes
 from ..solvers.memory import MEMORY_VARIABLE, available_bytes, peak_bytes
 from ..solvers.solution import Solution
@@ -17,10 +17,6 @@ from ..solvers.solution import Solution
 _TRIES = 5
 #: A step that memory holds to less growth than this is not worth its time.
 _LEAST_GROWTH = 1.1
-
-
-class OutOfMemory(Exception):
-    """No step that is worth taking fits."""
 
 
 def _cells(mesh: MeshGeometry) -> float:
@@ -47,7 +43,7 @@ def next_mesh(
         while needed(most) > available and most > cells:
             most *= 0.95
         if most < count and (most < _LEAST_GROWTH * cells or not (marks and tries_left)):
-            raise OutOfMemory(
+            raise CannotRefine(
                 f"the next mesh, of {count:.0f} cells, would need about {needed(count) / 1e9:.2g} GB of memory, and"
                 f" {available / 1e9:.2g} GB can be used, as {MEMORY_VARIABLE} or else the system says"
                 + ". Multigrid needs less"

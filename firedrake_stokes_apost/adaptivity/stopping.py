@@ -96,7 +96,8 @@ def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow
         return unbounded_words(name, flow.wall_jumps.where)
     if stopping.is_met(last):
         return None
-    if stopping.relative_tolerance and _seems_zero([answer for _, answer in steps], stopping.relative_tolerance):
+    share = stopping.relative_tolerance if stopping.tolerance is None else None
+    if share and _seems_zero([answer for _, answer in steps], share):
         return (
             f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
             " Give a tolerance in its own units too"

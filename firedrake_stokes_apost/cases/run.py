@@ -156,7 +156,9 @@ def _unpadded(fingerprint: str) -> str:
 
 def _formulas(case: Case) -> dict[str, list[str]]:
     vectors = _named("force", case.force) | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
-    vectors |= {name: [parse(own[0], case.constants)] for name, own in vectors.items() if name.startswith("pressure ")}
+    vectors |= {
+        name: [parse(own[0], case.constants)] for name, own in vectors.items() if own and name.startswith("pressure ")
+    }
     if not isinstance(case.viscosity, float):
         vectors |= {name: [parse(value, case.constants)] for name, value in _named("viscosity", case.viscosity).items()}
     return {name: list(map(str, vector or ())) for name, vector in vectors.items()}

@@ -20,15 +20,20 @@ from .tags import named_like
 IMBALANCE = 1.15
 #: A mesh stays on as a multigrid level if it has this many times the cells of the level below.
 LEVEL_GROWTH = 2.5
+#: All cells are refined, if refining some would raise the `_distortion` beyond this.
+_DISTORTION = 5
 
 
-def _has_slivers(mesh: MeshGeometry) -> bool:
-    """Whether the corners of a curved cell lie nearly or quite in line, as after bisecting a thin, bent one."""
-    nodes, count = map_nodes(mesh), mesh.geometric_dimension + 1
-    maps = Maps.of(nodes)
+class CannotRefine(InputError):
+    """There is no finer mesh that can be used."""
+
+
+def _distortion(mesh: MeshGeometry) -> float:
+    """By what factor, at most, a curved cell and the straight one with its corners differ in size; infinite in sign."""
+    maps, count = Maps.of(map_nodes(mesh)), mesh.geometric_dimension + 1
     with np.errstate(all="ignore"):
         ratios = determinants(maps[maps.curved].gradient(np.full((1, count), 1 / count)))
-    return anywhere(mesh.comm, ~((ratios > 0) & (ratios < 10)))
+        return max(largest(mesh.comm, np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)), 1.0)
 
 
 def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
@@ -37,8 +42,12 @@ def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     with stand_in(mesh) as source, unsnapped(mesh):
         fine, step = hierarchy.refined(source.mesh, source.carried(marked))
     fine, parents = source.finished(fine, Parent.of(step).cells)
-    if marked is not None and order_of(fine) > 1 and _has_slivers(fine):
-        return _split(mesh, None)
+    if order_of(fine) > 1 and (distortion := _distortion(fine)) > _DISTORTION:
+        # Bisecting a thin, bent cell can leave a child's corners nearly in line.
+        if marked is not None and distortion > 2 * _distortion(mesh):
+            return _split(mesh, None)
+        if np.isinf(distortion):
+            raise CannotRefine("some curved cells are too thin for their bend to be refined. Start from smaller ones")
     follow_geometry(mesh, fine)
     set_parent(fine, Parent(mesh, parents.indices, step.refinements, step.points))
     return named_like(fine, mesh)

@@ -59,5 +59,5 @@ def test_init_lists_the_regions_in_lines_that_work(here):
     text = re.sub(r"(?m)^# (?=(viscosity|force)\.)", "", re.sub(r"(?m)^(viscosity|force) = .*", "", text))
     text = text.replace("force.block = [0, 0]", "force.block = [0, -1]").replace("= 30", "= 1")
     (here / "case.toml").write_text(text)
-    assert main(["run", "case.toml"]) == 0
+    assert main(["run", "case.toml"]) == 3  # one solve does not reach the template's tolerance
     assert results(here / "case-results")[1]["boundaries"][0]["force"][1] == pytest.approx(-(64e3**2))

@@ -75,7 +75,7 @@ def test_adapt_prints_its_table_and_keeps_earlier_results(tmp_path, monkeypatch,
     command = ["adapt", "lshape", "--degree", "2", "--max-dofs", "1e3"]
     assert main(command) == main(command) == 0
     output = capfd.readouterr().out
-    assert ["step", "dofs", "eta", "error", "effectivity", "rate"] in [line.split() for line in output.splitlines()]
+    assert "step dofs eta error effectivity rate relative eta".split() in [line.split() for line in output.splitlines()]
     for name in ("lshape-adaptive", "lshape-adaptive-2"):
         assert (tmp_path / "results" / name / "mesh.png").exists() and str(tmp_path / "results" / name) in output
     assert main([*command, "--output", "results/lshape-adaptive"]) == 1

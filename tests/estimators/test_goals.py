@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import DATA, ROOT, both, distorted, needs_gmsh, on_both
+from helpers import DATA, ROOT, both, distorted, needs_gmsh, on_both, ring
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -106,6 +106,41 @@ def test_the_gap_covers_what_a_rough_wall_does_and_ends_the_run(order, degree):
         history = fsa.adapt(problem, mesh, degree, theta=0.7, goal=goal, relative_tolerance=1e-6)
     answer, error = history.answer, abs(history.answer.value - true)
     assert not history.converged and error < answer.gap < answer.error < 10 * error
+
+
+def test_a_slight_bend_in_a_port_is_warned_of_and_its_slow_drift_is_in_the_bar():
+    """The flux falls by a nearly constant factor of its last change, in each of ever more steps."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    corners = mesh.coordinates.dat.data
+    corners[:, 0] *= 1 + 0.1 * (0.5 - abs(corners[:, 1] - 0.5))
+    problem = fsa.StokesProblem(boundary={1: fsa.Pressure(1), 2: fsa.Pressure(0)})
+    with pytest.warns(fsa.StokesWarning, match=r"at \(1.05, 0.5\), slip walls or ports meet at nearly"):
+        history = fsa.adapt(problem, mesh, goal=fsa.Flux(2), max_iterations=9, verbose=False)
+    first, second, third = (record.answers[0] for record in history.records[2::3])
+    factor = (third.value - second.value) / (second.value - first.value)
+    to_come = abs(third.value - second.value) * factor / (1 - factor)
+    assert 0.7 < factor < 1 and to_come < third.error < 10 * to_come
+
+
+@pytest.mark.filterwarnings("ignore:the viscosity jumps inside")
+def test_a_stiff_layer_that_cuts_cells_stays_within_the_bar():
+    """The shear stress is uniform, so the drag is 1/∫ dy/μ."""
+    boundary = {4: fsa.Velocity((1, 0)), 1: fsa.Pressure(), 2: fsa.Pressure()}
+    problem = fsa.StokesProblem("conditional(abs(y - 0.41) < 0.2, 1e3, 1)", boundary=boundary)
+    for record in fsa.adapt(problem, fd.UnitSquareMesh(4, 4), goal=fsa.Drag(3, (1, 0)), max_iterations=5).records:
+        error = abs(record.answers[0].value - 1 / (0.6 + 0.4e-3))
+        assert error < record.answers[0].error < 20 * error
+
+
+@pytest.mark.parametrize("goal, true", [(fsa.Flux("outer"), 8 * math.pi / 3), (fsa.MeanPressure("outer"), -1 / 3)])
+def test_ports_on_a_polygon_are_not_taken_for_those_on_its_circle(goal, true):
+    """Between the circles u = 4/(3r), and P is −μ|∂u/∂r| at the outer one."""
+    problem = fsa.StokesProblem(boundary={"inner": fsa.Pressure(1), "outer": fsa.Pressure(0)})
+    curved = fsa.evaluate(fsa.solve(problem, ring(24)), goal)
+    with pytest.warns(fsa.StokesWarning, match="the flow sticks at every vertex"):
+        flat = fsa.evaluate(fsa.solve(problem, ring(24, order=1)), goal)
+    assert abs(curved.value - true) < curved.error and curved.value == pytest.approx(true, rel=0.01)
+    assert abs(flat.value - true) < flat.gap
 
 
 def test_the_digits_that_are_shown_cover_the_error():

@@ -1,6 +1,7 @@
 """Flows on curved cells, against exact solutions and independent values."""
 
 import math
+import re
 
 import firedrake as fd
 import numpy as np
@@ -176,6 +177,44 @@ def test_strongly_curved_cells_leave_the_scheme_coercive(seed):
     coordinates.dat.data[:] += random.uniform(-0.033, 0.033, coordinates.dat.data.shape)
     exact = fsa.solve(fsa.StokesProblem(force=("x", "y"), stress="symmetric"), fd.Mesh(coordinates), solver="direct")
     assert exact.solver == "stream-function" and mean(exact.velocity**2, exact.mesh) < 1e-30
+
+
+def test_the_false_drag_on_a_stiff_curved_disc_is_warned_of_and_lies_within_the_bar():
+    """A rigid disc of radius 0.2 turns under the torque of the force (−y, x). The square is nearly a circle of 1.08."""
+    mesh, true = fsa.initial_mesh(manufactured.get("inclusion"), order=2), 0.2**4 / 8 * (0.2**-2 - 1.08**-2)
+
+    def solved(contrast):
+        force = {"inclusion": ("-y", "x"), "matrix": (0, 0)}
+        solution = fsa.solve(fsa.StokesProblem({"inclusion": contrast, "matrix": 1}, force), mesh)
+        return solution, fsa.point_values(solution, [(0.15, 0)]).velocity[0, 1] / 0.15
+
+    with pytest.warns(fsa.StokesWarning, match="cannot move quite rigidly") as caught:
+        solution, spin = solved(1e7)
+    factor = float(re.search(r"by about a factor (\S+),", str(caught[-1].message))[1])
+    assert true / spin > 10 and 0.5 < factor * spin / true < 2
+    # All of the true flow is missing, and its energy is the torque times its spin.
+    assert 1 < fsa.estimate(solution).total / math.sqrt(math.pi * 0.2**4 / 2 * true) < 10
+    assert not solved(10)[0].warnings
+
+
+def test_the_energy_norm_on_curved_cells_is_that_of_the_velocity_itself():
+    record = fsa.adapt(COUETTE, fine_ring(), max_iterations=1, verbose=False)
+    slopes = fd.assemble(fd.grad(record.solution.velocity) ** 2 * fd.dx(degree=10))
+    assert record.records[0].energy_norm == pytest.approx(math.sqrt(2 * slopes), rel=1e-6)
+
+
+def test_a_wavy_wall_that_passes_through_every_node_has_its_gap():
+    mesh = fsa.curve(fd.UnitSquareMesh(4, 4), {4: "y - 1 - 0.02*sin(8*pi*x)"}, order=2)
+    for own in (mesh, fsa.refine(mesh)):
+        with pytest.warns(fsa.StokesWarning, match="miss it on average on tag 4"):
+            assert fsa.solve(fsa.StokesProblem(), own).wall_gap == pytest.approx(0.02 * 2 / math.pi, rel=0.3)
+
+
+def test_thin_bent_cells_are_warned_of_and_can_be_refined():
+    mesh = ring(16, 0.99, 1.0)
+    with pytest.warns(fsa.StokesWarning, match="bulge by more than half their own thickness"):
+        history = fsa.adapt(COUETTE, mesh, max_iterations=4, verbose=False)
+    assert history.records[-1].estimate < history.records[0].estimate / 2
 
 
 @pytest.mark.slow
