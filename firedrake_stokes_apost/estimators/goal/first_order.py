@@ -57,12 +57,11 @@ def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
         for one, other in ((flow, dual), (dual, flow)):
             if not is_zero(one.grid.force):
                 density += slivers * _force_jumps(one.grid) * _speeds(other)
-    density *= _GAP_MARGIN[grid.dimension]
     if dual is not None and sticks(grid, geometry.on_boundary):  # the polygon's flow is not near the true one
         sticking = walls * (grid.boundary.slip | grid.boundary.port)
         stress = total(grid.comm, quantity.direct * geometry.facet_area * viscosity * _slopes(flow, cells))
         density += max(size, stress, flow.energy_norm * dual.energy_norm) * sticking / total(grid.comm, sticking)
-    return density.sum(axis=1)
+    return _GAP_MARGIN[grid.dimension] * density.sum(axis=1)
 
 
 def bend_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
