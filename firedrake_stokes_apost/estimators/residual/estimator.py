@@ -62,7 +62,10 @@ class Residuals:
     def local_errors(self) -> np.ndarray:
         """About the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
         grid = self._flow.grid
-        smooth = sum(weight * self.squares[name] for name, weight in sizing_weights(grid.degree).items())
+        terms = {name: weight * self.squares[name] for name, weight in sizing_weights(grid.degree).items()}
+        # On a strongly curved cell, the map's own third derivatives can make `res` a thousand times the error.
+        res, others = terms.pop("res"), sum(terms.values())
+        smooth = others + np.where(grid.geometry.curved, np.minimum(res, others), res)
         rough = self._unresolved + 0.1 * self._rough.cut * self.squares["osc"]
         if (samples := grid.viscosity.samples) is not None:  # there `nor` holds all that a cut cell's stiffness does
             rough += 4 * grid.degree * samples.rough * self.squares["nor"]
