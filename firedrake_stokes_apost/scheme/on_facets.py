@@ -16,6 +16,7 @@ from .flow import Flow
 def facet_fluxes(flow: Flow) -> np.ndarray:
     """The outward flux through each boundary facet."""
     grid, geometry = flow.grid, flow.grid.geometry
+    geometry.check_unmoved()
     points, weights = reference_cell.facet_quadrature(grid.dimension, grid.degree)
     means = np.array([grid.element("DG", grid.degree).values(facet) @ weights for facet in points])  # (facet, node)
     # The Piola transform keeps fluxes, so the straight cells will do.

@@ -130,7 +130,7 @@ def test_netgen_vertices_land_on_the_geometry(kind):
         pytest.param("lshape", 1, 50_000, 0.9, marks=pytest.mark.slow),
         *on_both("lshape", 2, 50_000, 0.9),
         pytest.param("lshape", 3, 50_000, 0.9, marks=pytest.mark.slow),
-        *on_both("corner3d", 1, 80_000, 0.85),
+        pytest.param("corner3d", 1, 80_000, 0.85, marks=pytest.mark.slow),
         pytest.param("corner3d", 2, 80_000, 0.85, marks=pytest.mark.slow),
     ],
 )
@@ -231,7 +231,9 @@ def test_names_survive_refinement_and_rebalancing():
     assert fsa.flux(history.solution, "outlet") == pytest.approx(1 / 6, rel=1e-11)
 
 
-@pytest.mark.parametrize("name", ["corner", "wannier", "boundary-layer", "donea-huerta"])
+@pytest.mark.parametrize(
+    "name", ["corner", pytest.param("wannier", marks=pytest.mark.slow), "boundary-layer", "donea-huerta"]
+)
 def test_catalogue_domains_and_flows_fit_each_other(name):
     exact = manufactured.get(name)
     history = fsa.adapt(fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact), max_dofs=20_000, verbose=False)

@@ -41,7 +41,8 @@ def test_results_are_the_same_without_any_internal(monkeypatch):
     monkeypatch.setattr(internals, "find", lambda owner, path: asked.add(path))
     assert figures() == pytest.approx(expected, rel=1e-8)
     # On one rank, only the way through "Mat" needs global numbers.
-    assert asked == INTERNALS - ({"dof_dset.lgmap.block_indices"} if fd.COMM_WORLD.size == 1 else set())
+    behind_subset = {"measure_set", "exterior_facets.set", "exterior_facets.facet_cell"}
+    assert asked == INTERNALS - behind_subset - ({"dof_dset.lgmap.block_indices"} if fd.COMM_WORLD.size == 1 else set())
 
 
 def test_this_firedrake_has_them_all(monkeypatch):

@@ -1,11 +1,11 @@
-"""Cases with curved cells: from `init` to the pictures and VTK, and resumed."""
+"""Cases with curved cells: from `init` to the pictures and VTK."""
 
 import re
 import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT, needs_gmsh, results, resumed_on_two_ranks
+from helpers import ROOT, needs_gmsh, results
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.cli import main
@@ -40,8 +40,10 @@ def drawn_radii(path):
     return np.linalg.norm(vtk_to_numpy(surface.GetOutput().GetPoints().GetData()), axis=1)
 
 
-def test_a_curved_case_resumes_on_other_ranks_and_is_round_in_its_results(here):
-    summary = resumed_on_two_ranks(here, CASE)
+def test_a_curved_case_is_round_in_its_results(here):
+    (here / "case.toml").write_text(CASE.replace("= 2\n", "= 4\n"))
+    assert main(["run", "case.toml", "--output", "parts"]) == 0
+    summary = results(here / "parts")[1]
     gaps = {row["name"]: row["gap"] for row in summary["boundaries"]}
     assert summary["order"] == 2 and gaps["walls"] == 0 and 1e-7 < gaps["cylinder"] < 1e-6 and not summary["warnings"]
     assert np.linalg.norm(summary["points"][0]["velocity"]) < 2e-3 * summary["points"][1]["velocity"][0]

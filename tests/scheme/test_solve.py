@@ -197,7 +197,7 @@ def square():
 def tangled():
     x, y = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(1, 1))
     return fd.Mesh(
-        fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.as_vector([x, y + 2 * x * (1 - x - y)]))
+        fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.as_vector([x, y + 5 * x * (1 - x) * (1 - y)]))
     )
 
 
