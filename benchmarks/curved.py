@@ -48,7 +48,7 @@ def iterations(name: str, order: int, levels: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fsa.StokesWarning)
-    for name, orders, sizes in (("cylinder", (2, 6), (0, 2, 4)), ("pipe", (2, 4), (0, 1))):
+    for name, orders, sizes in (("cylinder", (2, 6), (0, 2, 4)), ("pipe", (2,), (0, 1))):
         for order in orders:
             for levels in sizes:
                 seconds(name, order, levels)
