@@ -26,6 +26,7 @@ test: tools
 
 test-slow: tools
 	$(LOCAL) $(RUN) $(PYTEST) -m slow -s
+	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) -m slow -x --color=no -p no:cacheprovider
 
 lint:
 	@$(RUN) scripts/need ruff mypy

@@ -34,6 +34,7 @@ def test_pressure_robustness(tmp_path):
     assert robust == pytest.approx([robust[0]] * 5, rel=1e-6) and classical[-1] > 100 * robust[0]
 
 
+@pytest.mark.slow
 def test_lshape(tmp_path):
     study = demo("lshape")(10_000, tmp_path)
     assert study.rate(points=8) == pytest.approx(1, abs=0.1)

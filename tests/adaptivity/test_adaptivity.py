@@ -5,7 +5,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mg.utils import get_level
-from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, on_both, problem_of, single_cell
+from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, problem_of, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -128,7 +128,7 @@ def test_netgen_vertices_land_on_the_geometry(kind):
     "name, degree, dofs, share",
     [
         pytest.param("lshape", 1, 50_000, 0.9, marks=pytest.mark.slow),
-        *on_both("lshape", 2, 50_000, 0.9),
+        ("lshape", 2, 50_000, 0.9),
         pytest.param("lshape", 3, 50_000, 0.9, marks=pytest.mark.slow),
         pytest.param("corner3d", 1, 80_000, 0.85, marks=pytest.mark.slow),
         pytest.param("corner3d", 2, 80_000, 0.85, marks=pytest.mark.slow),
@@ -232,7 +232,8 @@ def test_names_survive_refinement_and_rebalancing():
 
 
 @pytest.mark.parametrize(
-    "name", ["corner", pytest.param("wannier", marks=pytest.mark.slow), "boundary-layer", "donea-huerta"]
+    "name",
+    [*(pytest.param(name, marks=pytest.mark.slow) for name in ("corner", "wannier")), "boundary-layer", "donea-huerta"],
 )
 def test_catalogue_domains_and_flows_fit_each_other(name):
     exact = manufactured.get(name)

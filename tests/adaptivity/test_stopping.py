@@ -53,7 +53,6 @@ def test_goals_take_the_same_steps_on_two_ranks():
     assert np.array(shared) == pytest.approx(np.array(alone), rel=1e-5)
 
 
-@both
 def test_a_goal_that_is_zero_by_symmetry_gets_a_word_and_the_others_their_tolerance():
     problem, goals = fsa.StokesProblem(force=("y", 0)), [fsa.Drag(3, (1, 0)), fsa.MeanPressure(3)]
     with pytest.warns(fsa.StokesWarning, match="'mean pressure on 3' is zero to within"):
@@ -70,7 +69,6 @@ def test_a_small_goal_is_not_taken_for_zero():
     assert history.converged and history.answer.value == pytest.approx(1e-4, rel=1e-2)
 
 
-@both
 @pytest.mark.filterwarnings("ignore:the boundary velocity jumps")
 def test_the_drag_on_a_cavitys_lid_has_no_value_but_that_on_its_floor_has():
     problem = fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))})

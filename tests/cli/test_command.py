@@ -211,7 +211,10 @@ def test_bad_input_gets_one_message(name, case, capfd):
     assert cause in message and message.count("\n") == 1
 
 
-@pytest.mark.parametrize("name", ["missing mesh", "unknown symbol", "not a number", "folder"])
+@pytest.mark.parametrize(
+    "name",
+    ["unknown symbol", "not a number", *(pytest.param(n, marks=pytest.mark.slow) for n in ("missing mesh", "folder"))],
+)
 def test_bad_input_gets_one_message_on_two_ranks(name, case):
     changes, cause = BAD[name]
     result = run(in_parallel(*COMMAND, "run", case(*changes)))
@@ -240,7 +243,11 @@ def test_init_writes_a_case_that_runs(tmp_path, capfd):
     assert fsa.Study.load(tmp_path / "new-results" / "table.json").records[-1].at_floor  # Poiseuille
 
 
-@pytest.mark.parametrize("launch", [list, lambda command: in_parallel(*command)], ids=["one rank", "two ranks"])
+@pytest.mark.parametrize(
+    "launch",
+    [list, pytest.param(lambda command: in_parallel(*command), marks=pytest.mark.slow)],
+    ids=["one rank", "two ranks"],
+)
 def test_an_interior_plate_is_said_to_be_no_wall(launch, tmp_path):
     words, path = "'plate' (tag 3) is interior, and no wall", tmp_path / "plate.toml"
     for arguments in (["init", DATA / "embedded-plate.msh", "--output", path], ["run", path]):

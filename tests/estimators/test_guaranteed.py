@@ -68,6 +68,7 @@ def test_bound_is_sharp_and_robust_on_a_smooth_flow(degree):
     assert 1 <= first.effectivity < 1.2 and second.effectivity == pytest.approx(first.effectivity, rel=1e-4)
 
 
+@pytest.mark.slow
 @both
 def test_bound_drives_the_lshape_at_the_optimal_rate():
     study = fsa.adaptive_study("lshape", 2, 15_000, uniform=False, estimator="guaranteed")

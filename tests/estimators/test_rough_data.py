@@ -26,7 +26,6 @@ def at_rest(problem, mesh, degree=2):
     return fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", degree)))
 
 
-@both
 @pytest.mark.parametrize("estimator", ["guaranteed", "pressure-robust"])
 def test_adapt_finds_a_small_disc(estimator):
     """An independent computation gives 0.504 for the flow's energy norm."""

@@ -113,6 +113,7 @@ def test_the_verdicts_on_rates(studies, loss):
         assert claim(studies, words).holds is (loss == 0), words
 
 
+@pytest.mark.slow
 def test_uniform_refinement_does_not_gather(studies):
     studies["cube-p1"] = experiments._with_corner(fsa.adaptive_study("corner3d", 1, 10_000, uniform=False))
     assert claim(studies, "gathers").holds

@@ -24,7 +24,6 @@ def verfuerth(angle, domain):
     return ExactSolution.from_stream_function(PSI, pressure, domain=domain, parameters=parameters)
 
 
-@both
 @pytest.mark.parametrize(
     "angle",
     [

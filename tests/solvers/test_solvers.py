@@ -57,7 +57,7 @@ def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
     assert fsa.errors(thin).gradient * 1e4 == pytest.approx(fsa.errors(fine).gradient, rel=1e-6)
 
 
-@both
+@pytest.mark.parallel(2)
 def test_multigrid_on_an_adaptive_hierarchy():
     problem = problem_of("lshape")
     direct, multigrid = (
