@@ -70,6 +70,7 @@ def test_scott_vogelius():
     assert [slope(late, 1), slope(late, 2)] == pytest.approx([1, 1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_guaranteed_tolerance():
     error, bound = demo("guaranteed_tolerance")(3e-3, 2)
     assert bound / 1.5 < error <= bound <= 3e-3

@@ -50,6 +50,7 @@ def test_the_page(results, studies):
     assert smooth.family_gap(studies) < 1e-8 and not any("BDM" in each["statement"] for each in verdicts)
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_missing(results, tmp_path, capfd):
     shutil.copytree(results, tmp_path, dirs_exist_ok=True)
     (tmp_path / "tables" / "lshape-p2.json").unlink()
