@@ -1,11 +1,10 @@
 """The cost of curved cells, as in docs/performance.md: each figure against the same mesh with straight ones."""
 
-import statistics
-import time
 import warnings
 from pathlib import Path
 
 from firedrake import MeshGeometry
+from timing import ratio
 
 import firedrake_stokes_apost as fsa
 
@@ -28,17 +27,13 @@ def meshes(name: str, order: int, levels: int) -> list[MeshGeometry]:
 
 def seconds(name: str, order: int, levels: int) -> None:
     """A solve and an estimate at p = 2. Medians of five."""
-    times = []
-    for mesh in meshes(name, order, levels) * 6:  # the first pair loads the kernels
-        start = time.perf_counter()
+
+    def job(mesh: MeshGeometry) -> int:
         fsa.estimate(solution := fsa.solve(PROBLEMS[name], mesh))
-        times.append(time.perf_counter() - start)
-    curved, straight = statistics.median(times[2::2]), statistics.median(times[3::2])
-    print(
-        f"{name}, order {order}, {solution.dofs} dofs: {curved / straight:.2f} times as long"
-        f" ({curved:.2f} s against {straight:.2f} s)",
-        flush=True,
-    )
+        return solution.dofs
+
+    dofs, words = ratio(job, meshes(name, order, levels), 5)
+    print(f"{name}, order {order}, {dofs} dofs: {words}", flush=True)
 
 
 def iterations(name: str, order: int, levels: int) -> None:

@@ -1,10 +1,9 @@
 """What a goal adds to a step of `adapt`, as in docs/performance.md."""
 
-import statistics
-import time
 from pathlib import Path
 
 from firedrake import MeshGeometry, UnitCubeMesh
+from timing import ratio
 
 import firedrake_stokes_apost as fsa
 
@@ -13,17 +12,12 @@ PROBLEM = fsa.StokesProblem(boundary={1: fsa.FlowRate(1), 2: fsa.Pressure(0)})
 
 def compare(name: str, mesh: MeshGeometry, goal: fsa.Drag | fsa.MeanPressure, solver: str) -> None:
     """A solve and its estimates at p = 2, without the refinement. Medians of three."""
-    times = []
-    for own in [goal, None] * 4:  # the first pair loads the kernels
-        start = time.perf_counter()
-        history = fsa.adapt(PROBLEM, mesh, max_iterations=1, solver=solver, goal=own, verbose=False)
-        times.append(time.perf_counter() - start)
-    with_goal, without = statistics.median(times[2::2]), statistics.median(times[3::2])
-    print(
-        f"{name}, {history.solution.dofs} dofs, {solver}: {with_goal / without:.2f} times as long"
-        f" ({with_goal:.2f} s against {without:.2f} s)",
-        flush=True,
-    )
+
+    def job(own: fsa.Drag | fsa.MeanPressure | None) -> int:
+        return fsa.adapt(PROBLEM, mesh, max_iterations=1, solver=solver, goal=own, verbose=False).solution.dofs
+
+    dofs, words = ratio(job, [goal, None], 3)
+    print(f"{name}, {dofs} dofs, {solver}: {words}", flush=True)
 
 
 if __name__ == "__main__":

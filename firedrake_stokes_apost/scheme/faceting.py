@@ -63,12 +63,17 @@ def faceted_walls(grid: Discretisation) -> list[str]:
     ]
 
 
-def _rims(grid: Discretisation, geometry: Geometry) -> dict[Tag, np.ndarray]:
-    """The interior facets round each region that the viscosity or the force is given for."""
+def _region_keys(grid: Discretisation) -> list[Tag]:
+    """The regions that the viscosity or the force is given for."""
     by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
-    rims = {}
-    for key in dict.fromkeys(key for data in by_region for key in data.parts):
-        inside = np.broadcast_to(Regions(geometry).mask(key)[:, None], geometry.on_boundary.shape)
+    return list(dict.fromkeys(key for data in by_region for key in data.parts))
+
+
+def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
+    """The interior facets round each of these regions."""
+    regions, rims = Regions(geometry), {}
+    for key in keys:
+        inside = np.broadcast_to(regions.mask(key)[:, None], geometry.on_boundary.shape)
         rims[key] = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
     return rims
 
@@ -76,19 +81,19 @@ def _rims(grid: Discretisation, geometry: Geometry) -> dict[Tag, np.ndarray]:
 def interface_gaps(grid: Discretisation) -> np.ndarray:
     """How far each (cell, facet) of those rims lies from the true interface."""
     geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
-    if rims := _rims(grid, geometry):
-        first = first_geometry(geometry)
-        for key, rim in _rims(grid, first).items():
+    if keys := _region_keys(grid):
+        first, rims = first_geometry(geometry), _rims(geometry, keys)
+        for key, rim in (rims if first is geometry else _rims(first, keys)).items():
             gaps += Surface(first, rim).on(geometry, rims[key])
     return np.maximum(gaps, geometry.across(gaps))
 
 
 def faceted_interfaces(grid: Discretisation) -> str | None:
     """`faceted_walls` for those rims."""
-    if not any(isinstance(data, ByRegion) for data in (grid.viscosity.given, force_of(grid.problem))):
+    if not (keys := _region_keys(grid)):
         return None
     geometry, findings, is_flat = first_geometry(grid.geometry), [], False
-    for key, rim in _rims(grid, geometry).items():
+    for key, rim in _rims(geometry, keys).items():
         gap = Surface(geometry, rim).gap(rim)
         if (share := gap.mean / gap.radius) > _NEGLIGIBLE:
             findings.append(f"round region {key!r} by {gap.mean:.2g}, or {100 * share:.2g}% of its radius")

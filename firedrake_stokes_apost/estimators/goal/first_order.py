@@ -52,15 +52,16 @@ def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
     size = abs(total(grid.comm, quantity.parts))
     density = quantity.grows_with_domain * size * walls / total(grid.comm, geometry.volume)
     if dual is not None:
-        cells, viscosity = slivers.any(axis=1), grid.viscosity.in_cells[:, None]
-        density += slivers * viscosity * _slopes(flow, cells) * _slopes(dual, cells)
+        cells = slivers.any(axis=1)
+        stresses = grid.viscosity.in_cells[:, None] * _slopes(flow, cells)
+        density += slivers * stresses * _slopes(dual, cells)
         for one, other in ((flow, dual), (dual, flow)):
             if not is_zero(one.grid.force):
                 density += slivers * _force_jumps(one.grid) * _speeds(other)
-    if dual is not None and sticks(grid, geometry.on_boundary):  # the polygon's flow is not near the true one
-        sticking = walls * (grid.boundary.slip | grid.boundary.port)
-        stress = total(grid.comm, quantity.direct * geometry.facet_area * viscosity * _slopes(flow, cells))
-        density += max(size, stress, flow.energy_norm * dual.energy_norm) * sticking / total(grid.comm, sticking)
+        if sticks(grid, geometry.on_boundary):  # the polygon's flow is not near the true one
+            sticking = walls * (grid.boundary.slip | grid.boundary.port)
+            direct = total(grid.comm, quantity.direct * geometry.facet_area * stresses)
+            density += max(size, direct, flow.energy_norm * dual.energy_norm) * sticking / total(grid.comm, sticking)
     return _GAP_MARGIN[grid.dimension] * density.sum(axis=1)
 
 

@@ -132,7 +132,7 @@ def mean_velocity(s: Setting, goal: MeanVelocity) -> Quantity:
     grid, geometry, direction = s.grid, s.geometry, s.direction(goal)
     cells = np.ones(geometry.size, dtype=bool)
     if goal.region is not None:
-        cells = np.any([Regions(geometry).mask(tag) for tag in tags_of(goal.region)], axis=0)
+        cells = np.any(list(map(Regions(geometry).mask, tags_of(goal.region))), axis=0)
     points, weights = geometry.cell_rule(grid.degree)
     volume = total(grid.comm, weights[cells])
     speeds = s.flow.values_at(points[:, 1:]) @ direction
