@@ -13,9 +13,8 @@ from firedrake.petsc import PETSc
 
 from ..backend.ksp import Parameters
 from ..backend.parallel import each_warning_once, say, total, warn
-from ..estimators.answers import Evaluation, evaluations
+from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate
-from ..estimators.estimates import estimate as estimate_of
 from ..estimators.goal.answer import Answer
 from ..exceptions import check_choice, check_overshoot
 from ..meshes.geometry import check_cells
@@ -113,6 +112,7 @@ class Loop:
         wanting = [each for each in unblocked if len(records) == 1 or not self.stopping.is_met(each.answer)]
         wanting = [each for each in wanting if total(flow.grid.comm, each.cells)]
         warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
+        warnings += [message for each in found for message in each.warnings]
         if wanting:
             return _goal_indicators(flow, wanting), mesh_obstacle(flow), warnings
         return (
@@ -125,8 +125,7 @@ class Loop:
         """Solve on `mesh` and add its record. Return the history, and what to mark on."""
         solution = self.solve(mesh, solver=self.solver, keep_factors=bool(self.goals))
         try:
-            estimate = estimate_of(solution, self.estimator)
-            found = evaluations(solution, self.goals, estimate) if self.goals else []
+            estimate, found = assess(solution, self.estimator, self.goals)
         finally:
             release_factors(solution)
         records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))

@@ -49,24 +49,28 @@ class Stopping:
     def _is_reached(self, record: Record) -> bool:
         if record.answers:
             # The first mesh may be too coarse for the residuals to see the flow at all.
-            return all(self.is_met(a) and (record.step > 0 or _is_exact(a)) for a in record.answers)
+            return all(self.is_met(a) and (record.step > 0 or a.guaranteed or _is_exact(a)) for a in record.answers)
         return self._allows(record.estimate, record.energy_norm or 0.0)
 
     def converged(self, record: Record) -> bool:
-        return self._is_reached(record) and (bool(record.answers) or record.guaranteed is not False)
+        return self._is_reached(record) and not _lacks_its_proof(record)
 
     def reason(self, records: Sequence[Record]) -> str | None:
         """The rule that the last record meets, in words."""
         last = records[-1]
-        if self._is_reached(last) and last.answers:
-            return f"{'the goal' if len(last.answers) == 1 else 'every goal'} reached the tolerance"
         if self._is_reached(last):
-            return "eta reached the tolerance" + ", but is not guaranteed" * (last.guaranteed is False)
+            subject = {0: "eta", 1: "the goal"}.get(len(last.answers), "every goal")
+            return f"{subject} reached the tolerance" + ", but is not guaranteed" * _lacks_its_proof(last)
         if self.max_dofs is not None and last.dofs >= self.max_dofs:
             return "the number of dofs reached max_dofs"
         if self.max_iterations is not None and len(records) >= self.max_iterations:
             return "the number of solves reached max_iterations"
         return None
+
+
+def _lacks_its_proof(record: Record) -> bool:
+    """Whether a guarantee was asked for, and is not given."""
+    return record.guaranteed is False or bool(record.guaranteed) and not all(a.guaranteed for a in record.answers)
 
 
 def _refinable(answer: Answer) -> float:

@@ -192,6 +192,15 @@ def facet_values(program: Program, mask: np.ndarray, points: np.ndarray) -> np.n
     return values
 
 
+def limits_on_facets(program: Program, facets: Pieces, points: np.ndarray, literal: bool) -> np.ndarray:
+    """As `sample`, but a point on the rim of a facet gets the limit from inside, whatever a comparison says."""
+    near, far = (
+        sample(program, facets, points + step * (1 / points.shape[1] - points), literal) for step in (1e-9, 2e-9)
+    )
+    with np.errstate(all="ignore"):
+        return 2 * near - far
+
+
 def across_facets(program: Program, values: np.ndarray, size: float, normal: np.ndarray | None = None) -> np.ndarray:
     """The largest jump of `facet_values` on each interior facet, or zero if it is round-off in data of this size.
 

@@ -1,65 +1,120 @@
-"""`evaluate`, which gives a quantity its error bar from the residuals of the flow and of its dual."""
+"""`evaluate`, which gives a quantity its error bar from the flow and its dual: estimated, or proved."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..backend.assembly import collector_paused
 from ..backend.parallel import stage, total, warn
-from ..exceptions import InputError
+from ..exceptions import InputError, check_choice
 from ..meshes.snapping import follows_netgen
 from ..problem.goals import Goal, checked_goals
 from ..scheme.flow import Flow
+from ..scheme.free_motions import FreeMotions
+from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, dual_solver, flow_of
-from .estimates import Estimate
+from .estimates import Estimate, estimate_from
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect
 from .goal.quantities import Quantity, Setting, quantity_of
+from .guaranteed.bound import Proof, check_scope
+from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import Residuals
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """An answer, and what each owned cell adds to the part of its error that refinement lowers."""
+    """An answer; what each owned cell adds to the part of its error that refinement lowers; and what is not proved."""
 
     answer: Answer
     cells: np.ndarray
+    warnings: tuple[str, ...] = ()
 
 
-def _evaluation(name: str, quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> Evaluation:
-    comm = flow.grid.comm
+def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
+    """The bar from the indicators, and the sum of the moduli of the value's parts."""
+    comm, parts = flow.grid.comm, quantity.parts()
     cells = direct_effect(flow, quantity, errors) + quadrature_effect(flow, dual, quantity)
-    scale, gaps = total(comm, abs(quantity.parts)), gap_effect(flow, dual, quantity)
-    round_off = 1e-12 * scale
+    round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
         cells += errors * Residuals(dual, with_momentum=False).local_errors() + bend_effect(flow, dual, quantity)
         round_off += flow.algebraic_error * dual.energy_norm
-        scale = max(scale, flow.energy_norm * dual.energy_norm)
+    return Interval(total(comm, parts), cells, round_off), scale
+
+
+def _proved(quantity: Quantity, proof: Proof, dual: Flow | None) -> tuple[Interval, float]:
+    interval = from_the_conditions(proof, quantity.fluxes, quantity.pressures)
+    if dual is not None:
+        interval += through_the_dual(proof, Proof(dual, proof))
+    return interval, abs(interval.value)
+
+
+def _obstacle(flow: Flow, quantity: Quantity) -> str | None:
+    if flow.grid.geometry.order > 1:
+        return "it is proved on straight cells only; for the flow in the polygon, make the mesh with order=1"
+    if quantity.dual is not None and FreeMotions(flow.grid).count:
+        return "the conditions leave a rigid motion free"
+    return quantity.obstacle
+
+
+def _evaluation(
+    name: str, quantity: Quantity, proof: Proof, dual: Flow | None, errors: Callable[[], np.ndarray], prove: bool
+) -> Evaluation:
+    flow, comm = proof.flow, proof.grid.comm
+    if prove and not (obstacle := _obstacle(flow, quantity)):
+        (interval, scale), doubts = _proved(quantity, proof, dual), proof.doubts
+    elif flow.recovery is None:
+        raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
+    else:
+        (interval, scale), doubts = _estimated(quantity, flow, dual, errors()), [obstacle] if prove else []
+    cells, gaps = interval.cells, gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.grid.mesh):  # then refinement closes the gap
         cells, gaps = cells + gaps, 0 * gaps
-    gap = total(comm, gaps)
-    error = math.inf if quantity.unbounded else total(comm, cells) + gap + round_off
-    return Evaluation(Answer(name, total(comm, quantity.parts), error, gap, round_off, scale), cells)
+    gap, scale = total(comm, gaps), scale if dual is None else max(scale, flow.energy_norm * dual.energy_norm)
+    error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
+    warnings = [f"the error of {name!r} is only estimated, not guaranteed: {doubt}" for doubt in doubts]
+    if prove and not doubts and gap:
+        warnings.append(
+            f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
+            " gap to curved walls is only estimated"
+        )
+    answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not doubts)
+    return Evaluation(answer, cells, tuple(warnings))
 
 
 @collector_paused()
-def evaluations(solution: Solution, goals: Sequence[Goal], estimate: Estimate | None = None) -> list[Evaluation]:
-    """Those of several goals, with one factorisation. An `estimate` of the solution saves computing one."""
-    flow, found = flow_of(solution), []
-    if flow.recovery is None:
-        raise InputError("a quantity's error needs a dual problem, and so a solution from solve or adapt")
+def _evaluations(
+    solution: Solution, goals: Sequence[Goal], proof: Proof, prove: bool, known: np.ndarray | None = None
+) -> list[Evaluation]:
+    """Those of several goals, with one factorisation. The flow's local errors may be `known`."""
+    flow, found = proof.flow, []
+    if flow.recovery is None and not prove:
+        raise InputError(
+            "the usual error bar needs a solution from solve or adapt. For any other, pass estimator='guaranteed'"
+        )
+
+    @functools.cache
+    def errors() -> np.ndarray:
+        return Residuals(flow, with_momentum=False).local_errors() if known is None else known
+
     with stage("goals", flow.times):
         setting = Setting(flow)
         quantities = [quantity_of(setting, goal) for goal in goals]
-        errors = estimate._local_errors if estimate else None
-        errors = Residuals(flow, with_momentum=False).local_errors() if errors is None else errors
         with dual_solver(solution) as solve_dual:
             for goal, quantity in zip(goals, quantities, strict=True):
                 dual = None if quantity.dual is None else solve_dual(quantity.dual)
-                found.append(_evaluation(str(goal), quantity, flow, dual, errors))
+                found.append(_evaluation(str(goal), quantity, proof, dual, errors, prove))
     return found
+
+
+def assess(solution: Solution, estimator: str, goals: Sequence[Goal]) -> tuple[Estimate, list[Evaluation]]:
+    """The estimate and the goals, with what they share computed once."""
+    with Proof(flow_of(solution)) as proof:
+        estimate, prove = estimate_from(proof, estimator), estimator == "guaranteed"
+        return estimate, _evaluations(solution, goals, proof, prove, estimate._local_errors) if goals else []
 
 
 def unbounded_words(name: str, where: str | None) -> str:
@@ -69,12 +124,20 @@ def unbounded_words(name: str, where: str | None) -> str:
     )
 
 
-def evaluate(solution: Solution, goal: Goal) -> Answer:
+def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust") -> Answer:
     """The value of a Drag, Flux, MeanPressure or MeanVelocity, with an estimate of its error.
 
     That takes one more solve with the same matrix. It reuses the factors if `solve` was told to keep them.
+    With ``estimator="guaranteed"`` the true value is proved to lie within the error, unless a warning says why not.
+    The other estimators all give the same bar.
     """
-    (evaluation,) = evaluations(solution, checked_goals([goal]))
+    check_choice("estimator", estimator, ESTIMATORS)
+    with Proof(flow_of(solution)) as proof:
+        if prove := estimator == "guaranteed":
+            check_scope(proof.grid)
+        (evaluation,) = _evaluations(solution, checked_goals([goal]), proof, prove)
+    for message in evaluation.warnings:
+        warn(message)
     if math.isinf(evaluation.answer.error):
-        warn(unbounded_words(str(goal), flow_of(solution).wall_jumps.where))
+        warn(unbounded_words(str(goal), proof.flow.wall_jumps.where))
     return evaluation.answer

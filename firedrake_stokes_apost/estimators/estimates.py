@@ -10,11 +10,11 @@ from firedrake import Function, FunctionSpace
 from ..backend.assembly import collector_paused
 from ..backend.parallel import stage, total, warn
 from ..backend.spaces import function_of
-from ..exceptions import check_choice
+from ..exceptions import InputError, check_choice
 from ..scheme.flow import Flow
 from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, flow_of
-from .guaranteed.bound import check_scope, guaranteed_bound
+from .guaranteed.bound import Proof, check_scope, guaranteed_bound
 from .residual.estimator import Residuals
 
 _NOT_ON_CURVED_CELLS = (
@@ -65,10 +65,15 @@ def _indicator_function(flow: Flow, squares: np.ndarray) -> Function:
 
 
 @collector_paused()
-def _estimate(flow: Flow, estimator: str) -> Estimate:
-    comm, guaranteed = flow.grid.comm, None
+def _estimate(proof: Proof, estimator: str) -> Estimate:
+    flow, comm, guaranteed = proof.flow, proof.grid.comm, None
     if estimator == "guaranteed":
         check_scope(flow.grid)
+    if flow.not_divergence_free and (estimator != "guaranteed" or flow.grid.geometry.order > 1):
+        raise InputError(
+            f"{flow.not_divergence_free}. The residual estimators hold only for divergence-free fields. For Taylor-Hood"
+            " and Crouzeix-Raviart, use the estimator 'guaranteed', on straight cells"
+        )
     residuals = Residuals(flow, with_momentum=estimator == "classical")
     terms = residuals.terms
     if estimator == "guaranteed" and flow.grid.geometry.order > 1:
@@ -77,7 +82,7 @@ def _estimate(flow: Flow, estimator: str) -> Estimate:
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
         messages = [_NOT_ON_CURVED_CELLS, *residuals.warnings()]
     elif estimator == "guaranteed":
-        result = guaranteed_bound(flow)
+        result = guaranteed_bound(proof)
         bound, cells, messages, guaranteed = estimator, result.squares, result.doubts, not result.doubts
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
@@ -98,6 +103,16 @@ def _estimate(flow: Flow, estimator: str) -> Estimate:
     )
 
 
+def estimate_from(proof: Proof, estimator: str) -> Estimate:
+    """`estimate`, which leaves what it has proved in `proof`."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    with stage("estimate", proof.flow.times):
+        result = _estimate(proof, estimator)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
 def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate:
     """Estimate the velocity's error, in total and cell by cell.
 
@@ -106,12 +121,7 @@ def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate
     estimator
         ``"babuska-suri"`` or ``"nedelec"``, the paper's two bounds; ``"pressure-robust"``, the one
         of them with the smaller total; ``"classical"``, which grows with the pressure; or
-        ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant, in 2D.
+        ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant.
     """
-    flow = flow_of(solution)
-    check_choice("estimator", estimator, ESTIMATORS)
-    with stage("estimate", flow.times):
-        result = _estimate(flow, estimator)
-    for message in result.warnings:
-        warn(message)
-    return result
+    with Proof(flow_of(solution)) as proof:
+        return estimate_from(proof, estimator)

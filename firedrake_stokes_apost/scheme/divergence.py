@@ -6,70 +6,24 @@ Its non-constant modes are inverted cell by cell, with the interior dofs. Only t
 flux, so the constant mode needs one graph Laplacian, with one unknown for each cell.
 """
 
-import functools
 import math
 
 import numpy as np
 from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
 
 from ..backend import reference_cell
-from ..backend.distributed import Gather, global_range
-from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
 from ..backend.parallel import total
 from ..backend.reference_cell import Element
+from .cell_graph import CellGraph
 from .discretisation import Discretisation
-
-#: Beyond this many tetrahedra, multigrid solves the graph Laplacian faster than a factorisation.
-_DIRECT_TETRAHEDRA = 100_000
-
-
-class _CellGraph:
-    """The two-point Laplacian on the cells. A potential has one number for each cell."""
-
-    def __init__(self, grid: Discretisation) -> None:
-        self.grid = grid
-
-    @functools.cached_property
-    def conductance(self) -> np.ndarray:
-        """Area over the distance between the cells, indexed (cell, facet); zero where the flux is given."""
-        geometry, boundary = self.grid.geometry, self.grid.boundary
-        both_heights = geometry.facets.read(geometry.facets.add(geometry.height))
-        return np.where(boundary.closed, 0.0, geometry.facet_area / both_heights)
-
-    @functools.cached_property
-    def _neighbours(self) -> Gather:
-        return Gather(self.grid.comm, self.grid.geometry.size, self.grid.geometry.neighbours)
-
-    @functools.cached_property
-    def solver(self) -> LinearSolver:
-        """Finds the potential that drives a given flux out of each cell."""
-        geometry, comm = self.grid.geometry, self.grid.comm
-        cells = global_range(comm, geometry.size)
-        diagonal = self.conductance.sum(axis=1)
-        if not self.grid.boundary.has_open:  # tie one cell down
-            first = cells == 0
-            diagonal[first] += (geometry.facet_area / geometry.height)[first].sum(axis=1)
-        off_diagonal = np.where(geometry.on_boundary, 0.0, -self.conductance)
-        columns, values = np.column_stack([cells, geometry.neighbours]), np.column_stack([diagonal, off_diagonal])
-        matrix = csr_matrix(comm, columns, values, geometry.size)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if geometry.dimension == 2 or geometry.cell_count <= _DIRECT_TETRAHEDRA:
-            return LinearSolver(matrix, cholesky_parameters(comm, geometry.dimension))
-        return LinearSolver(matrix, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 1000})
-
-    def drops(self, potential: np.ndarray) -> np.ndarray:
-        """The potential of each cell less that beyond each of its facets, indexed (cell, facet)."""
-        beyond = np.where(self.grid.geometry.on_boundary, 0.0, self._neighbours.read(potential))
-        return potential[:, None] - beyond
 
 
 class Divergence:
     """(q, div v) on an H(div) element, with u·n fixed on walls and slip facets."""
 
-    def __init__(self, grid: Discretisation, element: Element, graph: _CellGraph | None = None) -> None:
+    def __init__(self, grid: Discretisation, element: Element, graph: CellGraph | None = None) -> None:
         self.grid, self.element, self.nodes = grid, element, grid.nodes(element)
-        self._graph = graph or _CellGraph(grid)
+        self._graph = graph or CellGraph(grid.geometry, grid.boundary.open)
         #: B on the reference cell, indexed (dof, mode).
         self._matrix = reference_cell.divergence(element)
         #: Each cell's orientation, and the diagonal of its pressure mass matrix, as columns.
@@ -127,7 +81,7 @@ class Divergence:
         wanted = source * volume / total(self.grid.comm, volume) * math.sqrt(math.factorial(self.grid.dimension))
         for _ in range(2):  # the second pass removes the round-off of the first
             excess = self.balanced(self.apply(velocity) - wanted[:, None])[:, 0]  # (cell,)
-            outflows = graph.conductance * graph.drops(graph.solver.solve(excess))  # (cell, facet)
+            outflows = graph.outflows(excess)  # (cell, facet)
             change = np.zeros(self.nodes.indices.shape)  # (cell, dof)
             change[:, self._flux_dofs] = outflows / self._unit_outflow
             velocity = velocity - self.nodes.mean(change)

@@ -57,6 +57,8 @@ class Flow:
     missed_flux: np.ndarray | float = 0.0
     #: The `cell_values`, where they are not those of `velocity`.
     given_values: np.ndarray | None = None
+    #: For a Taylor–Hood or Crouzeix–Raviart velocity: how far it is from divergence-free, in words.
+    not_divergence_free: str | None = None
 
     def cell_values(self) -> np.ndarray:
         """The velocity, taken to the straight cells, at the nodes of DG of its degree: (cell, node, component)."""

@@ -20,7 +20,13 @@ from .free_motions import FreeMotions
 from .system import System
 from .wall_velocity import wall_velocity
 
-_FAMILIES = {"Lagrange": "CG", "Discontinuous Lagrange": "DG", "Raviart-Thomas": "RT", "Brezzi-Douglas-Marini": "BDM"}
+_FAMILIES = {
+    "Lagrange": "CG",
+    "Discontinuous Lagrange": "DG",
+    "Raviart-Thomas": "RT",
+    "Brezzi-Douglas-Marini": "BDM",
+    "Crouzeix-Raviart": "CR",
+}
 
 #: Relative to ‖∇_h u_h‖. Looser than for our own solves, to leave room for an iterative solver.
 DIVERGENCE_TOLERANCE = 1e-8
@@ -46,7 +52,8 @@ def _family(velocity: Function) -> str:
     family, scalar = _FAMILIES.get(element.family()), (element.sub_elements or [element])[0]
     if family is None or (is_macro(space) and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
         raise InputError(
-            f"the velocity's element {element} is not supported: use RT, BDM, or Lagrange, plain or 'alfeld'"
+            f"the velocity's element {element} is not supported: use RT, BDM, Crouzeix-Raviart, or Lagrange,"
+            " plain or 'alfeld'"
         )
     return family
 
@@ -86,7 +93,7 @@ def _checked_pressure(pressure: Function | None, grid: Discretisation) -> Functi
 
 
 def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None) -> Adopted:
-    """Raise unless `velocity` is a piecewise polynomial with no divergence, in the cells or across them."""
+    """Raise unless `velocity` is a piecewise polynomial. If its family can be divergence-free, it must be."""
     family, space = _family(velocity), velocity.function_space()
     split, degree = Split.of(space.mesh()) if is_macro(space) else None, space.ufl_element().degree()
     grid = Discretisation(problem, split.mesh if split else space.mesh(), degree - (family == "RT"))
@@ -98,7 +105,7 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         raise InputError("the velocity is not finite (NaN or infinite) somewhere")
 
     # A Lagrange function on a curved cell is not exactly divergence-free, whatever its solver did.
-    excused = geometry.curved & (family in ("CG", "DG"))
+    excused = geometry.curved & (family in ("CG", "DG", "CR"))
     slopes = gradient_modes(grid, values, degree)  # (cell, mode, component, direction)
     points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * degree)
     basis = [grid.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
@@ -111,15 +118,20 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
 
     gradient, rounding = math.sqrt(total(comm, slopes**2)), 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
     divergence = math.sqrt(total(comm, np.trace(slopes[~excused], axis1=2, axis2=3) ** 2))
-    checked = ~geometry.on_boundary & ~(excused[:, None] & (family == "DG"))
+    checked = ~geometry.on_boundary & ~(excused[:, None] & (family in ("DG", "CR")))
     jump = facet_norm((normal + geometry.across(normal)) ** 2 * (geometry.across(checked) * checked > 0)[..., None])
+    fault = None
     for name, defect in (("its divergence", divergence), ("the jump of its normal component", jump)):
         if defect > DIVERGENCE_TOLERANCE * gradient + rounding:
-            raise InputError(
+            fault = fault or (
                 f"the velocity is not divergence-free: {name} has norm {defect:.2e}, against {gradient:.2e} for its"
-                " gradient. The estimators hold only for exactly divergence-free fields, as from H(div) or"
-                " Scott-Vogelius elements and a tight solver tolerance; Taylor-Hood does not give one"
+                " gradient"
             )
+    if fault and (family not in ("CG", "CR") or anywhere(comm, geometry.curved)):
+        raise InputError(
+            f"{fault}. Only Taylor-Hood and Crouzeix-Raviart velocities on straight cells may be so; one from H(div)"
+            " elements needs a tight solver tolerance"
+        )
 
     given, warnings = None, []
     if anywhere(comm, excused):
@@ -133,11 +145,12 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
     flow = Flow(
         grid,
         velocity.copy(deepcopy=True),  # the checks must stay true
-        algebraic_error=math.sqrt(grid.viscosity.typical) * (divergence + jump + rounding),
+        algebraic_error=math.sqrt(grid.viscosity.typical) * (rounding if fault else divergence + jump + rounding),
         times={},
         given_pressure=_checked_pressure(pressure, grid),
         split=split,
         missed_flux=_missed_flux(grid, normal @ weights),
         given_values=given,
+        not_divergence_free=fault,
     )
     return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0, tuple(warnings))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 #: By the dimension of the pieces, how close to a polynomial the data must be proved to be, relative to their size.
 #: The bound is some thousand times too careful. Edges are cheap, and their fluxes must be right to round-off.
-_TOLERANCE = {1: 1e-13, 2: 1e-6, 3: 1e-3}
+TOLERANCE = {1: 1e-13, 2: 1e-6, 3: 1e-3}
 #: The same for what is only squared, in an estimate.
 _ROUGHLY = 1e-4
 
@@ -71,7 +71,7 @@ class Survey:
         """For f times a test function."""
         grid = self._grid
         degree = grid.data_quadrature([grid.force_field]) - grid.degree - 1
-        return self._in_cells(self.force_program, degree, _TOLERANCE[grid.dimension])
+        return self._in_cells(self.force_program, degree, TOLERANCE[grid.dimension])
 
     @cached_property
     def boundary(self) -> Partition | None:
@@ -79,14 +79,14 @@ class Survey:
         grid, boundary = self._grid, self._grid.boundary
         if self._has_plain_boundary:
             return None
-        return self.on_boundary([boundary.velocity, boundary.stress], grid.degree + 11, _TOLERANCE[grid.dimension - 1])
+        return self.on_boundary([boundary.velocity, boundary.stress], grid.degree + 11, TOLERANCE[grid.dimension - 1])
 
     @cached_property
     def force_and_curl(self) -> Partition | None:
         """For the squares of f and curl f. The outputs are their components."""
         grid = self._grid
         program = self.force_program and self.program("the force", [grid.force, grid.curl_force])
-        return self._in_cells(program, grid.degree + 8, max(_ROUGHLY, _TOLERANCE[grid.dimension]), SHALLOW)
+        return self._in_cells(program, grid.degree + 8, max(_ROUGHLY, TOLERANCE[grid.dimension]), SHALLOW)
 
     @cached_property
     def force_squares(self) -> Partition | None:

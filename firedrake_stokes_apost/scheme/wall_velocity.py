@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import TestFunction, VectorFunctionSpace
+from firedrake import Function, TestFunction, VectorFunctionSpace
 
 from ..backend import reference_cell
 from ..backend.parallel import total, warn
@@ -41,9 +41,22 @@ class WallVelocity:
     def in_ufl(self) -> Any:
         if self.projection is None:
             return ufl.zero(self.grid.dimension)
-        space = VectorFunctionSpace(self.grid.mesh, "HDiv Trace", self.degree)
-        nodes = cell_nodes(space)
-        return function_of(space, nodes.add(self.projection.reshape(*nodes.indices.shape, self.grid.dimension)))
+        return _trace_function(self.grid, self.degree, self.projection)
+
+
+def _trace_function(grid: Discretisation, degree: int, dofs: np.ndarray) -> Function:
+    space = VectorFunctionSpace(grid.mesh, "HDiv Trace", degree)
+    nodes = cell_nodes(space)
+    return function_of(space, nodes.add(dofs.reshape(*nodes.indices.shape, grid.dimension)))
+
+
+def on_boundary_facets(grid: Discretisation, data: Any, degree: int) -> Function:
+    """The projection of a vector onto `degree` on each straight boundary facet, by Firedrake's kernels."""
+    d, test = grid.dimension, TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree))
+    moments = grid.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")
+    inverse_mass = reference_cell.trace_tables(grid.velocity_element, degree).inverse_mass
+    moments = moments.reshape(grid.geometry.size, d + 1, inverse_mass.shape[1], d)
+    return _trace_function(grid, degree, inverse_mass @ moments / grid.geometry.facet_area[..., None, None])
 
 
 def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:

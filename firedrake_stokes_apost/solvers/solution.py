@@ -37,7 +37,7 @@ from .options import Options
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A divergence-free velocity and its pressure. Make one with `solve` or `from_velocity`."""
+    """A velocity and its pressure. Make one with `solve` or `from_velocity`."""
 
     problem: StokesProblem
     velocity: Function
@@ -64,9 +64,9 @@ class Solution:
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
-        It may be in RT, BDM or vector Lagrange (plain, or with ``variant="alfeld"``), and must be
-        divergence-free. The residual estimators also assume that it is a Galerkin solution of
-        `problem`, which is not checked; the guaranteed bound assumes nothing more.
+        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (plain, or with ``variant="alfeld"``).
+        The residual estimators need it to be divergence-free, and assume that it is a Galerkin solution
+        of `problem`. The guaranteed bound assumes neither, so it also takes Taylor–Hood and Crouzeix–Raviart.
         """
         adopted = adopt(problem, velocity, pressure)
         flow = adopted.flow
@@ -124,16 +124,24 @@ def _flow(system: System, divergence: Divergence, result: Result, velocity: Func
 
 @contextlib.contextmanager
 def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]]:
-    """Solves the solution's equations for `grid.with_data(...)`, by its own factors if it has kept them."""
-    recovery = flow_of(solution).recovery
-    assert recovery is not None and solution._solver is not None
-    (solver, options, kept), first, divergence = solution._solver, recovery.system, recovery.divergence
-    first.grid.geometry.check_unmoved()
+    """Solves the scheme for `grid.with_data(...)`, by the solution's own factors if it has kept them."""
+    flow = flow_of(solution)
+    flow.grid.geometry.check_unmoved()
+    if flow.recovery is None or solution._solver is None:
+        first = System(flow.grid, "BDM", None)
+        divergence, solver, options, kept = (
+            Divergence(flow.grid, first.element),
+            choose(flow.grid, "auto"),
+            Options(None, None),
+            None,
+        )
+    else:
+        (solver, options, kept), first, divergence = solution._solver, flow.recovery.system, flow.recovery.divergence
     factors = kept
 
     def solve_dual(grid: Discretisation) -> Flow:
         nonlocal factors
-        if factors.is_released:
+        if factors is None or factors.is_released:
             factors = solve_velocity(first, divergence, solver, options, {})[1]
         result = factors.solve(system := first.dual(grid))
         return _flow(system, divergence, result, function_of(grid.space(system.element), result.velocity), {})
@@ -141,7 +149,7 @@ def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]
     try:
         yield solve_dual
     finally:
-        if factors is not kept:
+        if factors is not None and factors is not kept:
             factors.release()
 
 

@@ -42,14 +42,14 @@ def _force_jumps(grid: Discretisation) -> np.ndarray:
     return np.linalg.norm(means - geometry.across(means), axis=2)
 
 
-def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
+def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) -> np.ndarray:
     """∫ δ (μ |∇u| |∇z| + |[f]| |z|) over walls and interfaces that lie δ from the true ones: the shape derivative."""
     grid, geometry = flow.grid, flow.grid.geometry
     walls = grid.gaps.per_facet * geometry.facet_area
     slivers = walls + interface_gaps(grid) * geometry.facet_area
     if not total(grid.comm, slivers):
         return np.zeros(geometry.size)
-    size = abs(total(grid.comm, quantity.parts))
+    size = abs(value)
     density = quantity.grows_with_domain * size * walls / total(grid.comm, geometry.volume)
     if dual is not None:
         cells = slivers.any(axis=1)

@@ -31,8 +31,8 @@ from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 class Quantity:
     """A goal on one mesh. Arrays are indexed by cell, or (cell, facet)."""
 
-    #: What each cell or facet adds to the value.
-    parts: np.ndarray
+    #: Gives what each cell or facet adds to the value, by the scheme's own stresses.
+    parts: Callable[[], np.ndarray]
     #: None if the conditions give the value.
     dual: Discretisation | None
     #: g on each facet, as far as it is constant.
@@ -45,6 +45,11 @@ class Quantity:
     grows_with_domain: bool = False
     #: Whether it is a stress on a boundary that ends at a jump of the velocity.
     unbounded: bool = False
+    #: The weights of u·n and of P on the facets where the conditions give them, so that the dual leaves them out.
+    fluxes: np.ndarray | float = 0.0
+    pressures: np.ndarray | float = 0.0
+    #: Why the dual is no flow of finite energy with the goal as its data, if it is not. Then no interval is proved.
+    obstacle: str | None = None
 
 
 class Setting:
@@ -80,6 +85,25 @@ class Setting:
         return np.array([total(self.grid.comm, fluxes[meter]) for meter in self.boundary.meters])
 
 
+def _rim_obstacle(s: Setting, facets: np.ndarray, direction: np.ndarray, fluxes: np.ndarray) -> str | None:
+    """What keeps these facets from moving in this direction as a body, while the other conditions hold."""
+    boundary, comm, vertices = s.boundary, s.grid.comm, s.grid.nodes(s.grid.element("CG", 1))
+    if anywhere(comm, facets & ~boundary.wall):
+        return "its boundary is not all wall"
+    on_facet = 1 - np.eye(s.grid.dimension + 1)
+    rim = (vertices.read(vertices.add(facets @ on_facet)) @ on_facet > 0) & s.geometry.on_boundary & ~facets
+    across = s.geometry.normal @ direction
+    along = np.linalg.norm(direction - across[..., None] * s.geometry.normal, axis=2)
+    if anywhere(comm, rim & (boundary.wall | boundary.slip & (abs(across) > 1e-12) | boundary.port & (along > 1e-12))):
+        return "its boundary is no closed body: it ends at another that cannot move with it in that direction"
+    moves = any(anywhere(comm, facets & boundary.parts[label - 1][1]) for label in boundary.velocities)
+    if moves and anywhere(comm, rim & boundary.open & ~boundary.port):
+        return "its boundary moves, and ends at a Traction"
+    if not boundary.fixes_pressure and abs(total(comm, fluxes)) > 1e-12 * total(comm, abs(fluxes)):
+        return "it depends on the level of the pressure, which no condition sets"
+    return None
+
+
 def drag(s: Setting, goal: Drag) -> Quantity:
     """g is the direction on the boundary."""
     facets, direction, comm = s.facets(goal.boundary), s.direction(goal), s.grid.comm
@@ -87,11 +111,12 @@ def drag(s: Setting, goal: Drag) -> Quantity:
     fluxes = facets * (s.geometry.boundary_integrals[..., :-1] @ direction)
     jumps = s.flow.wall_jumps.facets
     return Quantity(
-        facets * (s.stresses.force @ direction),
+        lambda: facets * (s.stresses.force @ direction),
         s.grid.with_data(velocity=g, outflows=s.outflows(fluxes)),
         facets[..., None] * direction,
         direct=(facets & ~s.boundary.wall) * float(not s.grid.viscosity.symmetric),
         unbounded=anywhere(comm, jumps & facets) and anywhere(comm, jumps & ~facets),
+        obstacle=_rim_obstacle(s, facets, direction, fluxes),
     )
 
 
@@ -104,7 +129,22 @@ def flux(s: Setting, goal: Flux) -> Quantity:
     dual = s.grid.with_data(traction=s.along_normal(1.0 * free)) if anywhere(s.grid.comm, free) else None
     # In 3D a curved rim bounds the area that a given velocity flows through.
     has_rim = s.grid.dimension == 3 and bool(s.boundary.velocities)
-    return Quantity(facets * facet_fluxes(s.flow), dual, given=1.0 * s.boundary.wall, grows_with_domain=has_rim)
+    return Quantity(
+        lambda: facets * facet_fluxes(s.flow),
+        dual,
+        given=1.0 * s.boundary.wall,
+        grows_with_domain=has_rim,
+        fluxes=1.0 * (facets & ~free),
+    )
+
+
+def _pressure_obstacle(s: Setting, goal: MeanPressure, weights: np.ndarray) -> str | None:
+    comm, boundary = s.grid.comm, s.boundary
+    if anywhere(comm, (weights != 0) & ~boundary.port):
+        return "a mean pressure is covered only on Pressure and FlowRate boundaries"
+    if not boundary.fixes_pressure and goal.relative_to is None:
+        return "it depends on the level of the pressure, which no condition sets; give relative_to"
+    return None
 
 
 def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
@@ -119,11 +159,13 @@ def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
         not (s.geometry.is_bent(boundary.port) or sticks(s.grid, boundary.port))
     )
     return Quantity(
-        weights * s.stresses.pressure,
+        lambda: weights * s.stresses.pressure,
         s.grid.with_data(velocity=s.along_normal(weights * boundary.closed), outflows=s.outflows(weights * area)),
         (weights * boundary.closed)[..., None] * s.geometry.normal,
         direct=(1 + s.grid.viscosity.symmetric) * abs(weights) * ~from_data,
         unbounded=anywhere(s.grid.comm, s.flow.wall_jumps.facets & (weights != 0) & boundary.closed),
+        pressures=weights,
+        obstacle=_pressure_obstacle(s, goal, weights),
     )
 
 
@@ -138,7 +180,7 @@ def mean_velocity(s: Setting, goal: MeanVelocity) -> Quantity:
     speeds = s.flow.values_at(points[:, 1:]) @ direction
     force = function_of(VectorFunctionSpace(grid.mesh, "DG", 0), cells[:, None] * direction / volume)
     return Quantity(
-        cells * (weights * speeds).sum(axis=1) / volume,
+        lambda: cells * (weights * speeds).sum(axis=1) / volume,
         grid.with_data(force=PlainField.flat(force if goal.region is not None else Constant(direction / volume))),
         grows_with_domain=True,
     )

@@ -5,21 +5,22 @@ docs/guaranteed.md derives it.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from firedrake import Function
 
-from ...backend import reference_cell
-from ...backend.parallel import largest, total
-from ...enclosure.partition import Partition
+from ...backend.parallel import anywhere, largest, total
 from ...exceptions import InputError
-from ...meshes.geometry import is_periodic
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
-from . import lifting
-from .equilibration import equilibration_squares
-from .force import force_terms
+from .cells import Cells
+from .equilibration import Equilibration, Equilibrium
+from .lifting import Lifting, lifting
+from .loads import Loads, loads_of
+from .means import mean_bound
 from .reconstruction import Reconstruction
+from .walls import Walls
 
 #: Steps that move the reconstruction towards u_h. Any number gives a bound; more make it sharper.
 SMOOTHING_STEPS = 4
@@ -40,54 +41,107 @@ class Bound:
 
 def check_scope(grid: Discretisation) -> None:
     """Refuse what the proof does not cover."""
-    if grid.dimension != 2:
-        cause = "it is proved in 2D only"
-    elif grid.viscosity.varies:
+    if grid.viscosity.varies:
         cause = "it is proved for one constant viscosity only"
-    elif grid.viscosity.symmetric:
-        cause = "it is proved for stress='gradient' only, which between walls gives the same flow"
-    elif grid.boundary.has_open or grid.boundary.has_slip:
-        kind = "pressure or flow-rate" if grid.boundary.has_port else "traction" if grid.boundary.has_open else "slip"
-        cause = f"it needs the velocity on the whole boundary, and this problem has a {kind} boundary"
-    elif is_periodic(grid.mesh):
-        cause = "it is not proved on a periodic mesh"
+    elif grid.viscosity.symmetric and anywhere(grid.comm, grid.boundary.open & ~grid.boundary.port):
+        cause = (
+            "with a Traction it is proved for stress='gradient' only, which gives another flow."
+            " A Pressure outlet is covered under either stress"
+        )
     else:
         return
     raise InputError(f"there is no guaranteed bound here: {cause}. The estimator 'pressure-robust' still applies")
 
 
-def _conforming(flow: Flow, velocity: np.ndarray, walls: Partition | None) -> tuple[np.ndarray, Function]:
-    """‖∇(w − u_h)‖_K, and a broken polynomial that equals w on the facets."""
-    grid, reconstruction = flow.grid, Reconstruction(flow, walls, keep_factors=True)
-    macro, geometry = reconstruction.macro, grid.geometry
-    reconstruction.approach(SMOOTHING_STEPS)
-    slopes = np.tensordot(reconstruction.values - macro.from_broken @ velocity, macro.gradients, (1, 0)).swapaxes(2, 3)
-    squares = ((slopes @ geometry.inverse[:, None]) ** 2).sum(axis=(1, 2, 3)) * abs(geometry.determinant)
-    plain = reference_cell.Element("DG", 2, macro.element.degree).values(macro.nodes[macro.skeleton])
-    return np.sqrt(squares), grid.broken(
-        macro.element.degree, np.linalg.pinv(plain.T) @ reconstruction.values[:, macro.skeleton]
-    )
+class Proof:
+    """What the bounds on one flow are made of. All ranks must ask for each part together, inside a `with` block.
+
+    The `first` proof on the same mesh lends its factorisation.
+    """
+
+    def __init__(self, flow: Flow, first: "Proof | None" = None) -> None:
+        self.flow, self.grid, self._first = flow, flow.grid, first
+
+    def __enter__(self) -> "Proof":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._first is None and "equilibration" in vars(self):
+            self.equilibration.destroy()
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.grid)
+
+    @cached_property
+    def equilibration(self) -> Equilibration:
+        return self._first.equilibration if self._first else Equilibration(self.cells)
+
+    @cached_property
+    def walls(self) -> Walls | None:
+        return Walls.of(self.grid, largest(self.grid.comm, abs(self.flow.cell_values())))
+
+    @cached_property
+    def conforming(self) -> Reconstruction:
+        """w."""
+        parts, rough = (self.walls.parts, self.walls.rough) if self.walls else (None, None)
+        reconstruction = Reconstruction(self.flow, parts, rough, keep_factors=True)
+        reconstruction.approach(SMOOTHING_STEPS)
+        return reconstruction
+
+    @cached_property
+    def lifting(self) -> Lifting:
+        return lifting(self.cells, self.walls, self.walls and self.conforming.on_facets())
+
+    @cached_property
+    def loads(self) -> Loads:
+        return loads_of(self.cells, self.equilibration.degree)
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The modes of ∇_h u_h."""
+        return self.flow.gradient_modes() / np.sqrt(self.grid.geometry.volume)[:, None, None, None]
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        """σ, nearest to ∇_h u_h."""
+        return self.equilibration.nearest(self.loads, self.slopes)
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """What quadrature may have lost adds this to ‖R‖ as a whole, shared among the cells that it arose in."""
+        masses = self.loads.lost
+        return masses * mean_bound(self.cells, masses) / (total(self.grid.comm, masses) or 1.0)
+
+    @property
+    def doubts(self) -> list[str]:
+        return self.loads.doubts + self.lifting.doubts
 
 
-def _with_missed(grid: Discretisation, cells: np.ndarray, missed: np.ndarray) -> np.ndarray:
-    """Larger `cells`, whose root sum of squares has grown by the sum of `missed`, where that arose."""
-    known, extra = math.sqrt(total(grid.comm, cells**2)), total(grid.comm, missed)
-    return np.sqrt(cells**2 + (2 * known + extra) * missed)
+def _with_lost(grid: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Larger `cells`, whose root sum of squares has grown by the sum of `lost`, where that arose."""
+    known, extra = math.sqrt(total(grid.comm, cells**2)), total(grid.comm, lost)
+    return np.sqrt(cells**2 + (2 * known + extra) * lost)
 
 
-def guaranteed_bound(flow: Flow) -> Bound:
-    grid, root = flow.grid, math.sqrt(flow.grid.viscosity.least)
-    velocity, walls = flow.cell_values(), lifting.wall_partition(grid)
-    nonconformity, trace = _conforming(flow, velocity, walls)
-    force, speed = force_terms(grid), largest(grid.comm, abs(velocity))
-    residual = root * np.sqrt(equilibration_squares(grid, velocity, force.curl, force.along_edges))
+def guaranteed_bound(proof: Proof) -> Bound:
+    """With the symmetric stress it bounds that form's norm, in which ∇ + ∇ᵀ over √2 takes the place of ∇."""
+    grid, distance, boundary_data = proof.grid, proof.conforming.distance, proof.lifting.norms
+    if grid.viscosity.symmetric:
+        equilibrium = proof.equilibration.nearest(proof.loads, proof.slopes + proof.slopes.swapaxes(2, 3))
+        distance, boundary_data = (distance + distance.swapaxes(2, 3)) / math.sqrt(2), math.sqrt(2) * boundary_data
+    else:
+        equilibrium = proof.equilibrium
+    residual = proof.cells.norms(equilibrium.misfit)
+    lost = proof.lost + equilibrium.defect / grid.geometry.cell_count
     parts = {
         "residual": residual,
-        "oscillation": np.maximum(
-            _with_missed(grid, residual + force.oscillation / root, force.missed / root) - residual, 0
-        ),
-        "nonconformity": root * nonconformity,
-        "boundary_data": root * lifting.lifting(grid, trace, walls, speed),
+        "oscillation": np.maximum(_with_lost(grid, residual + proof.loads.oscillation, lost) - residual, 0),
+        "nonconformity": proof.cells.norms(distance),
+        "boundary_data": boundary_data,
     }
-    doubts = force.doubts + lifting.doubts(grid, walls, speed)
-    return Bound(parts, [f"the bound is not guaranteed: {doubt}" for doubt in doubts])
+    root = math.sqrt(grid.viscosity.least)
+    return Bound(
+        {name: root * part for name, part in parts.items()},
+        [f"the bound is not guaranteed: {doubt}" for doubt in proof.doubts],
+    )

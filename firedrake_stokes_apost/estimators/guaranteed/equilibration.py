@@ -1,178 +1,219 @@
-"""The Hellan–Herrmann–Johnson tensor M nearest to μ∇²ψ_h with div div M = Π curl f, in 2D.
+"""The stress σ that balances the loads, and whose deviator is nearest to that of a given tensor.
 
-The problem is hybridised. Its unknowns are a continuous φ of degree r + 1 and, on each interior edge,
-a polynomial λ of degree r for ∂φ/∂n. Their discrete Hessian G(φ, λ), of degree r in each cell, is
-
-    (G, τ)_K = (∇²φ, τ)_K − (∂φ/∂n − λ, n·τ n)_∂K.
-
-Asking (M, G(φ, λ)) = l(φ) for all (φ, λ) says that n·M n is continuous and that M is in equilibrium.
-The nearest such M is μ∇²ψ_h + G(x), for the solution x of a positive definite system.
+The high modes of the loads are lifted cell by cell. The rest is hybridised. Its unknowns x are a velocity of degree
+k − 1 in each cell and one of degree k on each facet, and G x is their weak gradient, of degree k. Then σ balances the
+loads if (σ, G x) is their work on every x. The nearest such σ is the target plus G x plus a pressure, with tr G x = 0.
+That constraint is met by an augmented Lagrangian. It only sharpens the bound: each iterate is in balance.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...backend import reference_cell
-from ...backend.distributed import Gather, global_range, offsets
-from ...backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
-from ...backend.parallel import Comm, total
-from ...backend.reference_cell import Element
-from ...scheme.discretisation import Discretisation
-from ...scheme.flow import gradient_modes
-from ...solvers.matrix import Unknowns
+from ...backend import modes
+from ...backend.distributed import Gather
+from ...backend.ksp import LinearSolver, NotPositiveDefinite, cholesky_parameters
+from ...backend.parallel import total
 from ...solvers.ordering import nested_dissection
-from ...solvers.stream import stream_unknowns
+from .cells import Cells, deviator
+from .loads import Loads
+from .means import anchor, free_directions
+
+#: The weight of the trace. A larger one needs fewer steps, until round-off takes over.
+_GAMMA = 1e4
+#: The number of matrix entries that one batch of cells may hold.
+_BATCH = 2_000_000
+_TOO_FLAT = "the equilibration did not converge; the cells may be too flat or too graded for double precision"
 
 
-def tensor_degree(p: int) -> int:
-    """r. At least 3, so that the oscillation is orthogonal to linear functions."""
-    return max(3, p + 1)
+def stress_degree(dimension: int, p: int) -> int:
+    """k. In 2D one degree more costs little."""
+    return p + (dimension == 2)
 
 
-def _symmetric(tensor: np.ndarray) -> np.ndarray:
-    """The coordinates of the symmetric part, in a basis that is orthonormal for the Frobenius product."""
-    off_diagonal = (tensor[..., 0, 1] + tensor[..., 1, 0]) / math.sqrt(2)
-    return np.stack([tensor[..., 0, 0], tensor[..., 1, 1], off_diagonal], axis=-1)
+@dataclass(frozen=True)
+class Equilibrium:
+    """All is over μ."""
+
+    #: σ less the target, at the degree of the loads.
+    misfit: np.ndarray
+    #: The moments of the load less σ n, indexed (cell, facet, mode, component). They vanish in the free directions,
+    #: but for a uniform pressure on each FlowRate.
+    reactions: np.ndarray
+    #: ‖σ‖ with its pressure, and the size of the last correction, which is more than the imbalance that is left.
+    size: float
+    defect: float
 
 
-class _Tables(NamedTuple):
-    """Integrals on the reference cell. A mode is a function of its orthonormal basis of degree r."""
+@dataclass
+class _State:
+    """σ, the load that it is to balance, and tr G x."""
 
-    #: ∇²φ against the modes, indexed (pair of directions, mode, dof of φ).
-    hessian: np.ndarray
-    #: ∇φ against the modes on each edge, indexed (edge and direction, mode, dof of φ).
-    slopes: np.ndarray
-    #: λ against the modes on each edge, indexed (edge, mode, dof of λ).
-    multipliers: np.ndarray
-    #: (q, φ) for q in DG of degree r − 2, indexed (dof of q, dof of φ).
-    mass: np.ndarray
+    stress: np.ndarray
+    load: np.ndarray
+    swelling: np.ndarray
 
-
-@functools.cache
-def _tables(r: int) -> _Tables:
-    element = Element("CG", 2, r + 1)
-    points, weights = reference_cell.quadrature(2, 2 * r)
-    modes = reference_cell.orthonormal(2, r, points) * weights  # (mode, point)
-    hessian = modes @ element.hessians(points).reshape(4, element.size, -1).transpose(0, 2, 1)
-    mass = Element("DG", 2, r - 2).values(points) * weights @ element.values(points).T
-
-    edges, edge_weights = reference_cell.facet_quadrature(2, 2 * r)
-    traces = np.array([reference_cell.orthonormal(2, r, edge) * edge_weights for edge in edges])  # (edge, mode, point)
-    gradients = np.array([element.gradients(edge) for edge in edges])  # (edge, dof, direction, point)
-    slopes = np.einsum("fmq,fnbq->fbmn", traces, gradients).reshape(6, *hessian.shape[1:])
-    line_points, _ = reference_cell.quadrature(1, 2 * r)
-    multipliers = traces @ reference_cell.orthonormal(1, r, line_points).T
-    return _Tables(hessian, slopes, multipliers, mass)
+    def add(self, factor: float, other: "_State") -> None:
+        self.stress += factor * other.stress
+        self.load += factor * other.load
+        self.swelling += factor * other.swelling
 
 
-def _discrete_hessian(grid: Discretisation, r: int) -> np.ndarray:
-    """G in each cell's orthonormal basis, indexed (cell, tensor component and mode, dof of φ then of λ)."""
-    # The indices are c for the cell, f the edge, s the tensor component, m the mode and k the dof of λ;
-    # a and b are directions in the reference cell, and i and j in space.
-    geometry, tables = grid.geometry, _tables(r)
-    inverse, normal, root = geometry.inverse, geometry.normal, np.sqrt(abs(geometry.determinant))
-    chain_rule = _symmetric(np.einsum("cai,cbj->cabij", inverse, inverse)).reshape(-1, 4, 3)  # (c, ab, s)
-    in_cell = (chain_rule * root[:, None, None]).transpose(0, 2, 1)
-    normal_squares = _symmetric(normal[..., None] * normal[:, :, None])  # (c, f, s)
-    edge_weights = normal_squares * (geometry.facet_area / root[:, None])[..., None]
-    reference_normal = normal @ inverse.transpose(0, 2, 1)
-    on_edges = -np.einsum("cfs,cfb->csfb", edge_weights, reference_normal).reshape(-1, 3, 6)
-    factors = np.concatenate([in_cell, on_edges], axis=2)  # (c, s, ab then fb)
-    of_phi = np.tensordot(factors, np.concatenate([tables.hessian, tables.slopes]), 1)  # (c, s, m, dof of φ)
+class Equilibration:
+    """The factorised system of one mesh. It serves any data; `destroy` frees it."""
 
-    # The two cells of an edge see opposite signs. Dividing by its length gives λ the units of φ.
-    sign = np.sign(geometry.determinant)[:, None] * np.array([1, -1, 1]) / geometry.facet_area
-    of_lambda = np.einsum("cfs,fmk->csmfk", edge_weights * sign[..., None], tables.multipliers)
-    of_both = np.concatenate([of_phi, of_lambda.reshape(*of_phi.shape[:3], 3 * (r + 1))], axis=3)
-    cells, components, modes, dofs = of_both.shape
-    return of_both.reshape(cells, components * modes, dofs)
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.comm, geometry, d = cells, cells.grid.comm, cells.geometry, cells.dimension
+        self.degree = stress_degree(d, cells.grid.degree)
+        self._inside, self._block = d * modes.count(d, self.degree - 1), d * modes.count(d - 1, self.degree)
+        numbers = geometry.facets.indices
+        if self.comm.size == 1:
+            numbers = nested_dissection(geometry, numbers, geometry.facets.size, across_facets=False)[numbers]
+        unknowns = (self._block * numbers[..., None] + np.arange(self._block)).reshape(-1, (d + 1) * self._block)
+        self._unknowns = Gather(self.comm, self._block * geometry.facets.size, unknowns)
+        try:
+            self._solver = LinearSolver(self._matrix(numbers), cholesky_parameters(self.comm, d, ordered=True))
+        except NotPositiveDefinite:
+            raise ConvergenceError(_TOO_FLAT) from None
 
+    def destroy(self) -> None:
+        self._solver.destroy()
 
-def _numbering(grid: Discretisation, r: int) -> tuple[np.ndarray, int]:
-    """The unknown of each dof of each cell, or −1, and how many this rank owns. φ is constant on each hole's rim."""
-    geometry, comm, element = grid.geometry, grid.comm, grid.element("CG", r + 1)
-    phi = stream_unknowns(grid, element, geometry.on_boundary)
-    edges = Unknowns.of(comm, geometry.facets.counts == 2)
-    of_phi = grid.nodes(element).read(phi.numbers)  # (cell, dof of φ)
-    edge_numbers = geometry.facets.read(edges.numbers).repeat(r + 1, axis=1)  # (cell, dof of λ)
-    of_edges = (r + 1) * edge_numbers + np.tile(np.arange(r + 1), 3)
-    # Each rank's φ come first, then its λ. So a φ follows the λ of earlier ranks, and a λ the φ of its own rank too.
-    first_phi, first_edge = offsets(comm, phi.size), (r + 1) * offsets(comm, edges.size)
-    phi_owner = np.searchsorted(first_phi, of_phi, "right") - 1
-    edge_owner = np.searchsorted(first_edge, of_edges, "right") - 1
-    of_phi = np.where(of_phi < 0, -1, of_phi + first_edge[phi_owner])
-    of_edges = np.where(of_edges < 0, -1, of_edges + first_phi[edge_owner + 1])
-    numbers, size = np.hstack([of_phi, of_edges]), phi.size + (r + 1) * edges.size
-    if comm.size == 1:
-        reordered = nested_dissection(geometry, numbers, size, across_facets=False)
-        numbers = np.append(reordered, -1)[numbers]  # −1 stays −1
-    return numbers, size
+    def _cell_matrices(self, which: slice) -> np.ndarray:
+        """(G x, G x) + γ (tr G x, tr G x) in these cells, on pairs (row of the moments, component)."""
+        cells, d = self.cells, self.cells.dimension
+        gradients = modes.moments(d, self.degree) @ cells.to_regular[which, None]  # (cell, row, mode, direction)
+        count, rows, size, _ = gradients.shape
+        whole, traces = gradients.reshape(count, rows, size * d), gradients.swapaxes(2, 3).reshape(count, -1, size)
+        matrices, scalar = _GAMMA * traces @ traces.swapaxes(1, 2), whole @ whole.swapaxes(1, 2)
+        for i in range(d):
+            matrices[:, i::d, i::d] += scalar
+        return matrices * cells.geometry.volume[which, None, None]
 
+    def _held(self, condensed: np.ndarray, which: slice) -> None:
+        """Take the directions that the conditions fix out of these cells' matrices."""
+        geometry, d = self.cells.geometry, self.cells.dimension
+        for facet in range(d + 1):
+            outer, own = geometry.on_boundary[which, facet], slice(facet * self._block, (facet + 1) * self._block)
+            free = np.kron(np.eye(self._block // d)[None], self.cells.free[which, facet][outer])
+            scale = np.einsum("cii->c", condensed[outer, own, own])[:, None, None] / (_GAMMA * self._block)
+            condensed[outer, own] = free @ condensed[outer, own]
+            condensed[outer, :, own] = condensed[outer, :, own] @ free
+            condensed[outer, own, own] += scale * (np.eye(self._block) - free)
 
-def _load(grid: Discretisation, r: int, curl: np.ndarray, along_edges: np.ndarray) -> np.ndarray:
-    """l(φ)/μ in each cell, with l(φ) = (c, φ) − ∮ s φ round the cell."""
-    geometry, element = grid.geometry, grid.element("CG", r + 1)
-    edges, weights = reference_cell.facet_quadrature(2, 2 * r)
-    load = abs(geometry.determinant)[:, None] * (curl @ _tables(r).mass)
-    traces = np.array([element.values(edge) * weights for edge in edges])  # (edge, function, point)
-    load -= np.tensordot(along_edges * geometry.facet_area[..., None], traces, ((1, 2), (0, 2)))
-    return np.pad(load, ((0, 0), (0, 3 * (r + 1)))) / grid.viscosity.least
+    def _matrix(self, numbers: np.ndarray) -> PETSc.Mat:
+        """The system on the facets. What eliminates each cell's own unknowns is kept."""
+        geometry, d, inside, block = self.cells.geometry, self.cells.dimension, self._inside, self._block
+        width, couplings = (d + 1) * block, (2 * d + 1) * block
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes(((self._unknowns.size, None),) * 2, block)
+        matrix.setType("aij")
+        matrix.setPreallocationNNZ((min(couplings, self._unknowns.size), couplings * (self.comm.size > 1)))
+        self._inverse, self._coupling = (
+            np.zeros((geometry.size, inside, inside)),
+            np.zeros((geometry.size, inside, width)),
+        )
+        drifts = free_directions(self.cells.grid)
+        springs = anchor(geometry)[:, None, None] * geometry.diameter[:, None, None] ** (d - 2) * (drifts.T @ drifts)
+        step, numbers = max(_BATCH // (inside + width) ** 2, 1), numbers.astype(PETSc.IntType)
+        for which in (slice(start, start + step) for start in range(0, geometry.size, step)):
+            matrices = self._cell_matrices(which)
+            matrices[:, :d, :d] += springs[which]
+            self._inverse[which] = np.linalg.inv(matrices[:, :inside, :inside])
+            self._coupling[which] = np.linalg.solve(matrices[:, :inside, :inside], matrices[:, :inside, inside:])
+            condensed = matrices[:, inside:, inside:] - matrices[:, inside:, :inside] @ self._coupling[which]
+            self._held(condensed, which)
+            matrix.setValuesBlockedRCV(numbers[which], numbers[which], condensed.reshape(-1, width**2), addv=True)
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
 
+    def _in_free_directions(self, values: np.ndarray) -> np.ndarray:
+        geometry, d = self.cells.geometry, self.cells.dimension
+        vectors, outer = values.reshape(geometry.size, d + 1, self._block // d, d), geometry.on_boundary
+        vectors[outer] = vectors[outer] @ self.cells.free[outer]
+        return vectors.reshape(values.shape)
 
-def _stream_hessian(grid: Discretisation, velocity: np.ndarray, modes: int) -> np.ndarray:
-    """∇²ψ_h in the first `modes` of each cell's orthonormal basis, indexed (cell, tensor component, mode)."""
-    slopes = gradient_modes(grid, velocity, grid.degree)  # (cell, mode, component, direction)
-    second = np.stack([-slopes[:, :, 1], slopes[:, :, 0]], axis=2)  # since ∇ψ_h = (−u₂, u₁)
-    padded = np.zeros((len(slopes), 3, modes))
-    padded[:, :, : slopes.shape[1]] = _symmetric(second).transpose(0, 2, 1)
-    return padded
+    def _balance(self, state: _State) -> float:
+        """Correct σ to balance its load. Return the norm of the change in its deviator."""
+        cells, d, inside = self.cells, self.cells.dimension, self._inside
+        residual = (state.load - cells.moments(state.stress, self.degree)).reshape(-1, inside + (d + 1) * self._block)
+        side = self._in_free_directions(residual[:, inside:] - (residual[:, None, :inside] @ self._coupling)[:, 0])
+        outer = self._in_free_directions(self._unknowns.read(self._solver.solve(self._unknowns.add(side))))
+        inner = self._inverse @ residual[:, :inside, None] - self._coupling @ outer[..., None]
+        gradient = cells.weak_gradient(np.hstack([inner[..., 0], outer]).reshape(state.load.shape), self.degree)
+        swelling = np.trace(gradient, axis1=2, axis2=3)
+        state.stress += gradient + _GAMMA * swelling[..., None, None] * np.eye(d)
+        state.swelling += swelling
+        return self._norm(deviator(gradient))
 
+    def _product(self, first: np.ndarray, second: np.ndarray) -> float:
+        return total(self.comm, self.cells.products(first, second))
 
-def _matrix(comm: Comm, hessian: np.ndarray, numbers: np.ndarray, size: int) -> PETSc.Mat:
-    """(G, G) on the unknowns: a block for each cell, summed by the map from the unknowns to the cells' dofs."""
-    count, width = numbers.shape
-    rows = count * width
-    row_starts = np.arange(rows + 1, dtype=PETSc.IntType) * width
-    columns = global_range(comm, rows).astype(PETSc.IntType).reshape(count, 1, width).repeat(width, axis=1)
-    blocks = hessian.transpose(0, 2, 1) @ hessian  # (cell, dof, dof)
-    by_cell = PETSc.Mat().createAIJ(((rows, None),) * 2, csr=(row_starts, columns.ravel(), blocks.ravel()), comm=comm)
-    matrix = by_cell.ptap(csr_matrix(comm, numbers.reshape(-1, 1), np.ones((rows, 1)), size))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
+    def _norm(self, field: np.ndarray) -> float:
+        return math.sqrt(self._product(field, field))
 
+    def _find_pressure(self, state: _State, enough: float) -> None:
+        """Reduce tr G x by conjugate gradients on the pressure."""
+        volume, direction, product = self.cells.geometry.volume, 0.0, math.inf
+        enough = max(enough, 1e-7 * self._norm(state.swelling))
+        for _ in range(300):
+            if not self.cells.grid.boundary.has_open:  # its mean is round-off, and no pressure changes that
+                state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
+            previous, product = product, self._product(state.swelling, state.swelling)
+            if product <= enough**2:
+                break
+            direction = state.swelling + product / previous * direction
+            response = _State(direction[..., None, None] * np.eye(self.cells.dimension), 0 * state.load, 0 * direction)
+            self._balance(response)
+            if (curvature := -self._product(direction, response.swelling)) <= 0:
+                break
+            state.add(product / curvature, response)
 
-def equilibration_squares(
-    grid: Discretisation, velocity: np.ndarray, curl: np.ndarray, along_edges: np.ndarray
-) -> np.ndarray:
-    """‖M/μ − ∇²ψ_h‖²_K in each owned cell, from the cell values of u_h and the loads c and s of force.py."""
-    r, comm = tensor_degree(grid.degree), grid.comm
-    hessian = _discrete_hessian(grid, r)
-    numbers, size = _numbering(grid, r)
-    count, coefficients, _ = hessian.shape
-    given = _stream_hessian(grid, velocity, coefficients // 3).reshape(count, 1, coefficients)
-    solver = LinearSolver(_matrix(comm, hessian, numbers, size), cholesky_parameters(comm, 2, ordered=True))
-    free = numbers >= 0
-    unknowns = Gather(comm, size, numbers[free])
+    @cached_property
+    def _meters(self) -> list[_State]:
+        """The stress of a unit pull on each FlowRate. If no pressure is given, the last one's is the reference."""
+        cells, boundary, geometry, d = self.cells, self.cells.grid.boundary, self.cells.geometry, self.cells.dimension
+        states = []
+        for facets in boundary.meters if boundary.fixes_pressure else boundary.meters[:-1]:
+            pull = modes.padded(
+                ((facets * geometry.facet_area)[..., None] * geometry.normal)[:, :, None], self._block // d, 2
+            )
+            load = cells.joined(np.zeros((geometry.size, self._inside // d, d)), pull)
+            states.append(self._solved(load, np.zeros((geometry.size, modes.count(d, self.degree), d, d)), [])[0])
+        return states
 
-    # The system is of fourth order and loses digits, so correct until nothing is left.
-    cell_load = _load(grid, r, curl, along_edges) - (given @ hessian)[:, 0]  # (cell, dof)
-    load = unknowns.add(cell_load[free])
-    difference, x = np.zeros(given.shape), np.zeros(numbers.shape)
-    try:
-        for _ in range(20):
-            residual = load - unknowns.add((difference @ hessian)[:, 0][free])
-            x[free] = unknowns.read(solver.solve(residual))
-            change = x[:, None] @ hessian.transpose(0, 2, 1)
-            difference += change
-            if total(comm, change**2) <= 1e-14 * total(comm, difference**2):
-                return (difference**2).sum(axis=(1, 2))
-    finally:
-        solver.destroy()
-    raise ConvergenceError(
-        "the equilibration did not converge; the cells may be too flat or too graded for double precision"
-    )
+    def _solved(self, load: np.ndarray, target: np.ndarray, meters: list[_State]) -> tuple[_State, float]:
+        state, last = _State(target.copy(), load.copy(), np.zeros(target.shape[:2])), math.inf
+        pulls = [deviator(meter.stress) for meter in meters]
+        gram = np.array([[self._product(a, b) for a in pulls] for b in pulls])
+        for step in range(30):
+            change = self._balance(state)
+            misfit, size = self._norm(deviator(state.stress - target)), self._norm(state.stress)
+            if step and (change <= 1e-9 * misfit + 1e-15 * size or 0.5 * last < change <= 1e-7 * misfit + 1e-11 * size):
+                return state, change
+            last = change
+            self._find_pressure(state, 1e-10 * misfit + 1e-18 * size)
+            if meters:
+                factors = np.linalg.solve(gram, [self._product(pull, target - state.stress) for pull in pulls])
+                for factor, meter in zip(factors, meters, strict=True):
+                    state.add(factor, meter)
+        raise ConvergenceError(_TOO_FLAT)
+
+    def nearest(self, loads: Loads, target: np.ndarray) -> Equilibrium:
+        cells, geometry, d, k = self.cells, self.cells.geometry, self.cells.dimension, self.degree
+        inside = loads.in_cells * geometry.volume[:, None, None]
+        outer = loads.on_facets * geometry.facet_area[..., None, None]
+        low_inside, low_outer = inside[:, : self._inside // d], outer[:, :, : self._block // d]
+        load = cells.joined(low_inside, low_outer)
+        low_inside[:], low_outer[:] = 0, 0
+        lifted = cells.lifted(cells.joined(inside, outer), loads.degree)
+        misfit, size = lifted - modes.padded(target, lifted.shape[1]), modes.count(d, k)
+        state, defect = self._solved(load, -misfit[:, :size], self._meters)
+        misfit[:, :size] += state.stress
+        reactions = cells.split(load - cells.moments(state.stress, k), k)[1] * geometry.on_boundary[..., None, None]
+        return Equilibrium(deviator(misfit), reactions, self._norm(state.stress), defect)

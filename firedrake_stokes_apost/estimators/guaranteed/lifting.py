@@ -1,123 +1,185 @@
-"""Bounds ‖∇z‖_K for a divergence-free z that equals g − w on the boundary. docs/guaranteed.md derives it."""
+"""Bounds ‖∇ζ‖_K for a divergence-free ζ that equals d = g − w on the walls. docs/guaranteed.md derives it.
+
+d vanishes at the vertices. It is extended from each facet, and in 3D from each edge, as a cone: linearly along rays.
+Bubbles carry off the fluxes. Then the divergence has mean zero in each cell, and removing it there costs 1/β.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, VectorFunctionSpace
+from firedrake import Function
 
-from ...backend.parallel import first_point, largest, total
-from ...enclosure.jumps import corner_values
-from ...enclosure.partition import Partition, at_resolution
-from ...enclosure.points import at
+from ...backend import reference_cell
+from ...backend.distributed import Gather
+from ...backend.parallel import first_point, total
+from ...enclosure.jumps import corner_values, limits_on_facets
+from ...enclosure.partition import Partition
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...enclosure.program import Program
+from ...enclosure.quadrature import rule
 from ...enclosure.ties import TIE
-from ...scheme.discretisation import Discretisation, is_zero
-from ...scheme.wall_jumps import wall_jumps
-
-_VALUE, _SLOPE = slice(2), slice(2, 4)
-#: The rules are exact for the square of a polynomial of this degree more than p.
-_EXTRA = 10
+from ...enclosure.translation import translate
+from ...meshes.geometry import Geometry
+from .cells import Cells
+from .walls import RESOLVED_DEGREE, Walls, doubts, jump_words, points
 
 
-def wall_partition(grid: Discretisation) -> Partition | None:
-    """The partition for g and its derivative along the boundary, down to round-off."""
-    if is_zero(grid.boundary.velocity):
-        return None
-    slope = ufl.dot(grid.boundary.velocity_gradient(), ufl.perp(grid.normal))
-    return grid.survey.on_boundary([grid.boundary.velocity, slope], grid.degree + _EXTRA, 1e-13)
+@dataclass(frozen=True)
+class Lifting:
+    #: The bound in each owned cell; and that on the flux of d through each of its facets.
+    norms: np.ndarray
+    leaks: np.ndarray
+    doubts: list[str]
 
 
-def _points(parts: Partition) -> np.ndarray:
-    """The pieces that are too small to look into, as at a singular corner. There g counts as linear."""
-    return parts.unresolved.any(axis=0) & at_resolution(parts.program, parts.pieces)
+def divergence_constant(sides: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """A bound on 1/β, the inf-sup constant's reciprocal, for simplices with these corners and heights."""
+    inradius = 1 / (1 / heights).sum(axis=1)
+    incentre = (inradius[:, None] / heights)[:, None] @ sides
+    reach = np.linalg.norm(sides - incentre, axis=2).max(axis=1) / inradius
+    if sides.shape[2] == 2:
+        return 2 * reach  # Costabel and Dauge
+    diameter = np.linalg.norm(sides[:, :, None] - sides[:, None], axis=3).max(axis=(1, 2)) / inradius
+    return 2 * (9 / 8 * reach + np.sqrt((9 / 8 * reach) ** 2 + 10 * (diameter / math.pi) ** 2))
 
 
-def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndarray) -> np.ndarray:
-    """Whether g seems to have a limit at these points, as x/√r has at a corner though no enclosure shows it.
+def _bubbles(geometry: Geometry) -> np.ndarray:
+    """‖∇b‖_K of the normal bubble that has a unit flux through each facet."""
+    d, factorial = geometry.dimension, math.factorial
+    energy = 2 ** (d - 2) * factorial(d) / factorial(3 * d - 2) * geometry.volume * (geometry.height**-2).sum(axis=1)
+    return np.sqrt(energy)[:, None] * factorial(2 * d - 1) / factorial(d - 1) / geometry.facet_area
 
-    Its samples round each must vary little, and far less than they do a thousand times farther out.
+
+def _sampled(parts: Partition, misfit: Program) -> tuple[np.ndarray, np.ndarray]:
+    """d and D = ∇d T at the points of each piece's rule, indexed (piece, point, ...)."""
+    d = parts.program.geometry.dimension
+    values = sample(misfit, parts.pieces, rule(d - 1, 2 * parts.degree)[0], parts.literal).transpose(1, 2, 0)
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    return values[..., :d], values[..., d:].reshape(*values.shape[:2], d, d)
+
+
+def _estimated(parts: Partition, misfit: Program) -> np.ndarray:
+    """What ‖∇ζ‖² is at most in a half-space: 2 ‖d‖ ‖D‖. In a domain that is no bound."""
+    weights, (miss, along) = rule(2, 2 * parts.degree)[1], _sampled(parts, misfit)
+    squares = (miss**2).sum(axis=2), (along**2).sum(axis=(2, 3))
+    values, slopes = (parts.per_facet(each @ weights * parts.pieces.measure) for each in squares)
+    return np.sqrt(2 * np.sqrt(values * slopes).sum(axis=1))
+
+
+def _facet_cones(cells: Cells, parts: Partition, misfit: Program) -> tuple[np.ndarray, np.ndarray]:
+    """‖∇ζ₀‖_K and ‖div ζ₀‖_K of each facet's cone, as one array; and the flux of d. All by quadrature.
+
+    Towards the opposite vertex c, at height H, ∇ζ₀ = D + (d − D(x − c)) ⊗ n/H.
     """
-    pieces, offsets = parts.pieces[which], np.array([-3, -1, -0.3, 0.3, 1, 3])
-    spreads = []
-    for shares in (0.5 + offsets, 0.5 + 1000 * offsets):
-        where, barycentric = pieces.points(parts.program.geometry, np.stack([1 - shares, shares], axis=1))
-        values = at(parts.program, pieces, where, barycentric, parts.literal)[_VALUE, :, :-2]
-        values = np.where((barycentric[:, :-2] >= 0).all(axis=2) & np.isfinite(values), values, np.nan)
-        spreads.append(np.fmax.reduce(values, axis=2) - np.fmin.reduce(values, axis=2))
-    near, far = spreads
-    return (near <= rounding) | ((near <= 1e-3 * size) & (near <= 0.5 * far))
+    geometry, d, pieces = cells.geometry, cells.dimension, parts.pieces
+    (where, weights), (miss, along) = rule(d - 1, 2 * parts.degree), _sampled(parts, misfit)
+    rays = where @ pieces.barycentric @ cells.sides[pieces.cell] - cells.sides[pieces.cell, pieces.facet, None]
+    rise = (miss - (along @ rays[..., None])[..., 0]) / geometry.height[pieces.cell, pieces.facet, None, None]
+    gradient = along - rise[..., None] * pieces.inward[:, None, None]
+    integrands = (gradient**2).sum(axis=(2, 3)), np.trace(gradient, axis1=2, axis2=3) ** 2
+    squares = np.array([parts.per_facet(each @ weights * pieces.measure) for each in integrands])
+    flux = -(weights @ miss * pieces.inward).sum(axis=1) * pieces.measure
+    return np.sqrt(squares * geometry.height / d), parts.per_facet(flux)
 
 
-def doubts(grid: Discretisation, parts: Partition | None, speed: float) -> list[str]:
-    """Why g is not proved to be continuous, with a bounded derivative but at single points."""
-    if obstacle := grid.survey.opaque.get("the boundary data"):
-        return [f"the boundary velocity can only be sampled, since it holds {obstacle}"]
-    if parts is None:
-        return []
-    if (where := wall_jumps(grid, parts, 1e-13 * speed).where) is not None:
-        return [f"the boundary velocity jumps at {where}, so the flow has infinite energy"]
-    known, size = parts.known, max(speed, largest(grid.comm, parts.size[_VALUE]))
-    width, rounding = known.half_width[_VALUE], 1e-13 * size + 10 * TIE * parts.noise[_VALUE]
-    closing = (width <= rounding) | ((width <= 1e-3 * size) & (width <= 0.9 * parts.earlier[_VALUE]))
-    unknown = np.isinf(parts.earlier[_VALUE]).any(axis=0) & _points(parts)
-    closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
-    regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[_VALUE], width) > rounding).any(axis=0)
-    where = first_point(grid.comm, parts.pieces.centre[~np.where(_points(parts), closing.all(axis=0), regular)])
-    return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
-
-
-def _errors(grid: Discretisation, parts: Partition | None) -> tuple[np.ndarray, ...]:
-    """Indexed (cell, edge): the L² distances of g and of its slope from what the rule takes exactly; what the rule
-    may miss of the flux; the round-off in the flux; and how much g varies in the pieces that count as points."""
-    if parts is None:
-        return tuple(np.zeros((5, *grid.geometry.on_boundary.shape)))
-    length, points = parts.pieces.measure, _points(parts)
+def _errors(geometry: Geometry, parts: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Indexed (cell, facet): what quadrature may have missed of ‖∇ζ₀‖_K, and of the flux; the round-off in the flux;
+    and how much g varies in the pieces that count as points."""
+    d, measure, is_point = geometry.dimension, parts.pieces.measure, points(parts)
+    own, slopes = slice(d), slice(d, None)
 
     def distance(degree: int, outputs: slice) -> np.ndarray:
         return np.linalg.norm(np.where(parts.unbounded, 0.0, np.minimum(parts.miss(degree), 1e100))[outputs], axis=0)
 
-    ends, slack = np.nan_to_num(corner_values(parts, _VALUE), posinf=0.0, neginf=0.0)
-    chord = np.linalg.norm(ends[1] - ends[0], axis=0) / length
-    value, slope = distance(parts.degree - 1, _VALUE), np.where(points, chord, distance(parts.degree - 1, _SLOPE))
-    noise = parts.noise[_VALUE].sum(axis=0)
+    ends, slack = np.nan_to_num(corner_values(parts, own), posinf=0.0, neginf=0.0)
+    chord = np.linalg.norm(ends[1] - ends[0], axis=0) / parts.pieces.diameter
+    value, slope = distance(parts.degree - 1, own), np.where(is_point, chord, distance(parts.degree - 1, slopes))
+    of_value, of_slope = (np.sqrt(parts.per_facet(each**2 * measure)) for each in (value, slope))
+    gradient = of_slope + (of_value + of_slope * geometry.diameter[:, None]) / geometry.height
     return (
-        np.sqrt(parts.per_facet(value**2 * length)),
-        np.sqrt(parts.per_facet(slope**2 * length)),
-        2 * parts.per_facet(distance(2 * parts.degree, _VALUE) * length),
-        TIE * parts.per_facet(noise * length),
-        parts.per_facet((2 * value + slack.sum(axis=(0, 1))) * points),
+        2 * np.sqrt(geometry.height / d) * gradient,
+        2 * parts.per_facet(distance(2 * parts.degree, own) * measure),
+        TIE * parts.per_facet(parts.noise[own].sum(axis=0) * measure),
+        parts.per_facet((2 * value + slack.sum(axis=(0, 1))) * is_point),
     )
 
 
-def lifting(grid: Discretisation, w: Function, parts: Partition | None, speed: float) -> np.ndarray:
-    """The bound in each owned cell, for a flow of this speed.
+class _Edges:
+    """d on the edges of the walls, in 3D. Each wall facet gives a row for each of its edges."""
 
-    d = g − w vanishes at the vertices. Extend it linearly towards the opposite vertex c, at height H: the gradient,
-    D + (d − D(x − c)) ⊗ n/H with D = ∇d T, is constant along rays. Removing its divergence costs 1/β, with
-    β ≥ ρ/2R (Costabel and Dauge 2015), once bubbles on the inner edges have carried off any flux of d.
-    """
-    geometry, boundary, n = grid.geometry, grid.boundary, grid.normal
-    if is_zero(boundary.velocity):
-        return np.zeros(geometry.size)
-    opposite = ufl.as_vector([geometry.facet_function(geometry.vertices[..., i]) for i in range(2)])
-    along = grid.tangential(boundary.velocity_gradient() - ufl.grad(w))
-    miss, reach = boundary.velocity - w, ufl.dot(along, ufl.SpatialCoordinate(grid.mesh) - opposite)
-    gradient = along + ufl.outer(miss - reach, n) / geometry.facet_function(geometry.height)
-    integrands = ufl.as_vector([ufl.inner(gradient, gradient), ufl.tr(gradient) ** 2, ufl.dot(miss, n)])
-    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0, dim=3))
-    form = ufl.inner(integrands, test) * ufl.ds(degree=2 * (grid.degree + _EXTRA))
-    squares, traces, fluxes = np.moveaxis(grid.integrate(form, "the boundary velocity or its gradient", parts), 2, 0)
+    def __init__(self, cells: Cells, parts: Partition, misfit: Program) -> None:
+        grid, element = cells.grid, cells.grid.element("CG", 2)
+        self.cells, nodes = cells, grid.nodes(element)
+        hats = reference_cell.barycentric(element.nodes()).T
+        midpoints = hats.max(axis=1) < 0.75
+        #: Whether each corner lies on each edge of a cell, and the edge's two corners.
+        self.has = hats[midpoints] > 0.25
+        self.ends = self.has.nonzero()[1].reshape(6, 2)
+        self.all = Gather(grid.comm, nodes.size, nodes.indices[:, midpoints])
+        self.points, self.weights = rule(1, 2 * RESOLVED_DEGREE)
+        numbers, values, slopes = [], [], []
+        for edge, facet in zip(*np.nonzero(~self.has), strict=True):
+            pieces = Pieces.of_facets(cells.geometry, grid.boundary.wall & (np.arange(4) == facet))
+            where = np.delete(self.points @ np.eye(4)[self.ends[edge]], facet, axis=1)
+            found = limits_on_facets(misfit, pieces, where, parts.literal).transpose(1, 2, 0)
+            found = np.nan_to_num(found, posinf=0.0, neginf=0.0)
+            direction = np.diff(cells.sides[pieces.cell[:, None], self.ends[edge]], axis=1)  # (piece, 1, component)
+            slopes.append((found[..., 3:].reshape(*found.shape[:2], 3, 3) @ direction[..., None])[..., 0])
+            numbers.append(self.all.indices[pieces.cell, edge])
+            values.append(found[..., :3])
+        self.rows = Gather(grid.comm, nodes.size, np.concatenate(numbers))
+        #: d and its derivative along the edge, indexed (row, point, component).
+        self.values, self.slopes = np.concatenate(values), np.concatenate(slopes)
 
-    value, slope, missed_flux, rounding, variation = _errors(grid, parts)
-    error = 2 * (slope + (value + slope * geometry.diameter[:, None]) / geometry.height)
-    perimeter = geometry.facet_area.sum(axis=1)
-    incentre = np.einsum("cv,cvi->ci", geometry.facet_area, geometry.vertices) / perimeter[:, None]
-    beta = geometry.volume / perimeter / np.linalg.norm(geometry.vertices - incentre[:, None], axis=2).max(axis=1)
-    rays = np.sqrt(geometry.height / 2) * (
-        np.sqrt(squares) + error + (np.sqrt(traces) + math.sqrt(2) * error) / beta[:, None]
-    )
+    def jump(self, least: float) -> str | None:
+        """Where d differs between the facets of an edge, or has a part that a slip wall or a port there bars."""
+        geometry, rows = self.cells.geometry, self.rows
+        held = (np.eye(3) - self.cells.free) * (geometry.on_boundary & ~self.cells.grid.boundary.wall)[..., None, None]
+        barred = rows.read(self.all.add(np.einsum("ef,cfij->ceij", ~self.has, held)))
+        faults = abs(self.values - rows.read(rows.mean(self.values))) + abs(self.values @ barred)
+        cell, edge = self.all.read(rows.add(faults.max(axis=(1, 2)) > least) > 0).nonzero()
+        return first_point(geometry.comm, geometry.vertices[cell[:, None], self.ends[edge]].mean(axis=1))
 
-    # Along a spanning tree of the cells, no edge has to carry more than the sum of the fluxes.
-    leak = total(grid.comm, np.maximum(abs(fluxes) + missed_flux - rounding - 1e-13 * speed * geometry.facet_area, 0))
-    bubbles = leak * 6 / geometry.facet_area * (np.sqrt(geometry.volume / 2) / geometry.height.min(axis=1))[:, None]
-    return rays.sum(axis=1) + (1 + 1 / beta) * (bubbles + variation).sum(axis=1)
+    def cones(self) -> tuple[np.ndarray, np.ndarray]:
+        """‖∇‖_K and ‖div‖_K of the edges' cones, as far as the facets' cones do not hold them; and their fluxes.
+
+        With s along the edge from a to b, the gradient is (d − s d') ⊗ ∇λ_a + (d + (1 − s) d') ⊗ ∇λ_b.
+        """
+        geometry, wall, (back, along) = self.cells.geometry, self.cells.grid.boundary.wall, self.points.T[..., None]
+        at_ends = np.concatenate([self.values - along * self.slopes, self.values + back * self.slopes], axis=2)
+        gram = self.all.read(self.rows.mean(at_ends.swapaxes(1, 2) * self.weights @ at_ends)).reshape(-1, 6, 2, 3, 2, 3)
+        hats = geometry.hat_gradients[:, self.ends]  # (cell, edge, end, direction)
+        squares = [np.einsum(f"ce{pairs}->ce", gram, hats, hats) for pairs in ("aibi,ceaj,cebj", "aibj,ceai,cebj")]
+        on_facet = (~self.has).astype(float)  # (edge, facet)
+        norms = (np.sqrt(np.abs(squares) * geometry.volume[:, None]) * abs(1 - wall @ on_facet.T)).sum(axis=2)
+        means = on_facet.T @ self.all.read(self.rows.mean(self.weights @ self.values))  # (cell, facet, component)
+        return norms, 2 / 3 * geometry.facet_area * (means * geometry.normal).sum(axis=2) * ~wall
+
+
+def lifting(cells: Cells, walls: Walls | None, w: Function | None) -> Lifting:
+    """For a `w` that has the reconstruction's values on the facets."""
+    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    if walls is None or w is None:
+        return Lifting(np.zeros(geometry.size), np.zeros(geometry.on_boundary.shape), [])
+    parts, found = walls.parts, doubts(grid, walls)
+    misfit = translate(geometry, [walls.velocity - w, grid.tangential(walls.gradient - ufl.grad(w))])
+    if d == 3 and found:
+        return Lifting(_estimated(parts, misfit), np.zeros(geometry.on_boundary.shape), found)
+    cones, flux = _facet_cones(cells, parts, misfit)
+    (gradient, divergence), crossing = cones.sum(axis=2), np.zeros(flux.shape)
+    if d == 3:
+        edges = _Edges(cells, parts, misfit)
+        found = [jump_words(where)] if (where := edges.jump(1e-11 * walls.size)) else []
+        more, crossing = edges.cones()
+        gradient, divergence = gradient + more[0], divergence + more[1]
+
+    error, missed_flux, rounding, variation = _errors(geometry, parts)
+    leaks = np.maximum(abs(flux) + missed_flux - rounding - 1e-13 * walls.size * geometry.facet_area, 0)
+    # Along a spanning tree of the cells, no facet has to carry more than the sum of the leaks.
+    carried = abs(crossing) + total(grid.comm, leaks)
+    rest = (carried * _bubbles(geometry) + variation).sum(axis=1)
+    gradient, divergence = gradient + error.sum(axis=1) + rest, divergence + math.sqrt(d) * error.sum(axis=1) + rest
+    return Lifting(gradient + divergence_constant(cells.sides, geometry.height) * divergence, leaks, found)

@@ -7,11 +7,13 @@ for each choice of the divergence-free bubbles.
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
+from ...backend import modes as plain_modes
 from ...backend import reference_cell
 from ...backend.reference_cell import Element
 
@@ -54,13 +56,15 @@ class MacroElement:
 
         points, weights = reference_cell.quadrature(d, 2 * k)
         corners, centre = reference_cell.vertices(d), np.full((1, d), 1 / (d + 1))
-        pieces = [np.vstack([np.delete(corners, i, axis=0), centre]) for i in range(d + 1)]
+        self._pieces = pieces = [np.vstack([np.delete(corners, i, axis=0), centre]) for i in range(d + 1)]
         everywhere = np.vstack([reference_cell.barycentric(points).T @ piece for piece in pieces])
         piece_modes = reference_cell.orthonormal(d, k - 1, points) * weights / np.sqrt(d + 1)
         modes = scipy.linalg.block_diag(*[piece_modes] * (d + 1))  # (mode, point of `everywhere`)
         slopes = element.gradients(everywhere)  # (node, direction, point)
         #: The gradient in an orthonormal basis of the piecewise polynomials, indexed (node, direction, mode).
         self.gradients = gradients = slopes @ modes.T
+        #: The mean of each node's function over the cell.
+        self.means = element.values(everywhere) @ np.tile(weights, d + 1) / ((d + 1) * weights.sum())
         constant = modes.sum(axis=1) / np.sqrt(d + 1)
         divergence = gradients.reshape(-1, len(modes))  # a dof is a pair (node, component)
         outer, inner = ((nodes[:, None] * d + np.arange(d)).ravel() for nodes in (self.skeleton, interior))
@@ -68,7 +72,8 @@ class MacroElement:
         #: The reduced basis at the nodes, indexed (function, node, component).
         self.basis = basis.reshape(len(basis), -1, d)
         self.size = len(outer)
-        reduced = np.einsum("fna,nbm->abfm", self.basis, gradients)
+        #: Its gradient, indexed (component, direction, function, mode).
+        self.slopes = reduced = np.einsum("fna,nbm->abfm", self.basis, gradients)
         #: (∂_c f_a, ∂_d g_b), indexed (abcd, fg).
         self.stiffness = np.einsum("acfm,bdgm->abcdfg", reduced, reduced, optimize=True).reshape(d**4, -1)
 
@@ -87,6 +92,13 @@ class MacroElement:
         traces = np.array([reference_cell.orthonormal(d, p, facet) * self.facet_weights for facet in facet_points])
         #: Π∂_b f_a at the facets' points, times their weights, indexed (iqab, f).
         self.lifting = np.einsum("fabm,imq->iqabf", projected, traces).reshape(-1, len(basis))
+
+    def overlap(self, degree: int) -> np.ndarray:
+        """Projects the modes of `Condensed.gradient` onto plain ones of `degree`; indexed (mode, plain mode)."""
+        d, own = self.dimension, self.element.degree - 1
+        points, weights, table = plain_modes.rule(d, own, own + degree)
+        on_pieces = [plain_modes.at(degree, points @ reference_cell.barycentric(piece).T) for piece in self._pieces]
+        return np.vstack([(table.T * weights) @ plain for plain in on_pieces]) / math.sqrt(d + 1)
 
 
 macro_element = functools.cache(MacroElement)
@@ -127,6 +139,17 @@ class Condensed:
         reference_jumps = jumps @ self.jacobian[:, None]  # (cell, facet, point, component)
         products = reference_jumps[..., None] * reference_normal[:, :, None, None]
         return -products.reshape(len(jumps), len(self.macro.lifting)) @ self.macro.lifting
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """That of the field with these values at the nodes, in modes of mean square 1: (cell, mode, i, direction)."""
+        slopes = np.tensordot(values, self.macro.gradients, (1, 0)).transpose(0, 3, 1, 2)
+        return slopes @ self.inverse[:, None] * math.sqrt(math.factorial(self.macro.dimension))
+
+    def work(self, values: np.ndarray) -> np.ndarray:
+        """(∇ of that field, ∇φ) for the reduced basis."""
+        scale = abs(np.linalg.det(self.jacobian)) / math.sqrt(math.factorial(self.macro.dimension))
+        pulled = self.jacobian.swapaxes(1, 2)[:, None] @ self.gradient(values) @ self.inverse.swapaxes(1, 2)[:, None]
+        return np.tensordot(pulled, self.macro.slopes, ((2, 3, 1), (0, 1, 3))) * scale[:, None]
 
     def field(self, skeleton: np.ndarray, load: np.ndarray | None) -> np.ndarray:
         """The values at all nodes of the minimiser of ½‖∇δ‖² − `load` with these skeleton values."""

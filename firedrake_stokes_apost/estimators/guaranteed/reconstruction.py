@@ -6,6 +6,7 @@ rim, and is ψ_a g on the domain's boundary. Then w = Σ w_a is continuous and d
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from firedrake import ConvergenceError, Function, VectorFunctionSpace
@@ -15,29 +16,19 @@ from ...backend.assembly import collector_paused
 from ...backend.distributed import Gather, components, global_range
 from ...backend.parallel import anywhere, first_point, largest, total, warn
 from ...backend.spaces import function_of
+from ...enclosure.jumps import limits_on_facets
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.points import sample
 from ...exceptions import InputError
 from ...scheme.discretisation import Discretisation
-from ...scheme.divergence import Divergence
 from ...scheme.flow import Flow
 from ...scheme.wall_jumps import vertex_limits
-from ...scheme.wall_velocity import wall_velocity
 from ...solvers.solution import Solution, flow_of
+from .admissible import admissible
+from .cells import Cells
 from .macro import Condensed, MacroElement, macro_element
 from .patches import Batch, Patches
-
-
-def _with_boundary_flux(flow: Flow) -> np.ndarray:
-    """The velocity's cell values. Another solver's is first given the data's flux, and no divergence at all."""
-    grid, values = flow.grid, flow.cell_values()
-    if flow.recovery is not None:
-        return values
-    element = grid.velocity_element
-    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, grid.to_piola(values))
-    dofs = Divergence(grid, element).lift(dofs)
-    return grid.from_piola(element, grid.nodes(element).read(dofs), grid.degree)
 
 
 def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
@@ -55,7 +46,7 @@ def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | N
     for facet, nodes in enumerate(macro.on_facet):
         pieces = Pieces.of_facets(grid.geometry, boundary.wall & (np.arange(d + 1) == facet))
         points = np.delete(macro.hats, facet, axis=0)[:, nodes].T  # (node, barycentric coordinate in the facet)
-        found = sample(velocity, pieces, points, parts.literal)  # (component, piece, node)
+        found = (sample if d == 2 else limits_on_facets)(velocity, pieces, points, parts.literal)  # (i, piece, node)
         values[pieces.cell[:, None], facet, nodes.nonzero()[0]] = found.transpose(1, 2, 0)
     cells, facets, vertices, limits, _ = vertex_limits(grid, parts)
     values[cells, facets, vertices] = limits  # the vertices are the first nodes
@@ -63,12 +54,12 @@ def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | N
 
 
 def _boundary_values(
-    grid: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None
+    grid: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None, rough: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
-    It is g on the walls. Elsewhere, and where g has no finite value, it is the mean of u_h; on
-    slip walls without its normal part.
+    It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h, without the
+    parts that slip walls and ports bar.
     """
     boundary, nodes, d = grid.boundary, grid.nodes(macro.element), grid.dimension
     skeleton = Gather(grid.comm, nodes.size, nodes.indices[:, macro.skeleton])
@@ -78,16 +69,16 @@ def _boundary_values(
         return skeleton.read(skeleton.add(local))
 
     values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))  # (cell, node, component)
-    if boundary.has_slip:
-        # Σ n nᵀ over the slip facets at a node spans their normals. It is indexed (cell, node, component, component).
-        normal = grid.geometry.normal
-        squares = np.einsum("cf,fs,cfi,cfj->csij", boundary.slip, macro.on_facet, normal, normal)
-        squares = summed(squares.reshape(*values.shape[:2], d * d)).reshape(squares.shape)
-        on_slip = squares.any(axis=(2, 3))
-        onto_normals = np.linalg.pinv(squares[on_slip], 1e-12, hermitian=True) @ squares[on_slip]
-        values[on_slip] -= (onto_normals @ values[on_slip, :, None])[..., 0]
+    if boundary.has_slip or boundary.has_port:
+        # The sum of the facets' projectors spans all that is barred. It is indexed (cell, node, component, component).
+        barred = (np.eye(d) - Cells(grid).free) * (boundary.slip | boundary.port)[..., None, None]
+        barred = summed(np.einsum("fs,cfij->csij", macro.on_facet, barred))
+        sizes, axes = np.linalg.eigh(barred[held := barred.any(axis=(2, 3))])
+        parts_along = (values[held, None] @ axes) * (sizes > 1e-14 * sizes[:, -1:])[:, None]
+        values[held] -= (parts_along @ axes.swapaxes(1, 2))[:, 0]
     given = _wall_values(grid, macro, parts)
-    known = boundary.wall[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)  # (cell, facet, node)
+    walls = boundary.wall if rough is None else boundary.wall & ~rough
+    known = walls[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)  # (cell, facet, node)
     sums = summed(np.where(known[..., None], given, 0.0).sum(axis=1))
     counts = summed(known.sum(axis=1))
     values[counts > 0] = sums[counts > 0] / counts[counts > 0, None]
@@ -122,22 +113,26 @@ def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndar
     jumps = np.where(outside, traces - given_traces, (traces - geometry.across(traces)) / 2)
     normal = geometry.normal[:, :, None]
     jumps -= (jumps * normal).sum(axis=3, keepdims=True) * normal
-    weights = geometry.facet_area * (~geometry.on_boundary | grid.boundary.wall)  # (cell, facet)
+    weights = geometry.facet_area * (~geometry.on_boundary | grid.boundary.held)  # (cell, facet)
     return jumps * weights[..., None, None]
 
 
 class Reconstruction:
     """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g."""
 
-    def __init__(self, flow: Flow, walls: Partition | None, keep_factors: bool = False) -> None:
+    def __init__(
+        self, flow: Flow, walls: Partition | None, rough: np.ndarray | None = None, keep_factors: bool = False
+    ) -> None:
         grid = self.grid = flow.grid
         grid.geometry.check_unmoved()
         _check_patches(grid)
         geometry, macro = grid.geometry, macro_element(grid.dimension, grid.degree)
         self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
-        velocity = _with_boundary_flux(flow)
+        velocity = admissible(flow)
         nodal = self._nodal = macro.from_broken @ velocity
-        self._fixed, given = _boundary_values(grid, macro, nodal, walls)
+        #: u_h at the nodes. `_nodal` differs from it if it had to be made divergence-free.
+        self._target = nodal if flow.recovery is not None else macro.from_broken @ flow.cell_values()
+        self._fixed, given = _boundary_values(grid, macro, nodal, walls, rough)
         self._patches = patches = Patches(grid, macro, self._fixed)
         size = grid.nodes(macro.element).size
         self._skeleton = Gather(grid.comm, size, grid.nodes(macro.element).indices[:, macro.skeleton])
@@ -233,7 +228,10 @@ class Reconstruction:
 
         # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
         delta = (self.values - self._nodal)[:, macro.skeleton]
-        residual, direction, product = -apply(delta), 0.0, math.inf
+        residual, direction, product, load = -apply(delta), 0.0, math.inf, None
+        if self._target is not self._nodal:
+            load = cells.work(self._target - self._nodal)
+            residual += self._skeleton.add((load[:, None] @ cells.extension).reshape(shape))
         for _ in range(steps):
             search = self._precondition(residual)
             previous, product = product, total(comm, search * residual)
@@ -245,7 +243,30 @@ class Reconstruction:
             length = product / curvature
             delta = delta + length * self._skeleton.read(direction)
             residual = residual - length * image
-        self._extend(delta.reshape(-1, macro.size), None)
+        self._extend(delta.reshape(-1, macro.size), load)
+        self._factors.clear()
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """∇(w − u_h), indexed (cell, mode of the macro element, component, direction)."""
+        return self.cells.gradient(self.values - self._target)
+
+    @property
+    def means(self) -> np.ndarray:
+        """Those of w over each cell."""
+        return self.macro.means @ self.values
+
+    @property
+    def fluxes(self) -> np.ndarray:
+        """Those of w out of each (cell, facet)."""
+        geometry, means = self.grid.geometry, self.macro.facet_means @ self.values[:, self.macro.skeleton]
+        return (means * geometry.normal).sum(axis=2) * geometry.facet_area
+
+    def on_facets(self) -> Function:
+        """A broken polynomial that equals w on the facets."""
+        macro, degree = self.macro, self.macro.element.degree
+        plain = self.grid.element("DG", degree).values(macro.nodes[macro.skeleton])
+        return self.grid.broken(degree, np.linalg.pinv(plain.T) @ self.values[:, macro.skeleton])
 
 
 def _continuous(grid: Discretisation, element: reference_cell.Element, values: np.ndarray) -> Function:

@@ -1,0 +1,123 @@
+"""Polynomials on a simplex, in a hierarchical basis whose functions have a mean square of 1. The constant comes first.
+
+Derivatives are taken in the coordinates ξ = Uᵀλ, in which the simplex is regular. So a least-squares fit in them does
+not depend on how the corners are numbered, and so not on the number of ranks.
+"""
+
+import functools
+import math
+from typing import Any
+
+import FIAT
+import numpy as np
+import scipy.linalg
+from FIAT.expansions import ExpansionSet
+from FIAT.reference_element import make_lattice
+
+from .reference_cell import barycentric, face_corners, quadrature, vertices
+
+
+def count(dimension: int, degree: int) -> int:
+    """The number of modes up to `degree`."""
+    return math.comb(degree + dimension, dimension)
+
+
+def padded(modes: np.ndarray, size: int, axis: int = 1) -> np.ndarray:
+    """The first `size` modes along `axis`, with zeros for those that are lacking."""
+    result = np.zeros((*modes.shape[:axis], size, *modes.shape[axis + 1 :]))
+    kept = (*[slice(None)] * axis, slice(min(size, modes.shape[axis])))
+    result[kept] = modes[kept]
+    return result
+
+
+@functools.cache
+def axes(dimension: int) -> np.ndarray:
+    """U, indexed (corner, axis): orthonormal columns that sum to zero."""
+    return scipy.linalg.helmert(dimension + 1).T
+
+
+@functools.cache
+def _expansion(dimension: int, degree: int) -> tuple[Any, np.ndarray]:
+    functions, (points, weights) = ExpansionSet(FIAT.ufc_simplex(dimension)), quadrature(dimension, 2 * degree)
+    return functions, np.sqrt(functions.tabulate(degree, points) ** 2 @ weights / weights.sum())
+
+
+def at(degree: int, points: np.ndarray) -> np.ndarray:
+    """The modes at barycentric `points`, indexed (..., point, mode)."""
+    dimension = points.shape[-1] - 1
+    functions, norms = _expansion(dimension, degree)
+    table = functions.tabulate(degree, points.reshape(-1, dimension + 1)[:, 1:]).T / norms
+    return table.reshape(*points.shape[:-1], len(norms))
+
+
+@functools.cache
+def rule(dimension: int, degree: int, exact_to: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Barycentric points, weights that sum to 1, and the modes there."""
+    points, weights = quadrature(dimension, exact_to)
+    return barycentric(points).T, weights / weights.sum(), at(degree, barycentric(points).T)
+
+
+@functools.cache
+def interpolation(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric nodes, and the matrix that takes a column of values there to modes."""
+    nodes = barycentric(np.array(make_lattice(vertices(dimension), degree, variant="gll"))).T
+    return nodes, np.linalg.inv(at(degree, nodes))
+
+
+@functools.cache
+def slopes(dimension: int, degree: int) -> np.ndarray:
+    """∂/∂ξ, indexed (mode of the derivative, axis, mode)."""
+    (functions, norms), (points, weights, table) = _expansion(dimension, degree), rule(dimension, degree, 2 * degree)
+    jet = functions._tabulate(degree, points[:, 1:], order=1)
+    along = np.array([jet[tuple(step)] for step in np.eye(dimension, dtype=int).tolist()]) / norms[:, None]
+    result = np.tensordot(along @ (table * weights[:, None]), axes(dimension)[1:], (0, 0)).transpose(1, 2, 0)
+    result[count(dimension, degree - 1) :] = 0
+    return result
+
+
+@functools.cache
+def traces(dimension: int, degree: int) -> np.ndarray:
+    """The restriction to each facet, indexed (facet, its mode, mode)."""
+    points, weights, table = rule(dimension - 1, degree, 2 * degree)
+    on_facets = at(degree, points @ np.eye(dimension + 1)[face_corners(dimension + 1)])  # (facet, point, mode)
+    return (table.T * weights) @ on_facets
+
+
+@functools.cache
+def moments(dimension: int, degree: int) -> np.ndarray:
+    """What fixes a vector's flux, over the cell's volume; indexed (row, mode, contravariant component).
+
+    The rows are the moments of −div below `degree`, then for each facet those of the outward normal component.
+    """
+    inside = -slopes(dimension, degree)[: count(dimension, degree - 1)].swapaxes(1, 2)
+    outward = -dimension * traces(dimension, degree)[..., None] * axes(dimension)[:, None, None]
+    return np.concatenate([inside, *outward])
+
+
+def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
+    return scipy.linalg.pinv(matrix, rtol=1e-9)
+
+
+@functools.cache
+def lifting(dimension: int, degree: int) -> np.ndarray:
+    """The least vector with given `moments`, indexed (mode and component, row)."""
+    matrix = moments(dimension, degree)
+    return _pseudo_inverse(matrix.reshape(len(matrix), -1))
+
+
+@functools.cache
+def potential(dimension: int, degree: int) -> np.ndarray:
+    """The scalar whose gradient is nearest to a covariant vector, indexed (mode, the vector's mode and component)."""
+    return _pseudo_inverse(slopes(dimension, degree).reshape(-1, count(dimension, degree)))
+
+
+@functools.cache
+def curl(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The curl of a covariant vector, on flat (mode, component) columns; and the least vector of the nearest curl."""
+    derivative = slopes(dimension, degree)[: count(dimension, degree - 1)]
+    pairs = [(0, 1)] if dimension == 2 else [(1, 2), (2, 0), (0, 1)]
+    matrix = np.zeros((len(derivative), len(pairs), count(dimension, degree), dimension))
+    for component, (a, b) in enumerate(pairs):
+        matrix[:, component, :, b], matrix[:, component, :, a] = derivative[:, a], -derivative[:, b]
+    matrix = matrix.reshape(len(derivative) * len(pairs), -1)
+    return matrix, _pseudo_inverse(matrix)

@@ -1,0 +1,188 @@
+"""The force and the traction as polynomial loads, and bounds on all that those leave out.
+
+In each cell f = y + ∇q + z. The polynomial y has nearly the curl of f, and z is as small as the rest of that curl.
+On divergence-free fields ∇q acts as the load [q] n on the facets, where the pressure cancels. docs/guaranteed.md
+derives the bounds.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ...backend import modes
+from ...backend.parallel import anywhere, first_point
+from ...enclosure.jumps import find_jumps
+from ...enclosure.partition import Partition, partition
+from ...enclosure.pieces import Pieces
+from ...enclosure.program import Program
+from ...enclosure.projection import Projection, project
+from ...enclosure.translation import translate
+from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.survey import TOLERANCE
+from ...scheme.wall_velocity import on_boundary_facets
+from .cells import Cells
+
+#: By dimension: how far the degree of y exceeds that of the stress, and how far that of data on facets does.
+_IN_CELLS, _ON_FACETS = {2: 4, 3: 4}, {2: 12, 3: 9}
+#: How closely data are integrated when the result is only squared.
+_ROUGHLY = 1e-9
+
+
+@dataclass(frozen=True)
+class Loads:
+    """All are over μ. For divergence-free v that meet the conditions, the true load differs from these by at most
+
+    Σ_K oscillation_K ‖∇v‖_K + lost_K |mean_K v|.
+    """
+
+    #: The degree of a stress that balances them.
+    degree: int
+    #: The modes of y; and each cell's share of the load on its facets, indexed (cell, facet, mode, component).
+    in_cells: np.ndarray
+    on_facets: np.ndarray
+    oscillation: np.ndarray
+    lost: np.ndarray
+    #: The traction itself; and why the bounds are not proved, if they are not.
+    traction: Projection | None
+    doubts: list[str]
+
+
+@dataclass(frozen=True)
+class _InCells:
+    """f̃ is f; but in the `rough` cells, where f may jump or its curl has no bound, it is the projection of f."""
+
+    program: Program
+    rough: np.ndarray
+    y: np.ndarray
+    #: The modes of q up to the degree of the stress, indexed (cell, facet, mode).
+    q: np.ndarray
+    #: f̃ − y in the rough cells, and −y in the others.
+    known: np.ndarray
+    oscillation: np.ndarray
+    lost: np.ndarray
+    doubts: list[str]
+
+
+def _unbounded(parts: Partition, outputs: slice, name: str) -> list[str]:
+    where = first_point(parts.program.geometry.comm, parts.pieces.centre[parts.unbounded[outputs].any(axis=0)])
+    return [f"no bound on {name} is found near {where}; is it singular there?"] if where else []
+
+
+def _force_partition(grid: Discretisation, degree: int) -> tuple[Partition, list[str]]:
+    """That of f and curl f. A force that cannot be enclosed gives way to its projection."""
+    if parts := grid.survey.force_and_curl:
+        return parts, _unbounded(parts, slice(grid.dimension), "the force")
+    fields, doubts = [grid.force, grid.curl_force], []
+    if obstacle := grid.survey.opaque.get("the force"):
+        force = grid.project(grid.force, degree, ufl.dx(grid.mesh, degree=2 * degree + 8), "the force", None)
+        fields, doubts = [force, ufl.curl(force)], [f"the force can only be sampled, since it holds {obstacle}"]
+    program = translate(grid.geometry, fields)
+    return partition(program, Pieces.of_cells(grid.geometry), int(program.degree), 1.0), doubts
+
+
+def _curl_constant(cells: Cells, lifting: np.ndarray) -> np.ndarray:
+    """What ‖curl z‖_K adds to the oscillation: through (z, v − E v), and through the traces of z in ∇[q]."""
+    on_facets = cells.geometry.facet_diameter / math.pi * cells.trace_constant**2 * ~cells.grid.boundary.closed
+    return cells.poincare * (cells.poincare + lifting) + on_facets.sum(axis=1)
+
+
+def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
+    """For a stress of degree k and a y of degree m."""
+    d, size, (parts, doubts) = cells.dimension, cells.geometry.size, _force_partition(cells.grid, m)
+    own, shape = slice(d), (size, modes.count(d, m), d)
+    rough = parts.per_cell(parts.unbounded.any(axis=0) | find_jumps(parts, own, tangential=True).possible) > 0
+    low = project(parts, own, k, ~rough, with_rest=False)
+    curl = project(parts, slice(d, None), m - 1, ~rough, _ROUGHLY)
+    plain = project(parts, own, m, rough, _ROUGHLY)
+
+    (to_curl, from_curl), ratio = modes.curl(d, m), np.linalg.det(cells.from_regular)[:, None, None]
+    to_regular = cells.to_regular.swapaxes(1, 2) if d == 3 else np.ones((size, 1, 1))
+    wanted = (curl.modes @ to_regular * ratio).reshape(size, len(to_curl))
+    wanted[rough] = (plain.modes @ cells.from_regular)[rough].reshape(-1, len(from_curl)) @ to_curl.T
+    regular = wanted @ from_curl.T
+    y = regular.reshape(shape) @ cells.to_regular
+    # The modes of q follow from (q, v·n)_∂K = (f̃ − y, v)_K for the lifted v.
+    gradient = (low.modes + (plain.modes - y)[:, : modes.count(d, k)]) @ cells.from_regular
+    _, q = cells.split(gradient.reshape(size, modes.count(d, k) * d) @ modes.lifting(d, k), k)
+
+    lifting = cells.lifting_constant(k)
+    oscillation, constant = cells.poincare * plain.rest + lifting * low.error, _curl_constant(cells, lifting)
+    if d == 2:  # there z can have no tangential trace, but for the errors of quadrature
+        oscillation += cells.poincare**2 * curl.rest + constant * curl.error
+    else:  # and here the projected curl may have a divergence
+        unmet = (wanted - regular @ to_curl.T).reshape(curl.modes.shape) @ cells.from_regular.swapaxes(1, 2) / ratio
+        oscillation += constant * (curl.rest + cells.norms(unmet))
+    force = parts.program.only(parts.program.outputs[own])
+    return _InCells(force, rough, y, q, plain.modes - y, oscillation, low.lost + plain.lost, doubts)
+
+
+def _on_facets(program: Program, facets: np.ndarray, degree: int, literal: bool = False) -> Partition:
+    geometry = program.geometry
+    return partition(program, Pieces.of_facets(geometry, facets), degree, TOLERANCE[geometry.dimension - 1], literal)
+
+
+def _jump(cells: Cells, values: np.ndarray) -> np.ndarray:
+    """Each cell's value less its neighbour's; on the boundary, its own."""
+    return values - cells.geometry.across(values)
+
+
+def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """The modes of [q] up to the degree `top`, and a bound on the norm of the rest. Above k they come from ∇[q]."""
+    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    beside = np.broadcast_to(force.rough[:, None], geometry.on_boundary.shape)
+    may_jump = grid.survey.force_may_jump | ("the force" in grid.survey.opaque) | (beside + geometry.across(beside) > 0)
+    sampled, size = np.where(geometry.on_boundary, grid.boundary.open, may_jump) & ~beside, modes.count(d - 1, top)
+    traces = np.moveaxis(np.tensordot(modes.traces(d, m), force.known, (2, 1)), 2, 0)  # (cell, facet, mode, component)
+    slopes, rest = modes.padded(traces @ cells.tangents, size, 2), np.zeros(sampled.shape)
+    if anywhere(grid.comm, sampled):
+        found = project(_on_facets(force.program, sampled, top), slice(None), top - 1)
+        slopes += modes.padded(found.modes @ cells.tangents, size, 2)
+        rest = found.rest + geometry.across(found.rest)
+    slopes = _jump(cells, slopes).reshape(*sampled.shape, size * (d - 1))
+    jump = slopes @ modes.potential(d - 1, top).T
+    unmet = (slopes - jump @ modes.slopes(d - 1, top).reshape(-1, size).T).reshape(*sampled.shape, size, d - 1)
+    metric = np.linalg.inv(cells.tangents.swapaxes(2, 3) @ cells.tangents)
+    rest += np.sqrt(geometry.facet_area * abs(((unmet @ metric) * unmet).sum(axis=(2, 3))))
+    jump[grid.boundary.closed], rest[grid.boundary.closed] = 0, 0
+    jump[..., : modes.count(d - 1, k)] = _jump(cells, force.q)
+    return jump, geometry.facet_diameter / math.pi * rest
+
+
+def enclosable(grid: Discretisation, data: Any, degree: int) -> tuple[Any, str | None]:
+    """Data on the boundary; or if they cannot be enclosed, their projection and the part that is in the way."""
+    if is_zero(data) or grid.survey.program("the boundary data", [data]) is not None:
+        return data, None
+    return on_boundary_facets(grid, data, degree), grid.survey.opaque["the boundary data"]
+
+
+def _traction(grid: Discretisation, degree: int) -> tuple[Projection, list[str]]:
+    traction, obstacle = enclosable(grid, grid.boundary.stress, grid.degree + 4)
+    parts = _on_facets(translate(grid.geometry, [traction]), grid.boundary.open, degree, grid.survey.literal)
+    doubts = [f"the traction can only be sampled, since it holds {obstacle}"] if obstacle else []
+    return project(parts, slice(None), degree), doubts + _unbounded(parts, slice(None), "the traction")
+
+
+def loads_of(cells: Cells, k: int) -> Loads:
+    """The loads for a stress whose global part has the degree k."""
+    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    m, top, area = k + _IN_CELLS[d], k + _ON_FACETS[d], geometry.facet_area
+    y, (oscillation, lost) = np.zeros((geometry.size, modes.count(d, m), d)), np.zeros((2, geometry.size))
+    on_facets, rest = np.zeros((*area.shape, modes.count(d - 1, top), d)), np.zeros(area.shape)
+    traction, doubts = None, []
+    if not is_zero(grid.force):
+        force = _in_cells(cells, k, m)
+        y, oscillation, lost, doubts = force.y, force.oscillation, force.lost, force.doubts
+        jump, rest = _jump_of_q(cells, force, k, m, top)
+        on_facets = jump[..., None] * geometry.normal[:, :, None]
+    if not is_zero(grid.boundary.stress):
+        traction, more = _traction(grid, top)
+        on_facets, rest, doubts = on_facets + traction.modes, rest + traction.rest, doubts + more
+        lost = lost + traction.lost.sum(axis=1)
+    kept, share, mu = modes.count(d - 1, m + 1), np.where(geometry.on_boundary, 1.0, 0.5), grid.viscosity.least
+    rest = rest + np.sqrt(area * (on_facets[:, :, kept:] ** 2).sum(axis=(2, 3)))
+    oscillation = oscillation + (share * cells.trace_constant * rest).sum(axis=1)
+    shares = on_facets[:, :, :kept] * (share / mu)[..., None, None]
+    return Loads(m + 1, y / mu, shares, oscillation / mu, lost / mu, traction, doubts)

@@ -1,0 +1,108 @@
+"""The boundary velocity g as the bound takes it, and the checks that it has a lifting of finite energy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ...backend.parallel import first_point, largest
+from ...enclosure.partition import SHALLOW, Partition, at_resolution, partition
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import at
+from ...enclosure.ranges import enclose
+from ...enclosure.ties import TIE
+from ...enclosure.translation import translate
+from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.survey import TOLERANCE
+from ...scheme.wall_jumps import wall_jumps
+from .loads import enclosable
+
+#: The rules on facets are exact for the square of a polynomial of this degree more than p.
+_EXTRA = 10
+#: In 3D, g must be a polynomial of this degree on each facet, to round-off.
+RESOLVED_DEGREE = 40
+
+
+@dataclass(frozen=True)
+class Walls:
+    #: g, and the partition of the walls whose outputs are g and its gradient along them.
+    velocity: Any
+    gradient: Any
+    parts: Partition
+    #: What keeps g from being enclosed. Then these are of its projection.
+    obstacle: str | None
+    #: The speed of the flow, or of g if that is more.
+    size: float
+    #: In 3D, the facets on which g is not so smooth that samples on their edges show all that there is.
+    rough: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Discretisation, speed: float) -> "Walls | None":
+        """None if g is zero."""
+        if is_zero(grid.boundary.velocity):
+            return None
+        geometry, d = grid.geometry, grid.dimension
+        velocity, obstacle = enclosable(grid, grid.boundary.velocity, grid.degree + 4)
+        gradient = ufl.grad(velocity) if obstacle else grid.boundary.velocity_gradient()
+        along = ufl.dot(gradient, ufl.perp(grid.normal)) if d == 2 else grid.tangential(gradient)
+        program, facets = translate(geometry, [velocity, along]), Pieces.of_facets(geometry, grid.boundary.wall)
+        closest = 0.0 if d == 2 else SHALLOW
+        parts = partition(program, facets, grid.degree + _EXTRA, TOLERANCE[d - 1], grid.survey.literal, closest)
+        size, rough = max(speed, largest(grid.comm, parts.size[:d])), np.zeros_like(grid.boundary.wall)
+        if d == 3:
+            miss = enclose(program, facets, parts.literal).miss(RESOLVED_DEGREE)
+            change = np.maximum(miss[:d].max(axis=0), miss[d:].max(axis=0) * facets.diameter)
+            rough[facets.cell, facets.facet] = ~(change <= 1e-13 * size)
+        return cls(velocity, gradient, parts, obstacle, size, rough)
+
+
+def points(parts: Partition) -> np.ndarray:
+    """The pieces of edges that are too small to look into, as at a singular corner. There g counts as linear."""
+    return parts.unresolved.any(axis=0) & at_resolution(parts.program, parts.pieces)
+
+
+def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndarray) -> np.ndarray:
+    """Whether g seems to have a limit at these points, as x/√r has at a corner though no enclosure shows it.
+
+    Its samples round each must vary little, and far less than they do a thousand times farther out.
+    """
+    pieces, offsets = parts.pieces[which], np.array([-3, -1, -0.3, 0.3, 1, 3])
+    spreads = []
+    for shares in (0.5 + offsets, 0.5 + 1000 * offsets):
+        where, barycentric = pieces.points(parts.program.geometry, np.stack([1 - shares, shares], axis=1))
+        values = at(parts.program, pieces, where, barycentric, parts.literal)[:2, :, :-2]
+        values = np.where((barycentric[:, :-2] >= 0).all(axis=2) & np.isfinite(values), values, np.nan)
+        spreads.append(np.fmax.reduce(values, axis=2) - np.fmin.reduce(values, axis=2))
+    near, far = spreads
+    return (near <= rounding) | ((near <= 1e-3 * size) & (near <= 0.5 * far))
+
+
+def _on_edges(grid: Discretisation, parts: Partition, size: float) -> list[str]:
+    """In 2D, g must be continuous, with a bounded derivative but at single points."""
+    known, own = parts.known, slice(2)
+    width, rounding = known.half_width[own], 1e-13 * size + 10 * TIE * parts.noise[own]
+    closing = (width <= rounding) | ((width <= 1e-3 * size) & (width <= 0.9 * parts.earlier[own]))
+    unknown = np.isinf(parts.earlier[own]).any(axis=0) & points(parts)
+    closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
+    regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[own], width) > rounding).any(axis=0)
+    where = first_point(grid.comm, parts.pieces.centre[~np.where(points(parts), closing.all(axis=0), regular)])
+    return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
+
+
+def jump_words(where: str) -> str:
+    return f"the boundary velocity jumps at {where}, so the flow has infinite energy"
+
+
+def doubts(grid: Discretisation, walls: Walls) -> list[str]:
+    """Why g is not proved to have a lifting."""
+    if walls.obstacle:
+        return [f"the boundary velocity can only be sampled, since it holds {walls.obstacle}"]
+    if (where := wall_jumps(grid, walls.parts, 1e-13 * walls.size).where) is not None:
+        return [jump_words(where)]
+    if where := first_point(grid.comm, Pieces.of_facets(grid.geometry, walls.rough).centre):
+        return [
+            f"the boundary velocity is not smooth on the scale of the facet at {where}, so in 3D its term is only"
+            " estimated. Unless it is singular, refine there, or put edges of the mesh on its kinks"
+        ]
+    return _on_edges(grid, walls.parts, walls.size) if grid.dimension == 2 else []
