@@ -154,11 +154,6 @@ def check(seed):
     mesh = distorted(fd.UnitSquareMesh(n, n), generator.uniform(0, 0.1) / n, seed)
     solution, error = case(kind, generator, mesh, degree, 10 ** generator.uniform(-4, -1.3))
     residual = fsa.estimate(solution)
-    if case is traction_case:
-        with pytest.raises(fsa.InputError, match="no guaranteed bound"):
-            fsa.estimate(solution, "guaranteed")
-        assert residual.total >= error, seed
-        return False, math.nan, residual.total / error
     bound = fsa.estimate(solution, "guaranteed")
     if math.isinf(error):
         assert not bound.guaranteed and "infinite energy" in bound.warnings[0] and residual.warnings, seed
@@ -178,4 +173,4 @@ def test_no_narrow_feature_escapes(seeds):
         f"{len(flags)} cases, {flags.sum():.0f} guaranteed; least, median and greatest of each estimate over the error:"
     )
     print(*(np.percentile(values[values > 0], [0, 50, 100]) for values in ratios))
-    assert flags.sum() == 0.6 * len(flags)
+    assert flags.sum() == 0.8 * len(flags)
