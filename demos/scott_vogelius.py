@@ -36,7 +36,7 @@ def main(max_dofs: int = 30_000) -> list[tuple[int, float, float]]:
     problem, mesh = fsa.StokesProblem(viscosity=1.0, force=(0, "x")), fsa.initial_mesh(manufactured.get("lshape"))
     rows = []
     while True:
-        # A field that is not divergence-free, such as Taylor–Hood's, would be refused here.
+        # Taylor–Hood's velocity is not divergence-free, so it would get only the guaranteed bound.
         solution = fsa.Solution.from_velocity(problem, scott_vogelius(mesh))
         residual, guaranteed = fsa.estimate(solution), fsa.estimate(solution, "guaranteed")
         rows.append((solution.dofs, residual.total, guaranteed.total))

@@ -1,6 +1,7 @@
 """Meshes and look-ups that several test files use."""
 
 import importlib.util
+import itertools
 import json
 import os
 import re
@@ -41,6 +42,27 @@ def on_both(*values):
 
 def mesh_from(vertices, cells, comm=COMM_WORLD):
     return Mesh(plex_from_cell_list(len(vertices[0]), cells, vertices, comm), comm=comm)
+
+
+def cubes(counts, removed):
+    """The simplices of the unit box's cubes, but for those that are `removed`."""
+    d, shape = len(counts), np.array(counts) + 1
+    paths = [
+        np.vstack([np.zeros(d, int), np.eye(d, dtype=int)[list(o)].cumsum(0)]) for o in itertools.permutations(range(d))
+    ]
+    corners = [cube + path for cube in np.ndindex(*counts) if not removed(cube) for path in paths]
+    used, cells = np.unique(np.ravel_multi_index(np.moveaxis(corners, 2, 0), shape), return_inverse=True)
+    return np.transpose(np.unravel_index(used, shape)) / counts, cells.reshape(-1, d + 1)
+
+
+def tagged(vertices, cells, tag_of, comm=COMM_WORLD):
+    """A mesh whose boundary facets have the tag that `tag_of` gives for their centre."""
+    plex = plex_from_cell_list(vertices.shape[1], cells, vertices, comm)
+    plex.createLabel("Face Sets")
+    for facet in range(*plex.getHeightStratum(1)):
+        if plex.getSupportSize(facet) == 1:
+            plex.setLabelValue("Face Sets", facet, tag_of(plex.computeCellGeometryFVM(facet)[1]))
+    return Mesh(plex, comm=comm)
 
 
 def single_cell(d):

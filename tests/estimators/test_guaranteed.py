@@ -1,15 +1,19 @@
 """The reconstruction, the guaranteed bound, and velocities from other solvers."""
 
+import contextlib
+
 import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from helpers import ROOT, both, distorted, in_ufl, norm, on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
 from firedrake_stokes_apost.backend import reference_cell
+from firedrake_stokes_apost.estimators.guaranteed.lifting import divergence_constant
 from manufactured import ExactSolution
 
 
@@ -152,38 +156,87 @@ def test_bound_sees_boundary_data_that_the_mesh_cannot():
     assert bound.total > error > bound.terms["residual"] + bound.terms["nonconformity"]
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_inf_sup_constant_of_a_triangle_is_above_the_bound_used(seed):
-    """The constant for polynomials of degree 6 is only a check on the cited bound, not a proof of it."""
-    corners = np.random.default_rng(seed).uniform(-1, 1, (3, 2))
-    (points, weights), element = reference_cell.quadrature(2, 28), reference_cell.Element("CG", 2, 14)
-    slopes = np.einsum(
-        "nbq,bj->njq", element.gradients(points)[element.interior_dofs()], np.linalg.inv((corners[1:] - corners[0]).T)
-    )
-    stiffness, modes = (
-        np.einsum("njq,mjq,q->nm", slopes, slopes, weights),
-        reference_cell.orthonormal(2, 6, points)[1:] * weights,
-    )
-    schur = sum(modes @ slopes[:, j].T @ np.linalg.solve(stiffness, slopes[:, j] @ modes.T) for j in range(2))
-    sides = np.linalg.norm(np.roll(corners, 1, 0) - np.roll(corners, 2, 0), axis=1)
-    rho = abs(np.linalg.det(corners[1:] - corners[0])) / sides.sum()
-    assert scipy.linalg.eigvalsh(schur)[0] ** 0.5 > rho / (
-        2 * np.linalg.norm(corners - sides @ corners / sides.sum(), axis=1).max()
-    )
+@pytest.mark.parametrize("d, degree", [(2, 6), (3, 3)])
+def test_inf_sup_constant_of_a_simplex_is_above_the_bound_used(d, degree):
+    """The constant for polynomials is only a check on the bound, not a proof of it."""
+    points, weights = reference_cell.quadrature(d, 4 * degree + 4)
+    element, modes = reference_cell.Element("CG", d, 2 * degree + 2), reference_cell.orthonormal(d, degree, points)[1:]
+    gradients = element.gradients(points)[element.interior_dofs()]
+    for corners in np.random.default_rng(0).uniform(-1, 1, (5, d + 1, d)):
+        inverse = np.linalg.inv((corners[1:] - corners[0]).T)
+        slopes = np.einsum("nbq,bj->jnq", gradients, inverse)
+        stiffness, divergences = (slopes * weights @ slopes.swapaxes(1, 2)).sum(axis=0), slopes * weights @ modes.T
+        schur = sum(part.T @ np.linalg.solve(stiffness, part) for part in divergences)
+        heights = 1 / np.linalg.norm(np.vstack([inverse.sum(axis=0), inverse]), axis=1)
+        assert scipy.linalg.eigvalsh(schur)[0] ** -0.5 < divergence_constant(corners[None], heights[None])[0]
+
+
+@both
+def test_bound_is_sharp_and_robust_with_an_outlet_and_a_slip_wall():
+    """The pressure is the same at both viscosities."""
+    ratios = []
+    for viscosity in (1, 1e-6):
+        exact = flow_beside_a_slip_wall().with_viscosity(viscosity)
+        solution = fsa.solve(fsa.StokesProblem.from_exact(exact, slip=1, traction=2), fd.UnitSquareMesh(8, 8))
+        bound = fsa.estimate(solution, "guaranteed")
+        ratios.append(bound.total / fsa.errors(solution).gradient)
+        assert bound.guaranteed
+    assert 1 <= ratios[0] < 1.5 and ratios[1] == pytest.approx(ratios[0], rel=1e-5)
+
+
+def flow_beside_a_slip_wall():
+    return ExactSolution.from_stream_function("sin(2*x + x*y^2)*cos(3*y) + x^3", "3 + y*sin(x + 2*y) + cos(2*x)")
 
 
 @pytest.mark.parametrize(
-    "problem, cause",
+    "degree, cells", [(1, 4), *(pytest.param(degree, 8, marks=pytest.mark.slow) for degree in (1, 2))]
+)
+def test_bound_is_sharp_and_robust_in_3d(degree, cells):
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    first, second = fsa.viscosity_study("smooth3d", [1, 1e-6], degree, mesh=mesh, estimator="guaranteed").records
+    assert first.guaranteed and second.guaranteed and 1 <= first.effectivity < 1.5
+    assert second.estimate / 1e-3 == pytest.approx(first.estimate, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "lid, cause",
     [
-        (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.Traction()}), "traction"),
-        (fsa.StokesProblem(force=(0, "x"), boundary={2: fsa.FreeSlip()}), "slip"),
-        (problem_of("noflow3d"), "2D only"),
+        ("sin(pi*x)*sin(pi*y)", None),
+        ("x*(1 - x)", r"jumps at \(0.5, 0, 1\)"),
+        ("sqrt(x*(1 - x))*y*(1 - y)", "only estimated"),
     ],
 )
-def test_no_guarantee_is_given_outside_the_proof(problem, cause):
-    mesh = fsa.initial_mesh(problem.exact) if problem.exact else fd.UnitSquareMesh(4, 4)
-    with pytest.raises(ValueError, match=f"no guaranteed bound.*{cause}"):
-        fsa.estimate(fsa.solve(problem, mesh, 1), "guaranteed")
+def test_a_lid_in_3d_is_guaranteed_only_if_it_has_a_lifting(lid, cause):
+    """The second lid is continuous at every vertex."""
+    problem = fsa.StokesProblem(boundary={6: fsa.Velocity((lid, 0, 0))})
+    rest = fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1), "BDM", 1)))
+    with pytest.warns(fsa.StokesWarning, match=cause) if cause else contextlib.nullcontext():
+        bound = fsa.estimate(rest, "guaranteed")
+    # The harmonic extension of the first lid has the energy k coth(k)/4, with k² = 2π², and no flow has less.
+    assert bound.guaranteed == (cause is None) and (cause or bound.total**2 > np.pi * 2**0.5 / 4)
+
+
+@both
+@pytest.mark.filterwarnings("ignore:the force may jump", "ignore:quadrature cannot resolve")
+def test_what_quadrature_loses_is_priced_without_a_wall():
+    """Of a source at the centre, the cosine modes of a slip box have this much energy."""
+    source = "conditional((x - 0.5)^2 + (y - 0.5)^2 < 1e-6, 1e6/pi, 0)"
+    problem = fsa.StokesProblem(force=(0, source), boundary={"on_boundary": fsa.FreeSlip()})
+    m, n = np.meshgrid(np.arange(2, 4000, 2), np.arange(1, 4000, 2))
+    k = np.pi * np.hypot(m, n)
+    energy = (4 * (np.pi * m) ** 2 / k**4 * (2 * scipy.special.j1(k / 1000) / (k / 1000)) ** 2).sum()
+    history = fsa.adapt(problem, fd.UnitSquareMesh(3, 3), estimator="guaranteed", tolerance=0.2, verbose=False)
+    assert history.converged and history.records[0].estimate ** 2 > energy
+    assert norm(fd.grad(history.solution.velocity), 4) ** 2 == pytest.approx(energy, abs=0.2**2)
+
+
+@both
+def test_bound_on_a_periodic_mesh():
+    """The force has a part that is a gradient only in the unrolled channel."""
+    problem, mesh = fsa.StokesProblem(force=(2, 0)), fd.PeriodicRectangleMesh(5, 5, 2, 1, direction="x")
+    rest = fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))
+    bound = fsa.estimate(rest, "guaranteed")
+    assert bound.guaranteed and bound.total == pytest.approx((2 / 3) ** 0.5, rel=1e-9)
 
 
 def test_a_point_vortex_in_the_force_loses_the_guarantee():
@@ -208,9 +261,9 @@ def test_our_own_velocity_gives_the_same_figures_from_outside(family):
     assert vars(fsa.errors(wrapped)) == pytest.approx(vars(fsa.errors(own)), rel=1e-9)
 
 
-def lagrange_solution(problem, mesh, pressure_family, variant):
-    space = fd.VectorFunctionSpace(mesh, "CG", 2, variant=variant) * fd.FunctionSpace(
-        mesh, pressure_family, 1, variant=variant
+def mixed_solution(problem, mesh, family, degree, pressure_family, variant=None):
+    space = fd.VectorFunctionSpace(mesh, family, degree, variant=variant) * fd.FunctionSpace(
+        mesh, pressure_family, degree - 1, variant=variant
     )
     (u, p), (v, q), w = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
     a = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u) - 1e-11 * p * q) * fd.dx
@@ -220,9 +273,9 @@ def lagrange_solution(problem, mesh, pressure_family, variant):
 
 
 @both
-def test_scott_vogelius_is_estimated_and_taylor_hood_refused():
+def test_scott_vogelius_is_estimated():
     problem, mesh = problem_of("donea-huerta"), distorted(fd.UnitSquareMesh(6, 6), 0.02)
-    velocity = lagrange_solution(problem, mesh, "DG", "alfeld")
+    velocity = mixed_solution(problem, mesh, "CG", 2, "DG", "alfeld")
     solution = fsa.Solution.from_velocity(problem, velocity)
     errors, estimate = fsa.errors(solution), fsa.estimate(solution)
     exact = in_ufl(problem.exact.velocity, mesh)
@@ -230,8 +283,20 @@ def test_scott_vogelius_is_estimated_and_taylor_hood_refused():
     assert 2 < estimate.total / errors.energy < 20 and estimate.terms["sta"] < 1e-12
     assert 1 <= fsa.estimate(solution, "guaranteed").total / errors.gradient < 1.2
     assert fsa.mark(estimate).function_space().mesh() is mesh
-    with pytest.raises(ValueError, match="not divergence-free: its divergence.*Taylor-Hood"):
-        fsa.Solution.from_velocity(problem, lagrange_solution(problem, mesh, "CG", None))
+
+
+@both
+@pytest.mark.parametrize("elements", [("CG", 2, "CG"), ("CR", 1, "DG")], ids=["Taylor-Hood", "Crouzeix-Raviart"])
+def test_velocities_with_a_divergence_get_the_bound_and_no_other(elements):
+    problem, ratios = problem_of("donea-huerta"), []
+    for comm in (fd.COMM_WORLD, fd.COMM_SELF):
+        velocity = mixed_solution(problem, distorted(fd.UnitSquareMesh(6, 6, comm=comm), 0.02), *elements)
+        solution, exact = fsa.Solution.from_velocity(problem, velocity), problem.exact.velocity
+        bound = fsa.estimate(solution, "guaranteed")
+        ratios.append(bound.total / norm(fd.grad(velocity - in_ufl(exact, solution.mesh))))
+    assert bound.guaranteed and 1 <= ratios[0] < 1.5 and ratios[0] == pytest.approx(ratios[1], rel=1e-6)
+    with pytest.raises(fsa.InputError, match="not divergence-free.*use the estimator 'guaranteed'"):
+        fsa.estimate(solution)
 
 
 def test_other_fields_that_are_no_velocities_are_refused():

@@ -1,13 +1,11 @@
 """The guaranteed bound and its intervals in seeded random cases, against exact solutions."""
 
 import functools
-import itertools
 
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.mesh import plex_from_cell_list
-from helpers import distorted, in_ufl, norm
+from helpers import cubes, distorted, in_ufl, norm, tagged
 
 import firedrake_stokes_apost as fsa
 from manufactured import ExactSolution
@@ -28,27 +26,6 @@ def flow(d, kind):
     return ExactSolution.from_vector_potential(
         ("z*cos(2*y) + x^2*z^2", "x*y*exp(z)", "sin(2*x)*y^2"), pressure, stress=stress
     )
-
-
-def cubes(counts, removed):
-    """The simplices of the unit box's cubes, but for those that are `removed`."""
-    d, shape = len(counts), np.array(counts) + 1
-    paths = [
-        np.vstack([np.zeros(d, int), np.eye(d, dtype=int)[list(o)].cumsum(0)]) for o in itertools.permutations(range(d))
-    ]
-    corners = [cube + path for cube in np.ndindex(*counts) if not removed(cube) for path in paths]
-    used, cells = np.unique(np.ravel_multi_index(np.moveaxis(corners, 2, 0), shape), return_inverse=True)
-    return np.transpose(np.unravel_index(used, shape)) / counts, cells.reshape(-1, d + 1)
-
-
-def tagged(vertices, cells, tag_of, comm=fd.COMM_WORLD):
-    """A mesh whose boundary facets have the tag that `tag_of` gives for their centre."""
-    plex = plex_from_cell_list(vertices.shape[1], cells, vertices, comm)
-    plex.createLabel("Face Sets")
-    for facet in range(*plex.getHeightStratum(1)):
-        if plex.getSupportSize(facet) == 1:
-            plex.setLabelValue("Face Sets", facet, tag_of(plex.computeCellGeometryFVM(facet)[1]))
-    return fd.Mesh(plex, comm=comm)
 
 
 def random_mesh(generator, d, kind, comm):

@@ -256,7 +256,11 @@ def test_multigrid_copes_with_a_stiff_disc():
 
 
 @pytest.mark.parametrize(
-    "options, cause", [({"viscosity": "1 + x"}, "constant viscosity"), ({"stress": "symmetric"}, "gradient")]
+    "options, cause",
+    [
+        ({"viscosity": "1 + x"}, "constant viscosity"),
+        ({"stress": "symmetric", "boundary": {2: fsa.Traction()}}, "gradient"),
+    ],
 )
 def test_the_guaranteed_bound_refuses(options, cause):
     with pytest.raises(fsa.InputError, match=f"no guaranteed bound here: .*{cause}"):
