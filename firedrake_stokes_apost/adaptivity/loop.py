@@ -145,7 +145,8 @@ class Loop:
             # A higher threshold marks fewer cells.
             return mark(indicators, theta**share if self.marking == "maximum" else theta * share, self.marking)
 
-        return next_mesh(solution, self.solver, None if self.theta is None else marks, self._most_dofs)
+        hungriest = "guaranteed" if self.estimator == "guaranteed" else self.solver
+        return next_mesh(solution, hungriest, None if self.theta is None else marks, self._most_dofs)
 
     @each_warning_once()
     def run(

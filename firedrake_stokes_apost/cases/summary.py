@@ -123,7 +123,7 @@ def answers_text(answers: Sequence[Answer]) -> str:
     def gap(answer: Answer) -> str:
         return f", of which {answer.gap:.1e} is from the gap to the true wall" * (answer.gap > 0.1 * answer.error)
 
-    return "\n".join(f"{answer}{gap(answer)}" for answer in answers)
+    return "\n".join(f"{answer}{', guaranteed' * answer.guaranteed}{gap(answer)}" for answer in answers)
 
 
 def summary_text(summary: dict[str, Any]) -> str:
@@ -139,5 +139,6 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines += [f"Warning: {message}." for message in summary["warnings"]]
     lines += [f"Stopped: {summary['reason']}."]
     if summary["guaranteed"]:
-        lines += [f"Guaranteed: sqrt(viscosity) |grad(u - u_h)| is at most {summary['estimate'] * 1.0005:.3e}."]
+        norm = "sqrt(viscosity) |grad" if summary["stress"] == "gradient" else "sqrt(2 viscosity) |strain"
+        lines += [f"Guaranteed: {norm}(u - u_h)| is at most {summary['estimate'] * 1.0005:.3e}."]
     return "\n\n".join([*blocks, "\n".join(lines)])

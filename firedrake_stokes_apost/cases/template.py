@@ -30,7 +30,7 @@ viscosity = 1.0  # a number, or a formula in quotes
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
 {regions}
 degree = 2
-estimator = "pressure-robust"  # in 2D with walls all round, "guaranteed" bounds the error itself
+estimator = "pressure-robust"  # on straight cells, "guaranteed" proves its bounds
 theta = 0.3  # the share of eta^2 whose cells are refined in each step
 
 [constants]

@@ -43,6 +43,8 @@ def multigrid_bytes(cells: float, degree: int, dimension: int) -> float:
 def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float:
     """The memory that `solver` needs on a mesh that has a hierarchy."""
     direct = direct_bytes(cells, degree, dimension)
+    if solver == "guaranteed":  # the bound, which factorises whatever the solver
+        return 1.5 * direct
     return direct if solver == "direct" else min(direct, multigrid_bytes(cells, degree, dimension))
 
 

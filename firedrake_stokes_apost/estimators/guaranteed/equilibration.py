@@ -17,7 +17,9 @@ from firedrake.petsc import PETSc
 from ...backend import modes
 from ...backend.distributed import Gather
 from ...backend.ksp import LinearSolver, NotPositiveDefinite, cholesky_parameters
-from ...backend.parallel import total
+from ...backend.parallel import total, warn
+from ...solvers.choice import least_bytes
+from ...solvers.memory import available_bytes
 from ...solvers.ordering import nested_dissection
 from .cells import Cells, deviator
 from .loads import Loads
@@ -70,6 +72,9 @@ class Equilibration:
         self.cells, self.comm, geometry, d = cells, cells.grid.comm, cells.geometry, cells.dimension
         self.degree = stress_degree(d, cells.grid.degree)
         self._inside, self._block = d * modes.count(d, self.degree - 1), d * modes.count(d - 1, self.degree)
+        needed, free = least_bytes(geometry.cell_count, cells.grid.degree, d, "guaranteed"), available_bytes(self.comm)
+        if needed > free:
+            warn(f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used")
         numbers = geometry.facets.indices
         if self.comm.size == 1:
             numbers = nested_dissection(geometry, numbers, geometry.facets.size, across_facets=False)[numbers]
