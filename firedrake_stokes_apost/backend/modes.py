@@ -119,5 +119,5 @@ def curl(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     matrix = np.zeros((len(derivative), len(pairs), count(dimension, degree), dimension))
     for component, (a, b) in enumerate(pairs):
         matrix[:, component, :, b], matrix[:, component, :, a] = derivative[:, a], -derivative[:, b]
-    matrix = matrix.reshape(len(derivative) * len(pairs), -1)
-    return matrix, _pseudo_inverse(matrix)
+    flat = matrix.reshape(len(derivative) * len(pairs), -1)
+    return flat, _pseudo_inverse(flat)

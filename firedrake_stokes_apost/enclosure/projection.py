@@ -57,8 +57,8 @@ def _rules(
         found = np.linalg.norm(np.where(bounded, np.minimum(known.miss(n)[outputs], 1e100), 0.0), axis=0)
         return np.where(found > ROUND_OFF * size, found, 0.0)
 
-    linear = np.array([distance(rule - degree) for rule in rules])  # (rule, piece)
-    squared = np.array([distance(rule // 2) for rule in rules]) if with_rest else linear
+    linear = np.array([distance(rule - degree) for rule in rules.tolist()])  # (rule, piece)
+    squared = np.array([distance(rule // 2) for rule in rules.tolist()]) if with_rest else linear
     least = (squared <= np.maximum(tolerance * size, 2 * squared[-1])).argmax(axis=0)
     pieces = np.arange(len(least))
     return rules[least], squared[least, pieces], linear[least, pieces]

@@ -64,12 +64,13 @@ def _evaluation(
     name: str, quantity: Quantity, proof: Proof, dual: Flow | None, errors: Callable[[], np.ndarray], prove: bool
 ) -> Evaluation:
     flow, comm = proof.flow, proof.grid.comm
-    if prove and not (obstacle := _obstacle(flow, quantity)):
+    obstacle = _obstacle(flow, quantity) if prove else None
+    if prove and not obstacle:
         (interval, scale), doubts = _proved(quantity, proof, dual), proof.doubts
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
-        (interval, scale), doubts = _estimated(quantity, flow, dual, errors()), [obstacle] if prove else []
+        (interval, scale), doubts = _estimated(quantity, flow, dual, errors()), [obstacle] if obstacle else []
     cells, gaps = interval.cells, gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.grid.mesh):  # then refinement closes the gap
         cells, gaps = cells + gaps, 0 * gaps
