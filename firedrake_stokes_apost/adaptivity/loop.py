@@ -14,18 +14,19 @@ from firedrake.petsc import PETSc
 from ..backend.ksp import Parameters
 from ..backend.parallel import each_warning_once, say, total, warn
 from ..estimators.answers import Evaluation, assess
-from ..estimators.estimates import Estimate
+from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
 from ..exceptions import check_choice, check_overshoot
 from ..meshes.geometry import check_cells
-from ..meshes.refinement import CannotRefine
+from ..meshes.refinement import CannotRefine, Marks
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
-from ..settings import ESTIMATORS
+from ..settings import AUTO, ESTIMATORS
 from ..solvers.solution import Solution, flow_of, release_factors, solve
 from .marking import check_marking, mark
 from .measurement import measure
+from .planning import FIRST_DEGREE, aim, plan
 from .records import Record
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
@@ -60,8 +61,9 @@ class History:
         return next(iter(self.answers), None)
 
 
-def progress_line(record: Record) -> str:
-    line = f"step {record.step:3d}: {record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
+def progress_line(record: Record, with_degree: bool = False) -> str:
+    line = f"step {record.step:3d}: " + f"p = {record.degree:2d}" * with_degree
+    line += f"{record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
     line += f"   error {record.error:.4e}" if record.error is not None else ""
     return "   ".join([line, *map(str, record.answers)])
 
@@ -76,8 +78,9 @@ def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
 class Loop:
     """The settings of a refinement loop. Without `theta` it refines uniformly."""
 
-    #: Takes a mesh, and `solver` and `keep_factors` by name.
+    #: Takes a mesh, and `degree`, `solver` and `keep_factors` by name.
     solve: Callable[..., Solution]
+    degree: int | str
     solver: str
     estimator: str
     stopping: Stopping
@@ -97,7 +100,7 @@ class Loop:
 
     @property
     def _most_dofs(self) -> float:
-        default = OVERSHOOT if self.goals or self.stopping.relative_tolerance else math.inf
+        default = OVERSHOOT if self.goals or self.stopping.relative_tolerance or self.degree == AUTO else math.inf
         return (self.overshoot or default) * (self.stopping.max_dofs or math.inf)
 
     def _judged(
@@ -121,16 +124,18 @@ class Loop:
             warnings,
         )
 
-    def _step(self, mesh: MeshGeometry, records: list[Record]) -> tuple[History, Estimate | Function]:
+    def _step(
+        self, mesh: MeshGeometry, degree: int | str, records: list[Record]
+    ) -> tuple[History, Estimate | Function]:
         """Solve on `mesh` and add its record. Return the history, and what to mark on."""
-        solution = self.solve(mesh, solver=self.solver, keep_factors=bool(self.goals))
+        solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
         try:
             estimate, found = assess(solution, self.estimator, self.goals)
         finally:
             release_factors(solution)
         records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
         if self.verbose:
-            say(mesh.comm, progress_line(records[-1]))
+            say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
         indicators, obstacle, warnings = self._judged(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
         if reason is None and self.theta is not None and (reason := obstacle):
@@ -139,24 +144,38 @@ class Loop:
         converged = self.stopping.converged(records[-1])
         return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
 
-    def _refined(self, solution: Solution, indicators: Estimate | Function) -> MeshGeometry:
-        def marks(share: float) -> Function:
-            theta = self.theta or 1.0
+    def _refined(self, history: History, indicators: Estimate | Function) -> tuple[MeshGeometry, int]:
+        solution = history.solution
+
+        def marks(share: float) -> tuple[Marks, int]:
+            if self.theta is None:
+                return None, solution.degree
+            if self.degree == AUTO:
+                squares = getattr(indicators, "indicators", indicators).dat.data_ro ** 2
+                factor = aim(self.stopping.excess(history.records[-1]), solution.mesh.geometric_dimension) ** share
+                return plan(flow_of(solution), squares, local_errors(history.estimate), factor)
             # A higher threshold marks fewer cells.
-            return mark(indicators, theta**share if self.marking == "maximum" else theta * share, self.marking)
+            theta = self.theta**share if self.marking == "maximum" else self.theta * share
+            return mark(indicators, theta, self.marking), solution.degree
 
         hungriest = "guaranteed" if self.estimator == "guaranteed" else self.solver
-        return next_mesh(solution, hungriest, None if self.theta is None else marks, self._most_dofs)
+        return next_mesh(solution, hungriest, marks, self._most_dofs)
 
     @each_warning_once()
     def run(
-        self, mesh: MeshGeometry, done: Sequence[Record] = (), after_step: Callable[[History], None] | None = None
+        self,
+        mesh: MeshGeometry,
+        done: Sequence[Record] = (),
+        after_step: Callable[[History], None] | None = None,
+        reached: int | None = None,
     ) -> History:
-        """Run to the end. `done` are the records of the meshes before `mesh`."""
+        """Run to the end. `done` are the records of the meshes before `mesh`, and `reached` its degree, if known."""
         check_cells(mesh)
-        records = list(done)
+        records, degree = list(done), self.degree
+        if degree == AUTO and self.theta is not None:
+            degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
         while True:
-            history, indicators = self._step(mesh, records)
+            history, indicators = self._step(mesh, degree, records)
             if after_step is not None:
                 after_step(history)
             for message in history.warnings:
@@ -164,7 +183,7 @@ class Loop:
             if history.reason is not None:
                 return history
             try:
-                mesh = self._refined(history.solution, indicators)
+                mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
                 warn(f"the run stopped early: {cause}")
                 return dataclasses.replace(history, reason=str(cause))
@@ -177,7 +196,7 @@ class Loop:
 def adapt(
     problem: StokesProblem,
     mesh: MeshGeometry,
-    degree: int = 2,
+    degree: int | str = 2,
     theta: float = 0.3,
     estimator: str = "pressure-robust",
     tolerance: float | None = None,
@@ -201,6 +220,9 @@ def adapt(
 
     Parameters
     ----------
+    degree
+        p; or ``"auto"``, which raises one degree for the whole mesh and refines by several levels in a step, so as to
+        reach the tolerance in few solves. It does not use `theta` or `marking`.
     theta, marking
         As `theta` and `strategy` of `mark`.
     tolerance
@@ -215,8 +237,8 @@ def adapt(
     max_dofs
         Stop after the first solve with at least this many dofs.
     overshoot
-        Refine less in a step that would pass this multiple of `max_dofs`. The default is 1.25 with a goal or a
-        relative tolerance, and else no limit.
+        Refine less in a step that would pass this multiple of `max_dofs`. The default is 1.25 with a goal, a
+        relative tolerance or ``degree="auto"``, and else no limit.
     verbose
         Print a line for each step.
 
@@ -226,13 +248,12 @@ def adapt(
     solver_on = partial(
         solve,
         problem,
-        degree=degree,
         family=family,
         penalty=penalty,
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
     stopping, goals = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance), checked_goals(goal)
-    return Loop(solver_on, solver, estimator, stopping, theta, marking, verbose, goals=goals, overshoot=overshoot).run(
-        mesh
-    )
+    return Loop(
+        solver_on, degree, solver, estimator, stopping, theta, marking, verbose, goals=goals, overshoot=overshoot
+    ).run(mesh)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry
 
 from ..backend.parallel import total
 from ..backend.spaces import owned_cell_count
-from ..meshes.refinement import CannotRefine, advance
+from ..meshes.refinement import CannotRefine, Marks, advance
 from ..solvers.choice import least_bytes
 from ..solvers.memory import MEMORY_VARIABLE, available_bytes, peak_bytes
 from ..solvers.solution import Solution
@@ -24,32 +23,33 @@ def _cells(mesh: MeshGeometry) -> float:
 
 
 def next_mesh(
-    solution: Solution, solver: str, marks: Callable[[float], Function] | None, most_dofs: float = math.inf
-) -> MeshGeometry:
-    """`marks` gives the cells to refine for a share of the usual step. Without it all are refined."""
-    mesh, share = solution.mesh, 1.0
+    solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float = math.inf
+) -> tuple[MeshGeometry, int]:
+    """With its degree. `step` gives the cells to refine and the degree, for a share of the usual step."""
+    mesh, share, d = solution.mesh, 1.0, solution.mesh.geometric_dimension
     cells, available = _cells(mesh), available_bytes(mesh.comm)
-
-    guess = partial(least_bytes, degree=solution.degree, dimension=mesh.geometric_dimension, solver=solver)
     # The guess is too high for slender domains, and what this mesh took shows by how much.
-    correction = min(peak_bytes(mesh.comm) / guess(cells), 1.0)
+    correction = min(peak_bytes(mesh.comm) / least_bytes(cells, solution.degree, d, solver), 1.0)
 
     def needed(count: float) -> float:
-        return correction * guess(count)
+        return correction * least_bytes(count, degree, d, solver)
 
     for tries_left in reversed(range(_TRIES)):
-        fine = advance(mesh, marks(share) if marks else None)
+        marks, degree = step(share)
+        fine = advance(mesh, marks)
+        # In terms of the next degree's cells, this mesh has so many.
+        present = cells * math.comb(solution.degree + d, d) / math.comb(degree + d, d)
         count = most = _cells(fine)
-        while needed(most) > available and most > cells:
+        while needed(most) > available and most > present:
             most *= 0.95
-        if most < count and (most < _LEAST_GROWTH * cells or not (marks and tries_left)):
+        if most < count and (most < _LEAST_GROWTH * present or marks is None or not tries_left):
             raise CannotRefine(
                 f"the next mesh, of {count:.0f} cells, would need about {needed(count) / 1e9:.2g} GB of memory, and"
                 f" {available / 1e9:.2g} GB can be used, as {MEMORY_VARIABLE} or else the system says"
                 + ". Multigrid needs less"
                 * (solver == "direct")
             )
-        if (most := min(most, most_dofs / solution.dofs * cells)) >= count or not marks:
+        if (most := min(most, most_dofs / solution.dofs * present)) >= count or marks is None:
             break
-        share *= min(0.9, (most - cells) / (count - cells)) ** 0.7 * 0.95  # the cells grow faster than their share
-    return fine
+        share *= min(0.9, (most - present) / (count - present)) ** 0.7 * 0.95  # the cells grow faster than their share
+    return fine, degree

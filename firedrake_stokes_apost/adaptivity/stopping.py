@@ -46,6 +46,18 @@ class Stopping:
         """The relative tolerance is on the true value, which may be smaller than the computed one."""
         return self._allows(answer.error, max(abs(answer.value) - answer.error, 0.0))
 
+    def excess(self, record: Record) -> float:
+        """By what factor η, or for goals the root of their errors, is too large. Without a tolerance it is infinite."""
+
+        def ratio(error: float, size: float, fixed: float = 0.0) -> float:
+            allowed = max(self.tolerance or 0, (self.relative_tolerance or 0) * size) - fixed
+            return (error - fixed) / allowed if allowed > 0 else math.inf
+
+        if not record.answers:
+            return ratio(record.estimate, record.energy_norm or 0.0)
+        ratios = [ratio(a.error, abs(a.value), a.gap + a.round_off) for a in record.answers]
+        return math.sqrt(max(max(filter(math.isfinite, ratios), default=math.inf), 0.0))
+
     def _is_reached(self, record: Record) -> bool:
         if record.answers:
             # The first mesh may be too coarse for the residuals to see the flow at all.

@@ -1,10 +1,12 @@
 """The Netgen mesh that Firedrake keeps with a mesh made from one."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from firedrake import MeshGeometry
+from firedrake.petsc import PETSc
 
 
 def netgen_source(mesh: MeshGeometry) -> Any | None:
@@ -15,6 +17,22 @@ def pass_on_source(source: MeshGeometry, mesh: MeshGeometry) -> None:
     """Let `mesh` be refined onto the geometry of `source`, if that has one. Nothing else is taken from it."""
     if netgen_source(source) is not None:
         mesh.netgen_mesh, mesh.netgen_flags = source.netgen_mesh, source.netgen_flags
+
+
+def snapped(
+    source: MeshGeometry, plex: PETSc.DMPlex, make: Callable[[], tuple[MeshGeometry, np.ndarray]]
+) -> tuple[MeshGeometry, np.ndarray]:
+    """What `make` makes of `plex`, once its boundary has been put on the geometry of `source`, if that has one."""
+    if netgen_source(source) is None:
+        return make()
+    from ngsPETSc import createNetgenMesh
+
+    own, coordinates = createNetgenMesh(plex, source.netgen_mesh), plex.getCoordinatesLocal()
+    coordinates.array[:] = own.Coordinates().ravel()
+    plex.setCoordinatesLocal(coordinates)
+    mesh, origins = make()
+    mesh.netgen_mesh, mesh.netgen_flags = own, source.netgen_flags
+    return mesh, origins
 
 
 @contextlib.contextmanager

@@ -65,6 +65,64 @@ def plex_from_arrays(
     """The DMPlex that rank 0 holds. For each tag, `facets` has the vertices of its facets and `regions` its cells."""
     dimension = cells.shape[1] - 1
     plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(np.int32), vertices.astype(float), comm=comm)
+    return _with_tags(plex, facets, regions)
+
+
+def _set_coordinates(plex: PETSc.DMPlex, points: np.ndarray) -> None:
+    (first, last), size = plex.getDepthStratum(0), points.shape[1]
+    section = PETSc.Section().create(comm=plex.comm)
+    section.setNumFields(1)
+    section.setFieldComponents(0, size)
+    section.setChart(first, last)
+    for vertex in range(first, last):
+        section.setDof(vertex, size)
+        section.setFieldDof(vertex, 0, size)
+    section.setUp()
+    plex.setCoordinateDim(size)
+    plex.getCoordinateDM().setLocalSection(section)
+    values = PETSc.Vec().createSeq(points.size, bsize=size)
+    values.array[:] = points.ravel()
+    plex.setCoordinatesLocal(values)
+
+
+def _share_vertices(plex: PETSc.DMPlex, first: int, names: np.ndarray, comm: Comm) -> None:
+    """Of the ranks that have a vertex of one name, the last owns it. The name −1 is for those of one rank alone."""
+    own = np.flatnonzero(names >= 0)
+    table = np.concatenate(comm.allgather(np.column_stack([names[own], np.full(len(own), comm.rank), first + own])))
+    table = table[np.lexsort((table[:, 1], table[:, 0]))]
+    owners = table[np.searchsorted(table[:, 0], names[own], "right") - 1, 1:]  # (vertex, rank and point there)
+    is_ghost, forest = owners[:, 0] != comm.rank, PETSc.SF().create(comm)
+    leaves, roots = (part.astype(PETSc.IntType) for part in (first + own[is_ghost], owners[is_ghost].ravel()))
+    forest.setGraph(first + len(names), leaves, roots)
+    plex.setPointSF(forest)
+
+
+def plex_from_parts(
+    vertices: np.ndarray,
+    cells: np.ndarray,
+    names: np.ndarray,
+    facets: Mapping[int, np.ndarray],
+    regions: Mapping[int, np.ndarray],
+    comm: Comm,
+) -> PETSc.DMPlex:
+    """As `plex_from_arrays`, with a part on each rank. They are joined at the vertices that have the same `names`."""
+    plex, (count, corners) = PETSc.DMPlex().create(comm=comm), cells.shape
+    plex.setDimension(corners - 1)
+    plex.setChart(0, count + len(vertices))
+    for cell in range(count):
+        plex.setConeSize(cell, corners)
+    plex.setUp()
+    for cell, cone in enumerate((cells + count).astype(PETSc.IntType)):
+        plex.setCone(cell, cone)
+    plex.symmetrize()
+    plex.stratify()
+    _share_vertices(plex, count, names, comm)
+    plex.interpolate()
+    _set_coordinates(plex, vertices)
+    return _with_tags(plex, facets, regions)
+
+
+def _with_tags(plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]) -> PETSc.DMPlex:
     plex.createLabel(_FACET_LABEL)
     plex.createLabel(_CELL_LABEL)
     first = plex.getDepthStratum(0)[0]
@@ -108,21 +166,9 @@ def with_coordinates(mesh: MeshGeometry, coordinates: Function) -> tuple[MeshGeo
     """A copy of a periodic mesh with these continuous coordinates, and the cell of `mesh` that each owned one is."""
     plex, size = _bare_copy(mesh.topology_dm), coordinates.ufl_shape[0]
     first, last = plex.getDepthStratum(0)
-    section = PETSc.Section().create(comm=plex.comm)
-    section.setNumFields(1)
-    section.setFieldComponents(0, size)
-    section.setChart(first, last)
-    for vertex in range(first, last):
-        section.setDof(vertex, size)
-        section.setFieldDof(vertex, 0, size)
-    section.setUp()
-    plex.setCoordinateDim(size)
-    plex.getCoordinateDM().setLocalSection(section)
-    values = PETSc.Vec().createSeq((last - first) * size, bsize=size)
-    vertices = mesh.cell_closure[:, : mesh.topological_dimension + 1] - first
-    nodes = coordinates.function_space().cell_node_list
-    values.array.reshape(-1, size)[vertices] = coordinates.dat.data_ro_with_halos[nodes]
-    plex.setCoordinatesLocal(values)
+    points, nodes = np.zeros((last - first, size)), coordinates.function_space().cell_node_list
+    points[mesh.cell_closure[:, : mesh.topological_dimension + 1] - first] = coordinates.dat.data_ro_with_halos[nodes]
+    _set_coordinates(plex, points)
     as_it_is = {"partition": False, "overlap_type": (DistributedMeshOverlapType.NONE, 0)}
     copy = with_overlap_of(Mesh(plex, distribution_parameters=as_it_is, comm=mesh.comm), mesh)
     order = np.argsort(_cell_points(mesh))

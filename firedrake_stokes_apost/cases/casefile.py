@@ -24,7 +24,7 @@ from ..files import PathLike, decode, read_bytes
 from ..problem.conditions import FlowRate
 from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
-from ..settings import ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
+from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -265,7 +265,8 @@ def _path(value: object, name: str, base: Path) -> Path:
 
 def _method(data: Mapping[str, Any]) -> dict[str, Any]:
     method = {key: data.get(key, default) for key, default in _METHOD.items()}
-    check_integer("degree", method["degree"], 1, max(MAX_DEGREE.values()))
+    if method["degree"] != AUTO:
+        check_integer(f'degree, unless it is "{AUTO}",', method["degree"], 1, max(MAX_DEGREE.values()))
     check_positive("theta", method["theta"], 1)
     if method["penalty"] is not None:
         check_positive("penalty", method["penalty"])

@@ -230,6 +230,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
 
     with results.hold(folder, comm):
         done: tuple = ()
+        reached = None
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
             if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
@@ -249,6 +250,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
                 )
             set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
             mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
+            reached = checkpoint.records[-1].degree
             say(comm, f"Resuming at step {len(done)}.")
             del checkpoint
         elif not overwrite:
@@ -261,6 +263,6 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
                 for message in unsaid:
                     warn(message)
 
-        history = loop.run(mesh, done, save_step)
+        history = loop.run(mesh, done, save_step, reached)
         _write_results(case, setup, history, folder, [*case.warnings, *mesh_warnings, *interior.values()])
     return history

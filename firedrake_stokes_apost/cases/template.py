@@ -29,7 +29,7 @@ viscosity = 1.0  # a number, or a formula in quotes
 # stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
 {regions}
-degree = 2
+degree = 2  # or "auto", which raises it as needed
 estimator = "pressure-robust"  # on straight cells, "guaranteed" proves its bounds
 theta = 0.3  # the share of eta^2 whose cells are refined in each step
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
-from ..settings import ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
+from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
 
@@ -52,12 +52,20 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--unstructured", action="store_true", help="mesh with Netgen")
 
 
+def _degree(text: str) -> int | str:
+    if text != AUTO and not text.strip().lstrip("+-").isdecimal():
+        raise argparse.ArgumentTypeError(f"a whole number or {AUTO} is needed, not {text!r}")
+    return text if text == AUTO else int(text)
+
+
 def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> None:
     group = parser.add_argument_group("the method")
     if degree:
         either = group.add_mutually_exclusive_group()
         # Text, because argparse overlooks a clash with a value that is the default itself.
-        either.add_argument("--degree", type=int, default="2", help="p (default: 2)")
+        either.add_argument(
+            "--degree", type=_degree, default="2", help="p (default: 2); an adaptive run also takes auto"
+        )
         if degrees:
             either.add_argument("--degrees", type=int, nargs="+", metavar="P", help="several, in one table and figure")
     group.add_argument("--family", choices=FAMILIES, default="RT")

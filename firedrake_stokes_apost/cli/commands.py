@@ -13,7 +13,7 @@ from manufactured.solution import viscosity_text
 from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
 from ..exceptions import InputError, check_integer
-from ..settings import MAX_DEGREE
+from ..settings import AUTO, MAX_DEGREE
 
 NOT_CONVERGED = 3
 _TOLERANCES = ("tolerance", "relative_tolerance")
@@ -60,7 +60,8 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     exact = _exact(options)
     degrees = getattr(options, "degrees", None)
     for degree in degrees or [options.degree]:
-        check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
+        if degree != AUTO or kind != "adaptive":
+            check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
     require_firedrake()

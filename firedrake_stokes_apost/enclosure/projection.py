@@ -28,6 +28,9 @@ class Projection:
     #: A bound on the integral of the data less this polynomial.
     lost: np.ndarray
 
+    def only(self, mask: np.ndarray) -> "Projection":
+        return Projection(*((part.T * mask.T).T for part in vars(self).values()))
+
 
 def _restrictions(corners: np.ndarray, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Groups of pieces with these barycentric `corners`; and the matrices from their owners' modes to their own."""

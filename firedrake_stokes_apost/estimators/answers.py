@@ -16,7 +16,7 @@ from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, dual_solver, flow_of
-from .estimates import Estimate, estimate_from
+from .estimates import Estimate, estimate_from, local_errors
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect
 from .goal.quantities import Quantity, Setting, quantity_of
@@ -115,7 +115,7 @@ def assess(solution: Solution, estimator: str, goals: Sequence[Goal]) -> tuple[E
     """The estimate and the goals, with what they share computed once."""
     with Proof(flow_of(solution)) as proof:
         estimate, prove = estimate_from(proof, estimator), estimator == "guaranteed"
-        return estimate, _evaluations(solution, goals, proof, prove, estimate._local_errors) if goals else []
+        return estimate, _evaluations(solution, goals, proof, prove, local_errors(estimate)) if goals else []
 
 
 def unbounded_words(name: str, where: str | None) -> str:

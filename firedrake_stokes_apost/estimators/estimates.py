@@ -58,6 +58,12 @@ def squared_term(estimate: Estimate, name: str) -> np.ndarray:
     return estimate._squares[name]
 
 
+def local_errors(estimate: Estimate) -> np.ndarray:
+    """About the true error in each of those cells."""
+    assert estimate._local_errors is not None
+    return estimate._local_errors
+
+
 def _indicator_function(flow: Flow, squares: np.ndarray) -> Function:
     """η_K on the velocity's own mesh; for a macro element, that joins the cells of each split."""
     values = np.sqrt(flow.split.parents.add(squares) if flow.split else squares)

@@ -18,12 +18,15 @@ from .periodic import rolled_up
 from .snapping import follows_netgen
 
 
-def placed(made: MeshGeometry, corners: np.ndarray, nodes: np.ndarray, periodic: bool) -> MeshGeometry:
+def placed(
+    made: MeshGeometry, corners: np.ndarray, nodes: np.ndarray, periodic: bool, halvings: int = 1
+) -> MeshGeometry:
     """The straight mesh `made` in its true shape. Each of its cells is part of one with these `corners` and `nodes`."""
     edges, offsets = (points - corners[:, :1] for points in (corners[:, 1:], cell_vertices(made)))
-    shares = np.round(12 * offsets @ np.linalg.pinv(edges))  # a corner halves an edge, or is a centroid
-    twelfths = np.concatenate([12 - shares.sum(axis=2, keepdims=True), shares], axis=2) + 0.0
-    return with_nodes(made, restricted(nodes, twelfths, ROUND_OFF * largest(made.comm, abs(nodes))), periodic)
+    parts = 3 * 2.0 ** max(halvings, 2)  # a corner comes from so many halvings of edges, or is a centroid
+    shares = np.round(parts * offsets @ np.linalg.pinv(edges))
+    shares = np.concatenate([parts - shares.sum(axis=2, keepdims=True), shares], axis=2) + 0.0
+    return with_nodes(made, restricted(nodes, shares, parts, ROUND_OFF * largest(made.comm, abs(nodes))), periodic)
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,14 @@ class StandIn:
             return marked
         return function_of(FunctionSpace(self.mesh, "DG", 0), marked.dat.data_ro[self.cells])
 
-    def finished(self, made: MeshGeometry, origins: np.ndarray) -> tuple[MeshGeometry, Gather]:
+    def at_corners(self, values: np.ndarray) -> np.ndarray:
+        """An array indexed (cell, corner) of the real mesh, on the stand-in."""
+        if self.cells is None or self.corners is None:
+            return values
+        gaps = np.linalg.norm(cell_vertices(self.mesh)[:, :, None] - self.corners[self.cells, None], axis=3)
+        return np.take_along_axis(values[self.cells], gaps.argmin(axis=2), axis=1)
+
+    def finished(self, made: MeshGeometry, origins: np.ndarray, halvings: int = 1) -> tuple[MeshGeometry, Gather]:
         """The real form of a mesh made from the cells `origins` of the stand-in, and a way to read at those."""
         comm, size = self.real.comm, owned_cell_count(self.real)
         parents = Gather(comm, size, origins)
@@ -51,7 +61,9 @@ class StandIn:
         elif order_of(self.real) == 1:
             return made, parents
         corners = cell_vertices(self.real) if self.corners is None else self.corners
-        return placed(made, parents.read(corners), parents.read(map_nodes(self.real)), self.cells is not None), parents
+        return placed(
+            made, parents.read(corners), parents.read(map_nodes(self.real)), self.cells is not None, halvings
+        ), parents
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ class Parent:
 
     mesh: MeshGeometry
     cells: np.ndarray
-    #: How many refinements apart the two meshes are.
+    #: How many halvings of edges may lie between a coarse vertex and a fine one.
     steps: int = 1
     #: The coarse DMPlex point that each fine one comes from, or -1. None once either mesh has been distributed anew.
     points: np.ndarray | None = None

@@ -69,15 +69,15 @@ def straight_nodes(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return least[:, :, 0] + np.sort(weights * (corners - least), axis=2).sum(axis=2)
 
 
-def restricted(nodes: np.ndarray, twelfths: np.ndarray, noise: float) -> np.ndarray:
-    """The same maps on parts of the cells, whose corners have the barycentric coordinates `twelfths`/12."""
+def restricted(nodes: np.ndarray, corners: np.ndarray, parts: float, noise: float) -> np.ndarray:
+    """The same maps on parts of the cells, whose corners have the barycentric coordinates `corners`/`parts`."""
     d, order = nodes.shape[2], _order(nodes)
-    steps = powers(d + 1, order) @ twelfths / 12  # (cell, new node, old corner)
+    steps = powers(d + 1, order) @ corners / parts  # (cell, new node, old corner)
     result = straight_nodes(nodes[:, : d + 1], steps / order)
     offsets = nodes - straight_nodes(nodes[:, : d + 1], lattice(d + 1, order)[0])
     offsets[abs(offsets) <= noise] = 0
     curved = np.flatnonzero(offsets.any(axis=(1, 2)))
-    shapes = np.unique(twelfths[curved], axis=0, return_inverse=True)[1].ravel()
+    shapes = np.unique(corners[curved], axis=0, return_inverse=True)[1].ravel()
     for shape in range(shapes.max(initial=-1) + 1):
         alike = curved[shapes == shape]
         basis = lagrange(order, steps[alike[0]])

@@ -1,5 +1,7 @@
 """Local and uniform refinement, rebalancing, and letting go of levels that multigrid has no use for."""
 
+from typing import TypeAlias
+
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
 
@@ -9,17 +11,23 @@ from ..backend.parallel import anywhere, largest, total
 from ..backend.plex import mesh_from_plex, owned_part
 from ..backend.spaces import owned_cell_count
 from ..exceptions import InputError
-from .coordinates import stand_in
+from .bisection import Cuts, bisected
+from .coordinates import StandIn, stand_in
 from .geometry import cell_vertices, check_cells
 from .lineage import Parent, build_hierarchy, first_mesh, parent_of, set_parent, set_unjoined, unjoined
 from .maps import Maps, determinants, map_nodes, order_of
 from .snapping import follow_geometry, follows_netgen, unsnapped
 from .tags import named_like
 
+#: The cells to refine: those where a DG0 function is 1, as cuts say, or all.
+Marks: TypeAlias = Function | Cuts | None
+
 #: Rebalance once a rank has this many times the mean number of cells.
 IMBALANCE = 1.15
 #: A mesh stays on as a multigrid level if it has this many times the cells of the level below.
 LEVEL_GROWTH = 2.5
+#: How often a marked tetrahedron is halved. Three times would nearly double what conformity then adds.
+_BISECTIONS = 2
 #: All cells are refined, if refining some would raise the `_distortion` beyond this.
 _DISTORTION = 5
 
@@ -36,12 +44,22 @@ def _distortion(mesh: MeshGeometry) -> float:
         return max(largest(mesh.comm, np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)), 1.0)
 
 
-def _split(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
+def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.Step]:
+    """PETSc refines uniformly, and locally in 2D. In 3D its local refinement can take a hundred times as long."""
+    if isinstance(marked, Function) and source.real.geometric_dimension == 3:
+        marked = Cuts(np.repeat(_BISECTIONS * marked.dat.data_ro.astype(int)[:, None], 4, axis=1))
+    if not isinstance(marked, Cuts):
+        return hierarchy.refined(source.mesh, source.carried(marked))
+    fine, origins, halvings = bisected(source.mesh, Cuts(source.at_corners(marked.counts)))
+    return fine, hierarchy.Step(source.mesh, origins, None, halvings)
+
+
+def _split(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """Refine the marked cells; or all, which keeps their shapes. The result knows its parent and its boundary names."""
     check_cells(mesh)
     with stand_in(mesh) as source, unsnapped(mesh):
-        fine, step = hierarchy.refined(source.mesh, source.carried(marked))
-    fine, parents = source.finished(fine, Parent.of(step).cells)
+        fine, step = _straight(source, marked)
+    fine, parents = source.finished(fine, Parent.of(step).cells, step.refinements)
     if order_of(fine) > 1 and (distortion := _distortion(fine)) > _DISTORTION:
         # Bisecting a thin, bent cell can leave a child's corners nearly in line.
         if marked is not None and distortion > 2 * _distortion(mesh):
@@ -101,7 +119,7 @@ def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
     return bool(np.isclose(_volume(fine), _volume(coarse), rtol=1e-12, atol=0))
 
 
-def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
+def advance(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
@@ -109,7 +127,7 @@ def advance(mesh: MeshGeometry, marked: Function | None) -> MeshGeometry:
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
     if parent and below and small and _are_nested(fine, below.mesh):
         points = hierarchy.chain_points(parent.points, below.points)
-        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + 1, points))
+        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + parent.steps, points))
     if largest(comm, owned_cell_count(fine)) > IMBALANCE * total(comm, owned_cell_count(fine)) / comm.size:
         fine = _rebalanced(fine)
     build_hierarchy(fine, enrol_coarser=False)

@@ -146,6 +146,8 @@ class Study:
     @property
     def _smooth_rate(self) -> float | None:
         """The optimal rate of a smooth flow: p against h, and p/d against dofs."""
+        if "degree" in self.settings:  # it was raised on the way
+            return None
         p = self.records[0].degree
         return {"h": float(p), "dofs": p / self.settings["dimension"]}.get(self._abscissa or "")
 

@@ -36,7 +36,9 @@ def _phrase(template: str, **values: Phrase | str) -> Phrase:
 
 
 def _degrees(study: "Study") -> list[str]:
-    return [] if study.kind == "p" else [str(run.records[0].degree) for run in study._runs()]
+    return (
+        [] if study.kind == "p" else [str(run.settings.get("degree", run.records[0].degree)) for run in study._runs()]
+    )
 
 
 def _at_degrees(study: "Study") -> Phrase:
@@ -96,7 +98,9 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
 
     guaranteed = study.settings["estimator"] == "guaranteed"
     error = r"$\mu^{1/2}\|\nabla_h(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
-    columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (kind == "p" or len(study._runs()) > 1)
+    columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (
+        kind == "p" or len(study._runs()) > 1 or "degree" in study.settings
+    )
     columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)] * (kind == "viscosity")
     step = kind in ("adaptive", "uniform") or (kind == "h" and not in_print)
     columns += [column("step", "step", lambda r: r.step, "d", None)] * step

@@ -8,8 +8,7 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import NotPositiveDefinite
-from ..backend.parallel import stage, warn
-from ..exceptions import InputError
+from ..backend.parallel import stage
 from ..meshes.lineage import parent_of
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
@@ -41,7 +40,7 @@ def multigrid_bytes(cells: float, degree: int, dimension: int) -> float:
 
 
 def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float:
-    """The memory that `solver` needs on a mesh that has a hierarchy."""
+    """The memory that `solver` needs."""
     direct = direct_bytes(cells, degree, dimension)
     if solver == "guaranteed":  # the bound, which factorises whatever the solver
         return 1.5 * direct
@@ -52,26 +51,15 @@ def _needs_multigrid(grid: Discretisation) -> bool:
     needed, available = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension), available_bytes(grid.comm)
     if grid.comm.size == 1 and PETSc.IntType().itemsize == 4:
         available = min(available, _INDEXABLE_BYTES)
-    if needed <= 0.8 * available:
-        return grid.dimension == 3 and needed > _SLOW_BYTES and parent_of(grid.mesh) is not None
-    if parent_of(grid.mesh) is None:
-        raise InputError(
-            f"a direct solve would need about {needed / 1e9:.2g} GB and {available / 1e9:.2g} GB can be used, and"
-            " the mesh has no hierarchy for multigrid. Refine a coarser mesh with MeshHierarchy or refine(), or pass"
-            " solver='direct' to try anyway"
-        )
-    return True
+    return needed > 0.8 * available or grid.dimension == 3 and needed > _SLOW_BYTES
 
 
 def choose(grid: Discretisation, solver: str) -> str:
     """Settle "auto", before anything large is allocated."""
-    if solver == "auto":
+    # A small first mesh is its own coarse level. So an adaptive run can ask for multigrid from the start.
+    is_coarse = parent_of(grid.mesh) is None and grid.geometry.cell_count <= COARSE_CELLS[grid.dimension]
+    if solver == "auto" or solver == "multigrid" and is_coarse:
         return "multigrid" if _needs_multigrid(grid) else "direct"
-    if solver == "multigrid" and parent_of(grid.mesh) is None:
-        # With one level, multigrid is its coarse solve. So an adaptive run can ask for it from the start.
-        if grid.geometry.cell_count > COARSE_CELLS[grid.dimension]:
-            warn("the mesh has no hierarchy, so it is solved directly. For multigrid use MeshHierarchy or refine()")
-        return choose(grid, "auto")
     return solver
 
 

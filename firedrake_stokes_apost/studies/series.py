@@ -22,7 +22,7 @@ from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
-from ..settings import ESTIMATORS, MAX_DEGREE
+from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
 from ..solvers.solution import flow_of, solve
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
@@ -55,11 +55,11 @@ class Setup:
         return setup
 
     def loop(
-        self, degree: int, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
+        self, degree: int | str, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
     ) -> Loop:
         """`more` are further fields of the Loop."""
-        solve_on = partial(solve, self.problem, degree=degree, family=self.family, penalty=self.penalty)
-        return Loop(solve_on, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
+        solve_on = partial(solve, self.problem, family=self.family, penalty=self.penalty)
+        return Loop(solve_on, degree, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
 
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
         """Solve each problem at its degree, all on the one mesh."""
@@ -74,7 +74,7 @@ class Setup:
                 say(self.mesh.comm, progress_line(records[-1]))
         return History(tuple(records), solution, result, False, "all were solved")
 
-    def for_each(self, degree: int | Iterable[int], run: Callable[[int], Study]) -> Study:
+    def for_each(self, degree: int | str | Iterable[int], run: Callable[[int], Study]) -> Study:
         """The study that `run` gives at one degree, or those at several as one."""
         if not isinstance(degree, Iterable) or isinstance(degree, str):
             return run(degree)  # type: ignore[arg-type]
@@ -122,6 +122,9 @@ class Setup:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
             if AGAINST[kind] in ("h", "dofs"):
                 settings["rate_limit"] = self._rate_limit(exact, int(history.records[-1].degree))
+        settings |= (
+            {"degree": AUTO} if kind == "adaptive" and history.records[0].degree != history.records[-1].degree else {}
+        )
         plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
@@ -207,7 +210,7 @@ def viscosity_study(
 
 def adaptive_study(
     subject: Subject,
-    degree: int | Iterable[int] = 2,
+    degree: int | str | Iterable[int] = 2,
     max_dofs: int | None = 30_000,
     *,
     theta: float = 0.3,
@@ -238,7 +241,7 @@ def adaptive_study(
             return study
         # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
         size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
-        comparison = setup.loop(p, Stopping(max_dofs=int(size))).run(setup.mesh)
+        comparison = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size))).run(setup.mesh)
         return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
 
     return setup.for_each(degree, run)

@@ -216,7 +216,9 @@ def test_old_meshes_are_let_go_and_the_users_hierarchy_is_left_alone():
         seen.append(weakref.ref(mesh.topology))
         return fsa.solve(problem, mesh, **options)
 
-    history = Loop(solve, "auto", "pressure-robust", Stopping(max_iterations=14), 0.3, verbose=False).run(hierarchy[-1])
+    history = Loop(solve, 2, "auto", "pressure-robust", Stopping(max_iterations=14), 0.3, verbose=False).run(
+        hierarchy[-1]
+    )
     gc.collect()
     alive = [reference() for reference in seen if reference() is not None]
     assert len(alive) <= 6 and history.solution.mesh.topology in alive

@@ -231,6 +231,27 @@ def test_what_quadrature_loses_is_priced_without_a_wall():
 
 
 @both
+def test_an_oblique_slip_wall_with_rounded_coordinates_is_taken_as_flat_and_flagged():
+    """Half of a channel, whose pressure drop is 3."""
+    problem = fsa.StokesProblem(boundary={1: fsa.FlowRate(1), 2: fsa.Pressure(0), 4: fsa.FreeSlip()})
+    for digits in (16, 7):
+        mesh = fd.UnitSquareMesh(3, 3)
+        mesh.coordinates.dat.data[:] = (mesh.coordinates.dat.data_ro @ [[0.8, 0.6], [-0.6, 0.8]]).round(digits)
+        with pytest.warns(fsa.StokesWarning, match="bends by about") if digits == 7 else contextlib.nullcontext():
+            answer = fsa.evaluate(fsa.solve(problem, mesh), fsa.MeanPressure(1), "guaranteed")
+        assert answer.guaranteed == (digits == 16) and max(abs(answer.value - 3), answer.error) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:quadrature cannot resolve")
+def test_a_thin_layer_in_the_force_costs_no_more_than_a_few_jumps():
+    jump, layer = (
+        fsa.estimate(fsa.solve(fsa.StokesProblem(force=(0, force)), fd.UnitSquareMesh(8, 8)), "guaranteed")
+        for force in ("sign(x - 0.37)", "tanh((x - 0.37)/1e-3)")
+    )
+    assert layer.guaranteed and layer.total < 10 * jump.total
+
+
+@both
 def test_bound_on_a_periodic_mesh():
     """The force has a part that is a gradient only in the unrolled channel."""
     problem, mesh = fsa.StokesProblem(force=(2, 0)), fd.PeriodicRectangleMesh(5, 5, 2, 1, direction="x")

@@ -115,7 +115,7 @@ class Proof:
 
     @property
     def doubts(self) -> list[str]:
-        return self.loads.doubts + self.lifting.doubts
+        return self.loads.doubts + (self.lifting.doubts or self.conforming.doubts())
 
 
 def _with_lost(grid: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:

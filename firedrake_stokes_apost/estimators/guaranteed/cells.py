@@ -49,7 +49,7 @@ class Cells:
 
     @cached_property
     def trace_constant(self) -> np.ndarray:
-        """‖v − mean_K v‖_F ≤ C_F ‖∇v‖_K, with C_F² = h_K² (|F|/|K|) (1/π² + 2/dπ)."""
+        """‖v − mean_K v‖_F ≤ C_F ‖∇v‖_K, with C_F² = h_K² (|F|/|K|) (1/π² + 2/(dπ))."""
         geometry, factor = self.geometry, math.pi**-2 + 2 / (self.dimension * math.pi)
         return geometry.diameter[:, None] * np.sqrt(factor * geometry.facet_area / geometry.volume[:, None])
 

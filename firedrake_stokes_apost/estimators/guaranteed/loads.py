@@ -52,7 +52,7 @@ class Loads:
 
 @dataclass(frozen=True)
 class _InCells:
-    """f̃ is f; but in the `rough` cells, where f may jump or its curl has no bound, it is the projection of f."""
+    """f̃ is f; but in the `rough` cells, where f may jump or its curl is wild, it is the projection of f."""
 
     program: Program
     rough: np.ndarray
@@ -96,7 +96,15 @@ def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     rough = parts.per_cell(parts.unbounded.any(axis=0) | find_jumps(parts, own, tangential=True).possible) > 0
     low = project(parts, own, k, ~rough, with_rest=False)
     curl = project(parts, slice(d, None), m - 1, ~rough, _ROUGHLY)
-    plain = project(parts, own, m, rough, _ROUGHLY)
+    lifting = cells.lifting_constant(k)
+    constant = _curl_constant(cells, lifting)
+    # In 2D, z can have no tangential trace, but for the errors of quadrature.
+    of_curl = cells.poincare**2 * curl.rest + constant * curl.error if d == 2 else constant * curl.rest
+    # A layer that is much thinner than the cell is better taken as a jump.
+    steep = curl.rest > 0.5 * cells.norms(curl.modes)
+    plain = project(parts, own, m, rough | steep, _ROUGHLY)
+    rough |= steep & (cells.poincare * plain.rest < 0.5 * of_curl)
+    low, curl, plain = low.only(~rough), curl.only(~rough), plain.only(rough)
 
     (to_curl, from_curl), ratio = modes.curl(d, m), np.linalg.det(cells.from_regular)[:, None, None]
     to_regular = cells.to_regular.swapaxes(1, 2) if d == 3 else np.ones((size, 1, 1))
@@ -108,13 +116,10 @@ def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     gradient = (low.modes + (plain.modes - y)[:, : modes.count(d, k)]) @ cells.from_regular
     _, q = cells.split(gradient.reshape(size, modes.count(d, k) * d) @ modes.lifting(d, k), k)
 
-    lifting = cells.lifting_constant(k)
-    oscillation, constant = cells.poincare * plain.rest + lifting * low.error, _curl_constant(cells, lifting)
-    if d == 2:  # there z can have no tangential trace, but for the errors of quadrature
-        oscillation += cells.poincare**2 * curl.rest + constant * curl.error
-    else:  # and here the projected curl may have a divergence
+    oscillation = cells.poincare * plain.rest + lifting * low.error + np.where(rough, 0.0, of_curl)
+    if d == 3:  # the projected curl may have a divergence
         unmet = (wanted - regular @ to_curl.T).reshape(curl.modes.shape) @ cells.from_regular.swapaxes(1, 2) / ratio
-        oscillation += constant * (curl.rest + cells.norms(unmet))
+        oscillation += constant * cells.norms(unmet)
     force = parts.program.only(parts.program.outputs[own])
     return _InCells(force, rough, y, q, plain.modes - y, oscillation, low.lost + plain.lost, doubts)
 

@@ -30,6 +30,9 @@ from .cells import Cells
 from .macro import Condensed, MacroElement, macro_element
 from .patches import Batch, Patches
 
+#: Slip facets and ports that meet at less than this angle count as flat, or the field would have to vanish there.
+_FLAT = 1e-4
+
 
 def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
     """g at the skeleton nodes of each wall facet, indexed (cell, facet, node, component). It may be NaN."""
@@ -74,7 +77,7 @@ def _boundary_values(
         barred = (np.eye(d) - Cells(grid).free) * (boundary.slip | boundary.port)[..., None, None]
         barred = summed(np.einsum("fs,cfij->csij", macro.on_facet, barred))
         sizes, axes = np.linalg.eigh(barred[held := barred.any(axis=(2, 3))])
-        parts_along = (values[held, None] @ axes) * (sizes > 1e-14 * sizes[:, -1:])[:, None]
+        parts_along = (values[held, None] @ axes) * (sizes > _FLAT**2 / 4 * sizes[:, -1:])[:, None]
         values[held] -= (parts_along @ axes.swapaxes(1, 2))[:, 0]
     given = _wall_values(grid, macro, parts)
     walls = boundary.wall if rough is None else boundary.wall & ~rough
@@ -261,6 +264,20 @@ class Reconstruction:
         """Those of w out of each (cell, facet)."""
         geometry, means = self.grid.geometry, self.macro.facet_means @ self.values[:, self.macro.skeleton]
         return (means * geometry.normal).sum(axis=2) * geometry.facet_area
+
+    def doubts(self) -> list[str]:
+        """Whether w breaks the condition on a slip wall or a port by more than round-off, at a slight bend."""
+        grid, values = self.grid, self.values[:, self.macro.skeleton]
+        cells, facets = (grid.boundary.slip | grid.boundary.port).nonzero()
+        barred = values[cells] - values[cells] @ Cells(grid).free[cells, facets]
+        faults, speed = abs(barred).max(axis=2) * self.macro.on_facet[facets], largest(grid.comm, abs(values))
+        where = first_point(grid.comm, grid.geometry.vertices[cells[faults.max(axis=1) > 1e-9 * speed]].mean(axis=1))
+        share = largest(grid.comm, faults) / (speed or 1.0)
+        cause = (
+            f"a slip wall or a port bends by about {share:.0e} near {where}, and is taken as flat. If the mesh's"
+            " coordinates were rounded, write them with all their digits, near the origin"
+        )
+        return [cause] if where else []
 
     def on_facets(self) -> Function:
         """A broken polynomial that equals w on the facets."""

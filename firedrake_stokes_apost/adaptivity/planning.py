@@ -1,0 +1,109 @@
+"""Plans a step for degree="auto": one degree for the whole mesh, and how often to halve each cell.
+
+It predicts each cell's indicator. At a singular vertex that falls like the flow's own energy, whatever the degree.
+Elsewhere it falls with the degree as the velocity's modes do. Of the plans that reach the aim, the cheapest is taken.
+All of it follows from one solution, so a resumed run plans as an unbroken one does.
+"""
+
+import math
+
+import numpy as np
+
+from ..backend import modes
+from ..backend.parallel import total
+from ..meshes.bisection import Cuts
+from ..meshes.snapping import follows_netgen
+from ..scheme.discretisation import Discretisation
+from ..scheme.flow import Flow
+
+#: By dimension: the first degree, the highest, and the factor by which one step may aim to lower η.
+FIRST_DEGREE, _LAST_DEGREE, _REACH = {2: 4, 3: 2}, {2: 12, 3: 5}, {2: 40.0, 3: 4.0}
+#: The last step aims this far below the tolerance.
+_MARGIN = 1.3
+#: The share of the next η² that is left to the singular vertices, and the most levels that one gets in a step.
+_AT_VERTICES, _DEEPEST = 0.3, 12
+#: About what each degree gains in the cells that grading leaves round a singular vertex.
+_IN_RINGS = 0.4
+
+
+def aim(excess: float, dimension: int) -> float:
+    """The factor by which the next step should lower an η that is `excess` times too large."""
+    if math.isinf(excess):
+        return math.sqrt(_REACH[dimension])
+    whole = _MARGIN * max(excess, 1.1)
+    return whole ** (1 / math.ceil(math.log(whole) / math.log(_REACH[dimension])))
+
+
+def _exponents(grid: Discretisation, slopes: np.ndarray) -> np.ndarray:
+    """For each (cell, corner), the s with ‖∇u − its mean‖ ~ r^s round a singular vertex; infinite at the others.
+
+    It compares the vertex's cells with those of half their size. A bounded gradient has s ≥ d/2. Along a singular edge
+    no vertex stands out, and grading towards points would not help.
+    """
+    d, volume, vertices = grid.dimension, grid.geometry.volume, grid.nodes(grid.element("CG", 1))
+    nodes, to_modes = modes.interpolation(d, max(grid.degree - 1, 1))
+    shrunk = to_modes @ modes.at(grid.degree - 1, (nodes + np.eye(d + 1)[:, None]) / 2)  # (corner, mode, mode)
+
+    def variation(parts: np.ndarray) -> np.ndarray:
+        weights = np.broadcast_to(volume[:, None], vertices.indices.shape)
+        mean = vertices.add(weights[..., None] * parts[:, :, 0]) / vertices.add(weights)[:, None]
+        squares = ((parts[:, :, 0] - vertices.read(mean)) ** 2).sum(axis=2) + (parts[:, :, 1:] ** 2).sum(axis=(2, 3))
+        return vertices.add(weights * squares) + 1e-300
+
+    ratio = variation(shrunk @ slopes[:, None]) / variation(np.repeat(slopes[:, None], d + 1, axis=1))
+    exponents = vertices.read(d / 2 - np.log2(ratio) / 2)
+    others = np.where(np.eye(d + 1, dtype=bool), np.inf, exponents[:, None]).min(axis=2)
+    stands_out = vertices.read(vertices.add(others < exponents + 0.15) == 0)
+    return np.where(stands_out & (exponents < d / 2 - 0.1), np.maximum(exponents, 0.3), np.inf)
+
+
+def _decay(grid: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """What one degree more gains in each cell: from the error, over the part of ∇u_h that is two degrees lower."""
+    d, p = grid.dimension, grid.degree
+    lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
+    size = np.sqrt((lower**2).sum(axis=(1, 2)) * grid.geometry.volume * grid.viscosity.in_cells)
+    return np.clip(np.sqrt(errors / np.maximum(size, 1e-300)), 0.1, 0.9)
+
+
+def _splits(grid: Discretisation, squares: np.ndarray, gains: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
+    """The fewest cells whose halving in size brings the sum of `squares` to the budget, or near it; and that sum."""
+    benefits, whole = squares * (1 - gains), total(grid.comm, squares)
+    threshold, least = whole, 0.5 * budget / grid.geometry.cell_count
+    while (left := whole - total(grid.comm, benefits[benefits > threshold])) > budget and threshold > least:
+        threshold /= 1.5
+    return benefits > threshold, left
+
+
+def _work(cells: float, degree: int, dimension: int) -> float:
+    return cells * (degree + 1) ** 3 if dimension == 2 else cells**1.5 * (degree + 1.5) ** 5
+
+
+def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
+    """The cuts and the degree that lower the root of Σ `squares` by `factor`. `errors` are about the true ones."""
+    grid, comm, d, p = flow.grid, flow.grid.comm, flow.grid.dimension, flow.grid.degree
+    slopes = flow.gradient_modes() / np.sqrt(grid.geometry.volume)[:, None, None, None]
+    slopes, budget = slopes.reshape(*slopes.shape[:2], d * d), total(comm, squares) / factor**2
+
+    exponents, vertices = _exponents(grid, slopes), grid.nodes(grid.element("CG", 1))
+    if follows_netgen(grid.mesh):  # its new vertices move, by more than tiny cells could bear
+        exponents[:] = np.inf
+    is_singular = np.isfinite(exponents)
+    at_vertices = vertices.add(is_singular * squares[:, None])
+    share = _AT_VERTICES * budget / max(total(comm, at_vertices > 0.1 * _AT_VERTICES * budget), 1)
+    levels = np.log2(np.maximum(vertices.read(at_vertices) / share, 1)) / (2 * exponents)
+    counts = np.ceil(d * np.minimum(levels, _DEEPEST)).astype(int)
+    graded = counts.any(axis=1)
+    budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
+    cells = grid.geometry.cell_count + d * total(comm, counts)
+
+    decay = np.where(graded, _IN_RINGS, _decay(grid, slopes, errors))
+    squares, smoothness = squares * np.where(graded, _IN_RINGS ** (2 * p), 1), np.log(decay) / math.log(p / (p + 1))
+    options = []
+    for degree in range(p, min(p + 3, _LAST_DEGREE[d]) + 1):
+        split, left = _splits(
+            grid, squares * decay ** (2 * (degree - p)), 4.0 ** -np.minimum(smoothness, degree), budget
+        )
+        size = cells + 1.5 * (2**d - 1) * total(comm, split)
+        options.append((_work(size, degree, d) * max(left / budget, 1), degree, split))
+    _, degree, split = min(options, key=lambda option: option[0])
+    return Cuts(np.maximum(counts, d * split[:, None])), degree
