@@ -6,6 +6,7 @@ All of it follows from one solution, so a resumed run plans as an unbroken one d
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,21 +16,26 @@ from ..meshes.bisection import Cuts
 from ..meshes.snapping import follows_netgen
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
+from .stopping import FINEST
 
 #: By dimension: the first degree, the highest, and the factor by which one step may aim to lower η.
-FIRST_DEGREE, _LAST_DEGREE, _REACH = {2: 4, 3: 2}, {2: 12, 3: 5}, {2: 40.0, 3: 4.0}
+FIRST_DEGREE, _LAST_DEGREE, _REACH = {2: 4, 3: 3}, {2: 12, 3: 7}, {2: 1000.0, 3: 8.0}
+#: Each degree has kernels to compile, so in 2D only the even ones are taken.
+_STRIDE = {2: 2, 3: 1}
 #: The last step aims this far below the tolerance.
 _MARGIN = 1.3
 #: The share of the next η² that is left to the singular vertices, and the most levels that one gets in a step.
-_AT_VERTICES, _DEEPEST = 0.3, 12
-#: About what each degree gains in the cells that grading leaves round a singular vertex.
-_IN_RINGS = 0.4
+_AT_VERTICES, _DEEPEST = 0.3, 24
+#: Grading leaves rings of cells round a vertex. Their η is about a bᵖ of what the vertex had; fitted, by dimension.
+_IN_RINGS = {2: (5.0, 0.3), 3: (3.0, 0.45)}
+#: About how far a cell's estimated error exceeds that of the best polynomial.
+_SLACK = 3.5
 
 
 def aim(excess: float, dimension: int) -> float:
     """The factor by which the next step should lower an η that is `excess` times too large."""
     if math.isinf(excess):
-        return math.sqrt(_REACH[dimension])
+        return _REACH[dimension] ** 0.4
     whole = _MARGIN * max(excess, 1.1)
     return whole ** (1 / math.ceil(math.log(whole) / math.log(_REACH[dimension])))
 
@@ -54,7 +60,8 @@ def _exponents(grid: Discretisation, slopes: np.ndarray) -> np.ndarray:
     exponents = vertices.read(d / 2 - np.log2(ratio) / 2)
     others = np.where(np.eye(d + 1, dtype=bool), np.inf, exponents[:, None]).min(axis=2)
     stands_out = vertices.read(vertices.add(others < exponents + 0.15) == 0)
-    return np.where(stands_out & (exponents < d / 2 - 0.1), np.maximum(exponents, 0.3), np.inf)
+    lowered = np.maximum(exponents * grid.degree / (grid.degree + 1), 0.3)  # a polynomial blunts the singularity
+    return np.where(stands_out & (exponents < d / 2 - 0.1), lowered, np.inf)
 
 
 def _decay(grid: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -62,16 +69,15 @@ def _decay(grid: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.n
     d, p = grid.dimension, grid.degree
     lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
     size = np.sqrt((lower**2).sum(axis=(1, 2)) * grid.geometry.volume * grid.viscosity.in_cells)
-    return np.clip(np.sqrt(errors / np.maximum(size, 1e-300)), 0.1, 0.9)
+    return np.clip(np.sqrt(errors / _SLACK / np.maximum(size, 1e-300)), 0.1, 0.9)
 
 
-def _splits(grid: Discretisation, squares: np.ndarray, gains: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
-    """The fewest cells whose halving in size brings the sum of `squares` to the budget, or near it; and that sum."""
+def _splits(grid: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Ever more cells to halve in size, the most rewarding first; and the sum of `squares` that each choice leaves."""
     benefits, whole = squares * (1 - gains), total(grid.comm, squares)
-    threshold, least = whole, 0.5 * budget / grid.geometry.cell_count
-    while (left := whole - total(grid.comm, benefits[benefits > threshold])) > budget and threshold > least:
-        threshold /= 1.5
-    return benefits > threshold, left
+    for step in range(60):
+        split = benefits > whole / 1.5**step
+        yield split, whole - total(grid.comm, benefits[split])
 
 
 def _work(cells: float, degree: int, dimension: int) -> float:
@@ -91,19 +97,21 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
     at_vertices = vertices.add(is_singular * squares[:, None])
     share = _AT_VERTICES * budget / max(total(comm, at_vertices > 0.1 * _AT_VERTICES * budget), 1)
     levels = np.log2(np.maximum(vertices.read(at_vertices) / share, 1)) / (2 * exponents)
-    counts = np.ceil(d * np.minimum(levels, _DEEPEST)).astype(int)
-    graded = counts.any(axis=1)
+    room = grid.geometry.diameter / np.maximum(0.5 * FINEST * abs(grid.geometry.vertices).max(axis=(1, 2)), 1e-300)
+    counts = np.ceil(d * np.minimum(levels, np.clip(np.log2(room), 0, _DEEPEST)[:, None])).astype(int)
+    graded, (size, rate) = counts.any(axis=1), _IN_RINGS[d]
     budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
-    cells = grid.geometry.cell_count + d * total(comm, counts)
+    cells, progress = grid.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
 
-    decay = np.where(graded, _IN_RINGS, _decay(grid, slopes, errors))
-    squares, smoothness = squares * np.where(graded, _IN_RINGS ** (2 * p), 1), np.log(decay) / math.log(p / (p + 1))
-    options = []
-    for degree in range(p, min(p + 3, _LAST_DEGREE[d]) + 1):
-        split, left = _splits(
-            grid, squares * decay ** (2 * (degree - p)), 4.0 ** -np.minimum(smoothness, degree), budget
-        )
-        size = cells + 1.5 * (2**d - 1) * total(comm, split)
-        options.append((_work(size, degree, d) * max(left / budget, 1), degree, split))
-    _, degree, split = min(options, key=lambda option: option[0])
-    return Cuts(np.maximum(counts, d * split[:, None])), degree
+    decay = np.where(graded, rate, _decay(grid, slopes, errors))
+    squares, smoothness = squares * np.where(graded, size * rate**p, 1) ** 2, np.log(decay) / math.log(p / (p + 1))
+    best: tuple[tuple[bool, float], int, np.ndarray] | None = None
+    for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):
+        gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring
+        for split, left in _splits(grid, squares * decay ** (2 * (degree - p)), gains):
+            work = _work(cells + 1.5 * (2**d - 1) * total(comm, split), degree, d)
+            # Falling short of the aim costs more steps. Hardly moving is the last resort.
+            cost = (True, left) if left > max(progress, budget) else (False, work * max(left / budget, 1) ** 1.5)
+            best = (cost, degree, split) if best is None or cost < best[0] else best
+    assert best is not None
+    return Cuts(np.maximum(counts, d * best[2][:, None])), best[1]

@@ -12,6 +12,9 @@ from ..exceptions import InputError, check_integer, check_positive
 from ..scheme.flow import Flow
 from .records import FLOOR_FACTOR, Record, course
 
+#: No cell is refined once it is this share of its coordinates.
+FINEST = 1e-11
+
 
 @dataclass(frozen=True)
 class Stopping:
@@ -160,6 +163,6 @@ def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> str | None:
 
 def mesh_obstacle(flow: Flow) -> str | None:
     geometry = flow.grid.geometry
-    if anywhere(geometry.comm, geometry.diameter < 1e-11 * abs(geometry.vertices).max(axis=(1, 2))):
+    if anywhere(geometry.comm, geometry.diameter < FINEST * abs(geometry.vertices).max(axis=(1, 2))):
         return "the smallest cells are too small for double precision to place their vertices"
     return None

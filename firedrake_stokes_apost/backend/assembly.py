@@ -53,8 +53,8 @@ def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
         lists[facets] = nodes.reshape(len(nodes), 2 * nodes.shape[2])
 
 
-def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None) -> Any:
-    """Assemble `form`."""
+def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None, expanded: bool = False) -> Any:
+    """Assemble `form`. A linear one may have its derivatives `expanded` already."""
     part = form if isinstance(form, Part) else Part(form)
     form = part.form
     if form.integrals_by_type("interior_facet"):
@@ -64,9 +64,11 @@ def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = N
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
     with collector_paused(), loopy.CacheMode(False), _deep_stack(), restricted(part):
+        if expanded and (assembler := internals.find("firedrake.assemble", "get_assembler")) is not None:
+            return assembler(form, is_base_form_preprocessed=True).assemble()
         return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)
 
 
-def assemble_vector(parts: Sequence[Part]) -> np.ndarray:
+def assemble_vector(parts: Sequence[Part], expanded: bool = False) -> np.ndarray:
     """The owned entries of the sum of linear forms."""
-    return np.sum([assemble(part).dat.data_ro for part in parts], axis=0)
+    return np.sum([assemble(part, expanded=expanded).dat.data_ro for part in parts], axis=0)

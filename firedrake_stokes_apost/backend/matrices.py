@@ -15,7 +15,7 @@ from .spaces import global_nodes
 from .subsets import Part
 
 
-def _upper_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
+def upper_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     matrix = matrix.convert("sbaij")
     matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
@@ -53,8 +53,8 @@ def assemble_on_unknowns(
         selection = csr_matrix(space.comm, numbers[:, None], np.ones((len(numbers), 1)), size)
         first, *others = (assemble(part, mat_type="aij").petscmat for part in parts)
         matrix = sum(others, first).ptap(selection)
-        return _upper_triangle(matrix) if upper else matrix
-    matrix = _upper_triangle(pattern()) if upper else pattern()
+        return upper_triangle(matrix) if upper else matrix
+    matrix = upper_triangle(pattern()) if upper else pattern()
     with_halo = Gather(space.comm, len(numbers), global_nodes(space)).read(numbers)
     numbering = PETSc.LGMap().create(with_halo.astype(PETSc.IntType), comm=space.comm)
     matrix.setLGMap(numbering, numbering)

@@ -4,6 +4,8 @@ It holds every divergence-free function of RT and BDM, so it gives the same velo
 unknowns, with one pressure in each cell. Importing this module makes it known to Firedrake.
 """
 
+import functools
+
 import FIAT
 import finat.element_factory
 import numpy as np
@@ -20,6 +22,7 @@ from finat.ufl.elementlist import register_element
 REDUCED = "Constant-divergence BDM"
 
 
+@functools.cache
 def _fiat_element(cell: FIAT.reference_element.Simplex, degree: int) -> CiarletElement:
     full, d = FIAT.BrezziDouglasMarini(cell, degree), cell.get_spatial_dimension()
     rule = FIAT.create_quadrature(cell, 2 * degree, "canonical")

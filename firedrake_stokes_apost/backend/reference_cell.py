@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import FIAT
 import finat.element_factory
@@ -23,9 +23,7 @@ class Element(NamedTuple):
 
     @property
     def fiat(self) -> FIAT.FiniteElement:
-        cell = {2: "triangle", 3: "tetrahedron"}[self.dimension]
-        element = finat.ufl.FiniteElement(self.family, cell, self.degree, variant=self.variant)
-        return finat.element_factory.create_element(element).fiat_equivalent
+        return _made(self)[1].fiat_equivalent
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The basis at `points`, indexed (function, [component,] point)."""
@@ -62,6 +60,14 @@ class Element(NamedTuple):
     def interior_dofs(self) -> np.ndarray:
         """The dofs that belong to the cell alone."""
         return np.setdiff1d(np.arange(self.size), self.facet_dofs())
+
+
+@functools.cache
+def _made(element: Element) -> tuple[Any, Any]:
+    """In UFL and in FInAT, which remembers an element only while its name is alive."""
+    cell = {2: "triangle", 3: "tetrahedron"}[element.dimension]
+    name = finat.ufl.FiniteElement(element.family, cell, element.degree, variant=element.variant)
+    return name, finat.element_factory.create_element(name)
 
 
 def vertices(dimension: int) -> np.ndarray:

@@ -125,10 +125,11 @@ def _urgency(
     return np.select([blind, ~visible & (miss > _FAINTEST * departure), miss > tolerance * whole], [3, 2, 1], 0)
 
 
-def at_resolution(program: Program, pieces: Pieces) -> np.ndarray:
-    """The pieces that are as small as any may be."""
-    relative = pieces.diameter / program.geometry.diameter[pieces.cell]
-    return (relative < _SMALLEST[pieces.dimension]) | (pieces.diameter < 2 * TIE * pieces.rounding)
+def at_resolution(program: Program, pieces: Pieces, within: float = 1.0) -> np.ndarray:
+    """The pieces that are as small as any may be, or `within` a factor of that."""
+    diameter = pieces.diameter / within
+    relative = diameter / program.geometry.diameter[pieces.cell]
+    return (relative < _SMALLEST[pieces.dimension]) | (diameter < 2 * TIE * pieces.rounding)
 
 
 def _too_small(program: Program, pieces: Pieces, known: Enclosure, size: np.ndarray, closest: float) -> np.ndarray:
@@ -150,6 +151,15 @@ def _afforded(geometry: Geometry, pieces: Pieces, asks: np.ndarray, spent: np.nd
         _ALLOWANCE[pieces.dimension], _BUDGET[pieces.dimension] / max(total(geometry.comm, counts > 0), 1)
     )
     return asks & ~spent[pieces.cell]
+
+
+def _bisections(program: Program, pieces: Pieces) -> int:
+    """A pass over a few pieces costs no less than over hundreds. So on the way down to a point, take two in one."""
+    comm, usual, geometry = program.geometry.comm, _BISECTIONS[pieces.dimension], program.geometry
+    if pieces.dimension > 1 or total(comm, len(pieces)) > 8:
+        return usual
+    is_deep = pieces.diameter < SHALLOW * geometry.facet_diameter[pieces.cell, pieces.facet]
+    return usual if anywhere(comm, ~is_deep | at_resolution(program, pieces, 2**usual)) else 2 * usual
 
 
 def partition(
@@ -178,11 +188,10 @@ def partition(
         halve = np.any([_afforded(geometry, pieces, *tier) for tier in zip(tiers, spent, strict=True)], axis=0)
         if not remaining or not anywhere(geometry.comm, cut | halve):
             break
-        children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(_BISECTIONS[k])])
+        times = _bisections(program, pieces[halve])
+        children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(times)])
         special[children.cell], kept, widths = True, ~(cut | halve), known.half_width
-        earlier = np.hstack(
-            [earlier[:, kept], np.tile(widths[:, cut], 2), np.tile(widths[:, halve], 2 ** _BISECTIONS[k])]
-        )
+        earlier = np.hstack([earlier[:, kept], np.tile(widths[:, cut], 2), np.tile(widths[:, halve], 2**times)])
         pieces = Pieces.joined([pieces[kept], children])
         known = Enclosure.joined([known[kept], enclose(program, children, literal)])
     special[pieces.cell[wanting.any(axis=0)]] = True

@@ -120,11 +120,16 @@ class _Translator(_Builder):
         #: The component of the test function that is 1, while the others are 0.
         self.tested: tuple[int, ...] = ()
         self._done: dict[tuple, int] = {}
+        #: The keys of what holds the test function; how often that was met; and what keeps the keys' nodes alive.
+        self._tested_by: set[tuple] = set()
+        self._meetings = 0
+        self._seen: list[Any] = []
         self._polynomials: dict[Any, list[Polynomial]] = {}
         self._slopes: dict[tuple[int, int], int] = {}
 
     def outputs(self, expression: Any) -> list[int]:
-        self._done = {}
+        self._done = {key: index for key, index in self._done.items() if key not in self._tested_by}
+        self._seen.append(expression)
         return [self.scalar(expression, component, {}) for component in np.ndindex(expression.ufl_shape)]
 
     def scalar(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
@@ -132,7 +137,11 @@ class _Translator(_Builder):
         key = (id(node), component, tuple(indices[index] for index in free))
         if key not in self._done or isinstance(node, classes.Condition):
             translate = self._terminal if isinstance(node, classes.Terminal) else self._tensor
+            before = self._meetings
             self._done[key] = translate(node, component, indices)
+            if self._meetings > before or isinstance(node, classes.Argument):
+                self._tested_by.add(key)
+        self._meetings += key in self._tested_by
         return self._done[key]
 
     def _polynomial(self, node: Any, index: int) -> int:

@@ -189,6 +189,15 @@ class Geometry:
         return self.facets.read(self.facets.add(values)) - values
 
     @cached_property
+    def _other_sides(self) -> Gather:
+        own = global_range(self.comm, self.on_boundary.size).reshape(self.on_boundary.shape)
+        return Gather(self.comm, own.size, np.where(self.on_boundary, own, self.across(own)).astype(np.int64))
+
+    def beyond(self, values: np.ndarray) -> np.ndarray:
+        """The same exactly; on the boundary, the cell's own value."""
+        return self._other_sides.read(values.reshape(self.on_boundary.size, *values.shape[2:]))
+
+    @cached_property
     def neighbours(self) -> np.ndarray:
         """The global number of the cell beyond each facet, or the cell's own on the boundary."""
         own = np.broadcast_to(global_range(self.comm, self.size)[:, None], self.on_boundary.shape)

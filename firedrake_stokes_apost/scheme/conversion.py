@@ -67,6 +67,7 @@ _UFL: dict[Any, Callable[..., Any]] = {
 }
 
 
+@functools.lru_cache(10_000)
 def _modulus_of(node: sp.Basic) -> sp.Expr | None:
     """a, if `node` is |a| in one of its spellings."""
     if isinstance(node, sp.Abs) or (isinstance(node, sp.Max) and len(node.args) == 2 and sp.Add(*node.args) == 0):
@@ -76,6 +77,7 @@ def _modulus_of(node: sp.Basic) -> sp.Expr | None:
     return None
 
 
+@functools.lru_cache(10_000)
 def _tamed(product: sp.Mul) -> list[sp.Expr]:
     """The factors, with exponentials joined lest one overflow, and with a/|a| as a sign, which has no 0/0."""
     exponentials = [factor for factor in product.args if isinstance(factor, sp.exp)]
@@ -90,6 +92,11 @@ def _tamed(product: sp.Mul) -> list[sp.Expr]:
                     factors[factors.index(other)] = sp.Piecewise((ratio**-flip, inner >= 0), (-(ratio**-flip), True))
                     break
     return factors + [sp.exp(sp.Add(*(e.args[0] for e in exponentials)), evaluate=False)] * bool(exponentials)
+
+
+@functools.lru_cache(10_000, typed=True)
+def _number(node: sp.Expr) -> complex:
+    return complex(node)
 
 
 def _cut(mesh: MeshGeometry) -> sp.Expr:
@@ -126,7 +133,7 @@ def to_ufl(formula: sp.Basic, mesh: MeshGeometry, viscosity: Any) -> Any:
 
     def build(node: sp.Basic) -> Any:
         if isinstance(node, sp.Expr) and node.is_number:
-            value = complex(node)
+            value = _number(node)
             if value.imag or not math.isfinite(value.real):
                 raise InputError(f"{shorten(node)} in {shorten(formula)} is not a finite, real number")
             return int(node) if node.is_Integer and abs(node) < 2**31 else value.real

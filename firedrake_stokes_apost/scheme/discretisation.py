@@ -191,7 +191,7 @@ class Discretisation:
             if parts is None or parts.program.compiles:
                 rule = self._rule_for_data if closely else slightly_higher
                 if sides := self.chart.parts(ufl.Form(own), rule, expand=False):
-                    values = nodes.read(assemble_vector(sides)).reshape(result.shape)
+                    values = nodes.read(assemble_vector(sides, expanded=True)).reshape(result.shape)
             if parts is not None and anywhere(self.comm, parts.special):
                 values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
             result += values

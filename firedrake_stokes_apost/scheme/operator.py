@@ -75,7 +75,7 @@ Term = Callable[[Setting, Any, Any], ufl.Form]
 
 #: A term must be symmetric and not negative, for the solvers' sake. Solvers, pressure and shear take it from here.
 TERMS: tuple[Term, ...] = (viscous, consistency, penalty)
-#: The sum that operator_on_arrays.py also has, in the paper's equations. Any other goes through kernels.
+#: The sum that operator_on_arrays.py and matrix_on_arrays.py also have. Any other goes through kernels.
 ON_ARRAYS: tuple[Term, ...] = (viscous, consistency, penalty)
 
 
@@ -105,13 +105,17 @@ class Operator:
     def __init__(self, grid: Discretisation, constant: float | None, walls: WallVelocity) -> None:
         self.grid, self.walls = grid, walls
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
-        self._sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
+        self.sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
         self._actions: dict[Element, tuple[Function, list[Part]]] = {}
 
     def with_data(self, grid: Discretisation, walls: WallVelocity) -> "Operator":
         other = copy.copy(self)
         other.grid, other.walls, other._actions = grid, walls, {}
         return other
+
+    @property
+    def is_on_arrays(self) -> bool:
+        return TERMS == ON_ARRAYS and self.grid.viscosity.is_plain and self.grid.geometry.order == 1
 
     def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
         first, *others = (term(Setting(self.grid, self.sigma, g, degree), u, v) for term in TERMS)
@@ -131,10 +135,10 @@ class Operator:
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
         grid, degree = self.grid, self.walls.degree
-        if TERMS == ON_ARRAYS and grid.viscosity.is_plain and grid.geometry.order == 1:
+        if self.is_on_arrays:
             dofs = grid.nodes(grid.velocity_element).read(velocity)
             values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
-            moments = operator_on_arrays.apply(grid, self._sigma_per_facet, values, self.walls.at_points, degree)
+            moments = operator_on_arrays.apply(grid, self.sigma_per_facet, values, self.walls.at_points, degree)
             return grid.restrict(moments, degree, element)
         if element not in self._actions:
             u, v = Function(grid.space(grid.velocity_element)), TestFunction(grid.space(element))

@@ -1,6 +1,7 @@
 """The augmented Lagrangian method, with a(u, v) + γ (div u, div v) factorised or solved by multigrid."""
 
 import math
+from functools import partial
 
 import numpy as np
 import ufl
@@ -20,8 +21,8 @@ from .options import Options
 GAMMA = 1e5
 
 
-def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bool) -> PETSc.Mat:
-    """The matrix of a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
+def _augmented_form(system: System, gamma: float) -> list[Part]:
+    """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
     grid, space = system.grid, system.grid.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
     weight = grid.geometry.cell_function(gamma * grid.viscosity.ratios)
@@ -29,7 +30,7 @@ def augmented_matrix(system: System, unknowns: Unknowns, gamma: float, upper: bo
     parts = [Part(form + augmentation)]
     if grid.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
         parts = [*grid.chart.parts(form), Part(grid.chart.on_straight_cells(expand_derivatives(augmentation)))]
-    return assemble_matrix(grid, parts, system.element, unknowns, upper)
+    return parts
 
 
 class AugmentedLagrangian:
@@ -53,7 +54,8 @@ class AugmentedLagrangian:
             unknowns = self._order(system, Unknowns.of(self.comm, self._free))
             self._unknowns = unknowns.gather(self.comm)
         with stage("matrix", times):
-            matrix = augmented_matrix(system, unknowns, gamma, options.untouched and self.factorises)
+            form, upper = partial(_augmented_form, system, gamma), options.untouched and self.factorises
+            matrix = assemble_matrix(system, form, system.element, unknowns, upper, gamma)
         with stage("factor", times):
             self.solver = self._make_solver(system, matrix, unknowns, options)
 

@@ -1,6 +1,6 @@
 """The unknowns of a linear system, and its matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,11 +9,13 @@ from firedrake.petsc import PETSc
 
 from ..backend.distributed import Gather, global_range
 from ..backend.ksp import csr_matrix
-from ..backend.matrices import assemble_on_unknowns
+from ..backend.matrices import assemble_on_unknowns, upper_triangle
 from ..backend.parallel import Comm
 from ..backend.reference_cell import Element
 from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation
+from ..scheme.matrix_on_arrays import rows
+from ..scheme.system import System
 from .ordering import nested_dissection
 
 
@@ -52,11 +54,35 @@ def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETS
     return adjacency.ptap(incidence)
 
 
+def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> PETSc.Mat:
+    grid, geometry = system.grid, system.grid.geometry
+    far = Gather(grid.comm, geometry.size, geometry.neighbours).read(numbers)
+    columns = np.hstack([numbers[:, None], np.where(geometry.on_boundary[..., None], -1, far)]).astype(PETSc.IntType)
+    matrix.zeroEntries()
+    for cells, blocks in rows(grid, system.operator.sigma_per_facet, element != system.element, gamma):
+        own, count = columns[cells], len(blocks)
+        matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
+    matrix.assemble()
+    return matrix
+
+
 def assemble_matrix(
-    grid: Discretisation, parts: Sequence[Part], element: Element, unknowns: Unknowns, upper: bool
+    system: System,
+    form: Callable[[], Sequence[Part]],
+    element: Element,
+    unknowns: Unknowns,
+    upper: bool,
+    gamma: float = 0,
 ) -> PETSc.Mat:
-    """The positive definite matrix of `parts`, or its `upper` triangle. Dofs that share an unknown are summed."""
-    pattern = partial(_pattern, grid, grid.nodes(element).read(unknowns.numbers), unknowns.size)
-    matrix = assemble_on_unknowns(parts, unknowns.numbers, unknowns.size, pattern, upper)
+    """The positive definite matrix of `form`, or its `upper` triangle. Dofs that share an unknown are summed.
+
+    The form must be the system's, on the velocity's element or on stream functions, plus γ (div u, div v).
+    """
+    numbers = system.grid.nodes(element).read(unknowns.numbers)
+    pattern = partial(_pattern, system.grid, numbers, unknowns.size)
+    if system.operator.is_on_arrays and not system.free.count:
+        matrix = _from_arrays(system, element, numbers, gamma, upper_triangle(pattern()) if upper else pattern())
+    else:
+        matrix = assemble_on_unknowns(form(), unknowns.numbers, unknowns.size, pattern, upper)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix

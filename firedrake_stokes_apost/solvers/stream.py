@@ -1,6 +1,7 @@
 """In 2D every divergence-free correction is the curl of a continuous stream function: the smallest system."""
 
 import math
+from functools import partial
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ from ..backend.distributed import Gather, components, global_range
 from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import smallest, stage, total
 from ..backend.reference_cell import Element
+from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation
 from ..scheme.embedding import Transfer
 from ..scheme.system import System
@@ -30,8 +32,10 @@ def stream_unknowns(grid: Discretisation, element: Element, closed: np.ndarray) 
     return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
 
 
-def _curl(psi: ufl.Argument) -> ufl.core.expr.Expr:
-    return ufl.as_vector([psi.dx(1), -psi.dx(0)])
+def _form(system: System, element: Element) -> list[Part]:
+    space = system.grid.space(element)
+    u, v = (ufl.as_vector([psi.dx(1), -psi.dx(0)]) for psi in (TrialFunction(space), TestFunction(space)))
+    return system.grid.chart.parts(system.matrix_form(u, v))
 
 
 class NotApplicable(Exception):
@@ -59,9 +63,7 @@ class StreamFunction:
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
             self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
         with stage("matrix", times):
-            space = grid.space(element)
-            form = system.matrix_form(_curl(TrialFunction(space)), _curl(TestFunction(space)))
-            matrix = assemble_matrix(grid, grid.chart.parts(form), element, unknowns, options.untouched)
+            matrix = assemble_matrix(system, partial(_form, system, element), element, unknowns, options.untouched)
         with stage("factor", times):
             self.solver = LinearSolver(
                 matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix

@@ -17,7 +17,7 @@ INTERNALS = {
     *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
-    *("Subset", "measure_set", "cell_set", "exterior_facets.set", "exterior_facets.facet_cell"),
+    *("get_assembler", "Subset", "measure_set", "cell_set", "exterior_facets.set", "exterior_facets.facet_cell"),
 }
 
 
