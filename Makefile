@@ -4,7 +4,7 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
-BENCHMARKS := peer
+BENCHMARKS := jobs hybrid peer
 NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme)
 
 .PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
@@ -34,7 +34,7 @@ lint:
 	$(RUN) python3 -m ruff format --check .
 	$(RUN) python3 -m mypy
 
-benchmark:
+benchmark: tools
 	$(LOCAL) $(RUN) python3 benchmarks/run.py $(BENCHMARKS)
 
 benchmark-viscosity:

@@ -19,7 +19,7 @@ import manufactured
 
 
 def coefficient(formulas: Iterable[sp.Expr], **shape: tuple[int, int]) -> ng.CoefficientFunction:
-    names = [{"sin": ng.sin, "cos": ng.cos}, "math"]
+    names = [{name: getattr(ng, name) for name in ("sin", "cos", "sqrt", "atan2")}, "math"]
     parts = (sp.lambdify(sp.symbols("x y z"), formula, names)(ng.x, ng.y, ng.z) for formula in formulas)
     return ng.CF(tuple(map(ng.CF, parts)), **shape).Compile()
 
@@ -45,9 +45,13 @@ def solve(mesh: ng.Mesh, p: int, force: ng.CoefficientFunction, sigma: ng.Coeffi
     return velocity
 
 
+def box(d: int, cells: int) -> ng.Mesh:
+    return MakeStructured2DMesh(False, cells, cells) if d == 2 else MakeStructured3DMesh(False, cells, cells, cells)
+
+
 def main(d: int, cells: int, p: int) -> None:
     exact = manufactured.get("smooth" if d == 2 else "smooth3d")
-    mesh = MakeStructured2DMesh(False, cells, cells) if d == 2 else MakeStructured3DMesh(False, cells, cells, cells)
+    mesh = box(d, cells)
     corners = np.array([v.point for v in mesh.vertices])[np.array([[v.nr for v in f.vertices] for f in mesh.facets])]
     diameter = ng.GridFunction(ng.FacetFESpace(mesh, order=0))
     diameter.vec.FV().NumPy()[:] = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max((1, 2))

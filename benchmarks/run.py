@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -14,6 +15,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 #: The dimension, the cells along a side, and the degree.
 CASES = ((2, 128, 2), (2, 64, 4), (3, 8, 2))
+#: The flow and its relative error; and the degrees among which the hybrid scheme's best lies.
+JOBS = (("lshape", 1e-4, (4, 5, 6, 7)), ("lshape", 1e-6, (6, 7, 8, 9)), ("corner3d", 1e-2, (3, 4, 5)))
 RELEASED = "e916436"
 
 
@@ -29,7 +32,7 @@ def ngsolve_python() -> str:
 
 
 def measure(script: str, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
-    python = ngsolve_python() if script == "peer.py" else sys.executable
+    python = ngsolve_python() if script in ("peer.py", "hybrid.py") else sys.executable
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [python, str(root / "benchmarks" / script)]
     variables["PYTHONPATH"] = str(root)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
@@ -58,8 +61,39 @@ def cost(run: dict[str, Any]) -> str:
     return f"{run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB"
 
 
+def jobs(repeats: int) -> None:
+    """The time to an accuracy, against hybridised NGSolve at its best degree."""
+    for name, error, degrees in JOBS:
+        best, degree = math.inf, degrees[0]
+        for p in degrees:
+            run = measure("hybrid.py", name, error, p, min(best, 200))
+            best, degree = min((best, degree), (run["seconds"] if run["error"] <= error else math.inf, p))
+        measure("job.py", name, error)  # compiles the kernels
+        pairs = [
+            (measure("hybrid.py", name, error, degree, 200), measure("job.py", name, error)) for _ in range(repeats)
+        ]
+        theirs, ours = map(list, zip(*pairs, strict=True))
+        if not ours[0]["error"] <= error:
+            sys.exit(f"{name} ended at an error of {ours[0]['error']:.2e}")
+        old, new, first = median(theirs, "seconds"), median(ours, "seconds"), median(ours, "first_seconds")
+        print(f"{name} to {error:g}: {old / new:.2f} times as fast ({new:.2f} s against {old:.2f} s)")
+        print(f"  as a process's first run: {old / first:.2f} times as fast ({first:.2f} s)")
+        for who, run in (("ours", ours[0]), ("theirs", theirs[0] | {"degree": degree})):
+            print(f"  {who}: error {run['error']:.1e}, {run['solves']} solves, p = {run['degree']}", flush=True)
+
+
+def hybrid(repeats: int) -> None:
+    """One solve, against hybridised NGSolve."""
+    for case in CASES:
+        pairs = [(measure("hybrid.py", *case), measure("ours.py", *case)) for _ in range(repeats)]
+        theirs, ours = map(list, zip(*pairs, strict=True))
+        old, new = median(theirs, "seconds"), median(ours, "seconds")
+        print(f"{case[1]}^{case[0]}, p = {case[2]}: {old / new:.2f} times as fast ({new:.2f} s against {old:.2f} s)")
+        print(f"  error {ours[0]['error']:.3e} against {theirs[0]['error']:.3e}", flush=True)
+
+
 def peer(repeats: int) -> None:
-    """Against NGSolve."""
+    """One solve, against the same scheme in NGSolve."""
     for case in CASES:
         pairs = [(measure("peer.py", *case), measure("ours.py", *case)) for _ in range(repeats)]
         theirs, ours = map(list, zip(*pairs, strict=True))
@@ -87,6 +121,17 @@ def multigrid(_: int) -> None:
     agree(runs[16, 1, 1]["error"], runs[16, 1, 2]["error"], "the errors on 1 and 2 ranks")
     small, one, two = (runs[key]["seconds"] for key in ((8, 1, 1), (16, 1, 1), (16, 1, 2)))
     print(f"16^3 takes {one / small:.1f} times as long as 8^3; two ranks are {one / two:.2f} times as fast as one")
+    print(f"a cell of 16^3 takes {one / 8 / measure('hybrid.py', 3, 8, 2)['seconds']:.2f} times the hybrid's on 8^3")
+
+
+def unstructured(_: int) -> None:
+    """Gmsh's tetrahedra: local refinement of a tenth against uniform refinement, and multigrid with no hierarchy."""
+    for cells in (1000, 10_000, 100_000):
+        run = measure("tetrahedra.py", "refine", cells)
+        print(f"{run['cells']} cells, to {run['growth']:.1f} times as many: {run['words']}", flush=True)
+    for cells in (8000, 64_000):
+        run = measure("tetrahedra.py", "solve", cells)
+        print(f"{run['cells']} cells: {cost(run)}, {run['krylov_iterations']} CG iterations", flush=True)
 
 
 def scaling(_: int) -> None:
@@ -112,10 +157,10 @@ def first(_: int) -> None:
 
 def guaranteed(repeats: int) -> None:
     """The guaranteed bound's cost, in solves, at p = 2."""
-    for cells in (64, 128):
-        runs = [measure("ours.py", 2, cells, 2, "--guaranteed") for _ in range(repeats)]
+    for d, cells in ((2, 64), (2, 128), (3, 8)):
+        runs = [measure("ours.py", d, cells, 2, "--guaranteed") for _ in range(repeats)]
         solve, bound = median(runs, "seconds"), median([run["times"] for run in runs], "estimate")
-        print(f"{cells}^2: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
+        print(f"{cells}^{d}: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
 
 
 def enclosure(repeats: int) -> None:
@@ -153,7 +198,19 @@ def released(repeats: int) -> None:
 if __name__ == "__main__":
     benchmarks = {
         function.__name__: function
-        for function in (peer, multigrid, scaling, first, guaranteed, enclosure, operator, released)
+        for function in (
+            jobs,
+            hybrid,
+            peer,
+            multigrid,
+            unstructured,
+            scaling,
+            first,
+            guaranteed,
+            enclosure,
+            operator,
+            released,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", choices=benchmarks)

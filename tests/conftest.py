@@ -1,8 +1,12 @@
 import importlib.util
+import os
 import sys
 from pathlib import Path
 
 import pytest
+
+# Whether a stage is long enough to speak depends on the machine.
+os.environ["STOKES_APOST_PROGRESS_SECONDS"] = "inf"
 
 if importlib.util.find_spec("firedrake") is None:
     collect_ignore = [path.name for path in Path(__file__).parent.iterdir() if path.name != "manufactured"]

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from ..backend.ksp import Parameters
 from ..backend.parallel import each_warning_once, say, total, warn
+from ..backend.progress import shown
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
@@ -175,7 +176,8 @@ class Loop:
         if degree == AUTO and self.theta is not None:
             degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
         while True:
-            history, indicators = self._step(mesh, degree, records)
+            with shown(self.verbose):
+                history, indicators = self._step(mesh, degree, records)
             if after_step is not None:
                 after_step(history)
             for message in history.warnings:
@@ -183,7 +185,8 @@ class Loop:
             if history.reason is not None:
                 return history
             try:
-                mesh, degree = self._refined(history, indicators)
+                with shown(self.verbose):
+                    mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
                 warn(f"the run stopped early: {cause}")
                 return dataclasses.replace(history, reason=str(cause))
@@ -240,7 +243,7 @@ def adapt(
         Refine less in a step that would pass this multiple of `max_dofs`. The default is 1.25 with a goal, a
         relative tolerance or ``degree="auto"``, and else no limit.
     verbose
-        Print a line for each step.
+        Print a line for each step, and say what a long stage is doing.
 
     The other parameters are those of `solve` and `estimate`.
     """

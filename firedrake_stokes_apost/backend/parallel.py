@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import inspect
 import re
-import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +11,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from firedrake import COMM_WORLD
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..exceptions import StokesWarning
@@ -100,12 +98,3 @@ def each_warning_once() -> Iterator[None]:
         yield
     finally:
         _given.reset(token)
-
-
-@contextlib.contextmanager
-def stage(name: str, times: dict[str, float]) -> Iterator[None]:
-    """Add the block's seconds to ``times[name]``, and show it in PETSc's -log_view."""
-    start = time.perf_counter()
-    with PETSc.Log.Event(f"Stokes{name.title()}"):
-        yield
-    times[name] = times.get(name, 0.0) + time.perf_counter() - start

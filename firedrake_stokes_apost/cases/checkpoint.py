@@ -18,6 +18,7 @@ from ..adaptivity.records import Record
 from ..backend.distributed import Gather, global_range
 from ..backend.parallel import Comm, on_root
 from ..backend.plex import rename
+from ..backend.progress import activity
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
 from ..files import commit, partial_path, writing
@@ -49,6 +50,7 @@ def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     file.save_function(function_of(VectorFunctionSpace(mesh, "DG", 0, dim=2), numbers, "numbers"))
 
 
+@activity("writing the checkpoint")
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file at `path` in one step, so that a kill leaves either the old one or the new."""
     meshes, steps, comm = [checkpoint.mesh], [], checkpoint.mesh.comm

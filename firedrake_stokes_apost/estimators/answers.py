@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend.assembly import collector_paused
-from ..backend.parallel import stage, total, warn
+from ..backend.parallel import total, warn
+from ..backend.progress import stage
 from ..exceptions import InputError, check_choice
 from ..meshes.snapping import follows_netgen
 from ..problem.goals import Goal, checked_goals

@@ -8,7 +8,8 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 
 from ..backend.assembly import collector_paused
-from ..backend.parallel import stage, total, warn
+from ..backend.parallel import total, warn
+from ..backend.progress import stage
 from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice
 from ..scheme.flow import Flow

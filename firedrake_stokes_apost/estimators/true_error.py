@@ -11,6 +11,7 @@ from firedrake import Constant, Function
 from manufactured import ExactSolution, calculus
 
 from ..backend.parallel import anywhere, first_point, largest, total, warn
+from ..backend.progress import activity
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
@@ -161,6 +162,7 @@ def _without_free_part(grid: Discretisation, error: Any, data: Partition | None)
     return error - ufl.dot(Constant(np.linalg.solve(gram, moments)), motions)
 
 
+@activity("measuring the true error")
 def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
     """The squares of `Errors.gradient` and `Errors.velocity_l2` in each owned cell."""
     grid, u, viscosity = flow.grid, flow.broken_velocity(), flow.grid.viscosity

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
 from ..backend.parallel import Comm, on_root, warn
+from ..backend.progress import activity
 from ..exceptions import InputError, check_integer, check_positive
 from ..files import PathLike, read_bytes
 from ..settings import MAX_ORDER
@@ -175,6 +176,7 @@ def _periodic(file: gmsh.GmshFile, data: MeshData) -> MeshData | None:
         return None
 
 
+@activity("making the mesh")
 def read_with_warnings(
     path: PathLike,
     comm: Comm,

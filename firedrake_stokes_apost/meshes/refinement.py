@@ -9,6 +9,7 @@ from ..backend import hierarchy
 from ..backend.netgen import pass_on_source
 from ..backend.parallel import anywhere, largest, total
 from ..backend.plex import mesh_from_plex, owned_part
+from ..backend.progress import activity
 from ..backend.spaces import owned_cell_count
 from ..exceptions import InputError
 from .bisection import Cuts, bisected
@@ -80,6 +81,7 @@ def _checked_marks(mesh: MeshGeometry, marked: Function) -> Function:
     return marked
 
 
+@activity("refining the mesh")
 def refine(mesh: MeshGeometry, marked: Function | None = None) -> MeshGeometry:
     """Refine the cells where the DG0 function `marked` is 1, and enough others to keep the mesh conforming.
 
@@ -119,6 +121,7 @@ def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
     return bool(np.isclose(_volume(fine), _volume(coarse), rtol=1e-12, atol=0))
 
 
+@activity("refining the mesh")
 def advance(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)

@@ -97,7 +97,8 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
         return column(name, term_symbol(name), lambda r: r.terms.get(name), ".2e", f"terms {block}")
 
     guaranteed = study.settings["estimator"] == "guaranteed"
-    error = r"$\mu^{1/2}\|\nabla_h(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
+    bounded = r"(2\mu)^{1/2}\|\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\mu^{1/2}\|\nabla_h"
+    error = rf"${bounded}(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
     columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (
         kind == "p" or len(study._runs()) > 1 or "degree" in study.settings
     )

@@ -12,6 +12,7 @@ import firedrake
 from firedrake import Function, VectorFunctionSpace
 
 from ..backend.parallel import on_root
+from ..backend.progress import activity
 from ..backend.spaces import function_of_cells
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError
@@ -60,6 +61,7 @@ def _write(path: Path, *functions: Function) -> None:
     on_root(comm, lambda: _move_into_place(scratch, path, comm.size))
 
 
+@activity("writing the fields")
 def write_vtk(
     path: PathLike, solution: Solution, estimate: Estimate | None = None, reconstruction: Function | None = None
 ) -> None:

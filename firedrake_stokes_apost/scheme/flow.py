@@ -10,7 +10,8 @@ from firedrake import Function
 
 from ..backend import reference_cell
 from ..backend.assembly import collector_paused
-from ..backend.parallel import largest, stage, total
+from ..backend.parallel import largest, total
+from ..backend.progress import stage
 from ..backend.spaces import cell_dofs
 from ..meshes.alfeld import Split
 from ..meshes.maps import cofactors, determinants

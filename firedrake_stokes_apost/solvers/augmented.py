@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ..backend.ksp import LinearSolver, cholesky_parameters
-from ..backend.parallel import stage, total
+from ..backend.parallel import total
+from ..backend.progress import stage
 from ..backend.subsets import Part
 from ..scheme.divergence import Divergence
 from ..scheme.system import System

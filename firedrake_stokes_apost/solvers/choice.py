@@ -8,7 +8,7 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import NotPositiveDefinite
-from ..backend.parallel import stage
+from ..backend.progress import announce, stage
 from ..meshes.lineage import parent_of
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
@@ -23,6 +23,8 @@ from .stream import NotApplicable, StreamFunction
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
+#: About how fast a direct solve of a few seconds fills its memory.
+_BYTES_A_SECOND = 2e8
 #: About where a factor has more entries than 32-bit indices can count.
 _INDEXABLE_BYTES = 30e9
 
@@ -67,11 +69,14 @@ def solve_velocity(
     system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
 ) -> tuple[Result, Factors]:
     """The checked velocity, and what found it. The caller must release that."""
+    grid = system.grid
     methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence)]
     if solver == "direct":
+        size = direct_bytes(cells := grid.geometry.cell_count, grid.degree, grid.dimension)
+        announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
         # Very flat cells can leave too few digits for the quicker methods.
         methods = [partial(AugmentedLagrangian, system, divergence, gamma=gamma) for gamma in (GAMMA, 1e1)]
-        methods[:0] = [partial(StreamFunction, system)] if system.grid.dimension == 2 else []
+        methods[:0] = [partial(StreamFunction, system)] if grid.dimension == 2 else []
     failure = ConvergenceError()
     for method in methods:
         corrector = None

@@ -11,7 +11,8 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import collector_paused
 from ..backend.ksp import Parameters
-from ..backend.parallel import stage, warn
+from ..backend.parallel import warn
+from ..backend.progress import stage
 from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice, check_positive
 from ..problem.stokes import StokesProblem

@@ -10,7 +10,8 @@ from firedrake import TestFunction, TrialFunction
 from ..backend import reference_cell
 from ..backend.distributed import Gather, components, global_range
 from ..backend.ksp import LinearSolver, cholesky_parameters
-from ..backend.parallel import smallest, stage, total
+from ..backend.parallel import smallest, total
+from ..backend.progress import stage
 from ..backend.reference_cell import Element
 from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation

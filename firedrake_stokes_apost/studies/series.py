@@ -16,6 +16,7 @@ from ..adaptivity.measurement import measure
 from ..adaptivity.smoothness import is_analytic, rate_limit
 from ..adaptivity.stopping import Stopping
 from ..backend.parallel import on_root, say
+from ..backend.progress import shown
 from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
 from ..meshes.domains import initial_mesh
@@ -67,9 +68,10 @@ class Setup:
             raise InputError("a study needs at least one viscosity")
         records = []
         for step, (problem, degree) in enumerate(cases):
-            solution = solve(problem, self.mesh, degree, self.family, self.penalty, self.solver)
-            result = estimate(solution, self.estimator)
-            records.append(measure(step, solution, result, with_pressure=True))
+            with shown(self.verbose):
+                solution = solve(problem, self.mesh, degree, self.family, self.penalty, self.solver)
+                result = estimate(solution, self.estimator)
+                records.append(measure(step, solution, result, with_pressure=True))
             if self.verbose:
                 say(self.mesh.comm, progress_line(records[-1]))
         return History(tuple(records), solution, result, False, "all were solved")

@@ -1,12 +1,13 @@
 """The fast paths and multigrid must all give the scheme's one answer."""
 
 import sys
+import warnings
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import ROOT, both, needs_netgen, norm, problem_of, run
+from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -57,6 +58,24 @@ def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
     assert fsa.errors(thin).gradient * 1e4 == pytest.approx(fsa.errors(fine).gradient, rel=1e-6)
 
 
+@both
+@pytest.mark.parametrize("flow", ["channel", "layer", "box"])
+def test_multigrid_needs_no_hierarchy(flow, monkeypatch):
+    monkeypatch.setenv(MEMORY_VARIABLE, "1e-4")
+    if flow == "channel":
+        problem, mesh = channel()
+    elif flow == "layer":  # it is free to slide
+        walls = {"on_boundary": fsa.FreeSlip()}
+        problem = fsa.StokesProblem("1e21*exp(7*y)", (0, "3e4*sin(2*pi*x)"), walls)
+        mesh = fd.PeriodicUnitSquareMesh(12, 12, direction="x")
+    else:
+        problem, mesh = problem_of("burstedde"), distorted(fd.UnitCubeMesh(4, 4, 4), 0.04)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsa.StokesWarning)
+        direct, multigrid = (fsa.solve(problem, mesh, solver=solver) for solver in ("direct", "auto"))
+    assert multigrid.solver == "multigrid" and multigrid.krylov_iterations < 200 and gap(direct, multigrid) < 1e-9
+
+
 @pytest.mark.parallel(2)
 def test_multigrid_on_an_adaptive_hierarchy():
     problem = problem_of("lshape")
@@ -104,8 +123,7 @@ def test_auto_heeds_the_memory(monkeypatch):
     assert fsa.solve(problem, fsa.refine(mesh)).solver == "stream-function"
     monkeypatch.setenv(MEMORY_VARIABLE, "1e-4")
     assert fsa.solve(problem, fsa.refine(mesh)).solver == "multigrid"
-    with pytest.raises(ValueError, match="no hierarchy"):
-        fsa.solve(problem, fd.UnitSquareMesh(16, 16))
+    assert fsa.solve(problem, fd.UnitSquareMesh(16, 16)).solver == "multigrid"
 
 
 @both

@@ -1,0 +1,86 @@
+"""Local refinement of tetrahedra, and by several levels at once."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.mg.utils import get_level
+from helpers import DATA, both, by_centre, distorted, norm, single_cell
+
+import firedrake_stokes_apost as fsa
+from firedrake_stokes_apost.backend.parallel import largest, smallest, total
+from firedrake_stokes_apost.meshes.bisection import Cuts
+from firedrake_stokes_apost.meshes.geometry import Geometry
+from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.regions import Regions
+from firedrake_stokes_apost.meshes.tags import BoundaryTags
+
+
+def scattered(mesh, seed):
+    """About a seventh of the cells, the same on any ranks."""
+    geometry, wave = Geometry(mesh), np.random.default_rng(seed).uniform(50, 500, mesh.geometric_dimension)
+    return geometry.cell_function(np.sin(geometry.vertices.mean(axis=1) @ wave) > 0.9)
+
+
+def measures(mesh):
+    """Of the cells, the boundary, and each named part. A hanging vertex would add to the boundary's."""
+    geometry = Geometry(mesh)
+    tags = BoundaryTags(geometry)
+    parts = [geometry.volume, geometry.facet_area[geometry.on_boundary]]
+    parts += [geometry.facet_area[tags.mask(key)] for key in (*tags.tags, *tags.names)]
+    parts += [geometry.volume[cells] for cells in Regions(geometry).groups().values()]
+    return [total(mesh.comm, part) for part in parts]
+
+
+def quality(mesh):
+    geometry = Geometry(mesh)
+    return smallest(mesh.comm, geometry.volume / geometry.diameter**geometry.dimension)
+
+
+@both
+@pytest.mark.parametrize("name", ["duct-4.1-binary", "periodic-cube"])
+def test_tetrahedra_keep_their_parts_and_their_hierarchy(name):
+    mesh = first = fsa.read_mesh(DATA / f"{name}.msh")
+    for seed in range(2):
+        marked = scattered(mesh, seed)
+        mesh = fsa.refine(coarse := mesh, marked)
+        assert measures(mesh) == pytest.approx(measures(first), rel=1e-12)
+    assert list(get_level(mesh)[0])[-2:] == [coarse, mesh]
+    cells, coarse_cells = Geometry(mesh), Geometry(coarse)
+    assert 1.3 < cells.cell_count / coarse_cells.cell_count < 4.5
+    below, above = (fd.Function(fd.FunctionSpace(m, "DG", 0)) for m in (coarse, mesh))
+    below.dat.data[:] = marked.dat.data_ro / coarse_cells.volume
+    fd.prolong(below, above)
+    assert norm(above, 0) == pytest.approx(norm(below, 0), rel=1e-12)
+    assert largest(mesh.comm, above.dat.data_ro * cells.volume) == pytest.approx(1 / 4)  # a marked cell's largest part
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("amount", [0, 0.05], ids=["ties", "distorted"])
+def test_two_ranks_make_the_same_tetrahedra_as_one(amount):
+    def cells(comm):
+        mesh = distorted(fd.UnitCubeMesh(3, 3, 3, comm=comm), amount)
+        for seed in range(3):
+            mesh = advance(mesh, scattered(mesh, seed))
+        return np.column_stack(by_centre(Geometry(mesh).cell_function(Geometry(mesh).volume)))
+
+    assert cells(fd.COMM_WORLD) == pytest.approx(cells(fd.COMM_SELF), abs=1e-14)
+
+
+@both
+@pytest.mark.parametrize("d, seed", [(2, 0), (2, 1), (3, 0), (3, 1)])
+def test_twenty_levels_at_a_vertex_add_few_cells_and_keep_their_shapes(d, seed):
+    mesh = distorted(fd.UnitSquareMesh(3, 3) if d == 2 else fd.UnitCubeMesh(3, 3, 3), 0.06, seed)
+    at_origin = ~Geometry(mesh).vertices.any(axis=2)
+    half, fine = (advance(mesh, Cuts(levels * d * at_origin)) for levels in (10, 20))
+    first, middle, last = (Geometry(each) for each in (mesh, half, fine))
+    touching = (~last.vertices.any(axis=2)).any(axis=1)
+    assert largest(mesh.comm, last.volume[touching]) <= 1.01 * largest(mesh.comm, first.volume) / 2 ** (20 * d)
+    assert last.cell_count - first.cell_count < 2.3 * (middle.cell_count - first.cell_count)
+    assert measures(fine) == pytest.approx(measures(mesh), rel=1e-12) and quality(fine) > quality(mesh) / 5
+
+
+@pytest.mark.parallel(2)
+def test_a_rank_may_have_no_cells():
+    mesh = single_cell(3)
+    fine = fsa.refine(mesh, Geometry(mesh).cell_function(np.ones(Geometry(mesh).size)))
+    assert Geometry(fine).cell_count >= 4 and measures(fine) == pytest.approx(measures(mesh))
