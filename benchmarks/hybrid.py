@@ -11,6 +11,7 @@ import json
 import resource
 import sys
 import time
+from typing import TypeAlias
 
 import ngsolve as ng
 import numpy as np
@@ -20,7 +21,7 @@ from peer import box, coefficient
 
 import manufactured
 
-Field = ng.CoefficientFunction
+Field: TypeAlias = ng.CoefficientFunction
 
 
 def tangential(w: Field, dimension: int) -> Field:
@@ -42,8 +43,9 @@ def solve(mesh: ng.Mesh, p: int, force: Field, wall: Field | None = None) -> ng.
     load = ng.LinearForm(force * v * ng.dx(bonus_intorder=4)).Assemble()
     inverse = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
     penalty, w = ng.BilinearForm(grad_div, nonassemble=True), ng.GridFunction(space)
-    for part in w.components if wall is not None else ():
-        part.Set(wall, ng.BND, bonus_intorder=6)
+    if wall is not None:
+        for part in w.components:
+            part.Set(wall, ng.BND, bonus_intorder=6)
     side = (load.vec + a.harmonic_extension_trans * load.vec).Evaluate()
     for step in range(3):  # iterated penalty
         w.vec.data += inverse * (side - a.mat * w.vec)

@@ -152,7 +152,7 @@ class Loop:
             if self.theta is None:
                 return None, solution.degree
             if self.degree == AUTO:
-                squares = getattr(indicators, "indicators", indicators).dat.data_ro ** 2
+                squares = (indicators.indicators if isinstance(indicators, Estimate) else indicators).dat.data_ro ** 2
                 factor = aim(self.stopping.excess(history.records[-1]), solution.mesh.geometric_dimension) ** share
                 return plan(flow_of(solution), squares, local_errors(history.estimate), factor)
             # A higher threshold marks fewer cells.
