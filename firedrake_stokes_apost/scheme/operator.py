@@ -132,14 +132,17 @@ class Operator:
         work = expand_derivatives(sum(integral.integrand() for integral in walls))
         return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
 
+    def on_arrays(self, velocity: np.ndarray, element: Element, g: np.ndarray | float, degree: int) -> np.ndarray:
+        """The fast path of `apply`, for this g. `degree` is the higher of g's and the element's."""
+        grid = self.grid
+        values = grid.from_piola(grid.velocity_element, grid.nodes(grid.velocity_element).read(velocity), grid.degree)
+        return grid.restrict(operator_on_arrays.apply(grid, self.sigma_per_facet, values, g, degree), degree, element)
+
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
         grid, degree = self.grid, self.walls.degree
         if self.is_on_arrays:
-            dofs = grid.nodes(grid.velocity_element).read(velocity)
-            values = grid.from_piola(grid.velocity_element, dofs, grid.degree)
-            moments = operator_on_arrays.apply(grid, self.sigma_per_facet, values, self.walls.at_points, degree)
-            return grid.restrict(moments, degree, element)
+            return self.on_arrays(velocity, element, self.walls.at_points, degree)
         if element not in self._actions:
             u, v = Function(grid.space(grid.velocity_element)), TestFunction(grid.space(element))
             # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.

@@ -15,6 +15,7 @@ from ..backend.progress import stage
 from ..backend.subsets import Part
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
+from .hybrid import hybrid_solver
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -47,13 +48,19 @@ class AugmentedLagrangian:
         options: Options,
         times: dict[str, float],
         gamma: float = GAMMA,
+        hybrid: bool = False,
     ) -> None:
         self.divergence, self.comm = divergence, system.grid.comm
         self._weight = gamma * system.grid.viscosity.ratios[:, None] / divergence.mass
         with stage("spaces", times):
             self._free = ~system.grid.constrained(system.element)
-            unknowns = self._order(system, Unknowns.of(self.comm, self._free))
+            unknowns = Unknowns.of(self.comm, self._free)
+            if self.factorises and not hybrid:
+                unknowns = unknowns.for_cholesky(system.grid, system.element)
             self._unknowns = unknowns.gather(self.comm)
+        if hybrid:
+            self.solver = hybrid_solver(system, system.element, unknowns, partial(self._action, system), times, gamma)
+            return
         with stage("matrix", times):
             form, upper = partial(_augmented_form, system, gamma), options.untouched and self.factorises
             matrix = assemble_matrix(system, form, system.element, unknowns, upper, gamma)
@@ -66,8 +73,11 @@ class AugmentedLagrangian:
         self._last_divergence = math.inf
         self._accelerate = False
 
-    def _order(self, system: System, unknowns: Unknowns) -> Unknowns:
-        return unknowns.for_cholesky(system.grid, system.element)
+    def _action(self, system: System, solution: np.ndarray) -> np.ndarray:
+        velocity, div = np.zeros(len(self._free)), self.divergence
+        velocity[self._free] = solution
+        viscous = system.operator.on_arrays(velocity, system.element, 0, system.grid.degree)
+        return (viscous + div.transpose(self._weight * div.apply(velocity)))[self._free]
 
     def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         return LinearSolver(

@@ -13,7 +13,7 @@ from ..meshes.lineage import parent_of
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
-from .augmented import GAMMA, AugmentedLagrangian
+from .augmented import AugmentedLagrangian
 from .factors import Factors
 from .iteration import Corrector, Result
 from .memory import available_bytes
@@ -23,6 +23,8 @@ from .stream import NotApplicable, StreamFunction
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
+#: From this size and, by dimension, this degree, the hybrid's smaller factors pay for the iterations that they need.
+HYBRID_BYTES, HYBRID_DEGREE = 1e8, {2: 4, 3: 4}
 #: About how fast a direct solve of a few seconds fills its memory.
 _BYTES_A_SECOND = 2e8
 #: About where a factor has more entries than 32-bit indices can count.
@@ -56,6 +58,12 @@ def _needs_multigrid(grid: Discretisation) -> bool:
     return needed > 0.8 * available or grid.dimension == 3 and needed > _SLOW_BYTES
 
 
+def _hybrid_pays(system: System) -> bool:
+    grid = system.grid
+    is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
+    return system.operator.is_on_arrays and not system.free.count and grid.degree >= HYBRID_DEGREE[grid.dimension] and is_large
+
+
 def choose(grid: Discretisation, solver: str) -> str:
     """Settle "auto", before anything large is allocated."""
     # A small first mesh is its own coarse level. So an adaptive run can ask for multigrid from the start.
@@ -75,8 +83,10 @@ def solve_velocity(
         size = direct_bytes(cells := grid.geometry.cell_count, grid.degree, grid.dimension)
         announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
         # Very flat cells can leave too few digits for the quicker methods.
-        methods = [partial(AugmentedLagrangian, system, divergence, gamma=gamma) for gamma in (GAMMA, 1e1)]
-        methods[:0] = [partial(StreamFunction, system)] if grid.dimension == 2 else []
+        ways = (True, False) if options.untouched and _hybrid_pays(system) else (False,)
+        methods = [partial(StreamFunction, system, hybrid=way) for way in ways if grid.dimension == 2]
+        methods += [partial(AugmentedLagrangian, system, divergence, hybrid=way) for way in ways]
+        methods += [partial(AugmentedLagrangian, system, divergence, gamma=1e1)]
     failure = ConvergenceError()
     for method in methods:
         corrector = None

@@ -56,9 +56,6 @@ class Multigrid(AugmentedLagrangian):
     name = "multigrid"
     factorises = False
 
-    def _order(self, system: System, unknowns: Unknowns) -> Unknowns:
-        return unknowns
-
     def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         grid = system.grid
         levels, matrices = [Level(grid, unknowns, grid.viscosity.ratios)], [matrix]

@@ -17,6 +17,7 @@ from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation
 from ..scheme.embedding import Transfer
 from ..scheme.system import System
+from .hybrid import hybrid_solver
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -51,7 +52,7 @@ class StreamFunction:
 
     name = "stream-function"
 
-    def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
+    def __init__(self, system: System, options: Options, times: dict[str, float], hybrid: bool = False) -> None:
         grid = self.grid = system.grid
         element = grid.element("CG", grid.degree + 1)
         with stage("spaces", times):
@@ -60,9 +61,12 @@ class StreamFunction:
             pressures = grid.geometry.cell_count - (not grid.boundary.has_open)
             if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
                 raise NotApplicable
-            unknowns = unknowns.for_cholesky(grid, element)
+            unknowns = unknowns if hybrid else unknowns.for_cholesky(grid, element)
             self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
             self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
+        if hybrid:
+            self.solver = hybrid_solver(system, element, unknowns, partial(self._action, system), times)
+            return
         with stage("matrix", times):
             matrix = assemble_matrix(system, partial(_form, system, element), element, unknowns, options.untouched)
         with stage("factor", times):
@@ -77,13 +81,18 @@ class StreamFunction:
     def _restrict(self, functional: np.ndarray) -> np.ndarray:
         return self._unknowns.add(self._curl.transpose(functional)[self._free])
 
-    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
-        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
-        residual = self._load - self._restrict(action)
-        solution = self.solver.solve(residual)
+    def _velocity(self, solution: np.ndarray) -> np.ndarray:
         psi = np.zeros(len(self._free))
         psi[self._free] = self._unknowns.read(solution)
         # Differences within a cell keep the round-off in the divergence small, even where ψ is large.
         local = self._curl.source.read(psi)
-        change = self._curl.target.mean((local - local[:, :1]) @ self._curl.matrix)
-        return change, math.sqrt(abs(total(self.grid.comm, solution * residual)))
+        return self._curl.target.mean((local - local[:, :1]) @ self._curl.matrix)
+
+    def _action(self, system: System, solution: np.ndarray) -> np.ndarray:
+        return self._restrict(system.operator.on_arrays(self._velocity(solution), system.element, 0, self.grid.degree))
+
+    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
+        residual = self._load - self._restrict(action)
+        solution = self.solver.solve(residual)
+        return self._velocity(solution), math.sqrt(abs(total(self.grid.comm, solution * residual)))
