@@ -1,25 +1,22 @@
-"""Times `adapt` with degree="auto", for a relative error. Usage: job.py NAME ERROR. See run.py."""
+"""Times `adapt` with degree="auto", for a relative η. Usage: job.py NAME TOLERANCE. See run.py."""
 
 import dataclasses
 import json
 import sys
 import time
 
-name, target = sys.argv[1], float(sys.argv[2])
+name, tolerance = sys.argv[1], float(sys.argv[2])
 del sys.argv[1:]  # PETSc reads them on import
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
-
-#: The run sees only η, which is several times the error. run.py checks the error that it ends at.
-EFFECTIVITY = 5
 
 exact, times = manufactured.get(name, 1), []
 fsa.estimate(fsa.solve(fsa.StokesProblem(force=("y", "x*x", 0)[: exact.dimension]), fsa.initial_mesh(exact), 1))
 for _ in range(2):  # the first run loads the kernels of each degree from the disk
     problem = dataclasses.replace(fsa.StokesProblem.from_exact(exact), exact=None)
     mesh, start = fsa.initial_mesh(exact), time.perf_counter()
-    history = fsa.adapt(problem, mesh, "auto", relative_tolerance=EFFECTIVITY * target, verbose=False)
+    history = fsa.adapt(problem, mesh, "auto", relative_tolerance=tolerance, verbose=False)
     times.append(time.perf_counter() - start)
 last = history.records[-1]
 assert last.energy_norm

@@ -12,12 +12,13 @@ import firedrake_stokes_apost as fsa
 import manufactured
 
 
-def main(digits: int = 7, max_dofs: int = 100_000, folder: Path = Path("results/exponential")) -> None:
+def main(
+    digits: int = 6, max_dofs: int = 100_000, folder: Path = Path("results/exponential")
+) -> dict[str, list[fsa.Record]]:
     exact = manufactured.get("lshape")
     problem, mesh = fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact)
     curves = {f"p = {p}": list(fsa.adapt(problem, mesh, p, max_dofs=max_dofs).records) for p in (2, 3, 4)}
-    # One run for each tolerance. η is over five times the error.
-    runs = [fsa.adapt(problem, mesh, "auto", relative_tolerance=5 * 10.0**-k) for k in range(2, digits + 1)]
+    runs = [fsa.adapt(problem, mesh, "auto", relative_tolerance=10.0**-k) for k in range(1, digits + 1)]
     curves["auto"] = [run.records[-1] for run in runs]
 
     figure, ax = plt.subplots(figsize=(6.5, 4.2), layout="constrained")
@@ -31,6 +32,7 @@ def main(digits: int = 7, max_dofs: int = 100_000, folder: Path = Path("results/
     ax.legend()
     fsa.plot.save(figure, folder / "exponential.png")
     PETSc.Sys.Print(f"The picture is in {folder}")
+    return curves
 
 
 if __name__ == "__main__":

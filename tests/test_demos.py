@@ -47,6 +47,13 @@ def test_corner3d(tmp_path):
     assert slope(rows[-3:], 2) == pytest.approx(1 / 3, rel=0.15) and 3 < rows[-1][1] / rows[-1][2] < 5
 
 
+@pytest.mark.slow
+def test_exponential(tmp_path):
+    last = {label: rows[-1] for label, rows in demo("exponential")(3, 40_000, tmp_path).items()}
+    assert last["auto"].error < last["p = 4"].error < last["p = 3"].error < last["p = 2"].error
+    assert last["auto"].dofs < 50_000 and (tmp_path / "exponential.png").exists()
+
+
 def test_sinking_block(tmp_path):
     dofs, speed = demo("sinking_block")(20_000, tmp_path)
     assert dofs < 100_000 and speed == pytest.approx(5.6472e-6, rel=1e-4) and (tmp_path / "sinking_block.png").exists()

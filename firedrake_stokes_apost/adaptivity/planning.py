@@ -103,7 +103,10 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
     budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
     cells, progress = grid.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
 
-    decay = np.where(graded, rate, _decay(grid, slopes, errors))
+    near = graded  # a singular vertex spoils the cells near its own too, which grading will cure
+    for _ in range(2):
+        near = vertices.read(vertices.add(np.broadcast_to(near[:, None], counts.shape))).any(axis=1)
+    decay = np.minimum(np.where(graded, rate, _decay(grid, slopes, errors)), np.where(near, rate, 1))
     squares, smoothness = squares * np.where(graded, size * rate**p, 1) ** 2, np.log(decay) / math.log(p / (p + 1))
     best: tuple[tuple[bool, float], int, np.ndarray] | None = None
     for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):

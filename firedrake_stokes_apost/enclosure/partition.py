@@ -23,6 +23,8 @@ _SMALLEST = {1: 2.0**-48, 2: 2.0**-30, 3: 2.0**-30}
 #: The same next to a singularity, in integrals that may have no finite value. A plain rule's points come as close.
 SHALLOW = 2.0**-5
 _PASSES = 150
+#: The most ends of edges that one pass grades towards.
+_GRADED = 16
 #: A feature between the samples is looked for down to this share of the data's departure from a linear function.
 _FAINTEST = 1e-6
 
@@ -153,13 +155,18 @@ def _afforded(geometry: Geometry, pieces: Pieces, asks: np.ndarray, spent: np.nd
     return asks & ~spent[pieces.cell]
 
 
-def _bisections(program: Program, pieces: Pieces) -> int:
-    """A pass over a few pieces costs no less than over hundreds. So on the way down to a point, take two in one."""
-    comm, usual, geometry = program.geometry.comm, _BISECTIONS[pieces.dimension], program.geometry
-    if pieces.dimension > 1 or total(comm, len(pieces)) > 8:
-        return usual
-    is_deep = pieces.diameter < SHALLOW * geometry.facet_diameter[pieces.cell, pieces.facet]
-    return usual if anywhere(comm, ~is_deep | at_resolution(program, pieces, 2**usual)) else 2 * usual
+def _levels(program: Program, pieces: Pieces, known: Enclosure, halve: np.ndarray) -> np.ndarray:
+    """By how many levels each piece is graded, if it is an end of an edge at which the data may be singular.
+
+    A pass over a few pieces costs no less than one over hundreds, so this leaves only the last pass of the way down.
+    """
+    geometry, at_vertex = program.geometry, pieces.barycentric.max(axis=2) == 1
+    chosen = halve & (at_vertex.sum(axis=1) == 1) & ~np.isfinite(known.radius[0]).all(axis=0)
+    if pieces.dimension > 1 or total(geometry.comm, chosen) > _GRADED:
+        return np.zeros(len(pieces), dtype=int)
+    place = (abs(pieces.corners).max(axis=2) * at_vertex).sum(axis=1)
+    finest = np.maximum(_SMALLEST[1] * geometry.diameter[pieces.cell], 8 * TIE * np.finfo(float).eps * place)
+    return chosen * np.maximum(np.log2(pieces.diameter / finest).astype(int) - _BISECTIONS[1] + 1, 0)
 
 
 def partition(
@@ -188,10 +195,12 @@ def partition(
         halve = np.any([_afforded(geometry, pieces, *tier) for tier in zip(tiers, spent, strict=True)], axis=0)
         if not remaining or not anywhere(geometry.comm, cut | halve):
             break
-        times = _bisections(program, pieces[halve])
-        children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(times)])
-        special[children.cell], kept, widths = True, ~(cut | halve), known.half_width
-        earlier = np.hstack([earlier[:, kept], np.tile(widths[:, cut], 2), np.tile(widths[:, halve], 2**times)])
+        levels = _levels(program, pieces, known, halve & (closest == 0))
+        kept, halve, times = ~(cut | halve), halve & (levels <= _BISECTIONS[1]), _BISECTIONS[k]
+        graded, parents = pieces.graded(levels * ~halve)
+        children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(times), graded])
+        parents = np.concatenate([np.tile(np.flatnonzero(cut), 2), np.tile(np.flatnonzero(halve), 2**times), parents])
+        special[children.cell], earlier = True, np.hstack([earlier[:, kept], known.half_width[:, parents]])
         pieces = Pieces.joined([pieces[kept], children])
         known = Enclosure.joined([known[kept], enclose(program, children, literal)])
     special[pieces.cell[wanting.any(axis=0)]] = True

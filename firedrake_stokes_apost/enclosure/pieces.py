@@ -127,6 +127,22 @@ class Pieces:
             pieces = pieces._split(first, second, np.full(len(pieces), 0.5))
         return pieces
 
+    def graded(self, levels: np.ndarray) -> tuple["Pieces", np.ndarray]:
+        """Four segments for each of so many halvings towards the end at a cell's vertex; and their parents."""
+        parents = np.repeat(np.arange(len(self)), (4 * levels + 1) * (levels > 0))
+        if not len(parents):
+            return self[parents], parents
+        whole, place = self[parents], np.arange(len(parents)) - np.searchsorted(parents, parents)
+        steps = place[:, None] + [1, 0]  # (segment, near or far end)
+        shares = np.where(steps > 4 * levels[parents, None], 0.0, 0.5 ** (steps // 4) * (1 - steps % 4 / 8))
+        rows, near = np.arange(len(parents)), whole.barycentric.max(axis=2).argmax(axis=1)
+        corners, barycentric = (
+            ends[rows, near, None] + shares[..., None] * (ends[rows, 1 - near] - ends[rows, near])[:, None]
+            for ends in (whole.corners, whole.barycentric)
+        )
+        measure = whole.measure * (shares[:, 1] - shares[:, 0])
+        return Pieces(whole.cell, whole.facet, corners, barycentric, measure, whole.inward), parents
+
     def cut(self, levels: np.ndarray) -> "Pieces":
         """Split an edge where the affine function with these values at the corners is zero."""
         high, low = levels.max(axis=1), levels.min(axis=1)

@@ -24,7 +24,7 @@ from .stream import NotApplicable, StreamFunction
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
 #: From this size and, by dimension, this degree, the hybrid's smaller factors pay for the iterations that they need.
-HYBRID_BYTES, HYBRID_DEGREE = 1e8, {2: 4, 3: 4}
+HYBRID_BYTES, HYBRID_DEGREE = 3e7, {2: 4, 3: 4}
 #: About how fast a direct solve of a few seconds fills its memory.
 _BYTES_A_SECOND = 2e8
 #: About where a factor has more entries than 32-bit indices can count.
@@ -61,7 +61,12 @@ def _needs_multigrid(grid: Discretisation) -> bool:
 def _hybrid_pays(system: System) -> bool:
     grid = system.grid
     is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
-    return system.operator.is_on_arrays and not system.free.count and grid.degree >= HYBRID_DEGREE[grid.dimension] and is_large
+    return (
+        system.operator.is_on_arrays
+        and not system.free.count
+        and grid.degree >= HYBRID_DEGREE[grid.dimension]
+        and is_large
+    )
 
 
 def choose(grid: Discretisation, solver: str) -> str:

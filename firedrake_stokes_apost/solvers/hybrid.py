@@ -12,8 +12,9 @@ from firedrake.petsc import PETSc
 
 from ..backend import modes
 from ..backend.distributed import Gather, global_range, offsets
-from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
+from ..backend.ksp import LinearSolver, NotPositiveDefinite, cholesky_parameters, csr_matrix
 from ..backend.matrices import upper_triangle
+from ..backend.parallel import anywhere
 from ..backend.progress import stage
 from ..backend.reference_cell import Element
 from ..scheme.discretisation import Discretisation
@@ -55,7 +56,10 @@ class _Condensed:
         grid, comm, inside = system.grid, system.grid.comm, element.interior_dofs()
         with stage("spaces", times):
             numbers, outside = grid.nodes(element).read(unknowns.numbers), np.delete(np.arange(element.size), inside)
-            self._inside, self._kept = numbers[:, inside] - offsets(comm, unknowns.size)[comm.rank], np.ones(unknowns.size, bool)
+            self._inside, self._kept = (
+                numbers[:, inside] - offsets(comm, unknowns.size)[comm.rank],
+                np.ones(unknowns.size, bool),
+            )
             self._kept[self._inside] = False
             places, columns, size = _skeleton(grid, numbers[:, outside], self._kept)
             self._places, self._is_free = places - offsets(comm, size)[comm.rank], columns >= 0
@@ -69,9 +73,15 @@ class _Condensed:
             self._responses = np.empty((len(columns), len(inside), columns.shape[1]))
             n, of_lambda = len(outside), np.arange(len(outside), columns.shape[1])
             blocks = hybrid_blocks(grid, system.operator.sigma_per_facet, element != system.element, gamma)
+            failed = False
             for cells, own, coupling, diagonal in blocks:
                 links = np.concatenate([own[:, outside], coupling], axis=1)  # (cell, skeleton, dof)
-                self._inverses[cells] = np.linalg.inv(own[:, inside][:, :, inside])
+                try:
+                    root = np.linalg.inv(np.linalg.cholesky(own[:, inside][:, :, inside]))
+                except np.linalg.LinAlgError:
+                    failed = True
+                    break
+                self._inverses[cells] = root.swapaxes(1, 2) @ root
                 self._responses[cells] = self._inverses[cells] @ links[:, :, inside].swapaxes(1, 2)
                 schur = -links[:, :, inside] @ self._responses[cells]
                 schur[:, :, :n] += links[:, :, outside]
@@ -79,6 +89,9 @@ class _Condensed:
                 schur[:, of_lambda, of_lambda] += diagonal
                 matrix.setValuesRCV(columns[cells], columns[cells], schur.reshape(len(own), -1), addv=True)
             matrix.assemble()
+            if anywhere(comm, failed):
+                matrix.destroy()
+                raise NotPositiveDefinite("the matrix of a cell is not positive definite")
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         with stage("factor", times):
             self._factors = LinearSolver(matrix, cholesky_parameters(comm, grid.dimension, ordered=True))

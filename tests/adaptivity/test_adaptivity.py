@@ -118,7 +118,9 @@ def test_netgen_vertices_land_on_the_geometry(kind):
         rod = csg.Cylinder(csg.Pnt(0, 0, 0), csg.Pnt(0, 0, 1), 1)
         geometry.Add(rod * csg.OrthoBrick(csg.Pnt(-2, -2, 0), csg.Pnt(2, 2, 1)))
     coarse = fd.Mesh(geometry.GenerateMesh(maxh=0.8))
-    fine = fsa.refine(coarse, indicators(coarse, lambda c: c[:, 0] > -9))
+    fine = coarse
+    for _ in range(coarse.geometric_dimension - 1):  # one step does not halve every edge of a tetrahedron
+        fine = fsa.refine(fine, indicators(fine, lambda c: c[:, 0] > -9))
     gaps = [(1 if kind == "box" else np.pi) - fd.assemble(1 * fd.dx(mesh)) for mesh in (coarse, fine, fsa.refine(fine))]
     # Chords miss a share of the volume that falls like h², or none of a box.
     assert gaps[2] == pytest.approx(gaps[1] / 4, rel=0.02, abs=1e-12) and abs(gaps[1]) < gaps[0] / 3 + 1e-12

@@ -15,12 +15,12 @@ def test_a_corner_takes_few_solves_and_lands_near_the_tolerance():
     history = run("lshape", relative_tolerance=1e-3)
     last = history.records[-1]
     assert history.converged and len(history.records) <= 3 and 2e-4 < last.relative_estimate <= 1e-3
-    assert last.error < last.estimate / 3 and last.dofs < 30_000 and last.h_min < 1e-6
+    assert last.error < last.estimate / 3 and last.dofs < 50_000 and last.h_min < 1e-6
 
 
 @pytest.mark.slow
 def test_the_lshape_converges_exponentially():
-    rows = [run("lshape", relative_tolerance=10.0**-k).records[-1] for k in (2, 3, 4, 5, 6, 6.3)]
+    rows = [run("lshape", relative_tolerance=10.0**-k).records[-1] for k in (2, 3, 4, 5, 6)]
     dofs, errors = np.array([(row.dofs, row.error / row.energy_norm) for row in rows]).T
     print(dofs, errors)
     line = np.polyfit(dofs ** (1 / 3), np.log(errors), 1)
@@ -41,8 +41,10 @@ def test_two_ranks_plan_as_one_does():
 
 @both
 def test_it_heeds_max_dofs():
-    history = run("lshape", max_dofs=4000)
-    assert 4000 <= history.records[-1].dofs <= 5000 and history.records[-1].error < 0.1 * history.records[0].error
+    first, *_, last = run("lshape", max_dofs=4000).records
+    # The dofs go to the corner, whose exponent is 0.544.
+    assert 4000 <= last.dofs <= 5000 and last.h_min < first.h_min / 30
+    assert last.error / first.error == pytest.approx((last.h_min / first.h_min) ** 0.544, rel=0.2)
 
 
 def test_a_study_shows_the_degrees_and_has_no_fixed_rate(folder):

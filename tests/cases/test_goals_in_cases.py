@@ -149,6 +149,6 @@ def test_a_drag_from_a_geometry_in_si_units(here, text, share, true):
 
 def test_an_automatic_degree_resumes_where_it_was(here):
     text = f"mesh = '{DATA / 'square-4.1-ascii.msh'}'\nviscosity = 1e-3\ndegree = 'auto'\nforce = ['sin(3*y)', 0]\n"
-    resumed_on_two_ranks(here, text + "stop = {max_iterations = 1, relative_tolerance = 1e-30}")
+    resumed_on_two_ranks(here, text + "stop.max_iterations = 1")
     degrees = [[r.degree for r in fsa.Study.load(here / name / "table.json").records] for name in ("whole", "parts")]
     assert degrees[0] == degrees[1] and degrees[0][-1] > degrees[0][0]

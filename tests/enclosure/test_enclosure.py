@@ -171,3 +171,17 @@ def test_the_load_has_the_whole_force(formula, integral, accuracy):
 def test_the_load_has_the_whole_force_in_3d(formula, integral, accuracy):
     solution = fsa.solve(fsa.StokesProblem(force=(0, 0, formula)), fd.UnitCubeMesh(2, 2, 2), 1)
     assert fsa.boundary_force(solution, "on_boundary")[2] == pytest.approx(integral, rel=accuracy, abs=0)
+
+
+@both
+@pytest.mark.parametrize("end", ["x", "1 - x"])
+def test_an_edge_is_graded_towards_a_singular_end(end):
+    """∫ x^0.3 along the unit square's rim is 2/1.3 + 1."""
+    geometry = Geometry(mesh := fd.UnitSquareMesh(3, 3))
+    x = fd.SpatialCoordinate(mesh)[0]
+    program = translate(geometry, [(x if end == "x" else 1 - x) ** 0.3])
+    pieces = partition(program, Pieces.of_facets(geometry, geometry.on_boundary), 13, 1e-13).pieces
+    points, weights = np.polynomial.legendre.leggauss(8)
+    values = sample(program, pieces, np.column_stack([1 - points, 1 + points]) / 2)[0]
+    assert mesh.comm.allreduce(pieces.measure @ values @ weights / 2) == pytest.approx(2 / 1.3 + 1, rel=1e-13)
+    assert pieces.diameter == pytest.approx(pieces.measure, abs=1e-15) and mesh.comm.allreduce(len(pieces)) < 1500

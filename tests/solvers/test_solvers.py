@@ -11,6 +11,7 @@ from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.solvers import choice
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 
@@ -74,6 +75,33 @@ def test_multigrid_needs_no_hierarchy(flow, monkeypatch):
         warnings.simplefilter("ignore", fsa.StokesWarning)
         direct, multigrid = (fsa.solve(problem, mesh, solver=solver) for solver in ("direct", "auto"))
     assert multigrid.solver == "multigrid" and multigrid.krylov_iterations < 200 and gap(direct, multigrid) < 1e-9
+
+
+@both
+@pytest.mark.parametrize("flow", ["channel", "two rims", "periodic", "flat cells", "box"])
+def test_the_hybrid_preconditioner_gives_the_schemes_answer(flow, monkeypatch):
+    monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
+    monkeypatch.setattr(choice, "HYBRID_DEGREE", {2: 1, 3: 1})
+    problem, mesh = channel()
+    if flow == "two rims":
+        problem = fsa.StokesProblem(force=(0, "x"), boundary=problem.boundary | {"cylinder": fsa.Traction()})
+    elif flow == "periodic":
+        problem, mesh = fsa.StokesProblem(force=(1, "x*x")), fd.PeriodicUnitSquareMesh(5, 4, direction="x")
+    elif flow == "flat cells":
+        problem, mesh = fsa.StokesProblem(1e-3, (0, "x")), fd.RectangleMesh(6, 6, 1e-3, 1e-5)
+    elif flow == "box":
+        problem, mesh = problem_of("burstedde"), distorted(fd.UnitCubeMesh(3, 3, 3), 0.04)
+    hybrid, own = fsa.solve(problem, mesh), fsa.solve(problem, mesh, options_prefix="own_")
+    assert hybrid.solver == own.solver and gap(own, hybrid) < 1e-10
+    assert own.krylov_iterations < hybrid.krylov_iterations < 30
+
+
+@both
+@pytest.mark.parametrize("penalty", [0.01, 0.5])
+def test_the_hybrid_does_not_hide_too_small_a_penalty(penalty, monkeypatch):
+    monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
+    with pytest.raises(fd.ConvergenceError, match="too small"):
+        fsa.solve(problem_of("smooth"), fd.UnitSquareMesh(4, 4), 4, penalty=penalty)
 
 
 @pytest.mark.parallel(2)
