@@ -118,6 +118,8 @@ def plex_from_parts(
     plex.stratify()
     _share_vertices(plex, count, names, comm)
     plex.interpolate()
+    if (forest := plex.getPointSF()).getGraph()[0] < 0:  # where nothing is shared, PETSc would crash without a graph
+        forest.setGraph(plex.getChart()[1], None, np.zeros(0, dtype=PETSc.IntType))
     _set_coordinates(plex, vertices)
     return _with_tags(plex, facets, regions)
 

@@ -169,13 +169,17 @@ class Reconstruction:
         self._fluxes = fluxes
         self._extend(delta, self.cells.lifted(geometry.normal, jumps))
 
-    def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
-        """Set w from the skeleton values of w − u_h, once those are seen to have no flux out of any cell."""
-        comm = self.grid.comm
+    def _leaks(self, delta: np.ndarray) -> bool:
+        """Whether these skeleton values of w − u_h have a flux out of some cell."""
+        comm, delta = self.grid.comm, delta.reshape(-1, self.macro.size)
         speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
-        if anywhere(comm, ~(leak <= 0)):
-            geometry = self.grid.geometry
+        return anywhere(comm, ~(leak <= 0))
+
+    def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
+        """Set w from the skeleton values of w − u_h."""
+        if self._leaks(delta):
+            comm, geometry = self.grid.comm, self.grid.geometry
             raise ConvergenceError(
                 "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
                 f" with aspect ratios up to {largest(comm, geometry.diameter / geometry.height.min(axis=1)):.3g}"
@@ -244,8 +248,9 @@ class Reconstruction:
             if not (product > 0 and 0.01 < curvature / product < 100):  # the residual is down to round-off
                 break
             length = product / curvature
-            delta = delta + length * self._skeleton.read(direction)
-            residual = residual - length * image
+            if self._leaks(moved := delta + length * self._skeleton.read(direction)):  # round-off, on flat cells
+                break
+            delta, residual = moved, residual - length * image
         self._extend(delta.reshape(-1, macro.size), load)
         self._factors.clear()
 
