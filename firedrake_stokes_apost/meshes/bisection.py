@@ -93,12 +93,15 @@ class _Midpoints:
 
 
 def _longest(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The two corners of each cell's longest edge. Lengths are compared to seven digits."""
+    """The two corners of each cell's longest edge. Lengths are compared to seven digits.
+
+    Ties go by a scramble of the place. Were one direction preferred, splits would run along it across the mesh.
+    """
     first, second = corners[:, edges[:, 0]], corners[:, edges[:, 1]]
-    fraction, exponent = np.frexp(((first - second) ** 2).sum(axis=2))
+    fraction, exponent = np.frexp(squares := ((first - second) ** 2).sum(axis=2))
     lengths = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
-    places = ((first + second) * np.sqrt(np.arange(corners.shape[2]) + np.pi)).sum(axis=2)
-    return edges[np.where(lengths == lengths.max(axis=1, keepdims=True), places, -np.inf).argmax(axis=1)]
+    places = ((first + second) * np.sqrt(np.arange(corners.shape[2]) + np.pi)).sum(axis=2) / np.sqrt(squares)
+    return edges[np.where(lengths == lengths.max(axis=1, keepdims=True), (1000 * places + 0.3) % 1, -1).argmax(axis=1)]
 
 
 def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:

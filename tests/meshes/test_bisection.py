@@ -4,9 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.mg.utils import get_level
-from helpers import DATA, both, by_centre, distorted, norm, single_cell
+from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, single_cell
 
 import firedrake_stokes_apost as fsa
+import manufactured
 from firedrake_stokes_apost.backend.parallel import largest, smallest, total
 from firedrake_stokes_apost.meshes.bisection import Cuts
 from firedrake_stokes_apost.meshes.geometry import Geometry
@@ -77,6 +78,17 @@ def test_twenty_levels_at_a_vertex_add_few_cells_and_keep_their_shapes(d, seed):
     assert largest(mesh.comm, last.volume[touching]) <= 1.01 * largest(mesh.comm, first.volume) / 2 ** (20 * d)
     assert last.cell_count - first.cell_count < 2.3 * (middle.cell_count - first.cell_count)
     assert measures(fine) == pytest.approx(measures(mesh), rel=1e-12) and quality(fine) > quality(mesh) / 5
+
+
+@needs_netgen
+def test_edges_of_equal_length_do_not_carry_the_splits_far():
+    """Netgen's cube has many. Refining a corner again and again must add about as many cells each time."""
+    mesh, counts = fsa.initial_mesh(manufactured.get("corner3d"), 0.2, unstructured=True), []
+    for _ in range(8):
+        geometry = Geometry(mesh)
+        counts.append(geometry.cell_count)
+        mesh = fsa.refine(mesh, geometry.cell_function((abs(geometry.vertices).max(axis=2) < 1e-14).any(axis=1)))
+    assert np.diff(counts).max() < counts[0] / 2
 
 
 @pytest.mark.parallel(2)
