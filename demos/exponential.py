@@ -28,6 +28,7 @@ def main(
     for row, point in zip(rows, points, strict=True):
         ax.annotate(f"p = {row.degree}", point, (-5, -10), textcoords="offset points", ha="right", fontsize="small")
     ax.set(xlabel=r"$\sqrt[3]{\mathrm{dofs}}$", ylabel="relative energy error")
+    ax.margins(y=0.08)
     ax.grid(alpha=0.3)
     ax.legend()
     fsa.plot.save(figure, folder / "exponential.png")

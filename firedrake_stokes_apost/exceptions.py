@@ -6,6 +6,8 @@ import numbers
 import sys
 from collections.abc import Iterable
 
+from .settings import AUTO, MAX_DEGREE
+
 
 class InputError(ValueError):
     """A problem, mesh, file or setting cannot be used. The message names the cause."""
@@ -33,6 +35,14 @@ def check_integer(name: str, value: object, low: int = 1, high: float = math.inf
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+
+
+def check_degree(degree: object, dimension: int) -> None:
+    """Raise unless `degree` is one that can be solved with."""
+    name = f"the degree in {dimension}D" + f', which only an adaptive run can leave to "{AUTO}",' * isinstance(
+        degree, str
+    )
+    check_integer(name, degree, 1, MAX_DEGREE[dimension])
 
 
 def check_positive(name: str, value: object, high: float = math.inf) -> None:

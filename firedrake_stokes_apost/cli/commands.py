@@ -12,8 +12,8 @@ from manufactured.solution import viscosity_text
 
 from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
-from ..exceptions import InputError, check_integer
-from ..settings import AUTO, MAX_DEGREE
+from ..exceptions import InputError, check_degree
+from ..settings import AUTO
 
 NOT_CONVERGED = 3
 _TOLERANCES = ("tolerance", "relative_tolerance")
@@ -61,7 +61,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     degrees = getattr(options, "degrees", None)
     for degree in degrees or [options.degree]:
         if degree != AUTO or kind != "adaptive":
-            check_integer(f"the degree in {exact.dimension}D", degree, 1, MAX_DEGREE[exact.dimension])
+            check_degree(degree, exact.dimension)
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
     require_firedrake()

@@ -19,12 +19,11 @@ from ..backend.reference_cell import Element
 from ..backend.spaces import cell_nodes, function_of_cells
 from ..enclosure import quadrature
 from ..enclosure.partition import Partition
-from ..exceptions import InputError, check_integer
+from ..exceptions import InputError, check_degree
 from ..meshes.chart import slightly_higher
 from ..meshes.gaps import Gaps
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
-from ..settings import MAX_DEGREE
 from .boundary import Boundary
 from .data import OnMesh, PlainField, RegionalField, force_on
 from .survey import Survey
@@ -43,7 +42,7 @@ class Discretisation:
         problem = as_it_is_now(problem)
         self.geometry = Geometry(mesh)
         self.dimension, self.chart = self.geometry.dimension, self.geometry.chart
-        check_integer(f"the degree in {self.dimension}D", degree, 1, MAX_DEGREE[self.dimension])
+        check_degree(degree, self.dimension)
         self.geometry.check_domain()
         self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
         self.viscosity = Viscosity(problem, self.geometry, self.degree)

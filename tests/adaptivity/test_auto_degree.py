@@ -52,7 +52,7 @@ def test_a_study_shows_the_degrees_and_has_no_fixed_rate(folder):
     study.to_json(folder / "study.json")
     again = fsa.Study.load(folder / "study.json")
     assert again.table() == study.table() and "p = auto" in study.title and study.optimal_rate is None
-    with pytest.raises(fsa.InputError, match="degree"):
+    with pytest.raises(fsa.InputError, match="only an adaptive run"):
         fsa.h_study("smooth", "auto")
 
 
