@@ -81,7 +81,7 @@ def _splits(grid: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Ite
 
 
 def _work(cells: float, degree: int, dimension: int) -> float:
-    return cells * (degree + 1) ** 3 if dimension == 2 else cells**1.5 * (degree + 1.5) ** 5
+    return cells * (degree + 1) ** 2 if dimension == 2 else cells**1.5 * (degree + 1.5) ** 5
 
 
 def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:

@@ -63,6 +63,8 @@ class LinearSolver:
     ) -> None:
         self.matrix, self.comm = matrix, matrix.comm.tompi4py()
         self.iterations = 0
+        #: About the energy norm of the error that the last iterative solve left.
+        self.left = 0.0
         self._solution, self._side = matrix.createVecs()
         self._ksp = PETSc.KSP().create(self.comm)
         self._ksp.setOperators(matrix)
@@ -79,6 +81,7 @@ class LinearSolver:
             if error.ierr == _ZERO_PIVOT:
                 raise NotPositiveDefinite("the matrix is not positive definite") from None
             raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
+        self._own_tolerance = self._ksp.getTolerances()[1]
         self._check_factor()
 
     def _check_factor(self) -> None:
@@ -92,13 +95,16 @@ class LinearSolver:
         if anywhere(self.comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
             raise ConvergenceError("the factorisation ran out of memory")
 
-    def solve(self, side: np.ndarray) -> np.ndarray:
-        """The solution for one right-hand side."""
+    def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
+        """The solution for one right-hand side. An iteration in the energy norm may stop at an error of `enough`."""
         # PETSc's absolute tolerances would make the result depend on the units.
         scale = max(self.comm.allgather(float(abs(side).max(initial=0.0))))
         if scale == 0:
+            self.left = 0.0
             return np.zeros_like(side)
         self._side.array[:] = side / scale
+        if is_natural := self._ksp.getNormType() == PETSc.KSP.NormType.NATURAL:
+            self._ksp.setTolerances(atol=max(enough / scale, self._own_tolerance))
         with self._options.inserted_options():
             self._ksp.solve(self._side, self._solution)
         self.iterations += self._ksp.getIterationNumber()
@@ -106,6 +112,7 @@ class LinearSolver:
             name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
             kind = NotPositiveDefinite if "INDEFINITE" in name else ConvergenceError
             raise kind(f"the linear solver stopped with {name} after {self._ksp.getIterationNumber()} iterations")
+        self.left = self._ksp.getResidualNorm() * scale if is_natural else 0.0
         return self._solution.array_r * scale
 
     def destroy(self) -> None:

@@ -84,17 +84,17 @@ class AugmentedLagrangian:
             matrix, options.over(cholesky_parameters(self.comm, system.grid.dimension, ordered=True)), options.prefix
         )
 
-    def _solve(self, functional: np.ndarray) -> np.ndarray:
+    def _solve(self, functional: np.ndarray, enough: float = 0.0) -> np.ndarray:
         change = np.zeros_like(functional)
-        change[self._free] = self._unknowns.read(self.solver.solve(self._unknowns.add(functional[self._free])))
+        change[self._free] = self._unknowns.read(self.solver.solve(self._unknowns.add(functional[self._free]), enough))
         return change
 
-    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
-        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
+    def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
         div, weight = self.divergence, self._weight
         before = div.balanced(div.apply(velocity))
         side = self._load - action - div.transpose(weight * before)
-        change = self._solve(side)
+        change = self._solve(side, enough)
         energy = abs(total(self.comm, (change * side)[self._free]))
         after = div.balanced(before + div.apply(change))
 

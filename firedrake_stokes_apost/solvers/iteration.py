@@ -31,7 +31,7 @@ class Corrector(Protocol):
 
     def start(self, load: np.ndarray) -> None: ...
 
-    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]: ...
+    def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]: ...
 
 
 @dataclass(frozen=True)
@@ -112,11 +112,11 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
     velocity = first_guess(system, divergence)
     # Only a dual problem has a source. Its first guess carries that, and the rest is divergence-free.
     carried = velocity if system.source else 0.0
-    history = [math.inf]
+    history, enough = [math.inf], 0.0
     for step in range(1, 61):
         is_zero = step == 1 and system.walls.negligible and not system.source
         action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
-        change, size = corrector.correct(velocity - carried, system.free.without_work(action))
+        change, size = corrector.correct(velocity - carried, system.free.without_work(action), enough)
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
         if system.source:
@@ -125,7 +125,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
             raise ConvergenceError("the solver gave a velocity that is not finite")
         # The first correction is never the last: only a second one measures what it left.
         rate = 1.0 if step == 1 else size / max(history[-1], 1e-300)
-        error = size * min(rate, 1.0)
+        error, enough = max(size * min(rate, 1.0), corrector.solver.left), 0.3 * TOLERANCE * sizes.energy
         stalled = step > 2 and size > 0.5 * history[-2]
         history.append(size)
         if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:

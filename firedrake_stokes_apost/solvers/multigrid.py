@@ -27,7 +27,7 @@ _TOO_FINE = 10
 PARAMETERS = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
-    "ksp_rtol": 5e-4,
+    "ksp_rtol": 1e-4,
     "ksp_max_it": 1000,
     "pc_type": "mg",
     "pc_mg_cycle_type": "w",

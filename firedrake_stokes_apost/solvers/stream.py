@@ -91,8 +91,8 @@ class StreamFunction:
     def _action(self, system: System, solution: np.ndarray) -> np.ndarray:
         return self._restrict(system.operator.on_arrays(self._velocity(solution), system.element, 0, self.grid.degree))
 
-    def correct(self, velocity: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, float]:
-        """The correction to `velocity`, given a(velocity, ·), and its energy norm."""
+    def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
         residual = self._load - self._restrict(action)
-        solution = self.solver.solve(residual)
+        solution = self.solver.solve(residual, enough)
         return self._velocity(solution), math.sqrt(abs(total(self.grid.comm, solution * residual)))
