@@ -42,10 +42,14 @@ def main() -> None:
     for p in (1, 2, 3, 4):
         smooth = fsa.h_study("smooth", p, 2, mesh=fd.UnitSquareMesh(16, 16), estimator="guaranteed")
         print(f"guaranteed, smooth, p = {p}:", *(f"{row.effectivity:.3f}" for row in smooth.records))
-    for p in (1, 2, 3):
-        study = fsa.adaptive_study(manufactured.get("lshape"), p, uniform=False, estimator="guaranteed")
-        ratios = [row.estimate / row.error for row in study.records if row.error]
-        print(f"guaranteed, lshape, p = {p}: {min(ratios):.3f} to {max(ratios):.3f}", study.table().splitlines()[-1])
+    for p in (1, 2):
+        smooth = fsa.h_study("smooth3d", p, 1, mesh=fd.UnitCubeMesh(8, 8, 8), estimator="guaranteed")
+        print(f"guaranteed, smooth3d, p = {p}: {smooth.records[0].effectivity:.3f}")
+    for name, p in (("lshape", 1), ("lshape", 2), ("lshape", 3), ("corner3d", 1), ("corner3d", 2)):
+        dofs = 30_000 if name == "lshape" else 100_000
+        study = fsa.adaptive_study(manufactured.get(name), p, dofs, uniform=False, estimator="guaranteed")
+        ratios = [row.effectivity for row in study.records if row.effectivity]
+        print(f"guaranteed, {name}, p = {p}: {min(ratios):.3f} to {max(ratios):.3f}", study.table().splitlines()[-1])
 
 
 if __name__ == "__main__":

@@ -147,6 +147,7 @@ def test_a_drag_from_a_geometry_in_si_units(here, text, share, true):
     assert abs(drag["value"] - true) < drag["error"] < share * true
 
 
+@pytest.mark.slow
 def test_an_automatic_degree_resumes_where_it_was(here):
     text = f"mesh = '{DATA / 'square-4.1-ascii.msh'}'\nviscosity = 1e-3\ndegree = 'auto'\nforce = ['sin(3*y)', 0]\n"
     resumed_on_two_ranks(here, text + "stop.max_iterations = 1")
