@@ -216,7 +216,7 @@ def test_a_lid_in_3d_is_guaranteed_only_if_it_has_a_lifting(lid, cause):
     assert bound.guaranteed == (cause is None) and (cause or bound.total**2 > np.pi * 2**0.5 / 4)
 
 
-@both
+@pytest.mark.parallel(2)
 @pytest.mark.filterwarnings("ignore:the force may jump", "ignore:quadrature cannot resolve")
 def test_what_quadrature_loses_is_priced_without_a_wall():
     """Of a source at the centre, the cosine modes of a slip box have this much energy."""
