@@ -39,10 +39,8 @@ def check_integer(name: str, value: object, low: int = 1, high: float = math.inf
 
 def check_degree(degree: object, dimension: int) -> None:
     """Raise unless `degree` is one that can be solved with."""
-    name = f"the degree in {dimension}D" + f', which only an adaptive run can leave to "{AUTO}",' * isinstance(
-        degree, str
-    )
-    check_integer(name, degree, 1, MAX_DEGREE[dimension])
+    hint = f', which only an adaptive run can leave to "{AUTO}",' if isinstance(degree, str) else ""
+    check_integer(f"the degree in {dimension}D{hint}", degree, 1, MAX_DEGREE[dimension])
 
 
 def check_positive(name: str, value: object, high: float = math.inf) -> None:

@@ -60,6 +60,11 @@ class System:
         values[:, element.facet_dofs()[:, 0]] = facets * orientation * reference_cell.unit_fluxes(element)
         return nodes.add(values)
 
+    @property
+    def is_on_arrays(self) -> bool:
+        """Whether matrix_on_arrays.py has all of `matrix_form`."""
+        return self.operator.is_on_arrays and not self.free.count
+
     def matrix_form(self, u: Any, v: Any) -> ufl.Form:
         """The operator with g = 0, made definite."""
         form = self.operator.form(u, v)

@@ -61,12 +61,7 @@ def _needs_multigrid(grid: Discretisation) -> bool:
 def _hybrid_pays(system: System) -> bool:
     grid = system.grid
     is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
-    return (
-        system.operator.is_on_arrays
-        and not system.free.count
-        and grid.degree >= HYBRID_DEGREE[grid.dimension]
-        and is_large
-    )
+    return system.is_on_arrays and grid.degree >= HYBRID_DEGREE[grid.dimension] and is_large
 
 
 def choose(grid: Discretisation, solver: str) -> str:

@@ -56,10 +56,8 @@ class _Condensed:
         grid, comm, inside = system.grid, system.grid.comm, element.interior_dofs()
         with stage("spaces", times):
             numbers, outside = grid.nodes(element).read(unknowns.numbers), np.delete(np.arange(element.size), inside)
-            self._inside, self._kept = (
-                numbers[:, inside] - offsets(comm, unknowns.size)[comm.rank],
-                np.ones(unknowns.size, bool),
-            )
+            self._inside = numbers[:, inside] - offsets(comm, unknowns.size)[comm.rank]
+            self._kept = np.ones(unknowns.size, bool)
             self._kept[self._inside] = False
             places, columns, size = _skeleton(grid, numbers[:, outside], self._kept)
             self._places, self._is_free = places - offsets(comm, size)[comm.rank], columns >= 0

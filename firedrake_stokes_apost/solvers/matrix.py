@@ -80,7 +80,7 @@ def assemble_matrix(
     """
     numbers = system.grid.nodes(element).read(unknowns.numbers)
     pattern = partial(_pattern, system.grid, numbers, unknowns.size)
-    if system.operator.is_on_arrays and not system.free.count:
+    if system.is_on_arrays:
         matrix = _from_arrays(system, element, numbers, gamma, upper_triangle(pattern()) if upper else pattern())
     else:
         matrix = assemble_on_unknowns(form(), unknowns.numbers, unknowns.size, pattern, upper)
