@@ -10,6 +10,7 @@ on interior facets.
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ from ..backend.assembly import assemble_vector
 from ..backend.reference_cell import Element
 from ..backend.subsets import Part
 from ..meshes.chart import slightly_higher
-from . import operator_on_arrays
 from .curved_penalty import trace_excess
 from .discretisation import Discretisation
+from .operator_on_arrays import PlainTerms, basis
 from .viscosity import Weight
 from .wall_velocity import WallVelocity
 
@@ -105,7 +106,6 @@ class Operator:
     def __init__(self, grid: Discretisation, constant: float | None, walls: WallVelocity) -> None:
         self.grid, self.walls = grid, walls
         self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
-        self.sigma_per_facet = grid.geometry.facets.read(self.sigma.dat.data_ro)
         self._actions: dict[Element, tuple[Function, list[Part]]] = {}
 
     def with_data(self, grid: Discretisation, walls: WallVelocity) -> "Operator":
@@ -132,17 +132,18 @@ class Operator:
         work = expand_derivatives(sum(integral.integrand() for integral in walls))
         return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
 
-    def on_arrays(self, velocity: np.ndarray, element: Element, g: np.ndarray | float, degree: int) -> np.ndarray:
-        """The fast path of `apply`, for this g. `degree` is the higher of g's and the element's."""
-        grid = self.grid
-        values = grid.from_piola(grid.velocity_element, grid.nodes(grid.velocity_element).read(velocity), grid.degree)
-        return grid.restrict(operator_on_arrays.apply(grid, self.sigma_per_facet, values, g, degree), degree, element)
+    @cached_property
+    def plain_terms(self) -> PlainTerms:
+        """The operator, if it `is_on_arrays`."""
+        return PlainTerms(self.grid, self.grid.geometry.facets.read(self.sigma.dat.data_ro))
 
     def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
         """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
         grid, degree = self.grid, self.walls.degree
         if self.is_on_arrays:
-            return self.on_arrays(velocity, element, self.walls.at_points, degree)
+            trial, test = (basis(own, element.degree) for own in (grid.velocity_element, element))
+            dofs = grid.nodes(grid.velocity_element).read(velocity)
+            return grid.nodes(element).add(self.plain_terms.apply(dofs, trial, test, self.walls.modes))
         if element not in self._actions:
             u, v = Function(grid.space(grid.velocity_element)), TestFunction(grid.space(element))
             # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.

@@ -1,73 +1,128 @@
-"""A fast path for operator.py: its three plain terms, for one known u, on straight cells.
+"""A fast path for operator.py: its three plain terms, on straight cells. It compiles nothing.
 
-As a form this is three more kernels to compile for the velocity, and three for the pressure.
-`make benchmark BENCHMARKS=operator` measures what that saves, and a test holds the two together.
+A basis function is v = J v̂/det J. Each term is a few numbers of the cell times tables of the reference cell.
+`make benchmark BENCHMARKS=operator` measures what this saves, and a test holds it to the form.
 
-Below, c is the cell, f the facet, q the point, i the component, and b a direction of the reference cell.
+Below, c is the cell and m one of its modes; f is a facet, t a tangent of it and s one of its modes; a and b are
+reference directions. The cell comes last, so that NumPy's inner loops are long.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import reference_cell
+from ..backend import modes, reference_cell
+from ..backend.reduced_element import REDUCED
 from ..backend.reference_cell import Element
 from ..meshes.geometry import Geometry
 from .discretisation import Discretisation
 
 
+class Basis(NamedTuple):
+    """An H(div) element on the reference cell, or the curls of a stream function's element."""
+
+    #: ∂_b v̂_a, indexed (m, ab, dof).
+    gradients: np.ndarray
+    #: v̂ and ∇̂v̂ on the facets, indexed (f, a, s, dof) and (f, ab, s, dof).
+    values: np.ndarray
+    slopes: np.ndarray
+
+
 @functools.cache
-def _on_facets(element: Element, rule: int) -> tuple[np.ndarray, np.ndarray]:
-    """The basis at the points of each facet, indexed (node, f, q); and its slopes, indexed (node, f, b, q)."""
-    points = reference_cell.facet_quadrature(element.dimension, rule)[0]
-    values = np.stack([element.values(facet) for facet in points], axis=1)
-    slopes = np.stack([element.gradients(facet) for facet in points], axis=1)
-    return values, slopes
+def basis(element: Element, degree: int) -> Basis:
+    """With the facets' modes up to `degree`."""
+    d = element.dimension
+    if element.family == "CG":
+        curls = basis(Element(REDUCED, d, degree), degree)
+        return Basis(*(table @ reference_cell.curl(degree).T for table in curls))
+    facets = reference_cell.facet_quadrature(d, 2 * degree)[0]
+    _, weights, table = modes.rule(d - 1, degree, 2 * degree)
+
+    def dofs_last(values: np.ndarray, *shape: int) -> np.ndarray:
+        return np.ascontiguousarray(np.moveaxis(values, 0, -1).reshape(*shape, element.size))
+
+    values, slopes = (
+        np.stack([tabulate(points) @ (table * weights[:, None]) for points in facets], axis=1)
+        for tabulate in (element.values, element.gradients)
+    )
+    return Basis(
+        dofs_last(reference_cell.gradient_moments(element), -1, d * d),
+        dofs_last(values, d + 1, d, -1),
+        dofs_last(slopes, d + 1, d * d, -1),
+    )
 
 
-def _in_cells(geometry: Geometry, u: np.ndarray, trial: Element, test: Element) -> np.ndarray:
-    """(∇u, ∇v)_K, indexed (c, i, node). In an orthonormal basis of modes, an integral is a sum."""
-    trial_slopes = reference_cell.gradient_moments(trial)  # (node, mode, b)
-    test_slopes = reference_cell.gradient_moments(test)[:, : trial_slopes.shape[1]]  # u has no higher modes
-    slopes = np.tensordot(u, trial_slopes, (1, 0))  # (c, i, mode, b)
-    metric = geometry.inverse @ geometry.inverse.transpose(0, 2, 1) * abs(geometry.determinant)[:, None, None]
-    return np.tensordot(slopes @ metric[:, None], test_slopes, ((2, 3), (1, 2)))
+def _tangents(geometry: Geometry) -> np.ndarray:
+    """Orthonormal ones that both cells of a facet agree on, indexed (c, f, t, component)."""
+    corners = geometry.vertices[:, reference_cell.face_corners(geometry.dimension + 1)]
+    tangents = corners[:, :, 1:] - corners[:, :, :1]
+    if geometry.dimension == 3:
+        tangents[:, :, 1] = np.cross(np.cross(tangents[:, :, 0], tangents[:, :, 1]), tangents[:, :, 0])
+    return tangents / np.sqrt(np.einsum("cfti,cfti->cft", tangents, tangents))[..., None]
 
 
-def _jump(grid: Discretisation, own: np.ndarray, outside: np.ndarray | float) -> np.ndarray:
-    """A cell's value less its neighbour's; on a wall T (own − `outside`); elsewhere zero. All indexed (c, f, i, q)."""
-    geometry, normal = grid.geometry, grid.geometry.normal[..., None]
-    on_wall = own - outside
-    on_wall -= (on_wall * normal).sum(axis=2, keepdims=True) * normal
-    on_boundary = grid.boundary.held[..., None, None] * on_wall
-    return np.where(geometry.on_boundary[..., None, None], on_boundary, own - geometry.across(own))
+def _cells_last(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
-def _over_facets(
-    grid: Discretisation, sigma: np.ndarray, u: np.ndarray, g: np.ndarray | float, trial: Element, test: Element
-) -> np.ndarray:
-    """σ (T[u], v) − ({∇u} n, T v) − (T[u], the share of ∇v n in {∇v} n) round each cell, indexed (c, i, node)."""
-    geometry, rule = grid.geometry, 2 * test.degree
-    (trial_values, trial_slopes), (test_values, test_slopes) = _on_facets(trial, rule), _on_facets(test, rule)
-    normal = geometry.normal @ geometry.inverse.transpose(0, 2, 1)  # (c, f, b): ∂/∂n in reference directions
-    value = np.tensordot(u, trial_values, (1, 0)).swapaxes(1, 2)  # (c, f, i, q)
-    slope = np.einsum("cifbq,cfb->cfiq", np.tensordot(u, trial_slopes, (1, 0)), normal)
-
-    share = np.where(grid.boundary.held, 1.0, 0.5)[..., None, None]  # of this cell, in a mean
-    jump = _jump(grid, value, g)
-    mean_slope = share * _jump(grid, slope, 0.0)  # the neighbour's normal is opposite, so this is a difference
-    weights = geometry.facet_area[..., None, None] * reference_cell.facet_quadrature(grid.dimension, rule)[1]
-    times_value = weights * (sigma[..., None, None] * jump - mean_slope)  # (c, f, i, q)
-    times_slope = np.einsum("cfiq,cfb->cifbq", -weights * share * jump, normal)
-    of_values = np.tensordot(times_value, test_values, ((1, 3), (1, 2)))
-    return of_values + np.tensordot(times_slope, test_slopes, ((2, 3, 4), (1, 2, 3)))
+def _at_dofs(table: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+    """A table of `Basis` for the function with these (c, dof), with c in the place of the dof."""
+    return np.tensordot(table, dofs, (-1, 1))
 
 
-def apply(grid: Discretisation, sigma: np.ndarray, u: np.ndarray, g: np.ndarray | float, degree: int) -> np.ndarray:
-    """a(u, v) for each v in the basis of vector DG of `degree`, if those v are then combined into H(div) functions.
+def _tested(moments: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The transpose of `_at_dofs`."""
+    summed = list(range(table.ndim - 1))
+    return np.tensordot(moments, table, (summed, summed))
 
-    `u` and the result are indexed (c, node, i). `sigma` is indexed (c, f), and `g` is `WallVelocity.at_points`.
-    """
-    trial, test = grid.element("DG", grid.degree), grid.element("DG", degree)
-    moments = _in_cells(grid.geometry, u, trial, test) + _over_facets(grid, sigma, u, g, trial, test)
-    return moments.swapaxes(1, 2)
+
+class PlainTerms:
+    """The numbers of each cell. `sigma` is indexed (c, f)."""
+
+    def __init__(self, grid: Discretisation, sigma: np.ndarray) -> None:
+        geometry, d = grid.geometry, grid.dimension
+        self.geometry, self.degree, self.sigma = geometry, grid.degree, _cells_last(sigma)
+        tangents, jacobian, inverse = _tangents(geometry), *map(_cells_last, (geometry.jacobian, geometry.inverse))
+        self._wall_tangents = tangents[geometry.on_boundary]
+        #: These take v̂ to v·t, indexed (f, t, a, c); and ∇̂v̂ to ∂v/∂n·t, indexed (f, t, ab, c).
+        self.to_value = np.einsum("ftic,iac->ftac", _cells_last(tangents), jacobian / geometry.determinant)
+        across = np.einsum("fic,bic->fbc", _cells_last(geometry.normal), inverse)
+        to_slope = self.to_value[:, :, :, None] * across[:, None, None]
+        self.to_slope = to_slope.reshape(d + 1, d - 1, d * d, geometry.size)
+        stretch = np.einsum("iac,iAc->aAc", jacobian, jacobian) / abs(geometry.determinant)
+        squeeze = np.einsum("bic,Bic->bBc", inverse, inverse)
+        self._metric = (stretch[:, None, :, None] * squeeze[None, :, None]).reshape(d * d, d * d, geometry.size)
+        #: |F| where there are terms, and this cell's share in a mean; both indexed (f, c).
+        self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | grid.boundary.held))
+        self.share = _cells_last(np.where(geometry.on_boundary, 1.0, 0.5))
+
+    def metric(self, gamma: float) -> np.ndarray:
+        """(∇u, ∇v)_K + γ (div u, div v)_K in the modes of ∇̂û and ∇̂v̂, indexed (ab, ab, c)."""
+        if not gamma:
+            return self._metric
+        trace = np.eye(self.geometry.dimension).ravel()
+        return self._metric + np.outer(trace, trace)[..., None] * (gamma / abs(self.geometry.determinant))
+
+    def _jump(self, own: np.ndarray, on_walls: np.ndarray | float) -> np.ndarray:
+        """A cell's (f, t, s, c) less its neighbour's, or less `on_walls`."""
+        far = self.geometry.beyond(np.moveaxis(own, -1, 0))
+        far[self.geometry.on_boundary] = on_walls
+        return own - np.moveaxis(far, 0, -1)
+
+    def apply(
+        self, dofs: np.ndarray, trial: Basis, test: Basis, g: np.ndarray | None = None, gamma: float = 0
+    ) -> np.ndarray:
+        """Each cell's part of a(u, v) + γ (div u, div v), as (c, dof) like `dofs`. `g` is `WallVelocity.modes`."""
+        stress = np.einsum("xyc,myc->mxc", self.metric(gamma), _at_dofs(trial.gradients, dofs))
+        value = np.einsum("ftac,fasc->ftsc", self.to_value, _at_dofs(trial.values, dofs))
+        slope = np.einsum("ftxc,fxsc->ftsc", self.to_slope, _at_dofs(trial.slopes, dofs))
+        area, share, sigma = (part[:, None, None] for part in (self.area, self.share, self.sigma))
+        jump = area * self._jump(value, 0.0 if g is None else self._wall_tangents @ g[..., : value.shape[2]])
+        mean_slope = area * share * self._jump(slope, 0.0)  # the neighbour's normal is opposite, so it is a difference
+        # σ (T[u], v) − ({∂u/∂n}, T v) − (T[u], this cell's share of {∂v/∂n})
+        return (
+            _tested(stress, test.gradients[: len(stress)])
+            + _tested(np.einsum("ftac,ftsc->fasc", self.to_value, sigma * jump - mean_slope), test.values)
+            - _tested(np.einsum("ftxc,ftsc->fxsc", self.to_slope, share * jump), test.slopes)
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from firedrake import Function, TestFunction, VectorFunctionSpace
 
-from ..backend import reference_cell
+from ..backend import modes, reference_cell
 from ..backend.parallel import total, warn
 from ..backend.spaces import cell_nodes, function_of
 from ..enclosure.ties import TIE
@@ -30,12 +30,14 @@ class WallVelocity:
     negligible: bool
 
     @cached_property
-    def at_points(self) -> np.ndarray | float:
-        """At the points of the facets' rule of twice `degree`, indexed (cell, facet, component, point)."""
+    def modes(self) -> np.ndarray | None:
+        """In the modes of each boundary facet, indexed (facet, component, mode)."""
         if self.projection is None:
-            return 0.0
+            return None
+        on_boundary = self.grid.geometry.on_boundary
         basis = reference_cell.trace_tables(self.grid.velocity_element, self.degree).basis  # (facet, node, point)
-        return self.projection.swapaxes(2, 3) @ basis
+        _, weights, table = modes.rule(self.grid.dimension - 1, self.degree, 2 * self.degree)
+        return self.projection[on_boundary].swapaxes(1, 2) @ (basis * weights @ table)[on_boundary.nonzero()[1]]
 
     @cached_property
     def in_ufl(self) -> Any:

@@ -6,24 +6,22 @@ from functools import partial
 import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction
-from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import total
-from ..backend.progress import stage
 from ..backend.subsets import Part
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
-from .hybrid import hybrid_solver
-from .matrix import Unknowns, assemble_matrix
+from .direct import direct_solver
+from .iteration import Solver
+from .matrix import Unknowns
 from .options import Options
 
 #: The weight γ has no units. A larger one needs fewer steps, until round-off takes over.
 GAMMA = 1e5
 
 
-def _augmented_form(system: System, gamma: float) -> list[Part]:
+def augmented_form(system: System, gamma: float) -> list[Part]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
     grid, space = system.grid, system.grid.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
@@ -39,7 +37,6 @@ class AugmentedLagrangian:
     """Corrects a velocity and a pressure. Residuals come from the form without γ, so γ changes no answer."""
 
     name = "augmented-lagrangian"
-    factorises = True
 
     def __init__(
         self,
@@ -48,41 +45,24 @@ class AugmentedLagrangian:
         options: Options,
         times: dict[str, float],
         gamma: float = GAMMA,
-        hybrid: bool = False,
     ) -> None:
         self.divergence, self.comm = divergence, system.grid.comm
         self._weight = gamma * system.grid.viscosity.ratios[:, None] / divergence.mass
-        with stage("spaces", times):
-            self._free = ~system.grid.constrained(system.element)
-            unknowns = Unknowns.of(self.comm, self._free)
-            if self.factorises and not hybrid:
-                unknowns = unknowns.for_cholesky(system.grid, system.element)
-            self._unknowns = unknowns.gather(self.comm)
-        if hybrid:
-            self.solver = hybrid_solver(system, system.element, unknowns, partial(self._action, system), times, gamma)
-            return
-        with stage("matrix", times):
-            form, upper = partial(_augmented_form, system, gamma), options.untouched and self.factorises
-            matrix = assemble_matrix(system, form, system.element, unknowns, upper, gamma)
-        with stage("factor", times):
-            self.solver = self._make_solver(system, matrix, unknowns, options)
+        self._free = ~system.grid.constrained(system.element)
+        self.solver, unknowns = self._make_solver(system, Unknowns.of(self.comm, self._free), gamma, options, times)
+        self._unknowns = unknowns.gather(self.comm)
+
+    def _make_solver(
+        self, system: System, unknowns: Unknowns, gamma: float, options: Options, times: dict[str, float]
+    ) -> tuple[Solver, Unknowns]:
+        form = partial(augmented_form, system, gamma)
+        return direct_solver(system, form, system.element, unknowns, gamma, options, times)
 
     def start(self, load: np.ndarray) -> None:
         # With its gradient part gone, the load and all that follows are the same for any pressure.
         self._load = load - self.divergence.transpose(self.divergence.potential(load))
         self._last_divergence = math.inf
         self._accelerate = False
-
-    def _action(self, system: System, solution: np.ndarray) -> np.ndarray:
-        velocity, div = np.zeros(len(self._free)), self.divergence
-        velocity[self._free] = solution
-        viscous = system.operator.on_arrays(velocity, system.element, 0, system.grid.degree)
-        return (viscous + div.transpose(self._weight * div.apply(velocity)))[self._free]
-
-    def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
-        return LinearSolver(
-            matrix, options.over(cholesky_parameters(self.comm, system.grid.dimension, ordered=True)), options.prefix
-        )
 
     def _solve(self, functional: np.ndarray, enough: float = 0.0) -> np.ndarray:
         change = np.zeros_like(functional)
@@ -114,8 +94,9 @@ class AugmentedLagrangian:
         div, energy = self.divergence, 0.0
         direction = -weight * excess
         first = product = total(self.comm, weight * excess**2)
-        for _ in range(1000):
-            if product <= 1e-10 * first:
+        for count in range(1000):
+            # If one step is that good, the excess came from an inexact solve, and not from a thin domain.
+            if product <= (1e-6 if count == 1 else 1e-10) * first:
                 break
             response = self._solve(div.transpose(direction))
             image = div.balanced(div.apply(response))

@@ -25,7 +25,7 @@ def _numbering(grid: Discretisation) -> tuple[np.ndarray, int]:
     linear = vertices.read(first + np.arange(d * vertices.size).reshape(-1, d)).reshape(geometry.size, d * (d + 1))
     numbers = np.hstack([linear, geometry.facets.read(first + np.arange(d * vertices.size, size))])
     if grid.comm.size == 1:
-        numbers = nested_dissection(geometry, numbers, size, across_facets=False)[numbers]
+        numbers = nested_dissection(geometry, numbers, size, across_facets=False)[0][numbers]
     return numbers, size
 
 

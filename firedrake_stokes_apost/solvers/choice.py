@@ -1,5 +1,6 @@
 """Picks a solver, and falls back on the next when one does not apply or cannot reach the answer."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +24,10 @@ from .stream import NotApplicable, StreamFunction
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
-#: From this size and, by dimension, this degree, the hybrid's smaller factors pay for the iterations that they need.
-HYBRID_BYTES, HYBRID_DEGREE = 3e7, {2: 4, 3: 4}
+#: From this size and this degree, the hybrid's smaller factors pay for the iterations that they need.
+HYBRID_BYTES, HYBRID_DEGREE = 3e7, 2
+#: The augmentation that single precision can bear.
+_SINGLE_GAMMA = 1e4
 #: About how fast a direct solve of a few seconds fills its memory.
 _BYTES_A_SECOND = 2e8
 #: About where a factor has more entries than 32-bit indices can count.
@@ -58,10 +61,22 @@ def _needs_multigrid(grid: Discretisation) -> bool:
     return needed > 0.8 * available or grid.dimension == 3 and needed > _SLOW_BYTES
 
 
-def _hybrid_pays(system: System) -> bool:
-    grid = system.grid
-    is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
-    return system.is_on_arrays and grid.degree >= HYBRID_DEGREE[grid.dimension] and is_large
+def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[Callable[..., Corrector]]:
+    """The quickest first. Very flat cells can leave it too few digits."""
+    grid, geometry, ways, augmented = (
+        system.grid,
+        system.grid.geometry,
+        [options],
+        partial(AugmentedLagrangian, system, divergence),
+    )
+    methods: list[Callable[..., Corrector]] = []
+    is_large = direct_bytes(geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
+    if options.untouched and system.is_on_arrays and grid.degree >= HYBRID_DEGREE and is_large:
+        ways.insert(0, dataclasses.replace(options, hybrid=True))
+        if grid.dimension == 3 and grid.comm.size == 1:
+            methods.append(partial(augmented, dataclasses.replace(ways[0], single=True), gamma=_SINGLE_GAMMA))
+    methods += [partial(StreamFunction, system, way) for way in ways if grid.dimension == 2]
+    return [*methods, *(partial(augmented, way) for way in ways), partial(augmented, options, gamma=1e1)]
 
 
 def choose(grid: Discretisation, solver: str) -> str:
@@ -78,20 +93,16 @@ def solve_velocity(
 ) -> tuple[Result, Factors]:
     """The checked velocity, and what found it. The caller must release that."""
     grid = system.grid
-    methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence)]
+    methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence, options)]
     if solver == "direct":
         size = direct_bytes(cells := grid.geometry.cell_count, grid.degree, grid.dimension)
         announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
-        # Very flat cells can leave too few digits for the quicker methods.
-        ways = (True, False) if options.untouched and _hybrid_pays(system) else (False,)
-        methods = [partial(StreamFunction, system, hybrid=way) for way in ways if grid.dimension == 2]
-        methods += [partial(AugmentedLagrangian, system, divergence, hybrid=way) for way in ways]
-        methods += [partial(AugmentedLagrangian, system, divergence, gamma=1e1)]
+        methods = _direct_methods(system, divergence, options)
     failure = ConvergenceError()
     for method in methods:
         corrector = None
         try:
-            factors = Factors(system, divergence, corrector := method(options, times))
+            factors = Factors(system, divergence, corrector := method(times))
             with stage("iterate", times):
                 result, corrector = factors.solve(system), None
             return result, factors

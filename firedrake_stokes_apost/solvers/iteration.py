@@ -9,7 +9,6 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..backend import reference_cell
-from ..backend.ksp import LinearSolver
 from ..backend.parallel import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
@@ -23,11 +22,22 @@ DIVERGENCE_TOLERANCE = 1e-10
 _EPSILON = float(np.finfo(float).eps)
 
 
+class Solver(Protocol):
+    """For a positive definite system; see `LinearSolver`."""
+
+    iterations: int
+    left: float
+
+    def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray: ...
+
+    def destroy(self) -> None: ...
+
+
 class Corrector(Protocol):
     """An approximate inverse of the scheme."""
 
     name: str
-    solver: LinearSolver
+    solver: Solver
 
     def start(self, load: np.ndarray) -> None: ...
 

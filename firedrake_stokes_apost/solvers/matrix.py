@@ -37,7 +37,7 @@ class Unknowns:
         """On one rank, the same unknowns in an order that keeps the factor sparse."""
         if grid.comm.size > 1:
             return self
-        numbers = nested_dissection(grid.geometry, grid.nodes(element).read(self.numbers), self.size)
+        numbers, _ = nested_dissection(grid.geometry, grid.nodes(element).read(self.numbers), self.size)
         return Unknowns(np.append(numbers, -1)[self.numbers], self.size)
 
     def gather(self, comm: Comm) -> Gather:
@@ -59,7 +59,7 @@ def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: f
     far = Gather(grid.comm, geometry.size, geometry.neighbours).read(numbers)
     columns = np.hstack([numbers[:, None], np.where(geometry.on_boundary[..., None], -1, far)]).astype(PETSc.IntType)
     matrix.zeroEntries()
-    for cells, blocks in rows(grid, system.operator.sigma_per_facet, element != system.element, gamma):
+    for cells, blocks in rows(system.operator.plain_terms, element, gamma):
         own, count = columns[cells], len(blocks)
         matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
     matrix.assemble()

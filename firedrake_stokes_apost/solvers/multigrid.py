@@ -4,18 +4,24 @@ Smoothing on vertex patches, whose functions span the divergence-free ones, and 
 embedding, which keeps them divergence-free, make the cycle independent of γ.
 """
 
+import math
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
+from ..backend.matrices import upper_triangle
+from ..backend.patches import PatchSmoother
+from ..backend.progress import stage
+from ..backend.reference_cell import Element
 from ..meshes.lineage import parent_of
 from ..scheme.system import System
-from .augmented import GAMMA, AugmentedLagrangian
+from .augmented import GAMMA, AugmentedLagrangian, augmented_form
 from .auxiliary import auxiliary_level
 from .levels import Level, prolongation
-from .matrix import Unknowns
+from .matrix import Unknowns, assemble_matrix
 from .options import Options
-from .smoother import PatchSmoother
 
 #: A level with no more cells than this is factorised, and has none below it.
 COARSE_CELLS = {2: 2000, 3: 400}
@@ -50,13 +56,30 @@ def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
     return PatchSmoother(matrix, starts, members)
 
 
+def _compact(matrix: PETSc.Mat, element: Element) -> PETSc.Mat:
+    """If the dofs come in blocks, keep only the upper triangle of those: reading them is half a cycle's time."""
+    if (size := math.gcd(element.facet_dofs().shape[1], len(element.interior_dofs()))) == 1:
+        return matrix
+    matrix.setBlockSize(size)
+    return upper_triangle(matrix)
+
+
 class Multigrid(AugmentedLagrangian):
     """The augmented Lagrangian method with no factorisation but the coarsest level's."""
 
     name = "multigrid"
-    factorises = False
 
-    def _make_solver(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+    def _make_solver(
+        self, system: System, unknowns: Unknowns, gamma: float, options: Options, times: dict[str, float]
+    ) -> tuple[LinearSolver, Unknowns]:
+        with stage("matrix", times):
+            matrix = assemble_matrix(
+                system, partial(augmented_form, system, gamma), system.element, unknowns, False, gamma
+            )
+        with stage("factor", times):
+            return self._cycle(system, matrix, unknowns, options), unknowns
+
+    def _cycle(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         grid = system.grid
         levels, matrices = [Level(grid, unknowns, grid.viscosity.ratios)], [matrix]
         coarse_cells = COARSE_CELLS[grid.dimension] * (10 if grid.viscosity.contrast > _HIGH_CONTRAST else 1)
@@ -74,20 +97,25 @@ class Multigrid(AugmentedLagrangian):
             embedding, coarsest = auxiliary_level(levels[0], matrices[0], GAMMA, system.penalty)
             prolongations, matrices = [embedding, *prolongations], [coarsest, *matrices]
 
+        smoothed = levels if is_cut_short else levels[1:]
+        smoothers = [_smoother(level, own) for level, own in zip(smoothed, matrices[1:], strict=True)]
+        if options.untouched:
+            matrices[-1] = _compact(matrix, system.element)
+
         def configure(ksp: PETSc.KSP) -> None:
             pc = ksp.getPC()
             pc.setType("mg")
             pc.setMGLevels(len(matrices))
             pc.getMGSmoother(0).setOperators(matrices[0])
-            for index, level in enumerate(levels if is_cut_short else levels[1:], start=1):
+            for index, patches in enumerate(smoothers, start=1):
                 smoother = pc.getMGSmoother(index)
                 smoother.setOperators(matrices[index])
                 pc.setMGInterpolation(index, prolongations[index - 1])
                 smoother.getPC().setType("python")
-                smoother.getPC().setPythonContext(_smoother(level, matrices[index]))
+                smoother.getPC().setPythonContext(patches)
 
         coarse = cholesky_parameters(grid.comm, grid.dimension, ordered=is_cut_short)
         parameters = PARAMETERS | {f"mg_coarse_{key}": value for key, value in coarse.items()}
         if is_cut_short:  # that level may overshoot, which only a V-cycle is sure to bear
             parameters["pc_mg_cycle_type"] = "v"
-        return LinearSolver(matrix, options.over(parameters), options.prefix, configure)
+        return LinearSolver(matrices[-1], options.over(parameters), options.prefix, configure)

@@ -13,6 +13,10 @@ class Options:
 
     parameters: Parameters | None
     prefix: str | None
+    #: Whether a direct solver factorises the hybrid form. That leaves PETSc nothing to be told.
+    hybrid: bool = False
+    #: Whether it does so in single precision.
+    single: bool = False
 
     @property
     def untouched(self) -> bool:

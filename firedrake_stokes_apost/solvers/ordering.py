@@ -9,6 +9,9 @@ import numpy as np
 
 from ..meshes.geometry import Geometry
 
+#: About how many unknowns the cells of a leaf have, counted cell by cell.
+_LEAF = 100
+
 
 def _directions(dimension: int) -> np.ndarray:
     """The axes and diagonals, tilted a little so that the cells of a regular grid do not tie."""
@@ -44,15 +47,15 @@ def _bisect(ranks: np.ndarray, part: np.ndarray, links: np.ndarray) -> np.ndarra
     return side
 
 
-def _paths(geometry: Geometry) -> np.ndarray:
-    """Each cell's way down the tree of bisections, as the bits of an integer."""
+def _paths(geometry: Geometry, leaf: int) -> np.ndarray:
+    """Each cell's way down the tree of bisections, as the bits of an integer. A `leaf` of cells stays whole."""
     distances = _directions(geometry.dimension) @ geometry.vertices.mean(axis=1).T  # (direction, cell)
     ranks = np.argsort(np.argsort(distances))
     own, other = np.repeat(np.arange(geometry.size), geometry.dimension + 1), geometry.neighbours.ravel()
     links = np.stack([own, other])[:, own < other]  # each pair of neighbours once
     paths, part = np.zeros((2, geometry.size), dtype=np.int64)
-    while np.bincount(part).max() > 4:
-        side = _bisect(ranks, part, links)
+    while (sizes := np.bincount(part)).max() > leaf:
+        side = _bisect(ranks, part, links) * (sizes > leaf)[part]
         paths, part = 2 * paths + side, 2 * part + side
         without_gaps = np.cumsum(np.bincount(part) > 0) - 1
         part = without_gaps[part]
@@ -62,9 +65,12 @@ def _paths(geometry: Geometry) -> np.ndarray:
 
 def nested_dissection(
     geometry: Geometry, cell_unknowns: np.ndarray, size: int, across_facets: bool = True
-) -> np.ndarray:
-    """The new number of each unknown. One that couples two parts, in a cell or `across_facets`, comes after both."""
-    paths = _paths(geometry)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new number of each unknown; and the numbers at which the leaves and separators start, and the last one ends.
+
+    An unknown that couples two parts, in a cell or `across_facets`, comes after both.
+    """
+    paths = _paths(geometry, max(_LEAF // cell_unknowns.shape[1], 1) if not across_facets else 4)
     # The cells on one side of each cut are enough to separate.
     reach = np.maximum(paths, paths[geometry.neighbours].max(axis=1)) if across_facets else paths
     cells, columns = np.nonzero(cell_unknowns >= 0)
@@ -78,4 +84,5 @@ def nested_dissection(
     order = np.lexsort((low, height, last_leaf))  # each subtree comes after those within it
     numbers = np.empty(size, dtype=np.int64)
     numbers[order] = np.arange(size)
-    return numbers
+    is_first = np.diff(last_leaf[order], prepend=-1) | np.diff(height[order], prepend=-1)
+    return numbers, np.append(np.flatnonzero(is_first), size)

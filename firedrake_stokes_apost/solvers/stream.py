@@ -9,7 +9,6 @@ from firedrake import TestFunction, TrialFunction
 
 from ..backend import reference_cell
 from ..backend.distributed import Gather, components, global_range
-from ..backend.ksp import LinearSolver, cholesky_parameters
 from ..backend.parallel import smallest, total
 from ..backend.progress import stage
 from ..backend.reference_cell import Element
@@ -17,8 +16,8 @@ from ..backend.subsets import Part
 from ..scheme.discretisation import Discretisation
 from ..scheme.embedding import Transfer
 from ..scheme.system import System
-from .hybrid import hybrid_solver
-from .matrix import Unknowns, assemble_matrix
+from .direct import direct_solver
+from .matrix import Unknowns
 from .options import Options
 
 
@@ -52,7 +51,7 @@ class StreamFunction:
 
     name = "stream-function"
 
-    def __init__(self, system: System, options: Options, times: dict[str, float], hybrid: bool = False) -> None:
+    def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
         grid = self.grid = system.grid
         element = grid.element("CG", grid.degree + 1)
         with stage("spaces", times):
@@ -61,18 +60,11 @@ class StreamFunction:
             pressures = grid.geometry.cell_count - (not grid.boundary.has_open)
             if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
                 raise NotApplicable
-            unknowns = unknowns if hybrid else unknowns.for_cholesky(grid, element)
-            self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
             self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
-        if hybrid:
-            self.solver = hybrid_solver(system, element, unknowns, partial(self._action, system), times)
-            return
-        with stage("matrix", times):
-            matrix = assemble_matrix(system, partial(_form, system, element), element, unknowns, options.untouched)
-        with stage("factor", times):
-            self.solver = LinearSolver(
-                matrix, options.over(cholesky_parameters(grid.comm, 2, ordered=True)), options.prefix
-            )
+        self.solver, unknowns = direct_solver(
+            system, partial(_form, system, element), element, unknowns, 0, options, times
+        )
+        self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
 
     def start(self, load: np.ndarray) -> None:
         # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
@@ -87,9 +79,6 @@ class StreamFunction:
         # Differences within a cell keep the round-off in the divergence small, even where ψ is large.
         local = self._curl.source.read(psi)
         return self._curl.target.mean((local - local[:, :1]) @ self._curl.matrix)
-
-    def _action(self, system: System, solution: np.ndarray) -> np.ndarray:
-        return self._restrict(system.operator.on_arrays(self._velocity(solution), system.element, 0, self.grid.degree))
 
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""

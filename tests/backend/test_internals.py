@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, both, problem_of, ring
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.backend import internals, spaces, versions
+from firedrake_stokes_apost.backend import compiled, internals, spaces, versions
 from firedrake_stokes_apost.backend.distributed import components, global_range
 from firedrake_stokes_apost.cli import main
 
@@ -17,12 +17,21 @@ INTERNALS = {
     *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
-    *("get_assembler", "Subset", "measure_set", "cell_set", "exterior_facets.set", "exterior_facets.facet_cell"),
+    *(
+        "load",
+        "get_assembler",
+        "Subset",
+        "measure_set",
+        "cell_set",
+        "exterior_facets.set",
+        "exterior_facets.facet_cell",
+    ),
 }
 
 
 def figures():
     """Each solver, adaptive refinement with rebalancing, the bound, a split mesh, the forces, and curved cells."""
+    compiled._library.cache_clear()
     lshape, cube = problem_of("lshape"), problem_of("burstedde")
     history = fsa.adapt(lshape, fsa.initial_mesh(lshape.exact), estimator="guaranteed", max_iterations=5, verbose=False)
     found = [record.estimate for record in history.records] + [record.error for record in history.records]

@@ -81,7 +81,6 @@ def test_multigrid_needs_no_hierarchy(flow, monkeypatch):
 @pytest.mark.parametrize("flow", ["channel", "two rims", "periodic", "flat cells", "box"])
 def test_the_hybrid_preconditioner_gives_the_schemes_answer(flow, monkeypatch):
     monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
-    monkeypatch.setattr(choice, "HYBRID_DEGREE", {2: 1, 3: 1})
     problem, mesh = channel()
     if flow == "two rims":
         problem = fsa.StokesProblem(force=(0, "x"), boundary=problem.boundary | {"cylinder": fsa.Traction()})

@@ -7,20 +7,20 @@ That constraint is met by an augmented Lagrangian. It only sharpens the bound: e
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
 
 from ...backend import modes
 from ...backend.distributed import Gather
-from ...backend.ksp import LinearSolver, NotPositiveDefinite, cholesky_parameters
+from ...backend.ksp import NotPositiveDefinite
 from ...backend.parallel import total, warn
+from ...solvers.cellwise import cellwise_cholesky
 from ...solvers.choice import least_bytes
 from ...solvers.memory import available_bytes
-from ...solvers.ordering import nested_dissection
 from .cells import Cells, deviator
 from .loads import Loads
 from .means import anchor, free_directions
@@ -75,13 +75,13 @@ class Equilibration:
         needed, free = least_bytes(geometry.cell_count, cells.grid.degree, d, "guaranteed"), available_bytes(self.comm)
         if needed > free:
             warn(f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used")
-        numbers = geometry.facets.indices
-        if self.comm.size == 1:
-            numbers = nested_dissection(geometry, numbers, geometry.facets.size, across_facets=False)[numbers]
+        numbers = geometry.facets.indices.astype(np.int64)
         unknowns = (self._block * numbers[..., None] + np.arange(self._block)).reshape(-1, (d + 1) * self._block)
         self._unknowns = Gather(self.comm, self._block * geometry.facets.size, unknowns)
+        self._solver = cellwise_cholesky(geometry, unknowns, self._unknowns.size)
+        self._solver.add(self._condensed())
         try:
-            self._solver = LinearSolver(self._matrix(numbers), cholesky_parameters(self.comm, d, ordered=True))
+            self._solver.factorise()
         except NotPositiveDefinite:
             raise ConvergenceError(_TOO_FLAT) from None
 
@@ -110,21 +110,17 @@ class Equilibration:
             condensed[outer, :, own] = condensed[outer, :, own] @ free
             condensed[outer, own, own] += scale * (np.eye(self._block) - free)
 
-    def _matrix(self, numbers: np.ndarray) -> PETSc.Mat:
-        """The system on the facets. What eliminates each cell's own unknowns is kept."""
+    def _condensed(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The cells' blocks of the system on the facets. What eliminates each cell's own unknowns is kept."""
         geometry, d, inside, block = self.cells.geometry, self.cells.dimension, self._inside, self._block
-        width, couplings = (d + 1) * block, (2 * d + 1) * block
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes(((self._unknowns.size, None),) * 2, block)
-        matrix.setType("aij")
-        matrix.setPreallocationNNZ((min(couplings, self._unknowns.size), couplings * (self.comm.size > 1)))
+        width = (d + 1) * block
         self._inverse, self._coupling = (
             np.zeros((geometry.size, inside, inside)),
             np.zeros((geometry.size, inside, width)),
         )
         drifts = free_directions(self.cells.grid)
         springs = anchor(geometry)[:, None, None] * geometry.diameter[:, None, None] ** (d - 2) * (drifts.T @ drifts)
-        step, numbers = max(_BATCH // (inside + width) ** 2, 1), numbers.astype(PETSc.IntType)
+        step = max(_BATCH // (inside + width) ** 2, 1)
         for which in (slice(start, start + step) for start in range(0, geometry.size, step)):
             matrices = self._cell_matrices(which)
             matrices[:, :d, :d] += springs[which]
@@ -132,10 +128,7 @@ class Equilibration:
             self._coupling[which] = np.linalg.solve(matrices[:, :inside, :inside], matrices[:, :inside, inside:])
             condensed = matrices[:, inside:, inside:] - matrices[:, inside:, :inside] @ self._coupling[which]
             self._held(condensed, which)
-            matrix.setValuesBlockedRCV(numbers[which], numbers[which], condensed.reshape(-1, width**2), addv=True)
-        matrix.assemble()
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
+            yield which, condensed
 
     def _in_free_directions(self, values: np.ndarray) -> np.ndarray:
         geometry, d = self.cells.geometry, self.cells.dimension
