@@ -10,12 +10,14 @@ import firedrake
 import loopy
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from . import internals
 from .subsets import Part, restricted
 
 #: Linux leaves a running process 128 MB for its stack to grow into.
 _STACK = 120 << 20
+_vanishing: dict[str, bool] = {}
 
 
 @contextlib.contextmanager
@@ -53,8 +55,17 @@ def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
         lists[facets] = nodes.reshape(len(nodes), 2 * nodes.shape[2])
 
 
-def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None, expanded: bool = False) -> Any:
-    """Assemble `form`. A linear one may have its derivatives `expanded` already."""
+def vanishes(form: ufl.Form) -> bool:
+    """Whether its derivatives turn out to make it zero, which Firedrake cannot assemble."""
+    if form.signature() not in _vanishing:
+        with collector_paused():
+            integrands = [integral.integrand() for integral in expand_derivatives(form).integrals()]
+        _vanishing[form.signature()] = all(isinstance(integrand, ufl.classes.Zero) for integrand in integrands)
+    return _vanishing[form.signature()]
+
+
+def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None, as_it_is: bool = False) -> Any:
+    """Assemble `form`. A linear one that never `vanishes` may go `as_it_is`; then only a new one is processed."""
     part = form if isinstance(form, Part) else Part(form)
     form = part.form
     if form.integrals_by_type("interior_facet"):
@@ -64,11 +75,11 @@ def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = N
                 _list_facet_nodes(space)
     # Firedrake caches the finished kernels, so loopy's cache of the steps before them only costs time.
     with collector_paused(), loopy.CacheMode(False), _deep_stack(), restricted(part):
-        if expanded and (assembler := internals.find("firedrake.assemble", "get_assembler")) is not None:
+        if as_it_is and (assembler := internals.find("firedrake.assemble", "get_assembler")) is not None:
             return assembler(form, is_base_form_preprocessed=True).assemble()
         return firedrake.assemble(form, tensor=tensor, mat_type=mat_type)
 
 
-def assemble_vector(parts: Sequence[Part], expanded: bool = False) -> np.ndarray:
+def assemble_vector(parts: Sequence[Part], as_it_is: bool = False) -> np.ndarray:
     """The owned entries of the sum of linear forms."""
-    return np.sum([assemble(part, expanded=expanded).dat.data_ro for part in parts], axis=0)
+    return np.sum([assemble(part, as_it_is=as_it_is).dat.data_ro for part in parts], axis=0)

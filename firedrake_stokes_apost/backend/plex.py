@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from firedrake import DistributedMeshOverlapType, Function, Mesh, MeshGeometry, VectorFunctionSpace
+from firedrake import DistributedMeshOverlapType, Function, Mesh, MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from . import internals
 from .distributed import global_range
 from .parallel import Comm
-from .spaces import function_of_cells, owned_cell_count
+from .spaces import function_of_cells, owned_cell_count, space_on
 
 _FACET_LABEL, _CELL_LABEL = "Face Sets", "Cell Sets"
 
@@ -28,7 +28,7 @@ def stored_coordinates(mesh: MeshGeometry) -> np.ndarray:
 
 def store_coordinates(mesh: MeshGeometry, corners: np.ndarray) -> None:
     """Give the mesh's DMPlex these corners of the owned cells, indexed (cell, vertex, coordinate)."""
-    d, space = mesh.geometric_dimension, VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    d, space = mesh.geometric_dimension, space_on(mesh, "DG", 1, mesh.geometric_dimension, "equispaced")
     vertices = mesh.cell_closure[:, : d + 1] - mesh.topology_dm.getDepthStratum(0)[0]
     with_halo = function_of_cells(space, corners).dat.data_ro_with_halos[space.cell_node_list]
     stored_coordinates(mesh).reshape(-1, d)[vertices] = with_halo

@@ -1,15 +1,31 @@
 """Firedrake's functions as arrays over the owned cells, and back."""
 
-from typing import TypeAlias
+import functools
+from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry
+import ufl
+from firedrake import FiniteElement, Function, FunctionSpace, MeshGeometry, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from . import internals
 from .distributed import Gather, global_range
 
 Space: TypeAlias = WithGeometry
+
+
+@functools.cache
+def _element(cell: ufl.Cell, family: str, degree: int, size: int | None, variant: str | None) -> Any:
+    """FInAT remembers an element only while such a name for it is alive."""
+    element = FiniteElement(family, cell, degree, variant=variant)
+    return element if size is None else VectorElement(element, dim=size)
+
+
+def space_on(
+    mesh: MeshGeometry, family: str, degree: int, size: int | None = None, variant: str | None = None
+) -> Space:
+    """With `size` copies of the element, if that is given. Only the first mesh pays for making the element."""
+    return FunctionSpace(mesh, _element(mesh.ufl_cell(), family, degree, size, variant))
 
 
 def owned_cell_count(mesh: MeshGeometry) -> int:

@@ -1,5 +1,7 @@
 """Integrates a linear form over the pieces of a partition, where Firedrake's one rule for each cell would not do."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -48,7 +50,7 @@ def bernstein_moments(
     return moments
 
 
-def integrate(parts: Partition, integrals: list[ufl.Integral], test: ufl.Argument, fields: int) -> np.ndarray:
+def integrate(parts: Partition, integrals: Sequence[ufl.Integral], test: ufl.Argument, fields: int) -> np.ndarray:
     """The sum of `integrals` in the special cells, indexed (cell, node[, component]).
 
     Besides the data, the integrands may hold polynomials of degree `fields`. All ranks must call this.

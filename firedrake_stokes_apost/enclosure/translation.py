@@ -10,6 +10,7 @@ import ufl
 from firedrake import Constant, Function
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra
 
 from ..meshes.geometry import Geometry
 from .points import FUNCTIONS
@@ -31,6 +32,7 @@ _LOGIC = {
     classes.NotCondition: "not",
     classes.Conditional: "select",
 }
+_LOWERING = LowerCompoundAlgebra()
 
 
 class _Builder:
@@ -112,7 +114,7 @@ class _Builder:
 
 
 class _Translator(_Builder):
-    """Walks UFL that has only indexed products and sums. `indices` holds the value of each free index."""
+    """Walks UFL. `indices` holds the value of each free index."""
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
@@ -124,6 +126,7 @@ class _Translator(_Builder):
         self._tested_by: set[tuple] = set()
         self._meetings = 0
         self._seen: list[Any] = []
+        self._lowered: dict[int, Any] = {}
         self._polynomials: dict[Any, list[Polynomial]] = {}
         self._slopes: dict[tuple[int, int], int] = {}
 
@@ -209,6 +212,13 @@ class _Translator(_Builder):
             return self.scalar(self._normal, component, {})
         return self._polynomial(node, index)
 
+    def _lower(self, node: Any) -> Any:
+        """In indexed products and sums, and gradients of terminals. Doing this to the whole would copy all the data."""
+        if id(node) not in self._lowered:
+            is_derivative = isinstance(node, classes.Derivative)
+            self._lowered[id(node)] = expand_derivatives(node) if is_derivative else _LOWERING(node, *node.ufl_operands)
+        return self._lowered[id(node)]
+
     def _tensor(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
         first, last = node.ufl_operands[0], node.ufl_operands[-1]
         if isinstance(node, classes.Indexed):
@@ -226,10 +236,13 @@ class _Translator(_Builder):
         if isinstance(node, classes.Grad):
             while isinstance(first, classes.Grad):
                 first = first.ufl_operands[0]
-            if not isinstance(first, Function):
+            if isinstance(first, Function):
+                own, axes = component[: len(first.ufl_shape)], component[len(first.ufl_shape) :]
+                return functools.reduce(self._derivative, sorted(axes), self._terminal(first, own, {}))
+        if isinstance(node, classes.Derivative | classes.CompoundTensorOperator):
+            if bool(self._lower(node) == node):
                 raise NotEnclosable(f"the gradient of UFL's {type(first).__name__}")
-            own, axes = component[: len(first.ufl_shape)], component[len(first.ufl_shape) :]
-            return functools.reduce(self._derivative, sorted(axes), self._terminal(first, own, {}))
+            return self.scalar(self._lower(node), component, indices)
         operands = [
             self.scalar(part, component if not isinstance(part, classes.Condition) and part.ufl_shape else (), indices)
             for part in node.ufl_operands
@@ -279,9 +292,9 @@ def _translated(geometry: Geometry, work: Iterable[tuple[Any, tuple[int, ...]]])
 
 def translate(geometry: Geometry, expressions: Sequence[Any]) -> Program:
     """The program whose outputs are the components of all `expressions`, in turn. All ranks must call this."""
-    return _translated(geometry, [(expand_derivatives(expression), ()) for expression in expressions])
+    return _translated(geometry, [(ufl.as_ufl(expression), ()) for expression in expressions])
 
 
 def translate_integrand(geometry: Geometry, integrand: Any, shape: tuple[int, ...]) -> Program:
-    """The factor of each component of the test function, in an integrand whose derivatives are expanded."""
+    """The factor of each component of the test function in an integrand."""
     return _translated(geometry, zip(itertools.repeat(integrand), np.ndindex(shape)))

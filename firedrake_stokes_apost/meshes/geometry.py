@@ -5,13 +5,13 @@ import math
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry
+from firedrake import Function, MeshGeometry
 from scipy.spatial import KDTree
 
 from ..backend.distributed import Gather, components, global_range
 from ..backend.parallel import anywhere, first_point, largest, smallest, total
 from ..backend.reference_cell import barycentric, face_corners, quadrature
-from ..backend.spaces import cell_nodes, function_of, global_nodes, is_macro
+from ..backend.spaces import Space, cell_nodes, function_of, global_nodes, is_macro, space_on
 from ..exceptions import InputError
 from .chart import Chart
 from .maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
@@ -81,6 +81,7 @@ class Geometry:
         )
         self.inverse = adjugate / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
+        self._spaces: dict[tuple, Space] = {}
         self.maps = Maps(self.vertices, np.broadcast_to(0.0, self.nodes.shape))
         if self.order > 1:
             self.maps = Maps.of(self.nodes, ROUND_OFF * largest(self.comm, abs(self.vertices)))
@@ -170,14 +171,16 @@ class Geometry:
         edges = [[k for k, edge in enumerate(self._edges) if i not in edge] for i in range(self.dimension + 1)]
         return self._lengths[:, edges].max(axis=2)
 
-    @cached_property
-    def _trace_space(self) -> FunctionSpace:
-        return FunctionSpace(self.mesh, "HDiv Trace", 0)
+    def space(self, family: str, degree: int, size: int | None = None, variant: str | None = None) -> Space:
+        """`space_on` this mesh, made once."""
+        if (name := (family, degree, size, variant)) not in self._spaces:
+            self._spaces[name] = space_on(self.mesh, *name)
+        return self._spaces[name]
 
     @cached_property
     def facets(self) -> Gather:
         """The global number of each facet."""
-        return cell_nodes(self._trace_space)
+        return cell_nodes(self.space("HDiv Trace", 0))
 
     @cached_property
     def on_boundary(self) -> np.ndarray:
@@ -205,11 +208,11 @@ class Geometry:
 
     def facet_function(self, values: np.ndarray) -> Function:
         """One number on each facet, for use in forms: the mean of what its cells say."""
-        return function_of(self._trace_space, self.facets.mean(values))
+        return function_of(self.space("HDiv Trace", 0), self.facets.mean(values))
 
     def cell_function(self, values: np.ndarray, name: str | None = None) -> Function:
         """A DG0 function."""
-        return function_of(FunctionSpace(self.mesh, "DG", 0), values, name)
+        return function_of(self.space("DG", 0), values, name)
 
     def check_domain(self) -> None:
         """Raise unless the cells make one piece, and each interior facet has a cell on either side."""
@@ -219,9 +222,7 @@ class Geometry:
         self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
         if self.order > 1:
             self._refuse(~(self.maps.least_ratios > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
-        if self.comm.size > 1 and anywhere(
-            self.comm, ~np.isin(self.neighbours, global_nodes(FunctionSpace(self.mesh, "DG", 0)))
-        ):
+        if self.comm.size > 1 and anywhere(self.comm, ~np.isin(self.neighbours, global_nodes(self.space("DG", 0)))):
             raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
         own = global_range(self.comm, self.size)
         links = np.column_stack([np.repeat(own, self.dimension + 1), self.neighbours.ravel()])

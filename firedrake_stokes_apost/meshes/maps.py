@@ -9,13 +9,13 @@ import math
 from functools import cached_property
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry, VectorFunctionSpace
+from firedrake import Mesh, MeshGeometry
 
 from ..backend import reference_cell
 from ..backend.bernstein import bernstein, lagrange, lattice, places, powers, raised_places
 from ..backend.plex import with_overlap_of
 from ..backend.reference_cell import Element
-from ..backend.spaces import cell_dofs, cell_nodes, function_of, function_of_cells
+from ..backend.spaces import cell_dofs, cell_nodes, function_of, function_of_cells, space_on
 
 #: An offset below this share of the mesh's largest coordinate is round-off.
 ROUND_OFF = 2e-14
@@ -49,7 +49,7 @@ def with_nodes(mesh: MeshGeometry, nodes: np.ndarray, periodic: bool) -> MeshGeo
     """The mesh that has the cells of `mesh`, and these maps."""
     d, order, family = nodes.shape[2], _order(nodes), "DG" if periodic else "CG"
     variant = "equispaced" if periodic or order > 2 else None
-    space = VectorFunctionSpace(mesh, family, order, dim=d, variant=variant)
+    space = space_on(mesh, family, order, d, variant)
     dofs = nodes[:, _on_lattice(Element(family, d, order, variant)).argmax(axis=0)]
     if periodic:
         return with_overlap_of(Mesh(function_of_cells(space, dofs)), mesh)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction, VectorFunctionSpace
+from firedrake import FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction
 from ufl.algorithms import expand_derivatives
 
 from ..backend import reference_cell
-from ..backend.assembly import assemble_vector, collector_paused
+from ..backend.assembly import assemble_vector, collector_paused, vanishes
 from ..backend.distributed import Gather
 from ..backend.parallel import anywhere
 from ..backend.reduced_element import REDUCED
@@ -93,7 +93,7 @@ class Discretisation:
         return Element(family, self.dimension, degree, variant)
 
     def space(self, element: Element) -> FunctionSpace:
-        return FunctionSpace(self.mesh, element.family, element.degree, variant=element.variant)
+        return self.geometry.space(element.family, element.degree, variant=element.variant)
 
     def nodes(self, element: Element) -> Gather:
         """The global dofs of `element` in each cell."""
@@ -109,10 +109,7 @@ class Discretisation:
 
     def broken(self, degree: int, values: np.ndarray, name: str | None = None) -> Function:
         """The DG function with these values at each cell's nodes, indexed (cell, node[, component])."""
-        space = self.space(self.element("DG", degree))
-        if values.ndim == 3:
-            space = VectorFunctionSpace(self.mesh, "DG", degree, dim=values.shape[2])
-        return function_of_cells(space, values, name)
+        return function_of_cells(self.geometry.space("DG", degree, *values.shape[2:]), values, name)
 
     def from_piola(self, element: Element, dofs: np.ndarray, degree: int) -> np.ndarray:
         """The values at the DG nodes of the H(div) function with these dofs in each cell, taken as straight."""
@@ -135,9 +132,7 @@ class Discretisation:
 
     def test_function(self, degree: int, size: int | None) -> ufl.Argument:
         """A DG test function with `size` components, or a scalar one."""
-        if size is None:
-            return TestFunction(self.space(self.element("DG", degree)))
-        return TestFunction(VectorFunctionSpace(self.mesh, "DG", degree, dim=size))
+        return TestFunction(self.geometry.space("DG", degree, size))
 
     def tangential(self, vector: Any, normal: Any = None) -> Any:
         """T w = w − (w·n) n; for a matrix, W T."""
@@ -176,23 +171,20 @@ class Discretisation:
         kinds = {self.dimension: "cell", self.dimension - 1: "exterior_facet"}
         partition_for = {kinds[parts.pieces.dimension]: parts for parts in partitions if parts is not None}
         result = np.zeros((*nodes.indices.shape, *test.ufl_shape))
-        with collector_paused():
-            # Derivatives may turn out to be zero, and Firedrake cannot assemble a form that is.
-            integrals = [
-                integral for integral in expand_derivatives(form).integrals() if not is_zero(integral.integrand())
-            ]
-        for kind in dict.fromkeys(integral.integral_type() for integral in integrals):
-            own, parts = (
-                [integral for integral in integrals if integral.integral_type() == kind],
-                partition_for.get(kind),
-            )
+        if self.geometry.order > 1:  # the chart puts its own in their place
+            with collector_paused():
+                form = expand_derivatives(form)
+        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
+            own, parts = ufl.Form(form.integrals_by_type(kind)), partition_for.get(kind)
+            if vanishes(own):
+                continue
             values = np.zeros(result.shape)
             if parts is None or parts.program.compiles:
                 rule = self._rule_for_data if closely else slightly_higher
-                if sides := self.chart.parts(ufl.Form(own), rule, expand=False):
-                    values = nodes.read(assemble_vector(sides, expanded=True)).reshape(result.shape)
+                if sides := self.chart.parts(own, rule, expand=False):
+                    values = nodes.read(assemble_vector(sides, as_it_is=True)).reshape(result.shape)
             if parts is not None and anywhere(self.comm, parts.special):
-                values[parts.special] = quadrature.integrate(parts, own, test, self.degree + 1)
+                values[parts.special] = quadrature.integrate(parts, own.integrals(), test, self.degree + 1)
             result += values
         if anywhere(self.comm, ~np.isfinite(result)):
             raise InputError(

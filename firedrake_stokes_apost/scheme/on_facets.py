@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, TestFunction, VectorFunctionSpace
+from firedrake import Constant, TestFunction
 from ufl import dot, grad
 
 from ..backend import reference_cell
@@ -63,7 +63,7 @@ def facet_stresses(flow: Flow) -> FacetStresses:
     pressure = -(1 + viscosity.symmetric) * least * mu * spreading - dot(boundary.stress, n)
 
     columns = [*(-stress), *(-shear), ufl.sqrt(dot(shear, shear)), pressure]
-    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0, dim=len(columns)))
+    test = TestFunction(grid.geometry.space("HDiv Trace", 0, len(columns)))
     degree += grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
     form = ufl.inner(ufl.as_vector(columns), test) * ufl.ds(degree=degree)
     table = grid.integrate(form, "the boundary data", grid.survey.boundary_squares)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import FunctionSpace
 
 from ..backend import reference_cell
 from ..backend.bernstein import lattice
@@ -73,7 +72,7 @@ class Viscosity:
     def in_dg(self, modes: np.ndarray, degree: int) -> Any:
         """The polynomials with these coefficients in each cell's orthonormal basis."""
         values = modes @ reference_cell.from_orthonormal(self.geometry.dimension, degree)
-        return function_of_cells(FunctionSpace(self.geometry.mesh, "DG", degree), values)
+        return function_of_cells(self.geometry.space("DG", degree), values)
 
     @cached_property
     def weight_in_cells(self) -> Weight:
@@ -94,7 +93,7 @@ class Viscosity:
                 (curved + geometry.across(curved) > 0)[..., None], damping(dofs @ basis, means, values.min(axis=2)), 1
             )
             dofs = kept * dofs + (1 - kept) * means[..., None]
-        space = FunctionSpace(self.geometry.mesh, "HDiv Trace", degree)
+        space = self.geometry.space("HDiv Trace", degree)
         nodes = cell_nodes(space)
         return Weight(function_of(space, nodes.mean(dofs.reshape(nodes.indices.shape)) / self.least), degree)
 

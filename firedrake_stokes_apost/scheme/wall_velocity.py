@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, VectorFunctionSpace
+from firedrake import Function, TestFunction
 
 from ..backend import modes, reference_cell
 from ..backend.parallel import total, warn
@@ -47,14 +47,14 @@ class WallVelocity:
 
 
 def _trace_function(grid: Discretisation, degree: int, dofs: np.ndarray) -> Function:
-    space = VectorFunctionSpace(grid.mesh, "HDiv Trace", degree)
+    space = grid.geometry.space("HDiv Trace", degree, grid.dimension)
     nodes = cell_nodes(space)
     return function_of(space, nodes.add(dofs.reshape(*nodes.indices.shape, grid.dimension)))
 
 
 def on_boundary_facets(grid: Discretisation, data: Any, degree: int) -> Function:
     """The projection of a vector onto `degree` on each straight boundary facet, by Firedrake's kernels."""
-    d, test = grid.dimension, TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree))
+    d, test = grid.dimension, TestFunction(grid.geometry.space("HDiv Trace", degree, grid.dimension))
     moments = grid.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")
     inverse_mass = reference_cell.trace_tables(grid.velocity_element, degree).inverse_mass
     moments = moments.reshape(grid.geometry.size, d + 1, inverse_mass.shape[1], d)
@@ -104,7 +104,7 @@ def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
     g, d, rule = grid.boundary.velocity, grid.dimension, grid.data_quadrature(grid.boundary.velocities.values())
     is_curved, normal = grid.geometry.order > 1, ufl.dot(g, grid.normal)
     columns = [*(part / grid.chart.area_ratio for part in g), ufl.sqrt(ufl.dot(g, g)), 0, *[normal] * is_curved]
-    test = TestFunction(VectorFunctionSpace(grid.mesh, "HDiv Trace", degree, dim=len(columns)))
+    test = TestFunction(grid.geometry.space("HDiv Trace", degree, len(columns)))
     form = ufl.inner(ufl.as_vector(columns), test) * ufl.ds(degree=rule)
     form += normal * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
     moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary, closely=True)
