@@ -9,7 +9,9 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import NotPositiveDefinite
+from ..backend.parallel import total
 from ..backend.progress import announce, stage
+from ..meshes.geometry import Geometry
 from ..meshes.lineage import parent_of
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
@@ -24,8 +26,10 @@ from .stream import NotApplicable, StreamFunction
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
-#: From this size and this degree, the hybrid's smaller factors pay for the iterations that they need.
-HYBRID_BYTES, HYBRID_DEGREE = 3e7, 2
+#: From this size, the hybrid's smaller factors pay for the iterations they need; with MUMPS, only from this degree.
+HYBRID_BYTES, HYBRID_DEGREE = 3e7, 4
+#: A domain is thin if its extent times its surface is this many times its volume. A cube has 6.
+_THIN = 50
 #: The augmentation that single precision can bear.
 _SINGLE_GAMMA = 1e4
 #: About how fast a direct solve of a few seconds fills its memory.
@@ -61,22 +65,30 @@ def _needs_multigrid(grid: Discretisation) -> bool:
     return needed > 0.8 * available or grid.dimension == 3 and needed > _SLOW_BYTES
 
 
+def _is_bulky(geometry: Geometry) -> bool:
+    """In a thin domain the pressure takes many solves, and with the hybrid each of them is an iteration of its own."""
+    area = total(geometry.comm, geometry.facet_area[geometry.on_boundary])
+    return geometry.extent * area < _THIN * total(geometry.comm, geometry.volume)
+
+
 def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[Callable[..., Corrector]]:
     """The quickest first. Very flat cells can leave it too few digits."""
-    grid, geometry, ways, augmented = (
-        system.grid,
-        system.grid.geometry,
-        [options],
-        partial(AugmentedLagrangian, system, divergence),
-    )
-    methods: list[Callable[..., Corrector]] = []
-    is_large = direct_bytes(geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
-    if options.untouched and system.is_on_arrays and grid.degree >= HYBRID_DEGREE and is_large:
-        ways.insert(0, dataclasses.replace(options, hybrid=True))
-        if grid.dimension == 3 and grid.comm.size == 1:
-            methods.append(partial(augmented, dataclasses.replace(ways[0], single=True), gamma=_SINGLE_GAMMA))
-    methods += [partial(StreamFunction, system, way) for way in ways if grid.dimension == 2]
-    return [*methods, *(partial(augmented, way) for way in ways), partial(augmented, options, gamma=1e1)]
+    grid, hybrid = system.grid, dataclasses.replace(options, hybrid=True)
+    is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
+    is_high, is_alone = grid.degree >= HYBRID_DEGREE, grid.comm.size == 1
+    may = options.untouched and system.is_on_arrays and is_large and (is_high or is_alone)
+    is_bulky, is_plane = may and _is_bulky(grid.geometry), grid.dimension == 2
+    stream, augmented = partial(StreamFunction, system), partial(AugmentedLagrangian, system, divergence)
+    single = dataclasses.replace(hybrid, single=True)
+    methods: list[tuple[bool, Callable[..., Corrector]]] = [
+        (is_plane and may, partial(stream, hybrid)),
+        (is_plane, partial(stream, options)),
+        (is_bulky and is_alone and not is_plane, partial(augmented, single, gamma=_SINGLE_GAMMA)),
+        (is_bulky or may and is_high, partial(augmented, hybrid)),
+        (True, partial(augmented, options)),
+        (True, partial(augmented, options, gamma=1e1)),
+    ]
+    return [method for applies, method in methods if applies]
 
 
 def choose(grid: Discretisation, solver: str) -> str:

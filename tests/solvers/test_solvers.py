@@ -11,7 +11,7 @@ from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.solvers import choice
+from firedrake_stokes_apost.solvers import choice, hybrid
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 
@@ -81,6 +81,7 @@ def test_multigrid_needs_no_hierarchy(flow, monkeypatch):
 @pytest.mark.parametrize("flow", ["channel", "two rims", "periodic", "flat cells", "box"])
 def test_the_hybrid_preconditioner_gives_the_schemes_answer(flow, monkeypatch):
     monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
+    monkeypatch.setattr(choice, "HYBRID_DEGREE", 1)
     problem, mesh = channel()
     if flow == "two rims":
         problem = fsa.StokesProblem(force=(0, "x"), boundary=problem.boundary | {"cylinder": fsa.Traction()})
@@ -90,9 +91,28 @@ def test_the_hybrid_preconditioner_gives_the_schemes_answer(flow, monkeypatch):
         problem, mesh = fsa.StokesProblem(1e-3, (0, "x")), fd.RectangleMesh(6, 6, 1e-3, 1e-5)
     elif flow == "box":
         problem, mesh = problem_of("burstedde"), distorted(fd.UnitCubeMesh(3, 3, 3), 0.04)
-    hybrid, own = fsa.solve(problem, mesh), fsa.solve(problem, mesh, options_prefix="own_")
-    assert hybrid.solver == own.solver and gap(own, hybrid) < 1e-10
-    assert own.krylov_iterations < hybrid.krylov_iterations < 30
+    quick, own = fsa.solve(problem, mesh), fsa.solve(problem, mesh, options_prefix="own_")
+    assert quick.solver == own.solver and gap(own, quick) < 1e-10
+    assert own.krylov_iterations < quick.krylov_iterations < 30
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e7])
+def test_single_precision_leaves_no_trace_in_any_units(unit, monkeypatch):
+    """Poiseuille's flow lies in the space, so only round-off is left."""
+    precisions, make = [], hybrid.cellwise_cholesky
+    monkeypatch.setattr(hybrid, "cellwise_cholesky", lambda *given: precisions.append(given[-1]) or make(*given))
+    exact = ExactSolution((f"y*({unit} - y) + z*({unit} - z)", 0, 0), "-4*x")
+    solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=2), fd.CubeMesh(4, 4, 4, unit))
+    assert precisions == [True]
+    assert fsa.errors(solution).gradient < 1e-11 * norm(fd.grad(solution.velocity), 2)
+
+
+def test_a_factorisation_that_single_precision_cannot_bear_is_done_again(monkeypatch):
+    problem, mesh = problem_of("burstedde"), fd.UnitCubeMesh(4, 4, 4)
+    expected, precisions, make = fsa.solve(problem, mesh), [], hybrid.cellwise_cholesky
+    monkeypatch.setattr(hybrid, "cellwise_cholesky", lambda *given: precisions.append(given[-1]) or make(*given))
+    monkeypatch.setattr(choice, "_SINGLE_GAMMA", 1e11)
+    assert gap(expected, fsa.solve(problem, mesh)) < 1e-10 and precisions == [True, False]
 
 
 @both
