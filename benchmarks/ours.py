@@ -16,6 +16,7 @@ parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
 parser.add_argument("--enclosure", action="store_true", help="set the time against that with the data only sampled")
 parser.add_argument("--kernels", action="store_true", help="apply the operator by its form, not on arrays")
+parser.add_argument("--cholmod", action="store_true", help="never factorise the hybrid form")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
 parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
 options = parser.parse_args()
@@ -32,6 +33,10 @@ if options.kernels:
     from firedrake_stokes_apost.scheme import operator
 
     operator.ON_ARRAYS = ()
+if options.cholmod:
+    from firedrake_stokes_apost.solvers import choice
+
+    choice.HYBRID_BYTES = float("inf")
 
 EXACT = manufactured.get("smooth" if options.dimension == 2 else "smooth3d", options.viscosity)
 PENALTY = {2: 10, 3: 30}[options.dimension]

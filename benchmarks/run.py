@@ -69,7 +69,8 @@ def jobs(repeats: int) -> None:
             run = measure("hybrid.py", name, error, p, min(best, 200))
             best, degree = min((best, degree), (run["seconds"] if run["error"] <= error else math.inf, p))
         # The hybrid stops on its true error. We see only η, so we take the loosest tolerance that reaches that error.
-        tolerance = next(k * error for k in (40, 30, 20, 10, 5) if measure("job.py", name, k * error)["error"] <= error)
+        enough = (k * error for k in (40, 30, 20, 10, 5) if measure("job.py", name, k * error)["error"] <= error)
+        tolerance = next(enough, None) or sys.exit(f"no tolerance brought {name} to an error of {error:g}")
         pairs = [
             (measure("hybrid.py", name, error, degree, 200), measure("job.py", name, tolerance)) for _ in range(repeats)
         ]
@@ -170,10 +171,10 @@ def enclosure(repeats: int) -> None:
             print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' * bool(extra)}: {share:.1%}", flush=True)
 
 
-def against(repeats: int, *flags: str, root: Path = ROOT) -> None:
+def against(repeats: int, *flags: str, root: Path = ROOT, first_runs: bool = True) -> None:
     """This checkout's times over those of another checkout, or with other flags. The two take turns."""
     jobs: dict[str, Any] = {f"{n}^{d}, p = {p}": functools.partial(measure, "ours.py", d, n, p) for d, n, p in CASES}
-    jobs |= {f"first run in {d}D": functools.partial(first_run, d) for d in (2, 3)}
+    jobs |= {f"first run in {d}D": functools.partial(first_run, d) for d in (2, 3) if first_runs}
     for title, job in jobs.items():
         ours, theirs = map(list, zip(*[(job(), job(*flags, root=root)) for _ in range(repeats)], strict=True))
         agree(ours[0]["eta"], theirs[0]["eta"], "the estimates")
@@ -184,6 +185,17 @@ def against(repeats: int, *flags: str, root: Path = ROOT) -> None:
 def operator(repeats: int) -> None:
     """The operator's fast path, against its form alone."""
     against(repeats, "--kernels")
+
+
+def factor(repeats: int) -> None:
+    """The hybrid's factors, against CHOLMOD's of the scheme's own matrix."""
+    against(repeats, "--cholmod", first_runs=False)
+
+
+def step(repeats: int) -> None:
+    """A step of adapt on a tiny mesh, with its refinement."""
+    for name in ("smooth", "lshape"):
+        print(f"{name}: {median([measure('step.py', name) for _ in range(repeats)], 'seconds'):.3f} s", flush=True)
 
 
 def released(repeats: int) -> None:
@@ -208,6 +220,8 @@ if __name__ == "__main__":
             guaranteed,
             enclosure,
             operator,
+            factor,
+            step,
             released,
         )
     }

@@ -11,9 +11,6 @@ import numpy as np
 from ..backend.reference_cell import Element
 from .operator_on_arrays import Basis, PlainTerms, basis
 
-#: The number of matrix entries in one batch of cells.
-_BATCH = 200_000
-
 
 @functools.cache
 def _stiffness(element: Element, degree: int) -> np.ndarray:
@@ -39,12 +36,14 @@ def _traces(tables: Basis, to_value: np.ndarray, to_slope: np.ndarray, facet: np
 
 def _batches(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
     """Cells; their own integrals, indexed (c, dof, dof); and their `_traces`."""
-    geometry, size, stiffness = terms.geometry, element.size, _stiffness(element, terms.degree)
-    metric, sides = terms.metric(gamma).reshape(len(stiffness), geometry.size).T, _sides(terms)
-    step = max(_BATCH // ((geometry.dimension + 2) * size**2), 8)
-    for cells in (slice(start, start + step) for start in range(0, geometry.size, step)):
-        traces = _traces(basis(element, terms.degree), *(part[cells] for part in sides))
-        yield cells, (metric[cells] @ stiffness).reshape(-1, size, size), traces
+    size, stiffness, sides = element.size, _stiffness(element, terms.degree), _sides(terms)
+    for cells in terms.batches((element.dimension + 2) * size**2):
+        own = terms.metric(cells, gamma).reshape(len(stiffness), -1).T @ stiffness
+        yield (
+            cells,
+            own.reshape(-1, size, size),
+            _traces(basis(element, terms.degree), *(part[cells] for part in sides)),
+        )
 
 
 def rows(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray]]:

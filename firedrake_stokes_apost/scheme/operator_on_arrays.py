@@ -18,6 +18,9 @@ from ..backend.reference_cell import Element
 from ..meshes.geometry import Geometry
 from .discretisation import Discretisation
 
+#: The number of entries in a batch of cells.
+_BATCH = 200_000
+
 
 class Basis(NamedTuple):
     """An H(div) element on the reference cell, or the curls of a stream function's element."""
@@ -97,32 +100,43 @@ class PlainTerms:
         self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | grid.boundary.held))
         self.share = _cells_last(np.where(geometry.on_boundary, 1.0, 0.5))
 
-    def metric(self, gamma: float) -> np.ndarray:
+    def metric(self, cells: slice, gamma: float) -> np.ndarray:
         """(∇u, ∇v)_K + γ (div u, div v)_K in the modes of ∇̂û and ∇̂v̂, indexed (ab, ab, c)."""
-        if not gamma:
-            return self._metric
         trace = np.eye(self.geometry.dimension).ravel()
-        return self._metric + np.outer(trace, trace)[..., None] * (gamma / abs(self.geometry.determinant))
+        weight = gamma / abs(self.geometry.determinant[cells])
+        return (
+            self._metric[..., cells] + np.outer(trace, trace)[..., None] * weight if gamma else self._metric[..., cells]
+        )
 
-    def _jump(self, own: np.ndarray, on_walls: np.ndarray | float) -> np.ndarray:
-        """A cell's (f, t, s, c) less its neighbour's, or less `on_walls`."""
-        far = self.geometry.beyond(np.moveaxis(own, -1, 0))
-        far[self.geometry.on_boundary] = on_walls
-        return own - np.moveaxis(far, 0, -1)
+    def batches(self, entries: int) -> list[slice]:
+        """So few cells at a time that an array with so many `entries` for each stays in the processor's cache."""
+        step = max(_BATCH // entries, 16)
+        return [slice(start, start + step) for start in range(0, self.geometry.size, step)]
 
     def apply(
         self, dofs: np.ndarray, trial: Basis, test: Basis, g: np.ndarray | None = None, gamma: float = 0
     ) -> np.ndarray:
         """Each cell's part of a(u, v) + γ (div u, div v), as (c, dof) like `dofs`. `g` is `WallVelocity.modes`."""
-        stress = np.einsum("xyc,myc->mxc", self.metric(gamma), _at_dofs(trial.gradients, dofs))
-        value = np.einsum("ftac,fasc->ftsc", self.to_value, _at_dofs(trial.values, dofs))
-        slope = np.einsum("ftxc,fxsc->ftsc", self.to_slope, _at_dofs(trial.slopes, dofs))
-        area, share, sigma = (part[:, None, None] for part in (self.area, self.share, self.sigma))
-        jump = area * self._jump(value, 0.0 if g is None else self._wall_tangents @ g[..., : value.shape[2]])
-        mean_slope = area * share * self._jump(slope, 0.0)  # the neighbour's normal is opposite, so it is a difference
-        # σ (T[u], v) − ({∂u/∂n}, T v) − (T[u], this cell's share of {∂v/∂n})
-        return (
-            _tested(stress, test.gradients[: len(stress)])
-            + _tested(np.einsum("ftac,ftsc->fasc", self.to_value, sigma * jump - mean_slope), test.values)
-            - _tested(np.einsum("ftxc,ftsc->fxsc", self.to_slope, share * jump), test.slopes)
-        )
+        geometry, count, batches = self.geometry, trial.values.shape[2], self.batches(4 * trial.slopes[..., 0].size)
+        traces = np.empty((*geometry.on_boundary.shape, 2, geometry.dimension - 1, count))  # of u·t, and of ∂u/∂n·t
+        for c in batches:
+            value = np.einsum("ftac,fasc->ftsc", self.to_value[..., c], _at_dofs(trial.values, dofs[c]))
+            slope = np.einsum("ftxc,fxsc->ftsc", self.to_slope[..., c], _at_dofs(trial.slopes, dofs[c]))
+            traces[c, :, 0], traces[c, :, 1] = np.moveaxis(value, -1, 0), np.moveaxis(slope, -1, 0)
+        far = geometry.beyond(traces)
+        far[geometry.on_boundary] = 0
+        if g is not None:
+            far[geometry.on_boundary, 0] = self._wall_tangents @ g[..., :count]
+
+        result = np.empty((geometry.size, test.values.shape[-1]))
+        for c in batches:
+            area, share, sigma = (part[:, None, None, c] for part in (self.area, self.share, self.sigma))
+            # The neighbour's normal is opposite, so the mean slope is a difference too.
+            jump, slopes = area * _cells_last(traces[c] - far[c]).swapaxes(0, 1)
+            # σ (T[u], v) − ({∂u/∂n}, T v) − (T[u], this cell's share of {∂v/∂n})
+            times_value = np.einsum("ftac,ftsc->fasc", self.to_value[..., c], sigma * jump - share * slopes)
+            times_slope = np.einsum("ftxc,ftsc->fxsc", self.to_slope[..., c], share * jump)
+            stress = np.einsum("xyc,myc->mxc", self.metric(c, gamma), _at_dofs(trial.gradients, dofs[c]))
+            result[c] = _tested(stress, test.gradients[: len(stress)]) + _tested(times_value, test.values)
+            result[c] -= _tested(times_slope, test.slopes)
+        return result

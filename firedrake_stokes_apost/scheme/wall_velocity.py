@@ -124,7 +124,8 @@ def wall_velocity(grid: Discretisation, degree: int, balance: bool = True) -> Wa
         return WallVelocity(grid, degree, None, np.zeros(nodes.size), True)
     tables = reference_cell.trace_tables(element, degree)
     moments, normal_moments, speed, coarse_flux = _moments(grid, degree)
-    projection = tables.inverse_mass @ moments / geometry.facet_area[..., None, None]
+    projection, outer = np.zeros(moments.shape), geometry.on_boundary.any(axis=1)
+    projection[outer] = tables.inverse_mass @ moments[outer] / geometry.facet_area[outer, :, None, None]
 
     # From here on, arrays have one row for each wall or slip facet.
     cells, facets = np.nonzero(wall)

@@ -1,4 +1,4 @@
-"""The reconstruction, the guaranteed bound, and velocities from other solvers."""
+"""The guaranteed bound."""
 
 import contextlib
 
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
-from helpers import ROOT, both, distorted, in_ufl, norm, on_both, problem_of
+from helpers import both, distorted, norm, on_both
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -15,53 +15,6 @@ from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
 from firedrake_stokes_apost.backend import reference_cell
 from firedrake_stokes_apost.estimators.guaranteed.lifting import divergence_constant
 from manufactured import ExactSolution
-
-
-@both
-@pytest.mark.parametrize(
-    "name, degree, sizes", [("smooth", 1, (8, 16, 32)), ("smooth", 2, (4, 8, 16)), ("burstedde", 2, (3, 6))]
-)
-def test_reconstruction_is_conforming_close_and_optimal(name, degree, sizes):
-    problem, errors, ratios = problem_of(name), [], []
-    for n in sizes:
-        mesh = distorted(fsa.initial_mesh(problem.exact, 1 / n), 0.15 / n)
-        solution = fsa.solve(problem, mesh, degree)
-        w, terms = fsa.reconstruct(solution), fsa.estimate(solution).terms
-        assert w.ufl_element().sobolev_space == fd.H1 and w.ufl_element().degree() == max(
-            degree + 1, mesh.geometric_dimension
-        )
-        assert norm(fd.div(w), 4) < 1e-11 * norm(fd.grad(w), 4)
-        ratios.append(norm(fd.grad(w - solution.velocity), 4) / np.hypot(terms["tan"], terms["sta"]))
-        errors.append(norm(fd.grad(w - in_ufl(problem.exact.velocity, mesh)), 6))
-    assert min(ratios) > 0.3 and max(ratios) < min(3, 1.3 * min(ratios))
-    assert np.log2(errors[-2] / errors[-1]) == pytest.approx(degree, abs=0.25)
-    assert errors[-1] < 2 * fsa.errors(solution).energy
-
-
-@pytest.mark.parallel(2)
-@pytest.mark.parametrize("name, degree", [("lshape", 2), ("corner3d", 1)])
-def test_reconstruction_is_the_same_on_two_ranks(name, degree):
-    problem = problem_of(name)
-    solutions = [
-        fsa.solve(problem, fsa.initial_mesh(problem.exact, comm=comm), degree) for comm in (fd.COMM_WORLD, fd.COMM_SELF)
-    ]
-    shared, alone = (norm(fd.grad(fsa.reconstruct(s) - s.velocity), 4) for s in solutions)
-    assert shared == pytest.approx(alone, rel=1e-5)
-
-
-@pytest.mark.parametrize("velocity", [("y + x^2", "x - 2*x*y"), ("y*z", "x^2", "x - y")])
-def test_a_conforming_velocity_is_its_own_reconstruction(velocity):
-    exact = ExactSolution(velocity)
-    solution = fsa.solve(fsa.StokesProblem.from_exact(exact), distorted(fsa.initial_mesh(exact), 0.05))
-    assert norm(fd.grad(fsa.reconstruct(solution) - solution.velocity), 4) < 1e-11
-
-
-def test_reconstruction_does_not_cross_a_slip_wall():
-    problem = fsa.StokesProblem(force=(0, "x"), boundary={1: fsa.FreeSlip(), 3: fsa.FreeSlip(), 4: fsa.Traction()})
-    solution = fsa.solve(problem, fd.UnitSquareMesh(8, 8))
-    w, n = fsa.reconstruct(solution), fd.FacetNormal(solution.mesh)
-    assert fd.assemble(fd.dot(w, n) ** 2 * fd.ds((1, 2, 3))) < 1e-28 and norm(fd.div(w), 4) < 1e-13
-    assert norm(w - solution.velocity, 4) < 0.01 * norm(w, 4)
 
 
 @pytest.mark.parametrize("degree", [1, *on_both(2), 3, 4])
@@ -268,87 +221,3 @@ def test_a_point_vortex_in_the_force_loses_the_guarantee():
     with pytest.warns(fsa.StokesWarning, match="no bound on the force"):
         history = fsa.adapt(problem, fd.UnitSquareMesh(4, 4), 1, estimator="guaranteed", tolerance=100, verbose=False)
     assert history.estimate.guaranteed is False and not history.converged and "not guaranteed" in history.reason
-
-
-@both
-@pytest.mark.parametrize("family", ["RT", "BDM"])
-def test_our_own_velocity_gives_the_same_figures_from_outside(family):
-    problem = problem_of("lshape")
-    own = fsa.solve(problem, fsa.initial_mesh(problem.exact), 2, family)
-    wrapped = fsa.Solution.from_velocity(problem, own.velocity, own.pressure)
-    assert (wrapped.degree, wrapped.family, wrapped.dofs) == (2, family, own.dofs)
-    for estimator in ("pressure-robust", "classical", "guaranteed"):
-        assert fsa.estimate(wrapped, estimator).total == pytest.approx(fsa.estimate(own, estimator).total, rel=1e-9)
-    assert vars(fsa.errors(wrapped)) == pytest.approx(vars(fsa.errors(own)), rel=1e-9)
-
-
-def mixed_solution(problem, mesh, family, degree, pressure_family, variant=None):
-    space = fd.VectorFunctionSpace(mesh, family, degree, variant=variant) * fd.FunctionSpace(
-        mesh, pressure_family, degree - 1, variant=variant
-    )
-    (u, p), (v, q), w = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
-    a = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u) - 1e-11 * p * q) * fd.dx
-    load = fd.inner(in_ufl(problem.exact.force, mesh), v) * fd.dx(degree=8)
-    fd.solve(a == load, w, bcs=fd.DirichletBC(space.sub(0), 0, "on_boundary"))
-    return w.subfunctions[0]
-
-
-@both
-def test_scott_vogelius_is_estimated():
-    problem, mesh = problem_of("donea-huerta"), distorted(fd.UnitSquareMesh(6, 6), 0.02)
-    velocity = mixed_solution(problem, mesh, "CG", 2, "DG", "alfeld")
-    solution = fsa.Solution.from_velocity(problem, velocity)
-    errors, estimate = fsa.errors(solution), fsa.estimate(solution)
-    exact = in_ufl(problem.exact.velocity, mesh)
-    assert errors.gradient == pytest.approx(norm(fd.grad(velocity - exact)), rel=1e-8) and errors.pressure_l2 is None
-    assert 2 < estimate.total / errors.energy < 20 and estimate.terms["sta"] < 1e-12
-    assert 1 <= fsa.estimate(solution, "guaranteed").total / errors.gradient < 1.2
-    assert fsa.mark(estimate).function_space().mesh() is mesh
-
-
-@both
-@pytest.mark.parametrize("elements", [("CG", 2, "CG"), ("CR", 1, "DG")], ids=["Taylor-Hood", "Crouzeix-Raviart"])
-def test_velocities_with_a_divergence_get_the_bound_and_no_other(elements):
-    problem, ratios = problem_of("donea-huerta"), []
-    for comm in (fd.COMM_WORLD, fd.COMM_SELF):
-        velocity = mixed_solution(problem, distorted(fd.UnitSquareMesh(6, 6, comm=comm), 0.02), *elements)
-        solution, exact = fsa.Solution.from_velocity(problem, velocity), problem.exact.velocity
-        bound = fsa.estimate(solution, "guaranteed")
-        ratios.append(bound.total / norm(fd.grad(velocity - in_ufl(exact, solution.mesh))))
-    assert bound.guaranteed and 1 <= ratios[0] < 1.5 and ratios[0] == pytest.approx(ratios[1], rel=1e-6)
-    with pytest.raises(fsa.InputError, match="not divergence-free.*use the estimator 'guaranteed'"):
-        fsa.estimate(solution)
-
-
-def test_other_fields_that_are_no_velocities_are_refused():
-    mesh, problem = fd.UnitSquareMesh(3, 3), fsa.StokesProblem()
-    steps = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
-    for field, cause in [
-        (fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1)).interpolate(steps), "jump of its normal component"),
-        (fd.Function(fd.FunctionSpace(mesh, "RT", 2)).interpolate(fd.SpatialCoordinate(mesh)), "its divergence"),
-        (fd.Function(fd.FunctionSpace(mesh, "CG", 1)), "vector"),
-        (fd.Function(fd.FunctionSpace(mesh, "N1curl", 1)), "not supported"),
-        (fd.Function(fd.FunctionSpace(mesh, "BDM", 1)).assign(np.nan), "not finite"),
-    ]:
-        with pytest.raises(ValueError, match=cause):
-            fsa.Solution.from_velocity(problem, field)
-
-
-def test_a_field_that_ignores_the_inflow_is_not_taken_for_exact():
-    mesh = fsa.read_mesh(ROOT / "examples" / "cylinder.msh", order=1)
-    problem = fsa.StokesProblem(
-        boundary={"inlet": fsa.Velocity((1, 0)), "outlet": fsa.Traction(), "walls": fsa.FreeSlip()}
-    )
-    assert fsa.estimate(fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))).total > 1
-
-
-@both
-@pytest.mark.parametrize("name", ["smooth", "burstedde"])
-def test_a_reconstruction_can_be_estimated_in_its_turn(name):
-    """It is a macro element's function, so this goes through the split mesh."""
-    problem = problem_of(name)
-    w = fsa.reconstruct(fsa.solve(problem, fsa.initial_mesh(problem.exact, 1 / 2), 2))
-    solution = fsa.Solution.from_velocity(problem, w)
-    exact = in_ufl(problem.exact.velocity, solution.mesh)
-    assert fsa.errors(solution).gradient == pytest.approx(norm(fd.grad(w - exact), 14), rel=1e-6)
-    assert solution.divergence < 1e-12
