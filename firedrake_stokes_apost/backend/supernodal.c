@@ -1,4 +1,4 @@
-/* The loops of supernodal.py, which describes the layout. The arithmetic is left to BLAS and LAPACK. */
+/* The loops of supernodal.py, which describes the layout. The factorisation's arithmetic is left to BLAS. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -13,12 +13,9 @@ typedef struct {
     void (*trsm)(char *, char *, char *, char *, int *, int *, Real *, Real *, int *, Real *, int *);
     void (*syrk)(char *, char *, int *, int *, Real *, Real *, int *, Real *, Real *, int *);
     void (*gemm)(char *, char *, int *, int *, int *, Real *, Real *, int *, Real *, int *, Real *, Real *, int *);
-    void (*trsv)(char *, char *, char *, int *, Real *, int *, Real *, int *);
-    void (*gemv)(char *, int *, int *, Real *, Real *, int *, Real *, int *, Real *, Real *, int *);
 } Factor;
 
-static Real zero = 0, one = 1, minus_one = -1;
-static int stride = 1;
+static Real zero = 0, one = 1;
 
 static int ascending(const void *a, const void *b)
 {
@@ -120,22 +117,31 @@ int factorise(Factor *f, Index width, Real *work, Index *places)
     return 0;
 }
 
+/* The solves wait for memory, and a processor does not foresee short columns taken backwards. */
+static void prefetch(Real *column, Index height, Index forward)
+{
+    Index bytes = height * sizeof(Real), ahead = forward ? 4096 : -4096 - bytes;
+    for (Index i = 0; i < bytes; i += 64) __builtin_prefetch((void *)((intptr_t)column + ahead + i));
+}
+
 /* In place: down the panels with L, and back up with its transpose. `work` has room for a column. */
-void solve(Factor *f, Real *x, Real *work)
+void solve(Factor *f, Real *x, Real *restrict work)
 {
     for (Index turn = 0; turn < 2 * f->count; turn++) {
         Index forward = turn < f->count, s = forward ? turn : 2 * f->count - 1 - turn;
-        int n = f->starts[s + 1] - f->starts[s], height = f->row_starts[s + 1] - f->row_starts[s], m = height - n;
-        Real *panel = f->values + f->value_starts[s], *own = x + f->starts[s];
-        Index *rows = f->rows + f->row_starts[s] + n;
-        if (forward) {
-            f->trsv("L", "N", "N", &n, panel, &height, own, &stride);
-            f->gemv("N", &m, &n, &one, panel + n, &height, own, &stride, &zero, work, &stride);
-            for (Index i = 0; i < m; i++) x[rows[i]] -= work[i];
-        } else {
-            for (Index i = 0; i < m; i++) work[i] = x[rows[i]];
-            f->gemv("T", &m, &n, &minus_one, panel + n, &height, work, &stride, &one, own, &stride);
-            f->trsv("L", "T", "N", &n, panel, &height, own, &stride);
+        Index n = f->starts[s + 1] - f->starts[s], height = f->row_starts[s + 1] - f->row_starts[s];
+        Index *rows = f->rows + f->row_starts[s];
+        for (Index i = 0; i < height; i++) work[i] = x[rows[i]];
+        for (Index k = 0; k < n; k++) {
+            Index j = forward ? k : n - 1 - k;
+            Real *column = f->values + f->value_starts[s] + j * height, value = work[j];
+            prefetch(column + j, height - j, forward);
+            if (!forward)
+                for (Index i = j + 1; i < height; i++) value -= column[i] * work[i];
+            work[j] = value /= column[j];
+            if (forward)
+                for (Index i = j + 1; i < height; i++) work[i] -= column[i] * value;
         }
+        for (Index i = 0; i < (forward ? height : n); i++) x[rows[i]] = work[i];
     }
 }

@@ -15,7 +15,7 @@ from .ksp import NotPositiveDefinite
 
 #: The columns of an update that are formed at a time.
 _WIDTH = 256
-_ROUTINES = ("potrf", "trsm", "syrk", "gemm", "trsv", "gemv")
+_ROUTINES = ("potrf", "trsm", "syrk", "gemm")
 
 
 def _incidence(members: np.ndarray, width: int) -> scipy.sparse.csr_array:

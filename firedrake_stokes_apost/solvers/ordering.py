@@ -10,7 +10,7 @@ import numpy as np
 from ..meshes.geometry import Geometry
 
 #: About how many unknowns the cells of a leaf have, counted cell by cell.
-_LEAF = 100
+_LEAF = 60
 
 
 def _directions(dimension: int) -> np.ndarray:
