@@ -156,6 +156,11 @@ class Geometry:
         return np.einsum("cfi,cfi->cf", self.hat_gradients, self.hat_gradients) ** -0.5
 
     @cached_property
+    def aspect(self) -> float:
+        """The largest ratio of a cell's diameter to its least height. All ranks must ask."""
+        return largest(self.comm, self.diameter / self.height.min(axis=1))
+
+    @cached_property
     def normal(self) -> np.ndarray:
         """The outward unit normal of each facet."""
         return -self.hat_gradients * self.height[..., None]

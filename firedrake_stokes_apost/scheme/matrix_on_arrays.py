@@ -38,7 +38,8 @@ def _batches(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tupl
     """Cells; their own integrals, indexed (c, dof, dof); and their `_traces`."""
     size, stiffness, sides = element.size, _stiffness(element, terms.degree), _sides(terms)
     for cells in terms.batches((element.dimension + 2) * size**2):
-        own = terms.metric(cells, gamma).reshape(len(stiffness), -1).T @ stiffness
+        to_gradient = terms.to_gradient(cells, gamma)
+        own = np.einsum("yxc,yzc->xzc", to_gradient, to_gradient).reshape(len(stiffness), -1).T @ stiffness
         yield (
             cells,
             own.reshape(-1, size, size),

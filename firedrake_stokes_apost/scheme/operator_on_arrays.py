@@ -93,20 +93,21 @@ class PlainTerms:
         across = np.einsum("fic,bic->fbc", _cells_last(geometry.normal), inverse)
         to_slope = self.to_value[:, :, :, None] * across[:, None, None]
         self.to_slope = to_slope.reshape(d + 1, d - 1, d * d, geometry.size)
-        stretch = np.einsum("iac,iAc->aAc", jacobian, jacobian) / abs(geometry.determinant)
-        squeeze = np.einsum("bic,Bic->bBc", inverse, inverse)
-        self._metric = (stretch[:, None, :, None] * squeeze[None, :, None]).reshape(d * d, d * d, geometry.size)
+        piola = np.einsum("iac,bjc->ijabc", jacobian / np.sqrt(abs(geometry.determinant)), inverse)
+        self._piola = piola.reshape(d * d, d * d, geometry.size)
         #: |F| where there are terms, and this cell's share in a mean; both indexed (f, c).
         self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | grid.boundary.held))
         self.share = _cells_last(np.where(geometry.on_boundary, 1.0, 0.5))
 
-    def metric(self, cells: slice, gamma: float) -> np.ndarray:
-        """(∇u, ∇v)_K + γ (div u, div v)_K in the modes of ∇̂û and ∇̂v̂, indexed (ab, ab, c)."""
-        trace = np.eye(self.geometry.dimension).ravel()
-        weight = gamma / abs(self.geometry.determinant[cells])
-        return (
-            self._metric[..., cells] + np.outer(trace, trace)[..., None] * weight if gamma else self._metric[..., cells]
-        )
+    def to_gradient(self, cells: slice, gamma: float) -> np.ndarray:
+        """Takes a mode of ∇̂û to numbers whose squares add up to ‖∇u‖²_K + γ ‖div u‖²_K; indexed (number, ab, c).
+
+        Applying it and then its transpose keeps the digits that their product would lose on a flat cell.
+        """
+        if not gamma:
+            return self._piola[..., cells]
+        trace = np.eye(self.geometry.dimension).reshape(1, -1, 1)
+        return np.concatenate([self._piola[..., cells], trace * np.sqrt(gamma / abs(self.geometry.determinant[cells]))])
 
     def batches(self, entries: int) -> list[slice]:
         """So few cells at a time that an array with so many `entries` for each stays in the processor's cache."""
@@ -136,7 +137,9 @@ class PlainTerms:
             # σ (T[u], v) − ({∂u/∂n}, T v) − (T[u], this cell's share of {∂v/∂n})
             times_value = np.einsum("ftac,ftsc->fasc", self.to_value[..., c], sigma * jump - share * slopes)
             times_slope = np.einsum("ftxc,ftsc->fxsc", self.to_slope[..., c], share * jump)
-            stress = np.einsum("xyc,myc->mxc", self.metric(c, gamma), _at_dofs(trial.gradients, dofs[c]))
+            to_gradient = self.to_gradient(c, gamma)
+            gradient = np.einsum("yxc,mxc->myc", to_gradient, _at_dofs(trial.gradients, dofs[c]))
+            stress = np.einsum("yxc,myc->mxc", to_gradient, gradient)
             result[c] = _tested(stress, test.gradients[: len(stress)]) + _tested(times_value, test.values)
             result[c] -= _tested(times_slope, test.slopes)
         return result

@@ -1,6 +1,7 @@
 """The pressure, and the normal stress on the walls, recovered from the velocity's residual."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,9 @@ from ..backend import reference_cell
 from ..backend.parallel import total
 from .divergence import Divergence
 from .system import System
+
+#: The aspect ratio from which the pressure's round-off is measured.
+_FLAT = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,25 @@ class Recovery:
     def pressure(self) -> Function:
         grid, degree = self.system.grid, self.system.family.degree - 1
         return grid.broken(degree, self._parts[0] @ reference_cell.from_orthonormal(grid.dimension, degree), "pressure")
+
+    def doubt(self, energy: float) -> str | None:
+        """That flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
+        grid, mass = self.system.grid, self.divergence.mass
+        if grid.geometry.aspect < _FLAT:
+            return None
+        # This factor rounds every dof anew, and changes nothing else that could be seen.
+        modes, again = self._parts[0], replace(self, velocity=self.velocity * (1 + 3 * np.finfo(float).eps))._parts[0]
+        noise = math.sqrt(total(grid.comm, (again - modes) ** 2 * mass))
+        varying = modes.copy()
+        varying[:, 0] -= total(grid.comm, modes[:, :1] * mass) / total(grid.comm, mass)
+        size = math.sqrt(total(grid.comm, varying**2 * mass))
+        if noise <= max(1e-4 * size, 1e-7 * grid.viscosity.least * energy):
+            return None
+        return (
+            f"the cells are up to {grid.geometry.aspect:.0f} times as long as they are thick, so round-off changes the"
+            f" pressure field by a share of {noise / max(size, noise):.1g} of its variation, or a few times that."
+            " Use less flat cells"
+        )
 
     def normal_stress(self) -> np.ndarray:
         """∫ σ n and then ∫ σ, indexed (cell, facet, i), for the σ = n·S n − P that the scheme itself balances.

@@ -28,6 +28,8 @@ from .stream import NotApplicable, StreamFunction
 _SLOW_BYTES = 8e9
 #: From this size, the hybrid's smaller factors pay for the iterations they need; with MUMPS, only from this degree.
 HYBRID_BYTES, HYBRID_DEGREE = 3e7, 4
+#: The aspect ratio from which flat cells may be why a solver fails.
+_FLAT = {"direct": 100, "multigrid": 10}
 #: A domain is thin if its extent times its surface is this many times its volume. A cube has 6.
 _THIN = 50
 #: The augmentation that single precision can bear.
@@ -100,6 +102,15 @@ def choose(grid: Discretisation, solver: str) -> str:
     return solver
 
 
+def _advice(geometry: Geometry, solver: str) -> str:
+    if geometry.aspect < _FLAT[solver]:
+        return ""
+    remedy = (
+        'multigrid needs well-shaped ones, so try solver="direct"' if solver == "multigrid" else "use less flat ones"
+    )
+    return f". The cells are up to {geometry.aspect:.0f} times as long as they are thick; {remedy}"
+
+
 def solve_velocity(
     system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
 ) -> tuple[Result, Factors]:
@@ -128,7 +139,7 @@ def solve_velocity(
                 )
             failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
         except ConvergenceError as error:
-            failure = ConvergenceError(str(error))
+            failure = ConvergenceError(f"{error}{_advice(grid.geometry, solver)}")
         finally:
             if corrector is not None:
                 corrector.solver.destroy()

@@ -230,7 +230,8 @@ def solve(
             f" change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that"
         )
     flow = _flow(system, divergence, result, velocity, times)
-    remarks += filter(None, [locking(flow).message])
+    assert flow.recovery is not None
+    remarks += filter(None, [locking(flow).message, flow.recovery.doubt(result.sizes.energy)])
     for message in remarks:
         warn(message)
     return Solution(

@@ -1,5 +1,6 @@
 """The fast paths and multigrid must all give the scheme's one answer."""
 
+import re
 import sys
 import warnings
 
@@ -113,6 +114,37 @@ def test_a_factorisation_that_single_precision_cannot_bear_is_done_again(monkeyp
     monkeypatch.setattr(hybrid, "cellwise_cholesky", lambda *given: precisions.append(given[-1]) or make(*given))
     monkeypatch.setattr(choice, "_SINGLE_GAMMA", 1e11)
     assert gap(expected, fsa.solve(problem, mesh)) < 1e-10 and precisions == [True, False]
+
+
+@both
+def test_the_residual_keeps_its_digits_on_cells_that_are_flat_either_way():
+    """Poiseuille's flow, on cells with aspect ratios over 5,000."""
+    mesh = fd.UnitSquareMesh(20, 20)
+    mesh.coordinates.dat.data[:] **= 3.5
+    solution = fsa.solve(fsa.StokesProblem(boundary={1: fsa.FlowRate(1), 2: fsa.Pressure(0)}), mesh)
+    assert fsa.point_values(solution, [(0.5, 0.5)]).pressure[0] == pytest.approx(6, rel=1e-8)
+
+
+@both
+@pytest.mark.parametrize("length, is_spoilt", [(1e-4, False), (2e-6, True), (1.0, False)])
+def test_a_pressure_that_round_off_spoils_gets_a_warning_with_its_size(length, is_spoilt):
+    mesh = fd.RectangleMesh(50, 12, length, 1e-3)
+    problem = fsa.StokesProblem(1e-3, boundary={1: fsa.FlowRate(1e-9), 2: fsa.Pressure(0)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsa.StokesWarning)
+        solution = fsa.solve(problem, mesh, 3)
+    exact = 12e-3 * (length - fd.SpatialCoordinate(mesh)[0])
+    miss = norm(solution.pressure - exact, 6) / norm(exact - 6e-3 * length, 6)
+    shares = [float(share) for share in re.findall(r"pressure field by a share of (\S+)", str(solution.warnings))]
+    assert (miss > 1e-4) == is_spoilt and len(shares) == is_spoilt
+    assert all(miss / 5 < share < 2 * miss for share in shares)
+
+
+@both
+def test_multigrid_names_the_flat_cells_that_stop_it():
+    problem, mesh = fsa.StokesProblem(force=(0, "x")), fd.MeshHierarchy(fd.RectangleMesh(16, 16, 40, 1), 2)[-1]
+    with pytest.raises(fd.ConvergenceError, match='40 times as long.*solver="direct"'):
+        fsa.solve(problem, mesh, 1, solver="multigrid", solver_parameters={"ksp_max_it": 20})
 
 
 @both

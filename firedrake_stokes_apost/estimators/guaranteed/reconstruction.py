@@ -179,10 +179,9 @@ class Reconstruction:
     def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
         """Set w from the skeleton values of w − u_h."""
         if self._leaks(delta):
-            comm, geometry = self.grid.comm, self.grid.geometry
             raise ConvergenceError(
                 "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
-                f" with aspect ratios up to {largest(comm, geometry.diameter / geometry.height.min(axis=1)):.3g}"
+                f" with aspect ratios up to {self.grid.geometry.aspect:.3g}"
             )
         self.values = self._nodal + self.cells.field(delta, load)
 
