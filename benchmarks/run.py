@@ -106,22 +106,25 @@ def peer(repeats: int) -> None:
         print("  " + ", ".join(f"{name} {seconds:.2f} s ({seconds / new:.0%})" for name, seconds in stages.items()))
 
 
-def multigrid(_: int) -> None:
+def multigrid(repeats: int) -> None:
     """Levels, viscosities and ranks, in 3D at p = 2."""
-    runs = {}
-    for cells, viscosity, ranks in ((4, 1, 1), (8, 1, 1), (8, 1e-6, 1), (16, 1, 1), (16, 1, 2)):
-        run = runs[cells, viscosity, ranks] = measure(
-            "ours.py", 3, cells, 2, "--solver=multigrid", f"--viscosity={viscosity}", ranks=ranks
-        )
+    cases = ((4, 1, 1), (8, 1, 1), (8, 1e-6, 1), (16, 1, 1), (16, 1, 2))
+    runs: dict[tuple[int, float, int], list[dict[str, Any]]] = {case: [] for case in cases}
+    for cells, viscosity, ranks in cases * repeats:
+        flags = "--solver=multigrid", f"--viscosity={viscosity}"
+        runs[cells, viscosity, ranks].append(measure("ours.py", 3, cells, 2, *flags, ranks=ranks))
+    for (cells, viscosity, ranks), own in runs.items():
+        run = own[0] | {"seconds": median(own, "seconds")}
         print(
             f"{cells}^3, viscosity {viscosity:g}, {ranks} ranks: {cost(run)},"
             f" {run['iterations']} outer steps, {run['krylov_iterations']} CG iterations,"
             f" algebraic error / eta {run['algebraic_error'] / run['eta']:.0e}"
         )
-    agree(runs[16, 1, 1]["error"], runs[16, 1, 2]["error"], "the errors on 1 and 2 ranks")
-    small, one, two = (runs[key]["seconds"] for key in ((8, 1, 1), (16, 1, 1), (16, 1, 2)))
+    agree(runs[16, 1, 1][0]["error"], runs[16, 1, 2][0]["error"], "the errors on 1 and 2 ranks")
+    small, one, two = (median(runs[key], "seconds") for key in ((8, 1, 1), (16, 1, 1), (16, 1, 2)))
+    theirs = median([measure("hybrid.py", 3, 8, 2) for _ in range(repeats)], "seconds")
     print(f"16^3 takes {one / small:.1f} times as long as 8^3; two ranks are {one / two:.2f} times as fast as one")
-    print(f"a cell of 16^3 takes {one / 8 / measure('hybrid.py', 3, 8, 2)['seconds']:.2f} times the hybrid's on 8^3")
+    print(f"a cell of 16^3 takes {one / 8 / theirs:.2f} times the hybrid's on 8^3")
 
 
 def unstructured(_: int) -> None:

@@ -51,7 +51,10 @@ def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETS
     patches = np.column_stack([global_range(grid.comm, geometry.size), geometry.neighbours])
     adjacency = csr_matrix(grid.comm, patches, np.ones(patches.shape), geometry.size)
     incidence = csr_matrix(grid.comm, cell_unknowns, np.ones(cell_unknowns.shape), size)
-    return adjacency.ptap(incidence)
+    reach = adjacency.matMult(incidence)
+    pattern = incidence.transpose().matMult(reach)  # on several ranks, `ptap` would make the result twice over
+    pattern.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+    return pattern
 
 
 def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> PETSc.Mat:

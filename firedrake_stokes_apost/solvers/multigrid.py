@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..backend.distributed import Gather
 from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
 from ..backend.matrices import upper_triangle
 from ..backend.patches import PatchSmoother
@@ -42,8 +43,15 @@ PARAMETERS = {
 }
 
 
+def _share_of(vertices: Gather) -> np.ndarray:
+    """This rank's vertices, with lots drawn for those that it shares. Firedrake gives them all to the same side."""
+    comm = vertices.comm
+    lots = np.floor(vertices.indices * ((comm.rank + 1) * (5**0.5 - 1) / 2) % 1 * 1024) * comm.size + comm.rank
+    return np.unique(vertices.indices[vertices.read(vertices.maximum(lots)) == lots])
+
+
 def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
-    """Patches of the unknowns of the cells and facets around each owned vertex."""
+    """Patches of the unknowns of the cells and facets around each vertex."""
     grid, element = level.grid, level.grid.velocity_element
     # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
     touches = np.ones((element.size, grid.dimension + 1), dtype=bool)
@@ -52,7 +60,9 @@ def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
     cells, places = level.places()
     columns = np.where(touches[places], vertices.indices[cells], -1)  # (unknown, corner)
     incidence = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
-    starts, members, _ = incidence.transpose().getValuesCSR()
+    own = _share_of(vertices)[:, None]
+    selection = csr_matrix(grid.comm, own, np.ones(own.shape), vertices.size)
+    starts, members, _ = selection.matMult(incidence.transpose()).getValuesCSR()
     return PatchSmoother(matrix, starts, members)
 
 
