@@ -1,7 +1,7 @@
 """Cholesky's factorisation of a sum of dense blocks, on one rank, with the blocks added straight into the factor.
 
-Through PETSc and CHOLMOD the same matrix is assembled, copied and analysed entry by entry, which takes as long as the
-arithmetic; `make benchmark BENCHMARKS=factor` compares the two.
+Through PETSc and CHOLMOD the matrix would first be assembled, copied and analysed entry by entry, and only in double
+precision. `make benchmark BENCHMARKS=factor` sets a solve with this factor against one with CHOLMOD's.
 
 The columns come in panels. Panel s has those from starts[s] up to starts[s + 1], and is dense in its rows: its own,
 then the later ones that it fills. It is stored by columns.
