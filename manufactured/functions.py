@@ -5,11 +5,14 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from .extent import extent, within_limits
 from .symbols import DIGITS, FormulaError, shorten
 
 MAX_POWER = 100
 MAX_MAGNITUDE = 1e300
 MAX_BITS = 4000
+#: SymPy compares the arguments of min and max in pairs. It is spared that if their number times their size is more.
+MAX_COMPARED = 1000
 
 
 def _nested_power(expression: sp.Basic) -> float:
@@ -52,7 +55,8 @@ def _exp(argument: sp.Expr) -> sp.Expr:
 
 
 def check_value(expression: sp.Expr) -> sp.Expr:
-    """Return `expression` unless it is, or has a factor that is, no real double."""
+    """Return `expression` unless it is, or has a factor that is, no real double. See `within_limits` too."""
+    expression = within_limits(expression)
     if expression.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         raise FormulaError("it is not finite (a division by zero, or the logarithm of zero?)")
     for number in (expression,) if expression.is_number else expression.args:
@@ -66,6 +70,29 @@ def check_value(expression: sp.Expr) -> sp.Expr:
         if abs(value) > MAX_MAGNITUDE:
             raise FormulaError("a number is too large for double precision")
     return expression
+
+
+def _extreme(kind: type[sp.Expr]) -> Callable[..., sp.Expr]:
+    def function(*given: sp.Expr) -> sp.Expr:
+        parts = [part for each in given for part in (each.args if each.func is kind else [each])]
+        work = len(parts) * sum(extent(part).size for part in parts)
+        if work <= MAX_COMPARED or all(part.is_number for part in parts):
+            return kind(*given)
+        return kind(*parts, evaluate=False)
+
+    return function
+
+
+_least, _greatest = _extreme(sp.Min), _extreme(sp.Max)
+
+
+def _hyperbolic(kind: type[sp.Expr]) -> Callable[..., sp.Expr]:
+    def function(argument: sp.Expr) -> sp.Expr:
+        if not argument.is_number:
+            within_limits(kind(argument, evaluate=False))  # the work lies in making it
+        return kind(argument)
+
+    return function
 
 
 def _step(argument: sp.Expr) -> sp.Expr:
@@ -89,12 +116,13 @@ def _bessel(kind: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
 
 
 _UNARY: dict[str, Callable[..., sp.Expr]] = {
-    **{name: getattr(sp, name) for name in "sin cos tan asin acos atan sinh cosh tanh sqrt log erf sign".split()},
+    **{name: getattr(sp, name) for name in "sin cos tan asin acos atan sqrt log erf sign".split()},
+    **{name: _hyperbolic(getattr(sp, name)) for name in ("sinh", "cosh", "tanh")},
     "exp": _exp,
     "ln": sp.log,
     "log10": lambda a: sp.log(a) / sp.log(10),
     # Abs itself would split its argument into real and imaginary parts.
-    **dict.fromkeys(("abs", "Abs"), lambda a: sp.Max(a, -a)),
+    **dict.fromkeys(("abs", "Abs"), lambda a: _greatest(a, -a)),
     "arcsin": sp.asin,
     "arccos": sp.acos,
     "arctan": sp.atan,
@@ -108,15 +136,14 @@ _BINARY: dict[str, Callable[..., sp.Expr]] = {
     "arctan2": sp.atan2,
     "pow": power,
     "hypot": lambda a, b: sp.sqrt(a**2 + b**2),
-    "min": sp.Min,
-    "max": sp.Max,
-    "Min": sp.Min,
-    "Max": sp.Max,
+    **dict.fromkeys(("min", "Min"), _least),
+    **dict.fromkeys(("max", "Max"), _greatest),
 }
 
 #: name -> (function, number of arguments), for the functions whose names a constant may take over.
 YIELDING: dict[str, tuple[Callable[..., sp.Expr], int]] = {
-    **{name: (getattr(sp, name), 1) for name in "erfc sech csch coth sec csc cot".split()},
+    **{name: (getattr(sp, name), 1) for name in "erfc coth sec csc cot".split()},
+    **{name: (_hyperbolic(getattr(sp, name)), 1) for name in ("sech", "csch")},
     **dict.fromkeys(("Mod", "mod"), (_modulo, 2)),
     **{
         name: (_bessel(getattr(sp, f"bessel{kind}")), 2)

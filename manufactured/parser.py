@@ -1,10 +1,11 @@
 """Reads a formula into SymPy by recursive descent. No text is ever evaluated as code."""
 
 import difflib
+import functools
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import TypeAlias
 
@@ -12,7 +13,9 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from . import polar
+from .extent import check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
+from .numerals import NUMERAL, is_plain, numeral_hint
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 
 MAX_LENGTH = 10_000
@@ -34,6 +37,8 @@ _LOWERED = str.maketrans(_RAISED + "⁺⁻", "0123456789+-")
 _SUPERSCRIPT = rf"[⁺⁻]?[{_RAISED}]+"
 _NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|{_SUPERSCRIPT}|\*\*|[<>=!]=|\S")
+#: What people call the velocity and its components, and the pressure.
+_UNKNOWNS = {"velocity": r"[uv]_?[xyz0-3]?|w|vel|velocity", "pressure": r"[pP]|pressure"}
 _NO_RADIUS = (
     "r is not defined yet. In 3D it could be the distance from an axis or from the origin, so give it as a"
     " parameter or constant, such as r = 'sqrt(x^2 + y^2)' or r = 'sqrt(x^2 + y^2 + z^2)', before it is used"
@@ -44,7 +49,10 @@ class _Parser:
     """One method for each level of precedence, loosest first."""
 
     def __init__(self, text: str, names: Mapping[str, sp.Expr]) -> None:
-        self.tokens = [_GREEK.get(token, token) for token in _TOKEN.findall(text.translate(_TYPOGRAPHY))]
+        self.text = text.translate(_TYPOGRAPHY)
+        found = list(_TOKEN.finditer(self.text))
+        self.tokens = [_GREEK.get(token[0], token[0]) for token in found]
+        self.starts = [token.start() for token in found]
         self.names = names
         self.position = 0
         self.depth = 0
@@ -68,7 +76,28 @@ class _Parser:
             return FormulaError(f"it ends where {wanted} should follow")
         hint = "; write products with *" if self.position and (found[0].isalnum() or found == "(") else ""
         hint = "; compare with ==" if found == "=" else hint
+        hint = self.misspelt_number([self.position]) or hint
         return FormulaError(f"found {shorten(found, 30)!r} where {wanted} should be{hint}")
+
+    def misspelt_number(self, positions: Iterable[int]) -> str:
+        """A hint, if one of these tokens lies within a number such as 50,000."""
+        starts = {self.starts[position] for position in positions}
+        for numeral in NUMERAL.finditer(self.text):
+            if not is_plain(numeral) and starts.intersection(range(numeral.start("digits") + 1, numeral.end())):
+                return f". {numeral_hint(numeral)}"
+        return ""
+
+    def unknown(self, token: str) -> FormulaError:
+        kind, known = "function" if self.peek() == "(" else "symbol", [*self.names, *FUNCTIONS]
+        hints = [f"did you mean {name!r}?" for name in known if name.lower() == token.lower()][:1]
+        for unknown, spellings in _UNKNOWNS.items():
+            if re.fullmatch(spellings, token):
+                hints.insert(0, f"a force cannot depend on the {unknown}, nor can other data. If it is a constant,")
+                hints[1:] = hints[1:] or ["give it a value"]
+        # One letter says too little of what was meant.
+        near = difflib.get_close_matches(token.lower(), [name for name in known if min(len(name), len(token)) > 1], 1)
+        guess = f"did you mean {near[0]!r}?" if near else f"the names are {shorten(', '.join(self.names), 200)}"
+        return FormulaError(f"unknown {kind} {shorten(token, 30)!r}; {' '.join(hints) or guess}")
 
     def formula(self) -> sp.Expr:
         value = self.number(self.either())
@@ -162,22 +191,20 @@ class _Parser:
         if token == "r":
             raise FormulaError(_NO_RADIUS)
         if token not in FUNCTIONS:
-            near = difflib.get_close_matches(token.lower(), [*self.names, *FUNCTIONS], n=1)
-            hint = f"did you mean {near[0]!r}?" if near else f"the names are {', '.join(self.names)}"
-            raise FormulaError(
-                f"unknown {'function' if self.peek() == '(' else 'symbol'} {shorten(token, 30)!r}; {hint}"
-            )
+            raise self.unknown(token)
         function, count = FUNCTIONS[token]
         return check_value(function(*map(self.number, self.arguments(token, count))))
 
     def arguments(self, name: str, count: int) -> list[sp.Basic]:
         self.expect("(")
-        values = [self.either()]
+        values, commas = [self.either()], []
         while self.accept(","):
+            commas.append(self.position - 1)
             values.append(self.either())
         self.expect(")")
         if len(values) != count:
-            raise FormulaError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(values)}")
+            hint = self.misspelt_number(commas) if len(values) > count else ""
+            raise FormulaError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(values)}{hint}")
         return values
 
     def branches(self, name: str) -> sp.Expr:
@@ -192,7 +219,7 @@ class _Parser:
             self.expect(")")
             if pairs[-1][1] != sp.true:
                 raise FormulaError("the last piece of a Piecewise must have the condition True")
-        return sp.Piecewise(*((self.number(value), self.condition(condition)) for value, condition in pairs))
+        return within_limits(sp.Piecewise(*((self.number(value), self.condition(test)) for value, test in pairs)))
 
 
 def _read(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
@@ -201,9 +228,7 @@ def _read(text: str, names: Mapping[str, sp.Expr]) -> sp.Expr:
     try:
         return _Parser(text, names).formula()
     except (ValueError, TypeError, OverflowError) as error:  # SymPy's own, on comparing complex values and the like
-        comma = re.search(r"[0-9]+,[0-9]+", text)
-        hint = f". If {comma[0]} has a decimal comma, write {comma[0].replace(',', '.')}" if comma else ""
-        raise FormulaError(f"cannot read the formula {shorten(text)!r}: {error}{hint}") from None
+        raise FormulaError(f"cannot read the formula {shorten(text)!r}: {error}") from None
 
 
 def _exact(value: float) -> sp.Expr:
@@ -215,6 +240,7 @@ def _exact(value: float) -> sp.Expr:
 
 def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
     """Put the caller's own SymPy expression in this package's symbols, whatever their assumptions."""
+    check_depth(extent(expression))
     unknown = sorted({str(symbol) for symbol in expression.free_symbols} - names.keys())
     if "r" in unknown:
         raise FormulaError(_NO_RADIUS)
@@ -231,20 +257,36 @@ def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
     return expression.xreplace(changes).doit().replace(sp.re, lambda a: a).replace(sp.im, lambda a: 0)
 
 
-def _names(constants: Parameters | None, dimension: int | None) -> dict[str, sp.Expr]:
+def _names(constants: Parameters | None, dimension: int | None) -> Mapping[str, sp.Expr]:
     constants = {} if constants is None else constants
     if not isinstance(constants, Mapping):
         raise FormulaError(f"parameters go in a dict such as {{'U': 0.1}}, not {shorten(repr(constants))}")
+    # The types are part of the key, since True == 1.
+    entries = tuple((name, value, type(value)) for name, value in constants.items())
+    try:
+        hash(entries)
+    except TypeError:
+        return _defined.__wrapped__(entries, dimension == 3)
+    return _defined(entries, dimension == 3)
+
+
+@functools.lru_cache(16)
+def _defined(entries: tuple[tuple[str, Formula, type], ...], is_3d: bool) -> Mapping[str, sp.Expr]:
+    """The value of each name. Many formulas share their constants, which are read once."""
+    constants = {name: value for name, value, _ in entries}
     # The user's own r or theta is never the polar one, not even above the line that defines it.
     names = _NAMES | {name: value for name, value in _POLAR.items() if name not in constants}
-    if dimension == 3:
+    if is_3d:
         names.pop("r", None)
     names |= {"θ": polar.theta} if "theta" in names and "θ" not in constants else {}
     for name, value in constants.items():
         if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name)) or _GREEK.get(name, name) in _RESERVED:
             raise FormulaError(f"{name!r} cannot name a constant: it is taken, or is not a plain name")
-        names[name] = _convert(value, names)
-        if sum(1 for _ in zip(sp.preorder_traversal(names[name]), range(MAX_LENGTH + 1), strict=False)) > MAX_LENGTH:
+        try:
+            names[name] = _convert(value, names)
+        except FormulaError as error:
+            raise FormulaError(f"the constant {name!r}: {error}") from None
+        if extent(names[name]).size > MAX_LENGTH:
             raise FormulaError(f"the constant {name!r} is too long once the others are put into it")
     return names
 

@@ -6,7 +6,6 @@ import difflib
 import math
 import os
 import re
-import tomllib
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any
 import sympy as sp
 
 from manufactured import FormulaError, parse
+from manufactured.numerals import count_hint
 from manufactured.symbols import shorten
 from manufactured.viscosity import STRESSES, parse_viscosity
 
@@ -25,6 +25,7 @@ from ..problem.conditions import FlowRate
 from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
+from .toml_text import load, written_value
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -63,6 +64,20 @@ _KEYS = {
     "shape": ("circle", "cylinder", "sphere", "formula"),
     "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
 }
+#: The keys that take a whole number.
+_COUNTS = ("max_iterations", "max_dofs", "degree", "order", "format")
+#: For a kind of table: words that are no keys of it, and the key that each would stand for.
+_SYNONYMS = {
+    "goal": {
+        **dict.fromkeys(("force", "traction", "lift"), "drag"),
+        **dict.fromkeys(("pressure", "pressure_drop"), "mean_pressure"),
+        "flow_rate": "flux",
+        "velocity": "mean_velocity",
+    },
+    "boundary": {"flux": "flow_rate", "mean_pressure": "pressure", "mean_velocity": "velocity", "drag": "traction"},
+}
+#: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
+_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", *_KEYS}
 #: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
 _GOALS: dict[str, tuple[Any, str, tuple[str, ...], tuple[str, ...]]] = {
     "drag": (Drag, "boundary", ("direction",), ()),
@@ -98,7 +113,8 @@ class Case:
 
     name: str
     mesh: Path
-    periodic: bool
+    #: This and `stress` are None if the file leaves them out.
+    periodic: bool | None
     order: int | None
     size: float | None
     scale: float
@@ -143,21 +159,30 @@ def _values(table: Mapping[str, Any]) -> Iterator[Any]:
         yield from _values(value) if isinstance(value, dict) else [value]
 
 
+def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
+    """Words for the key that was meant. If the table has its quantity or condition already, this one has strayed."""
+    kind = name.partition(".")[0]
+    meant = _SYNONYMS.get(kind, {}).get(key)
+    if meant is None or (_home(key) and table.keys() & (_GOALS if kind == "goal" else _KEYS[kind])):
+        return ""
+    sign = " A flow_rate is positive into the domain, and a flux out of it." * ("flux" in (key, meant))
+    return f" Did you mean {meant!r}?{sign}"
+
+
 def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a table, written [{name}] with its keys below")
     for key in (key for key in value if keys is not None and key not in keys):
-        hint = _home(key) or nearest(key, keys or ()) or nearest(key, sum(_KEYS.values(), ()))
-        hint = hint or f" The keys are {', '.join(keys or ())}."
+        hint = _synonym(key, value, name) or _home(key) or nearest(key, keys or ())
+        hint = hint or nearest(key, sum(_KEYS.values(), ())) or f" The keys are {', '.join(keys or ())}."
         raise InputError(f"unknown key {key!r}{name and f' in [{name}]'}.{hint}")
     return value
 
 
 def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
     if not isinstance(value, list) or len(value) not in (2, 3):
-        comma = (
-            ". A decimal comma splits a number in two; write 0.5" if isinstance(value, list) and len(value) > 3 else ""
-        )
+        is_long = isinstance(value, list) and len(value) > 3
+        comma = ". A decimal comma, or one between thousands, splits a number in two" * is_long
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
     return tuple(parse(component, constants, dimension=len(value)) for component in value)
 
@@ -188,10 +213,21 @@ def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) ->
         try:
             values[region] = read(value)
         except (InputError, FormulaError) as error:
-            raise InputError(f"{region} in [{key}]: {error}.{_home(region)}") from None
+            raise InputError(f"{region} in [{key}]: {error}.{_home(region) * (region in _SETTINGS)}") from None
     if not values:
         raise InputError(f"[{key}] is empty; it needs a line NAME = ... for each region")
     return values
+
+
+def _strays(data: Mapping[str, Any]) -> dict[str, str]:
+    """A message for each region that is named like a setting. Only the mesh can tell whether there is such a region."""
+    return {
+        region: f"{region!r} stands under [{key}], where it names a region. Is it the setting?{_home(region)}"
+        for key in ("viscosity", "force")
+        if isinstance(data.get(key), dict)
+        for region in data[key]
+        if region in _SETTINGS
+    }
 
 
 def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[str, Vector | None]:
@@ -275,19 +311,36 @@ def _method(data: Mapping[str, Any]) -> dict[str, Any]:
     return method
 
 
-def _stop(value: object, constants: Mapping[str, Any]) -> dict[str, Any]:
-    stop = dict(_table(value, "stop", _KEYS["stop"]))
+def _count(key: str, given: object, constants: Mapping[str, Any], hint: str) -> int:
+    """A whole number. If it has a `hint` on how it is written, that replaces any other complaint."""
+    try:
+        with _in(key):
+            number = _number(given, constants)
+        number = int(number) if isinstance(number, float) and number.is_integer() else number  # as in 1e5
+        check_integer(key, number)
+    except InputError:
+        if not hint:
+            raise
+        raise InputError(f"{key} must be a whole number. {hint}") from None
+    return number
+
+
+def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[str, Any], list[str]]:
+    """The stopping rule, and warnings of numbers such as 50.000, which is 50."""
+    stop, warnings = dict(_table(value, "stop", _KEYS["stop"])), []
     for key, given in stop.items():
+        if key in _COUNTS:
+            hint = count_hint(written_value(key, text) if isinstance(given, float) else str(given))
+            stop[key] = _count(key, given, constants, hint)
+            warnings += [f"{key} is read as {stop[key]}. {hint}"] * bool(hint)
+            continue
         with _in(key):
             stop[key] = number = _number(given, constants)
-        if key.startswith("max_"):
-            stop[key] = int(number) if isinstance(number, float) and number.is_integer() else number  # as in 1e5
-            check_integer(key, stop[key])
-        elif key == "overshoot":
+        if key == "overshoot":
             check_overshoot(number)
         else:
             check_positive(key, number, 1 if key == "relative_tolerance" else math.inf)
-    return stop
+    return stop, warnings
 
 
 def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:
@@ -298,43 +351,25 @@ def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, .
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
 
-def _load(text: str) -> dict[str, Any]:
-    text = unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).replace("\xa0", " ")
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError("it is nested too deeply") from None
-    except ValueError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
-        hints = {
-            r"=\s*[-+]?\d+,\d": "Numbers need a decimal point, not a decimal comma.",
-            "[“”‘’„]": "Use straight quotes.",
-            r"\\": "Write / in paths.",
-            r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": "Put a name with spaces or accents in quotes.",
-            r"=[^\"']*[A-Za-z*/^(]": "Put formulas and words in quotes.",
-        }
-        hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line, re.ASCII)), "")
-        raise InputError(f"{error}: {shorten(line.strip(), 80)!r}. {hint}".rstrip()) from None
-
-
-def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
+def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
+    data = load(text, _COUNTS)
     if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
     _table(data, "", _KEYS[""])
     constants = _table(data.get("constants", {}), "constants", None)
     output = _table(data.get("output", {}), "output", _KEYS["output"])
-    formulas = " ".join(map(str, _values(data)))
-    for name in (name for name in constants if not re.search(rf"\b{re.escape(name)}\b", formulas)):
+    used = set(re.findall(r"\w+", " ".join(map(str, _values(data)))))
+    for name in (name for name in constants if name not in used):
         # Below [constants], a setting would silently become a constant that nothing uses.
         for key in difflib.get_close_matches(name, sum(_KEYS.values(), ()), 1, 0.85):
             message = f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}"
             if key in _NEVER_CONSTANTS:
                 raise InputError(message)
             warnings += (message.removesuffix("."),)
+    strays = _strays(data)
     for key in ("mesh", "viscosity"):
         if key not in data:
-            raise InputError(f"the key {key!r} is missing")
+            raise InputError(strays.get(key, f"the key {key!r} is missing"))
     with _in("[constants]"):
         parse(0, constants)
     viscosity = _by_region(data, "viscosity", lambda value: _viscosity(value, constants))
@@ -343,7 +378,7 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
         check_choice("stress", data["stress"], STRESSES)
     for key, table in (("reconstruction", output), ("periodic", data)):
         if not isinstance(table.get(key, False), bool):
-            raise InputError(f"{key} must be true or false")
+            raise InputError(f"{key} must be true or false, without quotes")
     if "order" in data:
         check_integer("order", data["order"], 1, MAX_ORDER)
     lengths = {}
@@ -351,10 +386,11 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
         with _in(key):
             lengths[key] = _number(data[key], constants)
         check_positive(key, lengths[key])
+    stop, doubts = _stop(data.get("stop", {}), constants, text)
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
-        periodic=data.get("periodic", True),
+        periodic=data.get("periodic"),
         order=data.get("order"),
         size=lengths.get("size"),
         scale=lengths.get("scale", 1.0),
@@ -368,11 +404,11 @@ def _case(data: dict[str, Any], path: Path, warnings: tuple[str, ...]) -> Case:
         },
         goals=tuple(_goal(k, v, constants) for k, v in _table(data.get("goal", {}), "goal", None).items()),
         method=_method(data),
-        stop=_stop(data.get("stop", {}), constants),
+        stop=stop,
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
         points=_points(output.get("points", []), constants),
         reconstruction=output.get("reconstruction", False),
-        warnings=warnings,
+        warnings=(*warnings, *(message.removesuffix(".") for message in strays.values()), *doubts),
     )
 
 
@@ -384,12 +420,10 @@ def read_case(path: PathLike) -> Case:
             raise InputError("this is not a case file; 'stokes-apost init MESH' writes one for a mesh")
         text, guessed = decode(content)
         if not guessed:
-            return _case(_load(text), path, ())
+            return _case(text, path, ())
         # The file does not say which code page it is in, but only the right one spells the mesh's path.
         cases: dict[str, Case] = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
-                cases[page] = _case(
-                    _load(decode(content, page)[0]), path, (f"{path} is not UTF-8; it was read as {page}",)
-                )
+                cases[page] = _case(decode(content, page)[0], path, (f"{path} is not UTF-8; it was read as {page}",))
         return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])

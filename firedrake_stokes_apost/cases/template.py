@@ -12,7 +12,7 @@ from ..exceptions import InputError
 from ..files import write_atomically
 from ..meshes.cad import is_geometry
 from ..meshes.gaps import Gaps
-from ..meshes.geometry import Geometry
+from ..meshes.geometry import Geometry, is_periodic
 from ..meshes.periodic import periods
 from ..meshes.reading import read_mesh
 from ..meshes.regions import Regions
@@ -116,10 +116,24 @@ def _meshing(path: Path, geometry: Geometry, order: int | None, size: float | No
     return "".join(lines) if geometry.order > 1 or order or is_geometry(path) else ""
 
 
+def _joining(geometry: Geometry, periodic: bool | None) -> str:
+    """The line for the key `periodic`. It is a comment until the user has chosen."""
+    if periodic is None and not is_periodic(geometry.mesh):
+        return ""
+    line = f"periodic = {json.dumps(periodic is not False)}  # whether to join the boundaries that the file links\n"
+    return "# " * (periodic is None) + line
+
+
 def write_template(
-    mesh_path: Path, path: Path, overwrite: bool, order: int | None, size: float | None, scale: float | None
+    mesh_path: Path,
+    path: Path,
+    overwrite: bool,
+    order: int | None,
+    size: float | None,
+    scale: float | None,
+    periodic: bool | None,
 ) -> None:
-    mesh = read_mesh(mesh_path, order=order, size=size, scale=1.0 if scale is None else scale)
+    mesh = read_mesh(mesh_path, periodic=periodic, order=order, size=size, scale=1.0 if scale is None else scale)
     geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
     tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
     gaps = Gaps(tags)
@@ -129,7 +143,7 @@ def write_template(
         version=FORMAT_VERSION,
         mesh=_quoted(relative),
         scale="# scale = 1e-3" if scale is None else f"scale = {scale!r}",
-        meshing=_meshing(mesh_path, geometry, order, size),
+        meshing=_meshing(mesh_path, geometry, order, size) + _joining(geometry, periodic),
         zero=zero,
         z=", z" * (d == 3),
         regions=_regions(geometry, zero),

@@ -1,11 +1,15 @@
 """The command's arguments."""
 
 import argparse
+import math
+import warnings
 from pathlib import Path
 
+from manufactured.numerals import count_hint
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
+from ..exceptions import StokesWarning
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
@@ -13,9 +17,16 @@ _ORDER = "the degree of the curved cells; 1 makes them straight"
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e5."""
-    if not float(text).is_integer():
-        raise ValueError(text)
-    return int(float(text))
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    hint = count_hint(text) if "_" not in text else ""  # Python reads 50_000
+    if not number.is_integer():
+        raise argparse.ArgumentTypeError(f"a whole number is needed, not {text!r}. {hint}".removesuffix(". "))
+    if hint:
+        warnings.warn(f"{text} is read as {int(number)}. {hint}", StokesWarning, stacklevel=1)
+    return int(number)
 
 
 def number_or_formula(text: str) -> float | str:
@@ -23,6 +34,14 @@ def number_or_formula(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _periodic(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--periodic",
+        action=argparse.BooleanOptionalAction,
+        help="whether to join the boundaries that the mesh file links (default: join them, with a warning)",
+    )
 
 
 def _flow(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +66,7 @@ def _flow(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("the first mesh")
     group.add_argument("--mesh", type=Path, help="a Gmsh file, instead of a mesh of the solution's own domain")
+    _periodic(group)
     group.add_argument("--size", type=float, help="the spacing of the vertices")
     group.add_argument("--order", type=int, help=_ORDER)
     group.add_argument("--unstructured", action="store_true", help="mesh with Netgen")
@@ -138,6 +158,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     init = add(commands, "init", "write a commented case file for a mesh")
     init.add_argument("mesh", type=Path, help="the Gmsh file, or a geometry such as a .geo or .step file")
+    _periodic(init)
     init.add_argument("--order", type=int, help=_ORDER)
     init.add_argument("--size", type=float, help="for a geometry, the size of the largest cells")
     init.add_argument("--scale", type=float, help="the file's unit of length, as 1e-3 for millimetres")

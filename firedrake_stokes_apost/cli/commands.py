@@ -64,6 +64,8 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
             check_degree(degree, exact.dimension)
     if options.mesh and (options.size is not None or options.unstructured):
         raise InputError("--size and --unstructured make a mesh, so they cannot go with --mesh")
+    if options.periodic is not None and not options.mesh:
+        raise InputError("--periodic and --no-periodic are about the links in a mesh file, so they need --mesh")
     require_firedrake()
     from ..backend.parallel import on_root, say
     from ..meshes.domains import initial_mesh
@@ -72,7 +74,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     from ..studies import series
 
     mesh = (
-        read_mesh(options.mesh, order=options.order)
+        read_mesh(options.mesh, periodic=options.periodic, order=options.order)
         if options.mesh
         else initial_mesh(exact, options.size, unstructured=options.unstructured, order=options.order)
     )
@@ -131,7 +133,7 @@ def init_command(options: Namespace) -> int:
     from ..cases.template import write_template
 
     path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
-    write_template(options.mesh, path, options.overwrite, options.order, options.size, options.scale)
+    write_template(options.mesh, path, options.overwrite, options.order, options.size, options.scale, options.periodic)
     print(f"Wrote {path}. Give it a force or some boundary conditions, then: stokes-apost run '{path}'")
     return 0
 

@@ -2,13 +2,12 @@
 
 import functools
 import numbers
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeGuard, TypeVar
 
 import sympy as sp
-import ufl
-from ufl.domain import extract_domains
 
 from manufactured import FormulaError, calculus
 from manufactured.parser import Formula, Parameters, parse, parse_vector
@@ -115,13 +114,21 @@ def check_tag(key: object, kind: str) -> None:
         raise InputError(f"a {kind} is named by one tag or one name, not by {key!r}")
 
 
+def _is_ufl(data: Any) -> bool:
+    """Whoever has made a UFL expression has imported UFL. Case files are read without it."""
+    ufl = sys.modules.get("ufl")
+    return ufl is not None and isinstance(data, ufl.core.expr.Expr)
+
+
 def _is_function(data: Any) -> TypeGuard[Callable[..., Any]]:
     return callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase)
 
 
 def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension: int | None) -> Scalar:
     """Wrap a number, a string, SymPy, UFL, or a function that returns UFL. A Constant gives its present value."""
-    if isinstance(data, ufl.core.expr.Expr):
+    if _is_ufl(data):
+        from ufl.domain import extract_domains
+
         if data.ufl_shape:
             raise InputError(f"{name} must be a scalar, but it has the shape {data.ufl_shape}")
         return FunctionField(name, lambda mesh: data) if extract_domains(data) else check_viscosity(float(data))
@@ -130,7 +137,7 @@ def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension:
 
 def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:
     """Wrap a number, a string, SymPy, UFL, or a function that returns UFL."""
-    if isinstance(data, ufl.core.expr.Expr):
+    if _is_ufl(data):
         return PressureField(name, FunctionField(name, lambda mesh: data))
     if _is_function(data):
         return PressureField(name, FunctionField(name, data))
@@ -149,9 +156,7 @@ def as_field(data: Data | Field, name: str, parameters: Parameters | None = None
     """Wrap numbers, strings, SymPy, UFL, or a function that returns UFL."""
     if isinstance(data, Field):
         return data
-    if isinstance(data, ufl.core.expr.Expr) or (
-        isinstance(data, tuple | list) and any(isinstance(entry, ufl.core.expr.Expr) for entry in data)
-    ):
+    if _is_ufl(data) or (isinstance(data, tuple | list) and any(map(_is_ufl, data))):
         return FunctionField(name, lambda mesh: data)
     if _is_function(data):
         return FunctionField(name, data)

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..adaptivity.records import Record, fitted_rate, goal_names, last_decade
+from .latex import latex_text, latex_value
 from .names import estimator_words, term_names, term_symbol
-from .tables import Column, Table, latex_text, latex_value
+from .tables import Column, Table
 
 if TYPE_CHECKING:
     from .study import Study

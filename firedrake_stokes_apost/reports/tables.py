@@ -7,45 +7,11 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "\n": " ",
-    "š": r"\v{s}",
-    "–": "--",
-    **dict.fromkeys("µμ", r"\ensuremath{\mu}"),
-}
+from .latex import latex_label, latex_value
+
 _SCIENTIFIC = re.compile(r"[0-9]\.[0-9]+e[+-][0-9]+")
 #: The rows that a page of LaTeX's article class holds, with a few to spare.
 _PAGE_LINES = 44
-
-
-def latex_text(text: str) -> str:
-    """`text` with nothing left that LaTeX would act on. What pdflatex cannot set becomes a question mark."""
-    return "".join(_LATEX.get(c, c if " " <= c <= "~" or "À" <= c <= "ÿ" and c not in "ÐÞðþ" else "?") for c in text)
-
-
-def latex_value(text: str) -> str:
-    """A number as mathematics, and anything else as text."""
-    match = re.fullmatch(r"(-?[0-9]+\.?[0-9]*)(?:e([+-][0-9]+))?", text)
-    if match is None:
-        return latex_text(text)
-    mantissa, exponent = match.groups()
-    if exponent is None:
-        return f"${mantissa}$"
-    if float(mantissa) == 0:
-        return "$0$"
-    return "$" + ("" if mantissa == "1" else rf"{mantissa}{{\cdot}}") + f"10^{{{int(exponent)}}}$"
-
-
-def latex_label(text: str) -> str:
-    """A key for \\label. LaTeX cannot escape within one, so what it might act on becomes a hyphen."""
-    return re.sub(r"[^A-Za-z0-9:._+-]+", "-", text)
 
 
 @dataclass(frozen=True)

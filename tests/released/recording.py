@@ -1,8 +1,10 @@
-"""What the tests of this folder observe, and the program that wrote `data/` from release 0.1.0 (commit e916436).
+"""What the tests of this folder observe, and the program that recorded it from each release.
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/recording.py FOLDER
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/recording.py COMMIT
 
-`demos/` holds that release's demos, unchanged. Never record from later code: a test that fails here has found a break.
+A release's folder is named after its commit. It holds the case files to run, and in `demos/` those of the release's
+demos that the one before did not have in that form. Never record from later code: a test that fails here has found a
+break.
 """
 
 import argparse
@@ -15,6 +17,7 @@ import runpy
 import shutil
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 from firedrake import COMM_WORLD
@@ -25,24 +28,43 @@ from firedrake_stokes_apost.cli import main
 from firedrake_stokes_apost.cli.arguments import make_parser
 
 HERE = Path(__file__).parent
-STORED = HERE / "data"
+#: The oldest is first.
+RELEASES = FIRST, SECOND = ("e916436", "33892a1")
 #: A case with a checkpoint of several levels beside it.
 LONGER_CASE = HERE.parent / "data" / "resume" / "case.toml"
 FOUR_STEPS = ("max_iterations = 7", "max_iterations = 4")
 #: The arguments that make each demo small.
 DEMOS = {
     "corner3d": {"max_dofs": 1},
+    "drag": {"relative_tolerance": 1e-3},
+    "exponential": {"digits": 1, "max_dofs": 600},
     "first_steps": {"cells": 3},
     "guaranteed_tolerance": {"tolerance": 0.035, "degree": 2},
     "lshape": {"max_dofs": 600},
     "own_solution": {"levels": 3},
     "pressure_robustness": {"cells": 2},
     "scott_vogelius": {"max_dofs": 400},
+    "sinking_block": {"max_dofs": 1},
 }
 
 
-def stored(name):
-    return json.loads((STORED / name).read_text(encoding="utf-8"))
+def stored(release, name):
+    return json.loads((HERE / release / name).read_text(encoding="utf-8"))
+
+
+def demos(release):
+    """The path of each demo, as that release had it."""
+    folders = [HERE / each / "demos" for each in RELEASES[: RELEASES.index(release) + 1]]
+    return {path.stem: path for folder in folders for path in sorted(folder.glob("*.py"))}
+
+
+def cases(release):
+    return sorted((HERE / release).glob("*.toml"))
+
+
+def beside(case, name):
+    """Where the file `name` of a case's results is stored."""
+    return case.with_name(f"{case.stem}-{name}")
 
 
 def parameters(function):
@@ -124,16 +146,20 @@ def flags(parser=None, command="stokes-apost"):
 
 def _figures(result):
     if isinstance(result, fsa.Study):
-        rows = [[row.dofs, row.error, row.estimate] for row in result.records]
-        return _figures(rows) + (_figures(result.uniform) if result.uniform else [])
-    return [x for part in result for x in _figures(part)] if isinstance(result, list | tuple) else [result]
+        return _figures(result.records) + (_figures(result.uniform) if result.uniform else [])
+    if isinstance(result, fsa.Record):
+        return [result.dofs, result.error, result.estimate]
+    if dataclasses.is_dataclass(result):  # an Answer, which the first release lacks
+        return [{"value": result.value, "error": result.error}]
+    parts = list(result.values()) if isinstance(result, dict) else result
+    return [x for part in parts for x in _figures(part)] if isinstance(parts, list | tuple) else [result]
 
 
-def run_demo(name, folder):
+def run_demo(path, folder):
     """The numbers that a demo returns, and the files that it writes."""
-    demo = runpy.run_path(str(HERE / "demos" / f"{name}.py"))["main"]
+    demo = runpy.run_path(str(path))["main"]
     output = {"folder": folder} if "folder" in inspect.signature(demo).parameters else {}
-    figures = _figures(demo(**DEMOS[name], **output))
+    figures = _figures(demo(**DEMOS[path.stem], **output))
     return {"figures": figures, "files": sorted(path.name for path in folder.glob("*.*"))}
 
 
@@ -141,13 +167,14 @@ def small_study():
     return fsa.adaptive_study("lshape", degree=2, max_dofs=600)
 
 
-def write_case(folder, *changes, source=STORED / "case.toml"):
-    """A copy of a case file in `folder`, with each (old, new) of `changes` made."""
-    text = re.sub(r'mesh = ".*/', 'mesh = "', source.read_text(encoding="utf-8"))
+def write_case(source, folder, *changes):
+    """A copy of a case file and its mesh in `folder`, with each (old, new) of `changes` made."""
+    text = source.read_text(encoding="utf-8")
+    shutil.copy(source.parent / tomllib.loads(text)["mesh"], folder)
+    text = re.sub(r'mesh = ".*/', 'mesh = "', text)
     for old, new in changes:
         assert old in text
         text = text.replace(old, new)
-    shutil.copy(HERE.parent / "data" / "square-4.1-ascii.msh", folder)
     (folder / "case.toml").write_text(text, encoding="utf-8")
     return str(folder / "case.toml")
 
@@ -163,24 +190,38 @@ def _write_by_line(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def record(target, scratch):
+def _record_case(case, scratch):
+    """Store the checkpoint of a run that stops early, and the results of the whole run."""
+    settings, out = tomllib.loads(case.read_text(encoding="utf-8")), scratch / "out"
+    count, flags = settings["stop"]["max_iterations"], ["--output", str(out), "--overwrite"]
+    # With goals, it stops late enough to store a refined mesh.
+    early = (f"max_iterations = {count}", f"max_iterations = {count - 1 if 'goal' in settings else 1}")
+    assert main(["run", write_case(case, scratch, early), *flags]) == 3
+    shutil.copy(out / "checkpoint.h5", beside(case, "checkpoint.h5"))
+    assert main(["run", write_case(case, scratch), *flags]) == 3
+    for name in ["summary.json"] + ["table.json", "table.csv"] * ("goal" in settings):
+        shutil.copy(out / name, beside(case, name))
+
+
+def record(release, scratch):
+    target = HERE / release
     (target / "paper" / "tables").mkdir(parents=True, exist_ok=True)
     _write_by_line(target / "names.json", names())
     _write_by_line(target / "catalogue.json", {"names": list(manufactured.names())})
     _write_by_line(target / "flags.json", flags())
-    _write_by_line(target / "demos.json", {name: run_demo(name, scratch / name) for name in DEMOS})
+    _write_by_line(
+        target / "demos.json", {name: run_demo(path, scratch / name) for name, path in demos(release).items()}
+    )
     study = small_study()
     study.to_json(target / "study.json")
     study.to_csv(target / "study.csv")
 
-    assert main(["run", write_case(scratch, ("max_iterations = 3", "max_iterations = 1"))]) == 3
-    shutil.copy(scratch / "out" / "checkpoint.h5", target)
-    assert main(["run", write_case(scratch), "--overwrite"]) == 3
-    shutil.copy(scratch / "out" / "summary.json", target)
-    assert (
-        main(["run", write_case(scratch, FOUR_STEPS, source=LONGER_CASE), "--output", str(scratch / "unbroken")]) == 0
-    )
-    _write_by_line(target / "unbroken.json", steps(scratch / "unbroken"))
+    for case in cases(release):
+        _record_case(case, scratch)
+    if release == FIRST:  # it wrote the checkpoint beside this case
+        folder = scratch / "unbroken"
+        assert main(["run", write_case(LONGER_CASE, scratch, FOUR_STEPS), "--output", str(folder)]) == 0
+        _write_by_line(target / "unbroken.json", steps(folder))
 
     assert main(["paper", "--quick", "--output", str(scratch / "paper")]) == 0
     for path in (scratch / "paper").rglob("*.json"):
@@ -190,4 +231,4 @@ def record(target, scratch):
 if __name__ == "__main__":
     print("Recording", fsa.__file__)
     with tempfile.TemporaryDirectory() as temporary:
-        record(Path(sys.argv[1]), Path(temporary))
+        record(sys.argv[1], Path(temporary))
