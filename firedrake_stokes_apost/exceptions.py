@@ -17,6 +17,14 @@ class StokesWarning(UserWarning):
     """The run goes on, but its input or its result needs a second look."""
 
 
+def not_finite(name: str, where: str = "somewhere on the domain") -> InputError:
+    """The error for data that have no value."""
+    return InputError(
+        f"{name} is not finite (NaN or infinite) {where}. If exp or cosh of over 709 is the cause, as in a steep"
+        " 1/(1 + exp(a)), write it with tanh"
+    )
+
+
 def nearest(word: object, choices: Iterable[str]) -> str:
     """Return " Did you mean ...?" if a choice is spelt much like `word`, or else nothing."""
     close = difflib.get_close_matches(str(word).lower(), list(choices), n=1)

@@ -64,7 +64,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(stresses.force[mask].sum(axis=0)).tolist(),
             **_means(flow, stresses, mask),
-            "gap": flow.grid.gaps.of(mask).mean,
+            "gap": max(flow.grid.gaps.of(mask).mean, flow.grid.gaps.rim(mask).gap.mean),
             "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
         for key, mask in groups

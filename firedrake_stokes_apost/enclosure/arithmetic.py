@@ -13,6 +13,11 @@ import numpy as np
 
 from .points import FUNCTIONS
 
+#: The largest number. An interval that starts there has overflowed, or is that of a pole such as 1/0.
+LARGEST = float(np.finfo(float).max)
+#: A factor above this could bring back what another factor has lost to underflow.
+_HUGE = 1e280
+
 
 @dataclass(frozen=True)
 class Range:
@@ -62,13 +67,26 @@ def scale(a: Range, factor: float) -> Range:
     return Range(factor * low, factor * high, factor * a.centre, abs(factor) * a.radius, a.degree, floor)
 
 
+def _is_zero(a: Range) -> np.ndarray:
+    """Where it is exactly zero, and has not only underflowed."""
+    return (a.low == 0) & (a.high == 0) & (a.degree == 0)
+
+
+def _zero_times_infinity(a: Range, b: Range) -> np.ndarray:
+    """Where a is zero and says nothing of its product with b."""
+    least, most = _sizes(b)
+    return (a.low == 0) & (a.high == 0) & np.where(a.degree == 0, least >= LARGEST, most > _HUGE)
+
+
 def multiply(a: Range, b: Range) -> Range:
     products = np.array([a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high])
-    products[np.isnan(products)] = 0  # zero times an end that is infinite
+    products[np.isnan(products)] = 0  # an infinite end is no value, so a zero end takes all values to zero
     radius = a.most * b.radius + abs(b.centre) * a.radius
     floor = None if a.floor is b.floor is None else a.least * b.least
-    low, high = products.min(axis=0), products.max(axis=0)
-    return Range(low, high, a.centre * b.centre, radius, a.degree + b.degree, floor)
+    unknown = _zero_times_infinity(a, b) | _zero_times_infinity(b, a)
+    low, high = np.where(unknown, -np.inf, products.min(axis=0)), np.where(unknown, np.inf, products.max(axis=0))
+    degree = np.select([unknown, _is_zero(a) | _is_zero(b)], [np.inf, 0.0], a.degree + b.degree)
+    return Range(low, high, a.centre * b.centre, radius, degree, floor)
 
 
 def _sizes(a: Range) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.parallel import largest
+from ..backend.parallel import first_point, largest
+from ..exceptions import not_finite
 from ..meshes.geometry import is_periodic
 from .partition import Partition
 from .pieces import Pieces
@@ -180,7 +181,7 @@ def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarra
 def facet_values(program: Program, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The limits from inside each cell at `points`, which are weights on a facet's corners; zero outside `mask`.
 
-    They are indexed (cell, facet, point, output).
+    They are indexed (cell, facet, point, output). One is not finite only if the value just inside is not either.
     """
     facets = Pieces.of_facets(program.geometry, mask)
     found = sample(program, facets, points)
@@ -188,7 +189,7 @@ def facet_values(program: Program, mask: np.ndarray, points: np.ndarray) -> np.n
         inside = facets.corners + 1e-9 * (facets.diameter[:, None] * facets.inward)[:, None]
         found[:, undefined] = sample(program, dataclasses.replace(facets, corners=inside)[undefined], points)
     values = np.zeros((*mask.shape, len(points), len(program.outputs)))
-    values[mask] = np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0).transpose(1, 2, 0)
+    values[mask] = found.transpose(1, 2, 0)
     return values
 
 
@@ -207,6 +208,8 @@ def across_facets(program: Program, values: np.ndarray, size: float, normal: np.
     With the `normal` at each point, only the tangential part counts.
     """
     geometry = program.geometry
+    if where := first_point(geometry.comm, Pieces.of_facets(geometry, ~np.isfinite(values).all(axis=(2, 3))).centre):
+        raise not_finite("a formula", f"on the facet at {where}")
     beyond = geometry.across(values)
     jump = values - beyond
     if normal is not None:

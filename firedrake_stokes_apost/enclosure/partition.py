@@ -27,6 +27,8 @@ _PASSES = 150
 _GRADED = 16
 #: A feature between the samples is looked for down to this share of the data's departure from a linear function.
 _FAINTEST = 1e-6
+#: An interval that is this many times the data's size, on a piece that cannot be split, stands for a singular point.
+_SINGULAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,12 @@ class Partition:
     def unbounded(self) -> np.ndarray:
         """Indexed (output, piece)."""
         return np.isinf(self.known.half_width)
+
+    @cached_property
+    def singular(self) -> np.ndarray:
+        """`unbounded`, or nearly so on a piece of the least size: a singular point may miss an edge by round-off."""
+        is_far_above = self.known.half_width > _SINGULAR * np.fmax(abs(self.known.centre), self.size)
+        return self.unbounded | is_far_above & at_resolution(self.program, self.pieces)
 
     @cached_property
     def is_plain(self) -> bool:

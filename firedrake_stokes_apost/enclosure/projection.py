@@ -9,6 +9,7 @@ from ..backend import modes
 from ..backend.reference_cell import face_corners
 from .partition import Partition
 from .points import BATCH, batches, sample
+from .ranges import Enclosure
 
 #: A distance from polynomials below this share of the data is round-off.
 ROUND_OFF = 1e-14
@@ -27,6 +28,8 @@ class Projection:
     error: np.ndarray
     #: A bound on the integral of the data less this polynomial.
     lost: np.ndarray
+    #: Where some samples had no finite value, so that only their interval is known.
+    guessed: np.ndarray
 
     def only(self, mask: np.ndarray) -> "Projection":
         return Projection(*((part.T * mask.T).T for part in vars(self).values()))
@@ -67,6 +70,19 @@ def _rules(
     return rules[least], squared[least, pieces], linear[least, pieces]
 
 
+def _fill_in(values: np.ndarray, known: Enclosure, outputs: slice) -> np.ndarray:
+    """Where an output has a sample that is not finite, put the middle of its interval in place of all on that piece.
+
+    `values` are indexed (output, piece, point). Return how far the data may be from them on each piece.
+    """
+    half_width = known.half_width[outputs]
+    undefined = ~np.isfinite(values).all(axis=2)
+    bounded = undefined & np.isfinite(half_width)
+    values[undefined] = 0
+    values[bounded] = (known.low[outputs][bounded] + half_width[bounded])[:, None]
+    return np.where(bounded, half_width, 0.0).sum(axis=0)
+
+
 def project(
     parts: Partition,
     outputs: slice,
@@ -77,7 +93,7 @@ def project(
 ) -> Projection:
     """These outputs at `degree`, on the pieces in `cells`. Each piece takes the least rule that meets `tolerance`.
 
-    Without `with_rest` the rules are cheaper, and `rest` means nothing.
+    Without `with_rest` the rules are cheaper, and `rest` means nothing. Nor do the bounds, where `parts` is unbounded.
     """
     geometry, k = parts.program.geometry, parts.pieces.dimension
     chosen = np.arange(len(parts.pieces)) if cells is None else np.flatnonzero(cells[parts.pieces.cell])
@@ -90,10 +106,13 @@ def project(
 
     rules, squared, linear = _rules(parts, chosen, outputs, degree, tolerance, with_rest)
     own, squares = np.zeros((len(pieces), *shape)), np.zeros(len(pieces))
+    guessed = np.zeros(len(pieces))
     for rule in np.unique(rules):
         (points, weights, table), same = modes.rule(k, degree, int(rule)), np.flatnonzero(rules == rule)
         for group in (same[batch] for batch in batches(len(same), len(weights))):
-            values = np.nan_to_num(sample(program, pieces[group], points, parts.literal), posinf=0.0, neginf=0.0)
+            values = sample(program, pieces[group], points, parts.literal)
+            if not np.isfinite(values).all():
+                guessed[group] = _fill_in(values, parts.known[chosen[group]], outputs)
             found = values @ (table * weights[:, None])  # (output, piece, mode)
             own[group] = found.transpose(1, 2, 0)
             if with_rest:
@@ -108,8 +127,9 @@ def project(
     def integral(values: np.ndarray) -> np.ndarray:
         return np.bincount(owner, values * pieces.measure, measure.size).reshape(measure.shape)
 
+    squared, linear = squared + guessed, linear + guessed
     # No polynomial exceeds its root mean square by more than the number of modes.
     lost = 2 * integral(linear)
     error = np.minimum(2 * np.sqrt(integral(linear**2)), lost * shape[0] / np.sqrt(measure))
     rest = np.sqrt(integral(squares)) + 2 * np.sqrt(integral(squared**2))
-    return Projection(result.reshape(*measure.shape, *shape), rest, error, lost)
+    return Projection(result.reshape(*measure.shape, *shape), rest, error, lost, integral(guessed) > 0)

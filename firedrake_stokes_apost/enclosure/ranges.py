@@ -165,7 +165,9 @@ class _Run:
         result = arithmetic.apply(name, operands, parameter)
         radius = result.radius.copy()
         radius[_SAMPLES] += _EPSILON * abs(result.centre[_SAMPLES])
-        low, high = np.fmax(result.low, -np.inf), np.fmin(result.high, np.inf)
+        # An end that is NaN says nothing, and one that has overflowed says only that the value is large.
+        low = np.minimum(np.fmax(result.low, -np.inf), arithmetic.LARGEST)
+        high = np.maximum(np.fmin(result.high, np.inf), -arithmetic.LARGEST)
         if name in _WITH_POLES or (name == "power" and parameter < 0):
             # A bounded function of a pole, such as atan(1/x), can jump there.
             pole = np.isinf(high - low) & ~np.isfinite(radius[0]) & np.isfinite(operands[0].high - operands[0].low)

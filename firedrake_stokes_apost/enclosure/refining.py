@@ -24,7 +24,8 @@ def _two_rules(program: Program, pieces: Pieces, degree: int) -> tuple[np.ndarra
         with np.errstate(all="ignore"):
             integral = first @ fine_weights
             # At a singular corner both rules are wrong, and may agree by chance.
-            doubt = np.where(np.isfinite(corners).all(axis=2), abs(integral - second @ coarse_weights), abs(integral))
+            is_regular = np.isfinite(corners).all(axis=2) & np.isfinite(second).all(axis=2)
+            doubt = np.where(is_regular, abs(integral - second @ coarse_weights), abs(integral))
         results.append(np.array([integral, doubt]) * part.measure)
     integrals, doubts = np.concatenate(results, axis=2)
     return integrals, doubts

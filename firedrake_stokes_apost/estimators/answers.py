@@ -19,7 +19,7 @@ from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, dual_solver, flow_of
 from .estimates import Estimate, estimate_from, local_errors
 from .goal.answer import Answer
-from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect
+from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect, solver_effect
 from .goal.quantities import Quantity, Setting, quantity_of
 from .guaranteed.bound import Proof, check_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
@@ -42,7 +42,7 @@ def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.nda
     round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
         cells += errors * Residuals(dual, with_momentum=False).local_errors() + bend_effect(flow, dual, quantity)
-        round_off += flow.algebraic_error * dual.energy_norm
+        round_off += solver_effect(flow, dual)
     return Interval(total(comm, parts), cells, round_off), scale
 
 
@@ -78,6 +78,8 @@ def _evaluation(
     gap, scale = total(comm, gaps), scale if dual is None else max(scale, flow.energy_norm * dual.energy_norm)
     error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
     warnings = [f"the error of {name!r} is only estimated, not guaranteed: {doubt}" for doubt in doubts]
+    if prove and not obstacle:
+        warnings += proof.remarks
     if prove and not doubts and gap:
         warnings.append(
             f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
@@ -95,7 +97,8 @@ def _evaluations(
     flow, found = proof.flow, []
     if flow.recovery is None and not prove:
         raise InputError(
-            "the usual error bar needs a solution from solve or adapt. For any other, pass estimator='guaranteed'"
+            "the usual error bar needs a solution from solve or adapt, with its velocity unchanged. For any other, pass"
+            " estimator='guaranteed'"
         )
 
     @functools.cache

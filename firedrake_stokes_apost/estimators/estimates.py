@@ -17,6 +17,7 @@ from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, flow_of
 from .guaranteed.bound import Proof, check_scope, guaranteed_bound
 from .residual.estimator import Residuals
+from .residual.galerkin import unseen_distance
 
 _NOT_ON_CURVED_CELLS = (
     "the bound is not guaranteed: it is proved on straight cells only, so this is the estimator 'pressure-robust',"
@@ -38,6 +39,7 @@ class Estimate:
     #: η.
     total: float
     #: The root of each of the six unweighted sums; the guaranteed bound adds its own four.
+    #: A velocity that is found to be no Galerkin solution adds its "distance" from one.
     terms: Mapping[str, float]
     #: η_K, not squared, as a DG0 function.
     indicators: Function
@@ -90,11 +92,18 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
         messages = [_NOT_ON_CURVED_CELLS, *residuals.warnings()]
     elif estimator == "guaranteed":
         result = guaranteed_bound(proof)
-        bound, cells, messages, guaranteed = estimator, result.squares, result.doubts, not result.doubts
+        bound, cells, guaranteed = estimator, result.squares, not result.doubts
+        messages = result.doubts + proof.remarks
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
     else:
         (bound, cells, parts), messages = residuals.weighted(estimator), residuals.warnings()
+    if flow.recovery is None and bound != "guaranteed":
+        distance, doubts = unseen_distance(flow, math.sqrt(total(comm, cells)))
+        messages += doubts
+        if distance is not None:
+            cells, parts["distance"] = cells + distance, total(comm, distance)
+            terms["distance"] = math.sqrt(parts["distance"])
     whole = sum(parts.values())
     return Estimate(
         total=math.sqrt(total(comm, cells)),

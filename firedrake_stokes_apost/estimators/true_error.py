@@ -21,7 +21,7 @@ from ..enclosure.quadrature import rule as rule_of
 from ..enclosure.ranges import enclose
 from ..enclosure.refining import refined_integrals
 from ..enclosure.translation import translate
-from ..exceptions import InputError
+from ..exceptions import InputError, not_finite
 from ..meshes.geometry import is_periodic
 from ..meshes.periodic import seam_facets
 from ..problem.fields import SymbolicField
@@ -107,7 +107,7 @@ def _cell_integrals(
         )
         fine, doubt = fine + more, doubt + doubts
         if anywhere(grid.comm, ~np.isfinite(fine)):
-            raise InputError(f"{name} is not finite (NaN or infinite) somewhere on the domain")
+            raise not_finite(name)
     worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
     if total(grid.comm, worst) > 200:
         where = grid.geometry.where_largest(worst)

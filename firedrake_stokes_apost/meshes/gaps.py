@@ -13,6 +13,7 @@ from ..backend.spaces import cell_nodes
 from .geometry import Geometry, centroids, search_tree
 from .lineage import first_mesh, measured_gaps
 from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, ridge_points
+from .rims import rim_edges
 from .tags import BoundaryTags
 
 
@@ -23,6 +24,14 @@ class Gap(NamedTuple):
     radius: float
     #: Whether it is mostly that of flat facets.
     is_flat: bool
+
+
+class Rim(NamedTuple):
+    """Where some boundary facets end inside a smooth wall."""
+
+    gap: Gap
+    #: The area between the rim's edges and the true curve, on each (cell, facet) that has such an edge.
+    slivers: np.ndarray
 
 
 def first_geometry(geometry: Geometry) -> Geometry:
@@ -121,6 +130,20 @@ class Gaps:
     @cached_property
     def per_facet(self) -> np.ndarray:
         return self._first[1].on(self.geometry, self.geometry.on_boundary)
+
+    def rim(self, mask: np.ndarray) -> Rim:
+        """That of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
+        first, slivers = self._first[0].geometry, np.zeros(mask.shape)
+        if (fine := rim_edges(self.geometry, mask)) is None:
+            return Rim(Gap(0.0, 1.0, False), slivers)
+        coarse = fine if first is self.geometry else rim_edges(first, self._on_first(mask)) or fine
+        gaps, curvatures = coarse.gaps(first.order)
+        if not (lengths := coarse.edges.area * (gaps > 0)).any():
+            return Rim(Gap(0.0, 1.0, False), slivers)
+        areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]
+        np.add.at(slivers, fine.places, areas[fine.own])
+        missed, radius = float(lengths @ gaps), float(lengths.sum() / (lengths @ curvatures))
+        return Rim(Gap(missed / float(lengths.sum()), radius, lengths @ (gaps * coarse.is_straight) > missed / 2), slivers)
 
     def kink(self, mask: np.ndarray) -> float:
         """The largest angle between their curved facets that the true wall does not have."""

@@ -2,6 +2,7 @@
 
 A flat is a largest set of joined facets in one plane, so refining a polygon changes nothing here. Facets meet in
 ridges: vertices in 2D, edges in 3D. A curve is a run of flats whose gentle ridges all turn the same way.
+The edges of a rim within a wall in 3D are taken as the facets of a wall in 2D are.
 """
 
 import math
@@ -17,6 +18,8 @@ from ..backend.reference_cell import face_corners
 FLAT, SHARP = 1e-4, math.radians(55)
 #: Between curved facets, an angle above this share of their own turn is a true corner.
 _TRUE_CORNER = 0.35
+#: Lengths or angles that differ by this share count as equal.
+_EQUAL = 0.02
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Facets:
     area: np.ndarray
 
 
-def _neighbours(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     """The two facets of each ridge, and their corners opposite it; indexed (side, ridge)."""
     count, d = facets.vertices.shape
     keys = np.sort(facets.vertices[:, face_corners(d)], axis=2).reshape(count * d, d - 1)
@@ -40,7 +43,7 @@ def _neighbours(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
 
 def _ridges(facets: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each ridge: its two facets; the unit vector from each across it; its length; and its angle, + if convex."""
-    d, (pair, opposite) = facets.vertices.shape[1], _neighbours(facets)
+    d, (pair, opposite) = facets.vertices.shape[1], neighbours(facets)
     others = face_corners(d)
     ends = facets.corners[pair[..., None], others[opposite]]
     across, length = ends[:, :, 0] - facets.corners[pair, opposite], np.ones(pair.shape[1])
@@ -61,8 +64,9 @@ def groups(count: int, pairs: np.ndarray) -> np.ndarray:
 
 def _covariances(facets: Facets, flat: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """The covariance of the points of each flat."""
-    d, centres = facets.corners.shape[1], facets.corners.mean(axis=1)
-    middles, moments = np.zeros((len(areas), d)), np.zeros((len(areas), d, d))
+    _, d, size = facets.corners.shape
+    centres = facets.corners.mean(axis=1)
+    middles, moments = np.zeros((len(areas), size)), np.zeros((len(areas), size, size))
     np.add.at(middles, flat, centres * (facets.area / areas[flat])[:, None])
     spokes, offsets = facets.corners - centres[:, None], centres - middles[flat]
     own = np.einsum("fci,fcj->fij", spokes, spokes) / (d * (d + 1)) + offsets[:, :, None] * offsets[:, None]
@@ -92,12 +96,17 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     surface = groups(len(areas), sides)
     # A chamfer has one bent flat, and a nozzle none. In 3D a tapered duct has four.
     runs = np.unique(sides[:, bent[sides].all(axis=0)])
-    curved = np.bincount(surface[runs], minlength=len(areas))[surface] >= (2 if across.shape[2] == 2 else 5)
+    is_line = facets.vertices.shape[1] == 2
+    curved = np.bincount(surface[runs], minlength=len(areas))[surface] >= (2 if is_line else 5)
+    if is_line:  # three equal chords between corners, with equal turns, are a quarter circle and no chamfer
+        equal_chords = per_flat(np.isclose(*areas[sides], rtol=_EQUAL, atol=0)) == 2
+        equal_turns = 2 * per_flat(turn**2) <= (1 + _EQUAL**2) * per_flat(turn) ** 2
+        curved |= np.isin(surface, surface[equal_chords & equal_turns]) & (np.bincount(surface)[surface] == 3)
 
     variance = np.einsum("sri,srij,srj->sr", across, _covariances(facets, flat, areas)[sides], across)
     # A long flat beside a short one is a straight wall that the curve runs into.
     straight = per_flat(abs(turn) * (variance > 25 * variance[::-1])) > 0.5 * per_flat(abs(turn))
-    curved &= ~straight | (across.shape[2] == 3) & is_triangle
+    curved &= ~straight | (not is_line) & is_triangle
     gaps = abs(per_flat(turn * variance)) * np.where(is_triangle, 1.5, 1.0) / areas
     return (gaps * curved)[flat], (abs(per_flat(turn)) / areas * curved)[flat]
 
@@ -119,7 +128,7 @@ def _gap_over_kink(order: int) -> float:
 def curved_gaps(facets: Facets, normals: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
     """As `flat_gaps`, for curved facets with these `normals` at the `ridge_points`; and their largest false angle."""
     count = len(facets.area)
-    pair, opposite = _neighbours(facets)
+    pair, opposite = neighbours(facets)
     turn = 2 * np.linalg.norm(normals - facets.normal[:, None, None], axis=3).max(axis=(1, 2))
     kink = np.linalg.norm(np.subtract(*normals[pair, opposite]), axis=2).mean(axis=1)
     smooth = kink < _TRUE_CORNER * turn[pair].max(axis=0)

@@ -68,7 +68,7 @@ class StokesProblem:
         Further names for the formulas of the force and the viscosity, such as ``{"rho": 1e3}``.
     stress
         ``"gradient"`` for S = μ∇u, or ``"symmetric"`` for S = μ(∇u + ∇uᵀ). Left out, it is the first for one constant
-        viscosity, and else the second.
+        viscosity, and else the second. On a mesh with a curved slip wall it is the second too.
     """
 
     viscosity: _Viscosity = _Viscosity()

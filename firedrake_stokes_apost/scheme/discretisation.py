@@ -19,13 +19,14 @@ from ..backend.reference_cell import Element
 from ..backend.spaces import cell_nodes, function_of_cells
 from ..enclosure import quadrature
 from ..enclosure.partition import Partition
-from ..exceptions import InputError, check_degree
+from ..exceptions import check_degree, not_finite
 from ..meshes.chart import slightly_higher
-from ..meshes.gaps import Gaps
+from ..meshes.gaps import Gaps, Rim
 from ..meshes.geometry import Geometry
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
 from .boundary import Boundary
 from .data import OnMesh, PlainField, RegionalField, force_on
+from .default_stress import with_stress_for
 from .survey import Survey
 from .viscosity import Viscosity
 
@@ -44,6 +45,8 @@ class Discretisation:
         self.dimension, self.chart = self.geometry.dimension, self.geometry.chart
         check_degree(degree, self.dimension)
         self.geometry.check_domain()
+        #: What the mesh has settled that the problem left open, in words.
+        problem, self.remarks = with_stress_for(problem, self.geometry)
         self.problem, self.mesh, self.degree, self.comm = problem, mesh, int(degree), mesh.comm
         self.viscosity = Viscosity(problem, self.geometry, self.degree)
         self.normal = FacetNormal(mesh)
@@ -76,6 +79,20 @@ class Discretisation:
     def gaps(self) -> Gaps:
         """How far the boundary may lie from the true wall."""
         return Gaps(self.boundary.tags)
+
+    @cached_property
+    def rims(self) -> dict[str, Rim]:
+        """The rims at which the condition changes within a smooth wall, if they have a gap; by their titles."""
+        boundary = self.boundary
+        masks = {
+            key: mask
+            for label, (key, (_, mask)) in enumerate(zip(self.problem.boundary, boundary.parts, strict=True), start=1)
+            if label in boundary.velocities or anywhere(self.comm, mask & boundary.open)
+        }
+        rims = {f"boundary {key!r}": self.gaps.rim(mask) for key, mask in masks.items()}
+        if boundary.has_slip:
+            rims["the slip walls"] = self.gaps.rim(boundary.slip)
+        return {title: rim for title, rim in rims.items() if rim.gap.mean}
 
     @property
     def curl_force(self) -> Any:
@@ -157,10 +174,11 @@ class Discretisation:
         return max(slightly_higher(degree), min(self.geometry.order * degree, 2 * self.degree + 14))
 
     def integrate(
-        self, form: ufl.Form, data: str = "the data", *partitions: Partition | None, closely: bool = False
+        self, form: ufl.Form, data: str | None = "the data", *partitions: Partition | None, closely: bool = False
     ) -> np.ndarray:
         """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
 
+        An entry that is not finite is an error, which names the `data`. With None for those, it is left to the caller.
         Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
         `partitions` of the cells or of the boundary take over from the kernels in their special cells.
         `closely` asks for round-off on curved cells too.
@@ -186,14 +204,13 @@ class Discretisation:
             if parts is not None and anywhere(self.comm, parts.special):
                 values[parts.special] = quadrature.integrate(parts, own.integrals(), test, self.degree + 1)
             result += values
-        if anywhere(self.comm, ~np.isfinite(result)):
-            raise InputError(
-                f"{data} is not finite (NaN or infinite) somewhere on the domain. If exp or cosh of over 709 is the"
-                " cause, as in a steep 1/(1 + exp(a)), write it with tanh"
-            )
+        if data is not None and anywhere(self.comm, ~np.isfinite(result)):
+            raise not_finite(data)
         return result
 
-    def project(self, expression: Any, degree: int, measure: ufl.Measure, name: str, parts: Partition | None) -> Any:
+    def project(
+        self, expression: Any, degree: int, measure: ufl.Measure, name: str | None, parts: Partition | None
+    ) -> Any:
         """The L² projection onto `degree` in each cell, taken as straight; zero for a negative degree."""
         if degree < 0 or is_zero(expression):
             return ufl.zero(*expression.ufl_shape)

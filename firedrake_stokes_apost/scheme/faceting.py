@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from manufactured.viscosity import is_default
-
 from ..backend.parallel import total
 from ..meshes.gaps import Surface, first_geometry
 from ..meshes.geometry import Geometry
@@ -63,6 +61,19 @@ def faceted_walls(grid: Discretisation) -> list[str]:
     ]
 
 
+def faceted_rims(grid: Discretisation) -> str | None:
+    """`faceted_walls` for the rims of the conditions."""
+    gaps = {title: rim.gap for title, rim in grid.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
+    if not gaps or not grid.survey.literal:
+        return None
+    findings = [f"round {name} by {gap.mean:.2g}, or {100 * gap.mean / gap.radius:.2g}%" for name, gap in gaps.items()]
+    is_flat = any(gap.is_flat for gap in gaps.values())
+    return (
+        f"{_subject(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
+        f" a force can be off by several times that share. {_remedy(grid, is_flat)}"
+    )
+
+
 def _region_keys(grid: Discretisation) -> list[Tag]:
     """The regions that the viscosity or the force is given for."""
     by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
@@ -78,10 +89,10 @@ def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
     return rims
 
 
-def interface_gaps(grid: Discretisation) -> np.ndarray:
-    """How far each (cell, facet) of those rims lies from the true interface."""
+def interface_gaps(grid: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
+    """How far each (cell, facet) lies from the true interface: round these `regions`, or else round those of the data."""
     geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
-    if keys := _region_keys(grid):
+    if keys := regions or _region_keys(grid):
         first, rims = first_geometry(geometry), _rims(geometry, keys)
         for key, rim in (rims if first is geometry else _rims(first, keys)).items():
             gaps += Surface(first, rim).on(geometry, rims[key])
@@ -124,9 +135,4 @@ def curved_doubts(grid: Discretisation) -> list[str]:
                 f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
                 " make the cells no longer than about the root of the gap times the radius"
             )
-    if is_default(grid.problem.stress) and geometry.is_bent(grid.boundary.slip):
-        messages.append(
-            "a slip wall is curved, and the stress is the gradient form, in which such a wall is not free of shear"
-            " stress. Pass stress='symmetric' for free slip, or stress='gradient' to say that this is meant"
-        )
     return messages

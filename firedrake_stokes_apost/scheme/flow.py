@@ -1,7 +1,8 @@
 """A computed flow as the later stages see it."""
 
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from firedrake import Function
 
 from ..backend import reference_cell
 from ..backend.assembly import collector_paused
-from ..backend.parallel import largest, total
+from ..backend.parallel import anywhere, largest, total
 from ..backend.progress import stage
 from ..backend.spaces import cell_dofs
 from ..meshes.alfeld import Split
@@ -39,6 +40,10 @@ def gradient_modes(grid: Discretisation, values: np.ndarray, degree: int) -> np.
     return reference_slopes @ to_space[:, None]
 
 
+def _digest(velocity: Function) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(velocity.dat.data_ro).ravel().data).digest()
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """All ranks must ask for each of its properties together."""
@@ -58,8 +63,20 @@ class Flow:
     missed_flux: np.ndarray | float = 0.0
     #: The `cell_values`, where they are not those of `velocity`.
     given_values: np.ndarray | None = None
-    #: For a Taylor–Hood or Crouzeix–Raviart velocity: how far it is from divergence-free, in words.
+    #: How far it is from divergence-free, in words, if it is not: as a Taylor–Hood or Crouzeix–Raviart velocity is.
     not_divergence_free: str | None = None
+    #: For another solver's Raviart–Thomas velocity, ‖∇‖_K of the part that `cell_values` lack. Its divergence has one.
+    top_degree: np.ndarray | float = 0.0
+    _digest: bytes = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_digest", _digest(self.velocity))
+
+    def is_of(self, velocity: Any) -> bool:
+        """Whether `velocity` is the field that this flow was made from, as it was then. A user can change it."""
+        if not isinstance(velocity, Function) or velocity.function_space() != self.velocity.function_space():
+            return False
+        return not anywhere(self.grid.comm, _digest(velocity) != self._digest)
 
     def cell_values(self) -> np.ndarray:
         """The velocity, taken to the straight cells, at the nodes of DG of its degree: (cell, node, component)."""

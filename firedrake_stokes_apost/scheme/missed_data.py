@@ -21,7 +21,7 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
 
     That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
     """
-    hidden = (parts.unresolved & ~parts.smooth & ~parts.unbounded)[outputs]
+    hidden = (parts.unresolved & ~parts.smooth & ~parts.singular)[outputs]
     which, missed = hidden.any(axis=0), np.zeros(len(parts.pieces))
     pieces, rules = parts.pieces[which], [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
     with np.errstate(all="ignore"):

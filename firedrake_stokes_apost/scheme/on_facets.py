@@ -50,7 +50,10 @@ def _surface_derivatives(flow: Flow, u: Any) -> tuple[Any, Any]:
 def facet_stresses(flow: Flow) -> FacetStresses:
     """These are the stresses that the scheme itself balances, which converge faster than those of u_h and P_h."""
     if flow.recovery is None:
-        raise InputError("forces come from the scheme's own stresses, so they need a solution from solve or adapt")
+        raise InputError(
+            "forces come from the scheme's own stresses, so they need a solution from solve or adapt, with its velocity"
+            " unchanged"
+        )
     grid, u, d = flow.grid, flow.broken_velocity(), flow.grid.dimension
     boundary, viscosity, n = grid.boundary, grid.viscosity, grid.normal
     (mu, degree), least = viscosity.weight_on_facets, Constant(viscosity.least)

@@ -92,8 +92,15 @@ def _checked_pressure(pressure: Function | None, grid: Discretisation) -> Functi
     return pressure.copy(deepcopy=True)
 
 
-def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None) -> Adopted:
-    """Raise unless `velocity` is a piecewise polynomial. If its family can be divergence-free, it must be."""
+def _top_degree(grid: Discretisation, velocity: Function, slopes: np.ndarray) -> np.ndarray:
+    """`Flow.top_degree`, from the modes of the whole gradient."""
+    kept, rest = gradient_modes(grid, cell_values(grid, velocity, grid.degree), grid.degree), slopes.copy()
+    rest[:, : kept.shape[1]] -= kept
+    return np.sqrt((rest**2).sum(axis=(1, 2, 3)))
+
+
+def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None, strict: bool = True) -> Adopted:
+    """Raise unless `velocity` is a piecewise polynomial. If `strict`, it must be divergence-free if its family can."""
     family, space = _family(velocity), velocity.function_space()
     split, degree = Split.of(space.mesh()) if is_macro(space) else None, space.ufl_element().degree()
     grid = Discretisation(problem, split.mesh if split else space.mesh(), degree - (family == "RT"))
@@ -127,13 +134,16 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
                 f"the velocity is not divergence-free: {name} has norm {defect:.2e}, against {gradient:.2e} for its"
                 " gradient"
             )
-    if fault and (family not in ("CG", "CR") or anywhere(comm, geometry.curved)):
+    if strict and fault and (family not in ("CG", "CR") or anywhere(comm, geometry.curved)):
         raise InputError(
             f"{fault}. Only Taylor-Hood and Crouzeix-Raviart velocities on straight cells may be so; one from H(div)"
             " elements needs a tight solver tolerance"
         )
 
-    given, warnings = None, []
+    if fault and family == "RT":  # only a divergence-free one has the lower degree
+        grid = Discretisation(problem, grid.mesh, degree)
+
+    given, warnings = None, list(grid.remarks)
     if anywhere(comm, excused):
         given, moved = _made_divergence_free(grid, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
@@ -152,5 +162,6 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None)
         missed_flux=_missed_flux(grid, normal @ weights),
         given_values=given,
         not_divergence_free=fault,
+        top_degree=_top_degree(grid, velocity, slopes) if grid.degree < degree else 0.0,
     )
     return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0, tuple(warnings))

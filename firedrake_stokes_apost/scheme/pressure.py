@@ -46,6 +46,16 @@ class Recovery:
         grid, degree = self.system.grid, self.system.family.degree - 1
         return grid.broken(degree, self._parts[0] @ reference_cell.from_orthonormal(grid.dimension, degree), "pressure")
 
+    def leftover_divergence(self) -> float:
+        """‖div u_h‖, but for a dual's uniform part."""
+        return self.divergence.norm(self.divergence.balanced(self.divergence.apply(self.velocity)))
+
+    def driven_pressure(self) -> float:
+        """The norm of the pressure that takes up the load's gradient part. It moves no fluid, so no energy shows it."""
+        system, divergence = self.system, self.divergence
+        modes = system.grid.viscosity.least * divergence.potential(system.load(system.element))
+        return math.sqrt(total(system.grid.comm, modes**2 * divergence.mass))
+
     def doubt(self, energy: float) -> str | None:
         """That flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
         grid, mass = self.system.grid, self.divergence.mass

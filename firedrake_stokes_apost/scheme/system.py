@@ -30,7 +30,7 @@ class System:
         self.walls = wall_velocity(grid, self.family.degree)
         self.operator = Operator(grid, penalty, self.walls)
         self.free = FreeMotions(grid)
-        self._is_dual = False
+        self.is_dual = False
 
     def dual(self, grid: Discretisation) -> "System":
         """The same operator for `grid.with_data(...)`, whose data need not balance.
@@ -41,14 +41,14 @@ class System:
         other = System.__new__(System)
         other.grid, other.penalty, other.family, other.element = grid, self.penalty, self.family, self.element
         other.walls = wall_velocity(grid, self.family.degree, balance=False)
-        other.operator, other.free, other._is_dual = self.operator.with_data(grid, other.walls), self.free, True
+        other.operator, other.free, other.is_dual = self.operator.with_data(grid, other.walls), self.free, True
         return other
 
     @cached_property
     def source(self) -> float:
         """The net flux out of the domain, if the data fix it."""
         boundary = self.grid.boundary
-        if not self._is_dual or boundary.fixes_pressure:
+        if not self.is_dual or boundary.fixes_pressure:
             return 0.0
         own = self.flux_through(boundary.closed, self.element) @ self.walls.dofs
         return total(self.grid.comm, own) + float(boundary.outflows.sum())
@@ -90,7 +90,7 @@ class System:
         grid, degree = self.grid, self.family.degree
         v, one = grid.test_function(degree, grid.dimension), grid.test_function(0, None)
         moments = self._work(grid.chart.piola(v), v)
-        if self._is_dual:
+        if self.is_dual:
             return moments
         return self.free.balanced(moments, degree, lambda motion: total(grid.comm, self._work(motion * one, one)))
 

@@ -32,8 +32,10 @@ class Factors:
         divergence, grid, load = self._divergence, system.grid, system.load(system.element)
         if system.free.count:
             # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
-            rest = load - divergence.transpose(divergence.potential(load))
-            load = system.free.without_work(rest * ~grid.constrained(system.element))
+            # A dual's load may do work of any size. Taking that off can leave a gradient, so it takes a second pass.
+            for _ in range(1 + system.is_dual):
+                rest = load - divergence.transpose(divergence.potential(load))
+                load = system.free.without_work(rest * ~grid.constrained(system.element))
         pulls = np.zeros(len(grid.boundary.meters))
         if not self._meters:
             return dataclasses.replace(iterate(system, divergence, self.corrector, load), pulls=pulls)

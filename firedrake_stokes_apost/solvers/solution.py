@@ -21,7 +21,7 @@ from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
-from ..scheme.faceting import curved_doubts, faceted_interfaces, faceted_walls
+from ..scheme.faceting import curved_doubts, faceted_interfaces, faceted_rims, faceted_walls
 from ..scheme.flow import Flow
 from ..scheme.locking import locking
 from ..scheme.missed_data import missed_data
@@ -38,7 +38,10 @@ from .options import Options
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A velocity and its pressure. Make one with `solve` or `from_velocity`."""
+    """A velocity and its pressure. Make one with `solve` or `from_velocity`.
+
+    Once its velocity or its problem has been changed, it counts as another solver's.
+    """
 
     problem: StokesProblem
     velocity: Function
@@ -66,8 +69,9 @@ class Solution:
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
         It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (plain, or with ``variant="alfeld"``).
-        The residual estimators need it to be divergence-free, and assume that it is a Galerkin solution
-        of `problem`. The guaranteed bound assumes neither, so it also takes Taylor–Hood and Crouzeix–Raviart.
+        The residual estimators need it to be divergence-free. They assume that it is a Galerkin solution of `problem`,
+        and solve that on its mesh to check it. The guaranteed bound assumes neither, so it also takes Taylor–Hood and
+        Crouzeix–Raviart.
         """
         adopted = adopt(problem, velocity, pressure)
         flow = adopted.flow
@@ -95,8 +99,12 @@ class Solution:
 
     @property
     def wall_gap(self) -> float:
-        """About how far the mesh lies from the curved walls that it stands for, on average. All ranks must ask."""
-        return self._flow.grid.gaps.of(self._flow.grid.geometry.on_boundary).mean
+        """About how far the mesh lies from the curved walls that it stands for, on average. All ranks must ask.
+
+        If the rim between two conditions in one wall lies farther from its curve, it is that distance.
+        """
+        grid = self._flow.grid
+        return max([grid.gaps.of(grid.geometry.on_boundary).mean, *(rim.gap.mean for rim in grid.rims.values())])
 
     @property
     def pressure(self) -> Function:
@@ -111,8 +119,15 @@ def flow_of(solution: Solution) -> Flow:
     """What the estimators and reports work on."""
     if not isinstance(solution, Solution):
         raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
-    flow = solution._flow
-    return flow if flow.velocity is solution.velocity else dataclasses.replace(flow, velocity=solution.velocity)
+    problem, velocity, first = solution.problem, solution.velocity, solution._flow
+    if problem is first.grid.problem and first.is_of(velocity):
+        return first if velocity is first.velocity else dataclasses.replace(first, velocity=velocity)
+    changed = vars(solution).get("_changed")
+    if changed is None or not changed.is_of(velocity):
+        has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not first.grid.mesh
+        changed = adopt(problem, velocity, None if has_moved else first.pressure, strict=False).flow
+        vars(solution)["_changed"] = changed
+    return changed
 
 
 def _flow(system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]) -> Flow:
@@ -121,6 +136,15 @@ def _flow(system: System, divergence: Divergence, result: Result, velocity: Func
     rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
     error = math.sqrt(grid.viscosity.least) * (result.error + rounding)
     return Flow(grid, velocity, error, times, Recovery(system, divergence, result.velocity, result.pulls))
+
+
+def own_flow(grid: Discretisation) -> Flow:
+    """The scheme's own solution, by the default method."""
+    system = System(grid, "BDM", None)
+    divergence = Divergence(grid, system.element)
+    result, factors = solve_velocity(system, divergence, choose(grid, "auto"), Options(None, None), {})
+    factors.release()
+    return _flow(system, divergence, result, function_of(grid.space(system.element), result.velocity), {})
 
 
 @contextlib.contextmanager
@@ -205,8 +229,9 @@ def solve(
         mesh, opened = mesh_for(problem, mesh)
         grid = Discretisation(problem, mesh, degree)
         solver = choose(grid, solver)
-        faceted = *faceted_walls(grid), faceted_interfaces(grid), *curved_doubts(grid), *bend_doubts(grid)
-        doubts = list(filter(None, [opened, *faceted, *viscosity_doubts(grid), grid.without_force()]))
+        faceted = *faceted_walls(grid), faceted_rims(grid), faceted_interfaces(grid)
+        shapes = *faceted, *curved_doubts(grid), *bend_doubts(grid)
+        doubts = list(filter(None, [opened, *grid.remarks, *shapes, *viscosity_doubts(grid), grid.without_force()]))
         for message in doubts:
             warn(message)
     with stage("load", times):

@@ -1,5 +1,7 @@
 """The errors of a quantity that the product of the indicators leaves out. Each is given for each cell."""
 
+import math
+
 import numpy as np
 import ufl
 
@@ -42,7 +44,7 @@ def _force_jumps(grid: Discretisation) -> np.ndarray:
     return np.linalg.norm(means - geometry.across(means), axis=2)
 
 
-def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) -> np.ndarray:
+def _wall_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) -> np.ndarray:
     """∫ δ (μ |∇u| |∇z| + |[f]| |z|) over walls and interfaces that lie δ from the true ones: the shape derivative."""
     grid, geometry = flow.grid, flow.grid.geometry
     walls = grid.gaps.per_facet * geometry.facet_area
@@ -62,7 +64,34 @@ def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) 
             sticking = walls * (grid.boundary.slip | grid.boundary.port)
             direct = total(grid.comm, quantity.direct * geometry.facet_area * stresses)
             density += max(size, direct, flow.energy_norm * dual.energy_norm) * sticking / total(grid.comm, sticking)
-    return _GAP_MARGIN[grid.dimension] * density.sum(axis=1)
+    return density.sum(axis=1)
+
+
+def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
+    """The same over the rims at which the condition changes within a wall.
+
+    There the stress grows like r^−½, so μ |∇u| |∇z| times a cell's height is the same on any mesh.
+    """
+    grid, geometry = flow.grid, flow.grid.geometry
+    density = np.zeros(geometry.on_boundary.shape)
+    if not grid.rims:
+        return density.sum(axis=1)
+    slivers = np.max([rim.slivers for rim in grid.rims.values()], axis=0)
+    cells, speeds = slivers.any(axis=1), _speeds(flow)
+    for label in grid.boundary.velocities:  # what a moving wall drives is in proportion to its area
+        own = speeds * grid.boundary.parts[label - 1][1]
+        density += abs(value) * slivers * own / (total(grid.comm, own * geometry.facet_area) or 1.0)
+    if dual is not None:
+        of_u, of_z = _slopes(flow, cells), _slopes(dual, cells)
+        work = of_u * of_z * geometry.height + of_u * _speeds(dual) + of_z * speeds
+        density += slivers * grid.viscosity.in_cells[:, None] * work
+    return density.sum(axis=1)
+
+
+def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) -> np.ndarray:
+    """What the gaps to the true walls, interfaces and rims may change."""
+    effect = _wall_effect(flow, dual, quantity, value) + _rim_effect(flow, dual, value)
+    return _GAP_MARGIN[flow.grid.dimension] * (effect if quantity.rim is None else effect + quantity.rim())
 
 
 def bend_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
@@ -77,6 +106,13 @@ def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndar
     geometry = flow.grid.geometry
     slopes = errors * np.sqrt(flow.grid.viscosity.in_cells / geometry.volume)
     return (quantity.direct * geometry.facet_area).sum(axis=1) * slopes
+
+
+def solver_effect(flow: Flow, dual: Flow) -> float:
+    """In all cells together: the algebraic error against the dual's velocity, and the divergence against its pressure."""
+    assert flow.recovery is not None and dual.recovery is not None
+    divergence = flow.recovery.leftover_divergence() + flow.algebraic_error / math.sqrt(flow.grid.viscosity.least)
+    return flow.algebraic_error * dual.energy_norm + divergence * dual.recovery.driven_pressure()
 
 
 def quadrature_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:

@@ -7,7 +7,7 @@ and its dual z solves the same equations with the force j, the traction t and th
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ...problem.conditions import REST
 from ...problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity, Place, tags_of
 from ...scheme.data import PlainField
 from ...scheme.discretisation import Discretisation
-from ...scheme.faceting import sticks
+from ...scheme.faceting import interface_gaps, sticks
 from ...scheme.flow import Flow
 from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 
@@ -43,6 +43,8 @@ class Quantity:
     given: np.ndarray | float = 0.0
     #: Whether the value changes in proportion to the domain's size, besides through the flow.
     grows_with_domain: bool = False
+    #: What the gap round its own boundary or region may change in the value, through the extent of those.
+    rim: Callable[[], np.ndarray] | None = None
     #: Whether it is a stress on a boundary that ends at a jump of the velocity.
     unbounded: bool = False
     #: The weights of u·n and of P on the facets where the conditions give them, so that the dual leaves them out.
@@ -80,6 +82,12 @@ class Setting:
             return PlainField(factor * normal, factor * ufl.grad(self.grid.chart.wall_normal))
         return PlainField.flat(factor * normal)
 
+    def on_slivers(self, facets: np.ndarray, integrals: Callable[[], np.ndarray]) -> np.ndarray:
+        """In each cell, the integral over the slivers at these facets' rim, given those over the facets."""
+        if not (rim := self.grid.gaps.rim(facets)).gap.mean:
+            return np.zeros(self.geometry.size)
+        return (rim.slivers * abs(integrals()) / self.geometry.facet_area).sum(axis=1)
+
     def outflows(self, fluxes: np.ndarray) -> np.ndarray:
         """Those of the FlowRates, from one for each facet."""
         return np.array([total(self.grid.comm, fluxes[meter]) for meter in self.boundary.meters])
@@ -115,6 +123,7 @@ def drag(s: Setting, goal: Drag) -> Quantity:
         s.grid.with_data(velocity=g, outflows=s.outflows(fluxes)),
         facets[..., None] * direction,
         direct=(facets & ~s.boundary.wall) * float(not s.grid.viscosity.symmetric),
+        rim=s.flow.recovery and partial(s.on_slivers, facets, lambda: s.stresses.force @ direction),
         unbounded=anywhere(comm, jumps & facets) and anywhere(comm, jumps & ~facets),
         obstacle=_rim_obstacle(s, facets, direction, fluxes),
     )
@@ -134,6 +143,7 @@ def flux(s: Setting, goal: Flux) -> Quantity:
         dual,
         given=1.0 * s.boundary.wall,
         grows_with_domain=has_rim,
+        rim=partial(s.on_slivers, facets, lambda: facet_fluxes(s.flow) * (free | s.boundary.wall)),
         fluxes=1.0 * (facets & ~free),
     )
 
@@ -158,12 +168,23 @@ def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
     from_data = boundary.wall | boundary.port & (
         not (s.geometry.is_bent(boundary.port) or sticks(s.grid, boundary.port))
     )
+
+    def departure(facets: np.ndarray) -> np.ndarray:
+        """What each facet adds to the mean over these, beyond what it would at that mean."""
+        whole, pressure = total(s.grid.comm, area[facets]), s.stresses.pressure
+        return (pressure - area * total(s.grid.comm, pressure[facets]) / whole) / whole
+
+    def rim() -> np.ndarray:
+        masks = [s.facets(place) for place in (goal.boundary, goal.relative_to) if place is not None]
+        return np.sum([s.on_slivers(facets, partial(departure, facets)) for facets in masks], axis=0)
+
     return Quantity(
         lambda: weights * s.stresses.pressure,
         s.grid.with_data(velocity=s.along_normal(weights * boundary.closed), outflows=s.outflows(weights * area)),
         (weights * boundary.closed)[..., None] * s.geometry.normal,
         direct=(1 + s.grid.viscosity.symmetric) * abs(weights) * ~from_data,
         unbounded=anywhere(s.grid.comm, s.flow.wall_jumps.facets & (weights != 0) & boundary.closed),
+        rim=s.flow.recovery and rim,
         pressures=weights,
         obstacle=_pressure_obstacle(s, goal, weights),
     )
@@ -179,10 +200,18 @@ def mean_velocity(s: Setting, goal: MeanVelocity) -> Quantity:
     volume = total(grid.comm, weights[cells])
     speeds = s.flow.values_at(points[:, 1:]) @ direction
     force = function_of(VectorFunctionSpace(grid.mesh, "DG", 0), cells[:, None] * direction / volume)
+    parts = cells * (weights * speeds).sum(axis=1) / volume
+
+    def rim() -> np.ndarray:
+        assert goal.region is not None
+        slivers = (interface_gaps(grid, list(tags_of(goal.region))) * geometry.facet_area).sum(axis=1)
+        return cells * slivers * abs(speeds - total(grid.comm, parts)).max(axis=1) / volume
+
     return Quantity(
-        lambda: cells * (weights * speeds).sum(axis=1) / volume,
+        lambda: parts,
         grid.with_data(force=PlainField.flat(force if goal.region is not None else Constant(direction / volume))),
         grows_with_domain=True,
+        rim=None if goal.region is None else rim,
     )
 
 

@@ -25,6 +25,12 @@ from .walls import Walls
 #: Steps that move the reconstruction towards u_h. Any number gives a bound; more make it sharper.
 SMOOTHING_STEPS = 4
 
+_NOT_IN_BALANCE = "round-off keeps its stress from balancing the load; the cells or the domain are too flat"
+_NOT_NEAREST = (
+    "the search for the guaranteed bound's pressure stopped at its limit of steps, as it does in a very long domain."
+    " The bound and the intervals still hold, but may be far wider than the error"
+)
+
 
 @dataclass(frozen=True)
 class Bound:
@@ -115,7 +121,14 @@ class Proof:
 
     @property
     def doubts(self) -> list[str]:
-        return self.loads.doubts + (self.lifting.doubts or self.conforming.doubts())
+        """Why a bound would not be proved."""
+        doubts = self.loads.doubts + (self.lifting.doubts or self.conforming.doubts())
+        return doubts if self.equilibration.contracts else [*doubts, _NOT_IN_BALANCE]
+
+    @property
+    def remarks(self) -> list[str]:
+        """Why the bounds that have been made so far may be wide."""
+        return [_NOT_NEAREST] if self.equilibration.was_cut_short else []
 
 
 def _with_lost(grid: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:
@@ -127,17 +140,20 @@ def _with_lost(grid: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.
 def guaranteed_bound(proof: Proof) -> Bound:
     """With the symmetric stress it bounds that form's norm, in which ∇ + ∇ᵀ over √2 takes the place of ∇."""
     grid, distance, boundary_data = proof.grid, proof.conforming.distance, proof.lifting.norms
+    # What the cell values lack of the velocity adds to both distances.
+    in_stress = in_gradient = proof.flow.top_degree
     if grid.viscosity.symmetric:
         equilibrium = proof.equilibration.nearest(proof.loads, proof.slopes + proof.slopes.swapaxes(2, 3))
         distance, boundary_data = (distance + distance.swapaxes(2, 3)) / math.sqrt(2), math.sqrt(2) * boundary_data
+        in_stress, in_gradient = 2 * in_stress, math.sqrt(2) * in_gradient
     else:
         equilibrium = proof.equilibrium
-    residual = proof.cells.norms(equilibrium.misfit)
+    residual = proof.cells.norms(equilibrium.misfit) + in_stress
     lost = proof.lost + equilibrium.defect / grid.geometry.cell_count
     parts = {
         "residual": residual,
         "oscillation": np.maximum(_with_lost(grid, residual + proof.loads.oscillation, lost) - residual, 0),
-        "nonconformity": proof.cells.norms(distance),
+        "nonconformity": proof.cells.norms(distance) + in_gradient,
         "boundary_data": boundary_data,
     }
     root = math.sqrt(grid.viscosity.least)

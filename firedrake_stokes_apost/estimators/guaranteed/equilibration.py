@@ -29,6 +29,10 @@ from .means import anchor, free_directions
 _GAMMA = 1e4
 #: The number of matrix entries that one batch of cells may hold.
 _BATCH = 2_000_000
+#: The most steps that one search for the pressure takes. A channel needs about one for every 30 widths of its length.
+_MOST_STEPS = 4000
+#: The pressure is sought again while tr G x is above this share of the misfit, and still falls.
+_SWELLING = 1e-6
 _TOO_FLAT = "the equilibration did not converge; the cells may be too flat or too graded for double precision"
 
 
@@ -46,7 +50,8 @@ class Equilibrium:
     #: The moments of the load less σ n, indexed (cell, facet, mode, component). They vanish in the free directions,
     #: but for a uniform pressure on each FlowRate.
     reactions: np.ndarray
-    #: ‖σ‖ with its pressure, and the size of the last correction, which is more than the imbalance that is left.
+    #: ‖σ‖ with its pressure, and the size of the last correction. That is more than the imbalance that is left, if
+    #: `Equilibration.contracts`.
     size: float
     defect: float
 
@@ -71,6 +76,8 @@ class Equilibration:
     def __init__(self, cells: Cells) -> None:
         self.cells, self.comm, geometry, d = cells, cells.grid.comm, cells.geometry, cells.dimension
         self.degree = stress_degree(d, cells.grid.degree)
+        #: Whether a search for the pressure has stopped at its limit. σ is then in balance, but not the nearest.
+        self.was_cut_short = False
         self._inside, self._block = d * modes.count(d, self.degree - 1), d * modes.count(d - 1, self.degree)
         needed, free = least_bytes(geometry.cell_count, cells.grid.degree, d, "guaranteed"), available_bytes(self.comm)
         if needed > free:
@@ -149,6 +156,16 @@ class Equilibration:
         state.swelling += swelling
         return self._norm(deviator(gradient))
 
+    @cached_property
+    def contracts(self) -> bool:
+        """Whether a correction is at most half of the one before. Round-off spoils that first for a smooth load."""
+        geometry, d, size = self.cells.geometry, self.cells.dimension, modes.count(self.cells.dimension, self.degree)
+        load = np.zeros((geometry.size, (self._inside + (d + 1) * self._block) // d, d))
+        load[:, 0] = geometry.volume[:, None] * np.sqrt([2, 3, 5][:d])
+        state = _State(np.zeros((geometry.size, size, d, d)), load, np.zeros((geometry.size, size)))
+        first, second = self._balance(state), self._balance(state)
+        return second <= 0.5 * first + 1e-15 * self._norm(state.stress)
+
     def _product(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.comm, self.cells.products(first, second))
 
@@ -159,7 +176,7 @@ class Equilibration:
         """Reduce tr G x by conjugate gradients on the pressure."""
         volume, direction, product = self.cells.geometry.volume, 0.0, math.inf
         enough = max(enough, 1e-7 * self._norm(state.swelling))
-        for _ in range(300):
+        for _ in range(_MOST_STEPS):
             if not self.cells.grid.boundary.has_open:  # its mean is round-off, and no pressure changes that
                 state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
             previous, product = product, self._product(state.swelling, state.swelling)
@@ -171,6 +188,8 @@ class Equilibration:
             if (curvature := -self._product(direction, response.swelling)) <= 0:
                 break
             state.add(product / curvature, response)
+        else:
+            self.was_cut_short = True
 
     @cached_property
     def _meters(self) -> list[_State]:
@@ -186,16 +205,22 @@ class Equilibration:
         return states
 
     def _solved(self, load: np.ndarray, target: np.ndarray, meters: list[_State]) -> tuple[_State, float]:
-        state, last = _State(target.copy(), load.copy(), np.zeros(target.shape[:2])), math.inf
+        state = _State(target.copy(), load.copy(), np.zeros(target.shape[:2]))
+        last_change = last_swelling = math.inf
         pulls = [deviator(meter.stress) for meter in meters]
         gram = np.array([[self._product(a, b) for a in pulls] for b in pulls])
         for step in range(30):
             change = self._balance(state)
             misfit, size = self._norm(deviator(state.stress - target)), self._norm(state.stress)
-            if step and (change <= 1e-9 * misfit + 1e-15 * size or 0.5 * last < change <= 1e-7 * misfit + 1e-11 * size):
+            swelling = self._norm(state.swelling)
+            has_stalled = 0.5 * last_change < change <= 1e-7 * misfit + 1e-11 * size
+            is_balanced = has_stalled or change <= 1e-9 * misfit + 1e-15 * size
+            could_be_nearer = _SWELLING * misfit + 1e-17 * size < swelling < 0.1 * last_swelling
+            if step and is_balanced and (self.was_cut_short or not could_be_nearer):
                 return state, change
-            last = change
-            self._find_pressure(state, 1e-10 * misfit + 1e-18 * size)
+            last_change, last_swelling = change, swelling
+            if not (step and self.was_cut_short):
+                self._find_pressure(state, 1e-10 * misfit + 1e-18 * size)
             if meters:
                 factors = np.linalg.solve(gram, [self._product(pull, target - state.stress) for pull in pulls])
                 for factor, meter in zip(factors, meters, strict=True):

@@ -79,6 +79,10 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
         (proof.equilibrium.defect + 1e-13 * proof.equilibrium.size) * norm(slopes)
         for proof, slopes in ((primal, slopes_z), (dual, slopes_u))
     )
+    # What a solver has left of one flow's divergence works against the other's pressure.
+    for proof, other in ((primal, dual), (dual, primal)):
+        if proof.flow.recovery is not None:
+            round_off += proof.flow.recovery.leftover_divergence() * other.equilibrium.size
     whole = Interval(value, widths, round_off) + _work(primal, dual) + _work(dual, primal)
     return Interval(mu * whole.value, mu * whole.cells, mu * whole.round_off)
 

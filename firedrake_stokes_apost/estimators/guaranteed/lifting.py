@@ -6,6 +6,7 @@ Bubbles carry off the fluxes. Then the divergence has mean zero in each cell, an
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -53,29 +54,44 @@ def _bubbles(geometry: Geometry) -> np.ndarray:
     return np.sqrt(energy)[:, None] * factorial(2 * d - 1) / factorial(d - 1) / geometry.facet_area
 
 
-def _sampled(parts: Partition, misfit: Program) -> tuple[np.ndarray, np.ndarray]:
+class _Sampled(NamedTuple):
     """d and D = ∇d T at the points of each piece's rule, indexed (piece, point, ...)."""
+
+    miss: np.ndarray
+    along: np.ndarray
+    #: The pieces on which some had no finite value, and were taken as zero.
+    undefined: np.ndarray
+
+
+def _sampled(parts: Partition, misfit: Program) -> _Sampled:
     d = parts.program.geometry.dimension
     values = sample(misfit, parts.pieces, rule(d - 1, 2 * parts.degree)[0], parts.literal).transpose(1, 2, 0)
-    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
-    return values[..., :d], values[..., d:].reshape(*values.shape[:2], d, d)
+    is_finite = np.isfinite(values)
+    values[~is_finite] = 0
+    return _Sampled(values[..., :d], values[..., d:].reshape(*values.shape[:2], d, d), ~is_finite.all(axis=(1, 2)))
 
 
-def _estimated(parts: Partition, misfit: Program) -> np.ndarray:
+def _undefined(geometry: Geometry, places: np.ndarray) -> list[str]:
+    where = first_point(geometry.comm, places)
+    return [f"the boundary velocity or its derivative is not finite (NaN or infinite) near {where}"] if where else []
+
+
+def _estimated(parts: Partition, sampled: _Sampled) -> np.ndarray:
     """What ‖∇ζ‖² is at most in a half-space: 2 ‖d‖ ‖D‖. In a domain that is no bound."""
-    weights, (miss, along) = rule(2, 2 * parts.degree)[1], _sampled(parts, misfit)
-    squares = (miss**2).sum(axis=2), (along**2).sum(axis=(2, 3))
+    weights = rule(2, 2 * parts.degree)[1]
+    squares = (sampled.miss**2).sum(axis=2), (sampled.along**2).sum(axis=(2, 3))
     values, slopes = (parts.per_facet(each @ weights * parts.pieces.measure) for each in squares)
     return np.sqrt(2 * np.sqrt(values * slopes).sum(axis=1))
 
 
-def _facet_cones(cells: Cells, parts: Partition, misfit: Program) -> tuple[np.ndarray, np.ndarray]:
+def _facet_cones(cells: Cells, parts: Partition, sampled: _Sampled) -> tuple[np.ndarray, np.ndarray]:
     """‖∇ζ₀‖_K and ‖div ζ₀‖_K of each facet's cone, as one array; and the flux of d. All by quadrature.
 
     Towards the opposite vertex c, at height H, ∇ζ₀ = D + (d − D(x − c)) ⊗ n/H.
     """
     geometry, d, pieces = cells.geometry, cells.dimension, parts.pieces
-    (where, weights), (miss, along) = rule(d - 1, 2 * parts.degree), _sampled(parts, misfit)
+    where, weights = rule(d - 1, 2 * parts.degree)
+    miss, along = sampled.miss, sampled.along
     rays = where @ pieces.barycentric @ cells.sides[pieces.cell] - cells.sides[pieces.cell, pieces.facet, None]
     rise = (miss - (along @ rays[..., None])[..., 0]) / geometry.height[pieces.cell, pieces.facet, None, None]
     gradient = along - rise[..., None] * pieces.inward[:, None, None]
@@ -94,7 +110,7 @@ def _errors(geometry: Geometry, parts: Partition) -> tuple[np.ndarray, np.ndarra
     def distance(degree: int, outputs: slice) -> np.ndarray:
         return np.linalg.norm(np.where(parts.unbounded, 0.0, np.minimum(parts.miss(degree), 1e100))[outputs], axis=0)
 
-    ends, slack = np.nan_to_num(corner_values(parts, own), posinf=0.0, neginf=0.0)
+    ends, slack = np.nan_to_num(corner_values(parts, own), posinf=0.0, neginf=0.0)  # `lifting` flags any that count
     chord = np.linalg.norm(ends[1] - ends[0], axis=0) / parts.pieces.diameter
     value, slope = distance(parts.degree - 1, own), np.where(is_point, chord, distance(parts.degree - 1, slopes))
     of_value, of_slope = (np.sqrt(parts.per_facet(each**2 * measure)) for each in (value, slope))
@@ -120,12 +136,13 @@ class _Edges:
         self.ends = self.has.nonzero()[1].reshape(6, 2)
         self.all = Gather(grid.comm, nodes.size, nodes.indices[:, midpoints])
         self.points, self.weights = rule(1, 2 * RESOLVED_DEGREE)
-        numbers, values, slopes = [], [], []
+        numbers, values, slopes, undefined = [], [], [], []
         for edge, facet in zip(*np.nonzero(~self.has), strict=True):
             pieces = Pieces.of_facets(cells.geometry, grid.boundary.wall & (np.arange(4) == facet))
             where = np.delete(self.points @ np.eye(4)[self.ends[edge]], facet, axis=1)
             found = limits_on_facets(misfit, pieces, where, parts.literal).transpose(1, 2, 0)
-            found = np.nan_to_num(found, posinf=0.0, neginf=0.0)
+            undefined.append(pieces.centre[~np.isfinite(found).all(axis=(1, 2))])
+            found[~np.isfinite(found)] = 0
             direction = np.diff(cells.sides[pieces.cell[:, None], self.ends[edge]], axis=1)  # (piece, 1, component)
             slopes.append((found[..., 3:].reshape(*found.shape[:2], 3, 3) @ direction[..., None])[..., 0])
             numbers.append(self.all.indices[pieces.cell, edge])
@@ -133,6 +150,8 @@ class _Edges:
         self.rows = Gather(grid.comm, nodes.size, np.concatenate(numbers))
         #: d and its derivative along the edge, indexed (row, point, component).
         self.values, self.slopes = np.concatenate(values), np.concatenate(slopes)
+        #: The centres of the facets on whose edges some had no finite value, and were taken as zero.
+        self.undefined = np.concatenate(undefined)
 
     def jump(self, least: float) -> str | None:
         """Where d differs between the facets of an edge, or has a part that a slip wall or a port there bars."""
@@ -166,13 +185,18 @@ def lifting(cells: Cells, walls: Walls | None, w: Function | None) -> Lifting:
         return Lifting(np.zeros(geometry.size), np.zeros(geometry.on_boundary.shape), [])
     parts, found = walls.parts, doubts(grid, walls)
     misfit = translate(geometry, [walls.velocity - w, grid.tangential(walls.gradient - ufl.grad(w))])
+    sampled = _sampled(parts, misfit)
+    # On a piece that counts as a point, the ends take the place of the samples.
+    has_ends = np.isfinite(corner_values(parts, slice(d))).all(axis=(0, 1, 2))
+    found = found or _undefined(geometry, parts.pieces.centre[np.where(points(parts), ~has_ends, sampled.undefined)])
     if d == 3 and found:
-        return Lifting(_estimated(parts, misfit), np.zeros(geometry.on_boundary.shape), found)
-    cones, flux = _facet_cones(cells, parts, misfit)
+        return Lifting(_estimated(parts, sampled), np.zeros(geometry.on_boundary.shape), found)
+    cones, flux = _facet_cones(cells, parts, sampled)
     (gradient, divergence), crossing = cones.sum(axis=2), np.zeros(flux.shape)
     if d == 3:
         edges = _Edges(cells, parts, misfit)
-        found = [jump_words(where)] if (where := edges.jump(1e-11 * walls.size)) else []
+        where = edges.jump(1e-11 * walls.size)
+        found = _undefined(geometry, edges.undefined) or ([jump_words(where)] if where else [])
         more, crossing = edges.cones()
         gradient, divergence = gradient + more[0], divergence + more[1]
 

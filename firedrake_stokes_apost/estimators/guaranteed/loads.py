@@ -100,8 +100,8 @@ def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     constant = _curl_constant(cells, lifting)
     # In 2D, z can have no tangential trace, but for the errors of quadrature.
     of_curl = cells.poincare**2 * curl.rest + constant * curl.error if d == 2 else constant * curl.rest
-    # A layer that is much thinner than the cell is better taken as a jump.
-    steep = curl.rest > 0.5 * cells.norms(curl.modes)
+    # A layer that is much thinner than the cell is better taken as a jump. So is a force whose curl has no samples.
+    steep = (curl.rest > 0.5 * cells.norms(curl.modes)) | curl.guessed
     plain = project(parts, own, m, rough | steep, _ROUGHLY)
     rough |= steep & (cells.poincare * plain.rest < 0.5 * of_curl)
     low, curl, plain = low.only(~rough), curl.only(~rough), plain.only(rough)
@@ -134,16 +134,21 @@ def _jump(cells: Cells, values: np.ndarray) -> np.ndarray:
     return values - cells.geometry.across(values)
 
 
-def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple[np.ndarray, np.ndarray]:
-    """The modes of [q] up to the degree `top`, and a bound on the norm of the rest. Above k they come from ∇[q]."""
+def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The modes of [q] up to the degree `top`; a bound on the norm of the rest; and doubts of that bound.
+
+    Above k the modes come from ∇[q].
+    """
     grid, geometry, d = cells.grid, cells.geometry, cells.dimension
     beside = np.broadcast_to(force.rough[:, None], geometry.on_boundary.shape)
     may_jump = grid.survey.force_may_jump | ("the force" in grid.survey.opaque) | (beside + geometry.across(beside) > 0)
     sampled, size = np.where(geometry.on_boundary, grid.boundary.open, may_jump) & ~beside, modes.count(d - 1, top)
     traces = np.moveaxis(np.tensordot(modes.traces(d, m), force.known, (2, 1)), 2, 0)  # (cell, facet, mode, component)
     slopes, rest = modes.padded(traces @ cells.tangents, size, 2), np.zeros(sampled.shape)
+    doubts = []
     if anywhere(grid.comm, sampled):
-        found = project(_on_facets(force.program, sampled, top), slice(None), top - 1)
+        parts = _on_facets(force.program, sampled, top)
+        found, doubts = project(parts, slice(None), top - 1), _unbounded(parts, slice(None), "the force")
         slopes += modes.padded(found.modes @ cells.tangents, size, 2)
         rest = found.rest + geometry.across(found.rest)
     slopes = _jump(cells, slopes).reshape(*sampled.shape, size * (d - 1))
@@ -153,7 +158,7 @@ def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple
     rest += np.sqrt(geometry.facet_area * abs(((unmet @ metric) * unmet).sum(axis=(2, 3))))
     jump[grid.boundary.closed], rest[grid.boundary.closed] = 0, 0
     jump[..., : modes.count(d - 1, k)] = _jump(cells, force.q)
-    return jump, geometry.facet_diameter / math.pi * rest
+    return jump, geometry.facet_diameter / math.pi * rest, doubts
 
 
 def enclosable(grid: Discretisation, data: Any, degree: int) -> tuple[Any, str | None]:
@@ -179,8 +184,9 @@ def loads_of(cells: Cells, k: int) -> Loads:
     traction, doubts = None, []
     if not is_zero(grid.force):
         force = _in_cells(cells, k, m)
-        y, oscillation, lost, doubts = force.y, force.oscillation, force.lost, force.doubts
-        jump, rest = _jump_of_q(cells, force, k, m, top)
+        y, oscillation, lost = force.y, force.oscillation, force.lost
+        jump, rest, on_traces = _jump_of_q(cells, force, k, m, top)
+        doubts = force.doubts or on_traces
         on_facets = jump[..., None] * geometry.normal[:, :, None]
     if not is_zero(grid.boundary.stress):
         traction, more = _traction(grid, top)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ...backend.parallel import total
+from ...backend.parallel import anywhere, total
 from ...scheme.flow import Flow
 from ...scheme.locking import locking
 from .indicators import Setting
 from .rough import RoughForce, rough_force, unseen_terms
-from .terms import TERMS, momentum_term, squared_terms, viscosity_term
+from .terms import TERMS, cell_terms, facet_terms, momentum_term, viscosity_term
 
 
 def weights(p: int, is_plain: bool) -> dict[str, dict[str, float]]:
@@ -33,7 +33,9 @@ class Residuals:
     def __init__(self, flow: Flow, with_momentum: bool) -> None:
         self._flow, grid, setting = flow, flow.grid, Setting(flow)
         self._rough: RoughForce = rough_force(grid)
-        self.squares, self._unseen = squared_terms(flow, setting, self._rough), unseen_terms(grid)
+        in_cells, self._without_curl = cell_terms(setting, self._rough)
+        self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, setting, self._rough).items()}
+        self._unseen = unseen_terms(grid, self._without_curl)
         if with_momentum:
             self.squares["momentum"] = momentum_term(flow, setting)
         cut = 0.0 if setting.viscosity.deviation is None else viscosity_term(setting)
@@ -66,7 +68,7 @@ class Residuals:
         # On a strongly curved cell, the map's own third derivatives can make `res` a thousand times the error.
         res, others = terms.pop("res"), sum(terms.values())
         smooth = others + np.where(grid.geometry.curved, np.minimum(res, others), res)
-        rough = self._unresolved + 0.1 * self._rough.cut * self.squares["osc"]
+        rough = self._unresolved + 0.1 * (self._rough.cut | self._without_curl) * self.squares["osc"]
         if (samples := grid.viscosity.samples) is not None:  # there `nor` holds all that a cut cell's stiffness does
             rough += 4 * grid.degree * samples.rough * self.squares["nor"]
         return np.sqrt(smooth + rough)
@@ -75,6 +77,13 @@ class Residuals:
         """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
         flow, rough, grid, floor = self._flow, self._rough, self._flow.grid, self._flow.algebraic_error**2
         messages = [flow.wall_jumps.message(), *rough.messages(floor + 1e-12 * (self.sums["nor"] + self.sums["sta"]))]
+        if anywhere(grid.comm, self._without_curl & ~rough.cut):
+            where = grid.geometry.where_largest(np.where(self._without_curl, self.squares["osc"], -1.0))
+            messages.append(
+                f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
+                " there, so the theorem does not cover it. Those cells get the term (h/p)|f - Pf|, which is not"
+                " pressure-robust"
+            )
         for name, cells in self._unseen.items():
             cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
             if name is not None and total(grid.comm, cells) > floor + 0.01 * sum(self.sums.values()):

@@ -74,9 +74,9 @@ def _only(flag: Any, value: Any) -> Any:
     return ufl.conditional(ufl.gt(flag, 0.5), value, 0.0)
 
 
-def curl_residual(s: Setting) -> tuple[Any, Any]:
-    """ρ = μ^−½ curl r in two parts: one that Π must project, and one that it leaves as it is."""
-    force, root = s.grid.curl_force, ufl.sqrt(s.mu)
+def curl_residual(s: Setting, force: Any) -> tuple[Any, Any]:
+    """ρ = μ^−½ curl r in two parts: one that Π must project, and one that it leaves as it is. `force` is curl f."""
+    root = ufl.sqrt(s.mu)
     if not s.viscosity.is_constant_in_cells:
         return (force + curl_of(grad(s.friction))) / root, 0 * force
     has_curl = s.grid.degree > 2 or s.grid.geometry.order > 1
@@ -158,9 +158,9 @@ def open_delta(s: Setting, force: Any, w: Any) -> ufl.Form:
     return s.h_facet**3 / s.mu * _only(boundary.is_open, _square(residual)) * w * s.traction_measure()
 
 
-def force_cut(s: Setting, cut: Any, projected_force: Any, w: Any) -> ufl.Form:
-    """μ⁻¹ (h_K/p)² ‖f − Π f‖²_K on the cells that a jump of the force cuts."""
-    return cut * s.h_cell**2 / s.mu * _square(s.grid.force - projected_force) * w * s.cell_measure()
+def force_rest(s: Setting, projected_force: Any, w: Any) -> ufl.Form:
+    """μ⁻¹ (h_K/p)² ‖f − Π f‖²_K, for the cells in which f is not in H(curl)."""
+    return s.h_cell**2 / s.mu * _square(s.grid.force - projected_force) * w * s.cell_measure()
 
 
 def viscosity_cut(s: Setting, w: Any) -> ufl.Form:

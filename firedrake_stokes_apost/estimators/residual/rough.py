@@ -13,7 +13,13 @@ from ...backend.spaces import cell_nodes, function_of
 from ...enclosure.jumps import across_facets, facet_values, find_jumps
 from ...enclosure.partition import Partition
 from ...enclosure.quadrature import rule
+from ...enclosure.refining import refined_integrals
+from ...enclosure.ties import TIE
+from ...enclosure.translation import translate
 from ...scheme.discretisation import Discretisation
+
+#: A singular integral is taken to be finite once only this share of it is in doubt.
+_SETTLED = 0.02
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,32 @@ def rough_force(grid: Discretisation) -> RoughForce:
     return RoughForce(grid, jumps, on_facets, cut, where)
 
 
+def singular_cells(grid: Discretisation) -> np.ndarray:
+    """The cells in which curl f has no bound, unless its square has a finite integral over them.
+
+    It has one if halving the pieces next to the singularity leaves less and less of it in doubt.
+    """
+    parts, curl, comm = grid.survey.force_squares, slice(grid.dimension, None), grid.comm
+    if parts is None:
+        return np.zeros(grid.geometry.size, dtype=bool)
+    is_round_off = abs(parts.known.centre[curl]) <= TIE * parts.known.noise[curl]  # as the curl of a gradient is
+    wild = (parts.singular[curl] & ~is_round_off).any(axis=0)
+    if not anywhere(comm, wild):
+        return np.zeros(grid.geometry.size, dtype=bool)
+    square = translate(grid.geometry, [ufl.inner(grid.curl_force, grid.curl_force)])
+
+    def integral_and_doubt(share: float) -> list[float]:
+        """Once no more than this share is in doubt, or a limit is met."""
+        found = refined_integrals(square, parts.pieces[wild], 8, lambda sums: share * comm.allreduce(sums.sum(axis=1)))
+        return [total(comm, cells) for cells in found]
+
+    with np.errstate(all="ignore"):
+        _, first_doubt = integral_and_doubt(np.inf)
+        integral, doubt = integral_and_doubt(_SETTLED)
+    converges = doubt <= max(_SETTLED * integral, first_doubt / 2) < np.inf
+    return (parts.per_cell(wild) > 0) & (not converges)
+
+
 def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The integral over each piece of the square of what its rule may miss: where that has a bound, and elsewhere.
 
@@ -98,18 +130,18 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
         )
         sampled = abs(known.centre - np.nan_to_num(known.corners.mean(axis=0), nan=0.0, posinf=0.0, neginf=0.0))
     sampled = np.nan_to_num(sampled, nan=0.0, posinf=0.0)
-    wild = parts.unbounded
+    wild = parts.singular
     first, second = np.where(wild, 0.0, np.minimum(bounded, 1e100)), np.where(wild, np.minimum(sampled, 1e100), 0.0)
     return (first[outputs] ** 2).sum(axis=0) * measure, (second[outputs] ** 2).sum(axis=0) * measure
 
 
-def _unseen_force(grid: Discretisation, parts: Partition, deep: Partition) -> np.ndarray:
+def _unseen_force(grid: Discretisation, parts: Partition, deep: Partition, without_curl: np.ndarray) -> np.ndarray:
     """μ⁻¹ (h_K/p)² ‖δf‖² + μ⁻¹ (h_K/p)⁴ ‖δ curl f‖², with δ what the rule may miss."""
     d, h = grid.dimension, grid.geometry.diameter / grid.degree
     force, singular = map(parts.per_cell, _unseen(parts, slice(d)))
     # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
     singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
-    curl = parts.per_cell(_unseen(parts, slice(d, None), switches=False)[0])
+    curl = parts.per_cell(_unseen(parts, slice(d, None), switches=False)[0]) * ~without_curl
     return (h**2 * (force + singular) + h**4 * curl) / grid.viscosity.in_cells
 
 
@@ -129,12 +161,12 @@ def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray
     return (mu * grid.degree / h * velocity + h / mu * stress).sum(axis=1), (h / mu * variation).sum(axis=1)
 
 
-def unseen_terms(grid: Discretisation) -> dict[str | None, np.ndarray]:
+def unseen_terms(grid: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
     """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
     survey = grid.survey
     terms: dict[str | None, np.ndarray] = {}
     if survey.force_squares is not None and survey.force is not None:
-        terms["the force"] = _unseen_force(grid, survey.force_squares, survey.force)
+        terms["the force"] = _unseen_force(grid, survey.force_squares, survey.force, without_curl)
     if survey.boundary_squares is not None:
         terms["the boundary data"], terms[None] = _unseen_boundary(grid, survey.boundary_squares)
     return terms

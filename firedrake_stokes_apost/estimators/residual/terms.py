@@ -12,14 +12,14 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from . import indicators
 from .indicators import Setting
-from .rough import RoughForce
+from .rough import RoughForce, singular_cells
 
 TERMS = ("res", "osc", "sta", "tan", "nor", "tan_delta")
 #: "open_delta" is the part of tan_delta that holds the force. The paper has none, and both bounds need it.
 _COLUMNS = (*TERMS, "open_delta")
 
 
-def _assemble(grid: Discretisation, forms: list[Any], name: str, parts: Partition | None) -> dict[str, np.ndarray]:
+def _assemble(grid: Discretisation, forms: list[Any], name: str | None, parts: Partition | None) -> dict[str, np.ndarray]:
     forms = [form for form in forms if form.arguments()]  # a zero integrand has lost its test function
     table = np.zeros((grid.geometry.size, len(_COLUMNS)))
     if forms:
@@ -48,18 +48,36 @@ def facet_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarr
     return terms | {"sta": np.maximum(terms["sta"], 0) + flow.missed_flux, "tan": np.maximum(terms["tan"], 0)}
 
 
-def squared_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarray]:
-    """All squared indicators in each owned cell."""
-    grid, w, parts = flow.grid, _tests(flow.grid), flow.grid.survey.force_squares
-    name = "the curl of the force" + " or the viscosity's derivatives" * (not s.viscosity.is_constant_in_cells)
-    curl, polynomial = indicators.curl_residual(s)
-    projected = grid.project(curl, grid.degree - 2, s.cell_measure(), name, parts)
+def _curl_terms(s: Setting, curl_force: Any, name: str | None, parts: Partition | None) -> dict[str, np.ndarray]:
+    """`res` and `osc`, for a force with this curl."""
+    w = _tests(s.grid)
+    curl, polynomial = indicators.curl_residual(s, curl_force)
+    with np.errstate(all="ignore"):
+        projected = s.grid.project(curl, s.grid.degree - 2, s.cell_measure(), name, parts)
     forms = [indicators.res(s, projected + polynomial, w["res"]), indicators.osc(s, curl - projected, w["osc"])]
-    if anywhere(grid.comm, rough.cut):
-        mean = grid.project(grid.force, grid.degree - 2, s.cell_measure(), "the force", parts)
-        forms.append(indicators.force_cut(s, grid.geometry.cell_function(rough.cut), mean, w["osc"]))
-    cells, facets = _assemble(grid, forms, name, parts), facet_terms(flow, s, rough)
-    return {name: cells[name] + facets[name] for name in _COLUMNS}
+    return _assemble(s.grid, forms, name, parts)
+
+
+def cell_terms(s: Setting, rough: RoughForce) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The squared indicators that live in cells; and the cells in which Π f has taken the place of f in them.
+
+    Those are the cells in which curl f has no finite norm, and the nearby ones in which that gives less.
+    """
+    grid, parts = s.grid, s.grid.survey.force_squares
+    terms = _curl_terms(s, grid.curl_force, None, parts)
+    singular = singular_cells(grid)
+    replaced = singular | ~np.isfinite(terms["res"] + terms["osc"])
+    if not anywhere(grid.comm, replaced | rough.cut):
+        return terms, replaced
+    mean = grid.project(grid.force, grid.degree - 2, s.cell_measure(), "the force", parts)
+    rest = _assemble(grid, [indicators.force_rest(s, mean, _tests(grid)["osc"])], "the force", parts)["osc"]
+    if anywhere(grid.comm, singular):
+        replaced |= rest < terms["osc"]
+    if anywhere(grid.comm, replaced):
+        curl = ufl.curl(mean) if grid.degree > 2 else 0 * grid.curl_force
+        others = _curl_terms(s, curl, "a derivative of the viscosity", None)
+        terms = {name: np.where(replaced, others[name], terms[name]) for name in _COLUMNS}
+    return terms | {"osc": terms["osc"] + (replaced | rough.cut) * rest}, replaced
 
 
 def viscosity_term(s: Setting) -> np.ndarray:
