@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 PARTIAL = ".partial"
+_BLOCK = 1 << 20
 
 
 def read_bytes(path: PathLike, what: str) -> bytes:
@@ -68,6 +69,28 @@ def partial_path(path: Path) -> Path:
     return path.with_name(path.name + PARTIAL)
 
 
+@contextlib.contextmanager
+def _partial_file(path: Path) -> Iterator[Path]:
+    """For writing it anew. If that fails it is removed, since it may be what fills the disk."""
+    with writing(path):
+        partial_path(path).unlink(missing_ok=True)
+        try:
+            yield partial_path(path)
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial_path(path).unlink()
+            raise
+
+
+def check_room(path: Path, size: int) -> None:
+    """Raise unless the partial file could take so many bytes: on the disk, within a quota, and under ulimit -f."""
+    with _partial_file(path) as partial, partial.open("wb") as file:
+        # Writing them is the one way that works on every file system.
+        for start in range(0, size, _BLOCK):
+            file.write(bytes(min(_BLOCK, size - start)))
+    partial.unlink()
+
+
 def commit(path: Path) -> None:
     """Flush the partial file to the disk and put it in place, in one step."""
     with writing(path), partial_path(path).open("rb") as file:
@@ -80,5 +103,6 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     path = Path(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial_path(path).write_bytes(content.encode() if isinstance(content, str) else content)
+    with _partial_file(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
     commit(path)

@@ -1,7 +1,8 @@
 """PETSc's linear solvers, on arrays of owned entries."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import scipy.sparse
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from .address_space import is_out_of_memory, out_of_memory
+from .callbacks import raising_afterwards
 from .parallel import Comm, anywhere
 
 Parameters = Mapping[str, Any]
@@ -74,15 +77,27 @@ class LinearSolver:
                 self._ksp.setOptionsPrefix(self._options.options_prefix)  # for the solvers that it nests
                 configure(self._ksp)
             self._options.set_from_options(self._ksp)
-            with self._options.inserted_options():
+            with self._running():
                 self._ksp.setUp()
                 self._ksp.setUpOnBlocks()
         except PETSc.Error as error:
             if error.ierr == _ZERO_PIVOT:
                 raise NotPositiveDefinite("the matrix is not positive definite") from None
+            if is_out_of_memory(error):
+                raise
             raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
         self._own_tolerance = self._ksp.getTolerances()[1]
         self._check_factor()
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        with raising_afterwards(self.comm), self._options.inserted_options():
+            try:
+                yield
+            except BaseException:
+                if self._ksp.getPC().getType() == "mg":
+                    self._ksp.incRef()  # once an error has passed through a cycle, freeing it would crash
+                raise
 
     def _check_factor(self) -> None:
         pc = self._ksp.getPC()
@@ -93,7 +108,7 @@ class LinearSolver:
         if anywhere(self.comm, indefinite):
             raise NotPositiveDefinite("the matrix is not positive definite")
         if anywhere(self.comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
-            raise ConvergenceError("the factorisation ran out of memory")
+            raise out_of_memory("factorising")
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
         """The solution for one right-hand side. An iteration in the energy norm may stop at an error of `enough`."""
@@ -105,7 +120,7 @@ class LinearSolver:
         self._side.array[:] = side / scale
         if is_natural := self._ksp.getNormType() == PETSc.KSP.NormType.NATURAL:
             self._ksp.setTolerances(atol=max(enough / scale, self._own_tolerance))
-        with self._options.inserted_options():
+        with self._running():
             self._ksp.solve(self._side, self._solution)
         self.iterations += self._ksp.getIterationNumber()
         if (reason := self._ksp.getConvergedReason()) < 0:

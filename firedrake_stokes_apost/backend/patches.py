@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .callbacks import held, holding_back
 from .compiled import call, routine
 from .distributed import Gather
 from .ksp import NotPositiveDefinite
@@ -51,8 +52,13 @@ class PatchSmoother:
         return True
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        values, work, starts = self._gather.read(x.array_r), np.empty((2, self._largest + 3)), self._starts
-        call("patches", self._inverses.dtype, "apply", len(starts) - 1, starts, self._inverses, values, *work)
-        y.array_w[:] = self._gather.add(values)
+        with holding_back():
+            values, starts = self._gather.read(x.array_r), self._starts
+            with holding_back():  # the other ranks wait for the sum
+                work = np.empty((2, self._largest + 3))
+                call("patches", self._inverses.dtype, "apply", len(starts) - 1, starts, self._inverses, values, *work)
+            y.array_w[:] = self._gather.add(values)
+        if held:
+            y.array_w[:] = np.nan
 
     applyTranspose = apply

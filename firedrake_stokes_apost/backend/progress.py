@@ -13,6 +13,7 @@ from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
 from ..exceptions import InputError
+from .address_space import OutOfMemory, claim_buffers, is_out_of_memory, out_of_memory
 
 #: The seconds after which a stage speaks.
 PATIENCE_VARIABLE, _PATIENCE = "STOKES_APOST_PROGRESS_SECONDS", 5.0
@@ -65,7 +66,7 @@ def announce(words: str, seconds: float) -> None:
 
 @contextlib.contextmanager
 def activity(words: str) -> Iterator[None]:
-    """Say `words` if the block takes long, and again whenever its time has about doubled."""
+    """Say `words` if the block takes long, again whenever its time has about doubled, and if memory runs out."""
     patience, start, ended = _patience(), time.perf_counter(), threading.Event()
 
     def watch() -> None:
@@ -75,9 +76,15 @@ def activity(words: str) -> Iterator[None]:
 
     _open.append(ended)
     if math.isfinite(patience):
-        threading.Thread(target=watch, daemon=True).start()
+        with contextlib.suppress(RuntimeError):  # a limit may leave no room for a thread
+            threading.Thread(target=watch, daemon=True).start()
     try:
+        claim_buffers()
         yield
+    except (MemoryError, PETSc.Error) as error:
+        if isinstance(error, OutOfMemory) or not is_out_of_memory(error):
+            raise
+        raise out_of_memory(words, on_all_ranks=False) from error
     finally:
         _open.remove(ended)
         ended.set()

@@ -21,13 +21,15 @@ from ..backend.plex import rename
 from ..backend.progress import activity
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
-from ..files import commit, partial_path, writing
+from ..files import check_room, commit, partial_path, writing
 from ..meshes.lineage import Parent, parent_of, set_parent
 from ..meshes.tags import get_names, set_names
 from ..reports.study import record_from, record_to
 
 FORMAT_VERSION = 1
 _STATE = "stokes_apost_state"
+#: The most bytes that a mesh takes in the file: for its groups, and for each of its vertices, edges, faces and cells.
+_PER_MESH, _PER_ENTITY = 170_000, 100
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,17 @@ def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     file.save_function(function_of(VectorFunctionSpace(mesh, "DG", 0, dim=2), numbers, "numbers"))
 
 
+def _most_bytes(mesh: MeshGeometry) -> int:
+    entities = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+    return _PER_MESH + _PER_ENTITY * entities + 8 * mesh.coordinates.function_space().dim()
+
+
 @activity("writing the checkpoint")
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    """Replace the file at `path` in one step, so that a kill leaves either the old one or the new."""
+    """Replace the file at `path` in one step, so that a kill or a full disk leaves either the old one or the new.
+
+    HDF5 may crash once a write has failed, so the room is tried first.
+    """
     meshes, steps, comm = [checkpoint.mesh], [], checkpoint.mesh.comm
     while (parent := parent_of(meshes[-1])) is not None:
         meshes.append(parent.mesh)
@@ -67,17 +77,14 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "steps": steps,
     }
 
-    def begin() -> None:
-        with writing(path):
-            partial_path(path).unlink(missing_ok=True)
-            partial_path(path).touch()
+    size = sum(map(_most_bytes, meshes)) + len(json.dumps(state))
 
     def finish() -> None:
         with writing(path), h5py.File(partial_path(path), "a") as file:
             file[_STATE] = json.dumps(state)
         commit(path)
 
-    on_root(comm, begin)
+    on_root(comm, lambda: check_room(path, size))
     with CheckpointFile(str(partial_path(path)), "w", comm=comm) as file:
         for level, mesh in enumerate(meshes):
             _save_level(file, mesh, f"level{level}")

@@ -13,7 +13,7 @@ from firedrake import COMM_WORLD, MeshGeometry
 
 from manufactured import parse
 
-from ..adaptivity.loop import History
+from ..adaptivity.loop import History, Loop
 from ..adaptivity.records import Record
 from ..adaptivity.stopping import Stopping
 from ..backend.bernstein import lattice
@@ -41,6 +41,7 @@ from ..reports.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
 from ..scheme.boundary import mesh_for
+from ..scheme.default_stress import GRADIENT_WITH_SLIP, with_stress_for
 from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -123,6 +124,7 @@ def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
 def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     """What a resumed run must share with the first: all but the stopping rule, the goals, the solver and the output."""
     geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
+    stress = with_stress_for(problem, geometry)[0].stress
     rows = [cells]
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
         cell, facet = tags.mask(tag).nonzero()
@@ -141,7 +143,7 @@ def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     settings = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
     # These are left out where they can be, which keeps the fingerprints of format 1.
     settings += [regions.names] if by_region else []
-    settings += [problem.stress] * (problem.stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
+    settings += [stress] * (stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
     settings += bends if geometry.order > 1 else []
     return json.dumps(
         {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": _formulas(case)},
@@ -173,6 +175,35 @@ def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[
     )
 
 
+def _as_checkpoint_has_it(
+    case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint
+) -> tuple[StokesProblem, MeshGeometry, str, list[str]]:
+    """The problem, the first mesh and the fingerprint of a resumed run; and where they depart from today's defaults."""
+    departures = []
+    if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
+        mesh = mesh_for(problem, _mesh(case, 1)[0])[0]
+        departures.append("the checkpoint's cells are straight, so the run goes on as with order = 1")
+    known_by = mesh
+    if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
+        known_by = apart()
+        departures.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
+    tags = BoundaryTags(Geometry(known_by))
+    fingerprint = _fingerprint(case, problem, tags)
+    if with_stress_for(problem, tags.geometry)[1] and _unpadded(fingerprint) != _unpadded(checkpoint.fingerprint):
+        problem = dataclasses.replace(problem, stress="gradient")
+        fingerprint = _fingerprint(case, problem, tags)
+        departures.append(f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+    return problem, mesh, fingerprint, departures
+
+
+def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
+    rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
+    stopping, method = Stopping(**(rules or {"max_iterations": 1})), case.method
+    return setup.loop(
+        method["degree"], stopping, method["theta"], method["marking"], goals=goals, overshoot=case.stop.get("overshoot")
+    )
+
+
 def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
     comm, solution = setup.mesh.comm, history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": _formulas(case), "reason": history.reason}
@@ -185,14 +216,15 @@ def _write_results(case: Case, setup: Setup, history: History, folder: Path, war
     answers = [answers_text(history.answers)] if history.answers else []
     say(comm, "\n" + "\n\n".join(blocks + answers))  # a terminal is read from its end
     text = "\n\n".join(answers + blocks)
+    # The small files that hold the answers come first, in case the disk fills.
+    on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
+    on_root(comm, lambda: write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n"))
     results.write_study(study, folder)
     write_vtk(
         folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
     )
     if setup.mesh.geometric_dimension == 2:
         save(streamlines(solution), folder / "streamlines.png", comm)
-    on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
-    on_root(comm, lambda: write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n"))
     say(comm, f"\nResults are in {folder}: {', '.join(on_root(comm, lambda: results.results_in(folder)))}")
 
 
@@ -214,17 +246,9 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
-    rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
     goals = [_goal(goal, mesh) for goal in case.goals]
     meanings = {str(goal): repr(goal) for goal in goals}
-    loop = setup.loop(
-        method["degree"],
-        Stopping(**(rules or {"max_iterations": 1})),
-        method["theta"],
-        method["marking"],
-        goals=goals,
-        overshoot=case.stop.get("overshoot"),
-    )
+    loop = _loop(case, setup, goals)
     fingerprint, path = _fingerprint(case, problem, tags), folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
 
@@ -233,21 +257,18 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
         reached = None
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
-            if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
-                mesh = mesh_for(problem, _mesh(case, 1)[0])[0]
-                fingerprint = _fingerprint(case, problem, BoundaryTags(Geometry(mesh)))
-                mesh_warnings.append("the checkpoint's cells are straight, so the run goes on as with order = 1")
-                warn(mesh_warnings[-1])
-            if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
-                fingerprint = _fingerprint(case, problem, BoundaryTags(Geometry(apart())))
-                mesh_warnings.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
-                warn(mesh_warnings[-1])
+            problem, mesh, fingerprint, departures = _as_checkpoint_has_it(case, problem, mesh, checkpoint)
             if _unpadded(checkpoint.fingerprint) != _unpadded(fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
                     " the goals and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"
                 )
+            for message in departures:
+                warn(message)
+            mesh_warnings += departures
+            setup = dataclasses.replace(setup, problem=problem)
+            loop = _loop(case, setup, goals)
             set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
             mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
             reached = checkpoint.records[-1].degree

@@ -109,7 +109,7 @@ def _cell_integrals(
         if anywhere(grid.comm, ~np.isfinite(fine)):
             raise not_finite(name)
     worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
-    if total(grid.comm, worst) > 200:
+    if not total(grid.comm, worst) <= 200:
         where = grid.geometry.where_largest(worst)
         warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
     return fine

@@ -85,6 +85,8 @@ def _excess(grid: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: flo
     balance, size = f"inflow {inflow:.9g} and outflow {outflow:.9g}", size + abs(rates).sum()
     if abs(net) > min(total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
         hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-3 * size else ""
+        if len(rates) > 1 and ((rates <= 0).all() or (rates >= 0).all()):
+            hint += ". A flow rate counts into the domain, so that of an outflow is negative"
         subject = "flow rates and the boundary velocity have" if len(rates) else "boundary velocity has"
         raise InputError(
             f"the {subject} a net flux of {net:.3g}: {balance} do not balance, so no incompressible"

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
-from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
@@ -29,10 +28,7 @@ class CellwiseCholesky(Protocol):
 class _OnOneRank:
     def __init__(self, geometry: Geometry, in_cells: np.ndarray, size: int, is_single: bool) -> None:
         self._numbers, starts = nested_dissection(geometry, in_cells, size, across_facets=False)
-        try:
-            self._factor = Supernodal(np.append(self._numbers, -1)[in_cells], starts, is_single)
-        except MemoryError:
-            raise ConvergenceError("the factorisation ran out of memory") from None
+        self._factor = Supernodal(np.append(self._numbers, -1)[in_cells], starts, is_single)
 
     def add(self, blocks: Iterable[tuple[slice, np.ndarray]]) -> None:
         for cells, values in blocks:

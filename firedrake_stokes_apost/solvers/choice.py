@@ -8,6 +8,7 @@ from functools import partial
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from ..backend.address_space import OutOfMemory
 from ..backend.ksp import NotPositiveDefinite
 from ..backend.parallel import total
 from ..backend.progress import announce, stage
@@ -138,6 +139,8 @@ def solve_velocity(
                     f"the penalty {system.penalty:g} is too small for this mesh; raise it, or leave it to the default"
                 )
             failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
+        except OutOfMemory:  # the later methods need more
+            raise
         except ConvergenceError as error:
             failure = ConvergenceError(f"{error}{_advice(grid.geometry, solver)}")
         finally:

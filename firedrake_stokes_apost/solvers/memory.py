@@ -1,4 +1,4 @@
-"""How much memory a run may still use: what the machine has free, within the limits of its job or container."""
+"""How much memory a run may still use: what the machine has free, within the limits of its job, container or process."""
 
 import contextlib
 import os
@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
 
+from ..backend.address_space import room
 from ..backend.parallel import Comm, smallest, total
 from ..exceptions import InputError
 
@@ -63,6 +64,8 @@ def _free_bytes() -> dict[str, int]:
             cached = sum(_figure(folder / "memory.stat", f"{prefix}{key}_file ") or 0 for key in ("active", "inactive"))
             used = max((_figure(folder / usage_file) or 0) - cached, 0)
             free[str(folder)] = max(min(limits) - used, 0)
+    if (own := room()) is not None:
+        free[f"process {os.getpid()}"] = own
     return free
 
 

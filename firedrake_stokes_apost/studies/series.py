@@ -119,7 +119,7 @@ class Setup:
             "boundary": {str(key): type(condition).__name__ for key, condition in self.problem.boundary.items()},
         }
         if (mu := flow_of(history.solution).grid.viscosity).varies or mu.symmetric:
-            settings |= {"stress": self.problem.stress, "variable_viscosity": mu.varies}
+            settings |= {"stress": history.solution.problem.stress, "variable_viscosity": mu.varies}
         if exact is not None:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
             if AGAINST[kind] in ("h", "dofs"):
