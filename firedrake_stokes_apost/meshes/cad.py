@@ -11,15 +11,18 @@ from pathlib import Path
 from ..exceptions import InputError, check_integer, check_positive
 from ..files import PathLike
 
-_GEOMETRIES = ".geo .geo_unrolled .step .stp .brep .rle .iges .igs .xao".split()
-_MESHES = ".med .mmed .rmed .unv .vtk .mesh .bdf .nas .cgns .diff .stl .off .obj .ply .ply2 .wrl .vrml".split()
+_SCRIPTS = [".geo", ".geo_unrolled"]
+_DATA = [
+    *".step .stp .brep .rle .iges .igs .xao".split(),
+    *".med .mmed .rmed .unv .vtk .mesh .bdf .nas .cgns .diff .stl .off .obj .ply .ply2 .wrl .vrml".split(),
+]
 #: With these, the PETSc inside Gmsh would take our options, or the child would take itself for one of our ranks.
 _PARALLEL = ("OMPI_", "OPAL_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "I_MPI_", "MPICH_", "PETSC_")
 
 
 def is_geometry(path: PathLike) -> bool:
     """Whether it takes Gmsh to make a .msh file of this one."""
-    return Path(path).suffix.lower() in _GEOMETRIES + _MESHES
+    return Path(path).suffix.lower() in _SCRIPTS + _DATA
 
 
 def has_units(path: PathLike) -> bool:

@@ -1,17 +1,28 @@
 """The script that `cad.meshed` runs. It writes mesh.msh and report.json into the working folder."""
 
+import html
 import json
 import math
 import re
-import shutil
 import sys
 from pathlib import Path
 from typing import NoReturn
 
+import numpy as np
+
 Key = tuple[int, int]
 
+_SCRIPTS = (".geo", ".geo_unrolled")
 _WITH_UNITS = (".step", ".stp", ".iges", ".igs")
 _CAD = (*_WITH_UNITS, ".brep", ".rle", ".xao")
+#: The formats that hold no numbers for their boundaries, so that Gmsh makes some up.
+_UNNUMBERED = (".med", ".mmed", ".rmed", ".cgns", ".wrl", ".vrml")
+#: How Gmsh starts a Nastran or Medit file.
+_SAVED_BY_GMSH = (b"$ Created by Gmsh", b" MeshVersionFormatted 2\n Dimension\n", b" MeshVersionFormatted 2\r\n Dimension\r")
+#: What comes before the cells' tags in a .vtk file, as scalars or as a field.
+_VTK_TAGS = rb"\sCellEntityIds (?:(\w+)[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ (\w+))[ \r]*\n"
+#: As in setup.cfg.
+_OLDEST_GMSH = (4, 14)
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
 #: For each dimension: the default order, the cells around a circle, and those in a square or cube of side `size`.
 _ORDER, _PER_CIRCLE, _DENSITY = {2: 6, 3: 4}, {2: 16, 3: 12}, {2: 2.31, 3: 4.6}
@@ -44,12 +55,20 @@ except OSError as error:
 model, get, put = gmsh.model, gmsh.option.getNumber, gmsh.option.setNumber
 
 
+def _upgrade() -> str:
+    """Advice, if this Gmsh is older than those that are supported."""
+    if (gmsh.GMSH_API_VERSION_MAJOR, gmsh.GMSH_API_VERSION_MINOR) >= _OLDEST_GMSH:
+        return ""
+    oldest = ".".join(map(str, _OLDEST_GMSH))
+    return f". Gmsh {gmsh.GMSH_API_VERSION} is older than {oldest}: pip install --upgrade gmsh"
+
+
 def _check(action: str) -> None:
     """Gmsh goes on after an error, and takes some failures for mere warnings."""
     for line in [*gmsh.logger.get(), f"Error: {gmsh.logger.getLastError()}"]:
         level, _, text = line.strip().partition(": ")
         if text and _NOT_SAVED not in text and (level == "Error" or "remain invalid" in text):
-            _fail(f"Gmsh cannot {action} it: {text}")
+            _fail(f"Gmsh cannot {action} it: {text}{_upgrade()}")
 
 
 def _extents() -> list[float]:
@@ -163,11 +182,83 @@ def _add_groups(d: int, is_mesh: bool, origins: dict[Key, Key]) -> list[Key]:
     return list(groups)
 
 
-def _readable(path: Path) -> Path:
-    """The file, or a copy in the working folder where Gmsh would misread it or write beside it."""
+def _vtk_tags(path: Path, count: int) -> np.ndarray:
+    """The CellEntityIds of the file's `count` elements, which Gmsh writes but does not read. 0 is no tag."""
+    content = path.read_bytes()
+    if match := re.search(_VTK_TAGS, content):
+        values = content[match.end() :]
+        if not re.match(rb"(.*\n){2}\s*BINARY", content):
+            words = values.split(maxsplit=count)[:count]
+            if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
+                return np.maximum(list(map(int, words)), 0)
+        elif (match[1] or match[2]) == b"int" and len(values) >= 4 * count:
+            return np.maximum(np.frombuffer(values, ">i4", count), 0)
+    warnings.append("its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
+    return np.zeros(count, dtype=int)
+
+
+def _sort_by_vtk_tags(path: Path, d: int) -> None:
+    """Make the model anew, with an entity for each tag. Gmsh has put all elements of one dimension into one."""
+    nodes, (kinds, numbers, corners) = model.mesh.getNodes()[:2], model.mesh.getElements()
+    in_file = np.sort(np.concatenate(numbers))  # Gmsh numbers the elements as it reads them
+    tags = _vtk_tags(path, len(in_file))
+    model.add("tagged")
+    for kind, own, members in sorted(zip(kinds, numbers, corners, strict=True), key=lambda block: -_dimension(block[0])):
+        dimension, own_tags = _dimension(kind), tags[np.searchsorted(in_file, own)]
+        if dimension == d:  # cells without a tag are kept, under the next number
+            own_tags[own_tags == 0] = tags.max() + 1
+        for tag in np.unique(own_tags[own_tags > 0]).tolist():
+            if (dimension, tag) not in (entities := model.getEntities()):
+                model.addDiscreteEntity(dimension, tag)
+            if not entities:
+                model.mesh.addNodes(dimension, tag, *nodes)
+            model.mesh.addElementsByType(tag, kind, [], members.reshape(len(own), -1)[own_tags == tag].ravel())
+
+
+def _dimension(kind: int) -> int:
+    return model.mesh.getElementProperties(kind)[1]
+
+
+def _doubt_tags(path: Path, d: int) -> None:
+    """Warn where the boundaries' tags may not be those that the file's author gave."""
+    suffix, groups = path.suffix.lower(), model.getPhysicalGroups(d - 1)
+    if suffix == ".diff":
+        warnings.append("its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
+    elif groups and suffix in _UNNUMBERED:
+        listed = ", ".join(f"{key[1]} {model.getPhysicalName(*key)}".strip() for key in groups)
+        warnings.append(f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}")
+    elif groups and suffix in (".mesh", ".bdf", ".nas") and path.read_bytes().startswith(_SAVED_BY_GMSH):
+        warnings.append(
+            "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
+            " unless Mesh.SaveElementTagType was 2. A .msh file keeps those"
+        )
+
+
+def _check_known(suffix: str) -> None:
+    """Gmsh runs a file as a script if it does not know the suffix. Which it knows depends on its version and build."""
+    (probe := Path("probe" + suffix)).write_text("Mesh.RandomSeed = 2;\n")
+    gmsh.open(str(probe))
+    probe.unlink()
+    if get("Mesh.RandomSeed") == 2:
+        _fail(f"this Gmsh cannot read a {suffix} file, and would run it as a script{_upgrade()}")
+    gmsh.clear()
+
+
+def _data_copy(path: Path) -> Path:
+    """A copy in the empty working folder. After part.step, Gmsh would run a part.step.opt that lies beside it."""
     copy = Path(path.stem + path.suffix.lower())
-    if not copy.suffix.startswith(".geo"):  # Gmsh takes a suffix that it does not know, such as .Step, for .geo
-        return path if copy.name == path.name else shutil.copyfile(path, copy)
+    _check_known(copy.suffix)
+    content = path.read_bytes()
+    if copy.suffix == ".xao":  # its shape may be in a file of its own, which is only read
+        folder = html.escape(f"{path.parent}/").encode(errors="surrogateescape")
+        content = re.sub(rb"""<shape\s[^>]*\bfile=["'](?!/)""", lambda match: match[0] + folder, content)
+    copy.write_bytes(content)
+    return copy
+
+
+def _script(path: Path) -> Path:
+    """The .geo file, or a copy in the working folder where Gmsh would misread it or write beside it."""
+    copy = Path(path.stem + path.suffix.lower())
     text, formats = re.subn(rb"\bMesh\.Format *=[^;\n]*;", b"", path.read_bytes())
     is_cut = text.rpartition(b"\n")[2].count(b";") > 1  # Gmsh reads one command of a last line that has no end
     if not (is_cut or formats and re.search(rb"\bSave\b", text)):
@@ -182,8 +273,9 @@ def _open(path: Path) -> None:
         put(name, value)
     put("Mesh.Format", -1)  # see _NOT_SAVED
     put("Mesh.MeshSizeFromCurvature", -1)  # off, and unlike anything that a file would set
+    readable = _script(path) if path.suffix.lower() in _SCRIPTS else _data_copy(path)
     gmsh.logger.start()
-    gmsh.open(str(_readable(path)))
+    gmsh.open(str(readable))
     _check("read")
     model.mesh.unpartition()
 
@@ -207,7 +299,10 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
             _fail("it is a mesh with no geometry, so it cannot be given a cell size")
     else:
         _mesh(d, order or (own_order if own_order > 1 else _ORDER[d]), size, unit)
+    if suffix == ".vtk":
+        _sort_by_vtk_tags(path, d)
     added = _add_groups(d, is_mesh, origins)
+    _doubt_tags(path, d)
     for entity in model.getEntities(d):
         if not is_mesh and len(model.getPhysicalGroupsForEntity(*entity)) and not _has_cells(entity):
             _fail(f"Gmsh made no cells in its {'surface' if d == 2 else 'volume'} {entity[1]}")
@@ -231,5 +326,5 @@ if __name__ == "__main__":
         _convert(Path(source), *settings)
     except Exception as error:  # Gmsh raises nothing more specific
         _check("use")
-        _fail(f"Gmsh cannot use it: {error}")
+        _fail(f"Gmsh cannot use it: {error}{_upgrade()}")
     Path("report.json").write_text(json.dumps({"warnings": warnings}))

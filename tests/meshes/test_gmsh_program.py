@@ -61,6 +61,15 @@ occ.addRectangle(0, 0, 0, 1, 1), occ.synchronize()
 gmsh.model.addPhysicalGroup(1, [1], 7, "wall"), gmsh.model.addPhysicalGroup(2, [1], 8)
 gmsh.model.mesh.generate(2)
 save("square.unv", "square.mesh")
+for d in (2, 3):
+    occ.addRectangle(0, 0, 0, 1, 1) if d == 2 else occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.synchronize()
+    left, right, walls = ([4], [2], [1, 3]) if d == 2 else ([1], [2], [3, 4, 5, 6])
+    for members, tag, name in ((left, 1, "inlet"), (right, 2, "outlet"), (walls, 7, "wall")):
+        gmsh.model.addPhysicalGroup(d - 1, members, tag, name)
+    gmsh.model.addPhysicalGroup(d, [1], 9)
+    gmsh.model.mesh.generate(d), gmsh.model.mesh.setOrder(d - 1)
+    save(*(f"tagged{d}.{suffix}" for suffix in ("vtk med cgns diff mesh bdf xao" if d == 2 else "vtk").split()))
 """
     run_gmsh(script, folder)
     return folder
@@ -164,6 +173,71 @@ def test_a_mesh_is_only_converted(files):
     assert kinds(file, 2) == {2} and file.names[1, 7] == "wall" and tags(file, 2) == {8}
     with pytest.raises(InputError, match="no geometry"):
         meshed(files / "square.mesh", size=0.1)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("as_field", [False, True])
+def test_a_vtk_file_keeps_its_tags(d, as_field, files, tmp_path):
+    text = (files / f"tagged{d}.vtk").read_text()
+    field = r"CELL_DATA \1\nFIELD FieldData 1\nCellEntityIds 1 \1 int"
+    (tmp_path / "a.vtk").write_text(re.sub(r"CELL_DATA (\d+)\n.*\n.*", field, text) if as_field else text)
+    file = meshed(tmp_path / "a.vtk")
+    assert tags(file, d - 1) == {1, 2, 7} and tags(file, d) == {9} and not file.warnings
+    assert kinds(file, d) == {gmsh.COMPLETE[d][d - 2]}
+    assert (points(file, d - 1, 1)[..., 0] == 0).all() and (points(file, d - 1, 2)[..., 0] == 1).all()
+
+
+@pytest.mark.parametrize("end", ["CELL_DATA", "9\n"])
+def test_a_vtk_file_without_all_its_tags_gets_none(end, files, tmp_path):
+    (tmp_path / "a.vtk").write_text((files / "tagged2.vtk").read_text().rpartition(end)[0])
+    file = meshed(tmp_path / "a.vtk")
+    assert not tags(file, 1) and tags(file, 2) == {1} and "no CellEntityIds" in file.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "suffix, message",
+    [
+        ("med", r"made these up: .*\d inlet"),
+        ("cgns", r"made these up: .*\d inlet"),
+        ("diff", "boundaries have no tags"),
+        ("mesh", "not the physical tags"),
+        ("bdf", "not the physical tags"),
+    ],
+)
+def test_tags_that_a_format_loses_are_warned_of(suffix, message, files):
+    file = meshed(files / f"tagged2.{suffix}")
+    assert 7 not in tags(file, 1) and re.search(message, file.warnings[0])
+
+
+def test_a_xao_file_finds_the_shape_beside_it(files, tmp_path):
+    text, home = (files / "tagged2.xao").read_text(), tmp_path / "a & b"
+    shape = re.search(r"<shape .*?CDATA\[(.*?)\]\]></shape>", text, re.DOTALL)
+    home.mkdir()
+    (home / "shape.brep").write_text(shape[1])
+    (home / "a.xao").write_text(text.replace(shape[0], '<shape format="BREP" file="shape.brep"/>'))
+    assert tags(meshed(home / "a.xao", order=1), 1) == {1, 2, 7}
+
+
+def marking_script(folder):
+    return f'Printf("run") > "{folder / "marker"}";\n'
+
+
+@pytest.mark.parametrize("name", ["pipe.step", "tagged2.med", "tagged2.vtk"])
+def test_a_script_beside_a_data_file_is_not_run(name, files, tmp_path):
+    (tmp_path / name).write_bytes((files / name).read_bytes())
+    (tmp_path / f"{name}.opt").write_text(marking_script(tmp_path))
+    assert tags(meshed(tmp_path / name, order=1), 2) and not (tmp_path / "marker").exists()
+
+
+def test_a_script_is_run_only_as_a_geo_file(run_gmsh, tmp_path):
+    """Gmsh does not know the last suffix, as an old one does not know .obj."""
+    for suffix in ".Step .xao .obj .cgns .med .vtk .unknown".split():
+        (tmp_path / f"a{suffix}").write_text(marking_script(tmp_path))
+        with pytest.raises(InputError, match="would run it as a script" if suffix == ".unknown" else "Gmsh"):
+            meshed(tmp_path / f"a{suffix}")
+        assert not (tmp_path / "marker").exists(), suffix
+    (tmp_path / "a.geo").write_text(CHANNEL + marking_script(tmp_path))
+    assert tags(meshed(tmp_path / "a.geo", order=1), 2) and (tmp_path / "marker").exists()
 
 
 CROSSED = """Point(1) = {0, 0, 0}; Point(2) = {1, 1, 0}; Point(3) = {1, 0, 0}; Point(4) = {0, 1.3, 0};
