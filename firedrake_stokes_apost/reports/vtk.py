@@ -4,22 +4,51 @@ import contextlib
 import importlib.util
 import re
 import shutil
-import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import firedrake
-from firedrake import Function, VectorFunctionSpace
+from firedrake import Function, MeshGeometry, TensorFunctionSpace, VectorFunctionSpace
 
+from ..backend.failures import cause_of, together
 from ..backend.parallel import on_root
 from ..backend.progress import activity
-from ..backend.spaces import function_of_cells
+from ..backend.reference_cell import Element
+from ..backend.spaces import Space, cell_dofs, function_of_cells, space_on
+from ..backend.vtk_order import is_mirrored_in_vtk
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError
-from ..files import PathLike, partial_path, write_atomically, writing
+from ..files import PathLike, commit, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
+from ..meshes.geometry import Geometry
 from ..solvers.solution import Solution, flow_of
 from .fields import strain_rate, velocity, viscosity, vorticity, wall_shear_stress
+
+
+def _space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
+    """Its nodes are the points of a VTK file."""
+    if len(shape) == 2:
+        return TensorFunctionSpace(mesh, "DG", degree, shape=shape, variant="equispaced")
+    return space_on(mesh, "DG", degree, *shape or [None], "equispaced")
+
+
+def _oriented(functions: Sequence[Function]) -> list[Function]:
+    """The same fields on cells that all have a positive volume, as VTK wants. Half of Firedrake's have not."""
+    mesh = functions[0].function_space().mesh()
+    degree = max(function.ufl_element().embedded_superdegree for function in (mesh.coordinates, *functions))
+    inverted = (Geometry(mesh).determinant < 0) != is_mirrored_in_vtk(_space(mesh, degree, ()))
+    nodes = Element("DG", mesh.geometric_dimension, degree, "equispaced").nodes()
+    # Swapping the first and the last axis of the reference cell mirrors it.
+    mirrored = abs(nodes[:, None] - nodes[:, ::-1]).sum(axis=2).argmin(axis=1)
+
+    def on(target: MeshGeometry, function: Function) -> Function:
+        values = cell_dofs(Function(_space(mesh, degree, function.ufl_shape)).interpolate(function))
+        values[inverted] = values[inverted][:, mirrored]
+        return function_of_cells(_space(target, degree, function.ufl_shape), values, function.name())
+
+    turned = firedrake.Mesh(on(mesh, mesh.coordinates))
+    return [on(turned, function) for function in functions]
 
 
 def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
@@ -27,19 +56,17 @@ def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
     old, new = scratch.with_suffix(""), path.with_suffix("")
     in_xml = escape(new.name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace")
 
-    def move_index(source: Path, target: Path) -> None:
+    def copy_index(source: Path, target: Path) -> None:
         write_atomically(target, source.read_bytes().replace(old.name.encode(), in_xml))
-        source.unlink()
 
     with writing(path):
+        new.mkdir(exist_ok=True)
         for ending in ["_0.vtu"] if ranks == 1 else [f"_0_{rank}.vtu" for rank in range(ranks)]:
-            shutil.move(old / f"{old.name}{ending}", new / f"{new.name}{ending}")
+            shutil.move(old / f"{old.name}{ending}", partial_path(piece := new / f"{new.name}{ending}"))
+            commit(piece)
         if ranks > 1:
-            move_index(old / f"{old.name}_0.pvtu", new / f"{new.name}_0.pvtu")
-        move_index(scratch, path)
-    with contextlib.suppress(OSError):
-        old.rmdir()
-        old.parent.rmdir()
+            copy_index(old / f"{old.name}_0.pvtu", new / f"{new.name}_0.pvtu")
+        copy_index(scratch, path)
 
 
 def _write(path: Path, *functions: Function) -> None:
@@ -49,16 +76,32 @@ def _write(path: Path, *functions: Function) -> None:
     # Firedrake puts the name into XML as ASCII, unescaped, so it is given a plain one.
     scratch = partial_path(path.with_suffix("")) / "unnamed.pvd"
 
-    def probe() -> None:
+    def make_folder() -> None:
         with writing(path):
-            for folder in (path.with_suffix(""), scratch.with_suffix("")):
-                folder.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
+            scratch.with_suffix("").mkdir(parents=True, exist_ok=True)
 
-    on_root(comm, probe)  # Firedrake would meet a bad path on one rank alone, and leave the others waiting
-    firedrake.VTKFile(str(scratch), comm=comm).write(*functions)
-    comm.barrier()
-    on_root(comm, lambda: _move_into_place(scratch, path, comm.size))
+    def remove_folder() -> None:
+        shutil.rmtree(scratch.with_suffix(""), ignore_errors=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink(missing_ok=True)
+            scratch.parent.rmdir()
+
+    def unwritten(error: Exception) -> InputError:
+        cause = cause_of(error)
+        if isinstance(error, OSError):  # NumPy tells only how little it wrote
+            cause = error.strerror or "the disk is full, or the file is larger than the limit"
+        return InputError(f"cannot write {path}: {cause}")
+
+    fields = _oriented(functions)
+    on_root(comm, make_folder)  # Firedrake would meet a bad path on one rank alone, and leave the others waiting
+    try:
+        with together(comm, unwritten):
+            file = firedrake.VTKFile(str(scratch), comm=comm)
+        with together(comm, unwritten):  # the ranks have done talking when they start to write
+            file.write(*fields)
+        on_root(comm, lambda: _move_into_place(scratch, path, comm.size))
+    finally:
+        on_root(comm, remove_folder)
 
 
 @activity("writing the fields")
