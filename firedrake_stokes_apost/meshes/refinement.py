@@ -27,6 +27,8 @@ Marks: TypeAlias = Function | Cuts | None
 IMBALANCE = 1.15
 #: A mesh stays on as a multigrid level if it has this many times the cells of the level below.
 LEVEL_GROWTH = 2.5
+#: So many halvings of edges leave a fine cell's place in a coarse one well above round-off.
+MOST_STEPS = 30
 #: How often a marked tetrahedron is halved. Three times would nearly double what conformity then adds.
 _BISECTIONS = 2
 #: All cells are refined, if refining some would raise the `_distortion` beyond this.
@@ -121,17 +123,29 @@ def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
     return bool(np.isclose(_volume(fine), _volume(coarse), rtol=1e-12, atol=0))
 
 
+def bridged(fine: MeshGeometry, parent: Parent) -> Parent | None:
+    """The way from `fine` past its `parent`, to the mesh below that, if one step can take it."""
+    below = parent_of(parent.mesh)
+    # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
+    if below is None or below.steps + parent.steps > MOST_STEPS or not _are_nested(fine, below.mesh):
+        return None
+    points = hierarchy.chain_points(parent.points, below.points)
+    return Parent(below.mesh, parent.gather().read(below.cells), below.steps + parent.steps, points)
+
+
+def cell_count(mesh: MeshGeometry) -> float:
+    return total(mesh.comm, owned_cell_count(mesh))
+
+
 @activity("refining the mesh")
 def advance(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
     comm, fine = mesh.comm, _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
-    small = below and total(comm, owned_cell_count(mesh)) < LEVEL_GROWTH * total(comm, owned_cell_count(below.mesh))
-    # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
-    if parent and below and small and _are_nested(fine, below.mesh):
-        points = hierarchy.chain_points(parent.points, below.points)
-        set_parent(fine, Parent(below.mesh, parent.gather().read(below.cells), below.steps + parent.steps, points))
-    if largest(comm, owned_cell_count(fine)) > IMBALANCE * total(comm, owned_cell_count(fine)) / comm.size:
+    is_small = below and cell_count(mesh) < LEVEL_GROWTH * cell_count(below.mesh)
+    if parent and is_small and (bridge := bridged(fine, parent)):
+        set_parent(fine, bridge)
+    if largest(comm, owned_cell_count(fine)) > IMBALANCE * cell_count(fine) / comm.size:
         fine = _rebalanced(fine)
     build_hierarchy(fine, enrol_coarser=False)
     return fine

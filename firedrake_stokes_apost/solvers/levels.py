@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..backend import reference_cell
@@ -11,8 +12,9 @@ from ..backend.ksp import csr_matrix
 from ..backend.parallel import anywhere
 from ..backend.reference_cell import Element
 from ..exceptions import InputError
-from ..meshes.lineage import Parent
+from ..meshes.lineage import Parent, parent_of
 from ..meshes.maps import Maps
+from ..meshes.refinement import LEVEL_GROWTH, MOST_STEPS, bridged, cell_count
 from ..problem.conditions import Condition, Pressure, Traction, Velocity
 from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
@@ -69,7 +71,7 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
     return np.where(abs(matrices) > round_off, matrices, 0.0)
 
 
-def prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
+def _prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
     d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
     parents = Maps(above.read(geometry.vertices), above.read(geometry.maps.offsets))
     # Each fine cell in its parent's reference cell, indexed (cell, corner, coordinate).
@@ -77,7 +79,7 @@ def prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
     if anywhere(fine.grid.comm, ~(abs(corners - 0.5) <= 1)):
         raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
-    scale = 2.0 ** min(parent.steps, 30)
+    scale = 2.0 ** min(parent.steps, MOST_STEPS)
     rounded = np.round(corners * scale).reshape(-1, (d + 1) * d) / scale
     shapes, shape_of_cell = np.unique(rounded, axis=0, return_inverse=True)
     element = fine.grid.velocity_element
@@ -86,3 +88,37 @@ def prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
     columns = above.read(coarse.cell_unknowns())[cells]  # (fine unknown, dof of the parent), as is `values`
     values = np.concatenate(blocks)[shape_of_cell.ravel()[cells], places] if blocks else np.zeros(columns.shape)
     return csr_matrix(fine.grid.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
+
+
+def coarser_meshes(mesh: MeshGeometry, coarse_cells: int, most_factorised: int) -> list[MeshGeometry]:
+    """Those that multigrid is to use, the finest first, down to one with at most `coarse_cells` if there is one.
+
+    A W-cycle visits each level twice as often as the one above, so each must have well over twice the cells of the
+    one below. Local refinement leaves many that have not.
+    """
+    ancestors: list[MeshGeometry] = []
+    while (parent := parent_of(ancestors[-1] if ancestors else mesh)) is not None:
+        ancestors.append(parent.mesh)
+        if cell_count(parent.mesh) <= coarse_cells:
+            break
+    kept = ancestors[-1:]
+    for ancestor in reversed(ancestors[:-1]):
+        if (count := cell_count(ancestor)) < min(LEVEL_GROWTH * cell_count(ancestors[-1]), most_factorised):
+            kept = [ancestor]  # it costs little more to factorise than the coarsest, and leaves less to smooth
+        elif count >= LEVEL_GROWTH * cell_count(kept[0]):
+            kept.insert(0, ancestor)
+    return kept
+
+
+def level_on(mesh: MeshGeometry, fine: Level) -> tuple[Level, PETSc.Mat]:
+    """The level on a mesh that `fine` was refined from, in any number of steps, and the prolongation from it."""
+    parent = parent_of(fine.grid.mesh)
+    assert parent is not None
+    while parent.mesh is not mesh and (bridge := bridged(fine.grid.mesh, parent)):
+        parent = bridge
+    below = fine.below(parent)
+    upper = _prolongation(below, fine, parent)
+    if parent.mesh is mesh:
+        return below, upper
+    coarse, lower = level_on(mesh, below)
+    return coarse, upper.matMult(lower)

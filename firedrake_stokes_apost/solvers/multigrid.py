@@ -16,11 +16,10 @@ from ..backend.matrices import upper_triangle
 from ..backend.patches import PatchSmoother
 from ..backend.progress import stage
 from ..backend.reference_cell import Element
-from ..meshes.lineage import parent_of
 from ..scheme.system import System
 from .augmented import GAMMA, AugmentedLagrangian, augmented_form
 from .auxiliary import auxiliary_level
-from .levels import Level, prolongation
+from .levels import Level, coarser_meshes, level_on
 from .matrix import Unknowns, assemble_matrix
 from .options import Options
 
@@ -94,15 +93,15 @@ class Multigrid(AugmentedLagrangian):
         levels, matrices = [Level(grid, unknowns, grid.viscosity.ratios)], [matrix]
         coarse_cells = COARSE_CELLS[grid.dimension] * (10 if grid.viscosity.contrast > _HIGH_CONTRAST else 1)
         prolongations: list[PETSc.Mat] = []
-        while (parent := parent_of(levels[0].grid.mesh)) is not None:
-            levels.insert(0, levels[0].below(parent))
-            prolongations.insert(0, prolongation(levels[0], levels[1], parent))
+        most_factorised = _TOO_FINE * COARSE_CELLS[grid.dimension]
+        for mesh in coarser_meshes(grid.mesh, coarse_cells, most_factorised):
+            level, prolongation = level_on(mesh, levels[0])
+            levels.insert(0, level)
+            prolongations.insert(0, prolongation)
             # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
             matrices.insert(0, matrices[0].ptap(prolongations[0]))
             matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-            if levels[0].grid.geometry.cell_count <= coarse_cells:
-                break
-        is_cut_short = len(levels) == 1 or levels[0].grid.geometry.cell_count > _TOO_FINE * COARSE_CELLS[grid.dimension]
+        is_cut_short = len(levels) == 1 or levels[0].grid.geometry.cell_count > most_factorised
         if is_cut_short:
             embedding, coarsest = auxiliary_level(levels[0], matrices[0], GAMMA, system.penalty)
             prolongations, matrices = [embedding, *prolongations], [coarsest, *matrices]

@@ -12,6 +12,8 @@ from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.backend.patches import PatchSmoother
+from firedrake_stokes_apost.meshes.geometry import Geometry
 from firedrake_stokes_apost.solvers import choice, hybrid
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
@@ -58,6 +60,25 @@ def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
     assert fine.krylov_iterations <= 1.25 * coarse.krylov_iterations
     assert abs(thin.krylov_iterations - fine.krylov_iterations) <= 2
     assert fsa.errors(thin).gradient * 1e4 == pytest.approx(fsa.errors(fine).gradient, rel=1e-6)
+
+
+@both
+@pytest.mark.parametrize("cells, uniform", [(33, False), (23, True)])
+def test_multigrids_work_does_not_grow_with_the_local_refinements(cells, uniform, monkeypatch):
+    """The work is the number of unknowns that have been smoothed."""
+    smoothed, apply = [], PatchSmoother.apply
+    monkeypatch.setattr(PatchSmoother, "apply", lambda *given: smoothed.append(given[-1].size) or apply(*given))
+    problem, mesh, work = fsa.StokesProblem(force=(0, "x")), fd.UnitSquareMesh(cells, cells), {}
+    mesh = fsa.refine(mesh) if uniform else mesh
+    for k in range(1, 46):
+        geometry = Geometry(mesh)
+        mesh = fsa.refine(mesh, geometry.cell_function((geometry.vertices == 0).all(axis=2).any(axis=1)))
+        if k in (1, 6, 45):
+            smoothed.clear()
+            solution = fsa.solve(problem, mesh, solver="multigrid")
+            work[k] = sum(smoothed) / solution.dofs
+            assert solution.solver == "multigrid" and 0 < work[k] < 2 * work[1]
+    assert gap(fsa.solve(problem, mesh, solver="direct"), solution) < 1e-10
 
 
 @both
