@@ -11,13 +11,14 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
+from ..backend.failures import PATIENCE, cause_of, together
 from ..backend.ksp import Parameters
 from ..backend.parallel import each_warning_once, say, total, warn
 from ..backend.progress import shown
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
-from ..exceptions import check_choice, check_overshoot
+from ..exceptions import InputError, check_choice, check_overshoot
 from ..meshes.geometry import check_cells
 from ..meshes.refinement import CannotRefine, Marks
 from ..problem.goals import Goal, checked_goals
@@ -73,6 +74,13 @@ def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
     """Their squares are each cell's share of a goal's error, summed over the goals."""
     shares = sum(each.cells / (total(flow.grid.comm, each.cells) or 1.0) for each in found)
     return flow.grid.geometry.cell_function(np.sqrt(shares))
+
+
+def _as_stop(error: Exception) -> CannotRefine:
+    """Whatever stops a refinement, the steps so far are worth returning."""
+    if isinstance(error, CannotRefine):
+        return error
+    return CannotRefine(f"the mesh cannot be refined: {error if isinstance(error, InputError) else cause_of(error)}")
 
 
 @dataclass(frozen=True)
@@ -185,7 +193,7 @@ class Loop:
             if history.reason is not None:
                 return history
             try:
-                with shown(self.verbose):
+                with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
                     mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
                 warn(f"the run stopped early: {cause}")

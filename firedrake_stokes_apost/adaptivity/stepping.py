@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 from firedrake import MeshGeometry
 
-from ..backend.parallel import total
-from ..backend.spaces import owned_cell_count
-from ..meshes.refinement import CannotRefine, Marks, advance
+from ..meshes.geometry import Geometry
+from ..meshes.maps import order_of
+from ..meshes.refinement import CannotRefine, Marks, advance, cell_count
+from ..meshes.snapping import follows_netgen
 from ..solvers.choice import least_bytes
 from ..solvers.memory import MEMORY_VARIABLE, available_bytes, peak_bytes
 from ..solvers.solution import Solution
@@ -18,16 +19,12 @@ _TRIES = 5
 _LEAST_GROWTH = 1.1
 
 
-def _cells(mesh: MeshGeometry) -> float:
-    return total(mesh.comm, owned_cell_count(mesh))
-
-
 def next_mesh(
     solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float = math.inf
 ) -> tuple[MeshGeometry, int]:
     """With its degree. `step` gives the cells to refine and the degree, for a share of the usual step."""
     mesh, share, d = solution.mesh, 1.0, solution.mesh.geometric_dimension
-    cells, available = _cells(mesh), available_bytes(mesh.comm)
+    cells, available = cell_count(mesh), available_bytes(mesh.comm)
     # The guess is too high for slender domains, and what this mesh took shows by how much.
     correction = min(peak_bytes(mesh.comm) / least_bytes(cells, solution.degree, d, solver), 1.0)
 
@@ -39,7 +36,7 @@ def next_mesh(
         fine = advance(mesh, marks)
         # In terms of the next degree's cells, this mesh has so many.
         present = cells * math.comb(solution.degree + d, d) / math.comb(degree + d, d)
-        count = most = _cells(fine)
+        count = most = cell_count(fine)
         while needed(most) > available and most > present:
             most *= 0.95
         if most < count and (most < _LEAST_GROWTH * present or marks is None or not tries_left):
@@ -52,4 +49,6 @@ def next_mesh(
         if (most := min(most, most_dofs / solution.dofs * present)) >= count or marks is None:
             break
         share *= min(0.9, (most - present) / (count - present)) ** 0.7 * 0.95  # the cells grow faster than their share
+    if follows_netgen(fine) or order_of(fine) > 1:  # only there can refinement turn a cell inside out
+        Geometry(fine).check_domain()
     return fine, degree

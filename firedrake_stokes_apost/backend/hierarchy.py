@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake import Function, HierarchyBase, MeshGeometry, MeshHierarchy
 from firedrake.mg.utils import get_level, set_level
+from firedrake.petsc import PETSc
 
 from . import internals
 from .spaces import owned_cell_count
@@ -88,7 +89,7 @@ def _children(parents: np.ndarray, coarse: MeshGeometry) -> np.ndarray:
     """The fine cells in each coarse one, padded with −1, from the coarse cell of each fine one."""
     order = np.argsort(parents, kind="stable")
     counts = np.bincount(parents, minlength=owned_cell_count(coarse))
-    children = np.full((len(counts), max(coarse.comm.allgather(counts.max(initial=1)))), -1, dtype=np.int32)
+    children = np.full((len(counts), max(coarse.comm.allgather(counts.max(initial=1)))), -1, dtype=PETSc.IntType)
     first_child = np.cumsum(counts) - counts
     children[parents[order], np.arange(len(parents)) - first_child[parents[order]]] = order
     return children
@@ -102,7 +103,7 @@ def enrol(mesh: MeshGeometry, steps: Sequence[Step], with_coarser: bool) -> None
     rising = list(reversed(steps))
     meshes = [*(step.coarse for step in rising), mesh]
     up = {Fraction(level): _children(step.cells, step.coarse) for level, step in enumerate(rising)}
-    down = {Fraction(level): step.cells.astype(np.int32)[:, None] for level, step in enumerate(rising, start=1)}
+    down = {Fraction(level): step.cells.astype(PETSc.IntType)[:, None] for level, step in enumerate(rising, start=1)}
     points = {level: step.points for level, step in enumerate(rising, start=1)}
     with _keeping_levels([] if with_coarser else meshes[:-1]):
         HierarchyBase(meshes, up, {Fraction(0): None, **down}, nested=True, fine_to_coarse_points=points)

@@ -8,6 +8,9 @@ import numpy as np
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
+from ..exceptions import InputError
+from .failures import PATIENCE, cause_of, together
+
 
 def netgen_source(mesh: MeshGeometry) -> Any | None:
     return getattr(mesh, "netgen_mesh", None)
@@ -19,6 +22,10 @@ def pass_on_source(source: MeshGeometry, mesh: MeshGeometry) -> None:
         mesh.netgen_mesh, mesh.netgen_flags = source.netgen_mesh, source.netgen_flags
 
 
+def unprojected(error: Exception) -> InputError:
+    return InputError(f"Netgen cannot put the new vertices on the geometry ({cause_of(error)})")
+
+
 def snapped(
     source: MeshGeometry, plex: PETSc.DMPlex, make: Callable[[], tuple[MeshGeometry, np.ndarray]]
 ) -> tuple[MeshGeometry, np.ndarray]:
@@ -27,7 +34,9 @@ def snapped(
         return make()
     from ngsPETSc import createNetgenMesh
 
-    own, coordinates = createNetgenMesh(plex, source.netgen_mesh), plex.getCoordinatesLocal()
+    with together(source.comm, unprojected, PATIENCE):
+        own = createNetgenMesh(plex, source.netgen_mesh)
+    coordinates = plex.getCoordinatesLocal()
     coordinates.array[:] = own.Coordinates().ravel()
     plex.setCoordinatesLocal(coordinates)
     mesh, origins = make()

@@ -13,12 +13,17 @@ from .distributed import global_range
 from .parallel import Comm
 from .spaces import function_of_cells, owned_cell_count, space_on
 
-_FACET_LABEL, _CELL_LABEL = "Face Sets", "Cell Sets"
+_FACET_LABEL, _CELL_LABEL, _EDGE_LABEL = "Face Sets", "Cell Sets", "Edge Sets"
 
 
 def _cell_points(mesh: MeshGeometry) -> np.ndarray:
     """The DMPlex point of each owned cell."""
     return mesh.cell_closure[: owned_cell_count(mesh), -1]
+
+
+def wraps_round(mesh: MeshGeometry) -> bool:
+    """Whether PETSc made its cells periodic, whatever coordinates it has since been given."""
+    return bool((mesh.topology_dm.getPeriodicity()[2] > 0).any())
 
 
 def stored_coordinates(mesh: MeshGeometry) -> np.ndarray:
@@ -50,6 +55,13 @@ def tagged_facets(mesh: MeshGeometry) -> dict[int, np.ndarray]:
     )
 
 
+def tagged_edges(mesh: MeshGeometry) -> dict[int, np.ndarray]:
+    """The same for the edges of tetrahedra, in the order of `itertools.combinations`. Netgen tags those on curves."""
+    if mesh.topological_dimension < 3:
+        return {}
+    return _tagged(mesh, _EDGE_LABEL, mesh.cell_closure[: owned_cell_count(mesh), 4:10][:, ::-1])
+
+
 def tagged_cells(mesh: MeshGeometry) -> dict[int, np.ndarray]:
     """For each tag on any rank, the owned cells that have it."""
     return _tagged(mesh, _CELL_LABEL, _cell_points(mesh))
@@ -64,7 +76,7 @@ def plex_from_arrays(
 ) -> PETSc.DMPlex:
     """The DMPlex that rank 0 holds. For each tag, `facets` has the vertices of its facets and `regions` its cells."""
     dimension = cells.shape[1] - 1
-    plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(np.int32), vertices.astype(float), comm=comm)
+    plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(PETSc.IntType), vertices.astype(float), comm=comm)
     return _with_tags(plex, facets, regions)
 
 
@@ -102,6 +114,7 @@ def plex_from_parts(
     cells: np.ndarray,
     names: np.ndarray,
     facets: Mapping[int, np.ndarray],
+    edges: Mapping[int, np.ndarray],
     regions: Mapping[int, np.ndarray],
     comm: Comm,
 ) -> PETSc.DMPlex:
@@ -121,16 +134,23 @@ def plex_from_parts(
     if (forest := plex.getPointSF()).getGraph()[0] < 0:  # where nothing is shared, PETSc would crash without a graph
         forest.setGraph(plex.getChart()[1], None, np.zeros(0, dtype=PETSc.IntType))
     _set_coordinates(plex, vertices)
+    if edges:
+        _label(plex, _EDGE_LABEL, edges)
     return _with_tags(plex, facets, regions)
 
 
-def _with_tags(plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]) -> PETSc.DMPlex:
-    plex.createLabel(_FACET_LABEL)
-    plex.createLabel(_CELL_LABEL)
+def _label(plex: PETSc.DMPlex, name: str, tagged: Mapping[int, np.ndarray]) -> None:
+    """Tag the edges or faces that have these vertices."""
+    plex.createLabel(name)
     first = plex.getDepthStratum(0)[0]
-    for tag, tagged in facets.items():
-        for corners in (tagged + first).tolist():
-            plex.setLabelValue(_FACET_LABEL, plex.getFullJoin(corners)[0], tag)
+    for tag, members in tagged.items():
+        for corners in (members + first).tolist():
+            plex.setLabelValue(name, plex.getFullJoin(corners)[0], tag)
+
+
+def _with_tags(plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]) -> PETSc.DMPlex:
+    _label(plex, _FACET_LABEL, facets)
+    plex.createLabel(_CELL_LABEL)
     for tag, members in regions.items():
         points = PETSc.IS().createGeneral(np.unique(members).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         plex.getLabel(_CELL_LABEL).setStratumIS(tag, points)

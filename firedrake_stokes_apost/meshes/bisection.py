@@ -14,7 +14,7 @@ from firedrake import FunctionSpace, MeshGeometry
 from ..backend.distributed import offsets
 from ..backend.netgen import snapped
 from ..backend.parallel import Comm, anywhere, largest
-from ..backend.plex import mesh_from_plex, plex_from_parts, tagged_cells, tagged_facets
+from ..backend.plex import mesh_from_plex, plex_from_parts, tagged_cells, tagged_edges, tagged_facets
 from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
 from .geometry import cell_vertices
@@ -35,16 +35,16 @@ class Cuts:
 
 @dataclass
 class _Cells:
-    """Every array is indexed by cell, then by corner or by the facet opposite."""
+    """Every array is indexed by cell, then by corner."""
 
     vertices: np.ndarray
     corners: np.ndarray
     #: Whether other ranks may have the vertex too.
     shared: np.ndarray
     cuts: np.ndarray
-    #: The first mesh's cell that this is part of; and its facet that each of these is part of, or −1.
+    #: The first mesh's cell that this is part of; and, with a bit for each, those of its corners that the vertex lies between.
     origin: np.ndarray
-    facets: np.ndarray
+    between: np.ndarray
     #: How many halvings lie between the vertex and those of the first mesh.
     depth: np.ndarray
 
@@ -109,16 +109,27 @@ def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
     both = rows[:, None], ends
     shared = cells.shared[both].all(axis=1)
     middle, halves = midpoints.split(cells.vertices[both], shared), []
-    for kept, moved in (ends.T, ends.T[::-1]):
+    for moved in ends.T[::-1]:
         half = cells[rows]
         half.vertices[rows, moved], half.shared[rows, moved] = middle, shared
         half.corners[rows, moved] = cells.corners[both].sum(axis=1) / 2
         half.depth[rows, moved] = cells.depth[both].max(axis=1) + 1
         half.cuts[rows, moved] = cells.cuts.min(axis=1)
         half.cuts -= 1
-        half.facets[rows, kept] = -1
+        half.between[rows, moved] = np.bitwise_or(*cells.between[both].T)
         halves.append(half)
     return _Cells.joined(*halves)
+
+
+def _inherited(
+    cells: _Cells, vertices: np.ndarray, faces: np.ndarray, tagged: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """The `vertices` of the parts of the first mesh's tagged facets or edges. `faces` has a cell's corners of each."""
+    face_between = np.full(1 << vertices.shape[1], -1)
+    face_between[(1 << faces).sum(axis=1)] = np.arange(len(faces))
+    whole = face_between[np.bitwise_or.reduce(cells.between[:, faces], axis=2)]  # (cell, face), or −1 if it is in none
+    found = {tag: np.nonzero(mask[cells.origin[:, None], whole] & (whole >= 0)) for tag, mask in tagged.items()}
+    return {tag: vertices[cell[:, None], faces[face]] for tag, (cell, face) in found.items()}
 
 
 def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int]:
@@ -132,20 +143,19 @@ def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, 
         )
         > 0
     )
-    facets, edges = np.tile(np.arange(count), (size, 1)), np.array(list(itertools.combinations(range(count), 2)))
-    cells = _Cells(vertices, cell_vertices(mesh), shared, cuts.counts, np.arange(size), facets, 0 * facets)
+    between, edges = np.tile(1 << np.arange(count), (size, 1)), np.array(list(itertools.combinations(range(count), 2)))
+    cells = _Cells(vertices, cell_vertices(mesh), shared, cuts.counts, np.arange(size), between, 0 * between)
     midpoints = _Midpoints(comm, comm.allreduce(nodes.size))
     while anywhere(comm, chosen := (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)):
         cells = _Cells.joined(cells[~chosen], _halves(cells[chosen], edges, midpoints))
 
     names, first, local = np.unique(cells.vertices, return_index=True, return_inverse=True)
-    local, on_facet = local.reshape(-1, count), face_corners(count)
-    tagged = {}
-    for tag, mask in tagged_facets(mesh).items():
-        cell, facet = np.nonzero(mask[cells.origin[:, None], cells.facets] & (cells.facets >= 0))
-        tagged[tag] = local[cell[:, None], on_facet[facet]]
+    local = local.reshape(-1, count)
+    facets = _inherited(cells, local, face_corners(count), tagged_facets(mesh))
+    curves = _inherited(cells, local, edges, tagged_edges(mesh))
     regions = {tag: np.flatnonzero(mask[cells.origin]) for tag, mask in tagged_cells(mesh).items()}
     points = cells.corners.reshape(-1, mesh.geometric_dimension)[first]
-    plex = plex_from_parts(points, local, np.where(cells.shared.ravel()[first], names, -1), tagged, regions, comm)
+    shared_names = np.where(cells.shared.ravel()[first], names, -1)
+    plex = plex_from_parts(points, local, shared_names, facets, curves, regions, comm)
     fine, origins = snapped(mesh, plex, lambda: mesh_from_plex(mesh, plex, cells.origin, partition=False))
     return fine, origins, int(max(largest(comm, cells.depth), 1))

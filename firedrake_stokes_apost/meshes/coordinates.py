@@ -9,7 +9,7 @@ from firedrake import Function, FunctionSpace, MeshGeometry
 
 from ..backend.distributed import Gather, offsets
 from ..backend.parallel import anywhere, largest
-from ..backend.plex import store_coordinates, stored_coordinates
+from ..backend.plex import store_coordinates, stored_coordinates, wraps_round
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
 from .geometry import cell_vertices, is_periodic
@@ -62,14 +62,14 @@ class StandIn:
             return made, parents
         corners = cell_vertices(self.real) if self.corners is None else self.corners
         return placed(
-            made, parents.read(corners), parents.read(map_nodes(self.real)), self.cells is not None, halvings
+            made, parents.read(corners), parents.read(map_nodes(self.real)), is_periodic(self.real), halvings
         ), parents
 
 
 @contextlib.contextmanager
 def stand_in(mesh: MeshGeometry) -> Iterator[StandIn]:
     """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
-    if is_periodic(mesh):
+    if is_periodic(mesh) or wraps_round(mesh):  # the second may be a ring, which is its own torus
         yield StandIn(mesh, *rolled_up(mesh))
         return
     stored = stored_coordinates(mesh)

@@ -10,11 +10,18 @@ from scipy.spatial import KDTree
 
 from ..backend.distributed import Gather, components, global_range
 from ..backend.parallel import anywhere, first_point, largest, smallest, total
+from ..backend.plex import wraps_round
 from ..backend.reference_cell import barycentric, face_corners, quadrature
 from ..backend.spaces import Space, cell_nodes, function_of, global_nodes, is_macro, space_on
 from ..exceptions import InputError
 from .chart import Chart
 from .maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
+
+#: Ends each message that the joined sides of a mesh file may be the cause of.
+KEEP_APART = (
+    "To keep a file's linked sides apart, read it with periodic=False (in a case file, periodic = false;"
+    " with --mesh, --no-periodic)"
+)
 
 
 def check_cells(mesh: MeshGeometry) -> None:
@@ -27,7 +34,8 @@ def check_cells(mesh: MeshGeometry) -> None:
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError(
             f"the mesh is a surface in {mesh.geometric_dimension}D; triangles must lie in the plane, with two"
-            " coordinates. If MeshHierarchy made it from a periodic mesh of read_mesh or refine, use refine instead"
+            " coordinates. If MeshHierarchy made it from a periodic mesh of read_mesh or refine, use refine instead."
+            f" {KEEP_APART}"
         )
     scalar = mesh.coordinates.ufl_element().sub_elements[0]
     if scalar.family() not in ("Lagrange", "Discontinuous Lagrange") or is_macro(mesh.coordinates.function_space()):
@@ -136,9 +144,10 @@ class Geometry:
         if anywhere(self.comm, map_nodes(self.mesh) != self.nodes):
             raise InputError("the mesh was moved after the solve, so the solution no longer fits it. Solve again")
 
-    def _refuse(self, cells: np.ndarray, what: str) -> None:
+    def _refuse(self, cells: np.ndarray, what: str, advice: str = "") -> None:
         if anywhere(self.comm, cells):
-            raise InputError(f"the mesh has {what} at {first_point(self.comm, centroids(self.vertices[cells]))}")
+            where = first_point(self.comm, centroids(self.vertices[cells]))
+            raise InputError(f"the mesh has {what} at {where}{advice}")
 
     @cached_property
     def extent(self) -> float:
@@ -219,12 +228,17 @@ class Geometry:
         """A DG0 function."""
         return function_of(self.space("DG", 0), values, name)
 
-    def check_domain(self) -> None:
-        """Raise unless the cells make one piece, and each interior facet has a cell on either side."""
+    def check_unfolded(self) -> None:
+        """Raise unless each interior facet has a cell on either side."""
         # Firedrake orders every cell's vertices by their global numbers, so facets alternate in orientation.
         outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
         folded = ~self.on_boundary & (self.across(outward) != -outward)
-        self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,")
+        advice = ". Firedrake folds a periodic mesh that has fewer than three cells across a period; give it more"
+        self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,", advice * wraps_round(self.mesh))
+
+    def check_domain(self) -> None:
+        """Raise unless the cells make one piece, and none overlaps another."""
+        self.check_unfolded()
         if self.order > 1:
             self._refuse(~(self.maps.least_ratios > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
         if self.comm.size > 1 and anywhere(self.comm, ~np.isin(self.neighbours, global_nodes(self.space("DG", 0)))):

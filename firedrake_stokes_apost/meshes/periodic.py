@@ -89,6 +89,7 @@ def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def rolled_up(mesh: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:
     """The torus; the owned cell of `mesh` that each of its own is; and the corners on it of the cells of `mesh`."""
     geometry, vertices = Geometry(mesh), cell_nodes(FunctionSpace(mesh, "CG", 1))
+    geometry.check_unfolded()
     corners = on_torus(geometry.vertices, periods(geometry))
     # A vertex's cells differ by round-off. Unlike their mean, their largest is the same on any number of ranks.
     values = np.column_stack([vertices.maximum(part) for part in np.moveaxis(corners, 2, 0)])

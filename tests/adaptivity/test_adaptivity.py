@@ -244,3 +244,14 @@ def test_catalogue_domains_and_flows_fit_each_other(name):
     history = fsa.adapt(fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact), max_dofs=20_000, verbose=False)
     assert history.records[-1].error < 0.2 * history.records[0].error
     assert 2 < history.records[-1].effectivity < 12
+
+
+@both
+def test_interpolation_carries_a_field_from_the_first_mesh_of_a_run_to_the_last():
+    """On two ranks the run rebalances, after which no hierarchy of Firedrake's holds both meshes."""
+    problem = problem_of("lshape")
+    first = fsa.initial_mesh(problem.exact)
+    last = fsa.adapt(problem, first, max_iterations=8, verbose=False).solution.mesh
+    coarse = fd.Function(fd.FunctionSpace(first, "CG", 1)).interpolate(fd.SpatialCoordinate(first)[0] ** 2)
+    fine = fd.Function(fd.FunctionSpace(last, "CG", 1)).interpolate(coarse)
+    assert [norm(fine), norm(fd.grad(fine))] == pytest.approx([norm(coarse), norm(fd.grad(coarse))], rel=1e-12)

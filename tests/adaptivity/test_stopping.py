@@ -1,14 +1,17 @@
 """How runs with goals, relative tolerances and limits end."""
 
 import math
+import re
 
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import both, problem_of
+from helpers import both, needs_netgen, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.adaptivity import loop
+from firedrake_stokes_apost.backend.failures import together
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 
 STIRRED = fsa.StokesProblem(force=("y^2", 0))
@@ -101,3 +104,58 @@ def test_a_step_that_would_not_fit_in_memory_is_not_taken(monkeypatch):
     with pytest.warns(fsa.StokesWarning, match="would need about .* GB of memory, and 0.005 GB can be used"):
         history = run(problem, fsa.initial_mesh(problem.exact), tolerance=1e-6)
     assert not history.converged and "memory" in history.reason and 200 < history.records[-1].cells < 400
+
+
+@both
+@pytest.mark.parametrize("error, cause", [(fsa.InputError("no way"), "no way"), (MemoryError(), "MemoryError")])
+def test_a_refinement_that_fails_on_one_rank_ends_the_run_on_all(error, cause, monkeypatch):
+    made, comm = [], fd.COMM_WORLD
+
+    def failing(solution, *_):
+        made.append(fsa.refine(solution.mesh))
+        if len(made) == 2 and comm.rank == comm.size - 1:
+            raise error
+        return made[-1], 2
+
+    monkeypatch.setattr(loop, "next_mesh", failing)
+    with pytest.warns(fsa.StokesWarning, match=f"stopped early: the mesh cannot be refined: {cause}"):
+        history = run(STIRRED, fd.UnitSquareMesh(2, 2), max_iterations=5)
+    assert [record.cells for record in history.records] == [8, 32] and history.solution.mesh is made[0]
+    assert history.reason == f"the mesh cannot be refined: {cause}" and not history.converged
+
+
+@pytest.mark.parallel(2)
+def test_a_rank_that_fails_does_not_wait_for_ever_for_those_that_wait_for_it():
+    comm = fd.COMM_WORLD
+    if comm.rank == 0:
+        with pytest.raises(MemoryError), together(comm, fsa.InputError, patience=0.1):
+            raise MemoryError
+    else:  # as if it were stuck in the block
+        apart = comm.Dup()
+    assert comm.allreduce(1) == 2
+    if comm.rank == 1:
+        apart.Ibarrier().Wait()
+
+
+@both
+@needs_netgen
+@pytest.mark.parametrize("fault", ["moved", "raised"])
+def test_a_run_that_netgen_cannot_refine_returns_its_history(fault, monkeypatch):
+    import ngsPETSc
+    from netgen import occ
+
+    mesh, project = fd.Mesh(occ.OCCGeometry(occ.Box((0, 0, 0), (1, 1, 1))).GenerateMesh(maxh=1)), ngsPETSc.createNetgenMesh
+
+    def faulty(plex, source):
+        own = project(plex, source)
+        if fault == "raised" and mesh.comm.rank == 0:
+            raise RuntimeError("no projection")
+        if fault == "moved":
+            own.Coordinates()[:] *= 1.01
+        return own
+
+    monkeypatch.setattr(ngsPETSc, "createNetgenMesh", faulty)
+    cause = {"moved": "Netgen moved old vertices", "raised": "Netgen cannot put.*no projection"}[fault]
+    with pytest.warns(fsa.StokesWarning, match=cause):
+        history = run(problem_of("burstedde"), mesh, max_iterations=3)
+    assert len(history.records) == 1 and re.search(cause, history.reason)

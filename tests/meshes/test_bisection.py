@@ -9,6 +9,7 @@ from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, single
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.backend.parallel import largest, smallest, total
+from firedrake_stokes_apost.backend.reference_cell import face_corners
 from firedrake_stokes_apost.meshes.bisection import Cuts
 from firedrake_stokes_apost.meshes.geometry import Geometry
 from firedrake_stokes_apost.meshes.refinement import advance
@@ -40,7 +41,7 @@ def quality(mesh):
 @both
 @pytest.mark.parametrize("name", ["duct-4.1-binary", "periodic-cube"])
 def test_tetrahedra_keep_their_parts_and_their_hierarchy(name):
-    mesh = first = fsa.read_mesh(DATA / f"{name}.msh")
+    mesh = first = fsa.read_mesh(DATA / f"{name}.msh", periodic="periodic" in name)
     for seed in range(2):
         marked = scattered(mesh, seed)
         mesh = fsa.refine(coarse := mesh, marked)
@@ -96,3 +97,21 @@ def test_a_rank_may_have_no_cells():
     mesh = single_cell(3)
     fine = fsa.refine(mesh, Geometry(mesh).cell_function(np.ones(Geometry(mesh).size)))
     assert Geometry(fine).cell_count >= 4 and measures(fine) == pytest.approx(measures(mesh))
+
+
+@both
+@needs_netgen
+def test_vertices_stay_where_two_cylinders_meet():
+    from netgen import occ
+
+    tee = occ.Cylinder((-2, 0, 0), occ.X, r=1, h=4) + occ.Cylinder((0, 0, 0), occ.Z, r=0.6, h=2)
+    mesh = fd.Mesh(occ.OCCGeometry(tee).GenerateMesh(maxh=0.8))
+    for _ in range(4):  # on two ranks, this also rebalances
+        geometry = Geometry(mesh)
+        near = np.linalg.norm(geometry.vertices - (0, 0.6, 0.8), axis=2).min(axis=1) < geometry.diameter
+        mesh = advance(mesh, geometry.cell_function(near))
+    geometry = Geometry(mesh)
+    geometry.check_domain()
+    x, y, z = geometry.vertices[:, face_corners(4)][geometry.on_boundary].reshape(-1, 3).T
+    pipe, branch = np.maximum(np.hypot(y, z) - 1, abs(x) - 2), np.maximum(np.hypot(x, y) - 0.6, abs(z - 1) - 1)
+    assert largest(mesh.comm, abs(np.minimum(pipe, branch))) < 1e-7  # OpenCASCADE's tolerance
