@@ -79,6 +79,8 @@ class GmshFile:
     #: For each periodic link, its dimension and the tags of its nodes, indexed (pair, image or original).
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: Whether there are links, be they only such as could not be read.
+    has_links: bool = False
 
 
 def _simplex(kind: int) -> tuple[int, int]:
@@ -258,10 +260,11 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
         if section.name == "PhysicalNames":
             _names(section.body, mesh)
         elif section.name == "Periodic" and periodic:
-            if section.version == 4.0 and section.types:
+            if is_unreadable := section.version == 4.0 and section.types is not None:
                 mesh.warnings.append("its periodic links are ignored in binary format 4.0; save it in format 4.1")
             else:
                 mesh.links += _links(section)
+            mesh.has_links |= is_unreadable or bool(mesh.links)
 
     _join_partitioned_groups(mesh)
     _check_whole(mesh, entities)

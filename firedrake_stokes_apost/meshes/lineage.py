@@ -73,6 +73,19 @@ def unjoined(mesh: MeshGeometry) -> Callable[[], MeshGeometry] | None:
     return hierarchy.notes(mesh).get("unjoined")
 
 
+def first_ancestor(mesh: MeshGeometry) -> MeshGeometry:
+    """The coarsest mesh that any refinement has led from."""
+    while (parent := parent_of(mesh)) is not None:
+        mesh = parent.mesh
+    return mesh
+
+
+def is_unjoined_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
+    """Whether both come from one file, whose linked sides are joined in `source` and apart in `mesh`."""
+    apart = unjoined(first_ancestor(source))
+    return apart is not None and first_ancestor(apart()) is first_ancestor(mesh)
+
+
 def set_measured_gaps(mesh: MeshGeometry, table: np.ndarray | None) -> None:
     """Keep, on every rank, a row for each facet of the walls and interfaces: its centre, its width and its true gap."""
     hierarchy.notes(first_mesh(mesh))["gaps"] = table

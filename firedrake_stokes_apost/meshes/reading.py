@@ -13,7 +13,7 @@ from ..files import PathLike, read_bytes
 from ..settings import MAX_ORDER
 from . import cad, gmsh
 from .build import MeshData, build_mesh
-from .geometry import Geometry, is_periodic, search_tree
+from .geometry import KEEP_APART, Geometry, is_periodic, search_tree
 from .gmsh_nodes import node_indices
 from .joining import Link, NotJoined, joined
 from .lineage import set_unjoined
@@ -163,24 +163,37 @@ def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     return data
 
 
-def _periodic(file: gmsh.GmshFile, data: MeshData) -> MeshData | None:
+def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData | None:
     """The mesh with its linked boundaries joined, if it has such and they can be."""
+    if was_asked and not file.has_links:
+        raise InputError(
+            "periodic is true, but it has no periodic links. In Gmsh, link the opposite sides with Periodic Curve or"
+            " Periodic Surface, and save a .msh file; or leave periodic out"
+        )
     d, links = data.vertices.shape[1], []
     for dimension, nodes in file.links:
         saved = nodes[np.isin(nodes, file.node_tags).all(axis=1)]
         links.append(Link(dimension, _coordinates(file, saved)[..., :d]))
+    if not links:
+        return None
     try:
-        return joined(data, links) if links else None
+        data = joined(data, links)
     except NotJoined as cause:
         file.warnings.append(f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}")
         return None
+    if not was_asked:
+        file.warnings.append(
+            "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
+            f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)"
+        )
+    return data
 
 
 @activity("making the mesh")
 def read_with_warnings(
     path: PathLike,
     comm: Comm,
-    periodic: bool = True,
+    periodic: bool | None = None,
     order: int | None = None,
     size: float | None = None,
     scale: float = 1.0,
@@ -200,14 +213,14 @@ def read_with_warnings(
         if size is not None and not cad.is_geometry(path):
             raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
         made, remarks = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
-        file = gmsh.parse(made, periodic)
+        file = gmsh.parse(made, periodic is None or bool(periodic))
         file.coordinates = file.coordinates * scale
         file.warnings += remarks
         if scale != 1 and cad.has_units(path):
             extent = np.ptp(file.coordinates, axis=0).max()
             file.warnings.append(f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out")
         as_saved = mesh_data(file, order)
-        data = _periodic(file, as_saved) or as_saved
+        data = _periodic(file, as_saved, bool(periodic)) or as_saved
         return [f"the mesh {path}: {message}" for message in file.warnings]
 
     content: list[bytes] = []
@@ -229,7 +242,7 @@ def read_mesh(
     path: PathLike,
     comm: Comm = COMM_WORLD,
     *,
-    periodic: bool = True,
+    periodic: bool | None = None,
     order: int | None = None,
     size: float | None = None,
     scale: float = 1.0,
@@ -242,7 +255,8 @@ def read_mesh(
     Parameters
     ----------
     periodic
-        Whether the boundaries that the file links are joined.
+        Whether the boundaries that the file links are joined. Left out, they are, with a warning.
+        True is an error if the file has no links.
     order
         The degree of the cells' maps. A mesh keeps its own if that is lower, and 1 takes only its corners.
         A geometry's default is 6 in 2D and 4 in 3D.

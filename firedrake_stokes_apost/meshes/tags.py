@@ -11,7 +11,7 @@ from ..backend.netgen import netgen_source
 from ..backend.parallel import anywhere, warn
 from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
-from .geometry import Geometry
+from .geometry import KEEP_APART, Geometry
 from .gmsh import SAVE_ALL
 from .periodic import seam_facets
 
@@ -147,9 +147,10 @@ class BoundaryTags:
                 warn(f"boundary {key!r} may not be the one you mean. {doubt}")
             return self.union(tags)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
-        cause = "is joined to the opposite side, as the mesh is periodic" if self.is_joined(key) else cause
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
         hint = doubt if self.tags or self._interior or self._on_seam else SAVE_ALL
+        if self.is_joined(key):
+            cause, hint = "is joined to the opposite side, as the mesh is periodic", KEEP_APART
         raise InputError(
             f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
             + (hint and f". {hint}")

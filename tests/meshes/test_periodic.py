@@ -1,6 +1,7 @@
 """Periodic meshes and regions: read, refined, rebalanced and solved on."""
 
 import re
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from firedrake_stokes_apost.meshes.refinement import advance
 from firedrake_stokes_apost.meshes.regions import Regions
 from manufactured import ExactSolution
 
+CHANNEL = DATA / "periodic-4.1-ascii.msh"
 LAYERS = fsa.StokesProblem({"lower": 1, "upper": 3}, boundary={"top": fsa.Velocity((2, 0))})
 
 
@@ -31,7 +33,7 @@ def volumes(mesh):
 @pytest.mark.parametrize("kind", ["2.2-ascii", "2.2-binary", "4.0-ascii", "4.1-binary", *on_both("4.1-ascii")])
 def test_two_layers_in_a_channel_from_gmsh(kind):
     """Couette's flow, with a shear stress of 3."""
-    mesh = fsa.read_mesh(DATA / f"periodic-{kind}.msh")
+    mesh = fsa.read_mesh(DATA / f"periodic-{kind}.msh", periodic=True)
     for _ in range(5):  # on two ranks, this also rebalances
         mesh = advance(mesh, towards(mesh, (2, 0.5)))
     solution = fsa.solve(LAYERS, fsa.refine(mesh), solver="multigrid")
@@ -45,8 +47,8 @@ def test_two_layers_in_a_channel_from_gmsh(kind):
 @pytest.mark.parametrize(
     "make, shifts",
     [
-        (lambda: fsa.read_mesh(DATA / "periodic-hexagon.msh"), [1, 1]),
-        (lambda: fsa.read_mesh(DATA / "periodic-cube.msh"), [1, 1]),
+        (lambda: fsa.read_mesh(DATA / "periodic-hexagon.msh", periodic=True), [1, 1]),
+        (lambda: fsa.read_mesh(DATA / "periodic-cube.msh", periodic=True), [1, 1]),
         (lambda: fd.PeriodicRectangleMesh(3, 6, 5e5, 1e6), [5e5, 1e6]),
         (lambda: fd.PeriodicUnitCubeMesh(3, 3, 3), [1, 1, 1]),
     ],
@@ -99,25 +101,79 @@ def test_a_function_is_carried_across_the_seam():
 @both
 def test_a_condition_on_the_seam_opens_it():
     ends = {"left": fsa.Velocity(("y*(1 - y)", 0)), "right": fsa.Traction()}
-    mesh = fsa.refine(fsa.read_mesh(DATA / "periodic-4.1-ascii.msh"))
+    mesh = fsa.refine(fsa.read_mesh(CHANNEL, periodic=True))
     with pytest.warns(fsa.StokesWarning, match="'left' has a condition, so all the mesh's periodic links are ignored"):
         solution = fsa.solve(fsa.StokesProblem(boundary=ends), mesh)
     assert fsa.flux(solution, "right") == pytest.approx(1 / 6) and volumes(solution.mesh)["upper"] == pytest.approx(1)
     assert not len(periods(Geometry(fsa.refine(mesh, fsa.mark(fsa.estimate(solution))))))
-    assert not len(periods(Geometry(fsa.read_mesh(DATA / "periodic-4.1-ascii.msh", periodic=False))))
+    assert not len(periods(Geometry(fsa.read_mesh(CHANNEL, periodic=False))))
+
+
+@both
+def test_sides_are_joined_in_silence_only_on_request():
+    def under_the_lid(mesh):
+        solution = fsa.solve(fsa.StokesProblem(boundary={"top": fsa.Velocity((1, 0))}), mesh)
+        return fsa.point_values(solution, [(1, 0.5)]).velocity[0, 0]
+
+    with pytest.warns(fsa.StokesWarning, match="are joined.*periodic=False.*periodic=True"):
+        unasked = fsa.read_mesh(CHANNEL)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", fsa.StokesWarning)
+        joined, apart = (fsa.read_mesh(CHANNEL, periodic=periodic) for periodic in (True, False))
+        fsa.read_mesh(DATA / "square-4.1-ascii.msh")
+    assert [under_the_lid(unasked), under_the_lid(joined)] == pytest.approx([0.5, 0.5])  # Couette's flow
+    assert under_the_lid(apart) < -0.1  # a cavity's, which comes back
+    with pytest.raises(fsa.InputError, match="periodic is true, but it has no periodic links"):
+        fsa.read_mesh(DATA / "square-4.1-ascii.msh", periodic=True)
+
+
+@both
+@pytest.mark.parametrize("velocity, pressure, name", [(("x", "-y"), 0, "velocity"), (("y*(1 - y)", 0), "-2*x", "pressure")])
+def test_an_exact_flow_that_does_not_repeat_opens_the_seam(velocity, pressure, name):
+    mesh, problem = fsa.read_mesh(CHANNEL, periodic=True), fsa.StokesProblem.from_exact(ExactSolution(velocity, pressure))
+    with pytest.warns(fsa.StokesWarning, match=f"the exact {name} does not repeat.*periodic=False"):
+        errors = fsa.errors(fsa.solve(problem, mesh))
+    assert errors.energy < 1e-10 and errors.pressure_l2 < 1e-9
+    assert fsa.solve(fsa.StokesProblem.from_exact(ExactSolution(("y*(1 - y)", 0))), mesh).mesh is mesh
+
+
+@both
+@pytest.mark.parametrize("family, order", [("CG", 1), ("CG", 2), ("DG", 2)])
+def test_a_ring_that_is_wrapped_from_a_periodic_mesh_is_refined(family, order):
+    strip = fd.PeriodicRectangleMesh(12, 2, 2 * np.pi, 1, direction="x")
+    angle, height = fd.SpatialCoordinate(strip)
+    space = fd.VectorFunctionSpace(strip, family, order, variant="equispaced")
+    mesh = fd.Mesh(fd.Function(space).interpolate((1 + height) * fd.as_vector([fd.cos(angle), fd.sin(angle)])))
+    area, uniform = fd.assemble(1 * fd.dx(mesh)), fsa.refine(mesh)
+    for fine in (uniform, advance(advance(mesh, towards(mesh, (1, 0))), None)):
+        Geometry(fine).check_domain()
+        assert fd.assemble(1 * fd.dx(fine)) == pytest.approx(area, rel=1e-12)
+        assert fd.assemble(1 * fd.ds(fine)) == pytest.approx(6 * np.pi, rel=0.012)  # so the seam is still closed
+    assert Geometry(uniform).cell_count == 192
+
+
+@both
+@pytest.mark.parametrize("use", [fsa.refine, lambda mesh: fsa.solve(fsa.StokesProblem(), mesh)])
+def test_two_cells_across_a_period_are_too_few(use):
+    for mesh in (fd.PeriodicUnitSquareMesh(2, 4, direction="x"), fd.PeriodicBoxMesh(2, 3, 3, 1, 1, 1)):
+        with pytest.raises(fsa.InputError, match="fewer than three cells across a period"):
+            use(mesh)
 
 
 def test_what_cannot_be_joined_or_is_not_periodic():
-    with pytest.warns(fsa.StokesWarning, match="links are ignored.*turned or mirrored"):
-        fsa.read_mesh(DATA / "periodic-sector.msh")
-    solution = fsa.solve(LAYERS, fsa.read_mesh(DATA / "periodic-4.1-ascii.msh"))
-    with pytest.raises(fsa.InputError, match="'left' is joined to the opposite side"):
-        fsa.flux(solution, "left")
+    for periodic in (None, True):
+        with pytest.warns(fsa.StokesWarning, match="links are ignored.*turned or mirrored"):
+            fsa.read_mesh(DATA / "periodic-sector.msh", periodic=periodic)
+    solution = fsa.solve(LAYERS, fsa.read_mesh(CHANNEL, periodic=True))
+    with pytest.raises(fsa.InputError, match="'left' is joined to the opposite side.*periodic=False"):
+        fsa.boundary_force(solution, "left")
+    with pytest.raises(fsa.InputError, match="MeshHierarchy.*periodic=False"):
+        fsa.solve(LAYERS, fd.MeshHierarchy(solution.mesh, 1)[-1])
     with pytest.raises(fsa.InputError, match="does not repeat as the periodic mesh does"):
         fsa.errors(solution, ExactSolution(("x", "-y")))
     driven = fsa.StokesProblem.from_exact(ExactSolution(("y*(1 - y)", 0), "-2*x"))
     with pytest.raises(fsa.InputError, match="the exact pressure does not repeat"):
-        fsa.errors(fsa.solve(driven, solution.mesh))
+        fsa.errors(fsa.solve(driven, fd.PeriodicUnitSquareMesh(4, 4, direction="x")))
     twisted = fd.PeriodicUnitSquareMesh(4, 4, direction="x")
     twisted.coordinates.dat.data[:, 1] *= 1 + twisted.coordinates.dat.data[:, 0]
     with pytest.raises(fsa.InputError, match="not shifted copies"):
