@@ -13,7 +13,7 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from . import polar
-from .extent import check_depth, extent, within_limits
+from .extent import check_condition, check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
 from .numerals import NUMERAL, is_plain, numeral_hint
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
@@ -219,6 +219,8 @@ class _Parser:
             self.expect(")")
             if pairs[-1][1] != sp.true:
                 raise FormulaError("the last piece of a Piecewise must have the condition True")
+        for _, test in pairs:
+            check_condition(test)
         return within_limits(sp.Piecewise(*((self.number(value), self.condition(test)) for value, test in pairs)))
 
 

@@ -74,7 +74,12 @@ _SYNONYMS = {
         "flow_rate": "flux",
         "velocity": "mean_velocity",
     },
-    "boundary": {"flux": "flow_rate", "mean_pressure": "pressure", "mean_velocity": "velocity", "drag": "traction"},
+    "boundary": {
+        **dict.fromkeys(("force", "drag"), "traction"),
+        "flux": "flow_rate",
+        "mean_pressure": "pressure",
+        "mean_velocity": "velocity",
+    },
 }
 #: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
 _SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", *_KEYS}
@@ -248,7 +253,7 @@ def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[
 
 
 def _goal(name: str, value: object, constants: Mapping[str, Any]) -> Goal:
-    if name in _GOALS and not isinstance(value, dict):
+    if name in (*_GOALS, *_SYNONYMS["goal"]) and not isinstance(value, dict):
         raise InputError(f"each goal needs a name: write [goal.NAME] above the line {name} = ...")
     given = _table(value, f"goal.{name}", _KEYS["goal"])
     if len(kinds := given.keys() & _GOALS) != 1:

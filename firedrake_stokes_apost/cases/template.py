@@ -26,7 +26,7 @@ mesh = {mesh}  # paths are relative to this file
 {scale}  # the file's unit of length: 1e-3 if it is drawn in millimetres and the rest is in SI
 {meshing}
 viscosity = 1.0  # a number, or a formula in quotes
-# stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies
+# stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies or a slip wall is curved
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
 {regions}
 degree = 2  # or "auto", which raises it as needed
