@@ -2,14 +2,15 @@
 
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/recording.py COMMIT
 
-A release's folder is named after its commit. It holds the case files to run, and in `demos/` those of the release's
-demos that the one before did not have in that form. Never record from later code: a test that fails here has found a
-break.
+A release's folder is named after its commit, and holds the case files to run.
+Its `demos/` has those of the release's demos whose code is new or changed.
+Never record from later code: a test that fails here has found a break.
 """
 
 import argparse
 import contextlib
 import dataclasses
+import gzip
 import inspect
 import json
 import re
@@ -179,6 +180,12 @@ def write_case(source, folder, *changes):
     return str(folder / "case.toml")
 
 
+def restore_checkpoint(case, folder):
+    """Put the stored checkpoint of a case into a folder of results. It is mostly zeros, so it is stored compressed."""
+    folder.mkdir(exist_ok=True)
+    (folder / "checkpoint.h5").write_bytes(gzip.decompress(beside(case, "checkpoint.h5.gz").read_bytes()))
+
+
 def steps(folder):
     """The main columns of a run's table."""
     records = fsa.Study.load(folder / "table.json").records
@@ -194,18 +201,24 @@ def _record_case(case, scratch):
     """Store the checkpoint of a run that stops early, and the results of the whole run."""
     settings, out = tomllib.loads(case.read_text(encoding="utf-8")), scratch / "out"
     count, flags = settings["stop"]["max_iterations"], ["--output", str(out), "--overwrite"]
-    # With goals, it stops late enough to store a refined mesh.
+    # With goals it stops one step short, so that a long enough case stores a refined mesh.
     early = (f"max_iterations = {count}", f"max_iterations = {count - 1 if 'goal' in settings else 1}")
     assert main(["run", write_case(case, scratch, early), *flags]) == 3
-    shutil.copy(out / "checkpoint.h5", beside(case, "checkpoint.h5"))
+    beside(case, "checkpoint.h5.gz").write_bytes(gzip.compress((out / "checkpoint.h5").read_bytes(), mtime=0))
     assert main(["run", write_case(case, scratch), *flags]) == 3
     for name in ["summary.json"] + ["table.json", "table.csv"] * ("goal" in settings):
         shutil.copy(out / name, beside(case, name))
 
 
+def _record_paper(target, scratch):
+    (target / "paper" / "tables").mkdir(parents=True, exist_ok=True)
+    assert main(["paper", "--quick", "--output", str(scratch / "paper")]) == 0
+    for path in (scratch / "paper").rglob("*.json"):
+        shutil.copy(path, target / path.relative_to(scratch))
+
+
 def record(release, scratch):
     target = HERE / release
-    (target / "paper" / "tables").mkdir(parents=True, exist_ok=True)
     _write_by_line(target / "names.json", names())
     _write_by_line(target / "catalogue.json", {"names": list(manufactured.names())})
     _write_by_line(target / "flags.json", flags())
@@ -222,10 +235,7 @@ def record(release, scratch):
         folder = scratch / "unbroken"
         assert main(["run", write_case(LONGER_CASE, scratch, FOUR_STEPS), "--output", str(folder)]) == 0
         _write_by_line(target / "unbroken.json", steps(folder))
-
-    assert main(["paper", "--quick", "--output", str(scratch / "paper")]) == 0
-    for path in (scratch / "paper").rglob("*.json"):
-        shutil.copy(path, target / path.relative_to(scratch))
+        _record_paper(target, scratch)  # a later one's tables are studies, whose format study.json holds
 
 
 if __name__ == "__main__":

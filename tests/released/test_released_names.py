@@ -1,13 +1,18 @@
 """Every released name, parameter and flag is still there. New ones may join them."""
 
 import pytest
-from recording import flags, names, stored
+from recording import FIRST, RELEASES, SECOND, flags, names, stored
 
 import manufactured
 
-NAMES, FLAGS = stored("names.json"), stored("flags.json")
-#: Defaults that changed on purpose. There are still 25 streamlines, unless they would merge into a band.
-CORRECTED = {"firedrake_stokes_apost.plot.streamlines": {"count=25": "count=None"}}
+NAMES = {release: stored(release, "names.json") for release in RELEASES}
+#: Defaults that changed on purpose.
+CORRECTED = {
+    # There are still 25 streamlines, unless they would merge into a band.
+    (FIRST, "firedrake_stokes_apost.plot.streamlines"): {"count=25": "count=None"},
+    # Linked sides are still joined, but with a warning.
+    (SECOND, "firedrake_stokes_apost.read_mesh"): {"periodic=True": "periodic=None"},
+}
 
 
 @pytest.fixture(scope="module")
@@ -31,11 +36,11 @@ def check_parameters(released, now):
     assert [each for each in now if each not in released and "=" not in each and not each.startswith("*")] == []
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_name(name, names_now):
-    released, now = NAMES[name], names_now[name]
+@pytest.mark.parametrize("release, name", [(release, name) for release in RELEASES for name in NAMES[release]])
+def test_name(release, name, names_now):
+    released, now = NAMES[release][name], names_now[name]
     if "parameters" in released:
-        corrected = CORRECTED.get(name, {})
+        corrected = CORRECTED.get((release, name), {})
         check_parameters([corrected.get(each, each) for each in released["parameters"]], now["parameters"])
     if "bases" in released:
         assert set(released["bases"]) <= set(now["bases"])
@@ -46,17 +51,19 @@ def test_name(name, names_now):
             check_parameters(parameters, now["methods"][method])
 
 
-def test_the_catalogue_keeps_its_entries():
-    assert set(stored("catalogue.json")["names"]) <= set(manufactured.names())
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_catalogue_keeps_its_entries(release):
+    assert set(stored(release, "catalogue.json")["names"]) <= set(manufactured.names())
 
 
-def test_flags():
-    flags_now = flags()
-    for flag, released in FLAGS.items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags(release):
+    flags_then, flags_now = stored(release, "flags.json"), flags()
+    for flag, released in flags_then.items():
         now = flags_now[flag]
         assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
         assert released["reads"].items() <= now["reads"].items() and now["required"] <= released["required"], flag
         assert now["choices"] is None or set(released["choices"] or [None]) <= set(now["choices"]), flag
         command = flag.rpartition(" ")[0]
-        assert {other for other in now["excludes"] if f"{command} {other}" in FLAGS} <= set(released["excludes"]), flag
-    assert [flag for flag, now in flags_now.items() if now["required"] and flag not in FLAGS] == []
+        assert {other for other in now["excludes"] if f"{command} {other}" in flags_then} <= set(released["excludes"]), flag
+    assert [flag for flag, now in flags_now.items() if now["required"] and flag not in flags_then] == []
