@@ -384,6 +384,9 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
     for key, table in (("reconstruction", output), ("periodic", data)):
         if not isinstance(table.get(key, False), bool):
             raise InputError(f"{key} must be true or false, without quotes")
+    for key in ("degree", "order", "theta", "penalty"):
+        if isinstance(given := data.get(key), str) and re.fullmatch(r"[0-9]+(\.[0-9]+)?", given):
+            raise InputError(f"{key} is a number, so write {key} = {shorten(given)} without quotes")
     if "order" in data:
         check_integer("order", data["order"], 1, MAX_ORDER)
     lengths = {}

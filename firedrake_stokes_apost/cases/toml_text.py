@@ -22,6 +22,7 @@ _STRING_OR_COMMENT = re.compile(
 _DOTTED_KEY = re.compile(rf"(?:\.[ \t]*[\w-]+[ \t]*){{{MAX_NESTING + 1}}}")
 _TRUTHS = {"true": "true", "yes": "true", "on": "true", "false": "false", "no": "false", "off": "false"}
 _HINTS = {
+    r"^\s*```": "Remove the lines with ```, which mark code in Markdown.",
     "[“”‘’„]": "Use straight quotes.",
     r"\\": "Write / in paths.",
     r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": "Put a name with spaces or accents in quotes.",

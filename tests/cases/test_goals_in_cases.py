@@ -56,6 +56,11 @@ def test_goals_resume_on_other_ranks_and_lead_the_results(here):
     assert names == [["=drop, in_Pa"]] * 3 + [["drag", "=drop, in_Pa"]] * 2
 
 
+def test_a_goal_keeps_its_greek_letter_in_latex(here):
+    assert run(here, CASE.replace("=drop, in_Pa", "Δp").replace("max_iterations = 2", "max_iterations = 1")) == 0
+    assert r"\ensuremath{\Delta}p" in (here / "case-results/table.tex").read_text()
+
+
 def test_the_summary_and_vtk_have_poiseuilles_wall_shear_stress(here):
     """A unit square in micrometres, with the mean speed 1 mm/s: τ = 6μU/H."""
     import vtk

@@ -85,6 +85,8 @@ def test_the_hint_for_a_number_gives_each_value_that_it_may_have(typed, meant, r
         ("periodic = False", "Write false"),
         ("periodic = yes", "Write true"),
         ('periodic = "false"', "without quotes"),
+        ('degree = "3"', "write degree = 3 without quotes"),
+        ("```", "Remove the lines with ```"),
         ("boundary.top = { slip = True }", "Write true"),
         ("force = [0, -.5]", "as -0.5"),
         ('[goal.q]\nflow_rate = "outlet"', "Did you mean 'flux'"),
