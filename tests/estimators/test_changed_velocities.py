@@ -79,7 +79,6 @@ def test_the_top_degree_of_a_nearly_divergence_free_field_counts(stress):
         slopes = fd.grad(velocity - poiseuille(mesh))
         ratios.append(bound.total / (norm(slopes) if stress == "gradient" else 2**0.5 * norm(fd.sym(slopes))))
         assert bound.guaranteed
-    print(ratios)
     assert 1 <= min(ratios) and max(ratios) < 10
 
 
@@ -130,7 +129,6 @@ def changed_case(seed, comm=fd.COMM_WORLD):
 @pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 132), marks=pytest.mark.slow)], ids=str)
 def test_no_estimate_of_a_changed_field_is_too_small(seeds):
     bounds, etas = np.transpose([changed_case(seed) for seed in seeds])
-    print(np.percentile(bounds, [0, 50, 100]), np.percentile(etas, [0, 50, 100]))
     assert np.median(bounds) < 3 and etas.min() > 0.9
 
 

@@ -133,7 +133,6 @@ def test_a_force_whose_curl_is_not_square_integrable():
         solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(count, count), 4)
         with pytest.warns(fsa.StokesWarning, match=rf"{NO_CURL} near"):
             ratios.append(fsa.estimate(solution).total / fsa.errors(solution).energy)
-    print(ratios)
     assert 2 < min(ratios) and max(ratios) < 25
 
 

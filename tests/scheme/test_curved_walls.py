@@ -116,12 +116,32 @@ def test_the_slip_shell_turns_freely_and_has_its_speed(solver):
     assert abs(mean(x * solution.velocity[1] - y * solution.velocity[0], mesh)) < 1e-9
 
 
-def test_a_torque_on_the_slip_shell_is_refused_and_the_default_stress_is_warned_of():
+def test_a_torque_on_the_slip_shell_is_refused():
     with pytest.raises(fsa.InputError, match="net torque of 23.6 "):  # ∫ r² = 15π/2
         fsa.solve(fsa.StokesProblem(force=("-y", "x"), boundary=SLIP, stress="symmetric"), fine_ring())
-    with pytest.warns(fsa.StokesWarning, match="slip wall is curved.*stress='symmetric'"):
-        fsa.solve(fsa.StokesProblem(boundary={"outer": fsa.FreeSlip()}), fine_ring())
-    assert not fsa.solve(fsa.StokesProblem(boundary={"outer": fsa.FreeSlip()}, stress="gradient"), fine_ring()).warnings
+
+
+@both
+@pytest.mark.parametrize("slip, moving", [("inner", "on_boundary"), ("on_boundary", "outer")])
+def test_a_bubble_is_free_of_shear_stress_unless_the_gradient_form_is_asked_for(slip, moving):
+    """The drag is that of ψ = (A r³ + B r ln r + C r + D/r) sin θ."""
+    boundary, drag = {slip: fsa.FreeSlip(), moving: fsa.Velocity((1e-3, 0))}, fsa.Drag("inner", (1, 0))
+    mesh = ring(24, 1e-4, 2e-4)
+    with pytest.warns(fsa.StokesWarning, match="no stress was given, so it is the symmetric one"):
+        solution = fsa.solve(fsa.StokesProblem(1e-3, boundary=boundary), mesh)
+    answer = fsa.evaluate(solution, drag)
+    assert solution.problem.stress == "symmetric"
+    assert abs(answer.value - 4.9872346733e-5) < answer.error < 0.05 * answer.value
+
+    asked_for = fsa.solve(fsa.StokesProblem(1e-3, boundary=boundary, stress="gradient"), mesh)
+    assert not asked_for.warnings and abs(fsa.evaluate(asked_for, drag).value / answer.value - 1) > 0.2
+
+
+def test_the_default_stress_changes_only_where_the_slip_wall_is_curved():
+    assert fsa.solve(COUETTE, fine_ring()).problem.stress == "gradient"
+    with pytest.warns(fsa.StokesWarning, match="the stress is the gradient form"):  # its data are for that form
+        problem = fsa.StokesProblem.from_exact(manufactured.ExactSolution(("-y", "x"), 0), slip="outer")
+        assert fsa.solve(problem, fine_ring()).problem.stress == "gradient"
 
 
 def test_a_coarse_curved_wall_is_warned_of_with_its_gap():

@@ -24,6 +24,17 @@ def test_a_periodic_channel_between_slip_walls(solver):
     assert abs(fd.assemble(solution.velocity[0] * fd.dx)) < 1e-13 and solution.warnings == (str(caught[0].message),)
 
 
+@both
+@pytest.mark.filterwarnings("ignore:the conditions leave a translation")
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1), (3, 4)])
+def test_the_mean_velocity_of_a_channel_that_may_slide_is_zero(direction):
+    """The dual's load drives the free motion along the channel, and is a gradient across it."""
+    mesh = fd.PeriodicRectangleMesh(7, 4, 2, 1, direction="x", diagonal="crossed")
+    solution = fsa.solve(fsa.StokesProblem(force=("cos(pi*y)", 0), boundary=SLIP), mesh)
+    answer = fsa.evaluate(solution, fsa.MeanVelocity(direction))
+    assert abs(answer.value) <= answer.error < 1e-10
+
+
 @pytest.mark.parametrize(
     "velocity, stress, slip, words",
     [

@@ -78,7 +78,7 @@ def test_a_flow_through_ports_converges_with_a_steady_effectivity():
     "boundary, cause",
     [
         ({1: fsa.FlowRate(RATE)}, "do not balance"),
-        ({1: fsa.FlowRate(RATE), 2: fsa.FlowRate(RATE)}, "inflow 4e-06 and outflow 0"),
+        ({1: fsa.FlowRate(RATE), 2: fsa.FlowRate(RATE)}, "inflow 4e-06 and outflow 0.*an outflow is negative"),
         ({1: fsa.FlowRate(RATE), 2: fsa.FlowRate(-1.000001 * RATE)}, "do not balance"),
         ({1: fsa.FlowRate(RATE), 2: fsa.Pressure(), "on_boundary": fsa.FreeSlip()}, "no pressure sets the flow rate"),
         ({1: fsa.Pressure(1), 2: fsa.Pressure(), "on_boundary": fsa.FreeSlip()}, "no steady flow"),

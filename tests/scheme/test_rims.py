@@ -1,0 +1,62 @@
+"""A round patch in a flat wall is a polygon on the mesh, though the wall itself has no gap."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import DATA, both, needs_gmsh, tagged
+
+import firedrake_stokes_apost as fsa
+
+PORE = fsa.StokesProblem(1e-3, boundary={"pore": fsa.Pressure(0), "far": fsa.Pressure(1), "sym": fsa.FreeSlip()})
+#: Sampson's a³ Δp/(3μ), for a quarter of a pore of radius 1 µm, with 1 Pa on either side.
+SAMPSON = 1e-18 * 2 / 3e-3 / 4
+
+
+def patch_in_a_lid(sides, radius):
+    """A layer of prisms over a square, whose lid has a regular polygon with the tag 1. The other facets have 2."""
+    angles = 2 * np.pi * np.arange(sides) / sides
+    rays = np.transpose([np.cos(angles), np.sin(angles)])
+    plane = np.vstack([[0, 0], radius * rays, 2 * radius * rays / abs(rays).max(axis=1, keepdims=True)])
+    this, after = 1 + np.arange(sides), 1 + (np.arange(sides) + 1) % sides
+    fans = (0 * this, this, after), (this, after, this + sides), (after, this + sides, after + sides)
+    a, b, c = np.sort(np.hstack(fans), axis=0)
+    top = len(plane)
+    cells = np.hstack([(a, b, c, c + top), (a, b, b + top, c + top), (a, a + top, b + top, c + top)]).T
+    vertices = np.vstack([np.column_stack([plane, np.full(top, z)]) for z in (-radius, 0)])
+
+    def tag_of(centre):
+        return 1 if abs(centre[2]) < 1e-9 * radius and math.hypot(*centre[:2]) < 0.9 * radius else 2
+
+    return tagged(vertices, cells, tag_of)
+
+
+@both
+@pytest.mark.parametrize("sides, radius", [(8, 1.0), (16, 1e-5)])
+def test_the_gap_of_a_polygon_in_a_lid(sides, radius):
+    """It is the area between the polygon and its circle, over the circle's length."""
+    gap = radius * (math.pi - sides / 2 * math.sin(2 * math.pi / sides)) / (2 * math.pi)
+    problem = fsa.StokesProblem(boundary={1: fsa.Traction((1, 0, 0))})
+    with pytest.warns(fsa.StokesWarning, match="rim round boundary 1 by"):
+        solution = fsa.solve(problem, fsa.refine(patch_in_a_lid(sides, radius)), degree=1)
+    assert solution.wall_gap == pytest.approx(gap, rel=0.1)
+
+
+def test_a_square_patch_and_a_rim_between_like_walls_have_no_gap():
+    for sides, boundary in [(4, {1: fsa.Traction((1, 0, 0))}), (8, {})]:
+        mesh = patch_in_a_lid(sides, 1.0) if sides == 8 else fd.UnitCubeMesh(2, 2, 2)
+        solution = fsa.solve(fsa.StokesProblem(force=("y", 0, 0), boundary=boundary), mesh, degree=1)
+        assert solution.wall_gap == 0 and not solution.warnings
+
+
+@both
+@needs_gmsh
+@pytest.mark.slow
+def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value():
+    mesh = fsa.read_mesh(DATA / "pore.geo", order=1, scale=1e-6)
+    with pytest.warns(fsa.StokesWarning, match="rim round boundary 'pore'"):
+        history = fsa.adapt(PORE, mesh, goal=fsa.Flux("pore"), relative_tolerance=3e-2, max_dofs=60000)
+    answer = history.answer
+    assert not history.converged
+    assert answer.error - answer.gap < abs(answer.value - SAMPSON) < answer.error < 0.5 * SAMPSON
