@@ -13,6 +13,7 @@ import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
 from firedrake_stokes_apost.backend import reference_cell
+from firedrake_stokes_apost.estimators.guaranteed import equilibration
 from firedrake_stokes_apost.estimators.guaranteed.lifting import divergence_constant
 from manufactured import ExactSolution
 
@@ -221,3 +222,24 @@ def test_a_point_vortex_in_the_force_loses_the_guarantee():
     with pytest.warns(fsa.StokesWarning, match="no bound on the force"):
         history = fsa.adapt(problem, fd.UnitSquareMesh(4, 4), 1, estimator="guaranteed", tolerance=100, verbose=False)
     assert history.estimate.guaranteed is False and not history.converged and "not guaranteed" in history.reason
+
+
+def long_channel(length):
+    """Poiseuille's flow lies in the space, so the bound should be round-off."""
+    problem = fsa.StokesProblem(boundary={1: fsa.FlowRate(1), 2: fsa.Pressure(0)})
+    return fsa.solve(problem, fd.RectangleMesh(100, 3, length, 1)), (12 * length) ** 0.5
+
+
+@both
+def test_the_bound_in_a_very_long_channel_is_round_off():
+    solution, size = long_channel(2e4)
+    bound = fsa.estimate(solution, "guaranteed")
+    assert bound.guaranteed and not bound.warnings and bound.total < 1e-8 * size
+
+
+def test_a_search_for_the_pressure_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(equilibration, "_MOST_STEPS", 20)
+    solution, _ = long_channel(2e4)
+    with pytest.warns(fsa.StokesWarning, match="stopped at its limit of steps"):
+        answer = fsa.evaluate(solution, fsa.MeanPressure(1), "guaranteed")
+    assert answer.guaranteed and abs(answer.value - 12 * 2e4) <= answer.error
