@@ -24,7 +24,9 @@ _GREEK_NAMES = (
 )
 _SIGN_NAMES = "Delta partial nabla infty pm times cdot div leq geq neq approx to langle rangle int sum surd ell perp"
 _MATHEMATICS = {
-    **{c: "\\" + name for c, name in zip("αβγδεζηθικλμνξπρςστυφχψωϵϑϕϖϱΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_NAMES.split(), strict=True)},
+    **{
+        c: "\\" + name for c, name in zip("αβγδεζηθικλμνξπρςστυφχψωϵϑϕϖϱΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_NAMES.split(), strict=True)
+    },
     **{c: "\\" + name for c, name in zip("∆∂∇∞±×·÷≤≥≠≈→⟨⟩∫∑√ℓ⊥", _SIGN_NAMES.split(), strict=True)},
     # These Greek letters look like Latin ones, so LaTeX has no names for them.
     **{c: rf"\mathrm{{{latin}}}" for c, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)},

@@ -22,7 +22,8 @@ print(json.dumps(results))
 """
 STUDIES = [("study", kind) for kind in ("h", "p", "viscosity", "adaptive")]
 HELPS = [
-    (*command, "--help") for command in [(), ("adapt",), ("study",), *STUDIES, ("list",), ("run",), ("init",), ("paper",)]
+    (*command, "--help")
+    for command in [(), ("adapt",), ("study",), *STUDIES, ("list",), ("run",), ("init",), ("paper",)]
 ]
 #: The second release's cases have ports, goals, shapes and regions.
 CASES = sorted((ROOT / "examples").glob("*.toml")) + sorted((ROOT / "tests" / "released").glob("*/*.toml"))

@@ -10,7 +10,21 @@ import shutil
 import pytest
 from firedrake import COMM_WORLD
 from helpers import DATA, both, needs_netgen, on_both
-from recording import (FIRST, FOUR_STEPS, HERE, LONGER_CASE, RELEASES, SECOND, beside, cases, restore_checkpoint, small_study, steps, stored, write_case)
+from recording import (
+    FIRST,
+    FOUR_STEPS,
+    HERE,
+    LONGER_CASE,
+    RELEASES,
+    SECOND,
+    beside,
+    cases,
+    restore_checkpoint,
+    small_study,
+    steps,
+    stored,
+    write_case,
+)
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.backend.parallel import on_root
@@ -20,7 +34,11 @@ NOT_CONVERGED = 3  # each case's tolerance is out of reach
 GOALS, BUBBLE = HERE / SECOND / "goals.toml", HERE / SECOND / "bubble.toml"
 WITHOUT_GOALS = [case for release in RELEASES for case in cases(release) if case not in (GOALS, BUBBLE)]
 #: Each has a CSV file beside it.
-STUDIES = [*(HERE / release / "study.json" for release in RELEASES), beside(GOALS, "table.json"), beside(BUBBLE, "table.json")]
+STUDIES = [
+    *(HERE / release / "study.json" for release in RELEASES),
+    beside(GOALS, "table.json"),
+    beside(BUBBLE, "table.json"),
+]
 PAPER = HERE / FIRST / "paper"
 TIMES = ("solve_seconds", "estimate_seconds")
 KEPT_STRESS = "the run goes on with the checkpoint's stress"
@@ -164,7 +182,12 @@ def test_that_case_has_the_symmetric_stress_afresh_and_keeps_it(tmp_path, capfd)
 
 
 @pytest.mark.parametrize(
-    "line, status", [('viscosity = 1\nstress = "gradient"', NOT_CONVERGED), ('viscosity = 1\nstress = "symmetric"', 1), ("viscosity = 2", 1)]
+    "line, status",
+    [
+        ('viscosity = 1\nstress = "gradient"', NOT_CONVERGED),
+        ('viscosity = 1\nstress = "symmetric"', 1),
+        ("viscosity = 2", 1),
+    ],
 )
 def test_that_checkpoint_is_for_its_own_stress_and_problem_alone(line, status, tmp_path, capfd):
     restore_checkpoint(BUBBLE, tmp_path / "out")

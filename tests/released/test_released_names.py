@@ -65,5 +65,7 @@ def test_flags(release):
         assert released["reads"].items() <= now["reads"].items() and now["required"] <= released["required"], flag
         assert now["choices"] is None or set(released["choices"] or [None]) <= set(now["choices"]), flag
         command = flag.rpartition(" ")[0]
-        assert {other for other in now["excludes"] if f"{command} {other}" in flags_then} <= set(released["excludes"]), flag
+        assert {other for other in now["excludes"] if f"{command} {other}" in flags_then} <= set(
+            released["excludes"]
+        ), flag
     assert [flag for flag, now in flags_now.items() if now["required"] and flag not in flags_then] == []
