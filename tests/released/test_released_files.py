@@ -174,8 +174,9 @@ def test_a_checkpoint_with_a_curved_slip_wall_keeps_its_stress(folder, capfd):
 
 
 def test_that_case_has_the_symmetric_stress_afresh_and_keeps_it(tmp_path, capfd):
+    one_plain_solve = ("goal.drag", "# goal.drag"), ("max_iterations = 2", "max_iterations = 1")
     for resumes in (False, True):
-        assert run_case(BUBBLE, tmp_path) == NOT_CONVERGED
+        assert run_case(BUBBLE, tmp_path, *one_plain_solve) == NOT_CONVERGED
         output, errors = capfd.readouterr()
         assert ("Resuming" in output) == resumes and KEPT_STRESS not in output + errors
         assert read(tmp_path / "out" / "summary.json")["stress"] == "symmetric"
