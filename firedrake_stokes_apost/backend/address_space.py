@@ -22,7 +22,9 @@ class OutOfMemory(ConvergenceError, MemoryError):
 
 def room() -> int | None:
     """The bytes that are left under the limits, or None if there are none."""
-    limits = {key: soft for kind, key in _LIMITS.items() if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY}
+    limits = {
+        key: soft for kind, key in _LIMITS.items() if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
+    }
     if not limits or not (status := Path("/proc/self/status")).exists():
         return None
     used = {line.split()[0]: line.split()[1] for line in status.read_text().splitlines() if line.startswith("Vm")}

@@ -200,7 +200,12 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
     stopping, method = Stopping(**(rules or {"max_iterations": 1})), case.method
     return setup.loop(
-        method["degree"], stopping, method["theta"], method["marking"], goals=goals, overshoot=case.stop.get("overshoot")
+        method["degree"],
+        stopping,
+        method["theta"],
+        method["marking"],
+        goals=goals,
+        overshoot=case.stop.get("overshoot"),
     )
 
 

@@ -99,7 +99,7 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     is_line = facets.vertices.shape[1] == 2
     curved = np.bincount(surface[runs], minlength=len(areas))[surface] >= (2 if is_line else 5)
     if is_line:  # three equal chords between corners, with equal turns, are a quarter circle and no chamfer
-        equal_chords = per_flat(np.isclose(*areas[sides], rtol=_EQUAL, atol=0)) == 2
+        equal_chords = per_flat(np.isclose(areas[sides[0]], areas[sides[1]], rtol=_EQUAL, atol=0)) == 2
         equal_turns = 2 * per_flat(turn**2) <= (1 + _EQUAL**2) * per_flat(turn) ** 2
         curved |= np.isin(surface, surface[equal_chords & equal_turns]) & (np.bincount(surface)[surface] == 3)
 

@@ -56,7 +56,9 @@ def rim_edges(geometry: Geometry, mask: np.ndarray) -> RimEdges | None:
     near, numbers = _near_rim(geometry, mask)
     cells, facets = near.nonzero()
     at_corners = cells[:, None], face_corners(4)[facets]
-    slopes = geometry.maps[cells].gradient(np.eye(4)) if geometry.order > 1 else np.tile(np.eye(3), (len(cells), 4, 1, 1))
+    slopes = (
+        geometry.maps[cells].gradient(np.eye(4)) if geometry.order > 1 else np.tile(np.eye(3), (len(cells), 4, 1, 1))
+    )
     rows = (
         *(geometry.vertices[at_corners], numbers[at_corners], geometry.normal[near], geometry.facet_area[near]),
         mask[near],

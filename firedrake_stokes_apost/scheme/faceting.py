@@ -90,7 +90,7 @@ def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
 
 
 def interface_gaps(grid: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
-    """How far each (cell, facet) lies from the true interface: round these `regions`, or else round those of the data."""
+    """How far each (cell, facet) lies from the true interface: round these `regions`, or else the data's."""
     geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
     if keys := regions or _region_keys(grid):
         first, rims = first_geometry(geometry), _rims(geometry, keys)

@@ -1,4 +1,4 @@
-"""How much memory a run may still use: what the machine has free, within the limits of its job, container or process."""
+"""How much memory a run may still use: what is free, within the limits of its job, container or process."""
 
 import contextlib
 import os

@@ -41,18 +41,18 @@ def run_to(folder):
 
 
 @both
-@pytest.mark.parametrize("more", [1, 100_000])
-def test_a_checkpoint_that_does_not_fit_leaves_the_last_one_whole(more, run_to, folder, capfd):
-    assert run_to(4, "whole") == run_to(2) == 0
+@pytest.mark.parametrize("share", [0.5, 0.999])
+def test_a_checkpoint_that_does_not_fit_leaves_the_last_one_whole(share, run_to, folder, capfd):
+    assert run_to(3, "whole") == run_to(2) == 0
     path = folder / "out" / "checkpoint.h5"
     before = path.read_bytes()
-    with files_of_at_most(len(before) + more):
-        assert run_to(4) == 1
+    with files_of_at_most(int(share * (folder / "whole" / "checkpoint.h5").stat().st_size)):
+        assert run_to(3) == 1
     assert COMM_WORLD.rank or f"error: cannot write {path}: File too large" in capfd.readouterr().err
     assert path.read_bytes() == before and len(read_checkpoint(path, COMM_WORLD).records) == 2
     assert not list(path.parent.glob("*.partial"))
 
-    assert run_to(4) == 0
+    assert run_to(3) == 0
     assert results(folder / "out")[0] == pytest.approx(results(folder / "whole")[0], rel=1e-8)
 
 

@@ -71,7 +71,9 @@ def test_the_top_degree_of_a_nearly_divergence_free_field_counts(stress):
     space, ratios = fd.FunctionSpace(mesh, "RT", 3), []
     x, y = fd.SpatialCoordinate(mesh)
     for wave in (9, 25, 51):
-        change = fd.Function(space).interpolate(fd.as_vector([fd.sin(fd.Constant(wave) * y), fd.cos(fd.Constant(wave) * x * y)]))
+        change = fd.Function(space).interpolate(
+            fd.as_vector([fd.sin(fd.Constant(wave) * y), fd.cos(fd.Constant(wave) * x * y)])
+        )
         change -= fd.Function(space).interpolate(fd.Function(fd.FunctionSpace(mesh, "BDM", 2)).interpolate(change))
         velocity = fd.Function(space).interpolate(poiseuille(mesh))
         velocity += fd.Constant(0.9e-8 * 12**0.5 / norm(fd.div(change))) * change
@@ -79,7 +81,7 @@ def test_the_top_degree_of_a_nearly_divergence_free_field_counts(stress):
         slopes = fd.grad(velocity - poiseuille(mesh))
         ratios.append(bound.total / (norm(slopes) if stress == "gradient" else 2**0.5 * norm(fd.sym(slopes))))
         assert bound.guaranteed
-    assert 1 <= min(ratios) and max(ratios) < 10
+    assert min(ratios) >= 1 and max(ratios) < 10
 
 
 @both

@@ -71,12 +71,14 @@ def channel_case(seed, kind, place, comm=fd.COMM_WORLD):
     generator = np.random.default_rng(seed)
     mesh = distorted(fd.UnitSquareMesh(*generator.integers(2, 5, 2), comm=comm), 0.05, seed)
     a, b = map(fd.Constant, generator.uniform(-1, 1, 2) * [30, 1])
-    mu, (x, y) = 10 ** generator.uniform(-3, 3), fd.SpatialCoordinate(mesh)
+    mu, (_, y) = 10 ** generator.uniform(-3, 3), fd.SpatialCoordinate(mesh)
     nothing = nothings(mesh, generator)[kind]
     force = fd.Constant(mu) * (a * y**4 - 6 * b * y)
     exact = fd.as_vector([a * (y - y**6) / 30 + b * y**3, 0])
     lid = exact + fd.as_vector([nothing, 0]) * (place == "lid")
-    problem = fsa.StokesProblem(mu, fd.as_vector([force + nothing * (place == "force"), 0]), PORTS | {4: fsa.Velocity(lid)})
+    problem = fsa.StokesProblem(
+        mu, fd.as_vector([force + nothing * (place == "force"), 0]), PORTS | {4: fsa.Velocity(lid)}
+    )
     solution = fsa.solve(problem, mesh)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", fsa.StokesWarning)
@@ -106,7 +108,7 @@ def test_two_ranks_agree_with_one():
 
 def test_an_enclosure_holds_what_overflow_and_underflow_lose():
     mesh = fd.UnitSquareMesh(2, 2)
-    geometry, (x, y) = Geometry(mesh), fd.SpatialCoordinate(mesh)
+    geometry, (x, _) = Geometry(mesh), fd.SpatialCoordinate(mesh)
     for formula, value in [
         (fd.exp(800 + x) * fd.exp(-800 - x), 1),
         (fd.exp(700 + x) * fd.exp(-750 - x) * 1e22, 1e22 * np.exp(-50)),
@@ -133,7 +135,7 @@ def test_a_force_whose_curl_is_not_square_integrable():
         solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(count, count), 4)
         with pytest.warns(fsa.StokesWarning, match=rf"{NO_CURL} near"):
             ratios.append(fsa.estimate(solution).total / fsa.errors(solution).energy)
-    assert 2 < min(ratios) and max(ratios) < 25
+    assert min(ratios) > 2 and max(ratios) < 25
 
 
 def test_a_curl_that_is_unbounded_but_square_integrable_keeps_the_papers_terms():

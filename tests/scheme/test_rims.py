@@ -2,7 +2,6 @@
 
 import math
 
-import firedrake as fd
 import numpy as np
 import pytest
 from helpers import DATA, both, needs_gmsh, tagged
@@ -38,15 +37,15 @@ def test_the_gap_of_a_polygon_in_a_lid(sides, radius):
     """It is the area between the polygon and its circle, over the circle's length."""
     gap = radius * (math.pi - sides / 2 * math.sin(2 * math.pi / sides)) / (2 * math.pi)
     problem = fsa.StokesProblem(boundary={1: fsa.Traction((1, 0, 0))})
-    with pytest.warns(fsa.StokesWarning, match="rim round boundary 1 by"):
+    with pytest.warns(fsa.StokesWarning, match="curved rim, .* round boundary 1 by"):
         solution = fsa.solve(problem, fsa.refine(patch_in_a_lid(sides, radius)), degree=1)
     assert solution.wall_gap == pytest.approx(gap, rel=0.1)
 
 
 def test_a_square_patch_and_a_rim_between_like_walls_have_no_gap():
     for sides, boundary in [(4, {1: fsa.Traction((1, 0, 0))}), (8, {})]:
-        mesh = patch_in_a_lid(sides, 1.0) if sides == 8 else fd.UnitCubeMesh(2, 2, 2)
-        solution = fsa.solve(fsa.StokesProblem(force=("y", 0, 0), boundary=boundary), mesh, degree=1)
+        problem = fsa.StokesProblem(force=("y", 0, 0), boundary=boundary)
+        solution = fsa.solve(problem, patch_in_a_lid(sides, 1.0), degree=1)
         assert solution.wall_gap == 0 and not solution.warnings
 
 
@@ -55,7 +54,7 @@ def test_a_square_patch_and_a_rim_between_like_walls_have_no_gap():
 @pytest.mark.slow
 def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value():
     mesh = fsa.read_mesh(DATA / "pore.geo", order=1, scale=1e-6)
-    with pytest.warns(fsa.StokesWarning, match="rim round boundary 'pore'"):
+    with pytest.warns(fsa.StokesWarning, match="curved rim, .* round boundary 'pore'"):
         history = fsa.adapt(PORE, mesh, goal=fsa.Flux("pore"), relative_tolerance=3e-2, max_dofs=60000)
     answer = history.answer
     assert not history.converged

@@ -109,7 +109,7 @@ def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndar
 
 
 def solver_effect(flow: Flow, dual: Flow) -> float:
-    """In all cells together: the algebraic error against the dual's velocity, and the divergence against its pressure."""
+    """In all cells together: the algebraic error times the dual's velocity, and the divergence times its pressure."""
     assert flow.recovery is not None and dual.recovery is not None
     divergence = flow.recovery.leftover_divergence() + flow.algebraic_error / math.sqrt(flow.grid.viscosity.least)
     return flow.algebraic_error * dual.energy_norm + divergence * dual.recovery.driven_pressure()

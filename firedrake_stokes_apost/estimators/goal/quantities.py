@@ -123,7 +123,7 @@ def drag(s: Setting, goal: Drag) -> Quantity:
         s.grid.with_data(velocity=g, outflows=s.outflows(fluxes)),
         facets[..., None] * direction,
         direct=(facets & ~s.boundary.wall) * float(not s.grid.viscosity.symmetric),
-        rim=s.flow.recovery and partial(s.on_slivers, facets, lambda: s.stresses.force @ direction),
+        rim=partial(s.on_slivers, facets, lambda: s.stresses.force @ direction) if s.flow.recovery else None,
         unbounded=anywhere(comm, jumps & facets) and anywhere(comm, jumps & ~facets),
         obstacle=_rim_obstacle(s, facets, direction, fluxes),
     )
@@ -184,7 +184,7 @@ def mean_pressure(s: Setting, goal: MeanPressure) -> Quantity:
         (weights * boundary.closed)[..., None] * s.geometry.normal,
         direct=(1 + s.grid.viscosity.symmetric) * abs(weights) * ~from_data,
         unbounded=anywhere(s.grid.comm, s.flow.wall_jumps.facets & (weights != 0) & boundary.closed),
-        rim=s.flow.recovery and rim,
+        rim=rim if s.flow.recovery else None,
         pressures=weights,
         obstacle=_pressure_obstacle(s, goal, weights),
     )

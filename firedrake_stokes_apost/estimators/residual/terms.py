@@ -19,7 +19,9 @@ TERMS = ("res", "osc", "sta", "tan", "nor", "tan_delta")
 _COLUMNS = (*TERMS, "open_delta")
 
 
-def _assemble(grid: Discretisation, forms: list[Any], name: str | None, parts: Partition | None) -> dict[str, np.ndarray]:
+def _assemble(
+    grid: Discretisation, forms: list[Any], name: str | None, parts: Partition | None
+) -> dict[str, np.ndarray]:
     forms = [form for form in forms if form.arguments()]  # a zero integrand has lost its test function
     table = np.zeros((grid.geometry.size, len(_COLUMNS)))
     if forms:
