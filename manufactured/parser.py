@@ -264,7 +264,7 @@ def _names(constants: Parameters | None, dimension: int | None) -> Mapping[str, 
     if not isinstance(constants, Mapping):
         raise FormulaError(f"parameters go in a dict such as {{'U': 0.1}}, not {shorten(repr(constants))}")
     # The types are part of the key, since True == 1.
-    entries = tuple((name, value, type(value)) for name, value in constants.items())
+    entries: tuple = tuple((name, value, type(value)) for name, value in constants.items())
     try:
         hash(entries)
     except TypeError:

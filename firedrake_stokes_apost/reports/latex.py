@@ -68,7 +68,7 @@ def _character(character: str) -> str:
 
 def _letter(cluster: str) -> str:
     """A character with the combining marks that follow it."""
-    base, *marks = unicodedata.normalize("NFD", cluster)
+    base, *marks = list(unicodedata.normalize("NFD", cluster))
     if len(cluster) == 1 and (not marks or cluster in _MATHEMATICS or cluster <= "ÿ"):
         return _character(cluster)
     if not base.isalpha():
