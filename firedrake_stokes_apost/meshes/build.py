@@ -12,7 +12,9 @@ from ..backend.plex import distributed, plex_from_arrays, tagged_cells, tagged_f
 from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
 from .coordinates import placed
+from .gap_tables import MeasuredGaps
 from .geometry import Geometry
+from .lineage import measured_gaps, set_measured_gaps
 from .periodic import on_torus, periods
 from .tags import Names, get_names, set_names
 
@@ -31,6 +33,7 @@ class MeshData:
     #: For a curved or periodic mesh, the nodes of each cell's map. `vertices` are on a periodic mesh's torus.
     nodes: np.ndarray | None = None
     periodic: bool = False
+    gaps: MeasuredGaps | None = None
 
     @property
     def cell_nodes(self) -> np.ndarray:
@@ -63,7 +66,7 @@ def gathered(mesh: MeshGeometry) -> MeshData | None:
     nodes, order = np.take_along_axis(nodes, old_nodes[..., None], 1), np.lexsort(cells.T)
     members = {tag: np.flatnonzero(mask[order]) for tag, mask in zip(regions, masks[len(facets) :], strict=True)}
     torus = on_torus(vertices[in_order], basis)
-    return MeshData(torus, cells[order], tagged, names[0], members, names[1], nodes[order], bool(len(basis)))
+    return MeshData(torus, cells[order], tagged, names[0], members, names[1], nodes[order], bool(len(basis)), measured_gaps(mesh))
 
 
 def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
@@ -78,6 +81,7 @@ def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
             region_names=data.region_names,
             nodes=None if data.nodes is None else data.nodes[:0],
             periodic=data.periodic,
+            gaps=data.gaps,
         )
     )
     data = empty if comm.rank > 0 or data is None else data
@@ -86,4 +90,5 @@ def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:
     if data.nodes is not None:
         cells = Gather(comm, len(data.cells), numbers)
         mesh = placed(mesh, cells.read(data.vertices[data.cells]), cells.read(data.nodes), data.periodic)
+    set_measured_gaps(mesh, data.gaps)
     return set_names(mesh, data.names, data.region_names)

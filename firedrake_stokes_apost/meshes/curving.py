@@ -15,8 +15,9 @@ from ..problem.conditions import REST
 from ..problem.shapes import Shape, ZeroSet
 from ..settings import MAX_ORDER
 from .build import MeshData, build_mesh, gathered
+from .gap_tables import GapTable, MeasuredGaps
 from .geometry import Geometry, centroids, check_cells
-from .lineage import set_measured_gaps, set_unjoined, unjoined
+from .lineage import set_unjoined, unjoined
 from .maps import at_order, order_of
 from .mending import mended
 from .nodes import Nodes
@@ -86,6 +87,7 @@ def _project(nodes: Nodes, walls: Mapping[Any, tuple[Shape, np.ndarray]], chosen
         if not step:  # a plane that the shape runs into smoothly cannot be kept
             planes[np.linalg.norm(normals @ planes, axis=(1, 2)) < 0.2] = np.eye(d)
         points -= (np.linalg.pinv(normals @ planes, 1e-2) @ distances[..., None])[..., 0]
+    # What it leaves is an error if it is large, and else counts in `_measured_gaps`.
     moved = np.linalg.norm(points - start[which], axis=1)
     lost = lost if lost.any() else members & (moved > 0.4 * sizes)[:, None] | (abs(distances) > 1e-3 * sizes[:, None])
     for node, wall in np.argwhere(lost)[:1]:
@@ -106,14 +108,19 @@ def _walls(data: MeshData, nodes: Nodes, shapes: Mapping[Any, Shape]) -> dict[An
     return walls
 
 
-def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> np.ndarray:
-    """The table of `set_measured_gaps`. A wavy shape can pass through every node, so the samples are scattered."""
+def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
+    """Those of `data`, but measured anew on the `shapes`.
+
+    A wavy shape can pass through every node, so the samples are scattered.
+    """
     nodes = Nodes(data)
     d, maps, gaps = nodes.corners - 1, nodes.maps, np.zeros(data.cells.shape)
     scattered = np.random.default_rng(0).dirichlet(np.ones(d), 12)
     weights = np.vstack([scattered[:, order] for order in itertools.permutations(range(d))])
     corners = maps.corners[:, face_corners(d + 1)]  # (cell, facet, corner, coordinate)
     widths = np.linalg.norm(np.ptp(corners, axis=2), axis=2)
+    if data.gaps is not None:
+        gaps[nodes.surfaces] = data.gaps.facets.nearest(centroids(corners[nodes.surfaces]))[1]
     for shape, facets in _walls(data, nodes, shapes).values():
         for facet, own in enumerate(face_corners(d + 1)):
             cells = facets[:, facet]
@@ -121,8 +128,7 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> np.ndarray:
             distances = _normals(shape, points, np.repeat(widths[cells, facet], len(weights)))[0]
             gaps[cells, facet] = np.fmin(abs(distances).reshape(-1, len(weights)).mean(axis=1), widths[cells, facet])
     gaps[gaps < 1e-13 * abs(corners).max()] = 0
-    table = np.dstack([centroids(corners), widths, gaps])[nodes.surfaces]
-    return np.unique(table, axis=0)  # in the same order on any number of ranks
+    return MeasuredGaps(GapTable(corners[nodes.surfaces], gaps[nodes.surfaces]), data.gaps.edges if data.gaps else None)
 
 
 def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[str]]:
@@ -140,7 +146,7 @@ def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tupl
             )
     _project(nodes, walls, ~is_vertex)
     data, flattened = mended(nodes.data())
-    return data, remarks + flattened
+    return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), remarks + flattened
 
 
 def curve_with_warnings(
@@ -161,16 +167,15 @@ def curve_with_warnings(
     check_integer("order", order, 1, MAX_ORDER)
     data = gathered(mesh)
 
-    def work() -> tuple[list[str], np.ndarray]:
+    def work() -> list[str]:
         nonlocal data
         assert data is not None
         data, remarks = curved_data(data, own, order)
-        return remarks, _measured_gaps(data, own)
+        return remarks
 
-    warnings, gaps = on_root(mesh.comm, work)
+    warnings = on_root(mesh.comm, work)
     result = build_mesh(data, mesh.comm)
     Geometry(result).check_domain()
-    set_measured_gaps(result, gaps)
     if apart := unjoined(mesh):
         set_unjoined(result, lambda: curve(apart(), own, order=order))
     for message in warnings:

@@ -66,10 +66,9 @@ class Surface:
             self.gaps[mask], self.curvatures[mask], self.kinks[mask] = found
         if _has_gentle_angles(geometry, geometry.normal[self._flat]):
             self.gaps[self._flat], self.curvatures[self._flat] = self._on_root(self._flat, flat_gaps)
-        if (table := measured_gaps(geometry.mesh)) is not None:  # angles cannot show what lies between the nodes
-            width, gap = table[search_tree(table[:, :d]).query(_middles(geometry, mask))[1], d:].T
-            self.curvatures[mask] = np.maximum(self.curvatures[mask], (gap > 2 * self.gaps[mask]) * gap / width**2)
-            self.gaps[mask] = np.where(gap > 2 * self.gaps[mask], gap, self.gaps[mask])
+        if (measured := measured_gaps(geometry.mesh)) is not None:
+            by_angles = self.gaps[mask], self.curvatures[mask]
+            self.gaps[mask], self.curvatures[mask] = measured.facets.correct(_middles(geometry, mask), *by_angles)
 
     def _on_root(self, mask: np.ndarray, measure: Callable[..., tuple], *more: np.ndarray) -> np.ndarray:
         geometry, own = self.geometry, face_corners(self.geometry.dimension + 1)
@@ -138,6 +137,8 @@ class Gaps:
             return Rim(Gap(0.0, 1.0, False), slivers)
         coarse = fine if first is self.geometry else rim_edges(first, self._on_first(mask)) or fine
         gaps, curvatures = coarse.gaps(first.order)
+        if (measured := measured_gaps(first.mesh)) is not None and measured.edges is not None:
+            gaps, curvatures = measured.edges.correct(coarse.middles, gaps, curvatures)
         if not (lengths := coarse.edges.area * (gaps > 0)).any():
             return Rim(Gap(0.0, 1.0, False), slivers)
         areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]

@@ -11,6 +11,7 @@ from ..backend import hierarchy
 from ..backend.distributed import Gather, offsets
 from ..backend.parallel import anywhere
 from ..backend.spaces import owned_cell_count
+from .gap_tables import MeasuredGaps
 from .maps import order_of
 
 
@@ -86,12 +87,12 @@ def is_unjoined_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
     return apart is not None and first_ancestor(apart()) is first_ancestor(mesh)
 
 
-def set_measured_gaps(mesh: MeshGeometry, table: np.ndarray | None) -> None:
-    """Keep, on every rank, a row for each facet of the walls and interfaces: its centre, its width and its true gap."""
-    hierarchy.notes(first_mesh(mesh))["gaps"] = table
+def set_measured_gaps(mesh: MeshGeometry, gaps: MeasuredGaps | None) -> None:
+    """Keep them, on every rank, for this mesh and all that are refined from it."""
+    hierarchy.notes(first_mesh(mesh))["gaps"] = gaps
 
 
-def measured_gaps(mesh: MeshGeometry) -> np.ndarray | None:
+def measured_gaps(mesh: MeshGeometry) -> MeasuredGaps | None:
     return hierarchy.notes(first_mesh(mesh)).get("gaps")
 
 

@@ -76,6 +76,7 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
         step = (points[which, None] - maps.at(local)) @ np.linalg.pinv(edges).swapaxes(1, 2)
         weights = np.maximum(weights + np.concatenate([-step.sum(axis=2, keepdims=True), step], axis=2), 0)
         weights /= weights.sum(axis=2, keepdims=True)
+    # Whether or not that has settled, it gives points of the facets, and these are their true distances.
     distances = np.linalg.norm(points[which] - maps.at(weights @ corners)[:, 0], axis=1)
     within, least = distances <= margins[cells, facets], np.full(len(points), np.inf)
     np.minimum.at(least, which[within], distances[within])

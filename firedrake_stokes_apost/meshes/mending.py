@@ -4,6 +4,7 @@ In turn: split a cell that lies between two curved walls; move the nodes off the
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +12,11 @@ from scipy.sparse.linalg import spsolve
 
 from ..backend.bernstein import bernstein, lattice, raised_places
 from ..backend.parallel import point_text
+from ..backend.reference_cell import barycentric, face_corners, quadrature
 from ..exceptions import InputError
 from .build import MeshData
+from .gap_tables import GapTable, MeasuredGaps
+from .geometry import centroids
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
 
@@ -142,6 +146,31 @@ def _flatten(nodes: Nodes) -> list[str]:
     ]
 
 
+def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
+    """How far the walls' facets or edges, which have `count` corners, lie from where they were; plus `earlier` gaps."""
+    points, weights = quadrature(count - 1, 2 * nodes.order)
+    moves, corners, gaps = Maps(before.corners, nodes.maps.offsets - before.offsets), [], []
+    for facet, on_facet in enumerate(face_corners(nodes.corners)):
+        wall = moves[nodes.surfaces[:, facet]]
+        for own in map(list, itertools.combinations(on_facet, count)):
+            shifts = wall.offsets_at(barycentric(points).T @ np.eye(nodes.corners)[own])  # (cell, point, coordinate)
+            edges = wall.corners[:, own[1:]] - wall.corners[:, own[:1]]
+            across = shifts - shifts @ np.linalg.pinv(edges) @ edges  # a move along the wall leaves it where it is
+            corners.append(wall.corners[:, own])
+            gaps.append(np.linalg.norm(across, axis=2) @ weights / weights.sum())
+    all_corners, moved = np.concatenate(corners), np.concatenate(gaps)
+    moved[moved < 1e-13 * abs(all_corners).max()] = 0
+    return GapTable(all_corners, moved + (earlier.nearest(centroids(all_corners))[1] if earlier else 0))
+
+
+def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
+    """The mesh, with what its walls have moved since `before` added to its measured gaps."""
+    data, d = nodes.data(), nodes.corners - 1
+    facets, edges = data.gaps or (None, None)
+    gaps = MeasuredGaps(_moves(nodes, before, d, facets), _moves(nodes, before, 2, edges) if d == 3 else None)
+    return dataclasses.replace(data, gaps=gaps)
+
+
 def mended(data: MeshData) -> tuple[MeshData, list[str]]:
     """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
     nodes = Nodes(data)
@@ -156,5 +185,6 @@ def mended(data: MeshData) -> tuple[MeshData, list[str]]:
     if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)
+    before = Maps.of(nodes.points.copy())
     remarks = _flatten(nodes)
-    return nodes.data(), remarks
+    return _with_moves(nodes, before) if remarks else nodes.data(), remarks

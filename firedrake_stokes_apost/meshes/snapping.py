@@ -13,7 +13,7 @@ from firedrake import MeshGeometry
 
 from ..backend.distributed import Gather
 from ..backend.netgen import netgen_source, pass_on_source, source_hidden
-from ..backend.parallel import anywhere, largest
+from ..backend.parallel import anywhere, first_point, largest, warn
 from ..backend.plex import store_coordinates
 from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
@@ -21,6 +21,9 @@ from ..exceptions import InputError
 from .geometry import Geometry, cell_vertices, search_tree
 from .maps import order_of
 from .tags import BoundaryTags
+
+#: The most rounds of projections. Where two surfaces meet at a small angle, each round gains little.
+_ROUNDS = 500
 
 
 def _is_csg(mesh: MeshGeometry) -> bool:
@@ -66,12 +69,20 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
     corners = Gather(fine.comm, nodes.size, nodes.indices[cells[:, None], others[facets]])
     points = fine.coordinates.dat.data
     # Averaged projections bring a vertex on two surfaces to the curve where they meet.
-    for _ in range(500):
+    for _ in range(_ROUNDS):
         before = corners.read(points)
         moves = _project(source.GetGeometry(), surfaces[cells, facets], before) - before
         if largest(fine.comm, abs(moves)) <= 1e-12 * largest(fine.comm, abs(points)):
             break
         points += corners.mean(moves)
+    else:
+        distances = np.linalg.norm(moves, axis=2)
+        farthest = largest(fine.comm, distances)
+        warn(
+            f"new vertices are still up to {farthest:.2g} from Netgen's surfaces after {_ROUNDS} rounds of projection,"
+            f" as at {first_point(fine.comm, before[distances == farthest])}. Two surfaces may touch there, or meet at a"
+            " small angle. Eta does not see this gap"
+        )
     fine.coordinates.dat.data[:] = points
     store_coordinates(fine, cell_vertices(fine))
 

@@ -14,9 +14,11 @@ from ufl.domain import extract_unique_domain
 
 from manufactured.symbols import shorten
 
+from ..backend.parallel import warn
 from ..enclosure.polynomials import broken_copy, is_polynomial
 from ..exceptions import InputError
-from ..meshes.lineage import parent_of
+from ..meshes.geometry import KEEP_APART
+from ..meshes.lineage import first_ancestor, is_unjoined_from
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:
@@ -47,12 +49,6 @@ def called(function: Callable[..., Any], mesh: MeshGeometry, name: str, scalar: 
     return value
 
 
-def _first_ancestor(mesh: MeshGeometry) -> MeshGeometry:
-    while (parent := parent_of(mesh)) is not None:
-        mesh = parent.mesh
-    return mesh
-
-
 def _integrals(function: Function) -> np.ndarray:
     """The domain's volume, and the integral of the function's square."""
     mesh = function.function_space().mesh()
@@ -80,6 +76,23 @@ def _carried(function: Function, mesh: MeshGeometry, name: str) -> Any:
     )
 
 
+def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) -> None:
+    """Raise unless a terminal on the mesh `home` can be carried over to `mesh`."""
+    if first_ancestor(home) is first_ancestor(mesh):
+        return
+    if not is_unjoined_from(mesh, home):
+        raise InputError(
+            f"{name} lives on another mesh, which this one was not refined from."
+            " Give a function that builds it on the mesh that it is passed"
+        )
+    element = node.ufl_element() if isinstance(node, Function) else None
+    if element is not None and element.family() not in ("Discontinuous Lagrange", "Real"):
+        warn(
+            f"{name} holds a Function that was made while the mesh's linked sides were joined, so both sides have the"
+            f" values of one. If it should differ between them, it is wrong in the cells beside them. {KEEP_APART}"
+        )
+
+
 def snapshot(expression: Any, mesh: MeshGeometry, name: str) -> Any:
     """`expression` with copies of its Constants and Functions. Those of a coarser mesh are carried over to `mesh`."""
     changes = {}
@@ -90,11 +103,8 @@ def snapshot(expression: Any, mesh: MeshGeometry, name: str) -> Any:
             changes[node] = Constant(node.values().reshape(node.ufl_shape).copy())
         elif is_function or isinstance(node, ufl.classes.GeometricQuantity):
             home = node.function_space().mesh().unique() if is_function else extract_unique_domain(node)
-            if home is not mesh and _first_ancestor(home) is not _first_ancestor(mesh):
-                raise InputError(
-                    f"{name} lives on another mesh, which this one was not refined from."
-                    " Give a function that builds it on the mesh that it is passed"
-                )
+            if home is not mesh:
+                _check_home(node, home, mesh, name)
             if is_function:
                 changes[node] = node.copy(deepcopy=True) if home is mesh else _carried(node, mesh, name)
             elif home is not mesh:
