@@ -66,7 +66,9 @@ def gathered(mesh: MeshGeometry) -> MeshData | None:
     nodes, order = np.take_along_axis(nodes, old_nodes[..., None], 1), np.lexsort(cells.T)
     members = {tag: np.flatnonzero(mask[order]) for tag, mask in zip(regions, masks[len(facets) :], strict=True)}
     torus = on_torus(vertices[in_order], basis)
-    return MeshData(torus, cells[order], tagged, names[0], members, names[1], nodes[order], bool(len(basis)), measured_gaps(mesh))
+    return MeshData(
+        torus, cells[order], tagged, names[0], members, names[1], nodes[order], bool(len(basis)), measured_gaps(mesh)
+    )
 
 
 def build_mesh(data: MeshData | None, comm: Comm) -> MeshGeometry:

@@ -18,7 +18,11 @@ _CAD = (*_WITH_UNITS, ".brep", ".rle", ".xao")
 #: The formats that hold no numbers for their boundaries, so that Gmsh makes some up.
 _UNNUMBERED = (".med", ".mmed", ".rmed", ".cgns", ".wrl", ".vrml")
 #: How Gmsh starts a Nastran or Medit file.
-_SAVED_BY_GMSH = (b"$ Created by Gmsh", b" MeshVersionFormatted 2\n Dimension\n", b" MeshVersionFormatted 2\r\n Dimension\r")
+_SAVED_BY_GMSH = (
+    b"$ Created by Gmsh",
+    b" MeshVersionFormatted 2\n Dimension\n",
+    b" MeshVersionFormatted 2\r\n Dimension\r",
+)
 #: What comes before the cells' tags in a .vtk file, as scalars or as a field.
 _VTK_TAGS = rb"\sCellEntityIds (?:(\w+)[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ (\w+))[ \r]*\n"
 #: As in setup.cfg.
@@ -203,7 +207,9 @@ def _sort_by_vtk_tags(path: Path, d: int) -> None:
     in_file = np.sort(np.concatenate(numbers))  # Gmsh numbers the elements as it reads them
     tags = _vtk_tags(path, len(in_file))
     model.add("tagged")
-    for kind, own, members in sorted(zip(kinds, numbers, corners, strict=True), key=lambda block: -_dimension(block[0])):
+    for kind, own, members in sorted(
+        zip(kinds, numbers, corners, strict=True), key=lambda block: -_dimension(block[0])
+    ):
         dimension, own_tags = _dimension(kind), tags[np.searchsorted(in_file, own)]
         if dimension == d:  # cells without a tag are kept, under the next number
             own_tags[own_tags == 0] = tags.max() + 1

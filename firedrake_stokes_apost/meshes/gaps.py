@@ -144,7 +144,9 @@ class Gaps:
         areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]
         np.add.at(slivers, fine.places, areas[fine.own])
         missed, radius = float(lengths @ gaps), float(lengths.sum() / (lengths @ curvatures))
-        return Rim(Gap(missed / float(lengths.sum()), radius, lengths @ (gaps * coarse.is_straight) > missed / 2), slivers)
+        return Rim(
+            Gap(missed / float(lengths.sum()), radius, lengths @ (gaps * coarse.is_straight) > missed / 2), slivers
+        )
 
     def kink(self, mask: np.ndarray) -> float:
         """The largest angle between their curved facets that the true wall does not have."""

@@ -234,7 +234,9 @@ class Geometry:
         outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
         folded = ~self.on_boundary & (self.across(outward) != -outward)
         advice = ". Firedrake folds a periodic mesh that has fewer than three cells across a period; give it more"
-        self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,", advice * wraps_round(self.mesh))
+        self._refuse(
+            folded.any(axis=1), "cells that overlap, or one turned inside out,", advice * wraps_round(self.mesh)
+        )
 
     def check_domain(self) -> None:
         """Raise unless the cells make one piece, and none overlaps another."""

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import weakref
 
@@ -124,6 +125,23 @@ def test_netgen_vertices_land_on_the_geometry(kind):
     gaps = [(1 if kind == "box" else np.pi) - fd.assemble(1 * fd.dx(mesh)) for mesh in (coarse, fine, fsa.refine(fine))]
     # Chords miss a share of the volume that falls like h², or none of a box.
     assert gaps[2] == pytest.approx(gaps[1] / 4, rel=0.02, abs=1e-12) and abs(gaps[1]) < gaps[0] / 3 + 1e-12
+
+
+@both
+@needs_netgen
+@pytest.mark.filterwarnings("error::firedrake_stokes_apost.exceptions.StokesWarning")
+@pytest.mark.parametrize("half_gap, settles", [(0.5, True), (0.05, False)])
+def test_vertices_that_do_not_reach_the_edge_of_two_surfaces_are_warned_of(half_gap, settles):
+    """Two unit spheres meet at about twice the angle `half_gap`, by which their centres lie from the origin."""
+    from netgen import csg
+
+    geometry = csg.CSGeometry()
+    geometry.Add(csg.Sphere(csg.Pnt(0, 0, -half_gap), 1) * csg.Sphere(csg.Pnt(0, 0, half_gap), 1))
+    coarse = fd.Mesh(geometry.GenerateMesh(maxh=0.8))
+    with contextlib.nullcontext() if settles else pytest.warns(fsa.StokesWarning, match="still up to .* 500 rounds"):
+        points = fsa.refine(coarse).coordinates.dat.data_ro
+    beyond = np.hypot(np.hypot(*points.T[:2]), abs(points[:, 2]) + half_gap) - 1
+    assert (max(coarse.comm.allgather(beyond.max())) < 1e-10) == settles
 
 
 @pytest.mark.parametrize(

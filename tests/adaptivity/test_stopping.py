@@ -144,7 +144,10 @@ def test_a_run_that_netgen_cannot_refine_returns_its_history(fault, monkeypatch)
     import ngsPETSc
     from netgen import occ
 
-    mesh, project = fd.Mesh(occ.OCCGeometry(occ.Box((0, 0, 0), (1, 1, 1))).GenerateMesh(maxh=1)), ngsPETSc.createNetgenMesh
+    mesh, project = (
+        fd.Mesh(occ.OCCGeometry(occ.Box((0, 0, 0), (1, 1, 1))).GenerateMesh(maxh=1)),
+        ngsPETSc.createNetgenMesh,
+    )
 
     def faulty(plex, source):
         own = project(plex, source)

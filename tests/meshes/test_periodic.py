@@ -110,6 +110,28 @@ def test_a_condition_on_the_seam_opens_it():
 
 
 @both
+@pytest.mark.parametrize("family", ["DG", "CG"])
+def test_functions_on_a_joined_mesh_go_with_it_when_the_seam_opens(family):
+    """The force and the viscosity make u = (y(1 − y), 0) with no pressure."""
+    mesh = fsa.refine(fsa.read_mesh(CHANNEL, periodic=True))
+    y = fd.SpatialCoordinate(mesh)[1]
+    force = fd.Function(fd.VectorFunctionSpace(mesh, family, 1)).interpolate(fd.as_vector([4 + 0 * y, 0]))
+    viscosity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(2)
+    ends = {"left": fsa.Velocity(fd.as_vector([y * (1 - y), 0])), "right": fsa.Traction()}
+    problem = fsa.StokesProblem(viscosity, force, boundary=ends, stress="gradient")
+    with pytest.warns(fsa.StokesWarning, match="periodic=False") as caught:
+        solution = fsa.solve(problem, mesh)
+        finer = fsa.solve(problem, fsa.refine(solution.mesh))
+    assert any("both sides have the values of one" in str(w.message) for w in caught) == (family == "CG")
+    for found in (solution, finer):
+        values = fsa.point_values(found, [(0.01, 0.5), (1.99, 0.25)])
+        assert values.velocity[:, 0] == pytest.approx([1 / 4, 3 / 16]) and abs(values.pressure).max() < 1e-9
+    assert fsa.boundary_force(solution, "left") == pytest.approx([0, 0], abs=1e-9)
+    with pytest.raises(fsa.InputError, match="lives on another mesh"):
+        fsa.solve(problem, fsa.read_mesh(CHANNEL, periodic=False))
+
+
+@both
 def test_sides_are_joined_in_silence_only_on_request():
     def under_the_lid(mesh):
         solution = fsa.solve(fsa.StokesProblem(boundary={"top": fsa.Velocity((1, 0))}), mesh)
@@ -128,9 +150,14 @@ def test_sides_are_joined_in_silence_only_on_request():
 
 
 @both
-@pytest.mark.parametrize("velocity, pressure, name", [(("x", "-y"), 0, "velocity"), (("y*(1 - y)", 0), "-2*x", "pressure")])
+@pytest.mark.parametrize(
+    "velocity, pressure, name", [(("x", "-y"), 0, "velocity"), (("y*(1 - y)", 0), "-2*x", "pressure")]
+)
 def test_an_exact_flow_that_does_not_repeat_opens_the_seam(velocity, pressure, name):
-    mesh, problem = fsa.read_mesh(CHANNEL, periodic=True), fsa.StokesProblem.from_exact(ExactSolution(velocity, pressure))
+    mesh, problem = (
+        fsa.read_mesh(CHANNEL, periodic=True),
+        fsa.StokesProblem.from_exact(ExactSolution(velocity, pressure)),
+    )
     with pytest.warns(fsa.StokesWarning, match=f"the exact {name} does not repeat.*periodic=False"):
         errors = fsa.errors(fsa.solve(problem, mesh))
     assert errors.energy < 1e-10 and errors.pressure_l2 < 1e-9
