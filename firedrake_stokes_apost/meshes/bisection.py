@@ -42,8 +42,9 @@ class _Cells:
     #: Whether other ranks may have the vertex too.
     shared: np.ndarray
     cuts: np.ndarray
-    #: The first mesh's cell that this is part of; and, with a bit for each, those of its corners that the vertex lies between.
+    #: The first mesh's cell that this is part of.
     origin: np.ndarray
+    #: With a bit for each, the corners of that cell which the vertex lies between.
     between: np.ndarray
     #: How many halvings lie between the vertex and those of the first mesh.
     depth: np.ndarray

@@ -11,7 +11,7 @@ from .geometry import centroids, search_tree
 
 
 class GapTable:
-    """For some facets or edges of a whole mesh: their centres, their widths, and their mean distances from the truth."""
+    """For some facets or edges of a whole mesh: their centres, widths and mean distances from the true wall."""
 
     def __init__(self, corners: np.ndarray, gaps: np.ndarray) -> None:
         """`corners` are indexed (facet or edge, corner, coordinate)."""
@@ -24,7 +24,7 @@ class GapTable:
         return self._rows[search_tree(self._rows[:, :-2]).query(points)[1], -2:].T
 
     def correct(self, middles: np.ndarray, gaps: np.ndarray, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps and curvatures that angles show at these `middles`, but the measured ones where those are far more."""
+        """The gaps and curvatures that angles show at these `middles`, or the measured ones if those are far more."""
         widths, measured = self.nearest(middles)
         is_missed = measured > 2 * gaps
         return np.where(is_missed, measured, gaps), np.maximum(curvatures, is_missed * measured / widths**2)

@@ -233,10 +233,10 @@ class Geometry:
         # Firedrake orders every cell's vertices by their global numbers, so facets alternate in orientation.
         outward = np.sign(self.determinant)[:, None] * (-1) ** np.arange(self.dimension + 1)
         folded = ~self.on_boundary & (self.across(outward) != -outward)
-        advice = ". Firedrake folds a periodic mesh that has fewer than three cells across a period; give it more"
-        self._refuse(
-            folded.any(axis=1), "cells that overlap, or one turned inside out,", advice * wraps_round(self.mesh)
-        )
+        advice = ""
+        if self.is_periodic or wraps_round(self.mesh):  # with two cells across, Firedrake's coordinates need not jump
+            advice = ". If it has fewer than three cells across a period, Firedrake has folded it; give it more"
+        self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,", advice)
 
     def check_domain(self) -> None:
         """Raise unless the cells make one piece, and none overlaps another."""

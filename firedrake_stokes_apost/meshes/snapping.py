@@ -80,8 +80,8 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
         farthest = largest(fine.comm, distances)
         warn(
             f"new vertices are still up to {farthest:.2g} from Netgen's surfaces after {_ROUNDS} rounds of projection,"
-            f" as at {first_point(fine.comm, before[distances == farthest])}. Two surfaces may touch there, or meet at a"
-            " small angle. Eta does not see this gap"
+            f" as at {first_point(fine.comm, before[distances == farthest])}. Two surfaces may touch there, or meet"
+            " at a small angle. Eta does not see this gap"
         )
     fine.coordinates.dat.data[:] = points
     store_coordinates(fine, cell_vertices(fine))

@@ -22,17 +22,22 @@ def gaps_of(mesh):
     return Gaps(BoundaryTags(Geometry(mesh)))
 
 
-@pytest.fixture(scope="module")
-def flattened(gmsh_package):
+def flattened(order):
     with pytest.warns(fsa.StokesWarning, match="flattened, which moved the wall"):
-        return fsa.read_mesh(DATA / "flattened.geo", order=2)
+        return fsa.read_mesh(DATA / "flattened.geo", order=order)
+
+
+def area_gap(mesh):
+    """The area that the cylinder has lost, over its length."""
+    return (fd.assemble(1 * fd.dx(mesh)) - (24 - math.pi)) / (2 * math.pi)
 
 
 @both
-def test_a_flattened_wall_has_the_gap_that_its_area_shows(flattened):
-    true_gap = (fd.assemble(1 * fd.dx(flattened)) - (24 - math.pi)) / (2 * math.pi)
-    assert true_gap == pytest.approx(0.0067, rel=0.1)
-    for mesh in (flattened, fsa.refine(flattened), fsa.curve(flattened, {"in": "x + 3"}, order=2)):
+@needs_gmsh
+def test_a_flattened_wall_has_the_gap_that_its_area_shows():
+    true_gap = area_gap(first := flattened(6))
+    assert true_gap == pytest.approx(0.0067, rel=0.01)
+    for mesh in (first, fsa.refine(first)):
         gaps = gaps_of(mesh)
         assert gaps.of(gaps.tags.mask("cyl")).mean == pytest.approx(true_gap, rel=0.01)
         assert gaps.of(gaps.tags.mask("in")).mean == 0
@@ -40,13 +45,22 @@ def test_a_flattened_wall_has_the_gap_that_its_area_shows(flattened):
 
 @both
 @needs_gmsh
-def test_the_bar_of_a_drag_holds_what_flattening_has_changed(flattened):
+def test_the_bar_of_a_drag_holds_what_flattening_has_changed():
     """The same cylinder without the layer has a drag of 132.36."""
+    mesh = flattened(2)
     with pytest.warns(fsa.StokesWarning, match="seem to miss the true wall on average on .*cyl"):
-        solution = fsa.solve(PAST_THE_CYLINDER, flattened, degree=3)
+        solution = fsa.solve(PAST_THE_CYLINDER, mesh, degree=3)
     answer = fsa.evaluate(solution, fsa.Drag("cyl", (1, 0)))
-    assert solution.wall_gap == pytest.approx(0.0067, rel=0.1)
-    assert 1 < abs(answer.value - 132.36) < answer.gap < 10
+    assert solution.wall_gap == pytest.approx(area_gap(mesh), rel=0.01)
+    assert 0.1 < abs(answer.value - 132.36) < answer.gap < 2
+
+
+@both
+@needs_gmsh
+def test_the_gap_outlasts_a_shape_that_is_declared_for_another_wall():
+    mesh = fsa.curve(flattened(2), {"in": "x + 3"}, order=2)
+    gaps = gaps_of(mesh)
+    assert gaps.of(gaps.tags.mask("cyl")).mean == pytest.approx(area_gap(mesh), rel=0.01)
 
 
 def disc_in_a_lid(sides):
@@ -70,7 +84,7 @@ def disc_in_a_lid(sides):
 def test_a_rim_that_is_flattened_within_a_flat_wall_has_a_gap():
     data, (remark,) = mended(disc_in_a_lid(12))
     mesh = build_mesh(data, fd.COMM_WORLD)
-    gaps, true_gap = gaps_of(mesh), (math.pi - fd.assemble(1 * fd.ds(1, mesh))) / (2 * math.pi)
+    gaps, true_gap = gaps_of(mesh), (math.pi - fd.assemble(1 * fd.ds(1, domain=mesh))) / (2 * math.pi)
     assert "moved the wall" in remark and true_gap > 0.01
     assert gaps.rim(gaps.tags.mask(1)).gap.mean == pytest.approx(true_gap, rel=0.03)
     assert gaps.of(gaps.tags.mask(1)).mean == 0

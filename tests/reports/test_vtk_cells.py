@@ -106,7 +106,7 @@ def test_a_write_that_fails_on_one_rank_leaves_the_old_files(size, rank, folder)
     fsa.write_vtk(folder / "a.pvd", small)
     before, comm = contents(), small.mesh.comm
     comm.barrier()
-    with pytest.raises(fsa.InputError, match=r"cannot write .*a\.pvd: .*[fF]ile (is|too) large"):
-        with files_of_at_most(size * (comm.rank == rank % comm.size)):
-            fsa.write_vtk(folder / "a.pvd", large)
+    limit = files_of_at_most(size * (comm.rank == rank % comm.size))
+    with pytest.raises(fsa.InputError, match=r"cannot write .*a\.pvd: .*[fF]ile (is|too) large"), limit:
+        fsa.write_vtk(folder / "a.pvd", large)
     assert contents() == before
