@@ -130,18 +130,18 @@ def test_netgen_vertices_land_on_the_geometry(kind):
 @both
 @needs_netgen
 @pytest.mark.filterwarnings("error::firedrake_stokes_apost.exceptions.StokesWarning")
-@pytest.mark.parametrize("half_gap, settles", [(0.5, True), (0.05, False)])
-def test_vertices_that_do_not_reach_the_edge_of_two_surfaces_are_warned_of(half_gap, settles):
-    """Two unit spheres meet at about twice the angle `half_gap`, by which their centres lie from the origin."""
+@pytest.mark.parametrize("height, settles", [(0.5, True), (0.98, False)])
+def test_vertices_that_do_not_reach_the_edge_of_two_surfaces_are_warned_of(height, settles):
+    """A plane cuts a cap off the unit sphere. The thinner that is, the smaller is the angle at its rim."""
     from netgen import csg
 
     geometry = csg.CSGeometry()
-    geometry.Add(csg.Sphere(csg.Pnt(0, 0, -half_gap), 1) * csg.Sphere(csg.Pnt(0, 0, half_gap), 1))
+    geometry.Add(csg.Sphere(csg.Pnt(0, 0, 0), 1) * csg.Plane(csg.Pnt(0, 0, height), csg.Vec(0, 0, -1)))
     coarse = fd.Mesh(geometry.GenerateMesh(maxh=0.8))
     with contextlib.nullcontext() if settles else pytest.warns(fsa.StokesWarning, match="still up to .* 500 rounds"):
         points = fsa.refine(coarse).coordinates.dat.data_ro
-    beyond = np.hypot(np.hypot(*points.T[:2]), abs(points[:, 2]) + half_gap) - 1
-    assert (max(coarse.comm.allgather(beyond.max())) < 1e-10) == settles
+    depth = np.maximum(np.linalg.norm(points, axis=1) - 1, height - points[:, 2])  # below −10⁻⁴ at inner vertices
+    assert (max(coarse.comm.allgather(abs(depth[depth > -1e-4]).max())) < 1e-10) == settles
 
 
 @pytest.mark.parametrize(

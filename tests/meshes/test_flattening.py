@@ -45,14 +45,15 @@ def test_a_flattened_wall_has_the_gap_that_its_area_shows():
 
 @both
 @needs_gmsh
+@pytest.mark.slow
 def test_the_bar_of_a_drag_holds_what_flattening_has_changed():
     """The same cylinder without the layer has a drag of 132.36."""
-    mesh = flattened(2)
+    mesh = flattened(6)
     with pytest.warns(fsa.StokesWarning, match="seem to miss the true wall on average on .*cyl"):
-        solution = fsa.solve(PAST_THE_CYLINDER, mesh, degree=3)
+        solution = fsa.solve(PAST_THE_CYLINDER, mesh)
     answer = fsa.evaluate(solution, fsa.Drag("cyl", (1, 0)))
     assert solution.wall_gap == pytest.approx(area_gap(mesh), rel=0.01)
-    assert 0.1 < abs(answer.value - 132.36) < answer.gap < 2
+    assert 1 < abs(answer.value - 132.36) < answer.gap < 15
 
 
 @both
