@@ -30,7 +30,7 @@ def _space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
     """Its nodes are the points of a VTK file."""
     if len(shape) == 2:
         return TensorFunctionSpace(mesh, "DG", degree, shape=shape, variant="equispaced")
-    return space_on(mesh, "DG", degree, *shape or [None], "equispaced")
+    return space_on(mesh, "DG", degree, shape[0] if shape else None, "equispaced")
 
 
 def _oriented(functions: Sequence[Function]) -> list[Function]:
