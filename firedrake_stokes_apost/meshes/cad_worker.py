@@ -24,7 +24,9 @@ _SAVED_BY_GMSH = (
     b" MeshVersionFormatted 2\r\n Dimension\r",
 )
 #: What comes before the cells' tags in a .vtk file, as scalars or as a field.
-_VTK_TAGS = rb"\sCellEntityIds (?:(\w+)[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ (\w+))[ \r]*\n"
+_VTK_TAGS = rb"\sCellEntityIds (?:\w+[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ \w+)[ \r]*\n"
+#: The start of a .vtk file that is binary, or in the layout of VTK 9. Gmsh reads neither, and does not say why.
+_UNREADABLE_VTK = rb"# vtk DataFile Version [5-9]|(.*\n){2}\s*BINARY"
 #: As in setup.cfg.
 _OLDEST_GMSH = (4, 14)
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
@@ -190,13 +192,9 @@ def _vtk_tags(path: Path, count: int) -> np.ndarray:
     """The CellEntityIds of the file's `count` elements, which Gmsh writes but does not read. 0 is no tag."""
     content = path.read_bytes()
     if match := re.search(_VTK_TAGS, content):
-        values = content[match.end() :]
-        if not re.match(rb"(.*\n){2}\s*BINARY", content):
-            words = values.split(maxsplit=count)[:count]
-            if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
-                return np.maximum(list(map(int, words)), 0)
-        elif (match[1] or match[2]) == b"int" and len(values) >= 4 * count:
-            return np.maximum(np.frombuffer(values, ">i4", count), 0)
+        words = content[match.end() :].split(maxsplit=count)[:count]
+        if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
+            return np.maximum(list(map(int, words)), 0)
     warnings.append("its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
     return np.zeros(count, dtype=int)
 
@@ -282,6 +280,8 @@ def _open(path: Path) -> None:
     readable = _script(path) if path.suffix.lower() in _SCRIPTS else _data_copy(path)
     gmsh.logger.start()
     gmsh.open(str(readable))
+    if readable.suffix == ".vtk" and re.match(_UNREADABLE_VTK, readable.read_bytes()) and not model.getEntities():
+        _fail("Gmsh reads a .vtk file only as ASCII text, in version 4.2 or older. Save it so, or as a .msh file")
     _check("read")
     model.mesh.unpartition()
 

@@ -187,6 +187,21 @@ def test_a_vtk_file_keeps_its_tags(d, as_field, files, tmp_path):
     assert (points(file, d - 1, 1)[..., 0] == 0).all() and (points(file, d - 1, 2)[..., 0] == 1).all()
 
 
+@pytest.mark.parametrize("version, is_binary", [(42, True), (51, False)])
+def test_a_vtk_file_that_gmsh_cannot_read_gets_advice(version, is_binary, files, tmp_path):
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader, vtkUnstructuredGridWriter
+
+    reader, writer = vtkUnstructuredGridReader(), vtkUnstructuredGridWriter()
+    reader.SetFileName(str(files / "tagged2.vtk"))
+    writer.SetInputConnection(reader.GetOutputPort())
+    writer.SetFileName(str(tmp_path / "a.vtk"))
+    writer.SetFileVersion(version)
+    writer.SetFileType(2 if is_binary else 1)
+    writer.Write()
+    with pytest.raises(InputError, match="only as ASCII text, in version 4.2 or older"):
+        meshed(tmp_path / "a.vtk")
+
+
 @pytest.mark.parametrize("end", ["CELL_DATA", "9\n"])
 def test_a_vtk_file_without_all_its_tags_gets_none(end, files, tmp_path):
     (tmp_path / "a.vtk").write_text((files / "tagged2.vtk").read_text().rpartition(end)[0])

@@ -144,7 +144,7 @@ def test_sides_are_joined_in_silence_only_on_request():
         joined, apart = (fsa.read_mesh(CHANNEL, periodic=periodic) for periodic in (True, False))
         fsa.read_mesh(DATA / "square-4.1-ascii.msh")
     assert [under_the_lid(unasked), under_the_lid(joined)] == pytest.approx([0.5, 0.5])  # Couette's flow
-    assert under_the_lid(apart) < -0.1  # a cavity's, which comes back
+    assert under_the_lid(apart) == pytest.approx(-0.247322958)  # a cavity's, as the first release gave it
     with pytest.raises(fsa.InputError, match="periodic is true, but it has no periodic links"):
         fsa.read_mesh(DATA / "square-4.1-ascii.msh", periodic=True)
 
