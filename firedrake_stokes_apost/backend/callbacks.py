@@ -4,12 +4,11 @@ Python code that PETSc calls holds its exception back and gives NaN, which stops
 """
 
 import contextlib
+import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
-
-from firedrake import ConvergenceError
 
 from .parallel import Comm
 
@@ -48,6 +47,14 @@ def _signals_held_back() -> Iterator[None]:
         yield
 
 
+def _for_other_ranks(error: BaseException) -> BaseException:
+    """A copy, so that every rank takes the same handlers."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"the solver was stopped on another rank, by {error!r}")
+
+
 @contextlib.contextmanager
 def raising_afterwards(comm: Comm) -> Iterator[None]:
     """For a call into PETSc: raise what was held back during it, on every rank."""
@@ -58,8 +65,6 @@ def raising_afterwards(comm: Comm) -> Iterator[None]:
         errors, held[:] = held.copy(), []
         if errors and comm.size == 1:
             raise errors[0]
-    names = [name for name in comm.allgather(repr(errors[0]) if errors else None) if name]
+    errors += comm.allreduce([_for_other_ranks(error) for error in errors[:1]])
     if errors:
         raise errors[0]
-    if names:
-        raise ConvergenceError(f"the solver was stopped on another rank, by {names[0]}")

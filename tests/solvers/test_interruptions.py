@@ -37,7 +37,7 @@ def test_a_fault_in_the_smoother_is_raised_and_the_next_solve_is_sound(fault, er
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     with monkeypatch.context() as patch:
         patch.setattr(patches, "call", struck)
-        with pytest.raises(error if is_struck else fd.ConvergenceError):
+        with pytest.raises(error):
             fsa.solve(problem, mesh, solver="multigrid")
     assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
     gc.collect()
