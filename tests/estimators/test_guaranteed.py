@@ -224,22 +224,24 @@ def test_a_point_vortex_in_the_force_loses_the_guarantee():
     assert history.estimate.guaranteed is False and not history.converged and "not guaranteed" in history.reason
 
 
-def long_channel(length):
-    """Poiseuille's flow lies in the space, so the bound should be round-off."""
-    problem = fsa.StokesProblem(boundary={1: fsa.FlowRate(1), 2: fsa.Pressure(0)})
-    return fsa.solve(problem, fd.RectangleMesh(100, 3, length, 1)), (12 * length) ** 0.5
+def long_channel(inlet):
+    """Poiseuille's flow, which lies in the space."""
+    problem = fsa.StokesProblem(boundary={1: inlet, 2: fsa.Pressure(0)})
+    return fsa.solve(problem, fd.RectangleMesh(100, 3, 2e4, 1))
 
 
 @both
-def test_the_bound_in_a_very_long_channel_is_round_off():
-    solution, size = long_channel(2e4)
+@pytest.mark.parametrize("inlet", [fsa.FlowRate(1), fsa.Pressure(12 * 2e4)], ids=["flow rate", "pressure"])
+def test_the_bound_in_a_very_long_channel_is_round_off(inlet):
+    """That of the stress, whose pressure is 40,000 times the velocity's gradient."""
+    solution = long_channel(inlet)
     bound = fsa.estimate(solution, "guaranteed")
-    assert bound.guaranteed and not bound.warnings and bound.total < 1e-8 * size
+    assert bound.guaranteed and not bound.warnings and bound.total < 1e-12 * norm(solution.pressure)
 
 
 def test_a_search_for_the_pressure_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(equilibration, "_MOST_STEPS", 20)
-    solution, _ = long_channel(2e4)
+    solution = long_channel(fsa.FlowRate(1))
     with pytest.warns(fsa.StokesWarning, match="stopped at its limit of steps"):
         answer = fsa.evaluate(solution, fsa.MeanPressure(1), "guaranteed")
     assert answer.guaranteed and abs(answer.value - 12 * 2e4) <= answer.error
