@@ -1,4 +1,4 @@
-"""Text, numbers and labels for plain pdflatex, with no package. Nothing of a user's text is left to act as a command."""
+"""Text, numbers and labels for plain pdflatex, with no package. No text of a user is left to act as a command."""
 
 import itertools
 import re
