@@ -21,6 +21,11 @@ def _cell_points(mesh: MeshGeometry) -> np.ndarray:
     return mesh.cell_closure[: owned_cell_count(mesh), -1]
 
 
+def entity_count(mesh: MeshGeometry) -> int:
+    """The vertices, edges, faces and cells on all ranks. One that several ranks hold counts once for each."""
+    return mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+
+
 def wraps_round(mesh: MeshGeometry) -> bool:
     """Whether PETSc made its cells periodic, whatever coordinates it has since been given."""
     return bool((mesh.topology_dm.getPeriodicity()[2] > 0).any())

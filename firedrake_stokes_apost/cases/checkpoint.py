@@ -17,7 +17,7 @@ from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 from ..adaptivity.records import Record
 from ..backend.distributed import Gather, global_range
 from ..backend.parallel import Comm, on_root
-from ..backend.plex import rename
+from ..backend.plex import entity_count, rename
 from ..backend.progress import activity
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
@@ -53,8 +53,7 @@ def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
 
 
 def _most_bytes(mesh: MeshGeometry) -> int:
-    entities = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
-    return _PER_MESH + _PER_ENTITY * entities + 8 * mesh.coordinates.function_space().dim()
+    return _PER_MESH + _PER_ENTITY * entity_count(mesh) + 8 * mesh.coordinates.function_space().dim()
 
 
 @activity("writing the checkpoint")

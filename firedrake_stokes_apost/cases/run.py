@@ -1,34 +1,27 @@
 """Runs a case: adapts, checkpoints each step, and writes the results."""
 
 import dataclasses
-import hashlib
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
-
-from manufactured import parse
 
 from ..adaptivity.loop import History, Loop
 from ..adaptivity.records import Record
 from ..adaptivity.stopping import Stopping
-from ..backend.bernstein import lattice
-from ..backend.parallel import on_root, say, total, warn
+from ..backend.parallel import on_root, say, warn
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
 from ..meshes.curving import curve_with_warnings
 from ..meshes.gaps import Gaps
-from ..meshes.geometry import Geometry, centroids, is_periodic
+from ..meshes.geometry import Geometry, is_periodic
 from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
 from ..meshes.maps import order_of
 from ..meshes.reading import read_with_warnings
-from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags, Names, get_names
 from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
@@ -45,6 +38,7 @@ from ..scheme.default_stress import GRADIENT_WITH_SLIP, with_stress_for
 from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
 from .summary import answers_text, summarise, summary_text
 
 CHECKPOINT = "checkpoint.h5"
@@ -63,11 +57,6 @@ def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]
             raise InputError(f"tag {tag} has two {what}")
         values[tag] = value
     return values
-
-
-def _named(key: str, value: Any) -> dict[str, Any]:
-    """The case's viscosity or force: its one value, or that of each region, by what a message calls it."""
-    return {f"{region} in [{key}]": part for region, part in value.items()} if isinstance(value, dict) else {key: value}
 
 
 def _condition(kind: str, data: Any, constants: Mapping[str, Any]) -> Condition:
@@ -94,7 +83,7 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
         for key, (kind, vector) in case.boundary.items()
         if kind in ("velocity", "traction")
     }
-    for place, vector in (_named("force", case.force) | conditions).items():
+    for place, vector in (named("force", case.force) | conditions).items():
         if vector is not None and len(vector) != d:
             comma = ". A decimal comma splits a number in two; write 0.5" if len(vector) > d else ""
             raise InputError(f"{place} has {len(vector)} components, but the mesh has dimension {d}{comma}")
@@ -121,51 +110,6 @@ def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
     return mesh, warnings + more
 
 
-def _fingerprint(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
-    """What a resumed run must share with the first: all but the stopping rule, the goals, the solver and the output."""
-    geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
-    stress = with_stress_for(problem, geometry)[0].stress
-    rows = [cells]
-    for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it
-        cell, facet = tags.mask(tag).nonzero()
-        rows.append(np.column_stack([cells[cell], geometry.vertices[cell, facet], np.full(len(cell), tag)]))
-    if geometry.order > 1:
-        # Where each edge's middle goes. Its last digits depend on how the vertices are numbered.
-        middles = geometry.maps[geometry.curved].offsets_at(lattice(geometry.dimension + 1, 2)[0])
-        bends = [geometry.order, f"{total(geometry.comm, middles**2):.5e}"]
-    by_region = isinstance(case.viscosity, dict) or isinstance(case.force, dict)
-    if by_region:
-        regions = Regions(geometry)
-        rows += [np.column_stack([cells[own], np.full(own.sum(), tag)]) for tag, own in regions.members.items()]
-    digests = [
-        int.from_bytes(hashlib.sha256(row.astype("<f8").tobytes()).digest()[:8]) for part in rows for row in part
-    ]
-    settings = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
-    # These are left out where they can be, which keeps the fingerprints of format 1.
-    settings += [regions.names] if by_region else []
-    settings += [stress] * (stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
-    settings += bends if geometry.order > 1 else []
-    return json.dumps(
-        {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": _formulas(case)},
-        sort_keys=True,
-    )
-
-
-def _unpadded(fingerprint: str) -> str:
-    """A checkpoint may hold names with the blanks that the mesh file pads them with."""
-    return re.sub(' +"', '"', fingerprint)
-
-
-def _formulas(case: Case) -> dict[str, list[str]]:
-    vectors = _named("force", case.force) | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
-    vectors |= {
-        name: [parse(own[0], case.constants)] for name, own in vectors.items() if own and name.startswith("pressure ")
-    }
-    if not isinstance(case.viscosity, float):
-        vectors |= {name: [parse(value, case.constants)] for name, value in _named("viscosity", case.viscosity).items()}
-    return {name: list(map(str, vector or ())) for name, vector in vectors.items()}
-
-
 def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[Record, ...]:
     """Those before the last, without the answers for goals that have been changed or dropped."""
     kept = {name for name, meaning in goals.items() if checkpoint.goals.get(name) == meaning}
@@ -188,11 +132,16 @@ def _as_checkpoint_has_it(
         known_by = apart()
         departures.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
     tags = BoundaryTags(Geometry(known_by))
-    fingerprint = _fingerprint(case, problem, tags)
-    if with_stress_for(problem, tags.geometry)[1] and _unpadded(fingerprint) != _unpadded(checkpoint.fingerprint):
+    fingerprint = fingerprint_of(case, problem, tags)
+    if with_stress_for(problem, tags.geometry)[1] and not agree(fingerprint, checkpoint.fingerprint):
         problem = dataclasses.replace(problem, stress="gradient")
-        fingerprint = _fingerprint(case, problem, tags)
+        fingerprint = fingerprint_of(case, problem, tags)
         departures.append(f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+    for name in incomparable(fingerprint, checkpoint.fingerprint):
+        departures.append(
+            f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
+            " it, the earlier rows of the table are another problem's"
+        )
     return problem, mesh, fingerprint, departures
 
 
@@ -211,7 +160,7 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
 
 def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
     comm, solution = setup.mesh.comm, history.solution
-    settings = {"name": case.name, "mesh": case.mesh.name, "formulas": _formulas(case), "reason": history.reason}
+    settings = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case), "reason": history.reason}
     study = setup.study(
         "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
     )
@@ -254,7 +203,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
     goals = [_goal(goal, mesh) for goal in case.goals]
     meanings = {str(goal): repr(goal) for goal in goals}
     loop = _loop(case, setup, goals)
-    fingerprint, path = _fingerprint(case, problem, tags), folder / CHECKPOINT
+    fingerprint, path = fingerprint_of(case, problem, tags), folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
 
     with results.hold(folder, comm):
@@ -263,7 +212,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
             problem, mesh, fingerprint, departures = _as_checkpoint_has_it(case, problem, mesh, checkpoint)
-            if _unpadded(checkpoint.fingerprint) != _unpadded(fingerprint):
+            if not agree(fingerprint, checkpoint.fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
                     " the goals and the solver may change on --resume."

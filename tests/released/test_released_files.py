@@ -29,6 +29,7 @@ from recording import (
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.backend.parallel import on_root
 from firedrake_stokes_apost.cli import main
+from manufactured import extent
 
 NOT_CONVERGED = 3  # each case's tolerance is out of reach
 GOALS, BUBBLE = HERE / SECOND / "goals.toml", HERE / SECOND / "bubble.toml"
@@ -195,6 +196,21 @@ def test_that_checkpoint_is_for_its_own_stress_and_problem_alone(line, status, t
     assert run_case(BUBBLE, tmp_path, ("viscosity = 1", line)) == status
     errors = capfd.readouterr().err
     assert ("belongs to another" in errors) == (status == 1) and KEPT_STRESS not in errors
+
+
+def test_a_checkpoint_that_holds_a_deeply_nested_number_unrounded(tmp_path, monkeypatch, capfd):
+    """The releases rounded none."""
+
+    def run_with(number):
+        return run_case(LONGER_CASE, tmp_path, ("= 7", "= 1"), ('["y*(1 - y)"', f'["{number}*y*(1 - y)"'))
+
+    nested = "sin(" * 8 + "1" + ")" * 8
+    with monkeypatch.context() as patch:
+        patch.setattr(extent, "MAX_EXACT", extent.Extent(10**9, 10**9, 10**9))
+        assert run_with(nested) == 0
+    assert run_with(2) == 1 and "belongs to another" in capfd.readouterr().err
+    assert run_with(nested) == 0 and "cannot be compared with the checkpoint's" in capfd.readouterr().err
+    assert run_with(f"sin({nested})") == 1  # that run has stored the rounded number
 
 
 def test_a_checkpoint_resumes_with_its_hierarchy(tmp_path, capfd):
