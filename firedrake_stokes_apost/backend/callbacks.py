@@ -4,12 +4,12 @@ Python code that PETSc calls holds its exception back and gives NaN, which stops
 """
 
 import contextlib
-import pickle
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .failures import first_error
 from .parallel import Comm
 
 #: The signals whose Python handlers commonly raise.
@@ -47,14 +47,6 @@ def _signals_held_back() -> Iterator[None]:
         yield
 
 
-def _for_other_ranks(error: BaseException) -> BaseException:
-    """A copy, so that every rank takes the same handlers."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"the solver was stopped on another rank, by {error!r}")
-
-
 @contextlib.contextmanager
 def raising_afterwards(comm: Comm) -> Iterator[None]:
     """For a call into PETSc: raise what was held back during it, on every rank."""
@@ -65,6 +57,5 @@ def raising_afterwards(comm: Comm) -> Iterator[None]:
         errors, held[:] = held.copy(), []
         if errors and comm.size == 1:
             raise errors[0]
-    errors += comm.allreduce([_for_other_ranks(error) for error in errors[:1]])
-    if errors:
-        raise errors[0]
+    if (first := first_error(comm, errors[0] if errors else None)) is not None:
+        raise errors[0] if errors else first

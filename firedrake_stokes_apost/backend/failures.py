@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import pickle
 import time
 from collections.abc import Callable, Iterator
 
@@ -15,6 +16,20 @@ _POLL_SECONDS = 0.01
 def cause_of(error: Exception) -> str:
     """Words for any exception, on one line."""
     return ": ".join(filter(None, [type(error).__name__, " ".join(str(error).split())]))
+
+
+def _for_other_ranks(error: BaseException) -> BaseException:
+    """A copy, so that every rank takes the same handlers."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank was stopped by {error!r}")
+
+
+def first_error(comm: Comm, error: BaseException | None) -> BaseException | None:
+    """On every rank, a copy of the error of the lowest rank that has one."""
+    errors = comm.allreduce([] if error is None else [_for_other_ranks(error)])
+    return errors[0] if errors else None
 
 
 @contextlib.contextmanager
@@ -35,7 +50,7 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
             raise caught
         time.sleep(_POLL_SECONDS)
     arrival.Wait()
-    errors = apart.allgather(caught and reworded(caught))
+    failure = first_error(apart, None if caught is None else reworded(caught))
     apart.Free()
-    for failure in filter(None, errors):
+    if failure is not None:
         raise failure from caught
