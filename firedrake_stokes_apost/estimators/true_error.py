@@ -15,7 +15,6 @@ from ..backend.progress import activity
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
-from ..enclosure.points import sample
 from ..enclosure.polynomials import NotEnclosable
 from ..enclosure.quadrature import rule as rule_of
 from ..enclosure.ranges import enclose
@@ -23,9 +22,9 @@ from ..enclosure.refining import refined_integrals
 from ..enclosure.translation import translate
 from ..exceptions import InputError, not_finite
 from ..meshes.geometry import is_periodic
-from ..meshes.periodic import seam_facets
 from ..problem.fields import SymbolicField
 from ..problem.stokes import check_same_viscosity, exact_velocity_of
+from ..scheme.boundary import seam_jump
 from ..scheme.conversion import to_ufl
 from ..scheme.data import MeshField
 from ..scheme.discretisation import Discretisation
@@ -136,10 +135,7 @@ def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
 
 
 def _check_periodic(grid: Discretisation, field: Any, name: str) -> None:
-    geometry, program, d = grid.geometry, translate(grid.geometry, [field]), grid.dimension
-    size = largest(grid.comm, abs(np.nan_to_num(sample(program, Pieces.of_cells(geometry), rule_of(d, 4)[0]))))
-    jumps = across_facets(program, facet_values(program, seam_facets(geometry), rule_of(d - 1, 4)[0]), 1e5 * size)
-    if where := first_point(grid.comm, Pieces.of_facets(geometry, jumps > 0).centre):
+    if where := seam_jump(grid.geometry, field):
         raise InputError(f"{name} does not repeat as the periodic mesh does: it jumps across the seam at {where}")
 
 
