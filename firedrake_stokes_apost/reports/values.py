@@ -127,6 +127,8 @@ def stream_function(solution: Solution) -> Function:
         psi.dat.data[:] += change
     solver.destroy()
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
+        if flow.not_divergence_free:
+            raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
         where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(grid.mesh)
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
     corners = grid.geometry.vertices.reshape(-1, 2)

@@ -75,6 +75,17 @@ class Discretisation:
         other.survey = Survey(other, has_plain_boundary=True)
         return other
 
+    def at_degree(self, degree: int) -> "Discretisation":
+        """The same data, as they were when they were read, at another degree."""
+        if degree == self.degree:
+            return self
+        check_degree(degree, self.dimension)
+        other = copy.copy(self)
+        other.degree, other.velocity_element = degree, self.element(REDUCED, degree)
+        other.viscosity = Viscosity(self.problem, self.geometry, degree, self.viscosity)
+        other.survey = Survey(other)
+        return other
+
     @cached_property
     def gaps(self) -> Gaps:
         """How far the boundary may lie from the true wall."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, FunctionSpace
 
 from ..backend import reference_cell
 from ..backend.parallel import anywhere, total
@@ -99,11 +99,25 @@ def _top_degree(grid: Discretisation, velocity: Function, slopes: np.ndarray) ->
     return np.sqrt((rest**2).sum(axis=(1, 2, 3)))
 
 
-def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None, strict: bool = True) -> Adopted:
-    """Raise unless `velocity` is a piecewise polynomial. If `strict`, it must be divergence-free if its family can."""
+def _grid_for(source: StokesProblem | Flow, space: FunctionSpace, degree: int) -> tuple[Discretisation, Split | None]:
+    """The data on the cells of a velocity in `space`: a problem's as they are now, or those that a flow was made of."""
+    if not isinstance(source, Flow):
+        split = Split.of(space.mesh()) if is_macro(space) else None
+        return Discretisation(source, split.mesh if split else space.mesh(), degree), split
+    earlier = source.velocity.function_space()
+    if space.mesh() is not earlier.mesh() or is_macro(space) != is_macro(earlier):
+        raise InputError("the solution's velocity was replaced by one on other cells; use Solution.from_velocity")
+    return source.grid.at_degree(degree), source.split
+
+
+def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function | None, strict: bool = True) -> Adopted:
+    """Raise unless `velocity` is a piecewise polynomial. If `strict`, it must be divergence-free if its family can.
+
+    `source` is the problem, or the flow whose place the velocity takes.
+    """
     family, space = _family(velocity), velocity.function_space()
-    split, degree = Split.of(space.mesh()) if is_macro(space) else None, space.ufl_element().degree()
-    grid = Discretisation(problem, split.mesh if split else space.mesh(), degree - (family == "RT"))
+    degree = space.ufl_element().degree()
+    grid, split = _grid_for(source, space, degree - (family == "RT"))
     geometry, comm = grid.geometry, grid.comm
     if FreeMotions(grid).count:
         System(grid, "BDM", None).load(grid.velocity_element)  # refuses one that drives them
@@ -141,7 +155,7 @@ def adopt(problem: StokesProblem, velocity: Function, pressure: Function | None,
         )
 
     if fault and family == "RT":  # only a divergence-free one has the lower degree
-        grid = Discretisation(problem, grid.mesh, degree)
+        grid = grid.at_degree(degree)
 
     given, warnings = None, list(grid.remarks)
     if anywhere(comm, excused):

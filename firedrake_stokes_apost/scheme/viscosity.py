@@ -35,16 +35,18 @@ _ONE = Weight(ufl.as_ufl(1), 0)
 
 
 class Viscosity:
-    """All ranks must ask for each of its properties together."""
+    """All ranks must ask for each of its properties together. With an `earlier` one, it is as that one found it."""
 
-    def __init__(self, problem: StokesProblem, geometry: Geometry, degree: int) -> None:
+    def __init__(
+        self, problem: StokesProblem, geometry: Geometry, degree: int, earlier: "Viscosity | None" = None
+    ) -> None:
         self.geometry, self._degree, comm = geometry, degree, geometry.comm
         self.given = given = viscosity_of(problem, geometry.dimension)
         self.symmetric, self.varies = problem.stress == "symmetric", not isinstance(given, float)
         #: Whether these are the paper's equations.
         self.is_plain = not (self.symmetric or self.varies)
         #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
-        self.value = viscosity_on(given, geometry)
+        self.value: Any = viscosity_on(given, geometry) if earlier is None else earlier.value
         self.samples = Samples(self.value, geometry, degree) if self.varies else None
         #: The mean in each owned cell; the least of those, and their geometric mean.
         self.in_cells = np.full(geometry.size, given) if self.samples is None else self.samples.means

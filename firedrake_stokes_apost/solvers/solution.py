@@ -49,7 +49,7 @@ class Solution:
     family: str
     #: The dimension of the velocity space plus that of the pressure space.
     dofs: int
-    #: ‖div u_h‖ / ‖∇_h u_h‖, or 0 if both are round-off.
+    #: ‖div u_h‖ / ‖∇_h u_h‖ when the solution was made, or 0 if both are round-off.
     divergence: float
     #: The method that found the velocity, its outer steps, and the Krylov iterations in all of them.
     solver: str
@@ -125,7 +125,9 @@ def flow_of(solution: Solution) -> Flow:
     changed = vars(solution).get("_changed")
     if changed is None or not changed.is_of(velocity):
         has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not first.grid.mesh
-        changed = adopt(problem, velocity, None if has_moved else first.pressure, strict=False).flow
+        # The problem's Constants and Functions may have changed since the solve, so its data are not read again.
+        source = first if problem is first.grid.problem else problem
+        changed = adopt(source, velocity, None if has_moved else first.pressure, strict=False).flow
         vars(solution)["_changed"] = changed
     return changed
 

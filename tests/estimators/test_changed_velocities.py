@@ -63,6 +63,34 @@ def test_a_velocity_that_is_put_back_is_the_schemes_own_again():
 
 
 @both
+@pytest.mark.parametrize("is_divergence_free", [True, False])
+def test_a_changed_velocity_is_judged_by_the_data_of_its_solve(is_divergence_free):
+    """As in a time loop, the data move on. Those of the solve drive the flux (8 + 4)/12."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    mu, drop = fd.Constant(1), fd.Constant(8)
+    force = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).assign(fd.Constant((4, 0)))
+    solution = fsa.solve(fsa.StokesProblem(mu, force, {1: fsa.Pressure(drop), 2: fsa.Pressure(0)}), mesh)
+    mu.assign(5)
+    drop.assign(2)
+    force.assign(fd.Constant((6, 0)))
+    change = 1e-3 * (poiseuille(mesh) if is_divergence_free else fd.SpatialCoordinate(mesh))
+    solution.velocity.assign(solution.velocity + fd.Function(solution.velocity.function_space()).interpolate(change))
+    answer = fsa.evaluate(solution, fsa.Flux(2), "guaranteed")
+    assert answer.guaranteed and abs(answer.value - 1) <= answer.error < 0.01
+    error = norm(fd.grad(change))
+    assert error * (1 - 1e-9) <= fsa.estimate(solution, "guaranteed").total < 20 * error
+    if not is_divergence_free:
+        with pytest.raises(fsa.InputError, match="no stream function, since the velocity is not divergence-free"):
+            fsa.stream_function(solution)
+
+
+def test_a_velocity_on_another_mesh_needs_a_solution_of_its_own():
+    first, second = (fsa.solve(fsa.StokesProblem(boundary=CHANNEL), fd.UnitSquareMesh(n, n)) for n in (2, 4))
+    with pytest.raises(fsa.InputError, match="on other cells; use Solution.from_velocity"):
+        fsa.estimate(dataclasses.replace(first, velocity=second.velocity))
+
+
+@both
 @pytest.mark.parametrize("stress", ["gradient", "symmetric"])
 def test_the_top_degree_of_a_nearly_divergence_free_field_counts(stress):
     """The change is in RT of degree 3, and is zero at the nodes of DG of degree 2."""
