@@ -57,6 +57,12 @@ def numeral_hint(numeral: re.Match[str], whole: bool = False) -> str:
     return f"If {text} is one number with its digits in groups, write {first}"
 
 
+def exponent_hint(text: str) -> str:
+    """The hint for a number with a blank before its exponent. As a product, 2.4 e+1 would be 2.4 times e, plus 1."""
+    found = re.search(r"(?<![\w.])([0-9]+\.?[0-9]*)\s+([eE][-+]?[0-9]+)(?![\w.])", text)
+    return f"If {shorten(found[0], 40)} is one number, write {shorten(found[1] + found[2], 40)}" if found else ""
+
+
 def count_hint(text: str) -> str:
     """The hint for a whole number that has marks between its digits, as 50,000 and 50.000 do. Others get none."""
     numeral = NUMERAL.fullmatch(text.strip())

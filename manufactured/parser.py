@@ -15,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from . import polar
 from .extent import check_condition, check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
-from .numerals import NUMERAL, is_plain, numeral_hint
+from .numerals import NUMERAL, exponent_hint, is_plain, numeral_hint
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 
 MAX_LENGTH = 10_000
@@ -76,6 +76,8 @@ class _Parser:
             return FormulaError(f"it ends where {wanted} should follow")
         hint = "; write products with *" if self.position and (found[0].isalnum() or found == "(") else ""
         hint = "; compare with ==" if found == "=" else hint
+        if found[0] in "eE" and (exponent := exponent_hint(self.text)):
+            hint = f". {exponent}"
         hint = self.misspelt_number([self.position]) or hint
         return FormulaError(f"found {shorten(found, 30)!r} where {wanted} should be{hint}")
 

@@ -81,6 +81,11 @@ _SYNONYMS = {
         "mean_velocity": "velocity",
     },
 }
+#: Words whose nearest key means something else, and what to write for each.
+_FALSE_FRIENDS = {
+    r"no[nt]?[-_ ]?slip": "A boundary with no condition is a no-slip wall, and so is one whose velocity is zero.",
+    r"kinematic[-_ ]?viscosity|nu": "Give 'viscosity', the dynamic one: the kinematic viscosity times the density.",
+}
 #: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
 _SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", *_KEYS}
 #: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
@@ -166,6 +171,9 @@ def _values(table: Mapping[str, Any]) -> Iterator[Any]:
 
 def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
     """Words for the key that was meant. If the table has its quantity or condition already, this one has strayed."""
+    for spelling, advice in _FALSE_FRIENDS.items():
+        if re.fullmatch(spelling, key, re.IGNORECASE):
+            return f" {advice}"
     kind = name.partition(".")[0]
     meant = _SYNONYMS.get(kind, {}).get(key)
     if meant is None or (_home(key) and table.keys() & (_GOALS if kind == "goal" else _KEYS[kind])):

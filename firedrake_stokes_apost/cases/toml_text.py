@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any
 
-from manufactured.numerals import NUMERAL, numeral_hint
+from manufactured.numerals import NUMERAL, exponent_hint, numeral_hint
 from manufactured.symbols import shorten
 
 from ..exceptions import InputError
@@ -26,6 +26,8 @@ _HINTS = {
     "[“”‘’„]": "Use straight quotes.",
     r"\\": "Write / in paths.",
     r"^\s*\[[^\"']*[^\w.\]\[\"' -]|^\s*\[[^\"'\]]*\w \w": "Put a name with spaces or accents in quotes.",
+    r"=\s*\([^()]*,[^()]*\)\s*(?:[,}#]|$)": "Write a vector in square brackets.",
+    r"=\s*[0-9.]+\s*[kM]\s*(?:[,}#]|$)": "Write a multiple with an exponent: 3e3 for 3k, and 3e6 for 3M.",
     r"=[^\"']*(?:[A-DF-Za-df-z*/^(]|(?<![0-9.])[eE])": "Put formulas and words in quotes.",
 }
 
@@ -53,6 +55,8 @@ def _value_hint(line: str, column: int, counts: Collection[str]) -> str:
     word = re.match(r"(\w+)\s*(?:[,}#]|$)", line[column:])
     if word and word[1].lower() in _TRUTHS and re.search(r"=\s*$", line[:column]):
         return f"Write {_TRUTHS[word[1].lower()]}, in lower case and without quotes."
+    if hint := exponent_hint(line.partition("#")[0]):
+        return hint + "."
     for numeral in NUMERAL.finditer(line):
         stands_alone = re.match(r"\s*(?:[],}#]|$)", line[numeral.end() :])
         is_toml = re.fullmatch(r"[-+]?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE].*)?", numeral[0])

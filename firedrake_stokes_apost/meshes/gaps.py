@@ -13,7 +13,7 @@ from ..backend.spaces import cell_nodes
 from .geometry import Geometry, centroids, search_tree
 from .lineage import first_mesh, measured_gaps
 from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, ridge_points
-from .rims import rim_edges
+from .rims import RimEdges, rim_edges
 from .tags import BoundaryTags
 
 
@@ -32,6 +32,9 @@ class Rim(NamedTuple):
     gap: Gap
     #: The area between the rim's edges and the true curve, on each (cell, facet) that has such an edge.
     slivers: np.ndarray
+    #: The rim's edges if it has a gap, and that area for each of them.
+    edges: RimEdges | None = None
+    areas: np.ndarray | float = 0.0
 
 
 def first_geometry(geometry: Geometry) -> Geometry:
@@ -144,9 +147,8 @@ class Gaps:
         areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]
         np.add.at(slivers, fine.places, areas[fine.own])
         missed, radius = float(lengths @ gaps), float(lengths.sum() / (lengths @ curvatures))
-        return Rim(
-            Gap(missed / float(lengths.sum()), radius, lengths @ (gaps * coarse.is_straight) > missed / 2), slivers
-        )
+        is_flat = lengths @ (gaps * coarse.is_straight) > missed / 2
+        return Rim(Gap(missed / float(lengths.sum()), radius, is_flat), slivers, fine, areas)
 
     def kink(self, mask: np.ndarray) -> float:
         """The largest angle between their curved facets that the true wall does not have."""

@@ -20,6 +20,8 @@ FLAT, SHARP = 1e-4, math.radians(55)
 _TRUE_CORNER = 0.35
 #: Lengths or angles that differ by this share count as equal.
 _EQUAL = 0.02
+#: Gmsh gives a closed curve at least this many edges, and none is longer than this multiple of their mean.
+_FEWEST_EDGES, _LONGEST_EDGE = 7, 1.25
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,16 @@ def _covariances(facets: Facets, flat: np.ndarray, areas: np.ndarray) -> np.ndar
     return moments
 
 
+def _on_ovals(sides: np.ndarray, angle: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Which ridges lie on a closed, convex line of about equal chords. A coarse ellipse turns sharply at its tips."""
+    loop, is_turn = groups(len(lengths), sides), abs(angle) > FLAT
+    chords, longest = np.bincount(loop), np.zeros(len(lengths))
+    np.maximum.at(longest, loop, lengths)
+    is_convex = abs(np.bincount(loop[sides[0]], np.sign(angle) * is_turn, len(chords))) == chords
+    is_even = longest[: len(chords)] * chords <= _LONGEST_EDGE * np.bincount(loop, lengths)
+    return is_turn & (is_convex & is_even & (chords >= _FEWEST_EDGES))[loop[sides[0]]]
+
+
 def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     """The mean distance of each facet's flat from the curve, and the curvature there. Both are 0 off a curve.
 
@@ -85,7 +97,9 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     areas = np.bincount(flat, facets.area)
     borders = np.unique(np.hstack([flat[pair], flat[pair[::-1]]])[:, np.tile(abs(angle) > FLAT, 2)], axis=1)
     is_triangle = np.bincount(borders[0], minlength=len(areas)) == 3
-    gentle = (abs(angle) > FLAT) & (abs(angle) <= SHARP)
+    gentle, is_line = (abs(angle) > FLAT) & (abs(angle) <= SHARP), facets.vertices.shape[1] == 2
+    if is_line:
+        gentle |= _on_ovals(flat[pair], angle, areas)
     sides, across, turn = flat[pair[:, gentle]], across[:, gentle], (angle * length)[gentle] / 2
 
     def per_flat(values: np.ndarray) -> np.ndarray:
@@ -96,7 +110,6 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     surface = groups(len(areas), sides)
     # A chamfer has one bent flat, and a nozzle none. In 3D a tapered duct has four.
     runs = np.unique(sides[:, bent[sides].all(axis=0)])
-    is_line = facets.vertices.shape[1] == 2
     curved = np.bincount(surface[runs], minlength=len(areas))[surface] >= (2 if is_line else 5)
     if is_line:  # three equal chords between corners, with equal turns, are a quarter circle and no chamfer
         equal_chords = per_flat(np.isclose(areas[sides[0]], areas[sides[1]], rtol=_EQUAL, atol=0)) == 2

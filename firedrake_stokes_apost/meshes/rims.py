@@ -24,6 +24,10 @@ class RimEdges(NamedTuple):
     #: The edges whose facet in the part this rank owns, and the (cell, facet) of each.
     own: np.ndarray
     places: tuple[np.ndarray, np.ndarray]
+    #: This rank's boundary facets beside the rim, indexed (cell, facet).
+    near: np.ndarray
+    #: Among those of all ranks, the two facets of each edge, and their corners opposite it; indexed (side, edge).
+    sides: tuple[np.ndarray, np.ndarray]
 
     @property
     def middles(self) -> np.ndarray:
@@ -89,4 +93,6 @@ def rim_edges(geometry: Geometry, mask: np.ndarray) -> RimEdges | None:
         abs(tangents - _unit(chord)[:, None]).max(axis=(1, 2)) < FLAT / 2,
         own,
         (cells[mine[own]], facets[mine[own]]),
+        near,
+        (pair[:, is_rim], opposite[:, is_rim]),
     )

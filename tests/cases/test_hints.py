@@ -32,7 +32,7 @@ def refusal(read):
 
 def suggested(message):
     """The numbers that a message tells the user to write."""
-    return re.findall(r"(?:write|Write \S+ as|decimal comma,) (-?[0-9][-0-9.e]*?)(?:;|\.?$)", message)
+    return re.findall(r"(?:write|Write \S+ as|decimal comma,) (-?[0-9][-+0-9.eE]*?)(?:;|\.?$)", message)
 
 
 @pytest.mark.parametrize("form", ["[stop]\nmax_dofs = {}", '[stop]\nmax_dofs = "{}"', "stop = {{ max_dofs = {} }}"])
@@ -70,6 +70,8 @@ def test_a_plain_count_gets_no_warning(typed, read):
         ("1,5e-3", [0.0015]),
         ("1,000.5", [1000.5]),
         ("1.000,5", [1000.5]),
+        ("2.4 e+1", [24]),
+        ('"2.4 E-3"', [0.0024]),
         ("1,500", [1500, 1.5]),
         ('"1,500"', [1500, 1.5]),
     ],
@@ -97,6 +99,10 @@ def test_the_hint_for_a_number_gives_each_value_that_it_may_have(typed, meant, r
         ("[boundary.inlet]\nflux = 1", "Did you mean 'flow_rate'? A flow_rate is positive into the domain"),
         ("[boundary.top]\nforce = [1, 0]", "Did you mean 'traction'"),
         ("[boundary.top]\nslip = true\nforce = [1, 0]", "belongs at the top"),
+        ("[boundary.top]\nno_slip = true", "with no condition is a no-slip wall"),
+        ("kinematic_viscosity = 1e-6", "times the density"),
+        ("[boundary.top]\nvelocity = (1, 0)", "square brackets"),
+        ("stop.max_dofs = 3k", "3e3 for 3k"),
         ('force = ["-2*u", 0]', "a force cannot depend on the velocity"),
         ('force = ["abs(u_x)", 0]', "a force cannot depend on the velocity"),
         ('force = ["p", 0]', "a force cannot depend on the pressure"),

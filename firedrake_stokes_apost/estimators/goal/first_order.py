@@ -7,6 +7,8 @@ import ufl
 
 from ...backend import reference_cell
 from ...backend.parallel import total
+from ...enclosure.jumps import facet_values
+from ...meshes.gaps import Rim
 from ...scheme.bends import bends_of
 from ...scheme.discretisation import Discretisation, is_zero
 from ...scheme.faceting import interface_gaps, sticks
@@ -67,6 +69,25 @@ def _wall_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float
     return density.sum(axis=1)
 
 
+def _misplaced_traction(grid: Discretisation, rim: Rim) -> np.ndarray:
+    """∫ |[t]| over the slivers of a rim, on each (cell, facet). Only components that both sides are given count."""
+    geometry, boundary, edges = grid.geometry, grid.boundary, rim.edges
+    found, program = np.zeros(geometry.on_boundary.shape), grid.survey.program("the boundary data", [boundary.stress])
+    if edges is None or program is None:
+        return found
+    near, middles = edges.near, (1 - np.eye(3)) / 2
+    traction = np.nan_to_num(facet_values(program, near, middles)[near], posinf=0.0, neginf=0.0)  # (facet, edge, i)
+    normals = geometry.normals(near, middles)
+    # A pressure's level must not count, though the normal turns from one facet to the next.
+    push = (traction * normals).sum(axis=2, keepdims=True)
+    parts = np.concatenate([push, traction - push * normals], axis=2)
+    is_given = np.stack([boundary.open & ~boundary.metered, *[~boundary.held] * 3], axis=2)[near]
+    parts, is_given = (np.concatenate(grid.comm.allgather(own)) for own in (parts, is_given))
+    jumps = np.subtract(*parts[edges.sides]) * is_given[edges.sides[0]].all(axis=0)  # (edge, part)
+    np.add.at(found, edges.places, (rim.areas * np.linalg.norm(jumps, axis=1))[edges.own])
+    return found
+
+
 def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
     """The same over the rims at which the condition changes within a wall.
 
@@ -82,9 +103,11 @@ def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
         own = speeds * grid.boundary.parts[label - 1][1]
         density += abs(value) * slivers * own / (total(grid.comm, own * geometry.facet_area) or 1.0)
     if dual is not None:
-        of_u, of_z = _slopes(flow, cells), _slopes(dual, cells)
-        work = of_u * of_z * geometry.height + of_u * _speeds(dual) + of_z * speeds
+        of_u, of_z, dual_speeds = _slopes(flow, cells), _slopes(dual, cells), _speeds(dual)
+        work = of_u * of_z * geometry.height + of_u * dual_speeds + of_z * speeds
         density += slivers * grid.viscosity.in_cells[:, None] * work
+        # Beside a patch that is far smaller than the cells round it, μ |∇u_h| falls short of the traction.
+        density += dual_speeds * np.max([_misplaced_traction(grid, rim) for rim in grid.rims.values()], axis=0)
     return density.sum(axis=1)
 
 
