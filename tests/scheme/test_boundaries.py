@@ -56,7 +56,9 @@ def test_the_traction_term_sees_a_force_that_no_other_does():
     problem = fsa.StokesProblem(2.0, (3, 0), {4: fsa.Traction()})
     rest = fsa.Solution.from_velocity(problem, fd.Function(fd.FunctionSpace(mesh, "BDM", 2)))
     for estimator in ("babuska-suri", "nedelec"):
-        assert fsa.estimate(rest, estimator).total ** 2 == pytest.approx((0.25 / 2) ** 3 * 3**2 / 2)
+        with pytest.warns(fsa.StokesWarning, match="does not seem to be a Galerkin solution"):
+            estimate = fsa.estimate(rest, estimator)
+        assert estimate.total**2 - estimate.terms["distance"] ** 2 == pytest.approx((0.25 / 2) ** 3 * 3**2 / 2)
 
 
 @both
