@@ -5,7 +5,7 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
 BENCHMARKS := jobs hybrid peer
-NUMERICS := $(addprefix tests/,adaptivity backend estimators problem scheme solvers)
+NUMERICS := tests/estimators tests/scheme
 
 .PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 
