@@ -27,7 +27,7 @@ from plain import solve_and_estimate  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
-from firedrake_stokes_apost.scheme.survey import Survey  # noqa: E402
+from firedrake_stokes_apost.coefficients.quadrature_plan import Survey  # noqa: E402
 
 if options.kernels:
     from firedrake_stokes_apost.scheme import operator

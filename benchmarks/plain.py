@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump
 
+from firedrake_stokes_apost.coefficients.conversion import to_ufl
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.scheme.conversion import to_ufl
 from manufactured import ExactSolution
 
 

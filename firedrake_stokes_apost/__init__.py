@@ -28,10 +28,10 @@ if TYPE_CHECKING:
     from .estimators.guaranteed.reconstruction import reconstruct
     from .estimators.true_error import Errors, errors
     from .exceptions import InputError, StokesWarning
-    from .meshes.curving import curve
+    from .meshes.curved.curving import curve
     from .meshes.domains import initial_mesh
-    from .meshes.reading import read_mesh
-    from .meshes.refinement import refine
+    from .meshes.io.reading import read_mesh
+    from .meshes.refine.refinement import refine
     from .problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
     from .problem.goals import Drag, Flux, MeanPressure, MeanVelocity
     from .problem.shapes import Circle, Cylinder, Sphere
@@ -54,10 +54,10 @@ else:
         "estimators.guaranteed.reconstruction": "reconstruct",
         "estimators.true_error": "Errors errors",
         "exceptions": "InputError StokesWarning",
-        "meshes.curving": "curve",
+        "meshes.curved.curving": "curve",
         "meshes.domains": "initial_mesh",
-        "meshes.reading": "read_mesh",
-        "meshes.refinement": "refine",
+        "meshes.io.reading": "read_mesh",
+        "meshes.refine.refinement": "refine",
         "problem.conditions": "FlowRate FreeSlip Pressure Traction Velocity",
         "problem.goals": "Drag Flux MeanPressure MeanVelocity",
         "problem.shapes": "Circle Cylinder Sphere",

@@ -17,8 +17,8 @@ from firedrake.mesh import plex_from_cell_list
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.cli import main
+from firedrake_stokes_apost.coefficients.conversion import to_ufl
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
-from firedrake_stokes_apost.scheme.conversion import to_ufl
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent

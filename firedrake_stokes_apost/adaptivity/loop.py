@@ -11,16 +11,16 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
-from ..backend.failures import PATIENCE, cause_of, together
-from ..backend.ksp import Parameters
-from ..backend.parallel import each_warning_once, say, total, warn
-from ..backend.progress import shown
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_choice, check_overshoot
+from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
-from ..meshes.refinement import CannotRefine, Marks
+from ..meshes.refine.refinement import CannotRefine, Marks
+from ..parallel.collectives import each_warning_once, say, total, warn
+from ..parallel.failures import PATIENCE, cause_of, together
+from ..parallel.progress import shown
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from firedrake import Function
 
-from ..backend.parallel import Comm, anywhere, largest, total
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_choice, check_positive
 from ..meshes.geometry import cell_vertices, centroids
+from ..parallel.collectives import Comm, anywhere, largest, total
 from ..settings import STRATEGIES
 
 #: Squared indicators this close count as equal: they differ by as much from one partition to another.

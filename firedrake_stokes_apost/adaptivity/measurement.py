@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.distributed import Gather
-from ..backend.parallel import largest, smallest, total
 from ..estimators.estimates import Estimate, squared_term
 from ..estimators.goal.answer import Answer
 from ..estimators.true_error import pressure_error, velocity_errors
+from ..parallel.collectives import largest, smallest, total
+from ..parallel.distributed import Gather
 from ..scheme.flow import Flow
 from ..solvers.solution import Solution, flow_of
 from .records import FLOOR_FACTOR, Record

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import modes
-from ..backend.parallel import total
-from ..meshes.bisection import Cuts
-from ..meshes.snapping import follows_netgen
+from ..elements import modes
+from ..meshes.refine.bisection import Cuts
+from ..meshes.refine.snapping import follows_netgen
+from ..parallel.collectives import total
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from .stopping import FINEST

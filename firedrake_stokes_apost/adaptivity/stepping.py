@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from firedrake import MeshGeometry
 
+from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry
-from ..meshes.maps import order_of
-from ..meshes.refinement import CannotRefine, Marks, advance, cell_count
-from ..meshes.snapping import follows_netgen
+from ..meshes.refine.refinement import CannotRefine, Marks, advance, cell_count
+from ..meshes.refine.snapping import follows_netgen
 from ..solvers.choice import least_bytes
 from ..solvers.memory import MEMORY_VARIABLE, available_bytes, peak_bytes
 from ..solvers.solution import Solution

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..backend.parallel import anywhere
 from ..estimators.answers import unbounded_words
 from ..estimators.estimates import Estimate
 from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_integer, check_positive
+from ..parallel.collectives import anywhere
 from ..scheme.flow import Flow
 from .records import FLOOR_FACTOR, Record, course
 

@@ -1,1 +1,1 @@
-"""MPI and PETSc helpers, and the only code that reaches below Firedrake's public interface."""
+"""Firedrake's assembly, spaces and meshes, and all that reaches below its public interface."""

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..parallel.distributed import Gather, csr_matrix
 from . import internals
 from .assembly import assemble
-from .distributed import Gather
-from .ksp import csr_matrix
 from .spaces import global_nodes
 from .subsets import Part
 

@@ -9,7 +9,7 @@ from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..exceptions import InputError
-from .failures import PATIENCE, cause_of, together
+from ..parallel.failures import PATIENCE, cause_of, together
 
 
 def netgen_source(mesh: MeshGeometry) -> Any | None:

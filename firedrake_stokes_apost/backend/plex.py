@@ -8,9 +8,9 @@ from firedrake import DistributedMeshOverlapType, Function, Mesh, MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..parallel.collectives import Comm
+from ..parallel.distributed import global_range
 from . import internals
-from .distributed import global_range
-from .parallel import Comm
 from .spaces import function_of_cells, owned_cell_count, space_on
 
 _FACET_LABEL, _CELL_LABEL, _EDGE_LABEL = "Face Sets", "Cell Sets", "Edge Sets"

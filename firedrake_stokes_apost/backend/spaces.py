@@ -8,8 +8,8 @@ import ufl
 from firedrake import FiniteElement, Function, FunctionSpace, MeshGeometry, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..parallel.distributed import Gather, global_range
 from . import internals
-from .distributed import Gather, global_range
 
 Space: TypeAlias = WithGeometry
 

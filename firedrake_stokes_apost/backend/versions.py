@@ -33,7 +33,7 @@ def _check_scalars() -> None:
 
 @functools.cache
 def _warn_once(version: str) -> None:
-    from .parallel import warn
+    from ..parallel.collectives import warn
 
     warn(
         f"this Firedrake ({version}) is untested: the library's tests were run with {TESTED[0]}.{TESTED[1]}."

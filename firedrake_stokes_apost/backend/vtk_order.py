@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..elements.reference_cell import Element
 from . import internals
-from .reference_cell import Element
 from .spaces import Space
 
 

@@ -15,15 +15,15 @@ import numpy as np
 from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 
 from ..adaptivity.records import Record
-from ..backend.distributed import Gather, global_range
-from ..backend.parallel import Comm, on_root
 from ..backend.plex import entity_count, rename
-from ..backend.progress import activity
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
 from ..files import check_room, commit, partial_path, writing
 from ..meshes.lineage import Parent, parent_of, set_parent
 from ..meshes.tags import get_names, set_names
+from ..parallel.collectives import Comm, on_root
+from ..parallel.distributed import Gather, global_range
+from ..parallel.progress import activity
 from ..reports.study import record_from, record_to
 
 FORMAT_VERSION = 1

@@ -9,13 +9,13 @@ import numpy as np
 
 from manufactured import parse
 
-from ..backend.bernstein import lattice
-from ..backend.parallel import total
+from ..coefficients.default_stress import with_stress_for
+from ..elements.bernstein import lattice
 from ..meshes.geometry import centroids, is_periodic
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
+from ..parallel.collectives import total
 from ..problem.stokes import StokesProblem
-from ..scheme.default_stress import with_stress_for
 from .casefile import Case
 
 #: The parser rounds a deeply nested number to more digits than this. Some checkpoints hold such a number unrounded.

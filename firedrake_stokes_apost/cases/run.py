@@ -11,18 +11,20 @@ from firedrake import COMM_WORLD, MeshGeometry
 from ..adaptivity.loop import History, Loop
 from ..adaptivity.records import Record
 from ..adaptivity.stopping import Stopping
-from ..backend.parallel import on_root, say, warn
+from ..coefficients.boundary import mesh_for
+from ..coefficients.default_stress import GRADIENT_WITH_SLIP, with_stress_for
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.curving import curve_with_warnings
-from ..meshes.gaps import Gaps
+from ..meshes.curved.curving import curve_with_warnings
+from ..meshes.curved.gaps import Gaps
+from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry, is_periodic
+from ..meshes.io.reading import read_with_warnings
 from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
-from ..meshes.maps import order_of
-from ..meshes.reading import read_with_warnings
 from ..meshes.tags import BoundaryTags, Names, get_names
+from ..parallel.collectives import on_root, say, warn
 from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
 from ..problem.goals import Goal, tags_of
@@ -33,8 +35,6 @@ from ..reports.axes import save
 from ..reports.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
-from ..scheme.boundary import mesh_for
-from ..scheme.default_stress import GRADIENT_WITH_SLIP, with_stress_for
 from ..studies.series import Setup
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.loop import History
-from ..backend.parallel import anywhere, largest, total
 from ..estimators.goal.answer import Answer
 from ..meshes.periodic import periods
+from ..parallel.collectives import anywhere, largest, total
 from ..problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..reports.study import answer_to
 from ..reports.tables import Column, Table

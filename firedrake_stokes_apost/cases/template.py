@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backend.parallel import Comm, largest, on_root, smallest, total, warn
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.cad import is_geometry
-from ..meshes.gaps import Gaps
+from ..meshes.curved.gaps import Gaps
 from ..meshes.geometry import Geometry, is_periodic
+from ..meshes.io.cad import is_geometry
+from ..meshes.io.reading import read_mesh
 from ..meshes.periodic import periods
-from ..meshes.reading import read_mesh
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
+from ..parallel.collectives import Comm, largest, on_root, smallest, total, warn
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\

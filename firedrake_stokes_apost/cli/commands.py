@@ -67,9 +67,9 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
     if options.periodic is not None and not options.mesh:
         raise InputError("--periodic and --no-periodic are about the links in a mesh file, so they need --mesh")
     require_firedrake()
-    from ..backend.parallel import on_root, say
     from ..meshes.domains import initial_mesh
-    from ..meshes.reading import read_mesh
+    from ..meshes.io.reading import read_mesh
+    from ..parallel.collectives import on_root, say
     from ..reports import folder as results
     from ..studies import series
 

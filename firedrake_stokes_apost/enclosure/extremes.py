@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..backend.bernstein import lattice
+from ..elements.bernstein import lattice
 from .pieces import Pieces
 from .points import sample
 from .program import Program

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.parallel import first_point, largest
 from ..exceptions import not_finite
 from ..meshes.geometry import is_periodic
+from ..parallel.collectives import first_point, largest
 from .partition import Partition
 from .pieces import Pieces
 from .points import at, sample

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.parallel import anywhere, total
 from ..meshes.geometry import Geometry
+from ..parallel.collectives import anywhere, total
 from .pieces import Pieces
 from .program import Program
 from .ranges import Enclosure, enclose

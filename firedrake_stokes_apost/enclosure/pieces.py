@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.reference_cell import face_corners
+from ..elements.reference_cell import face_corners
 from ..meshes.geometry import Geometry
 
 #: The probe of a piece of a facet lies this share of the piece's diameter off it.

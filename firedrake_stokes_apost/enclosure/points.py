@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..backend.bernstein import bernstein
+from ..elements.bernstein import bernstein
 from .pieces import PROBE, Pieces
 from .program import Program
 from .ties import TIE, tied_sign

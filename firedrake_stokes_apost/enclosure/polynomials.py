@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, FunctionSpace, TensorFunctionSpace
 
-from ..backend import reference_cell
-from ..backend.bernstein import bernstein, powers, raised_places
-from ..backend.reference_cell import Element
 from ..backend.spaces import cell_dofs, is_macro
+from ..elements import reference_cell
+from ..elements.bernstein import bernstein, powers, raised_places
+from ..elements.reference_cell import Element
 from ..meshes.geometry import Geometry
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import modes
-from ..backend.reference_cell import face_corners
+from ..elements import modes
+from ..elements.reference_cell import face_corners
 from .partition import Partition
 from .points import BATCH, batches, sample
 from .ranges import Enclosure

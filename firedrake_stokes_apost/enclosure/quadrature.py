@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ..backend import reference_cell
-from ..backend.bernstein import bernstein
-from ..backend.reference_cell import Element
+from ..elements import reference_cell
+from ..elements.bernstein import bernstein
+from ..elements.reference_cell import Element
 from .partition import Partition
 from .points import at, batches
 from .polynomials import in_bernstein

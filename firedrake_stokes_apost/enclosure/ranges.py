@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.bernstein import bernstein, increments, lattice
+from ..elements.bernstein import bernstein, increments, lattice
 from . import arithmetic
 from .arithmetic import Range
 from .pieces import Pieces

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend.parallel import anywhere, total
+from ..parallel.collectives import anywhere, total
 from .partition import at_resolution
 from .pieces import Pieces
 from .points import batches, sample

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend.assembly import collector_paused
-from ..backend.parallel import total, warn
-from ..backend.progress import stage
 from ..exceptions import InputError, check_choice
-from ..meshes.snapping import follows_netgen
+from ..meshes.refine.snapping import follows_netgen
+from ..parallel.collectives import total, warn
+from ..parallel.progress import stage
 from ..problem.goals import Goal, checked_goals
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions

@@ -8,10 +8,10 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 
 from ..backend.assembly import collector_paused
-from ..backend.parallel import total, warn
-from ..backend.progress import stage
 from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice
+from ..parallel.collectives import total, warn
+from ..parallel.progress import stage
 from ..scheme.flow import Flow
 from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, flow_of

@@ -10,8 +10,10 @@ from firedrake import Constant, Function
 
 from manufactured import ExactSolution, calculus
 
-from ..backend.parallel import anywhere, first_point, largest, total, warn
-from ..backend.progress import activity
+from ..coefficients.boundary import seam_jump
+from ..coefficients.conversion import to_ufl
+from ..coefficients.curved_switches import fitted
+from ..coefficients.fields import MeshField
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
@@ -22,13 +24,11 @@ from ..enclosure.refining import refined_integrals
 from ..enclosure.translation import translate
 from ..exceptions import InputError, not_finite
 from ..meshes.geometry import is_periodic
+from ..parallel.collectives import anywhere, first_point, largest, total, warn
+from ..parallel.progress import activity
 from ..problem.fields import SymbolicField
 from ..problem.stokes import check_same_viscosity, exact_velocity_of
-from ..scheme.boundary import seam_jump
-from ..scheme.conversion import to_ufl
-from ..scheme.data import MeshField
 from ..scheme.discretisation import Discretisation
-from ..scheme.fitting import fitted
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..solvers.solution import Solution, flow_of

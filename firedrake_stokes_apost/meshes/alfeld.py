@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, MeshGeometry
 
-from ..backend import reference_cell
-from ..backend.distributed import Gather
 from ..backend.plex import alfeld_split, mesh_from_plex, owned_part
-from ..backend.reference_cell import Element
 from ..backend.spaces import cell_dofs
-from .coordinates import stand_in
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
+from ..parallel.distributed import Gather
+from .curved.maps import Maps, map_nodes
 from .geometry import cell_vertices
-from .maps import Maps, map_nodes
+from .refine.coordinates import stand_in
 from .tags import named_like
 
 

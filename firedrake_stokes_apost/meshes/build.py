@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 
-from ..backend.bernstein import places, powers
-from ..backend.distributed import Gather
-from ..backend.parallel import Comm
 from ..backend.plex import distributed, plex_from_arrays, tagged_cells, tagged_facets
-from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes
-from .coordinates import placed
-from .gap_tables import MeasuredGaps
+from ..elements.bernstein import places, powers
+from ..elements.reference_cell import face_corners
+from ..parallel.collectives import Comm
+from ..parallel.distributed import Gather
+from .curved.gap_tables import MeasuredGaps
 from .geometry import Geometry
 from .lineage import measured_gaps, set_measured_gaps
 from .periodic import on_torus, periods
+from .refine.coordinates import placed
 from .tags import Names, get_names, set_names
 
 

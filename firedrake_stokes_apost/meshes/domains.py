@@ -11,12 +11,12 @@ from firedrake import COMM_WORLD, Mesh, MeshGeometry
 from manufactured import ExactSolution
 from manufactured.domains import Annulus, Box, Corner, Domain, Inclusion
 
-from ..backend.parallel import Comm
 from ..exceptions import InputError, check_integer, check_positive
+from ..parallel.collectives import Comm
 from ..problem.shapes import Circle
 from ..settings import MAX_ORDER
 from .build import MeshData, build_mesh
-from .curving import curve
+from .curved.curving import curve
 from .tags import set_names
 
 _SIDES = {2: ("left", "right", "bottom", "top"), 3: ("left", "right", "front", "back", "bottom", "top")}

@@ -8,14 +8,14 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 from scipy.spatial import KDTree
 
-from ..backend.distributed import Gather, components, global_range
-from ..backend.parallel import anywhere, first_point, largest, smallest, total
 from ..backend.plex import wraps_round
-from ..backend.reference_cell import barycentric, face_corners, quadrature
 from ..backend.spaces import Space, cell_nodes, function_of, global_nodes, is_macro, space_on
+from ..elements.reference_cell import barycentric, face_corners, quadrature
 from ..exceptions import InputError
-from .chart import Chart
-from .maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
+from ..parallel.collectives import anywhere, first_point, largest, smallest, total
+from ..parallel.distributed import Gather, components, global_range
+from .curved.mapping import Chart
+from .curved.maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
 
 #: Ends each message that the joined sides of a mesh file may be the cause of.
 KEEP_APART = (

@@ -8,11 +8,11 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from ..backend import hierarchy
-from ..backend.distributed import Gather, offsets
-from ..backend.parallel import anywhere
 from ..backend.spaces import owned_cell_count
-from .gap_tables import MeasuredGaps
-from .maps import order_of
+from ..parallel.collectives import anywhere
+from ..parallel.distributed import Gather, offsets
+from .curved.gap_tables import MeasuredGaps
+from .curved.maps import order_of
 
 
 def _first_cell(mesh: MeshGeometry) -> int:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Function
 
-from ..backend.parallel import warn
-from ..backend.reference_cell import Element, face_corners
 from ..backend.spaces import cell_dofs
+from ..elements.reference_cell import Element, face_corners
 from ..exceptions import InputError
-from .gaps import Gaps, first_geometry
+from ..parallel.collectives import warn
+from .curved.gaps import Gaps, first_geometry
+from .curved.maps import Maps
 from .geometry import Geometry, search_tree
-from .maps import Maps
 
 
 class Places(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 from firedrake import FunctionSpace, MeshGeometry, VectorFunctionSpace
 from scipy.optimize import nnls
 
-from ..backend.parallel import anywhere, first_point
 from ..backend.plex import with_coordinates
-from ..backend.reference_cell import face_corners
 from ..backend.spaces import cell_nodes, function_of
+from ..elements.reference_cell import face_corners
 from ..exceptions import InputError
+from ..parallel.collectives import anywhere, first_point
 from .geometry import Geometry, is_periodic
 
 

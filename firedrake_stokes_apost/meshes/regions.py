@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.parallel import anywhere
 from ..backend.plex import tagged_cells
 from ..exceptions import InputError, nearest
+from ..parallel.collectives import anywhere
 from .geometry import Geometry
 from .tags import get_names, title
 

@@ -8,11 +8,11 @@ from firedrake import MeshGeometry
 
 from ..backend.hierarchy import notes, origins
 from ..backend.netgen import netgen_source
-from ..backend.parallel import anywhere, warn
 from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
+from ..parallel.collectives import anywhere, warn
 from .geometry import KEEP_APART, Geometry
-from .gmsh import SAVE_ALL
+from .io.gmsh import SAVE_ALL
 from .periodic import seam_facets
 
 Names = Mapping[str, tuple[int, ...]]

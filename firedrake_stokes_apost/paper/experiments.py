@@ -12,9 +12,9 @@ from firedrake import MeshGeometry
 
 import manufactured
 
-from ..backend.parallel import largest, total
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import centroids
+from ..parallel.collectives import largest, total
 from ..reports import pictures
 from ..reports.axes import save
 from ..reports.study import Study

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from firedrake import COMM_WORLD
 
-from ..backend.parallel import on_root, say
 from ..exceptions import InputError
 from ..files import write_atomically, writing
+from ..parallel.collectives import on_root, say
 from ..reports.folder import hold
 from ..reports.study import Study, joined
 from .claims import claims

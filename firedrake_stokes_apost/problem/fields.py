@@ -83,7 +83,7 @@ class PressureField:
         return self.pressure == 0
 
 
-#: A vector field that belongs to no mesh; scheme/data.py puts it on one.
+#: A vector field that belongs to no mesh; coefficients/fields.py puts it on one.
 Field: TypeAlias = SymbolicField | NormalStress | PressureField | FunctionField
 
 

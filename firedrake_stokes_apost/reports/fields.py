@@ -4,9 +4,9 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 
-from ..backend import reference_cell
-from ..backend.reference_cell import Element
 from ..backend.spaces import function_of_cells
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
 from ..enclosure.translation import translate

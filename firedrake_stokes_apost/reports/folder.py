@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..backend.parallel import Comm, on_root, warn
 from ..exceptions import InputError
 from ..files import writing
+from ..parallel.collectives import Comm, on_root, warn
 from . import charts, pictures
 from .axes import save
 from .study import Study

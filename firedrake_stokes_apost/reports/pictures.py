@@ -12,15 +12,15 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.tri import Triangulation
 
-from ..backend import reference_cell
-from ..backend.parallel import Comm
 from ..backend.spaces import cell_dofs
+from ..elements import reference_cell
 from ..enclosure.pieces import Pieces
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError, check_integer
+from ..meshes.curved.maps import Maps, map_nodes
 from ..meshes.geometry import Geometry, check_cells
 from ..meshes.locating import locate
-from ..meshes.maps import Maps, map_nodes
+from ..parallel.collectives import Comm
 from ..solvers.solution import Solution, flow_of
 from .axes import axes
 from .sections import Section, plane_axes, section

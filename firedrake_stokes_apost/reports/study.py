@@ -22,11 +22,11 @@ from manufactured.symbols import shorten
 from .. import __version__
 from ..adaptivity.records import Record, last_rate, step_rates
 from ..adaptivity.smoothness import is_analytic
-from ..backend.parallel import Comm, on_root
 from ..estimators.estimates import Estimate
 from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_choice, check_integer
 from ..files import PathLike, decode, read_bytes, write_atomically
+from ..parallel.collectives import Comm, on_root
 from ..solvers.solution import Solution
 from .study_tables import default_label, study_table, title
 from .tables import Table

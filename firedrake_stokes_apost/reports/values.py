@@ -11,12 +11,12 @@ from firedrake.petsc import PETSc
 from ufl import grad
 
 from ..backend.assembly import assemble
-from ..backend.ksp import LinearSolver, cholesky_parameters
-from ..backend.parallel import anywhere, total, warn
 from ..backend.spaces import function_of, function_of_cells
 from ..exceptions import InputError
+from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import locate, probes
+from ..parallel.collectives import anywhere, total, warn
 from ..problem.fields import Tag
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_fluxes, facet_stresses

@@ -11,17 +11,17 @@ from xml.sax.saxutils import escape
 import firedrake
 from firedrake import Function, MeshGeometry, TensorFunctionSpace, VectorFunctionSpace
 
-from ..backend.failures import cause_of, together
-from ..backend.parallel import on_root
-from ..backend.progress import activity
-from ..backend.reference_cell import Element
 from ..backend.spaces import Space, cell_dofs, function_of_cells, space_on
 from ..backend.vtk_order import is_mirrored_in_vtk
+from ..elements.reference_cell import Element
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError
 from ..files import PathLike, commit, partial_path, write_atomically, writing
 from ..meshes.alfeld import Split
 from ..meshes.geometry import Geometry
+from ..parallel.collectives import on_root
+from ..parallel.failures import cause_of, together
+from ..parallel.progress import activity
 from ..solvers.solution import Solution, flow_of
 from .fields import strain_rate, velocity, viscosity, vorticity, wall_shear_stress
 

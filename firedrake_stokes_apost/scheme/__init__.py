@@ -1,1 +1,1 @@
-"""A problem on one mesh: its data in UFL, the operator, the load, the divergence and the pressure."""
+"""The discrete equations on one mesh: the operator, the load, the divergence and the pressure."""

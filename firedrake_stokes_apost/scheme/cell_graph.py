@@ -5,10 +5,10 @@ import functools
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..backend.distributed import Gather, global_range
-from ..backend.ksp import LinearSolver, cholesky_parameters, csr_matrix
-from ..backend.parallel import anywhere
+from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import Geometry
+from ..parallel.collectives import anywhere
+from ..parallel.distributed import Gather, csr_matrix, global_range
 
 #: Beyond this many tetrahedra, multigrid solves it faster than a factorisation.
 _DIRECT_TETRAHEDRA = 100_000

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..backend import reference_cell
-from ..backend.reference_cell import Element
-from ..meshes.chart import in_curved_cells, slightly_higher
-from ..meshes.maps import Maps, cofactors, determinants
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
+from ..meshes.curved.mapping import in_curved_cells, slightly_higher
+from ..meshes.curved.maps import Maps, cofactors, determinants
 from .discretisation import Discretisation
 
 #: While det F stays above this, the default penalty's margin covers a cell. That is only checked numerically.

@@ -10,25 +10,25 @@ import ufl
 from firedrake import FacetNormal, Function, FunctionSpace, MeshGeometry, TestFunction
 from ufl.algorithms import expand_derivatives
 
-from ..backend import reference_cell
 from ..backend.assembly import assemble_vector, collector_paused, vanishes
-from ..backend.distributed import Gather
-from ..backend.parallel import anywhere
-from ..backend.reduced_element import REDUCED
-from ..backend.reference_cell import Element
 from ..backend.spaces import cell_nodes, function_of_cells
+from ..coefficients.boundary import Boundary
+from ..coefficients.default_stress import with_stress_for
+from ..coefficients.fields import OnMesh, PlainField, RegionalField, force_on
+from ..coefficients.quadrature_plan import Survey
+from ..coefficients.viscosity import Viscosity
+from ..elements import reference_cell
+from ..elements.reduced_element import REDUCED
+from ..elements.reference_cell import Element
 from ..enclosure import quadrature
 from ..enclosure.partition import Partition
 from ..exceptions import check_degree, not_finite
-from ..meshes.chart import slightly_higher
-from ..meshes.gaps import Gaps, Rim
+from ..meshes.curved.gaps import Gaps, Rim
+from ..meshes.curved.mapping import slightly_higher
 from ..meshes.geometry import Geometry
+from ..parallel.collectives import anywhere
+from ..parallel.distributed import Gather
 from ..problem.stokes import StokesProblem, as_it_is_now, force_of
-from .boundary import Boundary
-from .data import OnMesh, PlainField, RegionalField, force_on
-from .default_stress import with_stress_for
-from .survey import Survey
-from .viscosity import Viscosity
 
 
 def is_zero(expression: Any) -> bool:

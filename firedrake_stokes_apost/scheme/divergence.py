@@ -11,9 +11,9 @@ import math
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..backend import reference_cell
-from ..backend.parallel import total
-from ..backend.reference_cell import Element
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
+from ..parallel.collectives import total
 from .cell_graph import CellGraph
 from .discretisation import Discretisation
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import reference_cell
-from ..backend.distributed import Gather
-from ..backend.reference_cell import Element
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
+from ..parallel.distributed import Gather
 from .discretisation import Discretisation
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..backend import reference_cell
 from ..backend.assembly import collector_paused
-from ..backend.parallel import anywhere, largest, total
-from ..backend.progress import stage
 from ..backend.spaces import cell_dofs
+from ..elements import reference_cell
 from ..meshes.alfeld import Split
-from ..meshes.maps import cofactors, determinants
+from ..meshes.curved.maps import cofactors, determinants
+from ..parallel.collectives import anywhere, largest, total
+from ..parallel.progress import stage
 from .discretisation import Discretisation
 from .pressure import Recovery
 from .wall_jumps import WallJumps, wall_jumps

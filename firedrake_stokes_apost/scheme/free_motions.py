@@ -13,14 +13,14 @@ import numpy as np
 import ufl
 from firedrake import Constant, SpatialCoordinate, TensorFunctionSpace
 
-from ..backend import reference_cell
-from ..backend.bernstein import lattice
-from ..backend.parallel import anywhere, largest, total
 from ..backend.spaces import function_of
+from ..elements import reference_cell
+from ..elements.bernstein import lattice
 from ..enclosure.pieces import Pieces
 from ..exceptions import InputError
-from ..meshes.maps import cofactors
+from ..meshes.curved.maps import cofactors
 from ..meshes.periodic import periods
+from ..parallel.collectives import anywhere, largest, total
 from .discretisation import Discretisation
 from .divergence import Divergence
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend.reference_cell import Element
+from ..elements.reference_cell import Element
 from .operator_on_arrays import Basis, PlainTerms, basis
 
 

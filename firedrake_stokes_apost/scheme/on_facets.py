@@ -8,7 +8,7 @@ import ufl
 from firedrake import Constant, TestFunction
 from ufl import dot, grad
 
-from ..backend import reference_cell
+from ..elements import reference_cell
 from ..exceptions import InputError
 from .flow import Flow
 

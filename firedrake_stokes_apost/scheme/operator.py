@@ -20,13 +20,13 @@ from ufl import avg, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 
 from ..backend.assembly import assemble_vector
-from ..backend.reference_cell import Element
 from ..backend.subsets import Part
-from ..meshes.chart import slightly_higher
+from ..coefficients.viscosity import Weight
+from ..elements.reference_cell import Element
+from ..meshes.curved.mapping import slightly_higher
 from .curved_penalty import trace_excess
 from .discretisation import Discretisation
 from .operator_on_arrays import PlainTerms, basis
-from .viscosity import Weight
 from .wall_velocity import WallVelocity
 
 

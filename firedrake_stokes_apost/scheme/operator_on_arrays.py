@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import modes, reference_cell
-from ..backend.reduced_element import REDUCED
-from ..backend.reference_cell import Element
+from ..elements import modes, reference_cell
+from ..elements.reduced_element import REDUCED
+from ..elements.reference_cell import Element
 from ..meshes.geometry import Geometry
 from .discretisation import Discretisation
 

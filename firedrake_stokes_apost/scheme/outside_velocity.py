@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, FunctionSpace
 
-from ..backend import reference_cell
-from ..backend.parallel import anywhere, total
 from ..backend.spaces import is_macro
+from ..elements import reference_cell
 from ..exceptions import InputError
 from ..meshes.alfeld import Split
-from ..meshes.maps import cofactors
+from ..meshes.curved.maps import cofactors
+from ..parallel.collectives import anywhere, total
 from ..problem.stokes import StokesProblem
 from .discretisation import Discretisation
 from .divergence import Divergence

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from firedrake import Function
 
-from ..backend import reference_cell
-from ..backend.parallel import total
+from ..elements import reference_cell
+from ..parallel.collectives import total
 from .divergence import Divergence
 from .system import System
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..backend import reference_cell
-from ..backend.parallel import total
-from ..backend.reference_cell import Element
 from ..backend.spaces import nodes_per_cell
+from ..elements import reference_cell
+from ..elements.reference_cell import Element
+from ..parallel.collectives import total
 from .discretisation import Discretisation, is_zero
 from .free_motions import FreeMotions
 from .operator import Operator

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.distributed import Gather
-from ..backend.parallel import first_point, largest
-from ..backend.reference_cell import face_corners
+from ..elements.reference_cell import face_corners
 from ..enclosure.jumps import corner_values, find_jumps
 from ..enclosure.partition import Partition
 from ..enclosure.ties import TIE
+from ..parallel.collectives import first_point, largest
+from ..parallel.distributed import Gather
 from .discretisation import Discretisation
 
 

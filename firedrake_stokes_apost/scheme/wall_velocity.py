@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from firedrake import Function, TestFunction
 
-from ..backend import modes, reference_cell
-from ..backend.parallel import total, warn
 from ..backend.spaces import cell_nodes, function_of
+from ..elements import modes, reference_cell
 from ..enclosure.ties import TIE
 from ..exceptions import InputError
+from ..parallel.collectives import total, warn
 from .discretisation import Discretisation, is_zero
 
 

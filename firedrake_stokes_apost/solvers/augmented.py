@@ -8,11 +8,11 @@ import ufl
 from firedrake import TestFunction, TrialFunction
 from ufl.algorithms import expand_derivatives
 
-from ..backend.parallel import total
 from ..backend.subsets import Part
+from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
-from .direct import direct_solver
+from .direct.factorisation import direct_solver
 from .iteration import Solver
 from .matrix import Unknowns
 from .options import Options

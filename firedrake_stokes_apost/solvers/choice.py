@@ -8,22 +8,22 @@ from functools import partial
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..backend.address_space import OutOfMemory
-from ..backend.ksp import NotPositiveDefinite
-from ..backend.parallel import total
-from ..backend.progress import announce, stage
+from ..linalg.ksp import NotPositiveDefinite
 from ..meshes.geometry import Geometry
 from ..meshes.lineage import parent_of
+from ..parallel.address_space import OutOfMemory
+from ..parallel.collectives import total
+from ..parallel.progress import announce, stage
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 from .augmented import AugmentedLagrangian
+from .direct.stream import NotApplicable, StreamFunction
 from .factors import Factors
 from .iteration import Corrector, Result
 from .memory import available_bytes
-from .multigrid import COARSE_CELLS, Multigrid
+from .multigrid.cycle import COARSE_CELLS, Multigrid
 from .options import Options
-from .stream import NotApplicable, StreamFunction
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9

@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..backend import reference_cell
-from ..backend.parallel import total
+from ..elements import reference_cell
+from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..backend.distributed import Gather, global_range
-from ..backend.ksp import csr_matrix
 from ..backend.matrices import assemble_on_unknowns, upper_triangle
-from ..backend.parallel import Comm
-from ..backend.reference_cell import Element
 from ..backend.subsets import Part
+from ..elements.reference_cell import Element
+from ..parallel.collectives import Comm
+from ..parallel.distributed import Gather, csr_matrix, global_range
 from ..scheme.discretisation import Discretisation
 from ..scheme.matrix_on_arrays import rows
 from ..scheme.system import System

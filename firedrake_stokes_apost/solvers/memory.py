@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
 
-from ..backend.address_space import room
-from ..backend.parallel import Comm, smallest, total
 from ..exceptions import InputError
+from ..parallel.address_space import room
+from ..parallel.collectives import Comm, smallest, total
 
 MEMORY_VARIABLE = "STOKES_APOST_MEMORY_GB"
 PROC = Path("/proc")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import petsctools
 
-from ..backend.ksp import Parameters
+from ..linalg.ksp import Parameters
 
 
 @dataclass(frozen=True)

@@ -10,25 +10,25 @@ from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..backend.assembly import collector_paused
-from ..backend.ksp import Parameters
-from ..backend.parallel import warn
-from ..backend.progress import stage
 from ..backend.spaces import function_of
+from ..coefficients.boundary import mesh_for
+from ..diagnostics.bends import bend_doubts
+from ..diagnostics.faceting import curved_doubts, faceted_interfaces, faceted_rims, faceted_walls
+from ..diagnostics.locking import locking
+from ..diagnostics.missed_data import missed_data
+from ..diagnostics.viscosity import viscosity_doubts
 from ..exceptions import InputError, check_choice, check_positive
+from ..linalg.ksp import Parameters
+from ..parallel.collectives import warn
+from ..parallel.progress import stage
 from ..problem.stokes import StokesProblem
-from ..scheme.bends import bend_doubts
-from ..scheme.boundary import mesh_for
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
-from ..scheme.faceting import curved_doubts, faceted_interfaces, faceted_rims, faceted_walls
 from ..scheme.flow import Flow
-from ..scheme.locking import locking
-from ..scheme.missed_data import missed_data
 from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
-from ..scheme.viscosity_doubts import viscosity_doubts
 from ..settings import FAMILIES, SOLVERS
 from .choice import choose, solve_velocity
 from .factors import Factors

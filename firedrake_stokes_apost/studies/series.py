@@ -15,12 +15,12 @@ from ..adaptivity.loop import History, Loop, progress_line
 from ..adaptivity.measurement import measure
 from ..adaptivity.smoothness import is_analytic, rate_limit
 from ..adaptivity.stopping import Stopping
-from ..backend.parallel import on_root, say
-from ..backend.progress import shown
 from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
+from ..parallel.collectives import on_root, say
+from ..parallel.progress import shown
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import AUTO, ESTIMATORS, MAX_DEGREE

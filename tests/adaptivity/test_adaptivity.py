@@ -15,7 +15,7 @@ from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
 from firedrake_stokes_apost.adaptivity.stopping import Stopping
 from firedrake_stokes_apost.backend.spaces import function_of
 from firedrake_stokes_apost.meshes.geometry import cell_vertices, centroids
-from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.refine.refinement import advance
 
 
 def indicators(mesh, of_centres):

@@ -11,7 +11,7 @@ from helpers import both, needs_netgen, problem_of
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity import loop
-from firedrake_stokes_apost.backend.failures import together
+from firedrake_stokes_apost.parallel.failures import together
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 
 STIRRED = fsa.StokesProblem(force=("y^2", 0))

@@ -6,9 +6,9 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from helpers import both
 
-from firedrake_stokes_apost.backend.ksp import NotPositiveDefinite
-from firedrake_stokes_apost.backend.patches import PatchSmoother
-from firedrake_stokes_apost.backend.supernodal import Supernodal
+from firedrake_stokes_apost.linalg.ksp import NotPositiveDefinite
+from firedrake_stokes_apost.linalg.patches import PatchSmoother
+from firedrake_stokes_apost.linalg.supernodal import Supernodal
 
 
 def random_blocks(rng, size, count, width):
@@ -62,7 +62,7 @@ def smoothed(matrix, patches, side):
 @pytest.mark.parametrize("stiff, unit, tolerance", [(0, 1, 1e-6), (0, 1e80, 1e-12), (1e13, 1, 1e-3)])
 def test_the_smoother_is_the_sum_of_the_inverses(stiff, unit, tolerance, monkeypatch):
     """Compared in the energy norm. Single precision would fail the last two cases."""
-    monkeypatch.setattr("firedrake_stokes_apost.backend.patches._BATCH", 50)
+    monkeypatch.setattr("firedrake_stokes_apost.linalg.patches._BATCH", 50)
     rng = np.random.default_rng(0)
     constraint = rng.standard_normal(30)
     matrix = unit * (random_blocks(rng, 30, 20, 4)[2] + stiff * np.outer(constraint, constraint))

@@ -8,9 +8,10 @@ import pytest
 from helpers import ROOT, both, problem_of, ring
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.backend import compiled, internals, spaces, versions
-from firedrake_stokes_apost.backend.distributed import components, global_range
+from firedrake_stokes_apost.backend import internals, spaces, versions
 from firedrake_stokes_apost.cli import main
+from firedrake_stokes_apost.linalg import compiled
+from firedrake_stokes_apost.parallel.distributed import components, global_range
 
 #: Every internal that has a way round it.
 INTERNALS = {

@@ -5,7 +5,7 @@ import pytest
 from helpers import both, problem_of
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.backend import progress
+from firedrake_stokes_apost.parallel import progress
 
 
 def test_only_the_innermost_long_stage_speaks(monkeypatch):

@@ -9,14 +9,14 @@ from scipy.optimize import linprog
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.bernstein import bernstein
+from firedrake_stokes_apost.coefficients.conversion import to_ufl
+from firedrake_stokes_apost.elements.bernstein import bernstein
 from firedrake_stokes_apost.enclosure.partition import partition
 from firedrake_stokes_apost.enclosure.pieces import Pieces
 from firedrake_stokes_apost.enclosure.points import sample
 from firedrake_stokes_apost.enclosure.ranges import enclose
 from firedrake_stokes_apost.enclosure.translation import translate
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.scheme.conversion import to_ufl
 from firedrake_stokes_apost.scheme.discretisation import Discretisation
 
 X = sp.symbols("x y z")

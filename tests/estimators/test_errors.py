@@ -8,7 +8,7 @@ from helpers import on_both, problem_of
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend import reference_cell
+from firedrake_stokes_apost.elements import reference_cell
 from manufactured import ExactSolution
 
 

@@ -12,7 +12,7 @@ from helpers import both, distorted, norm, on_both
 import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.adaptivity.records import fitted_rate, last_decade
-from firedrake_stokes_apost.backend import reference_cell
+from firedrake_stokes_apost.elements import reference_cell
 from firedrake_stokes_apost.estimators.guaranteed import equilibration
 from firedrake_stokes_apost.estimators.guaranteed.lifting import divergence_constant
 from manufactured import ExactSolution

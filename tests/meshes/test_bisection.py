@@ -8,13 +8,13 @@ from helpers import DATA, both, by_centre, distorted, needs_netgen, norm, single
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.parallel import largest, smallest, total
-from firedrake_stokes_apost.backend.reference_cell import face_corners
-from firedrake_stokes_apost.meshes.bisection import Cuts
+from firedrake_stokes_apost.elements.reference_cell import face_corners
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.refine.bisection import Cuts
+from firedrake_stokes_apost.meshes.refine.refinement import advance
 from firedrake_stokes_apost.meshes.regions import Regions
 from firedrake_stokes_apost.meshes.tags import BoundaryTags
+from firedrake_stokes_apost.parallel.collectives import largest, smallest, total
 
 
 def scattered(mesh, seed):

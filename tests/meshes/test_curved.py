@@ -10,13 +10,13 @@ from helpers import DATA, ROOT, both, mesh_from, needs_gmsh, needs_netgen, ring,
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.bernstein import increments, lattice
-from firedrake_stokes_apost.backend.parallel import largest, smallest, total
+from firedrake_stokes_apost.elements.bernstein import increments, lattice
 from firedrake_stokes_apost.enclosure.pieces import Pieces
-from firedrake_stokes_apost.meshes.gaps import Gaps
+from firedrake_stokes_apost.meshes.curved.gaps import Gaps
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.refine.refinement import advance
 from firedrake_stokes_apost.meshes.tags import BoundaryTags
+from firedrake_stokes_apost.parallel.collectives import largest, smallest, total
 
 
 def volume(mesh):

@@ -9,10 +9,10 @@ from helpers import DATA, both, needs_gmsh
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.meshes.build import MeshData, build_mesh
-from firedrake_stokes_apost.meshes.gaps import Gaps
+from firedrake_stokes_apost.meshes.curved.gaps import Gaps
+from firedrake_stokes_apost.meshes.curved.maps import at_order
+from firedrake_stokes_apost.meshes.curved.mending import mended
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.meshes.maps import at_order
-from firedrake_stokes_apost.meshes.mending import mended
 from firedrake_stokes_apost.meshes.tags import BoundaryTags
 
 PAST_THE_CYLINDER = fsa.StokesProblem(boundary={"in": fsa.FlowRate(4), "out": fsa.Pressure(0)})

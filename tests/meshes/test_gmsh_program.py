@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from firedrake_stokes_apost.exceptions import InputError
-from firedrake_stokes_apost.meshes import cad, gmsh
-from firedrake_stokes_apost.meshes.gmsh_nodes import node_indices
+from firedrake_stokes_apost.meshes.io import cad, gmsh
+from firedrake_stokes_apost.meshes.io.gmsh_nodes import node_indices
 
 
 @pytest.fixture(scope="module")

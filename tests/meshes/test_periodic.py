@@ -11,7 +11,7 @@ from helpers import DATA, both, needs_netgen, norm, on_both
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.meshes.geometry import Geometry
 from firedrake_stokes_apost.meshes.periodic import periods
-from firedrake_stokes_apost.meshes.refinement import advance
+from firedrake_stokes_apost.meshes.refine.refinement import advance
 from firedrake_stokes_apost.meshes.regions import Regions
 from manufactured import ExactSolution
 

@@ -27,8 +27,8 @@ from recording import (
 )
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.backend.parallel import on_root
 from firedrake_stokes_apost.cli import main
+from firedrake_stokes_apost.parallel.collectives import on_root
 from manufactured import extent
 
 NOT_CONVERGED = 3  # each case's tolerance is out of reach

@@ -7,7 +7,7 @@ import pytest
 from helpers import DATA, both, needs_gmsh, tagged
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.meshes.ridges import Facets, flat_gaps
+from firedrake_stokes_apost.meshes.curved.ridges import Facets, flat_gaps
 
 PORE = fsa.StokesProblem(1e-3, boundary={"pore": fsa.Pressure(0), "far": fsa.Pressure(1), "sym": fsa.FreeSlip()})
 #: Sampson's a³ Δp/(3μ), for a quarter of a pore of radius 1 µm, with 1 Pa on either side.

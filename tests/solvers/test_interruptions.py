@@ -11,7 +11,7 @@ import pytest
 from helpers import both, problem_of, run
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.backend import patches
+from firedrake_stokes_apost.linalg import patches
 
 
 def fails():

@@ -12,9 +12,10 @@ from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.backend.patches import PatchSmoother
+from firedrake_stokes_apost.linalg.patches import PatchSmoother
 from firedrake_stokes_apost.meshes.geometry import Geometry
-from firedrake_stokes_apost.solvers import choice, hybrid
+from firedrake_stokes_apost.solvers import choice
+from firedrake_stokes_apost.solvers.direct import hybrid
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
 from manufactured import ExactSolution
 

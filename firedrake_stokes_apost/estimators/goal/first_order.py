@@ -5,15 +5,15 @@ import math
 import numpy as np
 import ufl
 
-from ...backend import reference_cell
-from ...backend.parallel import total
+from ...diagnostics.bends import bends_of
+from ...diagnostics.faceting import interface_gaps, sticks
+from ...diagnostics.missed_data import missed_integrals
+from ...elements import reference_cell
 from ...enclosure.jumps import facet_values
-from ...meshes.gaps import Rim
-from ...scheme.bends import bends_of
+from ...meshes.curved.gaps import Rim
+from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation, is_zero
-from ...scheme.faceting import interface_gaps, sticks
 from ...scheme.flow import Flow
-from ...scheme.missed_data import missed_integrals
 from .quantities import Quantity
 
 #: By dimension, how far the estimate of a gap may fall short.

@@ -14,15 +14,15 @@ import numpy as np
 import ufl
 from firedrake import Constant, VectorFunctionSpace
 
-from ...backend.parallel import anywhere, total
 from ...backend.spaces import function_of
+from ...coefficients.fields import PlainField
+from ...diagnostics.faceting import interface_gaps, sticks
 from ...exceptions import InputError
 from ...meshes.regions import Regions
+from ...parallel.collectives import anywhere, total
 from ...problem.conditions import REST
 from ...problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity, Place, tags_of
-from ...scheme.data import PlainField
 from ...scheme.discretisation import Discretisation
-from ...scheme.faceting import interface_gaps, sticks
 from ...scheme.flow import Flow
 from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 

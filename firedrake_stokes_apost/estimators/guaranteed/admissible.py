@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...backend import modes, reference_cell
-from ...backend.parallel import total
+from ...elements import modes, reference_cell
+from ...parallel.collectives import total
 from ...scheme.cell_graph import CellGraph
 from ...scheme.flow import Flow
 from ...scheme.wall_velocity import wall_velocity

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.parallel import anywhere, largest, total
 from ...exceptions import InputError
+from ...parallel.collectives import anywhere, largest, total
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from .cells import Cells

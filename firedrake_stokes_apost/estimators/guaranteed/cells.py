@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backend import modes, reference_cell
+from ...elements import modes, reference_cell
 from ...scheme.discretisation import Discretisation
 
 

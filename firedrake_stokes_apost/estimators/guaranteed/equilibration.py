@@ -14,12 +14,12 @@ from functools import cached_property
 import numpy as np
 from firedrake import ConvergenceError
 
-from ...backend import modes
-from ...backend.distributed import Gather
-from ...backend.ksp import NotPositiveDefinite
-from ...backend.parallel import total, warn
-from ...solvers.cellwise import cellwise_cholesky
+from ...elements import modes
+from ...linalg.ksp import NotPositiveDefinite
+from ...parallel.collectives import total, warn
+from ...parallel.distributed import Gather
 from ...solvers.choice import least_bytes
+from ...solvers.direct.cellwise import cellwise_cholesky
 from ...solvers.memory import available_bytes
 from .cells import Cells, deviator
 from .loads import Loads

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import modes
-from ...backend.parallel import total
+from ...elements import modes
 from ...enclosure.projection import project
+from ...parallel.collectives import total
 from .bound import Proof
 from .cells import deviator
 

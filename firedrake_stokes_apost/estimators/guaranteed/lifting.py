@@ -12,9 +12,7 @@ import numpy as np
 import ufl
 from firedrake import Function
 
-from ...backend import reference_cell
-from ...backend.distributed import Gather
-from ...backend.parallel import first_point, total
+from ...elements import reference_cell
 from ...enclosure.jumps import corner_values, limits_on_facets
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
@@ -24,6 +22,8 @@ from ...enclosure.quadrature import rule
 from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
 from ...meshes.geometry import Geometry
+from ...parallel.collectives import first_point, total
+from ...parallel.distributed import Gather
 from .cells import Cells
 from .walls import RESOLVED_DEGREE, Walls, doubts, jump_words, points
 

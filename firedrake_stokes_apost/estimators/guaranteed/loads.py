@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ...backend import modes
-from ...backend.parallel import anywhere, first_point
+from ...coefficients.quadrature_plan import TOLERANCE
+from ...elements import modes
 from ...enclosure.jumps import find_jumps
 from ...enclosure.partition import Partition, partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.program import Program
 from ...enclosure.projection import Projection, project
 from ...enclosure.translation import translate
+from ...parallel.collectives import anywhere, first_point
 from ...scheme.discretisation import Discretisation, is_zero
-from ...scheme.survey import TOLERANCE
 from ...scheme.wall_velocity import on_boundary_facets
 from .cells import Cells
 

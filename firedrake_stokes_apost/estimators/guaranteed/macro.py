@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ...backend import modes as plain_modes
-from ...backend import reference_cell
-from ...backend.reference_cell import Element
+from ...elements import modes as plain_modes
+from ...elements import reference_cell
+from ...elements.reference_cell import Element
 
 
 def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...backend.parallel import anywhere, largest, total
 from ...meshes.geometry import Geometry, centroids
+from ...parallel.collectives import anywhere, largest, total
 from ...scheme.cell_graph import CellGraph
 from ...scheme.discretisation import Discretisation
 from ...scheme.free_motions import FreeMotions

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend.distributed import Gather
-from ...backend.ksp import csr_matrix
+from ...parallel.distributed import Gather, csr_matrix
 from ...scheme.discretisation import Discretisation
 from .macro import MacroElement
 

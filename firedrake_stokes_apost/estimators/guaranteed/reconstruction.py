@@ -11,16 +11,16 @@ from functools import cached_property
 import numpy as np
 from firedrake import ConvergenceError, Function, VectorFunctionSpace
 
-from ...backend import reference_cell
 from ...backend.assembly import collector_paused
-from ...backend.distributed import Gather, components, global_range
-from ...backend.parallel import anywhere, first_point, largest, total, warn
 from ...backend.spaces import function_of
+from ...elements import reference_cell
 from ...enclosure.jumps import limits_on_facets
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.points import sample
 from ...exceptions import InputError
+from ...parallel.collectives import anywhere, first_point, largest, total, warn
+from ...parallel.distributed import Gather, components, global_range
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from ...scheme.wall_jumps import vertex_limits

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ...backend.parallel import first_point, largest
+from ...coefficients.quadrature_plan import TOLERANCE
 from ...enclosure.partition import SHALLOW, Partition, at_resolution, partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.points import at
 from ...enclosure.ranges import enclose
 from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
+from ...parallel.collectives import first_point, largest
 from ...scheme.discretisation import Discretisation, is_zero
-from ...scheme.survey import TOLERANCE
 from ...scheme.wall_jumps import wall_jumps
 from .loads import enclosable
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...backend.parallel import anywhere, total
+from ...diagnostics.locking import locking
+from ...parallel.collectives import anywhere, total
 from ...scheme.flow import Flow
-from ...scheme.locking import locking
 from .indicators import Setting
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, cell_terms, facet_terms, momentum_term, viscosity_term

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from firedrake import ConvergenceError
 
-from ...backend.parallel import total
+from ...parallel.collectives import total
 from ...scheme.flow import Flow
 from ...solvers.solution import own_flow
 

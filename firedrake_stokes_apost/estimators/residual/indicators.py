@@ -12,7 +12,7 @@ import ufl
 from firedrake import Constant
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
-from ...scheme.data import curl_of
+from ...coefficients.fields import curl_of
 from ...scheme.discretisation import is_zero
 from ...scheme.flow import Flow
 from .smooth_viscosity import SmoothViscosity

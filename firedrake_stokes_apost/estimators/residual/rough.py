@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from firedrake import TensorFunctionSpace, VectorFunctionSpace
 
-from ...backend import reference_cell
-from ...backend.parallel import anywhere, first_point, total
 from ...backend.spaces import cell_nodes, function_of
+from ...elements import reference_cell
 from ...enclosure.jumps import across_facets, facet_values, find_jumps
 from ...enclosure.partition import Partition
 from ...enclosure.quadrature import rule
 from ...enclosure.refining import refined_integrals
 from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
+from ...parallel.collectives import anywhere, first_point, total
 from ...scheme.discretisation import Discretisation
 
 #: A singular integral is taken to be finite once only this share of it is in doubt.

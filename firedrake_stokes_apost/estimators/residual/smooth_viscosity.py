@@ -3,8 +3,8 @@
 import numpy as np
 import ufl
 
-from ...backend.parallel import anywhere
-from ...scheme.viscosity import Viscosity
+from ...coefficients.viscosity import Viscosity
+from ...parallel.collectives import anywhere
 
 
 class SmoothViscosity:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ...backend.parallel import anywhere
 from ...enclosure.partition import Partition
 from ...exceptions import InputError
+from ...parallel.collectives import anywhere
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from . import indicators

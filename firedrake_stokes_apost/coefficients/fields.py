@@ -1,0 +1,166 @@
+"""A problem's fields on one mesh, in UFL."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import sympy as sp
+import ufl
+from firedrake import Constant, FacetNormal, MeshGeometry
+from ufl.domain import extract_domains
+
+from manufactured.symbols import COORDINATES, mu
+
+from ..exceptions import InputError
+from ..meshes.geometry import Geometry
+from ..meshes.regions import Regions
+from ..parallel.collectives import anywhere
+from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, PressureField, Scalar, SymbolicField
+from .conversion import to_ufl
+from .curved_switches import fitted
+from .transfer import called, snapshot
+
+
+def curl_of(slopes: Any) -> Any:
+    """The curl of the vector with this gradient: a scalar in 2D. ufl.curl fails on a literal component."""
+    if slopes.ufl_shape == (2, 2):
+        return slopes[1, 0] - slopes[0, 1]
+    return ufl.as_vector([slopes[i, j] - slopes[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
+
+
+def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> Any:
+    """The value for the number that the function `labels` has at each place, or zero."""
+    # A conditional, unlike a factor of zero, hides a formula that is NaN elsewhere.
+    result = ufl.zero(*shape)
+    for label, value in values.items():
+        result = ufl.conditional(ufl.lt(abs(labels - label), 0.5), value, result)
+    return result
+
+
+def _scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
+    """A number becomes a Constant, so that it is in no kernel."""
+    if isinstance(scalar, FunctionField):
+        return snapshot(called(scalar.function, mesh, name, scalar=True), mesh, name)
+    if isinstance(scalar, sp.Expr):
+        if mesh.geometric_dimension == 2 and scalar.has(COORDINATES[2]):
+            raise InputError(f"{name} depends on z, but the mesh has dimension 2")
+        return to_ufl(scalar, mesh, viscosity)
+    return Constant(scalar)
+
+
+class MeshField:
+    """A field as it is now. Later changes to what it is made of do not reach it. All ranks must make it alike."""
+
+    def __init__(self, field: Field, geometry: Geometry, viscosity: Any) -> None:
+        self.field, self._geometry, self._viscosity, mesh = field, geometry, viscosity, geometry.mesh
+        #: The field, if SymPy knows all that it depends on.
+        self._symbolic: SymbolicField | None = None
+        if isinstance(field, FunctionField):
+            given = called(field.function, mesh, field.name)
+            self._check_size(given.ufl_shape[0])
+            self.value = snapshot(given, mesh, field.name)
+        elif isinstance(field, PressureField):
+            if geometry.dimension == 3 and field.not_in_3d:
+                raise InputError(f"{field.name}: {field.not_in_3d}")
+            self.value = -_scalar_on(field.pressure, mesh, viscosity, field.name) * FacetNormal(mesh)
+        else:
+            self._check_size(field.formula.rows)
+            self.value = to_ufl(field.formula, mesh, viscosity)
+            if isinstance(field, NormalStress):
+                self.value = ufl.dot(self.value, FacetNormal(mesh))
+            elif isinstance(viscosity, Constant) or not field.formula.has(mu):
+                self._symbolic = field
+        self.value = fitted(self.value, geometry)
+
+    def _check_size(self, size: int) -> None:
+        if size != (dimension := self._geometry.dimension):
+            raise InputError(f"{self.field.name} has {size} components, but the mesh has dimension {dimension}")
+
+    def _in_ufl(self, formula: Any) -> Any:
+        return fitted(to_ufl(formula, self._geometry.mesh, self._viscosity), self._geometry)
+
+    @property
+    def degree(self) -> int | None:
+        """Its polynomial degree, if it is known to have one."""
+        return None if self._symbolic is None else self._symbolic.degree
+
+    @cached_property
+    def gradient(self) -> Any:
+        """Inside each cell."""
+        if self._symbolic is not None:
+            return self._in_ufl(self._symbolic.jacobian)
+        return ufl.grad(self.value) if extract_domains(self.value) else ufl.zero(*self.value.ufl_shape * 2)
+
+    @cached_property
+    def curl(self) -> Any:
+        """Inside each cell: a scalar in 2D."""
+        if self._symbolic is not None:
+            return self._in_ufl(self._symbolic.curl)
+        return curl_of(self.gradient)
+
+
+class _Choice:
+    """Picks for each cell the value of its region, or zero."""
+
+    def __init__(self, data: ByRegion, geometry: Geometry) -> None:
+        regions = Regions(geometry)
+        places = regions.places(list(data.parts), data.name)
+        #: The regions that have no value, in words.
+        self.left_out = regions.words(places < 0) if anywhere(geometry.comm, places < 0) else None
+        self._places = geometry.cell_function(places)
+
+    def __call__(self, values: Sequence[Any]) -> Any:
+        return by_label(self._places, dict(enumerate(values)), values[0].ufl_shape)
+
+
+class RegionalField:
+    """A MeshField in each region, and zero in those that are `left_out`."""
+
+    def __init__(self, data: ByRegion[Field], geometry: Geometry, viscosity: Any) -> None:
+        self._choice = _Choice(data, geometry)
+        self._parts = [MeshField(part, geometry, viscosity) for part in data.parts.values()]
+        self.value, self.left_out = self._choice([part.value for part in self._parts]), self._choice.left_out
+        degrees = [part.degree for part in self._parts]
+        self.degree = None if None in degrees else max(degree or 0 for degree in degrees)
+
+    @cached_property
+    def curl(self) -> Any:
+        return self._choice([part.curl for part in self._parts])
+
+
+@dataclass(frozen=True, eq=False)
+class PlainField:
+    """A dual problem's data: a constant in each cell or on each facet, or such a multiple of the normal."""
+
+    value: Any
+    gradient: Any
+    degree = 0
+
+    @classmethod
+    def flat(cls, value: Any) -> "PlainField":
+        return cls(value, ufl.zero(*value.ufl_shape * 2))
+
+    @property
+    def curl(self) -> Any:
+        return curl_of(self.gradient)
+
+
+OnMesh: TypeAlias = MeshField | RegionalField | PlainField
+
+
+def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> OnMesh:
+    if isinstance(force, ByRegion):
+        return RegionalField(force, geometry, viscosity)
+    return MeshField(force, geometry, viscosity)
+
+
+def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
+    """The viscosity in UFL."""
+    if isinstance(viscosity, ByRegion):
+        choice = _Choice(viscosity, geometry)
+        if choice.left_out:
+            raise InputError(f"no viscosity is given for {choice.left_out}")
+        return choice([viscosity_on(part, geometry) for part in viscosity.parts.values()])
+    name = viscosity.name if isinstance(viscosity, FunctionField) else "the viscosity"
+    return fitted(_scalar_on(viscosity, geometry.mesh, None, name), geometry)

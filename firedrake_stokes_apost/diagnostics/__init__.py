@@ -1,0 +1,1 @@
+"""Checks of a solved flow. Each reports what may make its numbers wrong."""

@@ -1,0 +1,138 @@
+"""Warnings on walls and interfaces that the mesh follows only roughly."""
+
+import numpy as np
+
+from ..meshes.curved.gaps import Surface, first_geometry
+from ..meshes.curved.maps import order_of
+from ..meshes.geometry import Geometry
+from ..meshes.lineage import parent_of
+from ..meshes.refine.snapping import follows_netgen
+from ..meshes.regions import Regions
+from ..parallel.collectives import total
+from ..problem.fields import ByRegion, Tag
+from ..problem.stokes import force_of
+from ..scheme.discretisation import Discretisation
+
+#: A gap goes unmentioned below this share of the curve's radius, or of the domain's thickness if that is less.
+_NEGLIGIBLE = 1e-4
+#: A cell goes unmentioned unless its sides leave the straight cell by this share of its height.
+_BULGE = 0.5
+
+
+def _subject(is_flat: bool, what: str) -> str:
+    if is_flat:
+        return f"the mesh's flat facets seem to stand for a curved {what}, and miss it on average"
+    return f"the mesh's curved facets seem to miss the true {what} on average"
+
+
+def _remedy(grid: Discretisation, is_flat: bool) -> str:
+    if follows_netgen(grid.mesh):
+        return "Refinement moves new vertices onto Netgen's geometry, so the gap shrinks"
+    if is_flat:
+        return "Refinement keeps the polygon, so mesh the geometry at a higher order, or declare the curve's shape"
+    return "Refinement keeps the first mesh's shape, so give that a higher order or more facets"
+
+
+def sticks(grid: Discretisation, mask: np.ndarray) -> bool:
+    """Whether among these facets flat ones stand for a curved slip wall or port."""
+    gap = grid.gaps.of(mask & (grid.boundary.slip | grid.boundary.port))
+    return gap.is_flat and gap.mean > 1e-7 * gap.radius
+
+
+def faceted_walls(grid: Discretisation) -> list[str]:
+    """Warnings that name the walls whose gap to the mesh can matter. All ranks must call this."""
+    boundary, gaps = grid.boundary, grid.gaps
+    if not gaps.of(grid.geometry.on_boundary).mean:
+        return []
+    findings: dict[bool, list[str]] = {}
+    any_sticks = False
+    for title, (mask, _) in gaps.by_tag.items():
+        # An exact solution's own data make it the flow in the mesh's domain too.
+        gap, slip = gaps.of(mask if grid.survey.literal else mask & boundary.slip), sticks(grid, mask)
+        if (share := gaps.share(gap)) > _NEGLIGIBLE or slip:
+            findings.setdefault(gap.is_flat, []).append(f"on {title} by {gap.mean:.2g}, or {100 * share:.2g}%")
+            any_sticks |= slip
+    return [
+        f"{_subject(is_flat, 'wall')} {'; '.join(found)} (of the wall's radius, or of the domain's thickness if that"
+        " is less). Eta does not see this gap, and a flow rate or a force can be off by several times that share."
+        f" {_remedy(grid, is_flat)}" + ". With slip, a pressure or a flow rate the error is far larger,"
+        " and more facets do not cure it: the flow sticks at every vertex" * (any_sticks and is_flat)
+        for is_flat, found in findings.items()
+    ]
+
+
+def faceted_rims(grid: Discretisation) -> str | None:
+    """`faceted_walls` for the rims of the conditions."""
+    gaps = {title: rim.gap for title, rim in grid.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
+    if not gaps or not grid.survey.literal:
+        return None
+    findings = [f"round {name} by {gap.mean:.2g}, or {100 * gap.mean / gap.radius:.2g}%" for name, gap in gaps.items()]
+    is_flat = any(gap.is_flat for gap in gaps.values())
+    return (
+        f"{_subject(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
+        f" a force can be off by several times that share. {_remedy(grid, is_flat)}"
+    )
+
+
+def _region_keys(grid: Discretisation) -> list[Tag]:
+    """The regions that the viscosity or the force is given for."""
+    by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
+    return list(dict.fromkeys(key for data in by_region for key in data.parts))
+
+
+def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
+    """The interior facets round each of these regions."""
+    regions, rims = Regions(geometry), {}
+    for key in keys:
+        inside = np.broadcast_to(regions.mask(key)[:, None], geometry.on_boundary.shape)
+        rims[key] = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
+    return rims
+
+
+def interface_gaps(grid: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
+    """How far each (cell, facet) lies from the true interface: round these `regions`, or else the data's."""
+    geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
+    if keys := regions or _region_keys(grid):
+        first, rims = first_geometry(geometry), _rims(geometry, keys)
+        for key, rim in (rims if first is geometry else _rims(first, keys)).items():
+            gaps += Surface(first, rim).on(geometry, rims[key])
+    return np.maximum(gaps, geometry.across(gaps))
+
+
+def faceted_interfaces(grid: Discretisation) -> str | None:
+    """`faceted_walls` for those rims."""
+    if not (keys := _region_keys(grid)):
+        return None
+    geometry, findings, is_flat = first_geometry(grid.geometry), [], False
+    for key, rim in _rims(geometry, keys).items():
+        gap = Surface(geometry, rim).gap(rim)
+        if (share := gap.mean / gap.radius) > _NEGLIGIBLE:
+            findings.append(f"round region {key!r} by {gap.mean:.2g}, or {100 * share:.2g}% of its radius")
+            is_flat |= gap.is_flat
+    return (
+        f"{_subject(is_flat, 'interface')} {'; '.join(findings)}. Eta does not see this gap, and a weight or a speed"
+        f" can be off by a few times that share. {_remedy(grid, is_flat)}"
+        if findings
+        else None
+    )
+
+
+def curved_doubts(grid: Discretisation) -> list[str]:
+    """Warnings on what a curved mesh changes without being asked. All ranks must call this."""
+    geometry, messages, coarser = grid.geometry, [], grid.mesh
+    while (parent := parent_of(coarser)) is not None:
+        coarser = parent.mesh
+    if order_of(coarser) > geometry.order == 1:
+        messages.append(
+            "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it"
+        )
+    if geometry.order > 1:
+        maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
+        bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
+        if count := total(grid.comm, bulges > _BULGE):
+            messages.append(
+                f"{count:.0f} cells bulge by more than half their own thickness, as near"
+                f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
+                " make the cells no longer than about the root of the gap times the radius"
+            )
+    return messages

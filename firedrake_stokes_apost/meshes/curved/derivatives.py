@@ -1,0 +1,61 @@
+"""The derivatives of a Piola-mapped field on curved cells, as polynomials close to them."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from firedrake import Function, TensorFunctionSpace
+
+from ...backend.spaces import cell_dofs, function_of_cells
+from ...elements import reference_cell
+from ...elements.reference_cell import Element
+from .maps import cofactors, determinants
+
+if TYPE_CHECKING:
+    from ..geometry import Geometry
+
+#: A field of degree p is differentiated through its interpolant of degree p plus this.
+_SURPLUS = 3
+
+
+def _degree(p: int, n: int) -> int:
+    """That of the n-th derivative."""
+    return max(p + 2 - n, 1)
+
+
+@functools.cache
+def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+    """The first nodes, and DG's basis there. Then for each derivative: the matrices that take the values so far to
+    reference slopes at its own nodes; that take the first nodes to those; and that take those to its dofs.
+    """
+    first = Element("CG", d, p + _SURPLUS)
+    steps, before = [], first
+    for n in (1, 2, 3):
+        # CG has nodes on the facets, so the jump of the interpolants is the interpolant of the jump.
+        own, result = Element("CG", d, _degree(p, n) + (n < 3)), Element("CG", d, _degree(p, n))
+        slopes = before.gradients(own.nodes()).transpose(1, 2, 0)  # (direction, own node, node before)
+        to_dofs = reference_cell.embedding(result, result._replace(family="DG")).T @ own.values(result.nodes()).T
+        steps.append((slopes.reshape(-1, before.size), first.values(own.nodes()).T, to_dofs))
+        before = own
+    return reference_cell.barycentric(first.nodes()).T, Element("DG", d, p).values(first.nodes()).T, steps
+
+
+def piola_derivatives(geometry: "Geometry", straight: Function, cells: np.ndarray) -> list[Function]:
+    """∇u, ∇∇u and ∇∇∇u in these `cells`, and zero elsewhere, for the u that is the transform of `straight`."""
+    d, p, dofs = geometry.dimension, straight.ufl_element().degree(), cell_dofs(straight)
+    points, basis, steps = _tables(d, p)
+    results = [np.zeros((geometry.size, len(to_dofs), *[d] * (n + 2))) for n, (*_, to_dofs) in enumerate(steps)]
+    for batch in np.array_split(np.flatnonzero(cells), 1 + cells.sum() * len(points) // 20_000):
+        gradient, count = geometry.maps[batch].gradient(points), len(batch)  # (cell, point, coordinate, direction)
+        ratio = determinants(gradient)[..., None]
+        to_space = (geometry.inverse[batch, None] @ cofactors(gradient)).reshape(count, len(points), d * d) / ratio
+        values = np.einsum("cqij,cqj->cqi", gradient, basis @ dofs[batch]) / ratio  # (cell, point, entry)
+        for result, (slopes, from_first, to_dofs) in zip(results, steps, strict=True):
+            size, entries = len(from_first), values.shape[2]
+            reference = (slopes @ values).reshape(count, d, size, entries).transpose(0, 2, 3, 1)
+            values = (reference @ (from_first @ to_space).reshape(count, size, d, d)).reshape(count, size, entries * d)
+            result[batch] = (to_dofs @ values).reshape(count, *result.shape[1:])
+    return [
+        function_of_cells(TensorFunctionSpace(geometry.mesh, "DG", _degree(p, n), shape=result.shape[2:]), result)
+        for n, result in enumerate(results, start=1)
+    ]

@@ -1,0 +1,234 @@
+"""A cell's polynomial map, as arrays. Its `nodes` are its values on the lattice, indexed (cell, node, coordinate).
+
+The first nodes are the corners. The `offsets` are the nodes less those of the straight cell with the same corners.
+"""
+
+import functools
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+from firedrake import Mesh, MeshGeometry
+
+from ...backend.plex import with_overlap_of
+from ...backend.spaces import cell_dofs, cell_nodes, function_of, function_of_cells, space_on
+from ...elements import reference_cell
+from ...elements.bernstein import bernstein, lagrange, lattice, places, powers, raised_places
+from ...elements.reference_cell import Element
+
+#: An offset below this share of the mesh's largest coordinate is round-off.
+ROUND_OFF = 2e-14
+
+
+def order_of(mesh: MeshGeometry) -> int:
+    """The degree of its coordinates."""
+    return int(mesh.coordinates.ufl_element().degree())
+
+
+def _order(nodes: np.ndarray) -> int:
+    return next(k for k in itertools.count(1) if math.comb(k + nodes.shape[-1], k) >= nodes.shape[-2])
+
+
+@functools.cache
+def _on_lattice(element: Element) -> np.ndarray:
+    """The element's basis, indexed (node, function). Where a node is one of its own, that is exact."""
+    table = element.values(lattice(element.dimension + 1, element.degree)[0][:, 1:]).T
+    return np.where(abs(table - table.round()) < 1e-11, table.round(), table)
+
+
+def map_nodes(mesh: MeshGeometry, count: int | None = None) -> np.ndarray:
+    """The nodes of the owned cells, or the first `count` of each. All ranks must call this."""
+    scalar, dofs = mesh.coordinates.ufl_element().sub_elements[0], cell_dofs(mesh.coordinates)
+    if scalar.degree() == 1:
+        return dofs
+    return _on_lattice(Element(scalar.family(), dofs.shape[2], scalar.degree(), scalar.variant()))[:count] @ dofs
+
+
+def with_nodes(mesh: MeshGeometry, nodes: np.ndarray, periodic: bool) -> MeshGeometry:
+    """The mesh that has the cells of `mesh`, and these maps."""
+    d, order, family = nodes.shape[2], _order(nodes), "DG" if periodic else "CG"
+    variant = "equispaced" if periodic or order > 2 else None
+    space = space_on(mesh, family, order, d, variant)
+    dofs = nodes[:, _on_lattice(Element(family, d, order, variant)).argmax(axis=0)]
+    if periodic:
+        return with_overlap_of(Mesh(function_of_cells(space, dofs)), mesh)
+    # A node's cells may differ by round-off. Unlike their mean, their largest is the same on any number of ranks.
+    shared = cell_nodes(space)
+    values = np.column_stack([shared.maximum(part) for part in np.moveaxis(dofs, 2, 0)])
+    return with_overlap_of(Mesh(function_of(space, values)), mesh)
+
+
+def straight_nodes(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The points with these barycentric `weights`, indexed ([cell,] point, corner), in each straight cell.
+
+    A coordinate that is constant on a face stays exact there, and the order of the corners changes no bit.
+    """
+    weights, corners = weights[..., None], corners[:, None]
+    least = np.where(weights > 0, corners, np.inf).min(axis=2, keepdims=True)
+    return least[:, :, 0] + np.sort(weights * (corners - least), axis=2).sum(axis=2)
+
+
+def restricted(nodes: np.ndarray, corners: np.ndarray, parts: float, noise: float) -> np.ndarray:
+    """The same maps on parts of the cells, whose corners have the barycentric coordinates `corners`/`parts`."""
+    d, order = nodes.shape[2], _order(nodes)
+    steps = powers(d + 1, order) @ corners / parts  # (cell, new node, old corner)
+    result = straight_nodes(nodes[:, : d + 1], steps / order)
+    offsets = nodes - straight_nodes(nodes[:, : d + 1], lattice(d + 1, order)[0])
+    offsets[abs(offsets) <= noise] = 0
+    curved = np.flatnonzero(offsets.any(axis=(1, 2)))
+    shapes = np.unique(corners[curved], axis=0, return_inverse=True)[1].ravel()
+    for shape in range(shapes.max(initial=-1) + 1):
+        alike = curved[shapes == shape]
+        basis = lagrange(order, steps[alike[0]])
+        for cells in np.array_split(alike, 1 + len(alike) * basis.size // 10**6):
+            # Sorted sums do not depend on how the vertices are numbered, so all rank counts refine alike.
+            result[cells] += np.sort(basis[:, None] * offsets[cells].swapaxes(1, 2)[:, None], axis=3).sum(axis=3)
+    return result
+
+
+def cofactors(matrices: np.ndarray) -> np.ndarray:
+    """det(J) J⁻¹, which for such small matrices is far quicker by hand."""
+    if matrices.shape[-1] == 2:
+        return matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
+    return np.stack([np.cross(matrices[..., i - 2], matrices[..., i - 1]) for i in range(3)], axis=-2)
+
+
+def determinants(matrices: np.ndarray) -> np.ndarray:
+    return (cofactors(matrices)[..., 0, :] * matrices[..., 0]).sum(axis=-1)
+
+
+def _evaluated(coefficients: np.ndarray, degree: int, barycentric: np.ndarray) -> np.ndarray:
+    """Indexed (cell, point, ...), from coefficients indexed (cell, function, ...)."""
+    flat = coefficients.reshape(*coefficients.shape[:2], math.prod(coefficients.shape[2:]))
+    values = np.moveaxis(bernstein(degree, barycentric), 0, -1) @ flat
+    return values.reshape(*values.shape[:2], *coefficients.shape[2:])
+
+
+class Maps:
+    """The maps of some cells. Points are barycentric, indexed (point, corner) or (cell, point, corner).
+
+    F is the gradient of the map from the straight cell to the curved one.
+    """
+
+    def __init__(self, corners: np.ndarray, offsets: np.ndarray) -> None:
+        self.corners, self.offsets, self.order, self.dimension = corners, offsets, _order(offsets), corners.shape[2]
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, noise: float | None = None) -> "Maps":
+        """Offsets up to `noise` are taken to be zero."""
+        corners = nodes[:, : nodes.shape[2] + 1]
+        offsets = nodes - lattice(corners.shape[1], _order(nodes))[0] @ corners
+        noise = ROUND_OFF * abs(corners).max(initial=0.0) if noise is None else noise
+        return cls(corners, np.where(abs(offsets) > noise, offsets, 0.0))
+
+    def __getitem__(self, which: np.ndarray) -> "Maps":
+        return Maps(self.corners[which], self.offsets[which])
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        return np.asarray(self.offsets.any(axis=(1, 2)))
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The offsets in the Bernstein basis."""
+        return lattice(self.dimension + 1, self.order)[1].T @ self.offsets
+
+    @cached_property
+    def hat_gradients(self) -> np.ndarray:
+        """In the straight cells, indexed (cell, corner, direction)."""
+        edges = (self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
+        return reference_cell.hat_gradients(self.dimension) @ (cofactors(edges) / determinants(edges)[:, None, None])
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        raised = self.coefficients[:, raised_places(self.dimension + 1, self.order)]  # (cell, function, corner, i)
+        return self.order * raised.swapaxes(2, 3) @ self.hat_gradients[:, None]
+
+    def offsets_at(self, points: np.ndarray) -> np.ndarray:
+        """Indexed (cell, point, coordinate)."""
+        return _evaluated(self.coefficients, self.order, points)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Where the points lie."""
+        return points @ self.corners + self.offsets_at(points)
+
+    def gradient(self, points: np.ndarray) -> np.ndarray:
+        """F, indexed (cell, point, coordinate, direction)."""
+        return np.eye(self.dimension) + _evaluated(self._slopes, self.order - 1, points)
+
+    def piola(self, points: np.ndarray, straight: np.ndarray) -> np.ndarray:
+        """F ũ/det F, for values ũ indexed (cell, point, component)."""
+        gradient = self.gradient(points)
+        return (gradient @ straight[..., None])[..., 0] / determinants(gradient)[..., None]
+
+    def area_vectors(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """n dA over the straight facet's dA, at points of the facets that have these straight unit `normals`."""
+        return (normals[:, None, None] @ cofactors(self.gradient(points)))[:, :, 0]
+
+    @cached_property
+    def least_ratios(self) -> np.ndarray:
+        """The least det F in each cell, as far as many samples show."""
+        points, least = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0], np.ones(len(self.corners))
+        for cells in np.array_split(np.flatnonzero(self.curved), 1 + self.curved.sum() // 2000):
+            least[cells] = determinants(self[cells].gradient(points)).min(axis=1)
+        return least
+
+    def inverse(self, where: np.ndarray) -> np.ndarray:
+        """The barycentric points that lie at `where`, indexed (cell, point, coordinate); NaN if none is found."""
+        points = (where - self.corners[:, :1]) @ self.hat_gradients.swapaxes(1, 2)
+        points[..., 0] += 1
+        curved = np.flatnonzero(self.curved)
+        own, found = self[curved], np.clip(points[curved], 0, 1)
+        found /= found.sum(axis=2, keepdims=True)
+        rounding = 1e-14 * abs(own.corners).max(axis=(1, 2)) * abs(own.hat_gradients).max(axis=(1, 2))
+        for _ in range(25):  # Newton's method, in short steps
+            gradient = own.gradient(found)
+            with np.errstate(all="ignore"):
+                miss = cofactors(gradient) @ (where[curved] - own.at(found))[..., None]
+                step = (own.hat_gradients[:, None] @ miss)[..., 0] / determinants(gradient)[..., None]
+                size = abs(step).max(axis=2, keepdims=True)
+                found += step / np.maximum(3 * size, 1)
+            if (settled := size <= 1e-11 + rounding[:, None, None]).all():
+                break
+        points[curved] = np.where(settled, found, np.nan)
+        return points
+
+
+@functools.cache
+def _extensions(corners: int, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each vertex, edge, face and the cell: the nodes inside it, and the matrix that spreads values from them."""
+    points, found = lattice(corners, order)[0], []
+    for count in range(1, min(corners, order) + 1):
+        for members in map(list, itertools.combinations(range(corners), count)):
+            own = points[:, members]
+            # Its bubble, times polynomials that are constant towards the other corners. These keep their degrees.
+            shifted = own + (1 - own.sum(axis=1, keepdims=True)) / count
+            basis = own.prod(axis=1) * bernstein(order - count if count > 1 else 0, shifted)
+            inside = np.flatnonzero(((points > 0) == np.isin(np.arange(corners), members)).all(axis=1))
+            found.append((inside, np.linalg.solve(basis[:, inside], basis).T))
+    return found
+
+
+def blended(values: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Smooth polynomials with the `values` at the `given` nodes, which fill vertices, edges or faces. Cells agree."""
+    result = np.zeros(values.shape)
+    for inside, matrix in _extensions(values.shape[2] + 1, _order(values)):
+        cells = given[:, inside].all(axis=1)
+        result[cells] += matrix @ (values[cells][:, inside] - result[cells][:, inside])
+    return result
+
+
+def at_order(nodes: np.ndarray, order: int) -> np.ndarray:
+    """The maps, interpolated at another order."""
+    d, own = nodes.shape[2], _order(nodes)
+    return nodes if own == order else lagrange(own, own * lattice(d + 1, order)[0]) @ nodes
+
+
+def in_lattice_order(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The nodes of cells that have `points` at the lattice's `exponents`. Those that are missing are blended in."""
+    d, order = points.shape[2], int(exponents[0].sum())
+    nodes = straight_nodes(points[:, : d + 1], lattice(d + 1, order)[0])
+    offsets, given = np.zeros(nodes.shape), np.zeros(nodes.shape[:2], dtype=bool)
+    offsets[:, places(exponents)], given[:, places(exponents)] = points - nodes[:, places(exponents)], True
+    return nodes + (offsets if given.all() else blended(offsets, given))

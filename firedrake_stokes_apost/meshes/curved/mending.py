@@ -1,0 +1,190 @@
+"""Smooths the maps of a first mesh's curved cells, and mends those that fold over, or nearly do.
+
+In turn: split a cell that lies between two curved walls; move the nodes off the walls; and, failing that, flatten it.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spsolve
+
+from ...elements.bernstein import bernstein, lattice, raised_places
+from ...elements.reference_cell import barycentric, face_corners, quadrature
+from ...exceptions import InputError
+from ...parallel.collectives import point_text
+from ..build import MeshData
+from ..geometry import centroids
+from .gap_tables import GapTable, MeasuredGaps
+from .maps import Maps, blended, cofactors, determinants
+from .nodes import Nodes
+
+#: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
+_POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
+#: The most nodes that are moved together.
+_MOVED = 6000
+
+
+def _smooth(nodes: Nodes) -> None:
+    """Place the nodes inside cells and inner facets anew, from the edges and the surfaces. That keeps the domain.
+
+    Gmsh's own places make maps whose high derivatives are too large, which costs a solution much of its accuracy.
+    """
+    old, given = nodes.maps, nodes.on(nodes.surfaces)
+    given[nodes.numbers[:, (nodes.exponents > 0).sum(axis=1) <= 2]] = True
+    start = nodes.points
+    while True:
+        offsets = np.where(given[nodes.numbers, None], old.offsets, blended(old.offsets, given[nodes.numbers]))
+        nodes.points = start + (offsets - old.offsets)
+        spoilt = nodes.numbers[nodes.maps.least_ratios < np.minimum(old.least_ratios - 0.02, _AIM)]
+        if given[spoilt].all():
+            return
+        given[spoilt] = True
+
+
+def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
+    """These cells split at their centres. The facets keep their shapes."""
+    count, exponents, total = nodes.corners, nodes.exponents, len(data.cells)
+    centres = nodes.maps[cells].at(np.full((1, count), 1 / count))
+    new_vertices, all_cells, all_nodes = len(data.vertices) + np.arange(len(cells)), [], []
+    for corner in range(count):  # the centre takes its place
+        own, corners = data.cells[cells], nodes.points[cells, :count]
+        own[:, corner], corners[:, corner] = new_vertices, centres[:, 0]
+        given = np.broadcast_to(exponents[:, corner] == 0, nodes.numbers[cells].shape)
+        all_nodes.append(exponents / nodes.order @ corners + blended(nodes.maps.offsets[cells], given))
+        all_cells.append(own)
+    origins = np.concatenate([np.setdiff1d(np.arange(total), cells), *[cells] * count])
+    kept = origins[: total - len(cells)]
+    middles = data.vertices[data.cells[cells]].mean(axis=1) if data.periodic else centres[:, 0]
+    return dataclasses.replace(
+        data,
+        vertices=np.vstack([data.vertices, middles]),
+        cells=np.vstack([data.cells[kept], *all_cells]),
+        regions={tag: np.flatnonzero(np.isin(origins, members)) for tag, members in data.regions.items()},
+        nodes=np.concatenate([nodes.points[kept], *all_nodes]),
+    )
+
+
+def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
+    """The gradient of each node's basis function in the straight cells, indexed (cell, point, node, direction)."""
+    count, order = maps.dimension + 1, maps.order
+    coefficients = lattice(count, order)[1][:, raised_places(count, order)]  # (node, function, corner)
+    return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
+
+
+def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
+    """Moves of the `free` nodes, by number, that lift det F with little strain. By Gauss and Newton's method."""
+    cells, d = np.flatnonzero(free[nodes.numbers].any(axis=1)), nodes.corners - 1
+    maps, numbers = nodes.maps[cells], nodes.numbers[cells]
+    points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
+    slopes, start = _slopes(maps, points), maps.gradient(points)
+    unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
+
+    def matrix(
+        rows: np.ndarray, columns: np.ndarray, values: np.ndarray, height: int, width: int
+    ) -> scipy.sparse.csr_array:
+        rows, columns = np.broadcast_arrays(rows, columns)
+        return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(height, width))
+
+    size = free.sum() + 1
+    local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / len(points)
+    strain = matrix(unknowns[:, :, None], unknowns[:, None], local, size, size)[:-1, :-1]
+    strain, moves = scipy.sparse.kron(strain, np.eye(d), "csr"), np.zeros((size, d))
+    best, result = -np.inf, moves.copy()
+    for weight in np.geomspace(1, 1e4, 12) / len(points) * 10:
+        gradient = start + np.einsum("cni,cqnj->cqij", moves[unknowns], slopes, optimize=True)
+        ratios = determinants(gradient)
+        if (score := -(np.minimum(ratios - _POOR, 0) ** 2).sum()) > best:
+            best, result = score, moves.copy()
+        if ratios.min() > 0.8 * _AIM:
+            return np.where(free[:, None], moves[np.cumsum(free) - 1], 0.0)
+        cell, point = np.nonzero(ratios < _AIM)
+        change = slopes[cell, point] @ cofactors(gradient[cell, point])  # of det F: (sample, node, component)
+        columns = unknowns[cell, :, None] * d + np.arange(d)
+        change = matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
+        wanted = _AIM - ratios[cell, point] + change @ moves[:-1].ravel()
+        moves[:-1] = spsolve((strain + weight * change.T @ change).tocsc(), weight * change.T @ wanted).reshape(-1, d)
+    return np.where(free[:, None], result[np.cumsum(free) - 1], 0.0)
+
+
+def _relax(nodes: Nodes) -> None:
+    """Try ever larger patches round the poor cells, and keep what helps."""
+    fixed = nodes.on(nodes.surfaces)
+    for rings in (1, 3, 9):
+        before, kept = nodes.maps.least_ratios, nodes.points.copy()
+        patch = before < (_POOR if rings == 1 else _UNUSABLE)
+        for _ in range(rings):
+            patch = np.isin(nodes.numbers[:, : nodes.corners], nodes.numbers[patch, : nodes.corners]).sum(axis=1) > 0
+        free = ~fixed & (np.bincount(nodes.numbers[~patch].ravel(), minlength=nodes.count) == 0)
+        if not 0 < free.sum() <= _MOVED:
+            return
+        nodes.points += _relaxed(nodes, free)[nodes.numbers]
+        old, new = (determinants(points[:, 1 : nodes.corners] - points[:, :1]) for points in (kept, nodes.points))
+        if (new / old < 0.02).any() or np.minimum(nodes.maps.least_ratios, _POOR).sum() < np.minimum(
+            before, _POOR
+        ).sum():
+            nodes.points = kept
+
+
+def _flatten(nodes: Nodes) -> list[str]:
+    walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
+    for _ in range(60):
+        if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
+            break
+        first = bad if first is None else first
+        given = np.bincount(nodes.numbers[bad].ravel(), minlength=nodes.count) > 0
+        nodes.move(-0.2 * nodes.by_number(nodes.maps.offsets), given)
+    else:
+        raise InputError(f"it has a tangled cell at {point_text(nodes.points[bad][0].mean(axis=0))}; try order=1")
+    moved = np.linalg.norm(nodes.by_number(nodes.points) - start, axis=1)[walls].max()
+    if first is None or not moved:
+        return []
+    return [
+        f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
+        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that"
+    ]
+
+
+def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
+    """How far the walls' facets or edges, which have `count` corners, lie from where they were; plus `earlier` gaps."""
+    points, weights = quadrature(count - 1, 2 * nodes.order)
+    moves, corners, gaps = Maps(before.corners, nodes.maps.offsets - before.offsets), [], []
+    for facet, on_facet in enumerate(face_corners(nodes.corners)):
+        wall = moves[nodes.surfaces[:, facet]]
+        for own in map(list, itertools.combinations(on_facet, count)):
+            shifts = wall.offsets_at(barycentric(points).T @ np.eye(nodes.corners)[own])  # (cell, point, coordinate)
+            edges = wall.corners[:, own[1:]] - wall.corners[:, own[:1]]
+            across = shifts - shifts @ np.linalg.pinv(edges) @ edges  # a move along the wall leaves it where it is
+            corners.append(wall.corners[:, own])
+            gaps.append(np.linalg.norm(across, axis=2) @ weights / weights.sum())
+    all_corners, moved = np.concatenate(corners), np.concatenate(gaps)
+    moved[moved < 1e-13 * abs(all_corners).max()] = 0
+    return GapTable(all_corners, moved + (earlier.nearest(centroids(all_corners))[1] if earlier else 0))
+
+
+def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
+    """The mesh, with what its walls have moved since `before` added to its measured gaps."""
+    data, d = nodes.data(), nodes.corners - 1
+    facets, edges = data.gaps or (None, None)
+    gaps = MeasuredGaps(_moves(nodes, before, d, facets), _moves(nodes, before, 2, edges) if d == 3 else None)
+    return dataclasses.replace(data, gaps=gaps)
+
+
+def mended(data: MeshData) -> tuple[MeshData, list[str]]:
+    """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
+    nodes = Nodes(data)
+    corners = nodes.points[:, : nodes.corners]
+    edges = corners[:, 1:] - corners[:, :1]
+    if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
+        return data, []  # `Geometry` says where
+    if nodes.order > 2:
+        _smooth(nodes)
+    # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
+    nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * np.linalg.norm(edges, axis=2).min()))
+    if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
+        nodes = Nodes(_split(nodes.data(), nodes, wedged))
+    _relax(nodes)
+    before = Maps.of(nodes.points.copy())
+    remarks = _flatten(nodes)
+    return _with_moves(nodes, before) if remarks else nodes.data(), remarks

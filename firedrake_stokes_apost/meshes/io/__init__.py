@@ -1,0 +1,1 @@
+"""Meshes from files: Gmsh's formats, and geometries that Gmsh meshes."""

@@ -1,0 +1,1 @@
+"""Refinement by bisection, which keeps curved boundaries."""

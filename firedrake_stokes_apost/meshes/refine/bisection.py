@@ -1,0 +1,162 @@
+"""Rivara's refinement: each cell is halved across its longest edge, until no vertex hangs.
+
+The result is the least conforming mesh that has what was asked for. Ties go by the edges' places, so it does not depend
+on any numbering, nor on the number of ranks. Ranks exchange only the edges that they may share.
+"""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import FunctionSpace, MeshGeometry
+
+from ...backend.netgen import snapped
+from ...backend.plex import mesh_from_plex, plex_from_parts, tagged_cells, tagged_edges, tagged_facets
+from ...backend.spaces import cell_nodes
+from ...elements.reference_cell import face_corners
+from ...parallel.collectives import Comm, anywhere, largest
+from ...parallel.distributed import offsets
+from ..geometry import cell_vertices
+
+#: The size of the table that tells quickly which vertices may end a split edge.
+_SIEVE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """How often each owned cell is to be halved, indexed (cell, corner): its parts at that corner, at least so often.
+
+    A cell's least count holds for all its parts.
+    """
+
+    counts: np.ndarray
+
+
+@dataclass
+class _Cells:
+    """Every array is indexed by cell, then by corner."""
+
+    vertices: np.ndarray
+    corners: np.ndarray
+    #: Whether other ranks may have the vertex too.
+    shared: np.ndarray
+    cuts: np.ndarray
+    #: The first mesh's cell that this is part of.
+    origin: np.ndarray
+    #: With a bit for each, the corners of that cell which the vertex lies between.
+    between: np.ndarray
+    #: How many halvings lie between the vertex and those of the first mesh.
+    depth: np.ndarray
+
+    def __getitem__(self, which: np.ndarray) -> "_Cells":
+        return _Cells(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
+
+    @classmethod
+    def joined(cls, *parts: "_Cells") -> "_Cells":
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in dataclasses.fields(cls)))
+
+
+class _Midpoints:
+    """The vertex in the middle of each edge that has been split."""
+
+    def __init__(self, comm: Comm, vertices: int) -> None:
+        self.comm, self._count = comm, vertices
+        self._edges, self._vertices = np.array([np.iinfo(np.int64).max]), np.array([-1])
+        self._ends = np.zeros(_SIEVE, dtype=bool)
+
+    @staticmethod
+    def _keys(ends: np.ndarray) -> np.ndarray:
+        return np.minimum(ends[..., 0], ends[..., 1]) << 31 | np.maximum(ends[..., 0], ends[..., 1])
+
+    def of(self, ends: np.ndarray) -> np.ndarray:
+        """−1 for an edge that is whole."""
+        places = np.searchsorted(self._edges, keys := self._keys(ends))
+        return np.where(self._edges[places] == keys, self._vertices[places], -1)
+
+    def hang_in(self, vertices: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        found = self._ends[vertices % _SIEVE].sum(axis=1) > 1
+        found[found] = (self.of(vertices[found][:, edges]) >= 0).any(axis=1)
+        return found
+
+    def split(self, ends: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """The vertices on these edges, new ones where needed. All ranks must call this."""
+        keys, new = self._keys(ends), self.of(ends) < 0
+        common = np.unique(np.concatenate(self.comm.allgather(keys[new & shared])))
+        own = np.unique(keys[new & ~shared])
+        starts = self._count + len(common) + offsets(self.comm, len(own))
+        numbers = self._count + np.arange(len(common)), starts[self.comm.rank] + np.arange(len(own))
+        self._count, added = starts[-1], np.concatenate([common, own])
+        self._ends[(added >> 31) % _SIEVE] = self._ends[added % (1 << 31) % _SIEVE] = True
+        order = np.argsort(edges := np.concatenate([self._edges, added]), kind="stable")
+        self._edges, self._vertices = edges[order], np.concatenate([self._vertices, *numbers])[order]
+        return self.of(ends)
+
+
+def _longest(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The two corners of each cell's longest edge. Lengths are compared to seven digits.
+
+    Ties go by a scramble of the place. Were one direction preferred, splits would run along it across the mesh.
+    """
+    first, second = corners[:, edges[:, 0]], corners[:, edges[:, 1]]
+    fraction, exponent = np.frexp(squares := ((first - second) ** 2).sum(axis=2))
+    lengths = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
+    places = ((first + second) * np.sqrt(np.arange(corners.shape[2]) + np.pi)).sum(axis=2) / np.sqrt(squares)
+    return edges[np.where(lengths == lengths.max(axis=1, keepdims=True), (1000 * places + 0.3) % 1, -1).argmax(axis=1)]
+
+
+def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
+    rows, ends = np.arange(len(cells.origin)), _longest(cells.corners, edges)
+    both = rows[:, None], ends
+    shared = cells.shared[both].all(axis=1)
+    middle, halves = midpoints.split(cells.vertices[both], shared), []
+    for moved in ends.T[::-1]:
+        half = cells[rows]
+        half.vertices[rows, moved], half.shared[rows, moved] = middle, shared
+        half.corners[rows, moved] = cells.corners[both].sum(axis=1) / 2
+        half.depth[rows, moved] = cells.depth[both].max(axis=1) + 1
+        half.cuts[rows, moved] = cells.cuts.min(axis=1)
+        half.cuts -= 1
+        half.between[rows, moved] = np.bitwise_or(*cells.between[both].T)
+        halves.append(half)
+    return _Cells.joined(*halves)
+
+
+def _inherited(
+    cells: _Cells, vertices: np.ndarray, faces: np.ndarray, tagged: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """The `vertices` of the parts of the first mesh's tagged facets or edges. `faces` has a cell's corners of each."""
+    face_between = np.full(1 << vertices.shape[1], -1)
+    face_between[(1 << faces).sum(axis=1)] = np.arange(len(faces))
+    whole = face_between[np.bitwise_or.reduce(cells.between[:, faces], axis=2)]  # (cell, face), or −1 if it is in none
+    found = {tag: np.nonzero(mask[cells.origin[:, None], whole] & (whole >= 0)) for tag, mask in tagged.items()}
+    return {tag: vertices[cell[:, None], faces[face]] for tag, (cell, face) in found.items()}
+
+
+def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int]:
+    """The finer straight mesh; the owned cell that each of its cells lies in; and a k such that the barycentric
+    coordinates of its vertices in those are multiples of 2⁻ᵏ."""
+    comm, nodes = mesh.comm, cell_nodes(FunctionSpace(mesh, "CG", 1))
+    (size, count), vertices = nodes.indices.shape, nodes.indices.astype(np.int64)
+    shared = (
+        nodes.read(
+            nodes.maximum(np.full(vertices.shape, comm.rank)) + nodes.maximum(np.full(vertices.shape, -comm.rank))
+        )
+        > 0
+    )
+    between, edges = np.tile(1 << np.arange(count), (size, 1)), np.array(list(itertools.combinations(range(count), 2)))
+    cells = _Cells(vertices, cell_vertices(mesh), shared, cuts.counts, np.arange(size), between, 0 * between)
+    midpoints = _Midpoints(comm, comm.allreduce(nodes.size))
+    while anywhere(comm, chosen := (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)):
+        cells = _Cells.joined(cells[~chosen], _halves(cells[chosen], edges, midpoints))
+
+    names, first, local = np.unique(cells.vertices, return_index=True, return_inverse=True)
+    local = local.reshape(-1, count)
+    facets = _inherited(cells, local, face_corners(count), tagged_facets(mesh))
+    curves = _inherited(cells, local, edges, tagged_edges(mesh))
+    regions = {tag: np.flatnonzero(mask[cells.origin]) for tag, mask in tagged_cells(mesh).items()}
+    points = cells.corners.reshape(-1, mesh.geometric_dimension)[first]
+    shared_names = np.where(cells.shared.ravel()[first], names, -1)
+    plex = plex_from_parts(points, local, shared_names, facets, curves, regions, comm)
+    fine, origins = snapped(mesh, plex, lambda: mesh_from_plex(mesh, plex, cells.origin, partition=False))
+    return fine, origins, int(max(largest(comm, cells.depth), 1))

@@ -1,0 +1,35 @@
+"""The two ways to solve a positive definite system by a factorisation: of its own matrix, or of the hybrid's."""
+
+from collections.abc import Callable, Sequence
+
+from ...backend.subsets import Part
+from ...elements.reference_cell import Element
+from ...linalg.ksp import LinearSolver, cholesky_parameters
+from ...parallel.progress import stage
+from ...scheme.system import System
+from ..iteration import Solver
+from ..matrix import Unknowns, assemble_matrix
+from ..options import Options
+from .hybrid import HybridSolver
+
+
+def direct_solver(
+    system: System,
+    form: Callable[[], Sequence[Part]],
+    element: Element,
+    unknowns: Unknowns,
+    gamma: float,
+    options: Options,
+    times: dict[str, float],
+) -> tuple[Solver, Unknowns]:
+    """For the matrix of `assemble_matrix`; and the `unknowns` as it has numbered them."""
+    grid = system.grid
+    if options.hybrid:
+        return HybridSolver(system, element, unknowns, gamma, options.single, times), unknowns
+    with stage("spaces", times):
+        unknowns = unknowns.for_cholesky(grid, element)
+    with stage("matrix", times):
+        matrix = assemble_matrix(system, form, element, unknowns, options.untouched, gamma)
+    with stage("factor", times):
+        parameters = options.over(cholesky_parameters(grid.comm, grid.dimension, ordered=True))
+        return LinearSolver(matrix, parameters, options.prefix), unknowns

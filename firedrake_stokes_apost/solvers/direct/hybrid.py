@@ -1,0 +1,99 @@
+"""Conjugate gradients for the scheme's matrix, with the factors of its hybridised relative as the preconditioner.
+
+The hybrid form has one more unknown, a tangential field λ on each facet. With the mean of the two sides for λ it is the
+scheme. With the best λ it is less by ‖[∂u/∂n]‖²/(4σ), which is small beside the rest; so few iterations are needed.
+Cells meet only through their facets, so the separators of a dissection are thinner, and the factors smaller.
+"""
+
+import math
+
+import numpy as np
+from firedrake import ConvergenceError
+
+from ...elements import modes
+from ...elements.reference_cell import Element
+from ...parallel.collectives import largest, total
+from ...parallel.distributed import Gather, global_range
+from ...parallel.progress import stage
+from ...scheme.discretisation import Discretisation
+from ...scheme.matrix_on_arrays import hybrid_blocks
+from ...scheme.operator_on_arrays import basis
+from ...scheme.system import System
+from ..matrix import Unknowns
+from .cellwise import cellwise_cholesky
+
+#: The factor by which one solve lowers the error, and the iterations that it may take.
+_REDUCTION, _MOST_ITERATIONS = 1e-4, 60
+
+
+def _with_lambda(grid: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each cell's unknowns, with λ last, and how many this rank owns. Those of the scheme, `own`, come first."""
+    geometry, d = grid.geometry, grid.dimension
+    is_inner, width = geometry.facets.counts > 1, (d - 1) * modes.count(d - 1, grid.degree)
+    size = own.size + int(width * is_inner.sum())
+    numbers, of_scheme, of_facets = (
+        global_range(grid.comm, size),
+        np.full(is_free.shape, -1),
+        np.full(len(is_inner), -1),
+    )
+    of_scheme[is_free], of_facets[is_inner] = own.read(numbers[: own.size]), numbers[own.size :: width]
+    firsts = geometry.facets.read(of_facets)[..., None]
+    of_lambda = np.where(firsts >= 0, firsts + np.arange(width), -1).reshape(geometry.size, (d + 1) * width)
+    return np.hstack([of_scheme, of_lambda]), size
+
+
+class HybridSolver:
+    """A `Solver` for the matrix of `assemble_matrix` with the same arguments."""
+
+    def __init__(
+        self,
+        system: System,
+        element: Element,
+        unknowns: Unknowns,
+        gamma: float,
+        is_single: bool,
+        times: dict[str, float],
+    ) -> None:
+        grid, self._gamma, self._comm = system.grid, gamma, system.grid.comm
+        self.iterations, self.left = 0, 0.0
+        with stage("spaces", times):
+            numbers = grid.nodes(element).read(unknowns.numbers)
+            self._is_free, self._unknowns = numbers >= 0, Gather(grid.comm, unknowns.size, numbers[numbers >= 0])
+            in_cells, self._size = _with_lambda(grid, self._unknowns, self._is_free)
+            self._factors = cellwise_cholesky(grid.geometry, in_cells, self._size, is_single)
+        with stage("matrix", times):
+            self._terms, self._basis = system.operator.plain_terms, basis(element, grid.degree)
+            self._factors.add(hybrid_blocks(self._terms, element, gamma))
+        with stage("factor", times):
+            self._factors.factorise()
+
+    def _action(self, solution: np.ndarray) -> np.ndarray:
+        dofs = np.zeros(self._is_free.shape)
+        dofs[self._is_free] = self._unknowns.read(solution)
+        return self._unknowns.add(self._terms.apply(dofs, self._basis, self._basis, gamma=self._gamma)[self._is_free])
+
+    def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
+        """PETSc's CG would use the factors once more, only to measure the last residual."""
+        solution, direction, self.left = np.zeros(len(side)), np.zeros(len(side)), 0.0
+        scale = max(largest(self._comm, abs(side)), 0.0) or 1.0
+        residual, previous, aim = side / scale, math.inf, None
+        for _ in range(_MOST_ITERATIONS):
+            preconditioned = self._factors.solve(modes.padded(residual, self._size, 0))[: len(side)]
+            if not (product := total(self._comm, preconditioned * residual)):
+                return solution * scale
+            direction = preconditioned + product / previous * direction
+            image = self._action(direction)
+            if not (product > 0 and (curvature := total(self._comm, direction * image)) > 0):
+                raise ConvergenceError("round-off has made the hybrid preconditioner indefinite")
+            step, previous = product / curvature, product
+            solution += step * direction
+            residual -= step * image
+            self.iterations += 1
+            # The hybrid form is the smaller, so `product` bounds the error's energy. The step took step · product off.
+            self.left = math.sqrt(abs(1 - step) * product) * scale
+            if self.left <= (aim := aim or max(_REDUCTION * math.sqrt(product) * scale, enough)):
+                return solution * scale
+        raise ConvergenceError(f"the hybrid preconditioner did not converge in {_MOST_ITERATIONS} iterations")
+
+    def destroy(self) -> None:
+        self._factors.destroy()

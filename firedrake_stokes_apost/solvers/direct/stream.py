@@ -1,0 +1,87 @@
+"""In 2D every divergence-free correction is the curl of a continuous stream function: the smallest system."""
+
+import math
+from functools import partial
+
+import numpy as np
+import ufl
+from firedrake import TestFunction, TrialFunction
+
+from ...backend.subsets import Part
+from ...elements import reference_cell
+from ...elements.reference_cell import Element
+from ...parallel.collectives import smallest, total
+from ...parallel.distributed import Gather, components, global_range
+from ...parallel.progress import stage
+from ...scheme.discretisation import Discretisation
+from ...scheme.embedding import Transfer
+from ...scheme.system import System
+from ..matrix import Unknowns
+from ..options import Options
+from .factorisation import direct_solver
+
+
+def stream_unknowns(grid: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
+    """A stream function is constant along each connected stretch of `closed` facets, and zero on the first."""
+    nodes, comm = grid.nodes(element), grid.comm
+    cells, facets = np.nonzero(closed)
+    rims = nodes.indices[cells[:, None], element.facet_dofs()[facets]]
+    links = np.stack(np.broadcast_arrays(rims[:, :1], rims), axis=-1).reshape(-1, 2)
+    stretch, own = components(comm, nodes.size, links), global_range(comm, nodes.size)
+    grounded = stretch == smallest(comm, stretch[Gather(comm, nodes.size, rims).counts > 0])
+    leaders = Unknowns.of(comm, (stretch == own) & ~grounded)
+    return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
+
+
+def _form(system: System, element: Element) -> list[Part]:
+    space = system.grid.space(element)
+    u, v = (ufl.as_vector([psi.dx(1), -psi.dx(0)]) for psi in (TrialFunction(space), TestFunction(space)))
+    return system.grid.chart.parts(system.matrix_form(u, v))
+
+
+class NotApplicable(Exception):
+    """Some divergence-free corrections have no single-valued stream function."""
+
+
+class StreamFunction:
+    """Corrects a divergence-free velocity by the curl of a stream function, with a Cholesky factorisation.
+
+    The system is of fourth order and loses digits; the residual, taken on the velocity, does not.
+    """
+
+    name = "stream-function"
+
+    def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
+        grid = self.grid = system.grid
+        element = grid.element("CG", grid.degree + 1)
+        with stage("spaces", times):
+            unknowns = stream_unknowns(grid, element, grid.boundary.closed)
+            # Count the divergence-free functions. Flow from one rim to another is one that is missed.
+            pressures = grid.geometry.cell_count - (not grid.boundary.has_open)
+            if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
+                raise NotApplicable
+            self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
+        self.solver, unknowns = direct_solver(
+            system, partial(_form, system, element), element, unknowns, 0, options, times
+        )
+        self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
+
+    def start(self, load: np.ndarray) -> None:
+        # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
+        self._load = self._restrict(load)
+
+    def _restrict(self, functional: np.ndarray) -> np.ndarray:
+        return self._unknowns.add(self._curl.transpose(functional)[self._free])
+
+    def _velocity(self, solution: np.ndarray) -> np.ndarray:
+        psi = np.zeros(len(self._free))
+        psi[self._free] = self._unknowns.read(solution)
+        # Differences within a cell keep the round-off in the divergence small, even where ψ is large.
+        local = self._curl.source.read(psi)
+        return self._curl.target.mean((local - local[:, :1]) @ self._curl.matrix)
+
+    def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+        """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
+        residual = self._load - self._restrict(action)
+        solution = self.solver.solve(residual, enough)
+        return self._velocity(solution), math.sqrt(abs(total(self.grid.comm, solution * residual)))

@@ -1,0 +1,130 @@
+"""Conjugate gradients with multigrid, for the augmented system.
+
+Smoothing on vertex patches, whose functions span the divergence-free ones, and prolongation by
+embedding, which keeps them divergence-free, make the cycle independent of γ.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...backend.matrices import upper_triangle
+from ...elements.reference_cell import Element
+from ...linalg.ksp import LinearSolver, cholesky_parameters
+from ...linalg.patches import PatchSmoother
+from ...parallel.distributed import Gather, csr_matrix
+from ...parallel.progress import stage
+from ...scheme.system import System
+from ..augmented import GAMMA, AugmentedLagrangian, augmented_form
+from ..matrix import Unknowns, assemble_matrix
+from ..options import Options
+from .auxiliary import auxiliary_level
+from .levels import Level, coarser_meshes, level_on
+
+#: A level with no more cells than this is factorised, and has none below it.
+COARSE_CELLS = {2: 2000, 3: 400}
+#: Beyond this contrast it may have ten times as many: a stiff body that no level resolves costs many iterations.
+_HIGH_CONTRAST = 1e3
+#: If the hierarchy ends at a mesh with over this many times as many, the auxiliary level goes below that.
+_TOO_FINE = 10
+
+PARAMETERS = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-4,
+    "ksp_max_it": 1000,
+    "pc_type": "mg",
+    "pc_mg_cycle_type": "w",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 1,
+}
+
+
+def _share_of(vertices: Gather) -> np.ndarray:
+    """This rank's vertices, with lots drawn for those that it shares. Firedrake gives them all to the same side."""
+    comm = vertices.comm
+    lots = np.floor(vertices.indices * ((comm.rank + 1) * (5**0.5 - 1) / 2) % 1 * 1024) * comm.size + comm.rank
+    return np.unique(vertices.indices[vertices.read(vertices.maximum(lots)) == lots])
+
+
+def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
+    """Patches of the unknowns of the cells and facets around each vertex."""
+    grid, element = level.grid, level.grid.velocity_element
+    # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
+    touches = np.ones((element.size, grid.dimension + 1), dtype=bool)
+    touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
+    vertices = grid.nodes(grid.element("CG", 1))
+    cells, places = level.places()
+    columns = np.where(touches[places], vertices.indices[cells], -1)  # (unknown, corner)
+    incidence = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
+    own = _share_of(vertices)[:, None]
+    selection = csr_matrix(grid.comm, own, np.ones(own.shape), vertices.size)
+    starts, members, _ = selection.matMult(incidence.transpose()).getValuesCSR()
+    return PatchSmoother(matrix, starts, members)
+
+
+def _compact(matrix: PETSc.Mat, element: Element) -> PETSc.Mat:
+    """If the dofs come in blocks, keep only the upper triangle of those: reading them is half a cycle's time."""
+    if (size := math.gcd(element.facet_dofs().shape[1], len(element.interior_dofs()))) == 1:
+        return matrix
+    matrix.setBlockSize(size)
+    return upper_triangle(matrix)
+
+
+class Multigrid(AugmentedLagrangian):
+    """The augmented Lagrangian method with no factorisation but the coarsest level's."""
+
+    name = "multigrid"
+
+    def _make_solver(
+        self, system: System, unknowns: Unknowns, gamma: float, options: Options, times: dict[str, float]
+    ) -> tuple[LinearSolver, Unknowns]:
+        with stage("matrix", times):
+            matrix = assemble_matrix(
+                system, partial(augmented_form, system, gamma), system.element, unknowns, False, gamma
+            )
+        with stage("factor", times):
+            return self._cycle(system, matrix, unknowns, options), unknowns
+
+    def _cycle(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
+        grid = system.grid
+        levels, matrices = [Level(grid, unknowns, grid.viscosity.ratios)], [matrix]
+        coarse_cells = COARSE_CELLS[grid.dimension] * (10 if grid.viscosity.contrast > _HIGH_CONTRAST else 1)
+        prolongations: list[PETSc.Mat] = []
+        most_factorised = _TOO_FINE * COARSE_CELLS[grid.dimension]
+        for mesh in coarser_meshes(grid.mesh, coarse_cells, most_factorised):
+            level, prolongation = level_on(mesh, levels[0])
+            levels.insert(0, level)
+            prolongations.insert(0, prolongation)
+            # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
+            matrices.insert(0, matrices[0].ptap(prolongations[0]))
+            matrices[0].setOption(PETSc.Mat.Option.SPD, True)
+        is_cut_short = len(levels) == 1 or levels[0].grid.geometry.cell_count > most_factorised
+        if is_cut_short:
+            embedding, coarsest = auxiliary_level(levels[0], matrices[0], GAMMA, system.penalty)
+            prolongations, matrices = [embedding, *prolongations], [coarsest, *matrices]
+
+        smoothed = levels if is_cut_short else levels[1:]
+        smoothers = [_smoother(level, own) for level, own in zip(smoothed, matrices[1:], strict=True)]
+        if options.untouched:
+            matrices[-1] = _compact(matrix, system.element)
+
+        def configure(ksp: PETSc.KSP) -> None:
+            pc = ksp.getPC()
+            pc.setType("mg")
+            pc.setMGLevels(len(matrices))
+            pc.getMGSmoother(0).setOperators(matrices[0])
+            for index, patches in enumerate(smoothers, start=1):
+                smoother = pc.getMGSmoother(index)
+                smoother.setOperators(matrices[index])
+                pc.setMGInterpolation(index, prolongations[index - 1])
+                smoother.getPC().setType("python")
+                smoother.getPC().setPythonContext(patches)
+
+        coarse = cholesky_parameters(grid.comm, grid.dimension, ordered=is_cut_short)
+        parameters = PARAMETERS | {f"mg_coarse_{key}": value for key, value in coarse.items()}
+        if is_cut_short:  # that level may overshoot, which only a V-cycle is sure to bear
+            parameters["pc_mg_cycle_type"] = "v"
+        return LinearSolver(matrices[-1], options.over(parameters), options.prefix, configure)
