@@ -27,12 +27,12 @@ from plain import solve_and_estimate  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
-from firedrake_stokes_apost.coefficients.quadrature_plan import Survey  # noqa: E402
+from firedrake_stokes_apost.coefficients.quadrature_plan import QuadraturePlan  # noqa: E402
 
 if options.kernels:
     from firedrake_stokes_apost.scheme import operator
 
-    operator.ON_ARRAYS = ()
+    operator.Operator.is_on_arrays = False  # type: ignore[assignment, method-assign]
 if options.cholmod:
     from firedrake_stokes_apost.solvers import choice
 
@@ -75,7 +75,11 @@ def enclosure_share(mesh: fd.MeshGeometry) -> dict:
     for _ in range(3 if options.cells**options.dimension > 500 else 20):
         for enclosed in times:
             start = time.perf_counter()
-            with contextlib.nullcontext() if enclosed else mock.patch.object(Survey, "program", return_value=None):
+            with (
+                contextlib.nullcontext()
+                if enclosed
+                else mock.patch.object(QuadraturePlan, "program", return_value=None)
+            ):
                 solution = fsa.solve(problem, mesh, options.degree, penalty=PENALTY)
                 fsa.estimate(solution, "guaranteed" if options.guaranteed else "pressure-robust")
             times[enclosed].append(time.perf_counter() - start)

@@ -7,11 +7,12 @@ __version__ = "0.1.0"
 
 # fmt: off
 __all__ = [
-    "Answer", "Circle", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "History",
-    "InputError", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere", "StokesProblem",
-    "StokesWarning", "Study", "Traction", "Velocity", "adapt", "adaptive_study", "assert_converges", "boundary_force",
-    "curve", "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot",
-    "point_values", "read_mesh", "reconstruct", "refine", "solve", "stream_function", "viscosity_study", "write_vtk",
+    "Answer", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "Goal",
+    "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere",
+    "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "adapt", "adaptive_study",
+    "assert_converges", "boundary_force", "curve", "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh",
+    "mark", "p_study", "plot", "point_values", "read_mesh", "reconstruct", "refine", "solve", "stream_function",
+    "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -32,10 +33,11 @@ if TYPE_CHECKING:
     from .meshes.domains import initial_mesh
     from .meshes.io.reading import read_mesh
     from .meshes.refine.refinement import refine
-    from .problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
-    from .problem.goals import Drag, Flux, MeanPressure, MeanVelocity
+    from .problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
+    from .problem.goals import Drag, Flux, Goal, Integral, MeanPressure, MeanVelocity
     from .problem.shapes import Circle, Cylinder, Sphere
     from .problem.stokes import StokesProblem
+    from .problem.terms import Term
     from .reports.assertion import assert_converges
     from .reports.study import Study
     from .reports.values import boundary_force, flux, point_values, stream_function
@@ -58,8 +60,9 @@ else:
         "meshes.domains": "initial_mesh",
         "meshes.io.reading": "read_mesh",
         "meshes.refine.refinement": "refine",
-        "problem.conditions": "FlowRate FreeSlip Pressure Traction Velocity",
-        "problem.goals": "Drag Flux MeanPressure MeanVelocity",
+        "problem.conditions": "Condition FlowRate FreeSlip Pressure Traction Velocity",
+        "problem.goals": "Drag Flux Goal Integral MeanPressure MeanVelocity",
+        "problem.terms": "Term",
         "problem.shapes": "Circle Cylinder Sphere",
         "problem.stokes": "StokesProblem",
         "reports.assertion": "assert_converges",

@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import re
+from collections import Counter
 
 import pytest
 from helpers import ROOT
@@ -15,6 +16,8 @@ STAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "contributing.md").read
 #: The modules at the top that every stage may use.
 COMMON = ("exceptions", "files", "settings", "__version__")
 MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+#: The folders that may use what lies below Firedrake's interface: its kernels and meshes, and FIAT's elements.
+LOW_LEVEL = ("backend", "elements")
 INTERNAL_MODULES = ("pyop2", "pyop3", "tsfc", "finat", "FIAT", "loopy", "gem", "firedrake.")
 INTERNAL_NAMES = {
     *"dof_dset cell_set node_set cell_node_map cell_node_list values_with_halo interior_facets exterior_facets".split(),
@@ -45,6 +48,11 @@ def test_few_modules_lie_at_the_top_and_the_tests_mirror_the_folders():
     assert [stage for stage in STAGES if not any((ROOT / "tests" / stage).glob("test_*.py"))] == []
 
 
+def test_a_folder_shows_its_parts_at_a_glance():
+    counts = Counter(path.parent for path in MODULES if path.stem != "__init__")
+    assert {str(folder): count for folder, count in counts.items() if count > 15} == {}
+
+
 def test_imports_between_folders_run_one_way():
     backwards = []
     for path, tree in MODULES.items():
@@ -62,9 +70,9 @@ def test_no_estimator_imports_another():
             assert {name[1] for name in own_imports(path, tree) if name[0] == "estimators"} <= {path.parts[1]}, path
 
 
-def test_only_the_backend_reaches_below_firedrakes_interface():
+def test_only_the_lowest_folders_reach_below_firedrakes_interface():
     for path, tree in MODULES.items():
-        if path.parts[0] != "backend":
+        if path.parts[0] not in LOW_LEVEL:
             modules = {name.partition(":")[0] for name in imports(path, tree)} - {"firedrake.petsc"}
             assert [name for name in modules if name.startswith(INTERNAL_MODULES)] == [], path
             words = {getattr(node, "attr", None) for node in ast.walk(tree)}
@@ -84,7 +92,7 @@ def test_a_private_name_stays_in_its_folder():
         private = (
             {name for name in used if re.match("_[a-z]", name)} - defined[path.parent] - {"_replace", "_viscosity"}
         )
-        assert path.parts[0] == "backend" or private == set(), path
+        assert path.parts[0] in LOW_LEVEL or private == set(), path
         assert [name for name in own_imports(path, tree) if re.match("_[a-zA-Z]", name[-1])] == [], path
 
 

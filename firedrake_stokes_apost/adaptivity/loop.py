@@ -72,8 +72,8 @@ def progress_line(record: Record, with_degree: bool = False) -> str:
 
 def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
     """Their squares are each cell's share of a goal's error, summed over the goals."""
-    shares = sum(each.cells / (total(flow.grid.comm, each.cells) or 1.0) for each in found)
-    return flow.grid.geometry.cell_function(np.sqrt(shares))
+    shares = sum(each.cells / (total(flow.discrete.comm, each.cells) or 1.0) for each in found)
+    return flow.discrete.geometry.cell_function(np.sqrt(shares))
 
 
 def _as_stop(error: Exception) -> CannotRefine:
@@ -122,7 +122,7 @@ class Loop:
         unblocked = [each for each, obstacle in zip(found, obstacles, strict=True) if not obstacle]
         # No error bar is trusted on the first mesh.
         wanting = [each for each in unblocked if len(records) == 1 or not self.stopping.is_met(each.answer)]
-        wanting = [each for each in wanting if total(flow.grid.comm, each.cells)]
+        wanting = [each for each in wanting if total(flow.discrete.comm, each.cells)]
         warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
         warnings += [message for each in found for message in each.warnings]
         if wanting:

@@ -17,7 +17,7 @@ from .records import FLOOR_FACTOR, Record
 
 def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray) -> float:
     """max η_K / Σ (error + oscillation), summed over K and the cells that share a facet with it."""
-    geometry = flow.grid.geometry
+    geometry = flow.discrete.geometry
     local = np.sqrt(error_squares) + np.sqrt(squared_term(estimate, "osc"))
     around = Gather(geometry.comm, geometry.size, geometry.neighbours).read(local)
     patch = local + np.where(geometry.on_boundary, 0.0, around).sum(axis=1)
@@ -31,7 +31,7 @@ def measure(
 ) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
     flow = flow_of(solution)
-    geometry, exact, times = flow.grid.geometry, solution.problem.exact, solution.times
+    geometry, exact, times = flow.discrete.geometry, solution.problem.exact, solution.times
     comm, errors = geometry.comm, {}
     solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure", "goals"))
     if exact is not None:
@@ -48,7 +48,7 @@ def measure(
     return Record(
         step=step,
         degree=solution.degree,
-        viscosity=flow.grid.viscosity.typical,
+        viscosity=flow.discrete.viscosity.typical,
         cells=geometry.cell_count,
         dofs=int(solution.dofs),
         h=largest(comm, geometry.diameter),

@@ -40,15 +40,19 @@ def aim(excess: float, dimension: int) -> float:
     return whole ** (1 / math.ceil(math.log(whole) / math.log(_REACH[dimension])))
 
 
-def _exponents(grid: Discretisation, slopes: np.ndarray) -> np.ndarray:
+def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
     """For each (cell, corner), the s with ‖∇u − its mean‖ ~ r^s round a singular vertex; infinite at the others.
 
     It compares the vertex's cells with those of half their size. A bounded gradient has s ≥ d/2. Along a singular edge
     no vertex stands out, and grading towards points would not help.
     """
-    d, volume, vertices = grid.dimension, grid.geometry.volume, grid.nodes(grid.element("CG", 1))
-    nodes, to_modes = modes.interpolation(d, max(grid.degree - 1, 1))
-    shrunk = to_modes @ modes.at(grid.degree - 1, (nodes + np.eye(d + 1)[:, None]) / 2)  # (corner, mode, mode)
+    d, volume, vertices = (
+        discrete.dimension,
+        discrete.geometry.volume,
+        discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
+    )
+    nodes, to_modes = modes.interpolation(d, max(discrete.degree - 1, 1))
+    shrunk = to_modes @ modes.at(discrete.degree - 1, (nodes + np.eye(d + 1)[:, None]) / 2)  # (corner, mode, mode)
 
     def variation(parts: np.ndarray) -> np.ndarray:
         weights = np.broadcast_to(volume[:, None], vertices.indices.shape)
@@ -60,24 +64,26 @@ def _exponents(grid: Discretisation, slopes: np.ndarray) -> np.ndarray:
     exponents = vertices.read(d / 2 - np.log2(ratio) / 2)
     others = np.where(np.eye(d + 1, dtype=bool), np.inf, exponents[:, None]).min(axis=2)
     stands_out = vertices.read(vertices.add(others < exponents + 0.15) == 0)
-    lowered = np.maximum(exponents * grid.degree / (grid.degree + 1), 0.3)  # a polynomial blunts the singularity
+    lowered = np.maximum(
+        exponents * discrete.degree / (discrete.degree + 1), 0.3
+    )  # a polynomial blunts the singularity
     return np.where(stands_out & (exponents < d / 2 - 0.1), lowered, np.inf)
 
 
-def _decay(grid: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """What one degree more gains in each cell: from the error, over the part of ∇u_h that is two degrees lower."""
-    d, p = grid.dimension, grid.degree
+    d, p = discrete.dimension, discrete.degree
     lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
-    size = np.sqrt((lower**2).sum(axis=(1, 2)) * grid.geometry.volume * grid.viscosity.in_cells)
+    size = np.sqrt((lower**2).sum(axis=(1, 2)) * discrete.geometry.volume * discrete.viscosity.in_cells)
     return np.clip(np.sqrt(errors / _SLACK / np.maximum(size, 1e-300)), 0.1, 0.9)
 
 
-def _splits(grid: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+def _splits(discrete: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
     """Ever more cells to halve in size, the most rewarding first; and the sum of `squares` that each choice leaves."""
-    benefits, whole = squares * (1 - gains), total(grid.comm, squares)
+    benefits, whole = squares * (1 - gains), total(discrete.comm, squares)
     for step in range(60):
         split = benefits > whole / 1.5**step
-        yield split, whole - total(grid.comm, benefits[split])
+        yield split, whole - total(discrete.comm, benefits[split])
 
 
 def _work(cells: float, degree: int, dimension: int) -> float:
@@ -86,32 +92,34 @@ def _work(cells: float, degree: int, dimension: int) -> float:
 
 def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
     """The cuts and the degree that lower the root of Σ `squares` by `factor`. `errors` are about the true ones."""
-    grid, comm, d, p = flow.grid, flow.grid.comm, flow.grid.dimension, flow.grid.degree
-    slopes = flow.gradient_modes() / np.sqrt(grid.geometry.volume)[:, None, None, None]
+    discrete, comm, d, p = flow.discrete, flow.discrete.comm, flow.discrete.dimension, flow.discrete.degree
+    slopes = flow.gradient_modes() / np.sqrt(discrete.geometry.volume)[:, None, None, None]
     slopes, budget = slopes.reshape(*slopes.shape[:2], d * d), total(comm, squares) / factor**2
 
-    exponents, vertices = _exponents(grid, slopes), grid.nodes(grid.element("CG", 1))
-    if follows_netgen(grid.mesh):  # its new vertices move, by more than tiny cells could bear
+    exponents, vertices = _exponents(discrete, slopes), discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    if follows_netgen(discrete.mesh):  # its new vertices move, by more than tiny cells could bear
         exponents[:] = np.inf
     is_singular = np.isfinite(exponents)
     at_vertices = vertices.add(is_singular * squares[:, None])
     share = _AT_VERTICES * budget / max(total(comm, at_vertices > 0.1 * _AT_VERTICES * budget), 1)
     levels = np.log2(np.maximum(vertices.read(at_vertices) / share, 1)) / (2 * exponents)
-    room = grid.geometry.diameter / np.maximum(0.5 * FINEST * abs(grid.geometry.vertices).max(axis=(1, 2)), 1e-300)
+    room = discrete.geometry.diameter / np.maximum(
+        0.5 * FINEST * abs(discrete.geometry.vertices).max(axis=(1, 2)), 1e-300
+    )
     counts = np.ceil(d * np.minimum(levels, np.clip(np.log2(room), 0, _DEEPEST)[:, None])).astype(int)
     graded, (size, rate) = counts.any(axis=1), _IN_RINGS[d]
     budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
-    cells, progress = grid.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
+    cells, progress = discrete.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
 
     near = graded  # a singular vertex spoils the cells near its own too, which grading will cure
     for _ in range(2):
         near = vertices.read(vertices.add(np.broadcast_to(near[:, None], counts.shape))).any(axis=1)
-    decay = np.minimum(np.where(graded, rate, _decay(grid, slopes, errors)), np.where(near, rate, 1))
+    decay = np.minimum(np.where(graded, rate, _decay(discrete, slopes, errors)), np.where(near, rate, 1))
     squares, smoothness = squares * np.where(graded, size * rate**p, 1) ** 2, np.log(decay) / math.log(p / (p + 1))
     best: tuple[tuple[bool, float], int, np.ndarray] | None = None
     for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):
         gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring
-        for split, left in _splits(grid, squares * decay ** (2 * (degree - p)), gains):
+        for split, left in _splits(discrete, squares * decay ** (2 * (degree - p)), gains):
             work = _work(cells + 1.5 * (2**d - 1) * total(comm, split), degree, d)
             # Falling short of the aim costs more steps. Hardly moving is the last resort.
             cost = (True, left) if left > max(progress, budget) else (False, work * max(left / budget, 1) ** 1.5)

@@ -162,7 +162,7 @@ def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> str | None:
 
 
 def mesh_obstacle(flow: Flow) -> str | None:
-    geometry = flow.grid.geometry
+    geometry = flow.discrete.geometry
     if anywhere(geometry.comm, geometry.diameter < FINEST * abs(geometry.vertices).max(axis=(1, 2))):
         return "the smallest cells are too small for double precision to place their vertices"
     return None

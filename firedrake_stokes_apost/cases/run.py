@@ -11,8 +11,8 @@ from firedrake import COMM_WORLD, MeshGeometry
 from ..adaptivity.loop import History, Loop
 from ..adaptivity.records import Record
 from ..adaptivity.stopping import Stopping
-from ..coefficients.boundary import mesh_for
 from ..coefficients.default_stress import GRADIENT_WITH_SLIP, with_stress_for
+from ..coefficients.seams import mesh_for
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically

@@ -34,8 +34,8 @@ _TABLES = {
 
 def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, float | None]:
     """The shear stress is that on the boundary's walls, and its largest value is a mean over one facet."""
-    comm, areas = flow.grid.comm, flow.grid.geometry.boundary_integrals[..., -1]
-    wall, area = mask & flow.grid.boundary.wall, total(comm, areas[mask])
+    comm, areas = flow.discrete.comm, flow.discrete.geometry.boundary_integrals[..., -1]
+    wall, area = mask & flow.discrete.boundary.wall, total(comm, areas[mask])
     wall_area, shear = total(comm, areas[wall]), stresses.shear_size[wall]
     return {
         "area": area,
@@ -49,7 +49,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
     """The figures of summary.json."""
     solution, last = history.solution, history.records[-1]
     flow = flow_of(solution)
-    boundary, comm = flow.grid.boundary, solution.mesh.comm
+    boundary, comm = flow.discrete.boundary, solution.mesh.comm
     fluxes, stresses = facet_fluxes(flow), facet_stresses(flow)
     conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [
         ("no-slip", boundary.default)
@@ -64,7 +64,7 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
             "flux": total(comm, fluxes[mask]),
             "force": comm.allreduce(stresses.force[mask].sum(axis=0)).tolist(),
             **_means(flow, stresses, mask),
-            "gap": max(flow.grid.gaps.of(mask).mean, flow.grid.gaps.rim(mask).gap.mean),
+            "gap": max(flow.discrete.boundary.gaps.of(mask).mean, flow.discrete.boundary.gaps.rim(mask).gap.mean),
             "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
         for key, mask in groups
@@ -91,8 +91,8 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         "guaranteed": last.guaranteed,
         "dofs": last.dofs,
         "stress": solution.problem.stress,
-        "order": flow.grid.geometry.order,
-        "periods": periods(flow.grid.geometry).tolist(),
+        "order": flow.discrete.geometry.order,
+        "periods": periods(flow.discrete.geometry).tolist(),
         "default_walls": boundary.default_walls(),
         "boundaries": boundaries,
         "points": points,

@@ -52,7 +52,7 @@ def _sides(level: Any, geometry: Geometry) -> np.ndarray | None:
     return touches * ((values >= -_NEAR).all(axis=1).astype(float) - (values <= _NEAR).all(axis=1))
 
 
-def fitted(expression: Any, geometry: Geometry) -> Any:
+def with_curved_switches(expression: Any, geometry: Geometry) -> Any:
     """`expression` with each comparison settled in the cells along a curved interface that follows it.
 
     Its normal is one that can be differentiated, too. All ranks must call this.
@@ -62,7 +62,7 @@ def fitted(expression: Any, geometry: Geometry) -> Any:
     done: dict[Any, Any] = {}
     for node in unique_post_traversal(expression):
         if isinstance(node, classes.FacetNormal):
-            done[node] = geometry.chart.wall_normal
+            done[node] = geometry.mapping.wall_normal
         elif isinstance(node, classes.LT | classes.LE | classes.GT | classes.GE):
             left, right = (ufl.replace(side, done) for side in node.ufl_operands)
             if (sides := _sides(left - right, geometry)) is not None:

@@ -8,7 +8,7 @@ from manufactured.viscosity import is_default
 
 from ..meshes.geometry import Geometry
 from ..meshes.tags import BoundaryTags
-from ..problem.conditions import REST, FreeSlip
+from ..problem.conditions import REST, is_slip
 from ..problem.stokes import StokesProblem
 
 SYMMETRIC_FOR_SLIP = (
@@ -22,7 +22,7 @@ GRADIENT_WITH_SLIP = (
 
 
 def _has_curved_slip(problem: StokesProblem, geometry: Geometry) -> bool:
-    slipping = [key for key, condition in problem.boundary.items() if isinstance(condition, FreeSlip)]
+    slipping = [key for key, condition in problem.boundary.items() if is_slip(condition)]
     if geometry.order == 1 or not slipping:
         return False
     tags = BoundaryTags(geometry)

@@ -18,8 +18,13 @@ from ..meshes.regions import Regions
 from ..parallel.collectives import anywhere
 from ..problem.fields import ByRegion, Field, FunctionField, NormalStress, PressureField, Scalar, SymbolicField
 from .conversion import to_ufl
-from .curved_switches import fitted
-from .transfer import called, snapshot
+from .curved_switches import with_curved_switches
+from .transfer import called, frozen_copy
+
+
+def is_zero(expression: Any) -> bool:
+    """Whether UFL has reduced `expression` to a literal zero."""
+    return isinstance(expression, ufl.classes.Zero)
 
 
 def curl_of(slopes: Any) -> Any:
@@ -27,6 +32,11 @@ def curl_of(slopes: Any) -> Any:
     if slopes.ufl_shape == (2, 2):
         return slopes[1, 0] - slopes[0, 1]
     return ufl.as_vector([slopes[i, j] - slopes[j, i] for i, j in ((2, 1), (0, 2), (1, 0))])
+
+
+def _gradient_of(vector: Any) -> Any:
+    """ufl.grad fails on a vector that is on no mesh."""
+    return ufl.grad(vector) if extract_domains(vector) else ufl.zero(*vector.ufl_shape * 2)
 
 
 def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> Any:
@@ -38,10 +48,10 @@ def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> 
     return result
 
 
-def _scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
+def scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
     """A number becomes a Constant, so that it is in no kernel."""
     if isinstance(scalar, FunctionField):
-        return snapshot(called(scalar.function, mesh, name, scalar=True), mesh, name)
+        return frozen_copy(called(scalar.function, mesh, name, scalar=True), mesh, name)
     if isinstance(scalar, sp.Expr):
         if mesh.geometric_dimension == 2 and scalar.has(COORDINATES[2]):
             raise InputError(f"{name} depends on z, but the mesh has dimension 2")
@@ -59,11 +69,11 @@ class MeshField:
         if isinstance(field, FunctionField):
             given = called(field.function, mesh, field.name)
             self._check_size(given.ufl_shape[0])
-            self.value = snapshot(given, mesh, field.name)
+            self.value = frozen_copy(given, mesh, field.name)
         elif isinstance(field, PressureField):
             if geometry.dimension == 3 and field.not_in_3d:
                 raise InputError(f"{field.name}: {field.not_in_3d}")
-            self.value = -_scalar_on(field.pressure, mesh, viscosity, field.name) * FacetNormal(mesh)
+            self.value = -scalar_on(field.pressure, mesh, viscosity, field.name) * FacetNormal(mesh)
         else:
             self._check_size(field.formula.rows)
             self.value = to_ufl(field.formula, mesh, viscosity)
@@ -71,14 +81,14 @@ class MeshField:
                 self.value = ufl.dot(self.value, FacetNormal(mesh))
             elif isinstance(viscosity, Constant) or not field.formula.has(mu):
                 self._symbolic = field
-        self.value = fitted(self.value, geometry)
+        self.value = with_curved_switches(self.value, geometry)
 
     def _check_size(self, size: int) -> None:
         if size != (dimension := self._geometry.dimension):
             raise InputError(f"{self.field.name} has {size} components, but the mesh has dimension {dimension}")
 
     def _in_ufl(self, formula: Any) -> Any:
-        return fitted(to_ufl(formula, self._geometry.mesh, self._viscosity), self._geometry)
+        return with_curved_switches(to_ufl(formula, self._geometry.mesh, self._viscosity), self._geometry)
 
     @property
     def degree(self) -> int | None:
@@ -90,7 +100,7 @@ class MeshField:
         """Inside each cell."""
         if self._symbolic is not None:
             return self._in_ufl(self._symbolic.jacobian)
-        return ufl.grad(self.value) if extract_domains(self.value) else ufl.zero(*self.value.ufl_shape * 2)
+        return _gradient_of(self.value)
 
     @cached_property
     def curl(self) -> Any:
@@ -100,7 +110,7 @@ class MeshField:
         return curl_of(self.gradient)
 
 
-class _Choice:
+class RegionChoice:
     """Picks for each cell the value of its region, or zero."""
 
     def __init__(self, data: ByRegion, geometry: Geometry) -> None:
@@ -118,11 +128,10 @@ class RegionalField:
     """A MeshField in each region, and zero in those that are `left_out`."""
 
     def __init__(self, data: ByRegion[Field], geometry: Geometry, viscosity: Any) -> None:
-        self._choice = _Choice(data, geometry)
+        self._choice = RegionChoice(data, geometry)
         self._parts = [MeshField(part, geometry, viscosity) for part in data.parts.values()]
         self.value, self.left_out = self._choice([part.value for part in self._parts]), self._choice.left_out
-        degrees = [part.degree for part in self._parts]
-        self.degree = None if None in degrees else max(degree or 0 for degree in degrees)
+        self.degree = _highest_degree(self._parts)
 
     @cached_property
     def curl(self) -> Any:
@@ -130,26 +139,54 @@ class RegionalField:
 
 
 @dataclass(frozen=True, eq=False)
-class PlainField:
-    """A dual problem's data: a constant in each cell or on each facet, or such a multiple of the normal."""
+class DerivedField:
+    """A vector that is built in UFL from others, as the data of a dual problem are."""
 
     value: Any
     gradient: Any
-    degree = 0
+    #: 0 for a constant in each cell or on each facet, or such a multiple of the normal. None if it is not known.
+    degree: int | None = 0
 
     @classmethod
-    def flat(cls, value: Any) -> "PlainField":
+    def piecewise_constant(cls, value: Any) -> "DerivedField":
         return cls(value, ufl.zero(*value.ufl_shape * 2))
+
+    @classmethod
+    def varying(cls, value: Any) -> "DerivedField":
+        return cls(value, _gradient_of(value), None)
 
     @property
     def curl(self) -> Any:
         return curl_of(self.gradient)
 
 
-OnMesh: TypeAlias = MeshField | RegionalField | PlainField
+class SumOfFields:
+    """Each part keeps its own derivatives, so a gradient's curl that SymPy has cancelled stays zero."""
+
+    def __init__(self, parts: Sequence[MeshField | DerivedField]) -> None:
+        self._parts = parts
+        self.value = sum(part.value for part in parts)
+        self.degree = _highest_degree(parts)
+
+    @cached_property
+    def gradient(self) -> Any:
+        return sum(part.gradient for part in self._parts)
+
+    @cached_property
+    def curl(self) -> Any:
+        return sum(part.curl for part in self._parts)
 
 
-def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> OnMesh:
+def _highest_degree(fields: Sequence[MeshField | DerivedField]) -> int | None:
+    degrees = [field.degree for field in fields]
+    return None if None in degrees else max(degree or 0 for degree in degrees)
+
+
+OnBoundary: TypeAlias = MeshField | DerivedField | SumOfFields
+InCells: TypeAlias = OnBoundary | RegionalField
+
+
+def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any) -> MeshField | RegionalField:
     if isinstance(force, ByRegion):
         return RegionalField(force, geometry, viscosity)
     return MeshField(force, geometry, viscosity)
@@ -158,9 +195,9 @@ def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any)
 def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
     """The viscosity in UFL."""
     if isinstance(viscosity, ByRegion):
-        choice = _Choice(viscosity, geometry)
+        choice = RegionChoice(viscosity, geometry)
         if choice.left_out:
             raise InputError(f"no viscosity is given for {choice.left_out}")
         return choice([viscosity_on(part, geometry) for part in viscosity.parts.values()])
     name = viscosity.name if isinstance(viscosity, FunctionField) else "the viscosity"
-    return fitted(_scalar_on(viscosity, geometry.mesh, None, name), geometry)
+    return with_curved_switches(scalar_on(viscosity, geometry.mesh, None, name), geometry)

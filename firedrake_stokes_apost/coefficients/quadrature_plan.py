@@ -1,22 +1,32 @@
-"""The partitions that a problem's data are integrated on. Each is made when it is first asked for, on all ranks."""
+"""How a problem's data are integrated: the degree of the rule, and the partitions of the cells where no rule will do.
 
-from collections.abc import Sequence
+Each partition is made when it is first asked for, on all ranks.
+"""
+
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from ufl.classes import Zero
+import ufl
+from ufl.algorithms import expand_derivatives
 
+from ..backend.assembly import assemble_vector, collector_paused, vanishes
+from ..backend.spaces import cell_nodes
+from ..elements import reference_cell
+from ..enclosure import quadrature
 from ..enclosure.jumps import facets_that_may_jump
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
 from ..enclosure.polynomials import NotEnclosable
 from ..enclosure.program import Program
 from ..enclosure.translation import translate
-from ..problem.stokes import exact_velocity_of
-
-if TYPE_CHECKING:
-    from ..scheme.discretisation import Discretisation
+from ..exceptions import not_finite
+from ..meshes.curved.mapping import slightly_higher
+from ..parallel.collectives import anywhere
+from .data import GivenData
+from .fields import InCells, is_zero
+from .spaces import Spaces
 
 #: By the dimension of the pieces, how close to a polynomial the data must be proved to be, relative to their size.
 #: The bound is some thousand times too careful. Edges are cheap, and their fluxes must be right to round-off.
@@ -25,22 +35,28 @@ TOLERANCE = {1: 1e-13, 2: 1e-6, 3: 1e-3}
 _ROUGHLY = 1e-4
 
 
-class Survey:
+class QuadraturePlan:
     """A partition is None if the data are zero, are polynomials that the kernels integrate exactly, or are `opaque`."""
 
-    def __init__(self, grid: "Discretisation", has_plain_boundary: bool = False) -> None:
-        self._grid, self._has_plain_boundary = grid, has_plain_boundary
+    def __init__(
+        self, spaces: Spaces, data: GivenData, literal: bool, has_constant_boundary_data: bool = False
+    ) -> None:
+        self._spaces = spaces
+        self._data = data
+        self._geometry = spaces.geometry
+        self._degree = spaces.degree
+        self._has_constant_boundary_data = has_constant_boundary_data
         #: For data that cannot be enclosed: their name, and the part that is in the way.
         self.opaque: dict[str, str] = {}
         #: A user's comparison holds on a wall as written. An exact solution has its limit from inside there.
-        self.literal = exact_velocity_of(grid.problem, grid.problem.exact) is None
+        self.literal = literal
 
     def program(self, name: str, expressions: Sequence[Any]) -> Program | None:
         """The data called `name` as a program, unless they are zero or opaque."""
-        if all(isinstance(expression, Zero) for expression in expressions):
+        if all(is_zero(expression) for expression in expressions):
             return None
         try:
-            return translate(self._grid.geometry, expressions)
+            return translate(self._geometry, expressions)
         except NotEnclosable as obstacle:
             self.opaque.setdefault(name, str(obstacle))
             return None
@@ -50,13 +66,13 @@ class Survey:
     ) -> Partition | None:
         if program is None or (program.degree <= degree and program.compiles):
             return None
-        return partition(program, Pieces.of_cells(self._grid.geometry), degree, tolerance, closest=closest)
+        return partition(program, Pieces.of_cells(self._geometry), degree, tolerance, closest=closest)
 
     def on_boundary(
         self, expressions: Sequence[Any], degree: int, tolerance: float, closest: float = 0.0
     ) -> Partition | None:
         """A partition of the whole boundary for these data."""
-        geometry, program = self._grid.geometry, self.program("the boundary data", expressions)
+        geometry, program = self._geometry, self.program("the boundary data", expressions)
         if program is None:
             return None
         facets = Pieces.of_facets(geometry, geometry.on_boundary)
@@ -64,48 +80,115 @@ class Survey:
 
     @cached_property
     def force_program(self) -> Program | None:
-        return self.program("the force", [self._grid.force])
+        return self.program("the force", [self._data.force])
 
     @cached_property
     def force(self) -> Partition | None:
         """For f times a test function."""
-        grid = self._grid
-        degree = grid.data_quadrature([grid.force_field]) - grid.degree - 1
-        return self._in_cells(self.force_program, degree, TOLERANCE[grid.dimension])
+        degree = self.degree_for([self._data.force_field]) - self._degree - 1
+        return self._in_cells(self.force_program, degree, TOLERANCE[self._geometry.dimension])
 
     @cached_property
     def boundary(self) -> Partition | None:
         """For g and t times a test function. The outputs are their components."""
-        grid, boundary = self._grid, self._grid.boundary
-        if self._has_plain_boundary:
+        if self._has_constant_boundary_data:
             return None
-        return self.on_boundary([boundary.velocity, boundary.stress], grid.degree + 11, TOLERANCE[grid.dimension - 1])
+        return self.on_boundary(
+            [self._data.velocity, self._data.traction], self._degree + 11, TOLERANCE[self._geometry.dimension - 1]
+        )
 
     @cached_property
     def force_and_curl(self) -> Partition | None:
         """For the squares of f and curl f. The outputs are their components."""
-        grid = self._grid
-        program = self.force_program and self.program("the force", [grid.force, grid.curl_force])
-        return self._in_cells(program, grid.degree + 8, max(_ROUGHLY, TOLERANCE[grid.dimension]), SHALLOW)
+        program = self.force_program and self.program("the force", [self._data.force, self._data.curl_force])
+        return self._in_cells(program, self._degree + 8, max(_ROUGHLY, TOLERANCE[self._geometry.dimension]), SHALLOW)
 
     @cached_property
     def force_squares(self) -> Partition | None:
         """`force_and_curl`, unless f is so smooth that the kernels will do."""
-        return None if self.force is None or self.force.is_plain else self.force_and_curl
+        return None if self.force is None or self.force.kernels_suffice else self.force_and_curl
 
     @cached_property
     def boundary_squares(self) -> Partition | None:
         """For the squares of g, t and their derivatives along the boundary, unless the kernels will do."""
-        grid, boundary = self._grid, self._grid.boundary
-        if self.boundary is None or self.boundary.is_plain:
+        if self.boundary is None or self.boundary.kernels_suffice:
             return None
-        slopes = [grid.tangential(slope) for slope in (boundary.velocity_gradient(), boundary.stress_gradient())]
-        return self.on_boundary([boundary.velocity, boundary.stress, *slopes], grid.degree + 6, _ROUGHLY, SHALLOW)
+        slopes = [
+            self._spaces.tangential(slope) for slope in (self._data.velocity_gradient(), self._data.traction_gradient())
+        ]
+        return self.on_boundary(
+            [self._data.velocity, self._data.traction, *slopes], self._degree + 6, _ROUGHLY, SHALLOW
+        )
 
     @cached_property
     def force_may_jump(self) -> np.ndarray:
         """The interior facets across which the force is not proved to be continuous, indexed (cell, facet)."""
-        geometry, parts = self._grid.geometry, self.force
+        geometry, parts = self._geometry, self.force
         if self.force_program is None:
             return np.zeros_like(geometry.on_boundary)
         return facets_that_may_jump(self.force_program, parts)
+
+    def degree_for(self, fields: Iterable[InCells | None], squared: bool = False, extra: int = 12) -> int:
+        """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
+
+        It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
+        is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
+        """
+        p, degrees = self._degree, [data.degree for data in fields if data is not None]
+        if None in degrees:
+            return 2 * p + extra
+        highest = max([p, *(degree or 0 for degree in degrees)])
+        return min(2 * highest if squared else highest + p + 1, 2 * p + 24)
+
+    def _rule_for_data(self, degree: int) -> int:
+        """A polynomial in space has a higher degree on a curved cell."""
+        return max(slightly_higher(degree), min(self._geometry.order * degree, 2 * self._degree + 14))
+
+    def integrate(
+        self, form: ufl.Form, data: str | None = "the data", *partitions: Partition | None, closely: bool = False
+    ) -> np.ndarray:
+        """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
+
+        An entry that is not finite is an error, which names the `data`. With None for those, it is left to the caller.
+        Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
+        `partitions` of the cells or of the boundary take over from the kernels in their subdivided cells.
+        `closely` asks for round-off on curved cells too.
+        """
+        self._geometry.check_unmoved()
+        (test,) = form.arguments()
+        nodes = cell_nodes(test.function_space())
+        kinds = {self._geometry.dimension: "cell", self._geometry.dimension - 1: "exterior_facet"}
+        partition_for = {kinds[parts.pieces.dimension]: parts for parts in partitions if parts is not None}
+        result = np.zeros((*nodes.indices.shape, *test.ufl_shape))
+        if self._geometry.order > 1:  # the mapping replaces each derivative, so it must see them all
+            with collector_paused():
+                form = expand_derivatives(form)
+        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
+            own, parts = ufl.Form(form.integrals_by_type(kind)), partition_for.get(kind)
+            if vanishes(own):
+                continue
+            values = np.zeros(result.shape)
+            if parts is None or parts.program.compiles:
+                rule = self._rule_for_data if closely else slightly_higher
+                if sides := self._geometry.mapping.parts(own, rule, expand=False):
+                    values = nodes.read(assemble_vector(sides, as_it_is=True)).reshape(result.shape)
+            if parts is not None and anywhere(self._geometry.comm, parts.subdivided):
+                values[parts.subdivided] = quadrature.integrate(parts, own.integrals(), test, self._degree + 1)
+            result += values
+        if data is not None and anywhere(self._geometry.comm, ~np.isfinite(result)):
+            raise not_finite(data)
+        return result
+
+    def project(
+        self, expression: Any, degree: int, measure: ufl.Measure, name: str | None, parts: Partition | None
+    ) -> Any:
+        """The L² projection onto `degree` in each cell, taken as straight; zero for a negative degree."""
+        if degree < 0 or is_zero(expression):
+            return ufl.zero(*expression.ufl_shape)
+        test = self._spaces.test_function(degree, self._geometry.dimension if expression.ufl_shape else None)
+        moments = self.integrate(
+            ufl.inner(expression, test) / self._geometry.mapping.volume_ratio * measure, name, parts
+        )
+        modes = reference_cell.from_orthonormal(self._geometry.dimension, degree)
+        values = np.moveaxis(moments, 1, -1) @ (modes.T @ modes)
+        return self._spaces.broken(degree, (np.moveaxis(values, -1, 1).T / abs(self._geometry.determinant)).T)

@@ -93,7 +93,7 @@ def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) ->
         )
 
 
-def snapshot(expression: Any, mesh: MeshGeometry, name: str) -> Any:
+def frozen_copy(expression: Any, mesh: MeshGeometry, name: str) -> Any:
     """`expression` with copies of its Constants and Functions. Those of a coarser mesh are carried over to `mesh`."""
     changes = {}
     # In the order of their counts, so that the copies give the same kernels every time.

@@ -43,8 +43,8 @@ class Viscosity:
         self.geometry, self._degree, comm = geometry, degree, geometry.comm
         self.given = given = viscosity_of(problem, geometry.dimension)
         self.symmetric, self.varies = problem.stress == "symmetric", not isinstance(given, float)
-        #: Whether these are the paper's equations.
-        self.is_plain = not (self.symmetric or self.varies)
+        #: Whether the viscous term is μΔu with one constant μ, as in the paper.
+        self.is_laplacian = not (self.symmetric or self.varies)
         #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
         self.value: Any = viscosity_on(given, geometry) if earlier is None else earlier.value
         self.samples = Samples(self.value, geometry, degree) if self.varies else None

@@ -115,7 +115,7 @@ class Samples:
 
     def _projections(self, program: Program, cells: np.ndarray, degree: int) -> np.ndarray:
         """The outputs' L² projections in these cells, and zero in the others; indexed (output, cell, mode)."""
-        d, chosen = self.geometry.dimension, dataclasses.replace(self.parts, special=cells)
+        d, chosen = self.geometry.dimension, dataclasses.replace(self.parts, subdivided=cells)
         fields = max(degree - 1, self._p) if self._own_degree else degree  # enough for the rule of 1/μ too
         moments = quadrature.bernstein_moments(chosen, program, degree, degree + _ORDER[d], fields, compact=True)
         points, weights = reference_cell.quadrature(d, 2 * degree)
@@ -187,11 +187,11 @@ class Samples:
     @cached_property
     def rough(self) -> np.ndarray:
         """The cells in which it has a jump, a kink or a feature that is too fine for one rule."""
-        special, (points, weights) = self.parts.special, quadrature.rule(self.geometry.dimension, 2 * self._p + 6)
-        values, missed = sample(self.program, self._cells[special], points)[0], self._hidden / self.means
-        missed[special] += abs(values @ weights / self.means[special] - 1)
+        subdivided, (points, weights) = self.parts.subdivided, quadrature.rule(self.geometry.dimension, 2 * self._p + 6)
+        values, missed = sample(self.program, self._cells[subdivided], points)[0], self._hidden / self.means
+        missed[subdivided] += abs(values @ weights / self.means[subdivided] - 1)
         rough = ~np.isfinite(self.known.radius[0, 0]) | (missed > 1e-3)
-        rough[special] |= abs(1 / values @ weights * self.soft_means[special] - 1) > 0.1
+        rough[subdivided] |= abs(1 / values @ weights * self.soft_means[subdivided] - 1) > 0.1
         return rough
 
     def deviation(self) -> tuple[np.ndarray, int]:

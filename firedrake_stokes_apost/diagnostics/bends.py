@@ -23,9 +23,12 @@ _ENERGY = 3.0
 class Bends:
     """Arrays are indexed (cell, vertex). All ranks must make it together."""
 
-    def __init__(self, grid: Discretisation) -> None:
-        self.grid, geometry, boundary, d = grid, grid.geometry, grid.boundary, grid.dimension
-        self._nodes, partly_free = grid.nodes(grid.element("CG", 1)), boundary.slip | boundary.port
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, geometry, boundary, d = discrete, discrete.geometry, discrete.boundary, discrete.dimension
+        self._nodes, partly_free = (
+            discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
+            boundary.slip | boundary.port,
+        )
         (self._cells, facets), normals = partly_free.nonzero(), geometry.normals(partly_free, np.eye(d))
         self._facets, self._corners = facets, face_corners(d + 1)[facets]
         across = normals[..., None] * normals[..., None, :]
@@ -37,8 +40,11 @@ class Bends:
         self._values, self._directions = np.linalg.eigh(self._mean(self._given))
         angles = 2 * np.arcsin(np.sqrt(self._values.clip(0, 1)))
         # The angles between facets that stand for a smooth wall are the gap's business.
-        on_curve = self._at_vertices(np.repeat(grid.gaps.per_facet[partly_free][:, None], d, axis=1))[self._near] > 0
-        false = 3 * grid.gaps.kink(geometry.on_boundary) if geometry.order > 1 else math.pi
+        on_curve = (
+            self._at_vertices(np.repeat(discrete.boundary.gaps.per_facet[partly_free][:, None], d, axis=1))[self._near]
+            > 0
+        )
+        false = 3 * discrete.boundary.gaps.kink(geometry.on_boundary) if geometry.order > 1 else math.pi
         is_true = (angles > np.where(on_curve, max(false, FLAT), FLAT)[:, None]) & (self._values < 0.75)
         self._angles = angles * is_true  # (such a cell and vertex, direction)
 
@@ -54,7 +60,7 @@ class Bends:
 
     def errors(self, flow: Flow, data: np.ndarray | None = None) -> np.ndarray:
         """The energy error that they leave in each cell. `data` is the given velocity, indexed (cell, facet, i)."""
-        geometry, d = self.grid.geometry, self.grid.dimension
+        geometry, d = self.discrete.geometry, self.discrete.dimension
         misses = np.einsum("vi,vik->vk", flow.values_at(vertices(d))[self._near], self._directions)
         if data is not None:  # the velocity that fits all the facets' data at a vertex
             wanted = self._mean((self._given @ data[self._cells, self._facets][:, None, :, None])[..., 0])
@@ -62,20 +68,20 @@ class Bends:
         squares = np.zeros(self._near.shape)
         squares[self._near] = (self._angles * misses**2).sum(axis=1)
         squares /= self._nodes.read(self._nodes.counts)
-        return np.sqrt(_ENERGY * self.grid.viscosity.in_cells * geometry.diameter ** (d - 2) * squares.sum(axis=1))
+        return np.sqrt(_ENERGY * self.discrete.viscosity.in_cells * geometry.diameter ** (d - 2) * squares.sum(axis=1))
 
     def slight(self) -> str | None:
         """The first place where the bend is slight."""
         slight = ((self._angles > 0) & (self._angles < _SLIGHT)).any(axis=1)
-        return first_point(self.grid.comm, self.grid.geometry.vertices[self._near][slight])
+        return first_point(self.discrete.comm, self.discrete.geometry.vertices[self._near][slight])
 
 
-def bends_of(grid: Discretisation) -> Bends | None:
-    return Bends(grid) if grid.boundary.has_slip or grid.boundary.has_port else None
+def bends_of(discrete: Discretisation) -> Bends | None:
+    return Bends(discrete) if discrete.boundary.has_slip or discrete.boundary.has_port else None
 
 
-def bend_doubts(grid: Discretisation) -> list[str]:
-    if (bends := bends_of(grid)) is None or (where := bends.slight()) is None:
+def bend_doubts(discrete: Discretisation) -> list[str]:
+    if (bends := bends_of(discrete)) is None or (where := bends.slight()) is None:
         return []
     return [
         f"at {where}, slip walls or ports meet at nearly, but not quite, a straight or a right angle. Any flow past"

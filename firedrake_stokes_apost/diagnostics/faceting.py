@@ -25,59 +25,61 @@ def _subject(is_flat: bool, what: str) -> str:
     return f"the mesh's curved facets seem to miss the true {what} on average"
 
 
-def _remedy(grid: Discretisation, is_flat: bool) -> str:
-    if follows_netgen(grid.mesh):
+def _remedy(discrete: Discretisation, is_flat: bool) -> str:
+    if follows_netgen(discrete.mesh):
         return "Refinement moves new vertices onto Netgen's geometry, so the gap shrinks"
     if is_flat:
         return "Refinement keeps the polygon, so mesh the geometry at a higher order, or declare the curve's shape"
     return "Refinement keeps the first mesh's shape, so give that a higher order or more facets"
 
 
-def sticks(grid: Discretisation, mask: np.ndarray) -> bool:
+def sticks(discrete: Discretisation, mask: np.ndarray) -> bool:
     """Whether among these facets flat ones stand for a curved slip wall or port."""
-    gap = grid.gaps.of(mask & (grid.boundary.slip | grid.boundary.port))
+    gap = discrete.boundary.gaps.of(mask & (discrete.boundary.slip | discrete.boundary.port))
     return gap.is_flat and gap.mean > 1e-7 * gap.radius
 
 
-def faceted_walls(grid: Discretisation) -> list[str]:
+def faceted_walls(discrete: Discretisation) -> list[str]:
     """Warnings that name the walls whose gap to the mesh can matter. All ranks must call this."""
-    boundary, gaps = grid.boundary, grid.gaps
-    if not gaps.of(grid.geometry.on_boundary).mean:
+    boundary, gaps = discrete.boundary, discrete.boundary.gaps
+    if not gaps.of(discrete.geometry.on_boundary).mean:
         return []
     findings: dict[bool, list[str]] = {}
     any_sticks = False
     for title, (mask, _) in gaps.by_tag.items():
         # An exact solution's own data make it the flow in the mesh's domain too.
-        gap, slip = gaps.of(mask if grid.survey.literal else mask & boundary.slip), sticks(grid, mask)
+        gap, slip = gaps.of(mask if discrete.quadrature.literal else mask & boundary.slip), sticks(discrete, mask)
         if (share := gaps.share(gap)) > _NEGLIGIBLE or slip:
             findings.setdefault(gap.is_flat, []).append(f"on {title} by {gap.mean:.2g}, or {100 * share:.2g}%")
             any_sticks |= slip
     return [
         f"{_subject(is_flat, 'wall')} {'; '.join(found)} (of the wall's radius, or of the domain's thickness if that"
         " is less). Eta does not see this gap, and a flow rate or a force can be off by several times that share."
-        f" {_remedy(grid, is_flat)}" + ". With slip, a pressure or a flow rate the error is far larger,"
+        f" {_remedy(discrete, is_flat)}" + ". With slip, a pressure or a flow rate the error is far larger,"
         " and more facets do not cure it: the flow sticks at every vertex" * (any_sticks and is_flat)
         for is_flat, found in findings.items()
     ]
 
 
-def faceted_rims(grid: Discretisation) -> str | None:
+def faceted_rims(discrete: Discretisation) -> str | None:
     """`faceted_walls` for the rims of the conditions."""
-    gaps = {title: rim.gap for title, rim in grid.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
-    if not gaps or not grid.survey.literal:
+    gaps = {title: rim.gap for title, rim in discrete.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
+    if not gaps or not discrete.quadrature.literal:
         return None
     findings = [f"round {name} by {gap.mean:.2g}, or {100 * gap.mean / gap.radius:.2g}%" for name, gap in gaps.items()]
     is_flat = any(gap.is_flat for gap in gaps.values())
     return (
         f"{_subject(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
-        f" a force can be off by several times that share. {_remedy(grid, is_flat)}"
+        f" a force can be off by several times that share. {_remedy(discrete, is_flat)}"
     )
 
 
-def _region_keys(grid: Discretisation) -> list[Tag]:
-    """The regions that the viscosity or the force is given for."""
-    by_region = [data for data in (grid.viscosity.given, force_of(grid.problem)) if isinstance(data, ByRegion)]
-    return list(dict.fromkeys(key for data in by_region for key in data.parts))
+def _region_keys(discrete: Discretisation) -> list[Tag]:
+    """The regions that the viscosity, the force or a term's coefficient is given for."""
+    by_region = [data for data in (discrete.viscosity.given, force_of(discrete.problem)) if isinstance(data, ByRegion)]
+    keys = [key for data in by_region for key in data.parts]
+    keys += [key for term in discrete.reactions.terms for key in term.regions]
+    return list(dict.fromkeys(keys))
 
 
 def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
@@ -89,21 +91,21 @@ def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
     return rims
 
 
-def interface_gaps(grid: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
+def interface_gaps(discrete: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
     """How far each (cell, facet) lies from the true interface: round these `regions`, or else the data's."""
-    geometry, gaps = grid.geometry, np.zeros(grid.geometry.on_boundary.shape)
-    if keys := regions or _region_keys(grid):
+    geometry, gaps = discrete.geometry, np.zeros(discrete.geometry.on_boundary.shape)
+    if keys := regions or _region_keys(discrete):
         first, rims = first_geometry(geometry), _rims(geometry, keys)
         for key, rim in (rims if first is geometry else _rims(first, keys)).items():
             gaps += Surface(first, rim).on(geometry, rims[key])
     return np.maximum(gaps, geometry.across(gaps))
 
 
-def faceted_interfaces(grid: Discretisation) -> str | None:
+def faceted_interfaces(discrete: Discretisation) -> str | None:
     """`faceted_walls` for those rims."""
-    if not (keys := _region_keys(grid)):
+    if not (keys := _region_keys(discrete)):
         return None
-    geometry, findings, is_flat = first_geometry(grid.geometry), [], False
+    geometry, findings, is_flat = first_geometry(discrete.geometry), [], False
     for key, rim in _rims(geometry, keys).items():
         gap = Surface(geometry, rim).gap(rim)
         if (share := gap.mean / gap.radius) > _NEGLIGIBLE:
@@ -111,15 +113,15 @@ def faceted_interfaces(grid: Discretisation) -> str | None:
             is_flat |= gap.is_flat
     return (
         f"{_subject(is_flat, 'interface')} {'; '.join(findings)}. Eta does not see this gap, and a weight or a speed"
-        f" can be off by a few times that share. {_remedy(grid, is_flat)}"
+        f" can be off by a few times that share. {_remedy(discrete, is_flat)}"
         if findings
         else None
     )
 
 
-def curved_doubts(grid: Discretisation) -> list[str]:
+def curved_doubts(discrete: Discretisation) -> list[str]:
     """Warnings on what a curved mesh changes without being asked. All ranks must call this."""
-    geometry, messages, coarser = grid.geometry, [], grid.mesh
+    geometry, messages, coarser = discrete.geometry, [], discrete.mesh
     while (parent := parent_of(coarser)) is not None:
         coarser = parent.mesh
     if order_of(coarser) > geometry.order == 1:
@@ -129,7 +131,7 @@ def curved_doubts(grid: Discretisation) -> list[str]:
     if geometry.order > 1:
         maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
         bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
-        if count := total(grid.comm, bulges > _BULGE):
+        if count := total(discrete.comm, bulges > _BULGE):
             messages.append(
                 f"{count:.0f} cells bulge by more than half their own thickness, as near"
                 f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"

@@ -24,7 +24,7 @@ class Locking:
 
 def _false_energies(flow: Flow) -> np.ndarray:
     """In each cell, about what it costs the scheme to follow the rigid motion that is nearest to u_h there."""
-    grid, geometry, d, p = flow.grid, flow.grid.geometry, flow.grid.dimension, flow.grid.degree
+    discrete, geometry, d, p = flow.discrete, flow.discrete.geometry, flow.discrete.dimension, flow.discrete.degree
     points, weights = reference_cell.quadrature(d, 2 * p + 4)
     maps, where, roots = geometry.maps[geometry.curved], reference_cell.barycentric(points).T, np.sqrt(weights)
     speeds, places = flow.values_at(points)[geometry.curved], maps.at(where)  # (cell, point, component)
@@ -36,19 +36,21 @@ def _false_energies(flow: Flow) -> np.ndarray:
     basis = reference_cell.orthonormal(d, p, points) * roots
     missed = np.zeros(geometry.size)
     missed[geometry.curved] = ((straight - basis.T @ (basis @ straight)) ** 2).sum(axis=(1, 2))
-    stiffness = (grid.viscosity.in_cells - grid.viscosity.least) * (p + 1) ** 4 / geometry.height.min(axis=1) ** 2
+    stiffness = (
+        (discrete.viscosity.in_cells - discrete.viscosity.least) * (p + 1) ** 4 / geometry.height.min(axis=1) ** 2
+    )
     return _STIFFNESS * stiffness * missed * abs(geometry.determinant)
 
 
 def locking(flow: Flow) -> Locking:
     """If the false energy is L times the true one, the zone is 1 + L times too slow. The indicators see only L ≪ 1."""
-    grid = flow.grid
-    if grid.geometry.order == 1 or not grid.viscosity.varies or not flow.energy_norm:
-        return Locking(np.zeros(grid.geometry.size), None)
+    discrete = flow.discrete
+    if discrete.geometry.order == 1 or not discrete.viscosity.varies or not flow.energy_norm:
+        return Locking(np.zeros(discrete.geometry.size), None)
     cells = _false_energies(flow)
-    false = total(grid.comm, cells)
+    false = total(discrete.comm, cells)
     # The false energy is known only roughly. Where it may be most of the whole, count on the weakest viscosity alone.
-    true = max(flow.energy_norm**2 - 5 * false, grid.viscosity.least * total(grid.comm, flow.squared_slopes[0]))
+    true = max(flow.energy_norm**2 - 5 * false, discrete.viscosity.least * total(discrete.comm, flow.squared_slopes[0]))
     ratio = false / true
     squares = 4 * ratio * cells  # with a margin for that factor
     if ratio < _SILENT:
@@ -56,7 +58,8 @@ def locking(flow: Flow) -> Locking:
     effect = f"{100 * ratio:.1g}%" if ratio < 0.095 else f"a factor {1 + ratio:.2g}"
     return Locking(
         squares,
-        f"a stiff zone moves near {grid.geometry.where_largest(cells)}, and its curved cells cannot move quite rigidly."
+        f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
+        " move quite rigidly."
         f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000 times"
         " that round it, raise the degree, or refine as adapt does",
     )

@@ -33,33 +33,35 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
     return parts.per_cell(missed)
 
 
-def missed_integrals(grid: Discretisation) -> dict[str, np.ndarray]:
+def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
     """`_missed` for each kind of data that needs more than the plain rule."""
-    survey, d = grid.survey, grid.dimension
+    plan, d = discrete.quadrature, discrete.dimension
     kinds = {
-        "force": (survey.force, slice(d)),
-        "traction": (survey.boundary, slice(d, 2 * d)),
-        "boundary velocity": (survey.boundary, slice(d)),
+        "force": (plan.force, slice(d)),
+        "traction": (plan.boundary, slice(d, 2 * d)),
+        "boundary velocity": (plan.boundary, slice(d)),
     }
     return {
-        name: _missed(parts, own) for name, (parts, own) in kinds.items() if parts is not None and not parts.is_plain
+        name: _missed(parts, own)
+        for name, (parts, own) in kinds.items()
+        if parts is not None and not parts.kernels_suffice
     }
 
 
-def missed_data(grid: Discretisation, energy_norm: float) -> list[str]:
+def missed_data(discrete: Discretisation, energy_norm: float) -> list[str]:
     """Warnings for a flow whose `Sizes.energy` is this. All ranks must call this.
 
     A force is judged by the flow that it could drive, not by its own size, most of which the pressure may balance.
     """
-    geometry, parts, comm, d = grid.geometry, grid.survey.boundary, grid.comm, grid.dimension
+    geometry, parts, comm, d = discrete.geometry, discrete.quadrature.boundary, discrete.comm, discrete.dimension
     messages = []
-    for name, missed in missed_integrals(grid).items():
+    for name, missed in missed_integrals(discrete).items():
         if name == "boundary velocity" and parts is not None:
             effect, size = total(comm, missed), parts.size[:d].sum() * total(comm, parts.pieces.measure)
         else:
             together = total(comm, missed) * (total(comm, geometry.volume) ** (1 / d)) ** (1 - d / 2)
             locally = math.sqrt(total(comm, missed**2 * geometry.diameter ** (2 - d)))
-            effect, size = _RESPONSE * (together + locally) / grid.viscosity.least, energy_norm
+            effect, size = _RESPONSE * (together + locally) / discrete.viscosity.least, energy_norm
         if not effect > _SILENT * size:
             continue
         where = geometry.where_largest(missed)

@@ -18,7 +18,7 @@ _LOCKING = 1.3
 def _inside_cells(samples: Samples) -> list[str]:
     geometry, parts = samples.geometry, samples.parts
     cut, messages = np.zeros(geometry.size, dtype=bool), []
-    if parts.program.jumps and anywhere(geometry.comm, parts.special):
+    if parts.program.jumps and anywhere(geometry.comm, parts.subdivided):
         found = find_jumps(parts, slice(1))
         cut = parts.per_cell(found.seen) > 0
         if where := first_point(geometry.comm, found.places):
@@ -38,17 +38,17 @@ def _inside_cells(samples: Samples) -> list[str]:
     return messages
 
 
-def _dips(grid: Discretisation) -> np.ndarray:
+def _dips(discrete: Discretisation) -> np.ndarray:
     """How far the viscosity must fall on the way round each (cell, corner), to the stiffest cell there or to a wall."""
-    geometry, count = grid.geometry, grid.dimension + 1
-    vertices = grid.nodes(grid.element("CG", 1))
-    own = np.repeat(np.log(grid.viscosity.ratios)[:, None] + 1, count, axis=1)  # (cell, corner), and above 0
+    geometry, count = discrete.geometry, discrete.dimension + 1
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    own = np.repeat(np.log(discrete.viscosity.ratios)[:, None] + 1, count, axis=1)  # (cell, corner), and above 0
     # Both cells list the corners of a facet in the same order.
     corners = face_corners(count)  # (facet, its corner)
-    at_wall = (grid.boundary.wall[:, :, None] & ~np.eye(count, dtype=bool)).any(axis=1)
+    at_wall = (discrete.boundary.wall[:, :, None] & ~np.eye(count, dtype=bool)).any(axis=1)
     stiffest = own >= vertices.read(vertices.maximum(own))
     # Of several cells that are stiffest, the way must lead to one.
-    keys = np.where(stiffest, global_range(grid.comm, geometry.size)[:, None], -1.0)
+    keys = np.where(stiffest, global_range(discrete.comm, geometry.size)[:, None], -1.0)
     is_goal = np.where(vertices.read(vertices.add(at_wall)) > 0, at_wall, keys == vertices.read(vertices.maximum(keys)))
     lowest = np.where(is_goal, own, 0.0)  # on the best way that is known so far
     while True:
@@ -56,15 +56,15 @@ def _dips(grid: Discretisation) -> np.ndarray:
         for facet in range(count):
             better[:, corners[facet]] = np.maximum(better[:, corners[facet]], beyond[:, facet])
         lowest, before = np.minimum(better, own), lowest
-        if not anywhere(grid.comm, lowest > before + 1e-9):
+        if not anywhere(discrete.comm, lowest > before + 1e-9):
             return np.exp(np.where(lowest > 0.5, own - lowest, 0.0))  # 0 is a part that touches only at the vertex
 
 
-def _checkerboard(grid: Discretisation, samples: Samples) -> list[str]:
-    if largest(grid.comm, samples.on_facets / samples.harmonic_means) < _DIP / 2:  # no jump is as large
+def _checkerboard(discrete: Discretisation, samples: Samples) -> list[str]:
+    if largest(discrete.comm, samples.on_facets / samples.harmonic_means) < _DIP / 2:  # no jump is as large
         return []
-    bad = (_dips(grid) > _DIP) & ~samples.rough[:, None]
-    if (where := first_point(grid.comm, grid.geometry.vertices[bad])) is None:
+    bad = (_dips(discrete) > _DIP) & ~samples.rough[:, None]
+    if (where := first_point(discrete.comm, discrete.geometry.vertices[bad])) is None:
         return []
     return [
         f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
@@ -72,7 +72,7 @@ def _checkerboard(grid: Discretisation, samples: Samples) -> list[str]:
     ]
 
 
-def viscosity_doubts(grid: Discretisation) -> list[str]:
+def viscosity_doubts(discrete: Discretisation) -> list[str]:
     """The warnings. All ranks must call this."""
-    samples = grid.viscosity.samples
-    return [] if samples is None else _inside_cells(samples) + _checkerboard(grid, samples)
+    samples = discrete.viscosity.samples
+    return [] if samples is None else _inside_cells(samples) + _checkerboard(discrete, samples)

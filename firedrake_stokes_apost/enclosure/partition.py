@@ -49,7 +49,7 @@ class Partition:
     #: Indexed (output, piece): the round-off, but no more than 10⁴ times its mean, lest a singular point excuse a jump.
     noise: np.ndarray
     #: The owned cells in which Firedrake's kernels would not do.
-    special: np.ndarray
+    subdivided: np.ndarray
 
     @cached_property
     def smooth(self) -> np.ndarray:
@@ -74,10 +74,10 @@ class Partition:
         return self.unbounded | is_far_above & at_resolution(self.program, self.pieces)
 
     @cached_property
-    def is_plain(self) -> bool:
+    def kernels_suffice(self) -> bool:
         """Whether everything is smooth on the scale of the mesh. All ranks must ask."""
         comm = self.program.geometry.comm
-        return not (anywhere(comm, self.special) or anywhere(comm, ~self.smooth))
+        return not (anywhere(comm, self.subdivided) or anywhere(comm, ~self.smooth))
 
     def miss(self, degree: int) -> np.ndarray:
         """How far each output may be from a polynomial of `degree`, or on a rough piece from a constant."""
@@ -189,9 +189,9 @@ def partition(
     pieces = pieces.in_order()
     known = enclose(program, pieces, literal)
     earlier, spent = np.full(known.low.shape, np.inf), np.zeros((3, geometry.size), dtype=bool)
-    background, special = _background(program, pieces, known), np.full(geometry.size, not program.compiles)
+    background, subdivided = _background(program, pieces, known), np.full(geometry.size, not program.compiles)
     if k < geometry.dimension:  # a kernel would settle a tie by round-off
-        special[pieces.cell[known.touching.all(axis=0)]] = True
+        subdivided[pieces.cell[known.touching.all(axis=0)]] = True
     for remaining in reversed(range(_PASSES)):
         size = _mean_modulus(program, pieces, known.centre)
         urgency = _urgency(program, pieces, known, background, degree, tolerance)
@@ -208,9 +208,9 @@ def partition(
         graded, parents = pieces.graded(levels * ~halve)
         children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(times), graded])
         parents = np.concatenate([np.tile(np.flatnonzero(cut), 2), np.tile(np.flatnonzero(halve), 2**times), parents])
-        special[children.cell], earlier = True, np.hstack([earlier[:, kept], known.half_width[:, parents]])
+        subdivided[children.cell], earlier = True, np.hstack([earlier[:, kept], known.half_width[:, parents]])
         pieces = Pieces.joined([pieces[kept], children])
         known = Enclosure.joined([known[kept], enclose(program, children, literal)])
-    special[pieces.cell[wanting.any(axis=0)]] = True
+    subdivided[pieces.cell[wanting.any(axis=0)]] = True
     noise = np.minimum(known.noise, 1e4 * _mean_modulus(program, pieces, known.noise))
-    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, noise, special)
+    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, noise, subdivided)

@@ -25,18 +25,18 @@ def rule(dimension: int, degree: int, compact: bool = False) -> tuple[np.ndarray
 def bernstein_moments(
     parts: Partition, program: Program, test_degree: int, degree: int, fields: int, compact: bool = False
 ) -> np.ndarray:
-    """The outputs' Bernstein moments in the special cells, taken as straight: (cell, facet, output, function)."""
+    """The outputs' Bernstein moments in the subdivided cells, taken as straight: (cell, facet, output, function)."""
     geometry, k = program.geometry, parts.pieces.dimension
     count = len(bernstein(test_degree, np.ones((1, geometry.dimension + 1))))
-    row = np.cumsum(parts.special) - 1
-    moments = np.zeros((parts.special.sum(), 1 if k == geometry.dimension else k + 2, len(program.outputs), count))
+    row = np.cumsum(parts.subdivided) - 1
+    moments = np.zeros((parts.subdivided.sum(), 1 if k == geometry.dimension else k + 2, len(program.outputs), count))
     # A piece on which the data are a polynomial, or are rough, needs no more than a rule for the square of one.
     orders = np.where(parts.rough, 0, parts.known.degree.max(axis=0))
     degrees = np.minimum(2 * np.maximum(orders, fields) + 2, degree)
     degrees += np.where(geometry.curved[parts.pieces.cell] & ~parts.rough, 2 * min(geometry.order, 4), 0)
-    for own_degree in np.unique(degrees[parts.special[parts.pieces.cell]]):
+    for own_degree in np.unique(degrees[parts.subdivided[parts.pieces.cell]]):
         points, weights = rule(k, int(own_degree), compact)
-        chosen = parts.pieces[parts.special[parts.pieces.cell] & (degrees == own_degree)]
+        chosen = parts.pieces[parts.subdivided[parts.pieces.cell] & (degrees == own_degree)]
         for batch in batches(len(chosen), len(weights)):
             pieces = chosen[batch]
             where, barycentric = pieces.points(geometry, points)
@@ -51,21 +51,21 @@ def bernstein_moments(
 
 
 def integrate(parts: Partition, integrals: Sequence[ufl.Integral], test: ufl.Argument, fields: int) -> np.ndarray:
-    """The sum of `integrals` in the special cells, indexed (cell, node[, component]).
+    """The sum of `integrals` in the subdivided cells, indexed (cell, node[, component]).
 
     Besides the data, the integrands may hold polynomials of degree `fields`. All ranks must call this.
     """
     geometry, element = parts.program.geometry, test.ufl_element()
     scalar = (element.sub_elements or [element])[0]
     basis = in_bernstein(Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant()))
-    result = np.zeros((parts.special.sum(), basis.shape[1], int(np.prod(test.ufl_shape))))
+    result = np.zeros((parts.subdivided.sum(), basis.shape[1], int(np.prod(test.ufl_shape))))
     degrees = [integral.metadata()["quadrature_degree"] for integral in integrals]
     in_cells = parts.pieces.dimension == geometry.dimension
     for degree in sorted(set(degrees)):
         integrand = sum(integral.integrand() for integral, own in zip(integrals, degrees, strict=True) if own == degree)
         if geometry.order > 1:
-            integrand = geometry.chart.resolved(integrand, parts.special)
-            integrand *= expand_derivatives(geometry.chart.volume_ratio if in_cells else geometry.chart.area_ratio)
+            integrand = geometry.mapping.resolved(integrand, parts.subdivided)
+            integrand *= expand_derivatives(geometry.mapping.volume_ratio if in_cells else geometry.mapping.area_ratio)
         moments = bernstein_moments(
             parts, translate_integrand(geometry, integrand, test.ufl_shape), scalar.degree(), degree, fields
         )

@@ -156,11 +156,11 @@ class _Translator(_Builder):
 
     @functools.cached_property
     def _normal(self) -> Any:
-        return expand_derivatives(self.geometry.chart.wall_normal)
+        return expand_derivatives(self.geometry.mapping.wall_normal)
 
     @functools.cached_property
     def _inverse_gradient(self) -> Any:
-        return expand_derivatives(ufl.inv(self.geometry.chart.gradient))
+        return expand_derivatives(ufl.inv(self.geometry.mapping.gradient))
 
     def _slope(self, index: int, axis: int) -> int:
         """The derivative, in the straight cell, of a step that is rational in polynomials."""

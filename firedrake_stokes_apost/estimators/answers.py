@@ -20,7 +20,8 @@ from ..solvers.solution import Solution, dual_solver, flow_of
 from .estimates import Estimate, estimate_from, local_errors
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect, solver_effect
-from .goal.quantities import Quantity, Setting, quantity_of
+from .goal.integrals import quantity_of
+from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import Residuals
@@ -37,7 +38,7 @@ class Evaluation:
 
 def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
     """The bar from the indicators, and the sum of the moduli of the value's parts."""
-    comm, parts = flow.grid.comm, quantity.parts()
+    comm, parts = flow.discrete.comm, np.concatenate([each().ravel() for each in quantity.parts])
     cells = direct_effect(flow, quantity, errors) + quadrature_effect(flow, dual, quantity)
     round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
@@ -47,25 +48,25 @@ def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.nda
 
 
 def _proved(quantity: Quantity, proof: Proof, dual: Flow | None) -> tuple[Interval, float]:
-    interval = from_the_conditions(proof, quantity.fluxes, quantity.pressures)
+    interval = from_the_conditions(proof, quantity.given_fluxes, quantity.pressures)
     if dual is not None:
         interval += through_the_dual(proof, Proof(dual, proof))
     return interval, abs(interval.value)
 
 
-def _obstacle(flow: Flow, quantity: Quantity) -> str | None:
-    if flow.grid.geometry.order > 1:
+def _obstacle(flow: Flow, dual: Flow | None, quantity: Quantity) -> str | None:
+    if flow.discrete.geometry.order > 1:
         return "it is proved on straight cells only; for the flow in the polygon, make the mesh with order=1"
-    if quantity.dual is not None and FreeMotions(flow.grid).count:
+    if dual is not None and FreeMotions(flow.discrete).count:
         return "the conditions leave a rigid motion free"
-    return quantity.obstacle
+    return quantity.obstacles[0] if quantity.obstacles else None
 
 
 def _evaluation(
     name: str, quantity: Quantity, proof: Proof, dual: Flow | None, errors: Callable[[], np.ndarray], prove: bool
 ) -> Evaluation:
-    flow, comm = proof.flow, proof.grid.comm
-    obstacle = _obstacle(flow, quantity) if prove else None
+    flow, comm = proof.flow, proof.discrete.comm
+    obstacle = _obstacle(flow, dual, quantity) if prove else None
     if prove and not obstacle:
         (interval, scale), doubts = _proved(quantity, proof, dual), proof.doubts
     elif flow.recovery is None:
@@ -73,7 +74,7 @@ def _evaluation(
     else:
         (interval, scale), doubts = _estimated(quantity, flow, dual, errors()), [obstacle] if obstacle else []
     cells, gaps = interval.cells, gap_effect(flow, dual, quantity, interval.value)
-    if follows_netgen(flow.grid.mesh):  # then refinement closes the gap
+    if follows_netgen(flow.discrete.mesh):  # then refinement closes the gap
         cells, gaps = cells + gaps, 0 * gaps
     gap, scale = total(comm, gaps), scale if dual is None else max(scale, flow.energy_norm * dual.energy_norm)
     error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
@@ -106,11 +107,12 @@ def _evaluations(
         return Residuals(flow, with_momentum=False).local_errors() if known is None else known
 
     with stage("goals", flow.times):
-        setting = Setting(flow)
-        quantities = [quantity_of(setting, goal) for goal in goals]
+        context = GoalContext(flow)
+        quantities = [quantity_of(context, goal) for goal in goals]
         with dual_solver(solution) as solve_dual:
             for goal, quantity in zip(goals, quantities, strict=True):
-                dual = None if quantity.dual is None else solve_dual(quantity.dual)
+                dual_problem = context.dual(quantity)
+                dual = None if dual_problem is None else solve_dual(dual_problem)
                 found.append(_evaluation(str(goal), quantity, proof, dual, errors, prove))
     return found
 
@@ -130,7 +132,7 @@ def unbounded_words(name: str, where: str | None) -> str:
 
 
 def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust") -> Answer:
-    """The value of a Drag, Flux, MeanPressure or MeanVelocity, with an estimate of its error.
+    """The value of a Drag, Flux, MeanPressure, MeanVelocity, Integral or other Goal, with an estimate of its error.
 
     That takes one more solve with the same matrix. It reuses the factors if `solve` was told to keep them.
     With ``estimator="guaranteed"`` the true value is proved to lie within the error, unless a warning says why not.
@@ -139,7 +141,7 @@ def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust")
     check_choice("estimator", estimator, ESTIMATORS)
     with Proof(flow_of(solution)) as proof:
         if prove := estimator == "guaranteed":
-            check_scope(proof.grid)
+            check_scope(proof.discrete)
         (evaluation,) = _evaluations(solution, checked_goals([goal]), proof, prove)
     for message in evaluation.warnings:
         warn(message)

@@ -57,7 +57,7 @@ class Estimate:
 
 
 def squared_term(estimate: Estimate, name: str) -> np.ndarray:
-    """One of the residual indicators, squared, in each owned cell of the flow's grid."""
+    """One of the residual indicators, squared, in each owned cell of the flow"""
     return estimate._squares[name]
 
 
@@ -75,17 +75,17 @@ def _indicator_function(flow: Flow, squares: np.ndarray) -> Function:
 
 @collector_paused()
 def _estimate(proof: Proof, estimator: str) -> Estimate:
-    flow, comm, guaranteed = proof.flow, proof.grid.comm, None
+    flow, comm, guaranteed = proof.flow, proof.discrete.comm, None
     if estimator == "guaranteed":
-        check_scope(flow.grid)
-    if flow.not_divergence_free and (estimator != "guaranteed" or flow.grid.geometry.order > 1):
+        check_scope(flow.discrete)
+    if flow.not_divergence_free and (estimator != "guaranteed" or flow.discrete.geometry.order > 1):
         raise InputError(
             f"{flow.not_divergence_free}. The residual estimators hold only for divergence-free fields. For Taylor-Hood"
             " and Crouzeix-Raviart, use the estimator 'guaranteed', on straight cells"
         )
     residuals = Residuals(flow, with_momentum=estimator == "classical")
     terms = residuals.terms
-    if estimator == "guaranteed" and flow.grid.geometry.order > 1:
+    if estimator == "guaranteed" and flow.discrete.geometry.order > 1:
         (bound, cells, own), guaranteed = residuals.weighted("pressure-robust"), False
         parts = {name: sum(own.get(term, 0.0) for term in like) for name, like in _LIKE_THE_BOUND.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}

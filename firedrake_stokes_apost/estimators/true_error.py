@@ -10,10 +10,10 @@ from firedrake import Constant, Function
 
 from manufactured import ExactSolution, calculus
 
-from ..coefficients.boundary import seam_jump
 from ..coefficients.conversion import to_ufl
-from ..coefficients.curved_switches import fitted
+from ..coefficients.curved_switches import with_curved_switches
 from ..coefficients.fields import MeshField
+from ..coefficients.seams import seam_jump
 from ..enclosure.jumps import across_facets, facet_values, facets_that_may_jump, find_jumps
 from ..enclosure.partition import SHALLOW, Partition, partition
 from ..enclosure.pieces import Pieces
@@ -32,7 +32,7 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..solvers.solution import Solution, flow_of
-from .residual.indicators import Setting
+from .residual.indicators import IndicatorFields
 from .residual.rough import rough_force
 from .residual.terms import facet_terms
 
@@ -54,19 +54,19 @@ class Errors:
     pressure_l2: float | None
 
 
-def _features(grid: Discretisation, exact: ExactSolution, field: Any) -> Partition | None:
+def _features(discrete: Discretisation, exact: ExactSolution, field: Any) -> Partition | None:
     """Pieces that follow the peaks and layers of a `field` of `exact`, which could hide from any two rules."""
     fields = [field]
-    if (samples := grid.viscosity.samples) is not None and anywhere(grid.comm, samples.rough):
-        fields.append(grid.viscosity.value)
-    elif exact_velocity_of(grid.problem, exact) is not None:  # the force that makes them was enclosed
-        return grid.survey.force_squares
-    cells = Pieces.of_cells(grid.geometry)
-    return partition(translate(grid.geometry, fields), cells, grid.degree + 8, 1e-3, closest=SHALLOW)
+    if (samples := discrete.viscosity.samples) is not None and anywhere(discrete.comm, samples.rough):
+        fields.append(discrete.viscosity.value)
+    elif exact_velocity_of(discrete.problem, exact) is not None:  # the force that makes them was enclosed
+        return discrete.quadrature.force_squares
+    cells = Pieces.of_cells(discrete.geometry)
+    return partition(translate(discrete.geometry, fields), cells, discrete.degree + 8, 1e-3, closest=SHALLOW)
 
 
 def _cell_integrals(
-    grid: Discretisation, integrands: list, degree: int | None, data: Partition | None, noise: np.ndarray, name: str
+    discrete: Discretisation, integrands: list, degree: int | None, data: Partition | None, noise: np.ndarray, name: str
 ) -> np.ndarray:
     """Integrals in each cell, indexed (integrand, cell). `degree` is that of the integrands, if they are polynomials.
 
@@ -75,145 +75,155 @@ def _cell_integrals(
     """
     vector, count = ufl.as_vector(integrands), len(integrands)
     if degree is not None:
-        return grid.integrate(ufl.inner(vector, grid.test_function(0, count)) * ufl.dx(degree=degree), name)[:, 0].T
+        return discrete.quadrature.integrate(
+            ufl.inner(vector, discrete.spaces.test_function(0, count)) * ufl.dx(degree=degree), name
+        )[:, 0].T
 
     def allowed(integrals: np.ndarray) -> np.ndarray:
-        sums = grid.comm.allreduce(integrals.sum(axis=1))[-len(noise) :]
+        sums = discrete.comm.allreduce(integrals.sum(axis=1))[-len(noise) :]
         return np.append([np.inf] * (count - len(noise)), _ACCURACY * sums + noise * (np.sqrt(sums) + noise))
 
     try:
-        program = translate(grid.geometry, [vector * grid.chart.volume_ratio])
+        program = translate(discrete.geometry, [vector * discrete.geometry.mapping.volume_ratio])
     except NotEnclosable:
         program = None
-    fine, doubt = np.zeros((2, count, grid.geometry.size))
-    again = np.ones(grid.geometry.size, dtype=bool)
+    fine, doubt = np.zeros((2, count, discrete.geometry.size))
+    again = np.ones(discrete.geometry.size, dtype=bool)
     if program is None or program.compiles:
-        tests = list(grid.test_function(0, 2 * count))
-        rules = ((tests[:count], 2 * grid.degree + 12), (tests[count:], 2 * grid.degree + 8))
+        tests = list(discrete.spaces.test_function(0, 2 * count))
+        rules = ((tests[:count], 2 * discrete.degree + 12), (tests[count:], 2 * discrete.degree + 8))
         first, second = (ufl.inner(vector, ufl.as_vector(w)) * ufl.dx(degree=rule) for w, rule in rules)
-        fine, coarse = np.split(grid.integrate(first + second, name)[:, 0].T, 2)
+        fine, coarse = np.split(discrete.quadrature.integrate(first + second, name)[:, 0].T, 2)
         doubt = abs(fine - coarse)
-        again = (doubt > allowed(fine)[:, None] / grid.geometry.cell_count).any(axis=0)
-    pieces = Pieces.of_cells(grid.geometry)
+        again = (doubt > allowed(fine)[:, None] / discrete.geometry.cell_count).any(axis=0)
+    pieces = Pieces.of_cells(discrete.geometry)
     if data is not None:
-        pieces, again = data.pieces, again | data.special
-    if program is not None and anywhere(grid.comm, again):
-        grid.geometry.check_unmoved()
+        pieces, again = data.pieces, again | data.subdivided
+    if program is not None and anywhere(discrete.comm, again):
+        discrete.geometry.check_unmoved()
         fine[:, again] = doubt[:, again] = 0
-        degree = 2 * grid.degree + 14 - 2 * grid.dimension
+        degree = 2 * discrete.degree + 14 - 2 * discrete.dimension
         more, doubts = refined_integrals(
             program, pieces[again[pieces.cell]], degree, lambda found: allowed(np.hstack([fine, found]))
         )
         fine, doubt = fine + more, doubt + doubts
-        if anywhere(grid.comm, ~np.isfinite(fine)):
+        if anywhere(discrete.comm, ~np.isfinite(fine)):
             raise not_finite(name)
     worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
-    if not total(grid.comm, worst) <= 200:
-        where = grid.geometry.where_largest(worst)
+    if not total(discrete.comm, worst) <= 200:
+        where = discrete.geometry.where_largest(worst)
         warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
     return fine
 
 
-def _check_continuous(grid: Discretisation, field: Any, name: str) -> None:
+def _check_continuous(discrete: Discretisation, field: Any, name: str) -> None:
     """Raise if an exact solution jumps on this mesh. It was checked only on its own domain, which may be another."""
-    program, cells = translate(grid.geometry, [field]), Pieces.of_cells(grid.geometry)
+    program, cells = translate(discrete.geometry, [field]), Pieces.of_cells(discrete.geometry)
     if not program.jumps:
         return
     switches = enclose(program.only(program.jumps), cells)
     near = switches.undecided | switches.touching.any(axis=0)
-    if anywhere(grid.comm, near):
+    if anywhere(discrete.comm, near):
         parts = partition(program, cells[near], 4, 1e-2, closest=SHALLOW)
-        values = facet_values(program, facets_that_may_jump(program, parts), rule_of(grid.dimension - 1, 4)[0])
+        values = facet_values(program, facets_that_may_jump(program, parts), rule_of(discrete.dimension - 1, 4)[0])
         # A curved interface lies only close to the true one.
-        jumps = across_facets(program, values, 1e4 * parts.size.max()) * ~grid.geometry.curved[:, None]
-        on_facets = Pieces.of_facets(grid.geometry, jumps * grid.geometry.across(jumps) > 0).centre
-        if where := first_point(grid.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
+        jumps = across_facets(program, values, 1e4 * parts.size.max()) * ~discrete.geometry.curved[:, None]
+        on_facets = Pieces.of_facets(discrete.geometry, jumps * discrete.geometry.across(jumps) > 0).centre
+        if where := first_point(discrete.comm, np.concatenate([on_facets, find_jumps(parts, slice(None)).places])):
             raise InputError(
                 f"{name} jumps at {where}, inside the mesh, so it solves no Stokes problem there."
                 " If that is on the cut of theta or atan2, the mesh must leave the cut out"
             )
 
 
-def _check_periodic(grid: Discretisation, field: Any, name: str) -> None:
-    if where := seam_jump(grid.geometry, field):
+def _check_periodic(discrete: Discretisation, field: Any, name: str) -> None:
+    if where := seam_jump(discrete.geometry, field):
         raise InputError(f"{name} does not repeat as the periodic mesh does: it jumps across the seam at {where}")
 
 
-def _polynomial_rule(grid: Discretisation, degree: int | None) -> int | None:
-    if degree is None or degree > grid.degree + 12 or grid.viscosity.varies or grid.geometry.order > 1:
+def _polynomial_rule(discrete: Discretisation, degree: int | None) -> int | None:
+    if degree is None or degree > discrete.degree + 12 or discrete.viscosity.varies or discrete.geometry.order > 1:
         return None
-    return 2 * max(degree, grid.degree)
+    return 2 * max(degree, discrete.degree)
 
 
-def _without_free_part(grid: Discretisation, error: Any, data: Partition | None) -> Any:
+def _without_free_part(discrete: Discretisation, error: Any, data: Partition | None) -> Any:
     """`error`, made orthogonal to the motions that the conditions leave free."""
-    if not (free := FreeMotions(grid)).count:
+    if not (free := FreeMotions(discrete)).count:
         return error
     motions = ufl.as_matrix([list(motion) for motion in free.in_ufl()])
-    form = ufl.inner(ufl.dot(motions, error), grid.test_function(0, free.count)) * ufl.dx(degree=2 * grid.degree + 12)
-    moments = grid.comm.allreduce(grid.integrate(form, "the exact velocity", data)[:, 0].sum(axis=0))
-    points, weights = grid.geometry.cell_rule(2)
-    values = free.at(grid.geometry.maps.at(points))  # (cell, point, motion, component)
-    gram = grid.comm.allreduce(np.einsum("cq,cqmi,cqki->mk", weights, values, values))
+    form = ufl.inner(ufl.dot(motions, error), discrete.spaces.test_function(0, free.count)) * ufl.dx(
+        degree=2 * discrete.degree + 12
+    )
+    moments = discrete.comm.allreduce(discrete.quadrature.integrate(form, "the exact velocity", data)[:, 0].sum(axis=0))
+    points, weights = discrete.geometry.cell_rule(2)
+    values = free.at(discrete.geometry.maps.at(points))  # (cell, point, motion, component)
+    gram = discrete.comm.allreduce(np.einsum("cq,cqmi,cqki->mk", weights, values, values))
     return error - ufl.dot(Constant(np.linalg.solve(gram, moments)), motions)
 
 
 @activity("measuring the true error")
 def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
     """The squares of `Errors.gradient` and `Errors.velocity_l2` in each owned cell."""
-    grid, u, viscosity = flow.grid, flow.broken_velocity(), flow.grid.viscosity
+    discrete, u, viscosity = flow.discrete, flow.broken_velocity(), flow.discrete.viscosity
     # A problem made from this solution has already differentiated it.
-    field = exact_velocity_of(grid.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
-    given = MeshField(field, grid.geometry, viscosity.value)
+    field = exact_velocity_of(discrete.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
+    given = MeshField(field, discrete.geometry, viscosity.value)
     velocity, gradient = given.value, given.gradient
-    if is_periodic(grid.mesh):
-        _check_periodic(grid, velocity, field.name)
-        if exact_velocity_of(grid.problem, exact) is not None and not viscosity.varies:  # else the force lacks its drop
-            _check_periodic(grid, to_ufl(exact.formulas.pressure, grid.mesh, viscosity.value), "the exact pressure")
+    if is_periodic(discrete.mesh):
+        _check_periodic(discrete, velocity, field.name)
+        if (
+            exact_velocity_of(discrete.problem, exact) is not None and not viscosity.varies
+        ):  # else the force lacks its drop
+            _check_periodic(
+                discrete, to_ufl(exact.formulas.pressure, discrete.mesh, viscosity.value), "the exact pressure"
+            )
     if viscosity.varies:
-        _check_continuous(grid, velocity, field.name)
+        _check_continuous(discrete, velocity, field.name)
     elif field.degree is None:
-        slopes = (grid.geometry.extent * gradient[i] for i in np.ndindex(gradient.ufl_shape))
-        _check_continuous(grid, ufl.as_vector([*velocity, *slopes]), "the exact velocity or its gradient")
-    rule = _polynomial_rule(grid, field.degree)
-    data = _features(grid, exact, gradient) if rule is None else None
-    error = _without_free_part(grid, velocity - u, data)
+        slopes = (discrete.geometry.extent * gradient[i] for i in np.ndindex(gradient.ufl_shape))
+        _check_continuous(discrete, ufl.as_vector([*velocity, *slopes]), "the exact velocity or its gradient")
+    rule = _polynomial_rule(discrete, field.degree)
+    data = _features(discrete, exact, gradient) if rule is None else None
+    error = _without_free_part(discrete, velocity - u, data)
     squares = [viscosity.value * viscosity.energy(gradient - ufl.grad(u)), ufl.inner(error, error)]
-    noise = flow.algebraic_error * np.array([1, grid.geometry.extent / math.sqrt(viscosity.least)])
-    energies, values = _cell_integrals(grid, squares, rule, data, noise, field.name)
+    noise = flow.algebraic_error * np.array([1, discrete.geometry.extent / math.sqrt(viscosity.least)])
+    energies, values = _cell_integrals(discrete, squares, rule, data, noise, field.name)
     return energies, values
 
 
 def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
     """‖P − P_h‖, after removing its mean unless a Traction or a Pressure fixes that."""
-    grid, pressure, name = flow.grid, computed.copy(deepcopy=True), "the exact pressure"
-    given = fitted(to_ufl(exact.formulas.pressure, grid.mesh, grid.viscosity.value), grid.geometry)
-    rule, volume = (
-        _polynomial_rule(grid, calculus.degree(exact.formulas.pressure)),
-        total(grid.comm, grid.geometry.cell_rule(0)[1]),
+    discrete, pressure, name = flow.discrete, computed.copy(deepcopy=True), "the exact pressure"
+    given = with_curved_switches(
+        to_ufl(exact.formulas.pressure, discrete.mesh, discrete.viscosity.value), discrete.geometry
     )
-    if rule is None and not grid.viscosity.varies:
-        _check_continuous(grid, given, name)
-    data = _features(grid, exact, given) if rule is None else None
+    rule, volume = (
+        _polynomial_rule(discrete, calculus.degree(exact.formulas.pressure)),
+        total(discrete.comm, discrete.geometry.cell_rule(0)[1]),
+    )
+    if rule is None and not discrete.viscosity.varies:
+        _check_continuous(discrete, given, name)
+    data = _features(discrete, exact, given) if rule is None else None
     # Where there is a mean to remove, shift and integrate again: subtracting its square would lose half the digits.
-    for _ in range(1 if grid.boundary.fixes_pressure else 2):
-        noise = np.array([1e-13 * largest(grid.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
-        noise += 100 * flow.algebraic_error * math.sqrt(grid.viscosity.typical)
-        integrals = _cell_integrals(grid, [given - pressure, (given - pressure) ** 2], rule, data, noise, name)
-        first, second = (total(grid.comm, cells) for cells in integrals)
+    for _ in range(1 if discrete.boundary.fixes_pressure else 2):
+        noise = np.array([1e-13 * largest(discrete.comm, abs(pressure.dat.data_ro)) * math.sqrt(volume)])
+        noise += 100 * flow.algebraic_error * math.sqrt(discrete.viscosity.typical)
+        integrals = _cell_integrals(discrete, [given - pressure, (given - pressure) ** 2], rule, data, noise, name)
+        first, second = (total(discrete.comm, cells) for cells in integrals)
         pressure.dat.data[:] += first / volume
-    return math.sqrt(second if grid.boundary.fixes_pressure else max(second - first**2 / volume, 0.0))
+    return math.sqrt(second if discrete.boundary.fixes_pressure else max(second - first**2 / volume, 0.0))
 
 
 def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
     """Measure `solution` against `exact`, by default the solution that its problem was made from."""
     flow = flow_of(solution)
-    exact = flow.grid.problem.exact if exact is None else exact
+    exact = flow.discrete.problem.exact if exact is None else exact
     if not isinstance(exact, ExactSolution):
         raise InputError("errors needs an ExactSolution: pass one, or make the problem with StokesProblem.from_exact")
-    check_same_viscosity(flow.grid.problem, exact)
-    grid = flow.grid
-    gradient, value = (total(grid.comm, cells) for cells in velocity_errors(flow, exact))
-    jumps = total(grid.comm, facet_terms(flow, Setting(flow), rough_force(grid))["sta"])
+    check_same_viscosity(flow.discrete.problem, exact)
+    discrete = flow.discrete
+    gradient, value = (total(discrete.comm, cells) for cells in velocity_errors(flow, exact))
+    jumps = total(discrete.comm, facet_terms(flow, IndicatorFields(flow), rough_force(discrete))["sta"])
     pressure = None if flow.pressure is None else pressure_error(flow, flow.pressure, exact)
     return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)

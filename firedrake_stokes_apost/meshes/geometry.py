@@ -14,7 +14,7 @@ from ..elements.reference_cell import barycentric, face_corners, quadrature
 from ..exceptions import InputError
 from ..parallel.collectives import anywhere, first_point, largest, smallest, total
 from ..parallel.distributed import Gather, components, global_range
-from .curved.mapping import Chart
+from .curved.mapping import CellMapping
 from .curved.maps import ROUND_OFF, Maps, cofactors, determinants, map_nodes, order_of
 
 #: Ends each message that the joined sides of a mesh file may be the cause of.
@@ -65,7 +65,7 @@ def search_tree(points: np.ndarray) -> KDTree:
 class Geometry:
     """A snapshot of the owned cells. Arrays are indexed by cell, then by vertex or by the facet opposite it.
 
-    They describe the straight cells with the same corners. `maps` and `chart` lead from those to the curved ones.
+    They describe the straight cells with the same corners. `maps` and `mapping` lead from those to the curved ones.
     """
 
     def __init__(self, mesh: MeshGeometry) -> None:
@@ -97,8 +97,8 @@ class Geometry:
         self.curved = self.maps.curved
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart(self)
+    def mapping(self) -> CellMapping:
+        return CellMapping(self)
 
     def area_vectors(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`Maps.area_vectors` on the facets in `mask`, at weights on their corners; indexed (facet, point, i)."""

@@ -92,7 +92,7 @@ def _degrees(highest: int, size: float, _: Path) -> list[Study]:
 def _with_corner(study: Study) -> Study:
     """Add the largest diameter among the last mesh's cells at the origin, and the share of all that are near it."""
     assert study.solution is not None
-    geometry = flow_of(study.solution).grid.geometry
+    geometry = flow_of(study.solution).discrete.geometry
     at_corner = geometry.diameter[(np.linalg.norm(geometry.vertices, axis=2) < 1e-14).any(axis=1)]
     near = np.linalg.norm(centroids(geometry.vertices), axis=1) < NEAR
     measures = {

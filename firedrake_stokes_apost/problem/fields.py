@@ -135,21 +135,28 @@ def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension:
     return FunctionField(name, data) if _is_function(data) else parse_viscosity(data, parameters, dimension)
 
 
-def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:
+def as_scalar(data: Any, name: str, parameters: Parameters | None, dimension: int | None = None) -> Scalar:
     """Wrap a number, a string, SymPy, UFL, or a function that returns UFL."""
     if _is_ufl(data):
-        return PressureField(name, FunctionField(name, lambda mesh: data))
+        return FunctionField(name, lambda mesh: data)
     if _is_function(data):
-        return PressureField(name, FunctionField(name, data))
+        return FunctionField(name, data)
     try:
-        formula = parse(data, parameters)
+        formula = parse(data, parameters, dimension=dimension)
     except FormulaError as error:
         raise FormulaError(f"{name}: {error}") from None
-    try:
-        parse(data, parameters, dimension=3)
-    except FormulaError as error:
-        return PressureField(name, formula, str(error))
-    return PressureField(name, float(formula) if formula.is_number else formula)
+    return float(formula) if formula.is_number else formula
+
+
+def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:
+    """`as_scalar`, for a pressure on a mesh whose dimension is not yet known."""
+    pressure = as_scalar(data, name, parameters)
+    if not isinstance(pressure, FunctionField):
+        try:
+            parse(data, parameters, dimension=3)
+        except FormulaError as error:
+            return PressureField(name, pressure, str(error))
+    return PressureField(name, pressure)
 
 
 def as_field(data: Data | Field, name: str, parameters: Parameters | None = None) -> Field:

@@ -1,17 +1,24 @@
-"""The quantities that a flow can be solved for."""
+"""The quantities that a flow can be solved for. Each is a sum of weighted integrals."""
 
 import math
+import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from manufactured.parser import Parameters
 from manufactured.symbols import shorten
 
-from ..exceptions import InputError, check_finite
-from .fields import Tag, check_tag
+from ..exceptions import InputError, check_choice, check_finite
+from .fields import Field, Tag, as_field, as_pressure, check_tag
 
 #: One boundary or region, or several that count as one.
 Place: TypeAlias = Tag | Sequence[Tag]
+
+
+_INTEGRANDS = ("velocity", "force", "flux", "pressure")
 
 
 def tags_of(place: Any) -> tuple[Tag, ...]:
@@ -50,18 +57,106 @@ def _along(direction: Sequence[float]) -> str:
 
 @dataclass(frozen=True)
 class Goal:
-    """A number that depends linearly on the flow. `name` is what tables call it."""
+    """A number that depends linearly on the flow. `name` is what tables call it.
+
+    A subclass says which number, by its method `integrals`.
+    """
 
     name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip() and self.name.isprintable()):
             raise InputError(f"a goal's name must be one line of text, not {self.name!r}")
-        for key, given in dict(vars(self)).items():
-            if key == "direction":
-                object.__setattr__(self, key, _unit(given))
-            elif key == "boundary" or key != "name" and given is not None:
-                object.__setattr__(self, key, _checked_place(given, "region" if key == "region" else "boundary"))
+
+    def __str__(self) -> str:
+        return self.name or type(self).__name__
+
+    def integrals(self) -> Sequence["Integral"]:
+        """The goal is the sum of these."""
+        raise InputError(f"the goal {type(self).__name__} needs a method integrals(self)")
+
+
+def _check_place(goal: Goal, key: str, optional: bool = False) -> None:
+    if (place := getattr(goal, key)) is not None or not optional:
+        object.__setattr__(goal, key, _checked_place(place, "region" if key == "region" else "boundary"))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(Goal):
+    """The general goal: the integral of the flow against a weight.
+
+    Parameters
+    ----------
+    of
+        ``"velocity"`` for ∫ u·w over a boundary, a region, or else all the fluid. Over a boundary: ``"force"`` for
+        the fluid's force on it, −∫ σn·w; ``"flux"`` for ∫ w u·n; and ``"pressure"`` for ∫ w P.
+    weight
+        w: a vector for the first two, given as a force is, and a scalar for the others, given as a Pressure is.
+    boundary, region
+        A tag or a name, or a list of them.
+    mean
+        Whether to divide by the size of the boundary or the region.
+    parameters
+        Further names for the weight's formulas.
+    """
+
+    of: str
+    weight: Any = 1.0
+    boundary: Place | None = field(default=None, kw_only=True)
+    region: Place | None = field(default=None, kw_only=True)
+    mean: bool = field(default=False, kw_only=True)
+    parameters: Parameters | None = field(default=None, kw_only=True)
+
+    # Goal's own would compare the names alone.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("what an Integral is of", self.of, _INTEGRANDS)
+        _check_place(self, "boundary", optional=True)
+        _check_place(self, "region", optional=True)
+        if self.boundary is not None and self.region is not None:
+            raise InputError("an Integral is over a boundary or over a region, not both")
+        if self.boundary is None and self.of != "velocity":
+            raise InputError(f"an Integral of the {self.of} needs a boundary")
+        if (constant := self.constant) is None:
+            self.weight_as_field()  # so that a mistake in a formula shows at once
+            return
+        for number in constant if isinstance(constant, tuple) else [constant]:
+            check_finite("the weight of an Integral", number)
+
+    @property
+    def has_scalar_weight(self) -> bool:
+        return self.of in ("flux", "pressure")
+
+    @property
+    def constant(self) -> float | tuple[float, ...] | None:
+        """The weight, if it is given as plain numbers."""
+        if self.has_scalar_weight:
+            return float(self.weight) if _is_number(self.weight) else None
+        is_numbers = isinstance(self.weight, list | tuple | np.ndarray) and all(map(_is_number, self.weight))
+        return tuple(map(float, self.weight)) if is_numbers else None
+
+    def weight_as_field(self) -> Field:
+        """The weight, ready to be put on a mesh. A scalar w becomes −w n, as a pressure does."""
+        wrap = as_pressure if self.has_scalar_weight else as_field
+        return wrap(self.weight, f"the weight of the {self.of}", self.parameters)
+
+    def __str__(self) -> str:
+        words = f"{'mean' if self.mean else 'integral'} of the {self.of}"
+        if self.boundary is not None:
+            words += f" on {_words(self.boundary)}"
+        if self.region is not None:
+            words += f" in {_words(self.region)}"
+        return self.name or words
+
+    def integrals(self) -> Sequence["Integral"]:
+        return [self]
 
 
 @dataclass(frozen=True)
@@ -70,6 +165,14 @@ class Drag(Goal):
 
     boundary: Place
     direction: Sequence[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_place(self, "boundary")
+        object.__setattr__(self, "direction", _unit(self.direction))
+
+    def integrals(self) -> Sequence[Integral]:
+        return [Integral("force", self.direction, boundary=self.boundary)]
 
     def __str__(self) -> str:
         return self.name or f"drag on {_words(self.boundary)} {_along(self.direction)}"
@@ -81,6 +184,13 @@ class Flux(Goal):
 
     boundary: Place
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_place(self, "boundary")
+
+    def integrals(self) -> Sequence[Integral]:
+        return [Integral("flux", boundary=self.boundary)]
+
     def __str__(self) -> str:
         return self.name or f"flux through {_words(self.boundary)}"
 
@@ -91,6 +201,17 @@ class MeanPressure(Goal):
 
     boundary: Place
     relative_to: Place | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_place(self, "boundary")
+        _check_place(self, "relative_to", optional=True)
+
+    def integrals(self) -> Sequence[Integral]:
+        mean = Integral("pressure", boundary=self.boundary, mean=True)
+        if self.relative_to is None:
+            return [mean]
+        return [mean, Integral("pressure", -1.0, boundary=self.relative_to, mean=True)]
 
     def __str__(self) -> str:
         if self.relative_to is None:
@@ -105,17 +226,37 @@ class MeanVelocity(Goal):
     direction: Sequence[float]
     region: Place | None = None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "direction", _unit(self.direction))
+        _check_place(self, "region", optional=True)
+
+    def integrals(self) -> Sequence[Integral]:
+        return [Integral("velocity", self.direction, region=self.region, mean=True)]
+
     def __str__(self) -> str:
         where = "" if self.region is None else f" in {_words(self.region)}"
         return self.name or f"mean velocity {_along(self.direction)}{where}"
+
+
+def integrals_of(goal: Goal) -> list[Integral]:
+    """Those that the goal is the sum of."""
+    given = goal.integrals()
+    integrals = list(given) if isinstance(given, Iterable) else []
+    if not integrals or not all(isinstance(integral, Integral) for integral in integrals):
+        raise InputError(f"the method integrals of {type(goal).__name__} must return a list of one Integral or more")
+    return integrals
 
 
 def checked_goals(given: Goal | Iterable[Goal] | None) -> tuple[Goal, ...]:
     """None, one or several goals, each with a name of its own."""
     goals = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     for goal in goals:
-        if not isinstance(goal, Drag | Flux | MeanPressure | MeanVelocity):
-            raise InputError(f"a goal is a Drag(...), Flux(...), MeanPressure(...) or MeanVelocity(...), not {goal!r}")
+        if not isinstance(goal, Goal):
+            raise InputError(
+                f"a goal is a Drag(...), Flux(...), MeanPressure(...), MeanVelocity(...) or Integral(...), not {goal!r}"
+            )
+        integrals_of(goal)
     names = list(map(str, goals))
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two goals are called {twice[0]!r}; give one of them another name")

@@ -1,7 +1,7 @@
 """What is to be solved. A problem holds no mesh, so it survives refinement."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
@@ -17,7 +17,7 @@ from manufactured.solution import scaled, viscosity_text
 from manufactured.viscosity import check_viscosity, chosen_stress
 
 from ..exceptions import InputError
-from .conditions import REST, Condition, FreeSlip, Traction, Velocity, field_of
+from .conditions import REST, Condition, FreeSlip, Traction, Velocity, check_condition, field_of
 from .fields import (
     ByRegion,
     Data,
@@ -30,6 +30,7 @@ from .fields import (
     as_viscosity,
     check_tag,
 )
+from .terms import Term, checked_terms
 
 
 class _Viscosity:
@@ -69,6 +70,8 @@ class StokesProblem:
     stress
         ``"gradient"`` for S = μ∇u, or ``"symmetric"`` for S = μ(∇u + ∇uᵀ). Left out, it is the first for one constant
         viscosity, and else the second. On a mesh with a curved slip wall it is the second too.
+    terms
+        Further terms L(u) on the left-hand side of the first equation; see `Term`.
     """
 
     viscosity: _Viscosity = _Viscosity()
@@ -77,6 +80,7 @@ class StokesProblem:
     exact: ExactSolution | None = field(default=None, kw_only=True)
     parameters: Parameters | None = field(default=None, kw_only=True)
     stress: str | None = field(default=None, kw_only=True)
+    terms: Sequence[Term] = field(default=(), kw_only=True)
     _force: Field | ByRegion[Field] | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -88,11 +92,8 @@ class StokesProblem:
             raise InputError(f"boundary must be a dict such as {{{REST!r}: Velocity((0, 0))}}, not {boundary!r}")
         for key, condition in boundary.items():
             check_tag(key, "boundary")
-            if not isinstance(condition, Condition):
-                raise InputError(
-                    f"boundary {key!r} needs a Velocity(...), Traction(...), Pressure(...), FlowRate(...) or"
-                    f" FreeSlip(), not {condition!r}"
-                )
+            check_condition(key, condition)
+        object.__setattr__(self, "terms", checked_terms(self.terms))
         if self.exact is not None:
             check_same_viscosity(self, self.exact, "; use from_exact(exact.with_viscosity(...))")
         object.__setattr__(self, "boundary", MappingProxyType(dict(boundary)))
@@ -104,12 +105,13 @@ class StokesProblem:
 
     @classmethod
     def from_exact(
-        cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = ()
+        cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = (), terms: Sequence[Term] = ()
     ) -> "StokesProblem":
         """The problem that `exact` solves.
 
         Its velocity is prescribed on the whole boundary, except that its traction is
         prescribed on the boundaries in `traction`, and those in `slip` are free-slip walls.
+        The force includes what the `terms` make of the exact velocity.
         """
         if not isinstance(exact, ExactSolution):
             raise InputError(f"from_exact needs an ExactSolution, such as manufactured.get('smooth'), not {exact!r}")
@@ -121,7 +123,7 @@ class StokesProblem:
             boundary[tag] = Traction(NormalStress("the exact traction", sp.ImmutableMatrix(stress)))
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
-        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress)
+        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress, terms=terms)
 
 
 def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar | ByRegion[Scalar]:
@@ -158,12 +160,28 @@ def at_viscosity(problem: StokesProblem, size: float) -> StokesProblem:
         return dataclasses.replace(problem, viscosity=size, exact=exact and exact.with_viscosity(size))
     if exact is None or exact_velocity_of(problem, exact) is None:
         raise InputError("a variable viscosity can be swept only in a problem that was made by from_exact")
-    traction, slip = ([key for key, c in problem.boundary.items() if isinstance(c, k)] for k in (Traction, FreeSlip))
-    return StokesProblem.from_exact(scaled(exact, size), traction=traction, slip=slip)
+    traction = [key for key, condition in problem.boundary.items() if type(condition) is Traction]
+    slip = [key for key, condition in problem.boundary.items() if type(condition) is FreeSlip]
+    if problem.boundary.keys() - {REST, *traction, *slip}:
+        raise InputError("a variable viscosity can be swept only with the conditions that from_exact gave the problem")
+    swept = StokesProblem.from_exact(scaled(exact, size), traction=traction, slip=slip)
+    changes = {name: getattr(swept, name) for name in ("viscosity", "force", "boundary", "exact")}
+    return dataclasses.replace(problem, **changes)
 
 
 def force_of(problem: StokesProblem) -> Field | ByRegion[Field] | None:
     return problem._force
+
+
+def has_exact_force(problem: StokesProblem) -> bool:
+    """Whether the force is the one that `from_exact` derived. That is of Stokes' equations, without the terms."""
+    force, exact = problem._force, problem.exact
+    return (
+        exact is not None
+        and isinstance(force, SymbolicField)
+        and force.formula is exact.formulas.force
+        and force is problem.force
+    )
 
 
 def exact_velocity_of(problem: StokesProblem, exact: ExactSolution | None) -> SymbolicField | None:

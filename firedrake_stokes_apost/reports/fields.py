@@ -16,28 +16,39 @@ from ..scheme.on_facets import facet_stresses
 
 def _element(flow: Flow, degree: int) -> Element:
     """DG of `degree`. On a curved mesh, the fields are no polynomials, and are sampled where a VTK file has points."""
-    grid, order = flow.grid, flow.grid.geometry.order
-    return grid.element("DG", degree) if order == 1 else grid.element("DG", max(grid.degree, order), "equispaced")
+    discrete, order = flow.discrete, flow.discrete.geometry.order
+    return (
+        discrete.spaces.element("DG", degree)
+        if order == 1
+        else discrete.spaces.element("DG", max(discrete.degree, order), "equispaced")
+    )
 
 
 def _function(flow: Flow, element: Element, values: np.ndarray, name: str) -> Function:
     """From values indexed (cell, node, ...)."""
-    scalar, shape = flow.grid.space(element).ufl_element(), values.shape[2:]
+    scalar, shape = flow.discrete.spaces.space(element).ufl_element(), values.shape[2:]
     if len(shape) == 1:
-        return function_of_cells(VectorFunctionSpace(flow.grid.mesh, scalar), values, name)
-    return function_of_cells((TensorFunctionSpace if shape else FunctionSpace)(flow.grid.mesh, scalar), values, name)
+        return function_of_cells(VectorFunctionSpace(flow.discrete.mesh, scalar), values, name)
+    return function_of_cells(
+        (TensorFunctionSpace if shape else FunctionSpace)(flow.discrete.mesh, scalar), values, name
+    )
 
 
 def velocity(flow: Flow) -> Function:
-    element = _element(flow, flow.grid.degree)
+    element = _element(flow, flow.discrete.degree)
     return _function(flow, element, flow.values_at(element.nodes()), "velocity")
 
 
 def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
     """∇u_h at the nodes of an element, indexed (cell, node, component, direction)."""
-    grid, geometry, p, element = flow.grid, flow.grid.geometry, flow.grid.degree, _element(flow, flow.grid.degree - 1)
+    discrete, geometry, p, element = (
+        flow.discrete,
+        flow.discrete.geometry,
+        flow.discrete.degree,
+        _element(flow, flow.discrete.degree - 1),
+    )
     modes = flow.gradient_modes() / np.sqrt(abs(geometry.determinant))[:, None, None, None]
-    basis = reference_cell.orthonormal(grid.dimension, p - 1, element.nodes())
+    basis = reference_cell.orthonormal(discrete.dimension, p - 1, element.nodes())
     slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
     if geometry.order > 1:
         program, cells = translate(geometry, [ufl.grad(flow.broken_velocity())]), Pieces.of_cells(geometry)
@@ -48,7 +59,7 @@ def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
 
 def vorticity(flow: Flow) -> Function:
     """curl u_h in each cell: a scalar in 2D."""
-    d, (element, slopes) = flow.grid.dimension, _slopes(flow)
+    d, (element, slopes) = flow.discrete.dimension, _slopes(flow)
     parts = [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < d]
     return _function(flow, element, parts[0] if d == 2 else np.stack(parts, -1), "vorticity")
 
@@ -61,18 +72,18 @@ def strain_rate(flow: Flow) -> Function:
 
 def wall_shear_stress(flow: Flow) -> Function:
     """The mean shear stress that the fluid puts on each cell's wall facets; zero in the other cells."""
-    geometry, wall = flow.grid.geometry, flow.grid.boundary.wall
+    geometry, wall = flow.discrete.geometry, flow.discrete.boundary.wall
     areas = (geometry.boundary_integrals[..., -1] * wall).sum(axis=1)
     means = (facet_stresses(flow).shear * wall[..., None]).sum(axis=1) / np.where(areas > 0, areas, 1.0)[:, None]
-    return _function(flow, flow.grid.element("DG", 0), means[:, None], "wall_shear_stress")
+    return _function(flow, flow.discrete.spaces.element("DG", 0), means[:, None], "wall_shear_stress")
 
 
 def viscosity(flow: Flow) -> Function:
     """μ at the points that a VTK file holds, from inside each cell. Between them a steep one may overshoot."""
-    grid, samples = flow.grid, flow.grid.viscosity.samples
+    discrete, samples = flow.discrete, flow.discrete.viscosity.samples
     if samples is None:
-        return grid.geometry.cell_function(grid.viscosity.in_cells, "viscosity")
-    element = grid.element("DG", max(grid.degree, grid.geometry.order), "equispaced")
-    points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (grid.dimension + 1)
-    values = sample(samples.program, samples.inside(Pieces.of_cells(grid.geometry)), points)[0]
-    return function_of_cells(grid.space(element), values, "viscosity")
+        return discrete.geometry.cell_function(discrete.viscosity.in_cells, "viscosity")
+    element = discrete.spaces.element("DG", max(discrete.degree, discrete.geometry.order), "equispaced")
+    points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (discrete.dimension + 1)
+    values = sample(samples.program, samples.inside(Pieces.of_cells(discrete.geometry)), points)[0]
+    return function_of_cells(discrete.spaces.space(element), values, "viscosity")

@@ -44,11 +44,13 @@ def _everywhere(comm: Comm, array: np.ndarray) -> np.ndarray:
 def _cells(source: Drawable) -> tuple[Maps, np.ndarray | None]:
     """The maps of all cells, and η_K if there is an estimate."""
     if isinstance(source, Estimate):
-        grid = source.indicators.function_space().mesh()
-        return Maps.of(_everywhere(grid.comm, map_nodes(grid))), _everywhere(grid.comm, source.indicators.dat.data_ro)
-    grid = source.mesh if isinstance(source, Solution) else source
-    check_cells(grid)
-    return Maps.of(_everywhere(grid.comm, map_nodes(grid))), None
+        drawn = source.indicators.function_space().mesh()
+        return Maps.of(_everywhere(drawn.comm, map_nodes(drawn))), _everywhere(
+            drawn.comm, source.indicators.dat.data_ro
+        )
+    drawn = source.mesh if isinstance(source, Solution) else source
+    check_cells(drawn)
+    return Maps.of(_everywhere(drawn.comm, map_nodes(drawn))), None
 
 
 def _bent(maps: Maps, polygons: np.ndarray) -> np.ndarray:
@@ -191,7 +193,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
     flow = flow_of(solution)
     if count is not None:
         check_integer("count", count)
-    geometry, comm = flow.grid.geometry, flow.grid.comm
+    geometry, comm = flow.discrete.geometry, flow.discrete.comm
     if geometry.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
     rim, n = Pieces.of_facets(geometry, geometry.on_boundary), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
@@ -206,7 +208,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
     shading = ax.tripcolor(triangles, speed, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, rasterized=True)
     _colour_bar(ax, shading, "speed $|u_h|$")
     try:
-        basis = flow.grid.element("CG", flow.grid.degree + 1).values(local)
+        basis = flow.discrete.spaces.element("CG", flow.discrete.degree + 1).values(local)
         psi = _everywhere(comm, cell_dofs(stream_function(solution)) @ basis).ravel()
     except InputError:  # flow out of a hole, or round a periodic mesh: trace the lines instead
         x, y = np.meshgrid(*(np.linspace(c.min(), c.max(), 150) for c in (triangles.x, triangles.y)))

@@ -43,15 +43,15 @@ def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: in
 
 def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
-    grid, jumps = flow.grid, flow.wall_jumps
+    discrete, jumps = flow.discrete, flow.wall_jumps
     if jumps.where is None:
         return np.zeros(len(points), dtype=bool)
-    _, _, which, cells, local = probes(grid.gaps, points, quiet=True)
+    _, _, which, cells, local = probes(discrete.boundary.gaps, points, quiet=True)
     reaching = jumps.facets.copy()
-    for mask in (*grid.boundary.tags.groups().values(), grid.boundary.tags.untagged()):
-        reaching |= mask & anywhere(grid.comm, mask & jumps.facets)
+    for mask in (*discrete.boundary.tags.groups().values(), discrete.boundary.tags.untagged()):
+        reaching |= mask & anywhere(discrete.comm, mask & jumps.facets)
     near = jumps.cells[cells] | (reaching[cells] & (local <= 1e-9)).any(axis=1)
-    return grid.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
+    return discrete.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
 
 
 def unbounded_message(flow: Flow, what: str) -> str:
@@ -64,7 +64,7 @@ def unbounded_message(flow: Flow, what: str) -> str:
 
 def values_at(flow: Flow, points: np.ndarray) -> PointValues:
     """`point_values`, for checked points and without its warning."""
-    places, pressure = probes(flow.grid.gaps, points), flow.pressure
+    places, pressure = probes(flow.discrete.boundary.gaps, points), flow.pressure
     velocity = places.sample(flow.straight_velocity(), piola=True)
     return PointValues(velocity, None if pressure is None else places.sample(pressure))
 
@@ -76,7 +76,7 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     outside the mesh is an error.
     """
     flow = flow_of(solution)
-    points = checked_points(points, flow.grid.dimension)
+    points = checked_points(points, flow.discrete.dimension)
     values = values_at(flow, points)
     if values.pressure is not None and (near := beside_a_jump(flow, points)).any():
         warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"))
@@ -89,16 +89,16 @@ def flux(solution: Solution, boundary: Tag) -> float:
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
     """
     flow = flow_of(solution)
-    mask = flow.grid.boundary.facets(boundary)
-    return total(flow.grid.comm, facet_fluxes(flow)[mask])
+    mask = flow.discrete.boundary.facets(boundary)
+    return total(flow.discrete.comm, facet_fluxes(flow)[mask])
 
 
 def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     flow = flow_of(solution)
-    mask = flow.grid.boundary.facets(boundary)
-    force = flow.grid.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
-    if anywhere(flow.grid.comm, mask & flow.wall_jumps.facets):
+    mask = flow.discrete.boundary.facets(boundary)
+    force = flow.discrete.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
+    if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
         warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
     return force
 
@@ -106,20 +106,22 @@ def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
 def stream_function(solution: Solution) -> Function:
     """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only."""
     flow = flow_of(solution)
-    grid = flow.grid
-    if grid.dimension != 2:
+    discrete = flow.discrete
+    if discrete.dimension != 2:
         raise InputError("a stream function exists only in 2D")
-    grid.geometry.check_unmoved()
+    discrete.geometry.check_unmoved()
     # The Piola transform turns a curl on the straight cells into the curl of the same function on the curved ones.
-    space = FunctionSpace(grid.chart.mesh, "CG", grid.degree + 1)
-    u = function_of_cells(VectorFunctionSpace(grid.chart.mesh, "DG", grid.degree), flow.cell_values())
-    test, measure = TestFunction(space), ufl.dx(degree=2 * flow.grid.degree)
+    space = FunctionSpace(discrete.geometry.mapping.mesh, "CG", discrete.degree + 1)
+    u = function_of_cells(
+        VectorFunctionSpace(discrete.geometry.mapping.mesh, "DG", discrete.degree), flow.cell_values()
+    )
+    test, measure = TestFunction(space), ufl.dx(degree=2 * flow.discrete.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
     diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver, psi = LinearSolver(matrix, cholesky_parameters(grid.comm, 2)), Function(space, name="stream_function")
+    solver, psi = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2)), Function(space, name="stream_function")
     miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
     for _ in range(2):
         # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.
@@ -129,9 +131,11 @@ def stream_function(solution: Solution) -> Function:
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
         if flow.not_divergence_free:
             raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
-        where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(grid.mesh)
+        where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(discrete.mesh)
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
-    corners = grid.geometry.vertices.reshape(-1, 2)
-    origin = min(sum(grid.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
-    level = locate(grid.geometry, np.array([origin])).sample(psi)[0]
-    return function_of(grid.space(grid.element("CG", grid.degree + 1)), psi.dat.data_ro - level, psi.name())
+    corners = discrete.geometry.vertices.reshape(-1, 2)
+    origin = min(sum(discrete.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
+    level = locate(discrete.geometry, np.array([origin])).sample(psi)[0]
+    return function_of(
+        discrete.spaces.space(discrete.spaces.element("CG", discrete.degree + 1)), psi.dat.data_ro - level, psi.name()
+    )

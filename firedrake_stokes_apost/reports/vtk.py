@@ -114,7 +114,7 @@ def write_vtk(
     lives on split cells, so it gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
     flow = flow_of(solution)
-    path, grid = Path(path), flow.grid
+    path, discrete = Path(path), flow.discrete
     if path.suffix != ".pvd":
         raise InputError(f"the name of a VTK file must end in .pvd, not {path.name!r}")
     if re.search(r"[\x00-\x1f\ud800-\udfff]", path.name):
@@ -122,14 +122,14 @@ def write_vtk(
     if estimate is not None and estimate.indicators.function_space().mesh() is not solution.mesh:
         raise InputError("the estimate belongs to another mesh than the solution")
     functions = [field(flow) for field in (velocity, vorticity, strain_rate, viscosity)]
-    if flow.pressure is not None and grid.mesh is solution.mesh:
+    if flow.pressure is not None and discrete.mesh is solution.mesh:
         functions.append(Function(flow.pressure, name="pressure"))
     if flow.recovery is not None:
         functions.append(wall_shear_stress(flow))
     if estimate is not None:
         values = estimate.indicators.dat.data_ro
         split = flow.split
-        functions.append(grid.geometry.cell_function(split.parents.read(values) if split else values, "indicator"))
+        functions.append(discrete.geometry.cell_function(split.parents.read(values) if split else values, "indicator"))
     _write(path, *functions)
     if reconstruction is not None:
         split = Split.of(reconstruction.function_space().mesh())

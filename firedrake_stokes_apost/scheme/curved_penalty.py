@@ -37,13 +37,13 @@ def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return rows @ rows.swapaxes(1, 2)
 
 
-def _factors(grid: Discretisation, cells: np.ndarray) -> np.ndarray:
-    geometry, d, p, element = grid.geometry, grid.dimension, grid.degree, grid.velocity_element
-    maps, halves = geometry.maps[cells], 1 + grid.viscosity.symmetric
+def _factors(discrete: Discretisation, cells: np.ndarray) -> np.ndarray:
+    geometry, d, p, element = discrete.geometry, discrete.dimension, discrete.degree, discrete.spaces.velocity_element
+    maps, halves = geometry.maps[cells], 1 + discrete.viscosity.symmetric
 
     def strains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes, gradient = _gradients(maps, element, points)
-        return slopes + grid.viscosity.symmetric * slopes.swapaxes(3, 4), gradient
+        return slopes + discrete.viscosity.symmetric * slopes.swapaxes(3, 4), gradient
 
     points, weights = reference_cell.compact_quadrature(d, in_curved_cells(d, slightly_higher(2 * p - 2)))
     strain, gradient = strains(reference_cell.barycentric(points).T)
@@ -63,9 +63,9 @@ def _factors(grid: Discretisation, cells: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(axes.swapaxes(1, 2) @ traces @ axes)[:, -1] / (d + 1)
 
 
-def trace_excess(grid: Discretisation) -> np.ndarray:
+def trace_excess(discrete: Discretisation) -> np.ndarray:
     """In each cell, the largest Σ_F ‖T D(v) n‖²_F/c_F over (d + 1)(D(v), ∇v)_K; but at least 1, as if straight."""
-    result, strong = np.ones(grid.geometry.size), np.flatnonzero(grid.geometry.maps.least_ratios < _GENTLE)
-    for start in range(0, len(strong), batch := 1 + 100_000 // grid.velocity_element.size**2):
-        result[strong[start : start + batch]] = _factors(grid, strong[start : start + batch])
+    result, strong = np.ones(discrete.geometry.size), np.flatnonzero(discrete.geometry.maps.least_ratios < _GENTLE)
+    for start in range(0, len(strong), batch := 1 + 100_000 // discrete.spaces.velocity_element.size**2):
+        result[strong[start : start + batch]] = _factors(discrete, strong[start : start + batch])
     return np.maximum(result, 1.0)

@@ -21,13 +21,16 @@ from .discretisation import Discretisation
 class Divergence:
     """(q, div v) on an H(div) element, with u·n fixed on walls and slip facets."""
 
-    def __init__(self, grid: Discretisation, element: Element, graph: CellGraph | None = None) -> None:
-        self.grid, self.element, self.nodes = grid, element, grid.nodes(element)
-        self._graph = graph or CellGraph(grid.geometry, grid.boundary.open)
+    def __init__(self, discrete: Discretisation, element: Element, graph: CellGraph | None = None) -> None:
+        self.discrete, self.element, self.nodes = discrete, element, discrete.spaces.nodes(element)
+        self._graph = graph or CellGraph(discrete.geometry, discrete.boundary.open)
         #: B on the reference cell, indexed (dof, mode).
         self._matrix = reference_cell.divergence(element)
         #: Each cell's orientation, and the diagonal of its pressure mass matrix, as columns.
-        self._sign, self.mass = np.sign(grid.geometry.determinant)[:, None], abs(grid.geometry.determinant)[:, None]
+        self._sign, self.mass = (
+            np.sign(discrete.geometry.determinant)[:, None],
+            abs(discrete.geometry.determinant)[:, None],
+        )
         self._interior_dofs, self._flux_dofs = element.interior_dofs(), element.facet_dofs()[:, 0]
         #: What each facet's flux dof adds to the constant mode of B u, indexed (cell, facet).
         self._unit_outflow = self._sign * self._matrix[self._flux_dofs, 0]
@@ -48,18 +51,18 @@ class Divergence:
 
     def norm(self, moments: np.ndarray) -> float:
         """‖div u‖, given B u."""
-        return math.sqrt(total(self.grid.comm, moments**2 / self.mass))
+        return math.sqrt(total(self.discrete.comm, moments**2 / self.mass))
 
     def balanced(self, moments: np.ndarray) -> np.ndarray:
         """B u without its mean, which on a closed domain no change of the free dofs can reach."""
-        if not self.grid.boundary.has_open:
-            mean = total(self.grid.comm, moments[:, 0]) / total(self.grid.comm, self.mass)
+        if not self.discrete.boundary.has_open:
+            mean = total(self.discrete.comm, moments[:, 0]) / total(self.discrete.comm, self.mass)
             moments[:, :1] -= self.mass * mean
         return moments
 
     def on(self, element: Element) -> "Divergence":
         """The divergence of another element, which shares this one's factorisation."""
-        return Divergence(self.grid, element, self._graph)
+        return Divergence(self.discrete, element, self._graph)
 
     def _pressure_drops(self, functional: np.ndarray) -> np.ndarray:
         """If `functional` is Bᵀp for a p that is constant in each cell: its `drops`, on the facets with a free flux."""
@@ -67,7 +70,7 @@ class Divergence:
 
     def rounding(self, load: np.ndarray) -> float:
         """About how far the round-off in `load` moves the velocity's gradient: ε times its pressure's norm."""
-        geometry, is_free = self.grid.geometry, self._graph.conductance > 0
+        geometry, is_free = self.discrete.geometry, self._graph.conductance > 0
         slopes = self._pressure_drops(load) * is_free / geometry.height  # (cell, facet)
         gradient_norm = math.sqrt(total(geometry.comm, slopes**2 * self.mass))
         return float(np.finfo(float).eps) * geometry.extent * gradient_norm
@@ -77,8 +80,10 @@ class Divergence:
 
         With a `source`, its divergence becomes uniform instead, and has that integral.
         """
-        graph, volume = self._graph, self.grid.geometry.volume
-        wanted = source * volume / total(self.grid.comm, volume) * math.sqrt(math.factorial(self.grid.dimension))
+        graph, volume = self._graph, self.discrete.geometry.volume
+        wanted = (
+            source * volume / total(self.discrete.comm, volume) * math.sqrt(math.factorial(self.discrete.dimension))
+        )
         for _ in range(2):  # the second pass removes the round-off of the first
             excess = self.balanced(self.apply(velocity) - wanted[:, None])[:, 0]  # (cell,)
             outflows = graph.outflows(excess)  # (cell, facet)
@@ -92,13 +97,13 @@ class Divergence:
 
         Its mean is zero unless there is an open boundary.
         """
-        graph, pressure = self._graph, np.zeros((self.grid.geometry.size, self._matrix.shape[1]))
+        graph, pressure = self._graph, np.zeros((self.discrete.geometry.size, self._matrix.shape[1]))
         on_interior = self.nodes.read(functional)[:, self._interior_dofs]  # (cell, dof)
         pressure[:, 1:] = self._sign * (on_interior @ self._to_higher_modes)
         wanted_drops = self._pressure_drops(functional - self.transpose(pressure))  # (cell, facet)
         for _ in range(2):  # least squares for the constants, and again for its round-off
             misfit = wanted_drops - graph.drops(pressure[:, 0])
             pressure[:, 0] += graph.solver.solve((graph.conductance * misfit).sum(axis=1))
-        if not math.isfinite(total(self.grid.comm, pressure)):
+        if not math.isfinite(total(self.discrete.comm, pressure)):
             raise ConvergenceError("the pressure is not finite")
         return self.balanced(pressure * self.mass) / self.mass

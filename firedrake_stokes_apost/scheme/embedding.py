@@ -19,9 +19,11 @@ class Transfer:
     matrix: np.ndarray
 
     @classmethod
-    def embedding(cls, grid: Discretisation, source: Element, target: Element) -> "Transfer":
+    def embedding(cls, discrete: Discretisation, source: Element, target: Element) -> "Transfer":
         """The same function in another element."""
-        return cls(grid.nodes(source), grid.nodes(target), reference_cell.embedding(source, target))
+        return cls(
+            discrete.spaces.nodes(source), discrete.spaces.nodes(target), reference_cell.embedding(source, target)
+        )
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         return self.target.mean(self.source.read(dofs) @ self.matrix)

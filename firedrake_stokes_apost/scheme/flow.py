@@ -21,22 +21,26 @@ from .pressure import Recovery
 from .wall_jumps import WallJumps, wall_jumps
 
 
-def cell_values(grid: Discretisation, velocity: Function, degree: int, split: Split | None = None) -> np.ndarray:
+def cell_values(discrete: Discretisation, velocity: Function, degree: int, split: Split | None = None) -> np.ndarray:
     """A velocity at the nodes of DG of `degree`, indexed (cell, node, component)."""
     if split is not None:
         return split.cell_values(velocity)
     element, dofs = velocity.ufl_element(), cell_dofs(velocity)
     if element.mapping() != "identity":
-        return grid.from_piola(grid.element(element.family(), element.degree(), element.variant()), dofs, degree)
-    scalar = grid.element(element.family(), element.degree(), element.sub_elements[0].variant())
-    return reference_cell.embedding(scalar, grid.element("DG", degree)).T @ dofs
+        return discrete.spaces.from_piola(
+            discrete.spaces.element(element.family(), element.degree(), element.variant()), dofs, degree
+        )
+    scalar = discrete.spaces.element(element.family(), element.degree(), element.sub_elements[0].variant())
+    return reference_cell.embedding(scalar, discrete.spaces.element("DG", degree)).T @ dofs
 
 
-def gradient_modes(grid: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
+def gradient_modes(discrete: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
     """A broken field's gradient in each cell's orthonormal basis, indexed (cell, mode, component, direction)."""
-    basis_slopes = reference_cell.gradient_moments(grid.element("DG", degree))  # (node, mode, reference direction)
+    basis_slopes = reference_cell.gradient_moments(
+        discrete.spaces.element("DG", degree)
+    )  # (node, mode, reference direction)
     reference_slopes = np.tensordot(values, basis_slopes, (1, 0)).swapaxes(1, 2)
-    to_space = grid.geometry.inverse * np.sqrt(abs(grid.geometry.determinant))[:, None, None]
+    to_space = discrete.geometry.inverse * np.sqrt(abs(discrete.geometry.determinant))[:, None, None]
     return reference_slopes @ to_space[:, None]
 
 
@@ -48,7 +52,7 @@ def _digest(velocity: Function) -> bytes:
 class Flow:
     """All ranks must ask for each of its properties together."""
 
-    grid: Discretisation
+    discrete: Discretisation
     velocity: Function
     #: What round-off and the solver may have left in the velocity, in the energy norm.
     algebraic_error: float
@@ -57,7 +61,7 @@ class Flow:
     #: What the scheme's own solve leaves behind for the pressure and the forces. None for another solver's velocity.
     recovery: Recovery | None = None
     given_pressure: Function | None = None
-    #: For a macro element's velocity: `grid` is then on the split mesh.
+    #: For a macro element's velocity: `discrete` is then on the split mesh.
     split: Split | None = None
     #: In each cell, μ (p²/h_F) ‖mean (u_h − g)·n‖²_F over the boundary facets. The scheme's own velocity has none.
     missed_flux: np.ndarray | float = 0.0
@@ -76,45 +80,47 @@ class Flow:
         """Whether `velocity` is the field that this flow was made from, as it was then. A user can change it."""
         if not isinstance(velocity, Function) or velocity.function_space() != self.velocity.function_space():
             return False
-        return not anywhere(self.grid.comm, _digest(velocity) != self._digest)
+        return not anywhere(self.discrete.comm, _digest(velocity) != self._digest)
 
     def cell_values(self) -> np.ndarray:
         """The velocity, taken to the straight cells, at the nodes of DG of its degree: (cell, node, component)."""
         if self.given_values is not None:
             return self.given_values
-        return cell_values(self.grid, self.velocity, self.grid.degree, self.split)
+        return cell_values(self.discrete, self.velocity, self.discrete.degree, self.split)
 
     def values_at(self, points: np.ndarray) -> np.ndarray:
         """The velocity itself at these points of the reference cell, indexed (cell, point, component)."""
-        geometry = self.grid.geometry
-        values = self.grid.element("DG", self.grid.degree).values(points).T @ self.cell_values()
+        geometry = self.discrete.geometry
+        values = self.discrete.spaces.element("DG", self.discrete.degree).values(points).T @ self.cell_values()
         if geometry.curved.any():
             where = reference_cell.barycentric(points).T
             values[geometry.curved] = geometry.maps[geometry.curved].piola(where, values[geometry.curved])
         return values
 
     def gradient_modes(self) -> np.ndarray:
-        return gradient_modes(self.grid, self.cell_values(), self.grid.degree)
+        return gradient_modes(self.discrete, self.cell_values(), self.discrete.degree)
 
     def straight_velocity(self) -> Function:
         """Those in vector DG, whose forms compile fastest and are the same for every family."""
-        return self.grid.broken(self.grid.degree, self.cell_values())
+        return self.discrete.spaces.broken(self.discrete.degree, self.cell_values())
 
     def broken_velocity(self) -> Any:
         """The velocity itself, in UFL."""
-        return self.grid.chart.piola(self.straight_velocity())
+        return self.discrete.geometry.mapping.piola(self.straight_velocity())
 
     def _curved_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """∇u_h in the curved cells, by central differences, indexed (cell, point, i, j); and the points' weights."""
-        grid, geometry, step = self.grid, self.grid.geometry, 1e-5
-        points, weights = reference_cell.quadrature(grid.dimension, 2 * grid.degree + 2)
+        discrete, geometry, step = self.discrete, self.discrete.geometry, 1e-5
+        points, weights = reference_cell.quadrature(discrete.dimension, 2 * discrete.degree + 2)
         maps, dofs = geometry.maps[geometry.curved], self.cell_values()[geometry.curved]
 
         def at(shifted: np.ndarray) -> np.ndarray:
-            straight = grid.element("DG", grid.degree).values(shifted).T @ dofs
+            straight = discrete.spaces.element("DG", discrete.degree).values(shifted).T @ dofs
             return maps.piola(reference_cell.barycentric(shifted).T, straight)
 
-        changes = np.stack([at(points + shift) - at(points - shift) for shift in step * np.eye(grid.dimension)], axis=3)
+        changes = np.stack(
+            [at(points + shift) - at(points - shift) for shift in step * np.eye(discrete.dimension)], axis=3
+        )
         gradient = maps.gradient(reference_cell.barycentric(points).T)
         ratios = determinants(gradient)
         to_space = geometry.inverse[geometry.curved, None] @ cofactors(gradient) / ratios[..., None, None]
@@ -128,7 +134,7 @@ class Flow:
             strain = (slopes + slopes.swapaxes(2, 3)) / np.sqrt(2)
             return [(np.einsum("cqij,cqij->cq", each, each) * weights).sum(axis=1) for each in (slopes, strain)]
 
-        squares, curved = np.array(both(self.gradient_modes(), 1.0)), self.grid.geometry.curved
+        squares, curved = np.array(both(self.gradient_modes(), 1.0)), self.discrete.geometry.curved
         if curved.any():
             squares[:, curved] = both(*self._curved_slopes())
         return squares
@@ -136,9 +142,17 @@ class Flow:
     @cached_property
     def energy_norm(self) -> float:
         """‖μ^½ ∇_h u_h‖. With the symmetric stress, a stiff zone's turning does not count."""
-        viscosity, (slopes, strains) = self.grid.viscosity, self.squared_slopes
+        viscosity, (slopes, strains) = self.discrete.viscosity, self.squared_slopes
         stiff = (viscosity.in_cells - viscosity.least) * (strains if viscosity.symmetric else slopes)
-        return math.sqrt(total(self.grid.comm, viscosity.least * slopes + stiff))
+        return math.sqrt(total(self.discrete.comm, viscosity.least * slopes + stiff))
+
+    @property
+    def reaction_norm(self) -> float:
+        """About (A u_h, u_h)^½ at most, with B's part: what the problem's own terms add to the operator's norm."""
+        if not self.discrete.reactions:
+            return 0.0
+        squares = (self.cell_values() ** 2).sum(axis=2).mean(axis=1) * self.discrete.geometry.volume
+        return math.sqrt(total(self.discrete.comm, self.discrete.reactions.strength * squares))
 
     @cached_property
     def pressure(self) -> Function | None:
@@ -148,5 +162,5 @@ class Flow:
     @cached_property
     def wall_jumps(self) -> WallJumps:
         """Where the boundary velocity jumps by enough to matter in this flow."""
-        speed = largest(self.grid.comm, abs(self.cell_values()))
-        return wall_jumps(self.grid, self.grid.survey.boundary, 1e-5 * speed)
+        speed = largest(self.discrete.comm, abs(self.cell_values()))
+        return wall_jumps(self.discrete, self.discrete.quadrature.boundary, 1e-5 * speed)

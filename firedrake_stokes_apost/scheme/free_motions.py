@@ -14,6 +14,7 @@ import ufl
 from firedrake import Constant, SpatialCoordinate, TensorFunctionSpace
 
 from ..backend.spaces import function_of
+from ..coefficients.reactions import Reaction
 from ..elements import reference_cell
 from ..elements.bernstein import lattice
 from ..enclosure.pieces import Pieces
@@ -40,17 +41,21 @@ def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
 class FreeMotions:
     """A motion is a row: the velocity at the domain's centroid, and the angular velocity times the domain's extent."""
 
-    def __init__(self, grid: Discretisation) -> None:
-        self.grid, geometry, d = grid, grid.geometry, grid.dimension
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, geometry, d = discrete, discrete.geometry, discrete.dimension
         self.motions = np.zeros((0, d * (d + 1) // 2))
-        if not anywhere(grid.comm, grid.boundary.wall):
+        if not anywhere(discrete.comm, discrete.boundary.wall):
             #: How far a curved slip wall's normal may be off.
-            self._slack = min(2 * grid.gaps.kink(grid.boundary.slip), 0.03) if geometry.order > 1 else 0.0
-            volume = total(grid.comm, geometry.volume)
-            self._centre = grid.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / volume
+            self._slack = (
+                min(2 * discrete.boundary.gaps.kink(discrete.boundary.slip), 0.03) if geometry.order > 1 else 0.0
+            )
+            volume = total(discrete.comm, geometry.volume)
+            self._centre = discrete.comm.allreduce(geometry.volume @ geometry.vertices.mean(axis=1)) / volume
             self.motions = _null_space(self._obstacles(), self._slack)
+            for reaction in discrete.reactions.each:
+                self.motions = self._left_free_by(reaction)
         self.count = len(self.motions)
-        if self.count and grid.boundary.meters:
+        if self.count and discrete.boundary.flow_rate_ports:
             raise InputError(
                 f"the walls leave {self._words(self.motions[0])} free, so no pressure sets the flow rate."
                 " Give that boundary a Velocity instead"
@@ -58,30 +63,42 @@ class FreeMotions:
 
     def _rigid(self, offsets: np.ndarray) -> np.ndarray:
         """The unit translations and turns, at these offsets from the centroid; indexed (..., motion, component)."""
-        d, offsets = self.grid.dimension, offsets / self.grid.geometry.extent
+        d, offsets = self.discrete.dimension, offsets / self.discrete.geometry.extent
         turns = offsets[..., None, ::-1] * [-1, 1] if d == 2 else np.cross(np.eye(3), offsets[..., None, :])
         return np.concatenate([np.broadcast_to(np.eye(d), (*offsets.shape, d)), turns], axis=-2)
 
     def _obstacles(self) -> np.ndarray:
         """The Gram matrix of all that a free motion must not do."""
-        grid, d = self.grid, self.grid.dimension
-        slip, points = Pieces.of_facets(grid.geometry, grid.boundary.slip), lattice(d, grid.geometry.order)[0]
+        discrete, d = self.discrete, self.discrete.dimension
+        slip, points = (
+            Pieces.of_facets(discrete.geometry, discrete.boundary.slip),
+            lattice(d, discrete.geometry.order)[0],
+        )
         where, normals = (
-            grid.geometry.maps[slip.cell].at(points @ slip.barycentric),
-            grid.geometry.normals(grid.boundary.slip, points),
+            discrete.geometry.maps[slip.cell].at(points @ slip.barycentric),
+            discrete.geometry.normals(discrete.boundary.slip, points),
         )
         crossing = np.einsum("pcmi,pci->pcm", self._rigid(where - self._centre), normals)
-        shares = slip.measure / (len(points) * total(grid.comm, slip.measure) or 1.0)
-        gram = grid.comm.allreduce(np.einsum("p,pcm,pcn->mn", shares, crossing, crossing))
-        port = Pieces.of_facets(grid.geometry, grid.boundary.port)
-        along = self._rigid(grid.geometry.maps[port.cell].at(points @ port.barycentric) - self._centre)
-        normals = grid.geometry.normals(grid.boundary.port, points)[:, :, None]
+        shares = slip.measure / (len(points) * total(discrete.comm, slip.measure) or 1.0)
+        gram = discrete.comm.allreduce(np.einsum("p,pcm,pcn->mn", shares, crossing, crossing))
+        port = Pieces.of_facets(discrete.geometry, discrete.boundary.port)
+        along = self._rigid(discrete.geometry.maps[port.cell].at(points @ port.barycentric) - self._centre)
+        normals = discrete.geometry.normals(discrete.boundary.port, points)[:, :, None]
         along -= (along * normals).sum(axis=3, keepdims=True) * normals
-        shares = port.measure / (len(points) * total(grid.comm, port.measure) or 1.0)
-        gram += grid.comm.allreduce(np.einsum("p,pcmi,pcni->mn", shares, along, along))
-        turns = self._rigid(periods(grid.geometry))[:, d:]  # what a turn adds over one period
-        gram[d:, d:] += np.einsum("pmi,pni->mn", turns, turns) + (not grid.viscosity.symmetric) * np.eye(len(gram) - d)
+        shares = port.measure / (len(points) * total(discrete.comm, port.measure) or 1.0)
+        gram += discrete.comm.allreduce(np.einsum("p,pcmi,pcni->mn", shares, along, along))
+        turns = self._rigid(periods(discrete.geometry))[:, d:]  # what a turn adds over one period
+        gram[d:, d:] += np.einsum("pmi,pni->mn", turns, turns) + (not discrete.viscosity.symmetric) * np.eye(
+            len(gram) - d
+        )
         return gram
+
+    def _left_free_by(self, reaction: Reaction) -> np.ndarray:
+        """The motions that are still free once this term resists some. However weak it is, it holds those."""
+        if not len(self.motions):
+            return self.motions
+        works = reaction.work_between(lambda points: self._rigid(points - self._centre))
+        return _null_space(self.motions @ works @ self.motions.T / (works.trace() or 1.0), 0.0) @ self.motions
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The free motions at `points`, indexed (..., motion, component)."""
@@ -89,14 +106,18 @@ class FreeMotions:
 
     def in_ufl(self) -> list[Any]:
         """The free motions."""
-        d, extent = self.grid.dimension, self.grid.geometry.extent
+        d, extent = self.discrete.dimension, self.discrete.geometry.extent
         slopes = (self.at(self._centre + extent * np.eye(d)) - (drifts := self.motions[:, :d])) / extent
-        offset = SpatialCoordinate(self.grid.mesh) - Constant(self._centre)
+        offset = SpatialCoordinate(self.discrete.mesh) - Constant(self._centre)
         return [Constant(drifts[m]) + ufl.dot(offset, Constant(slopes[:, m].copy())) for m in range(self.count)]
 
     def _in_dg(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Their values in vector DG, and the functionals that give a field's part of each; (motion, cell, node, i)."""
-        geometry, element, curved = self.grid.geometry, self.grid.element("DG", degree), self.grid.geometry.curved
+        geometry, element, curved = (
+            self.discrete.geometry,
+            self.discrete.spaces.element("DG", degree),
+            self.discrete.geometry.curved,
+        )
         values = np.moveaxis(self.at(reference_cell.barycentric(element.nodes()).T @ geometry.vertices), 2, 0)
         modes = reference_cell.from_orthonormal(element.dimension, degree)
         moments = np.linalg.inv(modes.T @ modes) @ values
@@ -108,11 +129,11 @@ class FreeMotions:
             pulled_back = motions @ cofactors(gradient).swapaxes(2, 3)
             values[:, curved] = np.einsum("nq,cqmi->mcni", modes.T @ modes @ (basis * weights), pulled_back)
         moments *= abs(geometry.determinant)[:, None, None]
-        gram = self.grid.comm.allreduce(np.einsum("mcni,kcni->mk", values, moments))
+        gram = self.discrete.comm.allreduce(np.einsum("mcni,kcni->mk", values, moments))
         return values, np.tensordot(np.linalg.inv(gram), moments, 1)
 
     def _words(self, motion: np.ndarray) -> str:
-        d, extent = self.grid.dimension, self.grid.geometry.extent
+        d, extent = self.discrete.dimension, self.discrete.geometry.extent
         drift, turn, digits = motion[:d], motion[d:], int(-math.log10(max(self._slack, 1e-9)))
 
         def text(vector: np.ndarray, scale: float = 1.0) -> str:
@@ -126,7 +147,7 @@ class FreeMotions:
         return f"a rotation about the axis along {text(turn / np.linalg.norm(turn))} through {text(through, extent)}"
 
     def _turns(self, motion: np.ndarray) -> bool:
-        return bool(np.linalg.norm(motion[self.grid.dimension :]) > max(self._slack, 1e-9))
+        return bool(np.linalg.norm(motion[self.discrete.dimension :]) > max(self._slack, 1e-9))
 
     def remarks(self) -> list[str]:
         if not self.count:
@@ -139,15 +160,15 @@ class FreeMotions:
 
     def _doubt(self) -> np.ndarray:
         """About how much of the load's work on each motion quadrature may have missed."""
-        survey, d, doubt = self.grid.survey, self.grid.dimension, np.zeros(self.count)
-        for parts, outputs in ((survey.force, slice(d)), (survey.boundary, slice(d, 2 * d))):
+        plan, d, doubt = self.discrete.quadrature, self.discrete.dimension, np.zeros(self.count)
+        for parts, outputs in ((plan.force, slice(d)), (plan.boundary, slice(d, 2 * d))):
             if parts is not None:
                 bound = np.where(parts.unbounded, abs(parts.known.centre), parts.miss(parts.degree))
                 # Where the data are smooth, the bound is some thousand times too careful.
                 missed = np.nan_to_num(bound * np.where(parts.rough, 1.0, 1e-3), posinf=0.0)[outputs]
                 speeds = abs(self.at(parts.pieces.corners)).max(axis=1)
                 doubt += np.einsum("ip,p,pmi->m", missed, parts.pieces.measure, speeds)
-        return self.grid.comm.allreduce(doubt) / self.grid.viscosity.least
+        return self.discrete.comm.allreduce(doubt) / self.discrete.viscosity.least
 
     def balanced(self, load: np.ndarray, degree: int, work_on: Callable[[Any], float]) -> np.ndarray:
         """The load's moments on vector DG, without the work that quadrature leaves. More work than that is an error.
@@ -156,15 +177,17 @@ class FreeMotions:
         """
         if not self.count:
             return load
-        grid, (values, parts), is_curved = self.grid, self._in_dg(degree), self.grid.geometry.order > 1
-        work = list(map(work_on, self.in_ufl())) if is_curved else grid.comm.allreduce((values * load).sum((1, 2, 3)))
-        sizes = grid.comm.allreduce(abs(values * load).sum(axis=(1, 2, 3)))
-        share = 1e-10 + (grid.gaps.flux_share + self._slack**2 if is_curved else 0.0)
-        allowed = share * sizes + 1e-13 * total(grid.comm, abs(load)) + self._doubt()
+        discrete, (values, parts), is_curved = self.discrete, self._in_dg(degree), self.discrete.geometry.order > 1
+        work = (
+            list(map(work_on, self.in_ufl())) if is_curved else discrete.comm.allreduce((values * load).sum((1, 2, 3)))
+        )
+        sizes = discrete.comm.allreduce(abs(values * load).sum(axis=(1, 2, 3)))
+        share = 1e-10 + (discrete.boundary.gaps.flux_share + self._slack**2 if is_curved else 0.0)
+        allowed = share * sizes + 1e-13 * total(discrete.comm, abs(load)) + self._doubt()
         for motion, excess, size, limit in zip(self.motions, work, sizes, allowed, strict=True):
             if abs(excess) > limit:
                 turns = self._turns(motion)
-                net = excess * grid.viscosity.least * (grid.geometry.extent if turns else 1)
+                net = excess * discrete.viscosity.least * (discrete.geometry.extent if turns else 1)
                 raise InputError(
                     f"the conditions leave {self._words(motion)} free, and the load has a net"
                     f" {'torque' if turns else 'force'} of {net:.3g} that way, or {abs(excess) / size:.2g} of its size."
@@ -176,13 +199,13 @@ class FreeMotions:
     @cached_property
     def _in_velocity_element(self) -> tuple[np.ndarray, np.ndarray]:
         """`_in_dg` for the scheme's own element, indexed (motion, owned dof)."""
-        grid, element = self.grid, self.grid.velocity_element
-        values, parts = self._in_dg(grid.degree)
-        dofs = np.array([grid.to_piola(own) for own in values]) * ~grid.constrained(element)
-        functionals = np.array([grid.restrict(part, grid.degree, element) for part in parts])
-        if grid.geometry.order > 1:
-            dofs = np.array(list(map(Divergence(grid, element).lift, dofs)))
-            dofs = np.linalg.solve(grid.comm.allreduce(dofs @ functionals.T), dofs)
+        discrete, element = self.discrete, self.discrete.spaces.velocity_element
+        values, parts = self._in_dg(discrete.degree)
+        dofs = np.array([discrete.spaces.to_piola(own) for own in values]) * ~discrete.constrained(element)
+        functionals = np.array([discrete.spaces.restrict(part, discrete.degree, element) for part in parts])
+        if discrete.geometry.order > 1:
+            dofs = np.array(list(map(Divergence(discrete, element).lift, dofs)))
+            dofs = np.linalg.solve(discrete.comm.allreduce(dofs @ functionals.T), dofs)
         return dofs, functionals
 
     def removed(self, velocity: np.ndarray) -> np.ndarray:
@@ -190,33 +213,35 @@ class FreeMotions:
         if not self.count:
             return velocity
         dofs, functionals = self._in_velocity_element
-        return velocity - self.grid.comm.allreduce(functionals @ velocity) @ dofs
+        return velocity - self.discrete.comm.allreduce(functionals @ velocity) @ dofs
 
     def without_work(self, functional: np.ndarray) -> np.ndarray:
         """`removed` transposed: `functional`, changed to be zero on the free motions."""
         if not self.count:
             return functional
         dofs, functionals = self._in_velocity_element
-        return functional - self.grid.comm.allreduce(dofs @ functional) @ functionals
+        return functional - self.discrete.comm.allreduce(dofs @ functional) @ functionals
 
     def springs(self, u: Any, v: Any) -> ufl.Form:
         """One spring for each motion, on one component at the centre of a stiff cell.
 
         They make a matrix definite. Under a balanced load they carry no force, so they change no solution.
         """
-        grid, geometry, d = self.grid, self.grid.geometry, self.grid.dimension
+        discrete, geometry, d = self.discrete, self.discrete.geometry, self.discrete.dimension
         stiffness = np.zeros((geometry.size, d))
         # Indexed (cell, component, motion): how far a spring there would be stretched, beyond those already placed.
-        stretch = self.at(geometry.vertices.mean(axis=1)).swapaxes(1, 2) * np.sqrt(grid.viscosity.ratios)[:, None, None]
+        stretch = (
+            self.at(geometry.vertices.mean(axis=1)).swapaxes(1, 2) * np.sqrt(discrete.viscosity.ratios)[:, None, None]
+        )
         for _ in range(self.count):
             sizes = np.linalg.norm(stretch, axis=2)
-            top, owner = largest(grid.comm, sizes), None
+            top, owner = largest(discrete.comm, sizes), None
             if top == sizes.max(initial=-1.0):
                 owner = np.unravel_index(sizes.argmax(), sizes.shape)
-            found = grid.comm.allgather(None if owner is None else stretch[owner] / max(top, 1e-300))
+            found = discrete.comm.allgather(None if owner is None else stretch[owner] / max(top, 1e-300))
             rank = next(rank for rank, direction in enumerate(found) if direction is not None)
-            if owner is not None and rank == grid.comm.rank:
-                stiffness[owner] = grid.viscosity.ratios[owner[0]] / geometry.diameter[owner[0]] ** 2
+            if owner is not None and rank == discrete.comm.rank:
+                stiffness[owner] = discrete.viscosity.ratios[owner[0]] / geometry.diameter[owner[0]] ** 2
             stretch = stretch - (stretch @ found[rank])[..., None] * found[rank]
-        matrices = function_of(TensorFunctionSpace(grid.mesh, "DG", 0), stiffness[:, :, None] * np.eye(d))
+        matrices = function_of(TensorFunctionSpace(discrete.mesh, "DG", 0), stiffness[:, :, None] * np.eye(d))
         return ufl.inner(ufl.dot(matrices, u), v) * ufl.dx(degree=1)

@@ -1,7 +1,7 @@
 """What a flow does on each boundary facet: its flux, its force, its pressure and its shear stress."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -9,16 +9,21 @@ from firedrake import Constant, TestFunction
 from ufl import dot, grad
 
 from ..elements import reference_cell
+from ..enclosure.partition import Partition
 from ..exceptions import InputError
+from .discretisation import Discretisation
 from .flow import Flow
+from .pressure import Recovery
 
 
 def facet_fluxes(flow: Flow) -> np.ndarray:
     """The outward flux through each boundary facet."""
-    grid, geometry = flow.grid, flow.grid.geometry
+    discrete, geometry = flow.discrete, flow.discrete.geometry
     geometry.check_unmoved()
-    points, weights = reference_cell.facet_quadrature(grid.dimension, grid.degree)
-    means = np.array([grid.element("DG", grid.degree).values(facet) @ weights for facet in points])  # (facet, node)
+    points, weights = reference_cell.facet_quadrature(discrete.dimension, discrete.degree)
+    means = np.array(
+        [discrete.spaces.element("DG", discrete.degree).values(facet) @ weights for facet in points]
+    )  # (facet, node)
     # The Piola transform keeps fluxes, so the straight cells will do.
     return (means @ flow.cell_values() * geometry.normal).sum(axis=2) * geometry.facet_area * geometry.on_boundary
 
@@ -37,40 +42,85 @@ class FacetStresses:
 
 def _surface_derivatives(flow: Flow, u: Any) -> tuple[Any, Any]:
     """∇(u·n) and div u along the boundary, from the data where those give them. As div u = 0, they give ∇uᵀn."""
-    grid, boundary, n = flow.grid, flow.grid.boundary, flow.grid.normal
-    is_wall, is_port = (ufl.gt(grid.geometry.facet_function(mask), 0.5) for mask in (boundary.wall, boundary.port))
-    along = grid.tangential(ufl.conditional(is_wall, boundary.velocity_gradient(), grad(u)))
+    discrete, boundary, n = flow.discrete, flow.discrete.boundary, flow.discrete.spaces.normal
+    is_wall, is_port = (ufl.gt(discrete.geometry.facet_function(mask), 0.5) for mask in (boundary.wall, boundary.port))
+    along = discrete.spaces.tangential(ufl.conditional(is_wall, discrete.data.velocity_gradient(), grad(u)))
     spreading = ufl.tr(along)
     if boundary.has_port:
-        curvature = ufl.tr(grid.tangential(grad(grid.chart.wall_normal))) if grid.geometry.is_bent(boundary.port) else 0
+        curvature = (
+            ufl.tr(discrete.spaces.tangential(grad(discrete.geometry.mapping.wall_normal)))
+            if discrete.geometry.is_bent(boundary.port)
+            else 0
+        )
         spreading = ufl.conditional(is_port, curvature * dot(u, n), spreading)
     return dot(n, along), spreading
 
 
-def facet_stresses(flow: Flow) -> FacetStresses:
-    """These are the stresses that the scheme itself balances, which converge faster than those of u_h and P_h."""
+class FacetWeight(NamedTuple):
+    """A vector in UFL that varies along the boundary, and a partition on which it and the data are smooth."""
+
+    value: Any
+    partition: Partition | None
+
+
+def facet_integrals(
+    discrete: Discretisation, integrands: list[Any], weight: FacetWeight, degree: int = 0
+) -> np.ndarray:
+    """The moments against HDiv Trace of integrands that hold `weight`, indexed (cell, facet, node, integrand)."""
+    test = TestFunction(discrete.geometry.space("HDiv Trace", degree, len(integrands)))
+    rule = 2 * discrete.degree + 12 + discrete.reactions.degree + discrete.viscosity.weight_on_facets.degree
+    form = ufl.inner(ufl.as_vector(integrands), test) * ufl.ds(degree=rule)
+    moments = discrete.quadrature.integrate(form, "the goal's weight", weight.partition, closely=True)
+    facets = discrete.dimension + 1
+    return moments.reshape(len(moments), facets, moments.shape[1] // facets, len(integrands))
+
+
+def _recovery_of(flow: Flow) -> Recovery:
     if flow.recovery is None:
         raise InputError(
             "forces come from the scheme's own stresses, so they need a solution from solve or adapt, with its velocity"
             " unchanged"
         )
-    grid, u, d = flow.grid, flow.broken_velocity(), flow.grid.dimension
-    boundary, viscosity, n = grid.boundary, grid.viscosity, grid.normal
-    (mu, degree), least = viscosity.weight_on_facets, Constant(viscosity.least)
+    return flow.recovery
+
+
+def _pointwise_stresses(flow: Flow) -> tuple[Any, Any]:
+    """σ n and P on the boundary in UFL, but for the reaction to a given u·n, which is known only by its moments."""
+    operator, discrete, u = _recovery_of(flow).system.operator, flow.discrete, flow.broken_velocity()
+    viscosity, n = discrete.viscosity, discrete.spaces.normal
+    mu, least = viscosity.weight_on_facets.value, Constant(viscosity.least)
     slope, spreading = _surface_derivatives(flow, u)
-    viscous = flow.recovery.system.operator.wall_shear(u, boundary.velocity)
+    viscous = operator.wall_shear(u, discrete.data.velocity)  # it holds a condition's −B u too
     if not viscosity.symmetric:
         viscous += mu * (slope - spreading * n)
-    stress = least * viscous + boundary.stress
-    shear = grid.tangential(stress)
-    pressure = -(1 + viscosity.symmetric) * least * mu * spreading - dot(boundary.stress, n)
+    stress = least * viscous + discrete.data.traction
+    pressure = -(2 if viscosity.symmetric else 1) * least * mu * spreading - dot(discrete.traction(u), n)
+    return stress, pressure
 
+
+def facet_stresses(flow: Flow) -> FacetStresses:
+    """These are the stresses that the scheme itself balances, which converge faster than those of u_h and P_h."""
+    discrete, data, d = flow.discrete, flow.discrete.data, flow.discrete.dimension
+    stress, pressure = _pointwise_stresses(flow)
+    shear = discrete.spaces.tangential(stress)
     columns = [*(-stress), *(-shear), ufl.sqrt(dot(shear, shear)), pressure]
-    test = TestFunction(grid.geometry.space("HDiv Trace", 0, len(columns)))
-    degree += grid.data_quadrature([*boundary.velocities.values(), *boundary.tractions.values()])
+    test = TestFunction(discrete.geometry.space("HDiv Trace", 0, len(columns)))
+    degree = discrete.quadrature.degree_for([*data.velocities.values(), *data.tractions.values()])
+    degree += discrete.viscosity.weight_on_facets.degree + discrete.reactions.degree
     form = ufl.inner(ufl.as_vector(columns), test) * ufl.ds(degree=degree)
-    table = grid.integrate(form, "the boundary data", grid.survey.boundary_squares)
-    normal = flow.recovery.normal_stress()
+    table = discrete.quadrature.integrate(form, "the boundary data", discrete.quadrature.boundary_squares)
+    normal = _recovery_of(flow).normal_stress()
     return FacetStresses(
         table[..., :d] - normal[..., :d], table[..., d : 2 * d], table[..., -2], table[..., -1] - normal[..., d]
     )
+
+
+def weighted_stresses(flow: Flow, weight: FacetWeight) -> tuple[np.ndarray, np.ndarray]:
+    """−∫ σn·w and ∫ P w·n over each boundary facet, by the same stresses."""
+    recovery, (stress, pressure) = _recovery_of(flow), _pointwise_stresses(flow)
+    across = dot(weight.value, flow.discrete.spaces.normal)
+    integrands = [across, -dot(stress, weight.value), pressure * across]
+    moments = facet_integrals(flow.discrete, integrands, weight, recovery.system.family.degree)
+    reaction = recovery.normal_stress(moments[..., :1])[..., 0]
+    integrals = moments.sum(axis=2)  # the trace basis sums to one
+    return integrals[..., 1] - reaction, integrals[..., 2] - reaction

@@ -1,4 +1,4 @@
-"""The operator of the symmetric interior penalty scheme, divided by the least viscosity. It is the sum of `TERMS`.
+"""The operator of the symmetric interior penalty scheme, divided by the least viscosity.
 
 The stress is S = μ D(u), with D(u) = ∇u or ∇u + ∇uᵀ. On a facet, μ_H is the harmonic mean of the two sides' μ.
 
@@ -7,15 +7,15 @@ Pressure or a FlowRate. There [u] = u − g. T keeps the tangential part. Normal
 on interior facets.
 """
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction
+from firedrake import Constant, Function, TestFunction
 from ufl import avg, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 
@@ -24,17 +24,17 @@ from ..backend.subsets import Part
 from ..coefficients.viscosity import Weight
 from ..elements.reference_cell import Element
 from ..meshes.curved.mapping import slightly_higher
+from .arrays.operator import ArrayOperator, basis
 from .curved_penalty import trace_excess
 from .discretisation import Discretisation
-from .operator_on_arrays import PlainTerms, basis
 from .wall_velocity import WallVelocity
 
 
 @dataclass(frozen=True)
-class Setting:
+class FormContext:
     """What a term needs besides u and v."""
 
-    grid: Discretisation
+    discrete: Discretisation
     #: The penalty on each facet, and g on the walls.
     sigma: Any
     g: Any
@@ -48,39 +48,60 @@ class Setting:
     def on_facets(self, interior: Any, wall: Any, weight: Weight) -> ufl.Form:
         """The integral of such a product, times a viscosity."""
         mu, degree = weight
-        rule, is_held = 2 * self.degree + degree, self.grid.boundary.is_held
+        rule, is_held = 2 * self.degree + degree, self.discrete.boundary.is_held
         return mu("+") * interior * ufl.dS(degree=rule) + mu * is_held * wall * ufl.ds(degree=rule)
 
 
-def viscous(s: Setting, u: Any, v: Any) -> ufl.Form:
+def viscous(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """Σ_K (μ D(u), ∇v)_K."""
-    mu, degree = s.grid.viscosity.weight_in_cells
-    return s.in_cells(mu * inner(s.grid.viscosity.strain(u), grad(v)), lost=2 - degree)
+    mu, degree = context.discrete.viscosity.weight_in_cells
+    return context.in_cells(mu * inner(context.discrete.viscosity.strain(u), grad(v)), lost=2 - degree)
 
 
-def consistency(s: Setting, u: Any, v: Any) -> ufl.Form:
+def consistency(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """−Σ_F (μ_H {D(u)} n, T[v])_F + (μ_H {D(v)} n, T[u])_F."""
-    n, tangential, strain = s.grid.normal, s.grid.tangential, s.grid.viscosity.strain
+    n, tangential, strain = (
+        context.discrete.spaces.normal,
+        context.discrete.spaces.tangential,
+        context.discrete.viscosity.strain,
+    )
     interior = inner(dot(avg(strain(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(strain(v)), n("+")))
-    wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - s.g), dot(strain(v), n))
-    return s.on_facets(-interior, -wall, s.grid.viscosity.weight_on_facets)
+    wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - context.g), dot(strain(v), n))
+    return context.on_facets(-interior, -wall, context.discrete.viscosity.weight_on_facets)
 
 
-def penalty(s: Setting, u: Any, v: Any) -> ufl.Form:
+def penalty(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """Σ_F σ (μ_H T[u], T[v])_F."""
-    interior, wall = s.sigma("+") * inner(jump(u), jump(v)), s.sigma * inner(s.grid.tangential(u - s.g), v)
-    return s.on_facets(interior, wall, s.grid.viscosity.weight_of_jumps)
+    interior, wall = (
+        context.sigma("+") * inner(jump(u), jump(v)),
+        context.sigma * inner(context.discrete.spaces.tangential(u - context.g), v),
+    )
+    return context.on_facets(interior, wall, context.discrete.viscosity.weight_of_jumps)
 
 
-Term = Callable[[Setting, Any, Any], ufl.Form]
-
-#: A term must be symmetric and not negative, for the solvers' sake. Solvers, pressure and shear take it from here.
-TERMS: tuple[Term, ...] = (viscous, consistency, penalty)
-#: The sum that operator_on_arrays.py and matrix_on_arrays.py also have. Any other goes through kernels.
-ON_ARRAYS: tuple[Term, ...] = (viscous, consistency, penalty)
+def reaction_in_cells(context: FormContext, u: Any, v: Any) -> ufl.Form:
+    """(A u, v), for the problem's own terms."""
+    reactions, least = context.discrete.reactions, Constant(context.discrete.viscosity.least)
+    return context.in_cells(inner(dot(reactions.in_cells, u), v) / least, lost=-reactions.degree)
 
 
-def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarray:
+def reaction_on_boundary(context: FormContext, u: Any, v: Any) -> ufl.Form:
+    """(B u, v) on the boundary, for the conditions that have a reaction."""
+    reactions, least = context.discrete.reactions, Constant(context.discrete.viscosity.least)
+    return inner(dot(reactions.on_boundary, u), v) / least * ufl.ds(degree=2 * context.degree + reactions.degree)
+
+
+def terms_of(discrete: Discretisation) -> Sequence[Callable[[FormContext, Any, Any], ufl.Form]]:
+    """The terms of this problem's operator. The solvers, the pressure and the shear on walls all follow from them."""
+    terms = [viscous, consistency, penalty]
+    if discrete.reactions.terms:
+        terms.append(reaction_in_cells)
+    if discrete.reactions.conditions:
+        terms.append(reaction_on_boundary)
+    return terms
+
+
+def penalty_per_facet(discrete: Discretisation, constant: float | None) -> np.ndarray:
     """σ = C p²/h_F, or by default a value that is coercive on every mesh.
 
     ∇v has degree p − 1, so ‖∇v‖²_F ≤ c ‖∇v‖²_K with c = p (p − 1 + d)/d · |F|/|K| (Warburton and
@@ -89,66 +110,69 @@ def penalty_per_facet(grid: Discretisation, constant: float | None) -> np.ndarra
     With a variable viscosity c may grow, by `Viscosity.trace_factors`. The symmetric stress needs no more, since
     |T D(v) n|² ≤ D(v):∇v. On a curved cell it may grow too, by `trace_excess`.
     """
-    geometry, p, d = grid.geometry, grid.degree, grid.dimension
+    geometry, p, d = discrete.geometry, discrete.degree, discrete.dimension
     if constant is not None:
         return constant * p**2 / geometry.facet_diameter
-    plain = (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
+    sigma = (d + 1) * p * (p - 1 + d) / geometry.height * np.where(geometry.on_boundary, 2, 1)
     if geometry.order > 1:
-        plain = plain * trace_excess(grid)[:, None]
-    if not grid.viscosity.varies:
-        return plain
-    return geometry.facets.read(np.maximum(*map(geometry.facets.mean, (plain, plain * grid.viscosity.trace_factors))))
+        sigma = sigma * trace_excess(discrete)[:, None]
+    if not discrete.viscosity.varies:
+        return sigma
+    return geometry.facets.read(
+        np.maximum(*map(geometry.facets.mean, (sigma, sigma * discrete.viscosity.trace_factors)))
+    )
 
 
 class Operator:
-    """a(u, v) on one mesh, with the penalty constant C or else the default."""
+    """a(u, v) on one mesh, with the penalty constant C or else the default. A flow and its duals share it."""
 
-    def __init__(self, grid: Discretisation, constant: float | None, walls: WallVelocity) -> None:
-        self.grid, self.walls = grid, walls
-        self.sigma = grid.geometry.facet_function(penalty_per_facet(grid, constant))
-        self._actions: dict[Element, tuple[Function, list[Part]]] = {}
-
-    def with_data(self, grid: Discretisation, walls: WallVelocity) -> "Operator":
-        other = copy.copy(self)
-        other.grid, other.walls, other._actions = grid, walls, {}
-        return other
+    def __init__(self, discrete: Discretisation, constant: float | None) -> None:
+        self.discrete = discrete
+        self.sigma = discrete.geometry.facet_function(penalty_per_facet(discrete, constant))
+        #: For each g and test element: a function u, and the forms of a(u, ·).
+        self._actions: WeakKeyDictionary[WallVelocity, dict[Element, tuple[Function, list[Part]]]] = WeakKeyDictionary()
 
     @property
     def is_on_arrays(self) -> bool:
-        return TERMS == ON_ARRAYS and self.grid.viscosity.is_plain and self.grid.geometry.order == 1
+        """Whether the fast path has all of it: that knows the paper's equations on straight cells, and no others."""
+        discrete = self.discrete
+        return discrete.viscosity.is_laplacian and not discrete.reactions and discrete.geometry.order == 1
 
     def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
-        first, *others = (term(Setting(self.grid, self.sigma, g, degree), u, v) for term in TERMS)
+        context = FormContext(self.discrete, self.sigma, g, degree)
+        first, *others = (term(context, u, v) for term in terms_of(self.discrete))
         return sum(others, first)
 
     def form(self, u: Any, v: Any) -> ufl.Form:
         """a(u, v) with g = 0, for fields of degree p: the form of a matrix."""
-        return self._sum(u, v, ufl.zero(self.grid.dimension), self.grid.degree)
+        return self._sum(u, v, ufl.zero(self.discrete.dimension), self.discrete.degree)
 
     def wall_shear(self, u: Any, g: Any) -> Any:
         """The scheme's shear stress on walls, over the least μ: what the wall terms do to a constant test function."""
-        d, v = self.grid.dimension, self.grid.test_function(0, self.grid.dimension)
-        walls = self._sum(u, v, g, self.grid.degree).integrals_by_type("exterior_facet")
+        d, v = self.discrete.dimension, self.discrete.spaces.test_function(0, self.discrete.dimension)
+        walls = self._sum(u, v, g, self.discrete.degree).integrals_by_type("exterior_facet")
         work = expand_derivatives(sum(integral.integrand() for integral in walls))
         return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
 
     @cached_property
-    def plain_terms(self) -> PlainTerms:
+    def on_arrays(self) -> ArrayOperator:
         """The operator, if it `is_on_arrays`."""
-        return PlainTerms(self.grid, self.grid.geometry.facets.read(self.sigma.dat.data_ro))
+        return ArrayOperator(self.discrete, self.discrete.geometry.facets.read(self.sigma.dat.data_ro))
 
-    def apply(self, velocity: np.ndarray, element: Element) -> np.ndarray:
-        """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the grid's velocity element."""
-        grid, degree = self.grid, self.walls.degree
+    def apply(self, velocity: np.ndarray, element: Element, walls: WallVelocity) -> np.ndarray:
+        """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the velocity element."""
+        spaces = self.discrete.spaces
         if self.is_on_arrays:
-            trial, test = (basis(own, element.degree) for own in (grid.velocity_element, element))
-            dofs = grid.nodes(grid.velocity_element).read(velocity)
-            return grid.nodes(element).add(self.plain_terms.apply(dofs, trial, test, self.walls.modes))
-        if element not in self._actions:
-            u, v = Function(grid.space(grid.velocity_element)), TestFunction(grid.space(element))
+            trial, test = (basis(own, element.degree) for own in (spaces.velocity_element, element))
+            dofs = spaces.nodes(spaces.velocity_element).read(velocity)
+            return spaces.nodes(element).add(self.on_arrays.apply(dofs, trial, test, walls.modes))
+        actions = self._actions.setdefault(walls, {})
+        if element not in actions:
+            u, v = Function(spaces.space(spaces.velocity_element)), TestFunction(spaces.space(element))
+            form = self._sum(u, v, walls.in_ufl, walls.degree)
             # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
-            form, surplus = self._sum(u, v, self.walls.in_ufl, degree), 2 * (degree - grid.degree)
-            self._actions[element] = u, grid.chart.parts(form, lambda rule: slightly_higher(rule - surplus))
-        u, parts = self._actions[element]
+            surplus = 2 * (walls.degree - spaces.degree)
+            actions[element] = u, spaces.geometry.mapping.parts(form, lambda rule: slightly_higher(rule - surplus))
+        u, parts = actions[element]
         u.dat.data_wo[:] = velocity
         return assemble_vector(parts)

@@ -58,56 +58,71 @@ def _family(velocity: Function) -> str:
     return family
 
 
-def _missed_flux(grid: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
+def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
     """`Flow.missed_flux`, from the mean of u_h·n on each (cell, facet)."""
-    geometry, element = grid.geometry, grid.velocity_element
-    given_dofs = grid.nodes(element).read(wall_velocity(grid, grid.degree).dofs)  # (cell, dof)
+    geometry, element = discrete.geometry, discrete.spaces.velocity_element
+    given_dofs = discrete.spaces.nodes(element).read(wall_velocity(discrete, discrete.degree).dofs)  # (cell, dof)
     orientation = np.sign(geometry.determinant)[:, None]
     given_flux = given_dofs[:, element.facet_dofs()[:, 0]] * reference_cell.unit_fluxes(element) * orientation
     squares = (mean_normal - given_flux / geometry.facet_area) ** 2 * geometry.facet_area  # (cell, facet)
-    weights = grid.viscosity.in_cells[:, None] * grid.degree**2 / geometry.facet_diameter
-    squares *= grid.boundary.closed
-    for mask, outflow in zip(grid.boundary.meters, grid.boundary.outflows, strict=True):
+    weights = discrete.viscosity.in_cells[:, None] * discrete.degree**2 / geometry.facet_diameter
+    squares *= discrete.boundary.closed
+    for mask, outflow in zip(discrete.boundary.flow_rate_ports, discrete.data.outflows, strict=True):
         area = geometry.facet_area[mask]
-        squares[mask] = ((total(grid.comm, mean_normal[mask] * area) - outflow) / total(grid.comm, area)) ** 2 * area
+        squares[mask] = (
+            (total(discrete.comm, mean_normal[mask] * area) - outflow) / total(discrete.comm, area)
+        ) ** 2 * area
     return (weights * squares).sum(axis=1)
 
 
-def _made_divergence_free(grid: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
+def _made_divergence_free(discrete: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
     """`Flow.cell_values` of an H(div) field near the plainly mapped one with these `values`, and ‖∇‖ of the change."""
-    geometry, element, straight = grid.geometry, grid.velocity_element, values.copy()
-    points = reference_cell.barycentric(grid.element("DG", grid.degree).nodes()).T
+    geometry, element, straight = discrete.geometry, discrete.spaces.velocity_element, values.copy()
+    points = reference_cell.barycentric(discrete.spaces.element("DG", discrete.degree).nodes()).T
     inverse_piola = cofactors(geometry.maps[geometry.curved].gradient(points))
     straight[geometry.curved] = (inverse_piola @ values[geometry.curved, ..., None])[..., 0]
-    dofs = np.where(grid.constrained(element), wall_velocity(grid, grid.degree).dofs, grid.to_piola(straight))
-    result = grid.from_piola(element, grid.nodes(element).read(Divergence(grid, element).lift(dofs)), grid.degree)
-    return result, math.sqrt(total(grid.comm, gradient_modes(grid, result - straight, grid.degree) ** 2))
+    dofs = np.where(
+        discrete.constrained(element), wall_velocity(discrete, discrete.degree).dofs, discrete.spaces.to_piola(straight)
+    )
+    result = discrete.spaces.from_piola(
+        element, discrete.spaces.nodes(element).read(Divergence(discrete, element).lift(dofs)), discrete.degree
+    )
+    return result, math.sqrt(total(discrete.comm, gradient_modes(discrete, result - straight, discrete.degree) ** 2))
 
 
-def _checked_pressure(pressure: Function | None, grid: Discretisation) -> Function | None:
+def _checked_pressure(pressure: Function | None, discrete: Discretisation) -> Function | None:
     if pressure is None:
         return None
-    if not isinstance(pressure, Function) or pressure.ufl_shape or pressure.function_space().mesh() is not grid.mesh:
+    if (
+        not isinstance(pressure, Function)
+        or pressure.ufl_shape
+        or pressure.function_space().mesh() is not discrete.mesh
+    ):
         raise InputError("the pressure must be a scalar Function on the velocity's mesh, and not of a macro element")
     return pressure.copy(deepcopy=True)
 
 
-def _top_degree(grid: Discretisation, velocity: Function, slopes: np.ndarray) -> np.ndarray:
+def _top_degree(discrete: Discretisation, velocity: Function, slopes: np.ndarray) -> np.ndarray:
     """`Flow.top_degree`, from the modes of the whole gradient."""
-    kept, rest = gradient_modes(grid, cell_values(grid, velocity, grid.degree), grid.degree), slopes.copy()
+    kept, rest = (
+        gradient_modes(discrete, cell_values(discrete, velocity, discrete.degree), discrete.degree),
+        slopes.copy(),
+    )
     rest[:, : kept.shape[1]] -= kept
     return np.sqrt((rest**2).sum(axis=(1, 2, 3)))
 
 
-def _grid_for(source: StokesProblem | Flow, space: FunctionSpace, degree: int) -> tuple[Discretisation, Split | None]:
+def _discretisation_for(
+    source: StokesProblem | Flow, space: FunctionSpace, degree: int
+) -> tuple[Discretisation, Split | None]:
     """The data on the cells of a velocity in `space`: a problem's as they are now, or those that a flow was made of."""
     if not isinstance(source, Flow):
         split = Split.of(space.mesh()) if is_macro(space) else None
-        return Discretisation(source, split.mesh if split else space.mesh(), degree), split
+        return Discretisation.of(source, split.mesh if split else space.mesh(), degree), split
     earlier = source.velocity.function_space()
     if space.mesh() is not earlier.mesh() or is_macro(space) != is_macro(earlier):
         raise InputError("the solution's velocity was replaced by one on other cells; use Solution.from_velocity")
-    return source.grid.at_degree(degree), source.split
+    return source.discrete.at_degree(degree), source.split
 
 
 def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function | None, strict: bool = True) -> Adopted:
@@ -117,19 +132,19 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
     """
     family, space = _family(velocity), velocity.function_space()
     degree = space.ufl_element().degree()
-    grid, split = _grid_for(source, space, degree - (family == "RT"))
-    geometry, comm = grid.geometry, grid.comm
-    if FreeMotions(grid).count:
-        System(grid, "BDM", None).load(grid.velocity_element)  # refuses one that drives them
-    values = cell_values(grid, velocity, degree, split)  # (cell, node, component)
+    discrete, split = _discretisation_for(source, space, degree - (family == "RT"))
+    geometry, comm = discrete.geometry, discrete.comm
+    if FreeMotions(discrete).count:
+        System.of(discrete, "BDM", None).load(discrete.spaces.velocity_element)  # refuses one that drives them
+    values = cell_values(discrete, velocity, degree, split)  # (cell, node, component)
     if anywhere(comm, ~np.isfinite(values)):
         raise InputError("the velocity is not finite (NaN or infinite) somewhere")
 
     # A Lagrange function on a curved cell is not exactly divergence-free, whatever its solver did.
     excused = geometry.curved & (family in ("CG", "DG", "CR"))
-    slopes = gradient_modes(grid, values, degree)  # (cell, mode, component, direction)
-    points, weights = reference_cell.facet_quadrature(grid.dimension, 2 * degree)
-    basis = [grid.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
+    slopes = gradient_modes(discrete, values, degree)  # (cell, mode, component, direction)
+    points, weights = reference_cell.facet_quadrature(discrete.dimension, 2 * degree)
+    basis = [discrete.spaces.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
     traces = np.stack([table.T @ values for table in basis], axis=1)  # (cell, facet, point, component)
     normal = (traces * geometry.normal[:, :, None]).sum(axis=3)  # (cell, facet, point)
 
@@ -155,11 +170,11 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
         )
 
     if fault and family == "RT":  # only a divergence-free one has the lower degree
-        grid = grid.at_degree(degree)
+        discrete = discrete.at_degree(degree)
 
-    given, warnings = None, list(grid.remarks)
+    given, warnings = None, list(discrete.remarks)
     if anywhere(comm, excused):
-        given, moved = _made_divergence_free(grid, values)
+        given, moved = _made_divergence_free(discrete, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
         warnings.append(
             "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
@@ -167,15 +182,15 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
             " or BDM, or read the mesh with order=1"
         )
     flow = Flow(
-        grid,
+        discrete,
         velocity.copy(deepcopy=True),  # the checks must stay true
-        algebraic_error=math.sqrt(grid.viscosity.typical) * (rounding if fault else divergence + jump + rounding),
+        algebraic_error=math.sqrt(discrete.viscosity.typical) * (rounding if fault else divergence + jump + rounding),
         times={},
-        given_pressure=_checked_pressure(pressure, grid),
+        given_pressure=_checked_pressure(pressure, discrete),
         split=split,
-        missed_flux=_missed_flux(grid, normal @ weights),
+        missed_flux=_missed_flux(discrete, normal @ weights),
         given_values=given,
         not_divergence_free=fault,
-        top_degree=_top_degree(grid, velocity, slopes) if grid.degree < degree else 0.0,
+        top_degree=_top_degree(discrete, velocity, slopes) if discrete.degree < degree else 0.0,
     )
     return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0, tuple(warnings))

@@ -29,55 +29,55 @@ class WallJumps:
         )
 
 
-def vertex_limits(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, ...]:
+def vertex_limits(discrete: Discretisation, parts: Partition) -> tuple[np.ndarray, ...]:
     """The limits of g at the vertices along each wall facet, from a partition whose first outputs are g.
 
     One row for each: the cell, the facet, the cell's vertex, the limit, and how far off it may be.
     """
-    pieces, own = parts.pieces, slice(grid.dimension)
+    pieces, own = parts.pieces, slice(discrete.dimension)
     values, slack = corner_values(parts, own)
     slack = slack + TIE * parts.noise[own]
     # Deep in a corner, barycentric coordinates have no digits left.
-    at_vertex = (pieces.corners[:, :, None] == grid.geometry.vertices[pieces.cell, None]).all(axis=3)
-    piece, corner, vertex = (at_vertex & grid.boundary.wall[pieces.cell, pieces.facet, None, None]).nonzero()
+    at_vertex = (pieces.corners[:, :, None] == discrete.geometry.vertices[pieces.cell, None]).all(axis=3)
+    piece, corner, vertex = (at_vertex & discrete.boundary.wall[pieces.cell, pieces.facet, None, None]).nonzero()
     return pieces.cell[piece], pieces.facet[piece], vertex, values[corner, :, piece], slack[corner, :, piece]
 
 
-def _at_vertices(grid: Discretisation, parts: Partition, least: float) -> np.ndarray:
+def _at_vertices(discrete: Discretisation, parts: Partition, least: float) -> np.ndarray:
     """Which of each cell's vertices get different values from their facets, or one that a slip wall or a port bars."""
-    geometry, vertices = grid.geometry, grid.nodes(grid.element("CG", 1))
-    cells, _, corners, values, slack = vertex_limits(grid, parts)
+    geometry, vertices = discrete.geometry, discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    cells, _, corners, values, slack = vertex_limits(discrete, parts)
     known = np.isfinite(values + slack).all(axis=1)
-    given = Gather(grid.comm, vertices.size, vertices.indices[cells, corners][known])
+    given = Gather(discrete.comm, vertices.size, vertices.indices[cells, corners][known])
     values, slack = values[known], slack[known]
     spread = [
         given.maximum(value - error) + given.maximum(-value - error)
         for value, error in zip(values.T, slack.T, strict=True)
     ]
     mean, error = vertices.read(given.mean(values)), vertices.read(given.mean(slack.sum(axis=1)))
-    normals = np.repeat(geometry.normal[:, :, None], grid.dimension + 1, axis=2)  # (cell, facet, vertex, component)
+    normals = np.repeat(geometry.normal[:, :, None], discrete.dimension + 1, axis=2)  # (cell, facet, vertex, component)
     if geometry.order > 1:
-        cells, facets = (mask := grid.boundary.slip | grid.boundary.port).nonzero()
-        own = face_corners(grid.dimension + 1)[facets]
-        normals[cells[:, None], facets[:, None], own] = geometry.normals(mask, np.eye(grid.dimension))
-        error = error + 2 * grid.gaps.kink(geometry.on_boundary) * np.linalg.norm(mean, axis=2)
+        cells, facets = (mask := discrete.boundary.slip | discrete.boundary.port).nonzero()
+        own = face_corners(discrete.dimension + 1)[facets]
+        normals[cells[:, None], facets[:, None], own] = geometry.normals(mask, np.eye(discrete.dimension))
+        error = error + 2 * discrete.boundary.gaps.kink(geometry.on_boundary) * np.linalg.norm(mean, axis=2)
     normal = (mean[:, None] * normals).sum(axis=3)
     crossing = abs(normal) - error[:, None]
-    on_slip = grid.boundary.slip[..., None] & ~np.eye(grid.dimension + 1, dtype=bool)
+    on_slip = discrete.boundary.slip[..., None] & ~np.eye(discrete.dimension + 1, dtype=bool)
     along = np.linalg.norm(mean[:, None] - normal[..., None] * normals, axis=3) - error[:, None]
-    on_port = grid.boundary.port[..., None] & ~np.eye(grid.dimension + 1, dtype=bool)
+    on_port = discrete.boundary.port[..., None] & ~np.eye(discrete.dimension + 1, dtype=bool)
     clashes = (on_slip & (crossing > least) | on_port & (along > least)).any(axis=1)
     return vertices.read((np.max(spread, axis=0) > least) | (vertices.add(clashes) > 0))
 
 
-def wall_jumps(grid: Discretisation, parts: Partition | None, least: float) -> WallJumps:
+def wall_jumps(discrete: Discretisation, parts: Partition | None, least: float) -> WallJumps:
     """The jumps of the first outputs of `parts`, which are g. Those up to `least` do not count at a vertex."""
-    geometry, d = grid.geometry, grid.dimension
+    geometry, d = discrete.geometry, discrete.dimension
     if parts is None:
         return WallJumps(None, np.zeros_like(geometry.on_boundary), np.zeros(geometry.size, dtype=bool))
-    least = max(least, 1e-13 * largest(grid.comm, parts.size[:d]))
-    at_vertices, inside = _at_vertices(grid, parts, least), find_jumps(parts, slice(d))
-    where = first_point(grid.comm, np.concatenate([geometry.vertices[at_vertices], inside.places]))
+    least = max(least, 1e-13 * largest(discrete.comm, parts.size[:d]))
+    at_vertices, inside = _at_vertices(discrete, parts, least), find_jumps(parts, slice(d))
+    where = first_point(discrete.comm, np.concatenate([geometry.vertices[at_vertices], inside.places]))
     facets = (at_vertices[:, None] & ~np.eye(d + 1, dtype=bool)).any(axis=2) & geometry.on_boundary
     facets |= parts.per_facet(inside.seen) > 0
     return WallJumps(where, facets, at_vertices.any(axis=1) | facets.any(axis=1))

@@ -9,22 +9,23 @@ import ufl
 from firedrake import Function, TestFunction
 
 from ..backend.spaces import cell_nodes, function_of
+from ..coefficients.fields import is_zero
 from ..elements import modes, reference_cell
 from ..enclosure.ties import TIE
 from ..exceptions import InputError
 from ..parallel.collectives import total, warn
-from .discretisation import Discretisation, is_zero
+from .discretisation import Discretisation
 
 
 @dataclass(frozen=True, eq=False)
 class WallVelocity:
     """The L² projection of g onto `degree` on each wall facet, which is all that the scheme sees of g."""
 
-    grid: Discretisation
+    discrete: Discretisation
     degree: int
     #: Its dofs in HDiv Trace, indexed (cell, facet, node, component); None if g is zero.
     projection: np.ndarray | None
-    #: The function in the grid's velocity element that has the normal velocity of g, and is otherwise zero.
+    #: The function in the velocity element that has the normal velocity of g, and is otherwise zero.
     dofs: np.ndarray
     #: Whether g seems to be only the round-off of a formula that vanishes on the boundary.
     negligible: bool
@@ -34,51 +35,53 @@ class WallVelocity:
         """In the modes of each boundary facet, indexed (facet, component, mode)."""
         if self.projection is None:
             return None
-        on_boundary = self.grid.geometry.on_boundary
-        basis = reference_cell.trace_tables(self.grid.velocity_element, self.degree).basis  # (facet, node, point)
-        _, weights, table = modes.rule(self.grid.dimension - 1, self.degree, 2 * self.degree)
+        on_boundary = self.discrete.geometry.on_boundary
+        basis = reference_cell.trace_tables(
+            self.discrete.spaces.velocity_element, self.degree
+        ).basis  # (facet, node, point)
+        _, weights, table = modes.rule(self.discrete.dimension - 1, self.degree, 2 * self.degree)
         return self.projection[on_boundary].swapaxes(1, 2) @ (basis * weights @ table)[on_boundary.nonzero()[1]]
 
     @cached_property
     def in_ufl(self) -> Any:
         if self.projection is None:
-            return ufl.zero(self.grid.dimension)
-        return _trace_function(self.grid, self.degree, self.projection)
+            return ufl.zero(self.discrete.dimension)
+        return _trace_function(self.discrete, self.degree, self.projection)
 
 
-def _trace_function(grid: Discretisation, degree: int, dofs: np.ndarray) -> Function:
-    space = grid.geometry.space("HDiv Trace", degree, grid.dimension)
+def _trace_function(discrete: Discretisation, degree: int, dofs: np.ndarray) -> Function:
+    space = discrete.geometry.space("HDiv Trace", degree, discrete.dimension)
     nodes = cell_nodes(space)
-    return function_of(space, nodes.add(dofs.reshape(*nodes.indices.shape, grid.dimension)))
+    return function_of(space, nodes.add(dofs.reshape(*nodes.indices.shape, discrete.dimension)))
 
 
-def on_boundary_facets(grid: Discretisation, data: Any, degree: int) -> Function:
+def on_boundary_facets(discrete: Discretisation, data: Any, degree: int) -> Function:
     """The projection of a vector onto `degree` on each straight boundary facet, by Firedrake's kernels."""
-    d, test = grid.dimension, TestFunction(grid.geometry.space("HDiv Trace", degree, grid.dimension))
-    moments = grid.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")
-    inverse_mass = reference_cell.trace_tables(grid.velocity_element, degree).inverse_mass
-    moments = moments.reshape(grid.geometry.size, d + 1, inverse_mass.shape[1], d)
-    return _trace_function(grid, degree, inverse_mass @ moments / grid.geometry.facet_area[..., None, None])
+    d, test = discrete.dimension, TestFunction(discrete.geometry.space("HDiv Trace", degree, discrete.dimension))
+    moments = discrete.quadrature.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")
+    inverse_mass = reference_cell.trace_tables(discrete.spaces.velocity_element, degree).inverse_mass
+    moments = moments.reshape(discrete.geometry.size, d + 1, inverse_mass.shape[1], d)
+    return _trace_function(discrete, degree, inverse_mass @ moments / discrete.geometry.facet_area[..., None, None])
 
 
-def _uncertainty(grid: Discretisation) -> tuple[np.ndarray, float]:
+def _uncertainty(discrete: Discretisation) -> tuple[np.ndarray, float]:
     """What quadrature may have missed of the flux through each (cell, facet), and the round-off in all the flux."""
-    parts = grid.survey.boundary
+    parts = discrete.quadrature.boundary
     if parts is None:
-        return np.zeros(grid.geometry.on_boundary.shape), 0.0
-    own, measure = slice(grid.dimension), parts.pieces.measure
+        return np.zeros(discrete.geometry.on_boundary.shape), 0.0
+    own, measure = slice(discrete.dimension), parts.pieces.measure
     missed = np.where(parts.unbounded, abs(parts.known.centre), 2 * parts.miss(parts.degree))[own].sum(axis=0)
     noise = parts.noise[own].sum(axis=0)
-    return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(grid.comm, noise * measure)
+    return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(discrete.comm, noise * measure)
 
 
-def _excess(grid: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
+def _excess(discrete: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
     """What to take off the flux of each wall facet, so that none is left in all, with the flow rates.
 
     The net flux goes to the facets whose quadrature is in `doubt`. One that those cannot explain is refused.
     `size` is ∫|g|.
     """
-    comm, rates = grid.comm, grid.boundary.outflows
+    comm, rates = discrete.comm, discrete.data.outflows
     if not (net := total(comm, flux) + rates.sum()):
         return np.zeros_like(flux)
     inflow, outflow = (total(comm, np.maximum(s * flux, 0)) + np.maximum(s * rates, 0).sum() for s in (-1, 1))
@@ -98,34 +101,43 @@ def _excess(grid: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: flo
     return net * share / (total(comm, share) or 1.0)
 
 
-def _moments(grid: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
+def _moments(discrete: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
     """The moments of g and of g·n against HDiv Trace, indexed (cell, facet, node, ...); ∫|g|; and a coarser ∫ g·n.
 
     Those of g are over the straight facet.
     """
-    g, d, rule = grid.boundary.velocity, grid.dimension, grid.data_quadrature(grid.boundary.velocities.values())
-    is_curved, normal = grid.geometry.order > 1, ufl.dot(g, grid.normal)
-    columns = [*(part / grid.chart.area_ratio for part in g), ufl.sqrt(ufl.dot(g, g)), 0, *[normal] * is_curved]
-    test = TestFunction(grid.geometry.space("HDiv Trace", degree, len(columns)))
+    g, d, rule = (
+        discrete.data.velocity,
+        discrete.dimension,
+        discrete.quadrature.degree_for(discrete.data.velocities.values()),
+    )
+    is_curved, normal = discrete.geometry.order > 1, ufl.dot(g, discrete.spaces.normal)
+    columns = [
+        *(part / discrete.geometry.mapping.area_ratio for part in g),
+        ufl.sqrt(ufl.dot(g, g)),
+        0,
+        *[normal] * is_curved,
+    ]
+    test = TestFunction(discrete.geometry.space("HDiv Trace", degree, len(columns)))
     form = ufl.inner(ufl.as_vector(columns), test) * ufl.ds(degree=rule)
     form += normal * test[d + 1] * ufl.ds(degree=max(rule - 4, rule // 2 + 1))
-    moments = grid.integrate(form, "the boundary velocity", grid.survey.boundary, closely=True)
-    moments = moments.reshape(grid.geometry.size, d + 1, moments.shape[1] // (d + 1), len(columns))
-    fluxes = moments[..., -1] if is_curved else np.einsum("cfni,cfi->cfn", moments[..., :d], grid.geometry.normal)
+    moments = discrete.quadrature.integrate(form, "the boundary velocity", discrete.quadrature.boundary, closely=True)
+    moments = moments.reshape(discrete.geometry.size, d + 1, moments.shape[1] // (d + 1), len(columns))
+    fluxes = moments[..., -1] if is_curved else np.einsum("cfni,cfi->cfn", moments[..., :d], discrete.geometry.normal)
     # The trace basis sums to one.
     return moments[..., :d], fluxes, moments[..., d].sum(axis=2), moments[..., d + 1].sum(axis=2)
 
 
-def wall_velocity(grid: Discretisation, degree: int, balance: bool = True) -> WallVelocity:
+def wall_velocity(discrete: Discretisation, degree: int, balance: bool = True) -> WallVelocity:
     """Project g onto `degree`. To `balance` a closed domain, remove quadrature's net flux and refuse a true one."""
-    element, geometry, wall = grid.velocity_element, grid.geometry, grid.boundary.closed
-    nodes, balance = grid.nodes(element), balance and not grid.boundary.fixes_pressure
-    if is_zero(grid.boundary.velocity):
+    element, geometry, wall = discrete.spaces.velocity_element, discrete.geometry, discrete.boundary.closed
+    nodes, balance = discrete.spaces.nodes(element), balance and not discrete.boundary.fixes_pressure
+    if is_zero(discrete.data.velocity):
         if balance:
-            _excess(grid, np.zeros(0), np.zeros(0), 0.0, 0.0)
-        return WallVelocity(grid, degree, None, np.zeros(nodes.size), True)
+            _excess(discrete, np.zeros(0), np.zeros(0), 0.0, 0.0)
+        return WallVelocity(discrete, degree, None, np.zeros(nodes.size), True)
     tables = reference_cell.trace_tables(element, degree)
-    moments, normal_moments, speed, coarse_flux = _moments(grid, degree)
+    moments, normal_moments, speed, coarse_flux = _moments(discrete, degree)
     projection, outer = np.zeros(moments.shape), geometry.on_boundary.any(axis=1)
     projection[outer] = tables.inverse_mass @ moments[outer] / geometry.facet_area[outer, :, None, None]
 
@@ -134,14 +146,18 @@ def wall_velocity(grid: Discretisation, degree: int, balance: bool = True) -> Wa
     orientation = np.sign(geometry.determinant[cells])
     normal_moments = normal_moments[wall]
     facet_dofs = orientation[:, None] * np.einsum("wn,wnd->wd", normal_moments, tables.to_normal_dofs[facets])
-    flux, size, (missed, round_off) = normal_moments.sum(axis=1), total(grid.comm, speed[wall]), _uncertainty(grid)
+    flux, size, (missed, round_off) = (
+        normal_moments.sum(axis=1),
+        total(discrete.comm, speed[wall]),
+        _uncertainty(discrete),
+    )
     if balance:
         doubt = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
         if geometry.order > 1:  # what balances on the true walls need not on the mesh's
-            doubt += grid.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
+            doubt += discrete.boundary.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
         flux_of_first_dof = orientation * reference_cell.unit_fluxes(element)[facets]
-        facet_dofs[:, 0] -= _excess(grid, flux, doubt, size, round_off) / flux_of_first_dof
+        facet_dofs[:, 0] -= _excess(discrete, flux, doubt, size, round_off) / flux_of_first_dof
 
     dofs = np.zeros(nodes.indices.shape)
     dofs[cells[:, None], element.facet_dofs()[facets]] = facet_dofs
-    return WallVelocity(grid, degree, projection, nodes.add(dofs), size <= round_off)
+    return WallVelocity(discrete, degree, projection, nodes.add(dofs), size <= round_off)

@@ -23,13 +23,16 @@ GAMMA = 1e5
 
 def augmented_form(system: System, gamma: float) -> list[Part]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
-    grid, space = system.grid, system.grid.space(system.element)
+    discrete, space = system.discrete, system.discrete.spaces.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
-    weight = grid.geometry.cell_function(gamma * grid.viscosity.ratios)
+    weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
     form, augmentation = system.matrix_form(u, v), weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
     parts = [Part(form + augmentation)]
-    if grid.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
-        parts = [*grid.chart.parts(form), Part(grid.chart.on_straight_cells(expand_derivatives(augmentation)))]
+    if discrete.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
+        parts = [
+            *discrete.geometry.mapping.parts(form),
+            Part(discrete.geometry.mapping.on_straight_cells(expand_derivatives(augmentation))),
+        ]
     return parts
 
 
@@ -46,9 +49,9 @@ class AugmentedLagrangian:
         times: dict[str, float],
         gamma: float = GAMMA,
     ) -> None:
-        self.divergence, self.comm = divergence, system.grid.comm
-        self._weight = gamma * system.grid.viscosity.ratios[:, None] / divergence.mass
-        self._free = ~system.grid.constrained(system.element)
+        self.divergence, self.comm = divergence, system.discrete.comm
+        self._weight = gamma * system.discrete.viscosity.ratios[:, None] / divergence.mass
+        self._free = ~system.discrete.constrained(system.element)
         self.solver, unknowns = self._make_solver(system, Unknowns.of(self.comm, self._free), gamma, options, times)
         self._unknowns = unknowns.gather(self.comm)
 

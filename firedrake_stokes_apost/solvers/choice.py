@@ -61,11 +61,14 @@ def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float
     return direct if solver == "direct" else min(direct, multigrid_bytes(cells, degree, dimension))
 
 
-def _needs_multigrid(grid: Discretisation) -> bool:
-    needed, available = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension), available_bytes(grid.comm)
-    if grid.comm.size == 1 and PETSc.IntType().itemsize == 4:
+def _needs_multigrid(discrete: Discretisation) -> bool:
+    needed, available = (
+        direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension),
+        available_bytes(discrete.comm),
+    )
+    if discrete.comm.size == 1 and PETSc.IntType().itemsize == 4:
         available = min(available, _INDEXABLE_BYTES)
-    return needed > 0.8 * available or grid.dimension == 3 and needed > _SLOW_BYTES
+    return needed > 0.8 * available or discrete.dimension == 3 and needed > _SLOW_BYTES
 
 
 def _is_bulky(geometry: Geometry) -> bool:
@@ -76,11 +79,11 @@ def _is_bulky(geometry: Geometry) -> bool:
 
 def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[Callable[..., Corrector]]:
     """The quickest first. Very flat cells can leave it too few digits."""
-    grid, hybrid = system.grid, dataclasses.replace(options, hybrid=True)
-    is_large = direct_bytes(grid.geometry.cell_count, grid.degree, grid.dimension) > HYBRID_BYTES
-    is_high, is_alone = grid.degree >= HYBRID_DEGREE, grid.comm.size == 1
+    discrete, hybrid = system.discrete, dataclasses.replace(options, hybrid=True)
+    is_large = direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension) > HYBRID_BYTES
+    is_high, is_alone = discrete.degree >= HYBRID_DEGREE, discrete.comm.size == 1
     may = options.untouched and system.is_on_arrays and is_large and (is_high or is_alone)
-    is_bulky, is_plane = may and _is_bulky(grid.geometry), grid.dimension == 2
+    is_bulky, is_plane = may and _is_bulky(discrete.geometry), discrete.dimension == 2
     stream, augmented = partial(StreamFunction, system), partial(AugmentedLagrangian, system, divergence)
     single = dataclasses.replace(hybrid, single=True)
     methods: list[tuple[bool, Callable[..., Corrector]]] = [
@@ -94,12 +97,12 @@ def _direct_methods(system: System, divergence: Divergence, options: Options) ->
     return [method for applies, method in methods if applies]
 
 
-def choose(grid: Discretisation, solver: str) -> str:
+def choose(discrete: Discretisation, solver: str) -> str:
     """Settle "auto", before anything large is allocated."""
     # A small first mesh is its own coarse level. So an adaptive run can ask for multigrid from the start.
-    is_coarse = parent_of(grid.mesh) is None and grid.geometry.cell_count <= COARSE_CELLS[grid.dimension]
+    is_coarse = parent_of(discrete.mesh) is None and discrete.geometry.cell_count <= COARSE_CELLS[discrete.dimension]
     if solver == "auto" or solver == "multigrid" and is_coarse:
-        return "multigrid" if _needs_multigrid(grid) else "direct"
+        return "multigrid" if _needs_multigrid(discrete) else "direct"
     return solver
 
 
@@ -116,10 +119,10 @@ def solve_velocity(
     system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
 ) -> tuple[Result, Factors]:
     """The checked velocity, and what found it. The caller must release that."""
-    grid = system.grid
+    discrete = system.discrete
     methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence, options)]
     if solver == "direct":
-        size = direct_bytes(cells := grid.geometry.cell_count, grid.degree, grid.dimension)
+        size = direct_bytes(cells := discrete.geometry.cell_count, discrete.degree, discrete.dimension)
         announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
         methods = _direct_methods(system, divergence, options)
     failure = ConvergenceError()
@@ -142,7 +145,7 @@ def solve_velocity(
         except OutOfMemory:  # the later methods need more
             raise
         except ConvergenceError as error:
-            failure = ConvergenceError(f"{error}{_advice(grid.geometry, solver)}")
+            failure = ConvergenceError(f"{error}{_advice(discrete.geometry, solver)}")
         finally:
             if corrector is not None:
                 corrector.solver.destroy()

@@ -15,40 +15,40 @@ class Factors:
 
     def __init__(self, system: System, divergence: Divergence, corrector: Corrector) -> None:
         self._system, self._divergence, self.corrector, self.is_released = system, divergence, corrector, False
-        boundary = system.grid.boundary
+        boundary = system.discrete.boundary
         # If no pressure is given, the last flow rate follows from the others, and its pressure is the reference.
-        self._meters = boundary.meters if boundary.fixes_pressure else boundary.meters[:-1]
+        self._flow_rate_ports = boundary.flow_rate_ports if boundary.fixes_pressure else boundary.flow_rate_ports[:-1]
 
     @cached_property
     def _responses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each FlowRate: its flux as a functional; the flow that this load drives; and those flows' fluxes."""
-        system = self._system.dual(self._system.grid.with_data())
-        fluxes = np.array([system.flux_through(facets, system.element) for facets in self._meters])
+        system = self._system.dual(self._system.discrete.with_data())
+        fluxes = np.array([system.flux_through(facets, system.element) for facets in self._flow_rate_ports])
         flows = np.array([iterate(system, self._divergence, self.corrector, load).velocity for load in fluxes])
-        return fluxes, flows, system.grid.comm.allreduce(fluxes @ flows.T)
+        return fluxes, flows, system.discrete.comm.allreduce(fluxes @ flows.T)
 
     def solve(self, system: System) -> Result:
         """Solve the first system, or one of its duals."""
-        divergence, grid, load = self._divergence, system.grid, system.load(system.element)
+        divergence, discrete, load = self._divergence, system.discrete, system.load(system.element)
         if system.free.count:
             # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
             # A dual's load may do work of any size. Taking that off can leave a gradient, so it takes a second pass.
             for _ in range(1 + system.is_dual):
                 rest = load - divergence.transpose(divergence.potential(load))
-                load = system.free.without_work(rest * ~grid.constrained(system.element))
-        pulls = np.zeros(len(grid.boundary.meters))
-        if not self._meters:
-            return dataclasses.replace(iterate(system, divergence, self.corrector, load), pulls=pulls)
+                load = system.free.without_work(rest * ~discrete.constrained(system.element))
+        multipliers = np.zeros(len(discrete.boundary.flow_rate_ports))
+        if not self._flow_rate_ports:
+            return dataclasses.replace(iterate(system, divergence, self.corrector, load), multipliers=multipliers)
 
-        (fluxes, flows, conductance), wanted = self._responses, grid.boundary.outflows[: len(self._meters)]
+        (fluxes, flows, conductance), wanted = self._responses, discrete.data.outflows[: len(self._flow_rate_ports)]
         # The operator is symmetric, so the fluxes that the load alone would drive are known before it is solved for.
         start = first_guess(system, divergence)
-        undriven = grid.comm.allreduce(fluxes @ start + flows @ (load - system.operator.apply(start, system.element)))
+        undriven = discrete.comm.allreduce(fluxes @ start + flows @ (load - system.action(start, system.element)))
         first = np.linalg.solve(conductance, wanted - undriven)
         result = iterate(system, divergence, self.corrector, load + first @ fluxes)
-        rest_of_it = np.linalg.solve(conductance, wanted - grid.comm.allreduce(fluxes @ result.velocity))
-        pulls[: len(first)] = first + rest_of_it
-        return dataclasses.replace(result, velocity=result.velocity + rest_of_it @ flows, pulls=pulls)
+        rest_of_it = np.linalg.solve(conductance, wanted - discrete.comm.allreduce(fluxes @ result.velocity))
+        multipliers[: len(first)] = first + rest_of_it
+        return dataclasses.replace(result, velocity=result.velocity + rest_of_it @ flows, multipliers=multipliers)
 
     def release(self) -> None:
         """Free the memory now: on several ranks the garbage collector would only queue it."""

@@ -44,6 +44,16 @@ class Corrector(Protocol):
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]: ...
 
 
+def _resisted_squares(divergence: Divergence, dofs: np.ndarray) -> np.ndarray | float:
+    """About (A u, u) over the least viscosity in each cell, times its `mass`. A plug flow has no other energy."""
+    discrete = divergence.discrete
+    if not discrete.reactions:
+        return 0.0
+    values = discrete.spaces.from_piola(divergence.element, dofs, discrete.degree)  # (cell, node, component)
+    squares = (values**2).sum(axis=2).mean(axis=1) * discrete.geometry.volume
+    return discrete.reactions.strength / discrete.viscosity.least * squares * divergence.mass[:, 0]
+
+
 @dataclass(frozen=True)
 class Sizes:
     """Norms of a velocity: ‖∇_h u‖, ‖div u‖, and the change in either if its dofs were rounded."""
@@ -59,7 +69,7 @@ class Sizes:
 
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
-        geometry, d = divergence.grid.geometry, divergence.grid.dimension
+        geometry, d = divergence.discrete.geometry, divergence.discrete.dimension
         table = reference_cell.gradient_moments(divergence.element)  # (dof, mode, component, direction)
         dofs = divergence.nodes.read(velocity)  # (cell, dof)
         # ∇u = J ∇̂û J⁻¹ / det J. In cell c, this takes the entry ab of ∇̂û to the entry ij of det J ∇u.
@@ -70,7 +80,7 @@ class Sizes:
         # Rounding errors are independent, so the dofs' squares add up, each stretched by about the mean of the map.
         basis_squares = (table**2).sum(axis=(1, 2, 3))
         spread = dofs**2 @ basis_squares * np.einsum("cij,cij->c", piola, piola) / d**2
-        mass, viscosity, strained = divergence.mass[:, 0], divergence.grid.viscosity, squares
+        mass, viscosity, strained = divergence.mass[:, 0], divergence.discrete.viscosity, squares
         if viscosity.varies and viscosity.symmetric:
             matrices = slopes.reshape(*slopes.shape[:2], d, d)
             strained = ((matrices + matrices.swapaxes(2, 3)) ** 2).sum(axis=(1, 2, 3)) / 2
@@ -80,12 +90,13 @@ class Sizes:
 
         ratios, rounding = viscosity.ratios, _EPSILON * norm(spread)
         stress = norm(squares + (ratios**2 - 1) * strained)
+        resisted = _resisted_squares(divergence, dofs)
         return cls(
             gradient=norm(squares),
             divergence=divergence.norm(divergence.of_cells(dofs)),
             rounding=rounding,
-            energy=norm(squares + (ratios - 1) * strained),
-            energy_rounding=_EPSILON * norm(ratios * spread),
+            energy=norm(squares + (ratios - 1) * strained + resisted),
+            energy_rounding=_EPSILON * norm(ratios * spread + resisted),
             stress_rounding=_EPSILON * norm(ratios**2 * spread) / stress if norm(squares) > 1e6 * rounding else 0.0,
         )
 
@@ -107,7 +118,7 @@ class Result:
     error: float
     iterations: int
     #: As in `Recovery`.
-    pulls: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    multipliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
 def first_guess(system: System, divergence: Divergence) -> np.ndarray:
@@ -125,7 +136,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
     history, enough = [math.inf], 0.0
     for step in range(1, 61):
         is_zero = step == 1 and system.walls.negligible and not system.source
-        action = np.zeros_like(velocity) if is_zero else system.operator.apply(velocity, system.element)
+        action = np.zeros_like(velocity) if is_zero else system.action(velocity, system.element)
         change, size = corrector.correct(velocity - carried, system.free.without_work(action), enough)
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)

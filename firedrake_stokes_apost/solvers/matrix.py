@@ -12,8 +12,8 @@ from ..backend.subsets import Part
 from ..elements.reference_cell import Element
 from ..parallel.collectives import Comm
 from ..parallel.distributed import Gather, csr_matrix, global_range
+from ..scheme.arrays.matrix import rows
 from ..scheme.discretisation import Discretisation
-from ..scheme.matrix_on_arrays import rows
 from ..scheme.system import System
 from .ordering import nested_dissection
 
@@ -32,11 +32,11 @@ class Unknowns:
         numbers[free] = global_range(comm, free.sum())
         return cls(numbers, int(free.sum()))
 
-    def for_cholesky(self, grid: Discretisation, element: Element) -> "Unknowns":
+    def for_cholesky(self, discrete: Discretisation, element: Element) -> "Unknowns":
         """On one rank, the same unknowns in an order that keeps the factor sparse."""
-        if grid.comm.size > 1:
+        if discrete.comm.size > 1:
             return self
-        numbers, _ = nested_dissection(grid.geometry, grid.nodes(element).read(self.numbers), self.size)
+        numbers, _ = nested_dissection(discrete.geometry, discrete.spaces.nodes(element).read(self.numbers), self.size)
         return Unknowns(np.append(numbers, -1)[self.numbers], self.size)
 
     def gather(self, comm: Comm) -> Gather:
@@ -44,12 +44,12 @@ class Unknowns:
         return Gather(comm, self.size, self.numbers[self.numbers >= 0])
 
 
-def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETSc.Mat:
+def _pattern(discrete: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETSc.Mat:
     """A matrix that couples the unknowns of each cell to those of its neighbours."""
-    geometry = grid.geometry
-    patches = np.column_stack([global_range(grid.comm, geometry.size), geometry.neighbours])
-    adjacency = csr_matrix(grid.comm, patches, np.ones(patches.shape), geometry.size)
-    incidence = csr_matrix(grid.comm, cell_unknowns, np.ones(cell_unknowns.shape), size)
+    geometry = discrete.geometry
+    patches = np.column_stack([global_range(discrete.comm, geometry.size), geometry.neighbours])
+    adjacency = csr_matrix(discrete.comm, patches, np.ones(patches.shape), geometry.size)
+    incidence = csr_matrix(discrete.comm, cell_unknowns, np.ones(cell_unknowns.shape), size)
     reach = adjacency.matMult(incidence)
     pattern = incidence.transpose().matMult(reach)  # on several ranks, `ptap` would make the result twice over
     pattern.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
@@ -57,11 +57,11 @@ def _pattern(grid: Discretisation, cell_unknowns: np.ndarray, size: int) -> PETS
 
 
 def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> PETSc.Mat:
-    grid, geometry = system.grid, system.grid.geometry
-    far = Gather(grid.comm, geometry.size, geometry.neighbours).read(numbers)
+    discrete, geometry = system.discrete, system.discrete.geometry
+    far = Gather(discrete.comm, geometry.size, geometry.neighbours).read(numbers)
     columns = np.hstack([numbers[:, None], np.where(geometry.on_boundary[..., None], -1, far)]).astype(PETSc.IntType)
     matrix.zeroEntries()
-    for cells, blocks in rows(system.operator.plain_terms, element, gamma):
+    for cells, blocks in rows(system.operator.on_arrays, element, gamma):
         own, count = columns[cells], len(blocks)
         matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
     matrix.assemble()
@@ -80,8 +80,8 @@ def assemble_matrix(
 
     The form must be the system's, on the velocity's element or on stream functions, plus γ (div u, div v).
     """
-    numbers = system.grid.nodes(element).read(unknowns.numbers)
-    pattern = partial(_pattern, system.grid, numbers, unknowns.size)
+    numbers = system.discrete.spaces.nodes(element).read(unknowns.numbers)
+    pattern = partial(_pattern, system.discrete, numbers, unknowns.size)
     if system.is_on_arrays:
         matrix = _from_arrays(system, element, numbers, gamma, upper_triangle(pattern()) if upper else pattern())
     else:

@@ -14,7 +14,7 @@ _LEAF = 60
 
 
 def _directions(dimension: int) -> np.ndarray:
-    """The axes and diagonals, tilted a little so that the cells of a regular grid do not tie."""
+    """The axes and diagonals, tilted a little so that the cells of a regular discrete do not tie."""
     steps = [s for s in itertools.product((1, 0, -1), repeat=dimension) if s > (0,) * dimension]
     return np.array(steps) + 1e-6 * np.array([1, 1e-3, 1e-6])[:dimension]
 

@@ -11,12 +11,8 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import collector_paused
 from ..backend.spaces import function_of
-from ..coefficients.boundary import mesh_for
-from ..diagnostics.bends import bend_doubts
-from ..diagnostics.faceting import curved_doubts, faceted_interfaces, faceted_rims, faceted_walls
-from ..diagnostics.locking import locking
-from ..diagnostics.missed_data import missed_data
-from ..diagnostics.viscosity import viscosity_doubts
+from ..coefficients.seams import mesh_for
+from ..diagnostics.checks import after_solving, before_solving
 from ..exceptions import InputError, check_choice, check_positive
 from ..linalg.ksp import Parameters
 from ..parallel.collectives import warn
@@ -78,9 +74,9 @@ class Solution:
         for message in adopted.warnings:
             warn(message)
         return cls(
-            problem=flow.grid.problem,
+            problem=flow.discrete.problem,
             velocity=flow.velocity,
-            degree=flow.grid.degree,
+            degree=flow.discrete.degree,
             family=adopted.family,
             dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
             divergence=adopted.divergence,
@@ -103,8 +99,13 @@ class Solution:
 
         If the rim between two conditions in one wall lies farther from its curve, it is that distance.
         """
-        grid = self._flow.grid
-        return max([grid.gaps.of(grid.geometry.on_boundary).mean, *(rim.gap.mean for rim in grid.rims.values())])
+        discrete = self._flow.discrete
+        return max(
+            [
+                discrete.boundary.gaps.of(discrete.geometry.on_boundary).mean,
+                *(rim.gap.mean for rim in discrete.rims.values()),
+            ]
+        )
 
     @property
     def pressure(self) -> Function:
@@ -120,45 +121,45 @@ def flow_of(solution: Solution) -> Flow:
     if not isinstance(solution, Solution):
         raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
     problem, velocity, first = solution.problem, solution.velocity, solution._flow
-    if problem is first.grid.problem and first.is_of(velocity):
+    if problem is first.discrete.problem and first.is_of(velocity):
         return first if velocity is first.velocity else dataclasses.replace(first, velocity=velocity)
     changed = vars(solution).get("_changed")
     if changed is None or not changed.is_of(velocity):
-        has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not first.grid.mesh
+        has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not first.discrete.mesh
         # The problem's Constants and Functions may have changed since the solve, so its data are not read again.
-        source = first if problem is first.grid.problem else problem
+        source = first if problem is first.discrete.problem else problem
         changed = adopt(source, velocity, None if has_moved else first.pressure, strict=False).flow
         vars(solution)["_changed"] = changed
     return changed
 
 
 def _flow(system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]) -> Flow:
-    grid, load = system.grid, system.load(system.element)
+    discrete, load = system.discrete, system.load(system.element)
     # On flows that the scheme has exactly, round-off grew with the degree as below.
-    rounding = grid.degree**3 * result.sizes.energy_rounding + grid.degree / 2 * divergence.rounding(load)
-    error = math.sqrt(grid.viscosity.least) * (result.error + rounding)
-    return Flow(grid, velocity, error, times, Recovery(system, divergence, result.velocity, result.pulls))
+    rounding = discrete.degree**3 * result.sizes.energy_rounding + discrete.degree / 2 * divergence.rounding(load)
+    error = math.sqrt(discrete.viscosity.least) * (result.error + rounding)
+    return Flow(discrete, velocity, error, times, Recovery(system, divergence, result.velocity, result.multipliers))
 
 
-def own_flow(grid: Discretisation) -> Flow:
+def own_flow(discrete: Discretisation) -> Flow:
     """The scheme's own solution, by the default method."""
-    system = System(grid, "BDM", None)
-    divergence = Divergence(grid, system.element)
-    result, factors = solve_velocity(system, divergence, choose(grid, "auto"), Options(None, None), {})
+    system = System.of(discrete, "BDM", None)
+    divergence = Divergence(discrete, system.element)
+    result, factors = solve_velocity(system, divergence, choose(discrete, "auto"), Options(None, None), {})
     factors.release()
-    return _flow(system, divergence, result, function_of(grid.space(system.element), result.velocity), {})
+    return _flow(system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {})
 
 
 @contextlib.contextmanager
 def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]]:
-    """Solves the scheme for `grid.with_data(...)`, by the solution's own factors if it has kept them."""
+    """Solves the scheme for `discrete.with_data(...)`, by the solution's own factors if it has kept them."""
     flow = flow_of(solution)
-    flow.grid.geometry.check_unmoved()
+    flow.discrete.geometry.check_unmoved()
     if flow.recovery is None or solution._solver is None:
-        first = System(flow.grid, "BDM", None)
+        first = System.of(flow.discrete, "BDM", None)
         divergence, solver, options, kept = (
-            Divergence(flow.grid, first.element),
-            choose(flow.grid, "auto"),
+            Divergence(flow.discrete, first.element),
+            choose(flow.discrete, "auto"),
             Options(None, None),
             None,
         )
@@ -166,12 +167,14 @@ def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]
         (solver, options, kept), first, divergence = solution._solver, flow.recovery.system, flow.recovery.divergence
     factors = kept
 
-    def solve_dual(grid: Discretisation) -> Flow:
+    def solve_dual(discrete: Discretisation) -> Flow:
         nonlocal factors
         if factors is None or factors.is_released:
             factors = solve_velocity(first, divergence, solver, options, {})[1]
-        result = factors.solve(system := first.dual(grid))
-        return _flow(system, divergence, result, function_of(grid.space(system.element), result.velocity), {})
+        result = factors.solve(system := first.dual(discrete))
+        return _flow(
+            system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {}
+        )
 
     try:
         yield solve_dual
@@ -229,45 +232,37 @@ def solve(
     times: dict[str, float] = {}
     with stage("mesh", times):
         mesh, opened = mesh_for(problem, mesh)
-        grid = Discretisation(problem, mesh, degree)
-        solver = choose(grid, solver)
-        faceted = *faceted_walls(grid), faceted_rims(grid), faceted_interfaces(grid)
-        shapes = *faceted, *curved_doubts(grid), *bend_doubts(grid)
-        doubts = list(filter(None, [opened, *grid.remarks, *shapes, *viscosity_doubts(grid), grid.without_force()]))
-        for message in doubts:
+        discrete = Discretisation.of(problem, mesh, degree)
+        solver = choose(discrete, solver)
+        warnings = [opened] if opened else []
+        warnings += before_solving(discrete)
+        for message in warnings:
             warn(message)
     with stage("load", times):
-        system = System(grid, family, penalty)
+        system = System.of(discrete, family, penalty)
         element = system.family
         system.load(system.element)
-        divergence = Divergence(grid, system.element)
+        divergence = Divergence(discrete, system.element)
     options = Options(solver_parameters, options_prefix)
     result, factors = solve_velocity(system, divergence, solver, options, times)
     method, krylov = factors.corrector.name, factors.corrector.solver.iterations
     if not keep_factors:
         factors.release()
     with stage("spaces", times):
-        dofs = Transfer.embedding(grid, system.element, element).apply(result.velocity)
-        velocity = function_of(grid.space(element), dofs, "velocity")
-    PETSc.garbage_cleanup(grid.comm)
-    remarks = [*system.free.remarks(), *missed_data(grid, result.sizes.energy)]
-    if (share := grid.degree**3 * result.sizes.stress_rounding) > 1e-4:
-        remarks.append(
-            f"a zone that moves is up to {grid.viscosity.contrast:.1g} times as stiff as the weakest, so round-off may"
-            f" change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that"
-        )
+        dofs = Transfer.embedding(discrete, system.element, element).apply(result.velocity)
+        velocity = function_of(discrete.spaces.space(element), dofs, "velocity")
+    PETSc.garbage_cleanup(discrete.comm)
     flow = _flow(system, divergence, result, velocity, times)
-    assert flow.recovery is not None
-    remarks += filter(None, [locking(flow).message, flow.recovery.doubt(result.sizes.energy)])
+    remarks = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
     for message in remarks:
         warn(message)
     return Solution(
-        problem=grid.problem,
+        problem=discrete.problem,
         velocity=velocity,
-        degree=grid.degree,
+        degree=discrete.degree,
         family=family,
         dofs=velocity.function_space().dim()
-        + grid.geometry.cell_count * math.comb(element.degree - 1 + grid.dimension, grid.dimension),
+        + discrete.geometry.cell_count * math.comb(element.degree - 1 + discrete.dimension, discrete.dimension),
         divergence=result.sizes.relative_divergence,
         solver=method,
         iterations=result.iterations,
@@ -275,6 +270,6 @@ def solve(
         algebraic_error=flow.algebraic_error,
         times=times,
         _flow=flow,
-        warnings=(*doubts, *remarks),
+        warnings=(*warnings, *remarks),
         _solver=(solver, options, factors),
     )

@@ -118,7 +118,7 @@ class Setup:
             "ranks": self.mesh.comm.size,
             "boundary": {str(key): type(condition).__name__ for key, condition in self.problem.boundary.items()},
         }
-        if (mu := flow_of(history.solution).grid.viscosity).varies or mu.symmetric:
+        if (mu := flow_of(history.solution).discrete.viscosity).varies or mu.symmetric:
             settings |= {"stress": history.solution.problem.stress, "variable_viscosity": mu.varies}
         if exact is not None:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}

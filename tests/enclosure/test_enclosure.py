@@ -122,18 +122,25 @@ def test_the_bound_is_within_a_few_degrees_of_the_best_approximation(formula):
 @pytest.mark.parametrize("d", [2, 3])
 def test_forms_on_pieces_agree_with_the_kernels(d):
     mesh = distorted(fd.UnitSquareMesh(3, 3) if d == 2 else fd.UnitCubeMesh(2, 2, 2), 0.05)
-    grid, x = Discretisation(fsa.StokesProblem(), mesh, 2), fd.SpatialCoordinate(mesh)
+    discrete, x = Discretisation.of(fsa.StokesProblem(), mesh, 2), fd.SpatialCoordinate(mesh)
     field = fd.Function(fd.FunctionSpace(mesh, "RT", 2)).interpolate(fd.as_vector([x[1] ** 2, x[0] * x[1], x[0]][:d]))
     vector = fd.CellDiameter(mesh) * fd.Constant(3) * fd.dot(fd.grad(field), x) * x[0]
     trace = fd.TestFunction(fd.VectorFunctionSpace(mesh, "HDiv Trace", 2))
-    splitter = translate(grid.geometry, [abs(x[0] + 2 * x[1] - 1.1) * (1 + x[0]) ** 4])
+    splitter = translate(discrete.geometry, [abs(x[0] + 2 * x[1] - 1.1) * (1 + x[0]) ** 4])
     for pieces, test, integrand, measure in [
-        (Pieces.of_cells(grid.geometry), grid.test_function(2, d), vector, fd.dx),
-        (Pieces.of_facets(grid.geometry, grid.geometry.on_boundary), trace, grid.tangential(vector), fd.ds),
+        (Pieces.of_cells(discrete.geometry), discrete.spaces.test_function(2, d), vector, fd.dx),
+        (
+            Pieces.of_facets(discrete.geometry, discrete.geometry.on_boundary),
+            trace,
+            discrete.spaces.tangential(vector),
+            fd.ds,
+        ),
     ]:
         parts, form = partition(splitter, pieces, 6, 1e-9), fd.inner(integrand, test) * measure(degree=6)
         assert mesh.comm.allreduce(len(parts.pieces)) > mesh.comm.allreduce(len(pieces)) + 1
-        assert grid.integrate(form, "", parts) == pytest.approx(grid.integrate(form), abs=1e-14)
+        assert discrete.quadrature.integrate(form, "", parts) == pytest.approx(
+            discrete.quadrature.integrate(form), abs=1e-14
+        )
 
 
 @both

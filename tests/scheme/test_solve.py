@@ -77,7 +77,7 @@ def test_solution_is_that_of_the_mixed_form_in_plain_firedrake(family, dimension
     solution = fsa.solve(fsa.StokesProblem(0.3, force), mesh, p, family, penalty=40)
     u, pressure, n = solution.velocity, solution.pressure, fd.FacetNormal(mesh)
     assert u.function_space().ufl_element() == fd.FunctionSpace(mesh, family, p + (family == "RT")).ufl_element()
-    v, sigma = fd.TestFunction(u.function_space()), 40 * p**2 / flow_of(solution).grid.facet_diameter
+    v, sigma = fd.TestFunction(u.function_space()), 40 * p**2 / flow_of(solution).discrete.spaces.facet_diameter
     ju, jv = (2 * fd.avg(fd.outer(w, n)) for w in (u, v))
     viscous = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
     viscous += (

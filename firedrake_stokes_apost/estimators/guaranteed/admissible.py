@@ -12,25 +12,25 @@ from .cells import Cells
 
 def admissible(flow: Flow) -> np.ndarray:
     """The cell values of an H(div) field near the velocity. The scheme's own velocity is one."""
-    grid, values = flow.grid, flow.cell_values()
+    discrete, values = flow.discrete, flow.cell_values()
     if flow.recovery is not None:
         return values
-    cells, geometry, boundary, p = Cells(grid), grid.geometry, grid.boundary, grid.degree
-    to_values = modes.at(p, reference_cell.barycentric(grid.element("DG", p).nodes()).T)
-    to_modes, element = np.linalg.inv(to_values), grid.velocity_element
-    given = grid.from_piola(element, grid.nodes(element).read(wall_velocity(grid, p).dofs), p)
+    cells, geometry, boundary, p = Cells(discrete), discrete.geometry, discrete.boundary, discrete.degree
+    to_values = modes.at(p, reference_cell.barycentric(discrete.spaces.element("DG", p).nodes()).T)
+    to_modes, element = np.linalg.inv(to_values), discrete.spaces.velocity_element
+    given = discrete.spaces.from_piola(element, discrete.spaces.nodes(element).read(wall_velocity(discrete, p).dofs), p)
     inside, own = cells.split(cells.moments(to_modes @ values, p), p)
 
     wanted = np.where(geometry.on_boundary[..., None], own, (own - geometry.across(own)) / 2)
     wanted[boundary.closed] = cells.split(cells.moments(to_modes @ given, p), p)[1][boundary.closed]
     fluxes = wanted[..., 0]
-    for facets, outflow in zip(boundary.meters, boundary.outflows, strict=True):
+    for facets, outflow in zip(boundary.flow_rate_ports, discrete.data.outflows, strict=True):
         area = geometry.facet_area[facets]
-        fluxes[facets] += (outflow - total(grid.comm, fluxes[facets])) * area / total(grid.comm, area)
-    graph = CellGraph(geometry, boundary.open & ~boundary.metered)
+        fluxes[facets] += (outflow - total(discrete.comm, fluxes[facets])) * area / total(discrete.comm, area)
+    graph = CellGraph(geometry, boundary.open & ~boundary.flow_rate)
     for _ in range(2):  # the second pass removes the round-off of the first
         excess = fluxes.sum(axis=1)
         if not boundary.fixes_pressure:
-            excess -= geometry.volume * total(grid.comm, excess) / total(grid.comm, geometry.volume)
+            excess -= geometry.volume * total(discrete.comm, excess) / total(discrete.comm, geometry.volume)
         fluxes -= graph.outflows(excess)
     return values + to_values @ cells.lifted(cells.joined(-inside, wanted - own), p)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...parallel.collectives import anywhere, largest, total
+from ...problem.conditions import is_slip
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from .cells import Cells
@@ -45,11 +46,16 @@ class Bound:
         return (parts["residual"] + parts["oscillation"]) ** 2 + (parts["nonconformity"] + parts["boundary_data"]) ** 2
 
 
-def check_scope(grid: Discretisation) -> None:
+def check_scope(discrete: Discretisation) -> None:
     """Refuse what the proof does not cover."""
-    if grid.viscosity.varies:
+    sheared = [label for label in discrete.data.tractions if is_slip(discrete.boundary.parts[label - 1][0])]
+    if discrete.reactions:
+        cause = f"it is proved for Stokes' equations only, and does not cover {discrete.reactions.each[0].name}"
+    elif sheared:
+        cause = "it does not cover a shear stress that is given on a slip wall"
+    elif discrete.viscosity.varies:
         cause = "it is proved for one constant viscosity only"
-    elif grid.viscosity.symmetric and anywhere(grid.comm, grid.boundary.open & ~grid.boundary.port):
+    elif discrete.viscosity.symmetric and anywhere(discrete.comm, discrete.boundary.open & ~discrete.boundary.port):
         cause = (
             "with a Traction it is proved for stress='gradient' only, which gives another flow."
             " A Pressure outlet is covered under either stress"
@@ -66,7 +72,7 @@ class Proof:
     """
 
     def __init__(self, flow: Flow, first: "Proof | None" = None) -> None:
-        self.flow, self.grid, self._first = flow, flow.grid, first
+        self.flow, self.discrete, self._first = flow, flow.discrete, first
 
     def __enter__(self) -> "Proof":
         return self
@@ -77,7 +83,7 @@ class Proof:
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.grid)
+        return Cells(self.discrete)
 
     @cached_property
     def equilibration(self) -> Equilibration:
@@ -85,7 +91,7 @@ class Proof:
 
     @cached_property
     def walls(self) -> Walls | None:
-        return Walls.of(self.grid, largest(self.grid.comm, abs(self.flow.cell_values())))
+        return Walls.of(self.discrete, largest(self.discrete.comm, abs(self.flow.cell_values())))
 
     @cached_property
     def conforming(self) -> Reconstruction:
@@ -106,7 +112,7 @@ class Proof:
     @cached_property
     def slopes(self) -> np.ndarray:
         """The modes of ∇_h u_h."""
-        return self.flow.gradient_modes() / np.sqrt(self.grid.geometry.volume)[:, None, None, None]
+        return self.flow.gradient_modes() / np.sqrt(self.discrete.geometry.volume)[:, None, None, None]
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
@@ -117,7 +123,7 @@ class Proof:
     def lost(self) -> np.ndarray:
         """What quadrature may have lost adds this to ‖R‖ as a whole, shared among the cells that it arose in."""
         masses = self.loads.lost
-        return masses * mean_bound(self.cells, masses) / (total(self.grid.comm, masses) or 1.0)
+        return masses * mean_bound(self.cells, masses) / (total(self.discrete.comm, masses) or 1.0)
 
     @property
     def doubts(self) -> list[str]:
@@ -131,32 +137,32 @@ class Proof:
         return [_NOT_NEAREST] if self.equilibration.was_cut_short else []
 
 
-def _with_lost(grid: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:
+def _with_lost(discrete: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Larger `cells`, whose root sum of squares has grown by the sum of `lost`, where that arose."""
-    known, extra = math.sqrt(total(grid.comm, cells**2)), total(grid.comm, lost)
+    known, extra = math.sqrt(total(discrete.comm, cells**2)), total(discrete.comm, lost)
     return np.sqrt(cells**2 + (2 * known + extra) * lost)
 
 
 def guaranteed_bound(proof: Proof) -> Bound:
     """With the symmetric stress it bounds that form's norm, in which ∇ + ∇ᵀ over √2 takes the place of ∇."""
-    grid, distance, boundary_data = proof.grid, proof.conforming.distance, proof.lifting.norms
+    discrete, distance, boundary_data = proof.discrete, proof.conforming.distance, proof.lifting.norms
     # What the cell values lack of the velocity adds to both distances.
     in_stress = in_gradient = proof.flow.top_degree
-    if grid.viscosity.symmetric:
+    if discrete.viscosity.symmetric:
         equilibrium = proof.equilibration.nearest(proof.loads, proof.slopes + proof.slopes.swapaxes(2, 3))
         distance, boundary_data = (distance + distance.swapaxes(2, 3)) / math.sqrt(2), math.sqrt(2) * boundary_data
         in_stress, in_gradient = 2 * in_stress, math.sqrt(2) * in_gradient
     else:
         equilibrium = proof.equilibrium
     residual = proof.cells.norms(equilibrium.misfit) + in_stress
-    lost = proof.lost + equilibrium.defect / grid.geometry.cell_count
+    lost = proof.lost + equilibrium.defect / discrete.geometry.cell_count
     parts = {
         "residual": residual,
-        "oscillation": np.maximum(_with_lost(grid, residual + proof.loads.oscillation, lost) - residual, 0),
+        "oscillation": np.maximum(_with_lost(discrete, residual + proof.loads.oscillation, lost) - residual, 0),
         "nonconformity": proof.cells.norms(distance) + in_gradient,
         "boundary_data": boundary_data,
     }
-    root = math.sqrt(grid.viscosity.least)
+    root = math.sqrt(discrete.viscosity.least)
     return Bound(
         {name: root * part for name, part in parts.items()},
         [f"the bound is not guaranteed: {doubt}" for doubt in proof.doubts],

@@ -18,8 +18,8 @@ def deviator(tensor: np.ndarray) -> np.ndarray:
 
 
 class Cells:
-    def __init__(self, grid: Discretisation) -> None:
-        self.grid, self.geometry, self.dimension = grid, grid.geometry, grid.dimension
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, self.geometry, self.dimension = discrete, discrete.geometry, discrete.dimension
         #: ∂ξ/∂x and ∂x/∂ξ, for the coordinates in which the cell is regular.
         self.to_regular = modes.axes(self.dimension).T @ self.geometry.hat_gradients
         self.from_regular = self.sides.swapaxes(1, 2) @ modes.axes(self.dimension)
@@ -38,7 +38,7 @@ class Cells:
     @cached_property
     def free(self) -> np.ndarray:
         """The projector onto the directions that the conditions leave free on each facet."""
-        boundary, normal, whole = self.grid.boundary, self.geometry.normal, np.eye(self.dimension)
+        boundary, normal, whole = self.discrete.boundary, self.geometry.normal, np.eye(self.dimension)
         across = normal[..., None] * normal[..., None, :]
         return across * (~boundary.closed)[..., None, None] + (whole - across) * (~boundary.held)[..., None, None]
 

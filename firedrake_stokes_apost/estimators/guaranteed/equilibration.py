@@ -74,12 +74,15 @@ class Equilibration:
     """The factorised system of one mesh. It serves any data; `destroy` frees it."""
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.comm, geometry, d = cells, cells.grid.comm, cells.geometry, cells.dimension
-        self.degree = stress_degree(d, cells.grid.degree)
+        self.cells, self.comm, geometry, d = cells, cells.discrete.comm, cells.geometry, cells.dimension
+        self.degree = stress_degree(d, cells.discrete.degree)
         #: Whether a search for the pressure has stopped at its limit. σ is then in balance, but not the nearest.
         self.was_cut_short = False
         self._inside, self._block = d * modes.count(d, self.degree - 1), d * modes.count(d - 1, self.degree)
-        needed, free = least_bytes(geometry.cell_count, cells.grid.degree, d, "guaranteed"), available_bytes(self.comm)
+        needed, free = (
+            least_bytes(geometry.cell_count, cells.discrete.degree, d, "guaranteed"),
+            available_bytes(self.comm),
+        )
         if needed > free:
             warn(f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used")
         numbers = geometry.facets.indices.astype(np.int64)
@@ -125,7 +128,7 @@ class Equilibration:
             np.zeros((geometry.size, inside, inside)),
             np.zeros((geometry.size, inside, width)),
         )
-        drifts = free_directions(self.cells.grid)
+        drifts = free_directions(self.cells.discrete)
         springs = anchor(geometry)[:, None, None] * geometry.diameter[:, None, None] ** (d - 2) * (drifts.T @ drifts)
         step = max(_BATCH // (inside + width) ** 2, 1)
         for which in (slice(start, start + step) for start in range(0, geometry.size, step)):
@@ -177,7 +180,7 @@ class Equilibration:
         volume, direction, product = self.cells.geometry.volume, 0.0, math.inf
         enough = max(enough, 1e-7 * self._norm(state.swelling))
         for _ in range(_MOST_STEPS):
-            if not self.cells.grid.boundary.has_open:  # its mean is round-off, and no pressure changes that
+            if not self.cells.discrete.boundary.has_open:  # its mean is round-off, and no pressure changes that
                 state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
             previous, product = product, self._product(state.swelling, state.swelling)
             if product <= enough**2:
@@ -192,11 +195,16 @@ class Equilibration:
             self.was_cut_short = True
 
     @cached_property
-    def _meters(self) -> list[_State]:
+    def _flow_rate_ports(self) -> list[_State]:
         """The stress of a unit pull on each FlowRate. If no pressure is given, the last one's is the reference."""
-        cells, boundary, geometry, d = self.cells, self.cells.grid.boundary, self.cells.geometry, self.cells.dimension
+        cells, boundary, geometry, d = (
+            self.cells,
+            self.cells.discrete.boundary,
+            self.cells.geometry,
+            self.cells.dimension,
+        )
         states = []
-        for facets in boundary.meters if boundary.fixes_pressure else boundary.meters[:-1]:
+        for facets in boundary.flow_rate_ports if boundary.fixes_pressure else boundary.flow_rate_ports[:-1]:
             pull = modes.padded(
                 ((facets * geometry.facet_area)[..., None] * geometry.normal)[:, :, None], self._block // d, 2
             )
@@ -204,10 +212,10 @@ class Equilibration:
             states.append(self._solved(load, np.zeros((geometry.size, modes.count(d, self.degree), d, d)), [])[0])
         return states
 
-    def _solved(self, load: np.ndarray, target: np.ndarray, meters: list[_State]) -> tuple[_State, float]:
+    def _solved(self, load: np.ndarray, target: np.ndarray, flow_rate_ports: list[_State]) -> tuple[_State, float]:
         state = _State(target.copy(), load.copy(), np.zeros(target.shape[:2]))
         last_change = last_swelling = math.inf
-        pulls = [deviator(meter.stress) for meter in meters]
+        pulls = [deviator(port.stress) for port in flow_rate_ports]
         gram = np.array([[self._product(a, b) for a in pulls] for b in pulls])
         for step in range(30):
             change = self._balance(state)
@@ -221,10 +229,10 @@ class Equilibration:
             last_change, last_swelling = change, swelling
             if not (step and self.was_cut_short):
                 self._find_pressure(state, 1e-10 * misfit + 1e-18 * size)
-            if meters:
+            if flow_rate_ports:
                 factors = np.linalg.solve(gram, [self._product(pull, target - state.stress) for pull in pulls])
-                for factor, meter in zip(factors, meters, strict=True):
-                    state.add(factor, meter)
+                for factor, port in zip(factors, flow_rate_ports, strict=True):
+                    state.add(factor, port)
         raise ConvergenceError(_TOO_FLAT)
 
     def nearest(self, loads: Loads, target: np.ndarray) -> Equilibrium:
@@ -236,7 +244,7 @@ class Equilibration:
         low_inside[:], low_outer[:] = 0, 0
         lifted = cells.lifted(cells.joined(inside, outer), loads.degree)
         misfit, size = lifted - modes.padded(target, lifted.shape[1]), modes.count(d, k)
-        state, defect = self._solved(load, -misfit[:, :size], self._meters)
+        state, defect = self._solved(load, -misfit[:, :size], self._flow_rate_ports)
         misfit[:, :size] += state.stress
         reactions = cells.split(load - cells.moments(state.stress, k), k)[1] * geometry.on_boundary[..., None, None]
         return Equilibrium(deviator(misfit), reactions, self._norm(state.stress), defect)

@@ -47,21 +47,21 @@ def _stress(proof: Proof) -> np.ndarray:
 
 def _work(first: Proof, second: Proof) -> Interval:
     """That of the first's reactions on the second's boundary velocity and flow rates."""
-    grid, geometry, reactions = second.grid, second.grid.geometry, first.equilibrium.reactions
+    discrete, geometry, reactions = second.discrete, second.discrete.geometry, first.equilibrium.reactions
     works, cells = np.zeros(geometry.on_boundary.shape), np.zeros(geometry.size)
     if second.walls is not None:
-        given = project(second.walls.parts, slice(grid.dimension), first.equilibration.degree, with_rest=False)
+        given = project(second.walls.parts, slice(discrete.dimension), first.equilibration.degree, with_rest=False)
         works = (reactions * given.modes).sum(axis=(2, 3))
         cells = (given.error * np.sqrt((reactions**2).sum(axis=(2, 3)) / geometry.facet_area)).sum(axis=1)
     pulls = (reactions[:, :, 0] * geometry.normal).sum(axis=2)
-    for facets, outflow in zip(grid.boundary.meters, grid.boundary.outflows, strict=True):
-        works[facets] = pulls[facets] * outflow / total(grid.comm, geometry.facet_area[facets])
-    return Interval(total(grid.comm, works), cells, 1e-13 * total(grid.comm, abs(works)))
+    for facets, outflow in zip(discrete.boundary.flow_rate_ports, discrete.data.outflows, strict=True):
+        works[facets] = pulls[facets] * outflow / total(discrete.comm, geometry.facet_area[facets])
+    return Interval(total(discrete.comm, works), cells, 1e-13 * total(discrete.comm, abs(works)))
 
 
 def through_the_dual(primal: Proof, dual: Proof) -> Interval:
     """The part of a quantity that the conditions do not give."""
-    comm, cells, mu = primal.grid.comm, primal.cells, primal.grid.viscosity.least
+    comm, cells, mu = primal.discrete.comm, primal.cells, primal.discrete.viscosity.least
 
     def norm(parts: np.ndarray) -> float:
         return math.sqrt(total(comm, parts**2))
@@ -89,7 +89,7 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
 
 def from_the_conditions(proof: Proof, fluxes: np.ndarray | float, pressures: np.ndarray | float) -> Interval:
     """The sum of the fluxes and of the integrals of the pressure that the conditions give, with these weights."""
-    geometry, traction = proof.grid.geometry, proof.loads.traction
+    geometry, traction = proof.discrete.geometry, proof.loads.traction
     parts, widths = fluxes * proof.conforming.fluxes, abs(fluxes) * proof.lifting.leaks
     if traction is not None:
         parts = parts - pressures * geometry.facet_area * (traction.modes[:, :, 0] * geometry.normal).sum(axis=2)

@@ -127,18 +127,18 @@ class _Edges:
     """d on the edges of the walls, in 3D. Each wall facet gives a row for each of its edges."""
 
     def __init__(self, cells: Cells, parts: Partition, misfit: Program) -> None:
-        grid, element = cells.grid, cells.grid.element("CG", 2)
-        self.cells, nodes = cells, grid.nodes(element)
+        discrete, element = cells.discrete, cells.discrete.spaces.element("CG", 2)
+        self.cells, nodes = cells, discrete.spaces.nodes(element)
         hats = reference_cell.barycentric(element.nodes()).T
         midpoints = hats.max(axis=1) < 0.75
         #: Whether each corner lies on each edge of a cell, and the edge's two corners.
         self.has = hats[midpoints] > 0.25
         self.ends = self.has.nonzero()[1].reshape(6, 2)
-        self.all = Gather(grid.comm, nodes.size, nodes.indices[:, midpoints])
+        self.all = Gather(discrete.comm, nodes.size, nodes.indices[:, midpoints])
         self.points, self.weights = rule(1, 2 * RESOLVED_DEGREE)
         numbers, values, slopes, undefined = [], [], [], []
         for edge, facet in zip(*np.nonzero(~self.has), strict=True):
-            pieces = Pieces.of_facets(cells.geometry, grid.boundary.wall & (np.arange(4) == facet))
+            pieces = Pieces.of_facets(cells.geometry, discrete.boundary.wall & (np.arange(4) == facet))
             where = np.delete(self.points @ np.eye(4)[self.ends[edge]], facet, axis=1)
             found = limits_on_facets(misfit, pieces, where, parts.literal).transpose(1, 2, 0)
             undefined.append(pieces.centre[~np.isfinite(found).all(axis=(1, 2))])
@@ -147,7 +147,7 @@ class _Edges:
             slopes.append((found[..., 3:].reshape(*found.shape[:2], 3, 3) @ direction[..., None])[..., 0])
             numbers.append(self.all.indices[pieces.cell, edge])
             values.append(found[..., :3])
-        self.rows = Gather(grid.comm, nodes.size, np.concatenate(numbers))
+        self.rows = Gather(discrete.comm, nodes.size, np.concatenate(numbers))
         #: d and its derivative along the edge, indexed (row, point, component).
         self.values, self.slopes = np.concatenate(values), np.concatenate(slopes)
         #: The centres of the facets on whose edges some had no finite value, and were taken as zero.
@@ -156,7 +156,9 @@ class _Edges:
     def jump(self, least: float) -> str | None:
         """Where d differs between the facets of an edge, or has a part that a slip wall or a port there bars."""
         geometry, rows = self.cells.geometry, self.rows
-        held = (np.eye(3) - self.cells.free) * (geometry.on_boundary & ~self.cells.grid.boundary.wall)[..., None, None]
+        held = (np.eye(3) - self.cells.free) * (geometry.on_boundary & ~self.cells.discrete.boundary.wall)[
+            ..., None, None
+        ]
         barred = rows.read(self.all.add(np.einsum("ef,cfij->ceij", ~self.has, held)))
         faults = abs(self.values - rows.read(rows.mean(self.values))) + abs(self.values @ barred)
         cell, edge = self.all.read(rows.add(faults.max(axis=(1, 2)) > least) > 0).nonzero()
@@ -167,7 +169,7 @@ class _Edges:
 
         With s along the edge from a to b, the gradient is (d − s d') ⊗ ∇λ_a + (d + (1 − s) d') ⊗ ∇λ_b.
         """
-        geometry, wall, (back, along) = self.cells.geometry, self.cells.grid.boundary.wall, self.points.T[..., None]
+        geometry, wall, (back, along) = self.cells.geometry, self.cells.discrete.boundary.wall, self.points.T[..., None]
         at_ends = np.concatenate([self.values - along * self.slopes, self.values + back * self.slopes], axis=2)
         gram = self.all.read(self.rows.mean(at_ends.swapaxes(1, 2) * self.weights @ at_ends)).reshape(-1, 6, 2, 3, 2, 3)
         hats = geometry.hat_gradients[:, self.ends]  # (cell, edge, end, direction)
@@ -180,11 +182,11 @@ class _Edges:
 
 def lifting(cells: Cells, walls: Walls | None, w: Function | None) -> Lifting:
     """For a `w` that has the reconstruction's values on the facets."""
-    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
     if walls is None or w is None:
         return Lifting(np.zeros(geometry.size), np.zeros(geometry.on_boundary.shape), [])
-    parts, found = walls.parts, doubts(grid, walls)
-    misfit = translate(geometry, [walls.velocity - w, grid.tangential(walls.gradient - ufl.grad(w))])
+    parts, found = walls.parts, doubts(discrete, walls)
+    misfit = translate(geometry, [walls.velocity - w, discrete.spaces.tangential(walls.gradient - ufl.grad(w))])
     sampled = _sampled(parts, misfit)
     # On a piece that counts as a point, the ends take the place of the samples.
     has_ends = np.isfinite(corner_values(parts, slice(d))).all(axis=(0, 1, 2))
@@ -203,7 +205,7 @@ def lifting(cells: Cells, walls: Walls | None, w: Function | None) -> Lifting:
     error, missed_flux, rounding, variation = _errors(geometry, parts)
     leaks = np.maximum(abs(flux) + missed_flux - rounding - 1e-13 * walls.size * geometry.facet_area, 0)
     # Along a spanning tree of the cells, no facet has to carry more than the sum of the leaks.
-    carried = abs(crossing) + total(grid.comm, leaks)
+    carried = abs(crossing) + total(discrete.comm, leaks)
     rest = (carried * _bubbles(geometry) + variation).sum(axis=1)
     gradient, divergence = gradient + error.sum(axis=1) + rest, divergence + math.sqrt(d) * error.sum(axis=1) + rest
     return Lifting(gradient + divergence_constant(cells.sides, geometry.height) * divergence, leaks, found)

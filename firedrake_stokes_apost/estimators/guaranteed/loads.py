@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ...coefficients.fields import is_zero
 from ...coefficients.quadrature_plan import TOLERANCE
 from ...elements import modes
 from ...enclosure.jumps import find_jumps
@@ -21,7 +22,7 @@ from ...enclosure.program import Program
 from ...enclosure.projection import Projection, project
 from ...enclosure.translation import translate
 from ...parallel.collectives import anywhere, first_point
-from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.discretisation import Discretisation
 from ...scheme.wall_velocity import on_boundary_facets
 from .cells import Cells
 
@@ -71,27 +72,29 @@ def _unbounded(parts: Partition, outputs: slice, name: str) -> list[str]:
     return [f"no bound on {name} is found near {where}; is it singular there?"] if where else []
 
 
-def _force_partition(grid: Discretisation, degree: int) -> tuple[Partition, list[str]]:
+def _force_partition(discrete: Discretisation, degree: int) -> tuple[Partition, list[str]]:
     """That of f and curl f. A force that cannot be enclosed gives way to its projection."""
-    if parts := grid.survey.force_and_curl:
-        return parts, _unbounded(parts, slice(grid.dimension), "the force")
-    fields, doubts = [grid.force, grid.curl_force], []
-    if obstacle := grid.survey.opaque.get("the force"):
-        force = grid.project(grid.force, degree, ufl.dx(grid.mesh, degree=2 * degree + 8), "the force", None)
+    if parts := discrete.quadrature.force_and_curl:
+        return parts, _unbounded(parts, slice(discrete.dimension), "the force")
+    fields, doubts = [discrete.data.force, discrete.data.curl_force], []
+    if obstacle := discrete.quadrature.opaque.get("the force"):
+        force = discrete.quadrature.project(
+            discrete.data.force, degree, ufl.dx(discrete.mesh, degree=2 * degree + 8), "the force", None
+        )
         fields, doubts = [force, ufl.curl(force)], [f"the force can only be sampled, since it holds {obstacle}"]
-    program = translate(grid.geometry, fields)
-    return partition(program, Pieces.of_cells(grid.geometry), int(program.degree), 1.0), doubts
+    program = translate(discrete.geometry, fields)
+    return partition(program, Pieces.of_cells(discrete.geometry), int(program.degree), 1.0), doubts
 
 
 def _curl_constant(cells: Cells, lifting: np.ndarray) -> np.ndarray:
     """What ‖curl z‖_K adds to the oscillation: through (z, v − E v), and through the traces of z in ∇[q]."""
-    on_facets = cells.geometry.facet_diameter / math.pi * cells.trace_constant**2 * ~cells.grid.boundary.closed
+    on_facets = cells.geometry.facet_diameter / math.pi * cells.trace_constant**2 * ~cells.discrete.boundary.closed
     return cells.poincare * (cells.poincare + lifting) + on_facets.sum(axis=1)
 
 
 def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     """For a stress of degree k and a y of degree m."""
-    d, size, (parts, doubts) = cells.dimension, cells.geometry.size, _force_partition(cells.grid, m)
+    d, size, (parts, doubts) = cells.dimension, cells.geometry.size, _force_partition(cells.discrete, m)
     own, shape = slice(d), (size, modes.count(d, m), d)
     rough = parts.per_cell(parts.unbounded.any(axis=0) | find_jumps(parts, own, tangential=True).possible) > 0
     low = project(parts, own, k, ~rough, with_rest=False)
@@ -139,14 +142,18 @@ def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple
 
     Above k the modes come from ∇[q].
     """
-    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
     beside = np.broadcast_to(force.rough[:, None], geometry.on_boundary.shape)
-    may_jump = grid.survey.force_may_jump | ("the force" in grid.survey.opaque) | (beside + geometry.across(beside) > 0)
-    sampled, size = np.where(geometry.on_boundary, grid.boundary.open, may_jump) & ~beside, modes.count(d - 1, top)
+    may_jump = (
+        discrete.quadrature.force_may_jump
+        | ("the force" in discrete.quadrature.opaque)
+        | (beside + geometry.across(beside) > 0)
+    )
+    sampled, size = np.where(geometry.on_boundary, discrete.boundary.open, may_jump) & ~beside, modes.count(d - 1, top)
     traces = np.moveaxis(np.tensordot(modes.traces(d, m), force.known, (2, 1)), 2, 0)  # (cell, facet, mode, component)
     slopes, rest = modes.padded(traces @ cells.tangents, size, 2), np.zeros(sampled.shape)
     doubts = []
-    if anywhere(grid.comm, sampled):
+    if anywhere(discrete.comm, sampled):
         parts = _on_facets(force.program, sampled, top)
         found, doubts = project(parts, slice(None), top - 1), _unbounded(parts, slice(None), "the force")
         slopes += modes.padded(found.modes @ cells.tangents, size, 2)
@@ -156,43 +163,45 @@ def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple
     unmet = (slopes - jump @ modes.slopes(d - 1, top).reshape(-1, size).T).reshape(*sampled.shape, size, d - 1)
     metric = np.linalg.inv(cells.tangents.swapaxes(2, 3) @ cells.tangents)
     rest += np.sqrt(geometry.facet_area * abs(((unmet @ metric) * unmet).sum(axis=(2, 3))))
-    jump[grid.boundary.closed], rest[grid.boundary.closed] = 0, 0
+    jump[discrete.boundary.closed], rest[discrete.boundary.closed] = 0, 0
     jump[..., : modes.count(d - 1, k)] = _jump(cells, force.q)
     return jump, geometry.facet_diameter / math.pi * rest, doubts
 
 
-def enclosable(grid: Discretisation, data: Any, degree: int) -> tuple[Any, str | None]:
+def enclosable(discrete: Discretisation, data: Any, degree: int) -> tuple[Any, str | None]:
     """Data on the boundary; or if they cannot be enclosed, their projection and the part that is in the way."""
-    if is_zero(data) or grid.survey.program("the boundary data", [data]) is not None:
+    if is_zero(data) or discrete.quadrature.program("the boundary data", [data]) is not None:
         return data, None
-    return on_boundary_facets(grid, data, degree), grid.survey.opaque["the boundary data"]
+    return on_boundary_facets(discrete, data, degree), discrete.quadrature.opaque["the boundary data"]
 
 
-def _traction(grid: Discretisation, degree: int) -> tuple[Projection, list[str]]:
-    traction, obstacle = enclosable(grid, grid.boundary.stress, grid.degree + 4)
-    parts = _on_facets(translate(grid.geometry, [traction]), grid.boundary.open, degree, grid.survey.literal)
+def _traction(discrete: Discretisation, degree: int) -> tuple[Projection, list[str]]:
+    traction, obstacle = enclosable(discrete, discrete.data.traction, discrete.degree + 4)
+    parts = _on_facets(
+        translate(discrete.geometry, [traction]), discrete.boundary.open, degree, discrete.quadrature.literal
+    )
     doubts = [f"the traction can only be sampled, since it holds {obstacle}"] if obstacle else []
     return project(parts, slice(None), degree), doubts + _unbounded(parts, slice(None), "the traction")
 
 
 def loads_of(cells: Cells, k: int) -> Loads:
     """The loads for a stress whose global part has the degree k."""
-    grid, geometry, d = cells.grid, cells.geometry, cells.dimension
+    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
     m, top, area = k + _IN_CELLS[d], k + _ON_FACETS[d], geometry.facet_area
     y, (oscillation, lost) = np.zeros((geometry.size, modes.count(d, m), d)), np.zeros((2, geometry.size))
     on_facets, rest = np.zeros((*area.shape, modes.count(d - 1, top), d)), np.zeros(area.shape)
     traction, doubts = None, []
-    if not is_zero(grid.force):
+    if not is_zero(discrete.data.force):
         force = _in_cells(cells, k, m)
         y, oscillation, lost = force.y, force.oscillation, force.lost
         jump, rest, on_traces = _jump_of_q(cells, force, k, m, top)
         doubts = force.doubts or on_traces
         on_facets = jump[..., None] * geometry.normal[:, :, None]
-    if not is_zero(grid.boundary.stress):
-        traction, more = _traction(grid, top)
+    if not is_zero(discrete.data.traction):
+        traction, more = _traction(discrete, top)
         on_facets, rest, doubts = on_facets + traction.modes, rest + traction.rest, doubts + more
         lost = lost + traction.lost.sum(axis=1)
-    kept, share, mu = modes.count(d - 1, m + 1), np.where(geometry.on_boundary, 1.0, 0.5), grid.viscosity.least
+    kept, share, mu = modes.count(d - 1, m + 1), np.where(geometry.on_boundary, 1.0, 0.5), discrete.viscosity.least
     rest = rest + np.sqrt(area * (on_facets[:, :, kept:] ** 2).sum(axis=(2, 3)))
     oscillation = oscillation + (share * cells.trace_constant * rest).sum(axis=1)
     shares = on_facets[:, :, :kept] * (share / mu)[..., None, None]

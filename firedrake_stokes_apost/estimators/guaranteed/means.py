@@ -12,9 +12,9 @@ from ...scheme.free_motions import FreeMotions
 from .cells import Cells
 
 
-def free_directions(grid: Discretisation) -> np.ndarray:
+def free_directions(discrete: Discretisation) -> np.ndarray:
     """Orthonormal rows: the translations that the conditions leave free. Along those, v has mean zero on the anchor."""
-    return FreeMotions(grid).motions[:, : grid.dimension]
+    return FreeMotions(discrete).motions[:, : discrete.dimension]
 
 
 def anchor(geometry: Geometry) -> np.ndarray:
@@ -43,25 +43,25 @@ def _held_directions(cells: Cells, known: np.ndarray) -> np.ndarray:
         candidates = (remaining @ held).reshape(-1, d)
         lengths = np.linalg.norm(candidates, axis=1)
         ranked = np.column_stack([lengths.round(9), candidates.round(9), candidates])
-        best = np.array(max(cells.grid.comm.allgather(max(ranked.tolist(), default=[])))[-d:])
+        best = np.array(max(cells.discrete.comm.allgather(max(ranked.tolist(), default=[])))[-d:])
         rows.append(best / np.linalg.norm(best))
     return np.array(rows)
 
 
 def mean_bound(cells: Cells, masses: np.ndarray) -> float:
     """∫ |v| div φ ≤ ‖φ‖ ‖∇v‖, if φ leaves the domain only where v is zero. Without walls, each direction has its φ."""
-    grid, geometry, whole = cells.grid, cells.geometry, total(cells.grid.comm, masses)
+    discrete, geometry, whole = cells.discrete, cells.geometry, total(cells.discrete.comm, masses)
     if not whole:
         return 0.0
-    if anywhere(grid.comm, grid.boundary.wall):
-        return _flux_norm(cells, masses, grid.boundary.wall)
-    drifts, bound = free_directions(grid), 0.0
+    if anywhere(discrete.comm, discrete.boundary.wall):
+        return _flux_norm(cells, masses, discrete.boundary.wall)
+    drifts, bound = free_directions(discrete), 0.0
     directions = _held_directions(cells, drifts)
     for index, weight in enumerate(np.linalg.norm(np.linalg.inv(directions), axis=0)):
         outlets = geometry.on_boundary & (np.linalg.norm(cells.free @ directions[index], axis=2) < 1e-12)
         if index < len(drifts):
             sink = whole * anchor(geometry)
-            bound += weight * total(grid.comm, sink * cells.poincare / np.sqrt(geometry.volume))
+            bound += weight * total(discrete.comm, sink * cells.poincare / np.sqrt(geometry.volume))
             bound += weight * _flux_norm(cells, masses - sink, outlets)
         else:
             bound += weight * _flux_norm(cells, masses, outlets)

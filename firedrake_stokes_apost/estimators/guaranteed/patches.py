@@ -74,17 +74,17 @@ def _number_free(nodes: np.ndarray, free: np.ndarray) -> np.ndarray:
 class Patches:
     """The cells around each owned vertex. `cells` fetches arrays on them, from other ranks too."""
 
-    def __init__(self, grid: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
-        vertices, d = grid.nodes(grid.element("CG", 1)), grid.dimension
+    def __init__(self, discrete: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
+        vertices, d = discrete.spaces.nodes(discrete.spaces.element("CG", 1)), discrete.dimension
         # The transpose of the matrix (cell, vertex) lists each vertex's cells. Its entries are the corners, from 1.
         corners = np.broadcast_to(np.arange(1.0, d + 2), vertices.indices.shape)
-        incidence = csr_matrix(grid.comm, vertices.indices, corners, vertices.size)
+        incidence = csr_matrix(discrete.comm, vertices.indices, corners, vertices.size)
         self._starts, cells, corners = incidence.transpose().getValuesCSR()
         self._corners = corners.astype(int) - 1
         wanted, self._cells = np.unique(cells, return_inverse=True)
-        self.cells = Gather(grid.comm, grid.geometry.size, wanted)
+        self.cells = Gather(discrete.comm, discrete.geometry.size, wanted)
         #: The global number of each skeleton node of those cells.
-        self.nodes = self.cells.read(grid.nodes(macro.element).indices[:, macro.skeleton])
+        self.nodes = self.cells.read(discrete.spaces.nodes(macro.element).indices[:, macro.skeleton])
         self._free, self._macro = ~self.cells.read(fixed), macro
 
     def batches(self) -> Iterator[Batch]:

@@ -34,38 +34,38 @@ from .patches import Batch, Patches
 _FLAT = 1e-4
 
 
-def _wall_values(grid: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
+def _wall_values(discrete: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
     """g at the skeleton nodes of each wall facet, indexed (cell, facet, node, component). It may be NaN."""
-    boundary, d = grid.boundary, grid.dimension
+    boundary, d = discrete.boundary, discrete.dimension
     values = np.zeros((*boundary.wall.shape, len(macro.skeleton), d))
     if parts is None:
-        space = VectorFunctionSpace(grid.mesh, "CG", macro.element.degree, variant="alfeld")
-        for label, field in boundary.velocities.items():
+        space = VectorFunctionSpace(discrete.mesh, "CG", macro.element.degree, variant="alfeld")
+        for label, field in discrete.data.velocities.items():
             dofs = Function(space).interpolate(field.value).dat.data_ro
             cells, facets = boundary.parts[label - 1][1].nonzero()
-            values[cells, facets] = grid.nodes(macro.element).read(dofs)[cells][:, macro.skeleton]
+            values[cells, facets] = discrete.spaces.nodes(macro.element).read(dofs)[cells][:, macro.skeleton]
         return values
     velocity = parts.program.only(parts.program.outputs[:d])
     for facet, nodes in enumerate(macro.on_facet):
-        pieces = Pieces.of_facets(grid.geometry, boundary.wall & (np.arange(d + 1) == facet))
+        pieces = Pieces.of_facets(discrete.geometry, boundary.wall & (np.arange(d + 1) == facet))
         points = np.delete(macro.hats, facet, axis=0)[:, nodes].T  # (node, barycentric coordinate in the facet)
         found = (sample if d == 2 else limits_on_facets)(velocity, pieces, points, parts.literal)  # (i, piece, node)
         values[pieces.cell[:, None], facet, nodes.nonzero()[0]] = found.transpose(1, 2, 0)
-    cells, facets, vertices, limits, _ = vertex_limits(grid, parts)
+    cells, facets, vertices, limits, _ = vertex_limits(discrete, parts)
     values[cells, facets, vertices] = limits  # the vertices are the first nodes
     return values
 
 
 def _boundary_values(
-    grid: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None, rough: np.ndarray | None
+    discrete: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None, rough: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
     It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h, without the
     parts that slip walls and ports bar.
     """
-    boundary, nodes, d = grid.boundary, grid.nodes(macro.element), grid.dimension
-    skeleton = Gather(grid.comm, nodes.size, nodes.indices[:, macro.skeleton])
+    boundary, nodes, d = discrete.boundary, discrete.spaces.nodes(macro.element), discrete.dimension
+    skeleton = Gather(discrete.comm, nodes.size, nodes.indices[:, macro.skeleton])
 
     def summed(local: np.ndarray) -> np.ndarray:
         """At each skeleton node of each cell, the sum over the cells that share the node."""
@@ -74,49 +74,51 @@ def _boundary_values(
     values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))  # (cell, node, component)
     if boundary.has_slip or boundary.has_port:
         # The sum of the facets' projectors spans all that is barred. It is indexed (cell, node, component, component).
-        barred = (np.eye(d) - Cells(grid).free) * (boundary.slip | boundary.port)[..., None, None]
+        barred = (np.eye(d) - Cells(discrete).free) * (boundary.slip | boundary.port)[..., None, None]
         barred = summed(np.einsum("fs,cfij->csij", macro.on_facet, barred))
         sizes, axes = np.linalg.eigh(barred[held := barred.any(axis=(2, 3))])
         parts_along = (values[held, None] @ axes) * (sizes > _FLAT**2 / 4 * sizes[:, -1:])[:, None]
         values[held] -= (parts_along @ axes.swapaxes(1, 2))[:, 0]
-    given = _wall_values(grid, macro, parts)
+    given = _wall_values(discrete, macro, parts)
     walls = boundary.wall if rough is None else boundary.wall & ~rough
     known = walls[..., None] & macro.on_facet & np.isfinite(given).all(axis=3)  # (cell, facet, node)
     sums = summed(np.where(known[..., None], given, 0.0).sum(axis=1))
     counts = summed(known.sum(axis=1))
     values[counts > 0] = sums[counts > 0] / counts[counts > 0, None]
-    boundary_facets = summed(grid.geometry.on_boundary.astype(float) @ macro.on_facet)  # how many meet at each node
+    boundary_facets = summed(discrete.geometry.on_boundary.astype(float) @ macro.on_facet)  # how many meet at each node
     return boundary_facets > 0, values
 
 
-def _check_patches(grid: Discretisation) -> None:
+def _check_patches(discrete: Discretisation) -> None:
     """Raise if the cells round a vertex fall into groups that share no facet: no flux could pass between those."""
-    geometry, corners = grid.geometry, grid.dimension + 1
-    vertices = grid.nodes(grid.element("CG", 1))
-    own = global_range(grid.comm, corners * geometry.size).reshape(-1, corners)  # a number for each (cell, corner)
+    geometry, corners = discrete.geometry, discrete.dimension + 1
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    own = global_range(discrete.comm, corners * geometry.size).reshape(-1, corners)  # a number for each (cell, corner)
     # Both cells of a facet list its vertices in the same order.
     near = own[:, reference_cell.face_corners(corners)]  # (cell, facet, vertex of the facet)
     far = geometry.across(near).astype(np.int64)
     links = np.stack([near, far], axis=-1)[~geometry.on_boundary].reshape(-1, 2)
-    leaders = components(grid.comm, own.size, links).reshape(own.shape) == own  # one corner in each group
+    leaders = components(discrete.comm, own.size, links).reshape(own.shape) == own  # one corner in each group
     groups = vertices.read(vertices.add(leaders))
-    if where := first_point(grid.comm, geometry.vertices[groups > 1]):
+    if where := first_point(discrete.comm, geometry.vertices[groups > 1]):
         raise InputError(
             f"the domain is pinched at the vertex {where}, where two boundaries touch, so there is no reconstruction"
             " and no guaranteed bound. Open a gap there, or close it; the estimator 'pressure-robust' still applies"
         )
 
 
-def _weighted_jumps(grid: Discretisation, macro: MacroElement, velocity: np.ndarray, given: np.ndarray) -> np.ndarray:
+def _weighted_jumps(
+    discrete: Discretisation, macro: MacroElement, velocity: np.ndarray, given: np.ndarray
+) -> np.ndarray:
     """α|F| T[u_h] at the quadrature points of each facet, indexed (cell, facet, point, component)."""
-    geometry = grid.geometry
+    geometry = discrete.geometry
     traces = macro.facet_broken.transpose(0, 2, 1) @ velocity[:, None]
     given_traces = macro.facet_skeleton.transpose(0, 2, 1) @ given[:, None]
     outside = geometry.on_boundary[..., None, None]
     jumps = np.where(outside, traces - given_traces, (traces - geometry.across(traces)) / 2)
     normal = geometry.normal[:, :, None]
     jumps -= (jumps * normal).sum(axis=3, keepdims=True) * normal
-    weights = geometry.facet_area * (~geometry.on_boundary | grid.boundary.held)  # (cell, facet)
+    weights = geometry.facet_area * (~geometry.on_boundary | discrete.boundary.held)  # (cell, facet)
     return jumps * weights[..., None, None]
 
 
@@ -126,20 +128,20 @@ class Reconstruction:
     def __init__(
         self, flow: Flow, walls: Partition | None, rough: np.ndarray | None = None, keep_factors: bool = False
     ) -> None:
-        grid = self.grid = flow.grid
-        grid.geometry.check_unmoved()
-        _check_patches(grid)
-        geometry, macro = grid.geometry, macro_element(grid.dimension, grid.degree)
+        discrete = self.discrete = flow.discrete
+        discrete.geometry.check_unmoved()
+        _check_patches(discrete)
+        geometry, macro = discrete.geometry, macro_element(discrete.dimension, discrete.degree)
         self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
         velocity = admissible(flow)
         nodal = self._nodal = macro.from_broken @ velocity
         #: u_h at the nodes. `_nodal` differs from it if it had to be made divergence-free.
         self._target = nodal if flow.recovery is not None else macro.from_broken @ flow.cell_values()
-        self._fixed, given = _boundary_values(grid, macro, nodal, walls, rough)
-        self._patches = patches = Patches(grid, macro, self._fixed)
-        size = grid.nodes(macro.element).size
-        self._skeleton = Gather(grid.comm, size, grid.nodes(macro.element).indices[:, macro.skeleton])
-        self._patch_nodes = Gather(grid.comm, size, patches.nodes)
+        self._fixed, given = _boundary_values(discrete, macro, nodal, walls, rough)
+        self._patches = patches = Patches(discrete, macro, self._fixed)
+        size = discrete.spaces.nodes(macro.element).size
+        self._skeleton = Gather(discrete.comm, size, discrete.spaces.nodes(macro.element).indices[:, macro.skeleton])
+        self._patch_nodes = Gather(discrete.comm, size, patches.nodes)
         self._factors: list[tuple[Batch, np.ndarray]] = []
 
         # With δ = w_a − ψ_a u_h, each cell holds a problem for δ of zero divergence.
@@ -148,7 +150,7 @@ class Reconstruction:
         per_facet = np.einsum("fs,cf,cfi->cfsi", macro.facet_means, geometry.facet_area, geometry.normal)
         fluxes = per_facet.sum(axis=1).reshape(geometry.size, macro.size)  # of each dof, out of its cell
         bubble_fluxes = geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1)  # (cell, facet)
-        jumps = _weighted_jumps(grid, macro, velocity, given)
+        jumps = _weighted_jumps(discrete, macro, velocity, given)
         # For each corner: the fixed values of w_a, the right side that they leave, and their flux out of the cell.
         known, sides, excess = [], [], []
         for corner, hat in enumerate(macro.hats):
@@ -171,7 +173,7 @@ class Reconstruction:
 
     def _leaks(self, delta: np.ndarray) -> bool:
         """Whether these skeleton values of w − u_h have a flux out of some cell."""
-        comm, delta = self.grid.comm, delta.reshape(-1, self.macro.size)
+        comm, delta = self.discrete.comm, delta.reshape(-1, self.macro.size)
         speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         return anywhere(comm, ~(leak <= 0))
@@ -181,7 +183,7 @@ class Reconstruction:
         if self._leaks(delta):
             raise ConvergenceError(
                 "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
-                f" with aspect ratios up to {self.grid.geometry.aspect:.3g}"
+                f" with aspect ratios up to {self.discrete.geometry.aspect:.3g}"
             )
         self.values = self._nodal + self.cells.field(delta, load)
 
@@ -206,7 +208,7 @@ class Reconstruction:
             else:
                 solutions = np.linalg.solve(system, side)
             self._collect(sums, batch, solutions[..., 0])
-        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
+        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.discrete.dimension))
 
     @staticmethod
     def _collect(sums: np.ndarray, batch: Batch, solutions: np.ndarray) -> None:
@@ -222,11 +224,11 @@ class Reconstruction:
         for batch, inverse in self._factors:
             side = batch.add(local[batch.cells]) / batch.cell_counts()
             self._collect(sums, batch, (inverse @ side[..., None])[..., 0])
-        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.grid.dimension))
+        return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.discrete.dimension))
 
     def approach(self, steps: int) -> None:
         """Lower ‖∇_h(w − u_h)‖ by `steps` of conjugate gradients. w stays divergence-free, with its boundary values."""
-        macro, cells, comm = self.macro, self.cells, self.grid.comm
+        macro, cells, comm = self.macro, self.cells, self.discrete.comm
         shape = (len(self.values), len(macro.skeleton), macro.dimension)
 
         def apply(local: np.ndarray) -> np.ndarray:
@@ -266,17 +268,19 @@ class Reconstruction:
     @property
     def fluxes(self) -> np.ndarray:
         """Those of w out of each (cell, facet)."""
-        geometry, means = self.grid.geometry, self.macro.facet_means @ self.values[:, self.macro.skeleton]
+        geometry, means = self.discrete.geometry, self.macro.facet_means @ self.values[:, self.macro.skeleton]
         return (means * geometry.normal).sum(axis=2) * geometry.facet_area
 
     def doubts(self) -> list[str]:
         """Whether w breaks the condition on a slip wall or a port by more than round-off, at a slight bend."""
-        grid, values = self.grid, self.values[:, self.macro.skeleton]
-        cells, facets = (grid.boundary.slip | grid.boundary.port).nonzero()
-        barred = values[cells] - values[cells] @ Cells(grid).free[cells, facets]
-        faults, speed = abs(barred).max(axis=2) * self.macro.on_facet[facets], largest(grid.comm, abs(values))
-        where = first_point(grid.comm, grid.geometry.vertices[cells[faults.max(axis=1) > 1e-9 * speed]].mean(axis=1))
-        share = largest(grid.comm, faults) / (speed or 1.0)
+        discrete, values = self.discrete, self.values[:, self.macro.skeleton]
+        cells, facets = (discrete.boundary.slip | discrete.boundary.port).nonzero()
+        barred = values[cells] - values[cells] @ Cells(discrete).free[cells, facets]
+        faults, speed = abs(barred).max(axis=2) * self.macro.on_facet[facets], largest(discrete.comm, abs(values))
+        where = first_point(
+            discrete.comm, discrete.geometry.vertices[cells[faults.max(axis=1) > 1e-9 * speed]].mean(axis=1)
+        )
+        share = largest(discrete.comm, faults) / (speed or 1.0)
         cause = (
             f"a slip wall or a port bends by about {share:.0e} near {where}, and is taken as flat. If the mesh's"
             " coordinates were rounded, write them with all their digits, near the origin"
@@ -286,20 +290,22 @@ class Reconstruction:
     def on_facets(self) -> Function:
         """A broken polynomial that equals w on the facets."""
         macro, degree = self.macro, self.macro.element.degree
-        plain = self.grid.element("DG", degree).values(macro.nodes[macro.skeleton])
-        return self.grid.broken(degree, np.linalg.pinv(plain.T) @ self.values[:, macro.skeleton])
+        plain = self.discrete.spaces.element("DG", degree).values(macro.nodes[macro.skeleton])
+        return self.discrete.spaces.broken(degree, np.linalg.pinv(plain.T) @ self.values[:, macro.skeleton])
 
 
-def _continuous(grid: Discretisation, element: reference_cell.Element, values: np.ndarray) -> Function:
-    space = VectorFunctionSpace(grid.mesh, "CG", element.degree, variant="alfeld")
-    return function_of(space, grid.nodes(element).mean(values), "reconstruction")
+def _continuous(discrete: Discretisation, element: reference_cell.Element, values: np.ndarray) -> Function:
+    space = VectorFunctionSpace(discrete.mesh, "CG", element.degree, variant="alfeld")
+    return function_of(space, discrete.spaces.nodes(element).mean(values), "reconstruction")
 
 
 def _averaged(flow: Flow) -> Function:
-    grid = flow.grid
-    element = grid.element("CG", max(grid.degree + 1, grid.dimension), "alfeld")
-    values = grid.element("DG", grid.degree).values(element.nodes()).T @ flow.cell_values()
-    return _continuous(grid, element, grid.geometry.maps.piola(reference_cell.barycentric(element.nodes()).T, values))
+    discrete = flow.discrete
+    element = discrete.spaces.element("CG", max(discrete.degree + 1, discrete.dimension), "alfeld")
+    values = discrete.spaces.element("DG", discrete.degree).values(element.nodes()).T @ flow.cell_values()
+    return _continuous(
+        discrete, element, discrete.geometry.maps.piola(reference_cell.barycentric(element.nodes()).T, values)
+    )
 
 
 @collector_paused()
@@ -311,11 +317,11 @@ def reconstruct(solution: Solution) -> Function:
     On a curved mesh it is only continuous, and a warning says so.
     """
     flow = flow_of(solution)
-    if flow.grid.geometry.order > 1:
+    if flow.discrete.geometry.order > 1:
         warn(
             "on curved cells the reconstruction is only the average of the velocity: continuous, but not exactly"
             " divergence-free. For one that is, make the mesh with order=1"
         )
         return _averaged(flow)
-    reconstruction = Reconstruction(flow, flow.grid.survey.boundary)
-    return _continuous(flow.grid, reconstruction.macro.element, reconstruction.values)
+    reconstruction = Reconstruction(flow, flow.discrete.quadrature.boundary)
+    return _continuous(flow.discrete, reconstruction.macro.element, reconstruction.values)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ...coefficients.fields import is_zero
 from ...coefficients.quadrature_plan import TOLERANCE
 from ...enclosure.partition import SHALLOW, Partition, at_resolution, partition
 from ...enclosure.pieces import Pieces
@@ -14,7 +15,7 @@ from ...enclosure.ranges import enclose
 from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
 from ...parallel.collectives import first_point, largest
-from ...scheme.discretisation import Discretisation, is_zero
+from ...scheme.discretisation import Discretisation
 from ...scheme.wall_jumps import wall_jumps
 from .loads import enclosable
 
@@ -38,18 +39,20 @@ class Walls:
     rough: np.ndarray
 
     @classmethod
-    def of(cls, grid: Discretisation, speed: float) -> "Walls | None":
+    def of(cls, discrete: Discretisation, speed: float) -> "Walls | None":
         """None if g is zero."""
-        if is_zero(grid.boundary.velocity):
+        if is_zero(discrete.data.velocity):
             return None
-        geometry, d = grid.geometry, grid.dimension
-        velocity, obstacle = enclosable(grid, grid.boundary.velocity, grid.degree + 4)
-        gradient = ufl.grad(velocity) if obstacle else grid.boundary.velocity_gradient()
-        along = ufl.dot(gradient, ufl.perp(grid.normal)) if d == 2 else grid.tangential(gradient)
-        program, facets = translate(geometry, [velocity, along]), Pieces.of_facets(geometry, grid.boundary.wall)
+        geometry, d = discrete.geometry, discrete.dimension
+        velocity, obstacle = enclosable(discrete, discrete.data.velocity, discrete.degree + 4)
+        gradient = ufl.grad(velocity) if obstacle else discrete.data.velocity_gradient()
+        along = ufl.dot(gradient, ufl.perp(discrete.spaces.normal)) if d == 2 else discrete.spaces.tangential(gradient)
+        program, facets = translate(geometry, [velocity, along]), Pieces.of_facets(geometry, discrete.boundary.wall)
         closest = 0.0 if d == 2 else SHALLOW
-        parts = partition(program, facets, grid.degree + _EXTRA, TOLERANCE[d - 1], grid.survey.literal, closest)
-        size, rough = max(speed, largest(grid.comm, parts.size[:d])), np.zeros_like(grid.boundary.wall)
+        parts = partition(
+            program, facets, discrete.degree + _EXTRA, TOLERANCE[d - 1], discrete.quadrature.literal, closest
+        )
+        size, rough = max(speed, largest(discrete.comm, parts.size[:d])), np.zeros_like(discrete.boundary.wall)
         if d == 3:
             miss = enclose(program, facets, parts.literal).miss(RESOLVED_DEGREE)
             change = np.maximum(miss[:d].max(axis=0), miss[d:].max(axis=0) * facets.diameter)
@@ -78,7 +81,7 @@ def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndar
     return (near <= rounding) | ((near <= 1e-3 * size) & (near <= 0.5 * far))
 
 
-def _on_edges(grid: Discretisation, parts: Partition, size: float) -> list[str]:
+def _on_edges(discrete: Discretisation, parts: Partition, size: float) -> list[str]:
     """In 2D, g must be continuous, with a bounded derivative but at single points."""
     known, own = parts.known, slice(2)
     width, rounding = known.half_width[own], 1e-13 * size + 10 * TIE * parts.noise[own]
@@ -86,7 +89,7 @@ def _on_edges(grid: Discretisation, parts: Partition, size: float) -> list[str]:
     unknown = np.isinf(parts.earlier[own]).any(axis=0) & points(parts)
     closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
     regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[own], width) > rounding).any(axis=0)
-    where = first_point(grid.comm, parts.pieces.centre[~np.where(points(parts), closing.all(axis=0), regular)])
+    where = first_point(discrete.comm, parts.pieces.centre[~np.where(points(parts), closing.all(axis=0), regular)])
     return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
 
 
@@ -94,15 +97,15 @@ def jump_words(where: str) -> str:
     return f"the boundary velocity jumps at {where}, so the flow has infinite energy"
 
 
-def doubts(grid: Discretisation, walls: Walls) -> list[str]:
+def doubts(discrete: Discretisation, walls: Walls) -> list[str]:
     """Why g is not proved to have a lifting."""
     if walls.obstacle:
         return [f"the boundary velocity can only be sampled, since it holds {walls.obstacle}"]
-    if (where := wall_jumps(grid, walls.parts, 1e-13 * walls.size).where) is not None:
+    if (where := wall_jumps(discrete, walls.parts, 1e-13 * walls.size).where) is not None:
         return [jump_words(where)]
-    if where := first_point(grid.comm, Pieces.of_facets(grid.geometry, walls.rough).centre):
+    if where := first_point(discrete.comm, Pieces.of_facets(discrete.geometry, walls.rough).centre):
         return [
             f"the boundary velocity is not smooth on the scale of the facet at {where}, so in 3D its term is only"
             " estimated. Unless it is singular, refine there, or put edges of the mesh on its kinks"
         ]
-    return _on_edges(grid, walls.parts, walls.size) if grid.dimension == 2 else []
+    return _on_edges(discrete, walls.parts, walls.size) if discrete.dimension == 2 else []

@@ -7,14 +7,14 @@ import numpy as np
 from ...diagnostics.locking import locking
 from ...parallel.collectives import anywhere, total
 from ...scheme.flow import Flow
-from .indicators import Setting
+from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
-from .terms import TERMS, cell_terms, facet_terms, momentum_term, viscosity_term
+from .terms import TERMS, cell_terms, facet_terms, momentum_term, reaction_term, viscosity_term
 
 
-def weights(p: int, is_plain: bool) -> dict[str, dict[str, float]]:
+def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
     """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's equations only."""
-    kept = {} if is_plain else {"tan_delta": 1, "res": 1}
+    kept = {} if has_papers_equations else {"tan_delta": 1, "res": 1}
     return {
         "babuska-suri": {"tan": 1, "sta": p, "nor": 1, "tan_delta": 1, "res": 1, "osc": 1, "open_delta": 1},
         "nedelec": {"tan": 1, "sta": p**2, "nor": p**2, "osc": p**2, "open_delta": 1, **kept},
@@ -31,18 +31,18 @@ class Residuals:
     """The squared indicators of one flow: `squares` in each owned cell, and their `sums`."""
 
     def __init__(self, flow: Flow, with_momentum: bool) -> None:
-        self._flow, grid, setting = flow, flow.grid, Setting(flow)
-        self._rough: RoughForce = rough_force(grid)
-        in_cells, self._without_curl = cell_terms(setting, self._rough)
-        self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, setting, self._rough).items()}
-        self._unseen = unseen_terms(grid, self._without_curl)
+        self._flow, discrete, fields = flow, flow.discrete, IndicatorFields(flow)
+        self._rough: RoughForce = rough_force(discrete)
+        in_cells, self._without_curl = cell_terms(fields, self._rough)
+        self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, fields, self._rough).items()}
+        self._unseen = unseen_terms(discrete, self._without_curl)
         if with_momentum:
-            self.squares["momentum"] = momentum_term(flow, setting)
-        cut = 0.0 if setting.viscosity.deviation is None else viscosity_term(setting)
-        self._unresolved = sum(self._unseen.values(), cut + locking(flow).squares)
+            self.squares["momentum"] = momentum_term(flow, fields)
+        cut = 0.0 if fields.viscosity.deviation is None else viscosity_term(fields)
+        self._unresolved = sum(self._unseen.values(), cut + reaction_term(fields) + locking(flow).squares)
         for name in self.squares.keys() & {"osc", "momentum"}:
             self.squares[name] = self.squares[name] + self._unresolved
-        self.sums = {name: total(grid.comm, values) for name, values in self.squares.items()}
+        self.sums = {name: total(discrete.comm, values) for name, values in self.squares.items()}
 
     @property
     def terms(self) -> dict[str, float]:
@@ -51,8 +51,9 @@ class Residuals:
 
     def weighted(self, estimator: str) -> tuple[str, np.ndarray, dict[str, float]]:
         """The bound that `estimator` takes, its η_K², and what each term adds to η²."""
-        grid = self._flow.grid
-        table, bound, sums = weights(grid.degree, grid.viscosity.is_plain), estimator, self.sums
+        discrete = self._flow.discrete
+        table = weights(discrete.degree, discrete.viscosity.is_laplacian and not discrete.reactions)
+        bound, sums = estimator, self.sums
         if estimator == "pressure-robust":
             first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
             bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
@@ -63,22 +64,24 @@ class Residuals:
 
     def local_errors(self) -> np.ndarray:
         """About the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
-        grid = self._flow.grid
-        terms = {name: weight * self.squares[name] for name, weight in sizing_weights(grid.degree).items()}
+        discrete = self._flow.discrete
+        terms = {name: weight * self.squares[name] for name, weight in sizing_weights(discrete.degree).items()}
         # On a strongly curved cell, the map's own third derivatives can make `res` a thousand times the error.
         res, others = terms.pop("res"), sum(terms.values())
-        smooth = others + np.where(grid.geometry.curved, np.minimum(res, others), res)
+        smooth = others + np.where(discrete.geometry.curved, np.minimum(res, others), res)
         rough = self._unresolved + 0.1 * (self._rough.cut | self._without_curl) * self.squares["osc"]
-        if (samples := grid.viscosity.samples) is not None:  # there `nor` holds all that a cut cell's stiffness does
-            rough += 4 * grid.degree * samples.rough * self.squares["nor"]
+        if (
+            samples := discrete.viscosity.samples
+        ) is not None:  # there `nor` holds all that a cut cell's stiffness does
+            rough += 4 * discrete.degree * samples.rough * self.squares["nor"]
         return np.sqrt(smooth + rough)
 
     def warnings(self) -> list[str]:
         """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
-        flow, rough, grid, floor = self._flow, self._rough, self._flow.grid, self._flow.algebraic_error**2
+        flow, rough, discrete, floor = self._flow, self._rough, self._flow.discrete, self._flow.algebraic_error**2
         messages = [flow.wall_jumps.message(), *rough.messages(floor + 1e-12 * (self.sums["nor"] + self.sums["sta"]))]
-        if anywhere(grid.comm, self._without_curl & ~rough.cut):
-            where = grid.geometry.where_largest(np.where(self._without_curl, self.squares["osc"], -1.0))
+        if anywhere(discrete.comm, self._without_curl & ~rough.cut):
+            where = discrete.geometry.where_largest(np.where(self._without_curl, self.squares["osc"], -1.0))
             messages.append(
                 f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
                 " there, so the theorem does not cover it. Those cells get the term (h/p)|f - Pf|, which is not"
@@ -86,13 +89,13 @@ class Residuals:
             )
         for name, cells in self._unseen.items():
             cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
-            if name is not None and total(grid.comm, cells) > floor + 0.01 * sum(self.sums.values()):
-                where = grid.geometry.where_largest(cells)
+            if name is not None and total(discrete.comm, cells) > floor + 0.01 * sum(self.sums.values()):
+                where = discrete.geometry.where_largest(cells)
                 messages.append(
                     f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
                     " The solution may lack part of its effect. Eta allows for that, so adapt will refine there"
                 )
-        for name, obstacle in grid.survey.opaque.items():
+        for name, obstacle in discrete.quadrature.opaque.items():
             messages.append(
                 f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
                 " a jump in it, or a feature that is narrower than the cells"

@@ -20,14 +20,14 @@ _ROUND_OFF = 10
 
 def unseen_distance(flow: Flow, eta: float) -> tuple[np.ndarray | None, list[str]]:
     """The squared energy distance in each cell, if the whole of it is more than `eta`; and warnings."""
-    grid = flow.grid
+    discrete = flow.discrete
     try:
-        own = own_flow(grid)
+        own = own_flow(discrete)
     except ConvergenceError as error:
         return None, [f"eta holds for a Galerkin solution, and it could not be checked that this is one: {error}"]
     slopes, strains = dataclasses.replace(own, given_values=flow.cell_values() - own.cell_values()).squared_slopes
-    squares = grid.viscosity.in_cells * (strains if grid.viscosity.symmetric else slopes)
-    distance = math.sqrt(total(grid.comm, squares))
+    squares = discrete.viscosity.in_cells * (strains if discrete.viscosity.symmetric else slopes)
+    distance = math.sqrt(total(discrete.comm, squares))
     if distance <= eta + _ROUND_OFF * (own.algebraic_error + flow.algebraic_error):
         return None, []
     return squares, [

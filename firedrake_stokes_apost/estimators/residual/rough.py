@@ -26,7 +26,7 @@ _SETTLED = 0.02
 class RoughForce:
     """Where the force is not in H(curl)."""
 
-    grid: Discretisation
+    discrete: Discretisation
     #: The size of its tangential jump, indexed (cell, facet).
     jumps: np.ndarray
     #: In UFL, its jump on those facets, and its limit from inside on traction facets.
@@ -37,14 +37,15 @@ class RoughForce:
 
     def messages(self, negligible: float) -> list[str]:
         """Jumps on facets are named in the paper's equations, if their squared term is above `negligible`."""
-        grid, geometry, messages = self.grid, self.grid.geometry, []
+        discrete, geometry, messages = self.discrete, self.discrete.geometry, []
         if self.where is not None:
             messages.append(
-                f"the force may jump inside {total(grid.comm, self.cut):.0f} cells, and does at {self.where}. They get"
-                " the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow the jump"
+                f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
+                " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
+                " the jump"
             )
-        squares = (geometry.facet_diameter / grid.degree) ** 3 * geometry.facet_area * self.jumps**2
-        if grid.viscosity.is_plain and total(grid.comm, squares) / grid.viscosity.least > negligible:
+        squares = (geometry.facet_diameter / discrete.degree) ** 3 * geometry.facet_area * self.jumps**2
+        if discrete.viscosity.is_laplacian and total(discrete.comm, squares) / discrete.viscosity.least > negligible:
             messages.append(
                 "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
                 " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically"
@@ -52,58 +53,60 @@ class RoughForce:
         return messages
 
 
-def _in_trace_space(grid: Discretisation, values: np.ndarray, degree: int) -> Any:
+def _in_trace_space(discrete: Discretisation, values: np.ndarray, degree: int) -> Any:
     """In UFL, f on one side of a facet less f on the other, from `facet_values` at the rule of twice `degree`."""
-    d, space = grid.dimension, TensorFunctionSpace(grid.mesh, "HDiv Trace", degree)
+    d, space = discrete.dimension, TensorFunctionSpace(discrete.mesh, "HDiv Trace", degree)
     to_dofs = reference_cell.to_trace(d, degree, *reference_cell.quadrature(d - 1, 2 * degree))
     # The sum of f ⊗ n over both sides does not depend on which side is which.
-    dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, grid.geometry.normal, optimize=True)
+    dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, discrete.geometry.normal, optimize=True)
     nodes = cell_nodes(space)
     summed = nodes.add(dofs.reshape(*nodes.indices.shape, d * d))
-    normal = grid.normal
-    if grid.geometry.order > 1:  # the straight facet's, on the same side
-        one_way = grid.geometry.normal * np.sign(grid.geometry.normal @ np.sqrt([2, 3, 5][:d]))[..., None]
-        straight = function_of(VectorFunctionSpace(grid.mesh, "HDiv Trace", 0), grid.geometry.facets.mean(one_way))
+    normal = discrete.spaces.normal
+    if discrete.geometry.order > 1:  # the straight facet's, on the same side
+        one_way = discrete.geometry.normal * np.sign(discrete.geometry.normal @ np.sqrt([2, 3, 5][:d]))[..., None]
+        straight = function_of(
+            VectorFunctionSpace(discrete.mesh, "HDiv Trace", 0), discrete.geometry.facets.mean(one_way)
+        )
         normal = ufl.conditional(ufl.gt(ufl.dot(straight, normal), 0), straight, -straight)
     return ufl.dot(function_of(space, summed.reshape(-1, d, d)), normal)
 
 
-def rough_force(grid: Discretisation) -> RoughForce:
-    geometry, program, parts = grid.geometry, grid.survey.force_program, grid.survey.force_squares
-    jumps, on_facets = np.zeros(geometry.on_boundary.shape), grid.force
+def rough_force(discrete: Discretisation) -> RoughForce:
+    geometry, program, parts = discrete.geometry, discrete.quadrature.force_program, discrete.quadrature.force_squares
+    jumps, on_facets = np.zeros(geometry.on_boundary.shape), discrete.data.force
     cut, where = np.zeros(geometry.size, dtype=bool), None
     if program is None:
-        return RoughForce(grid, jumps, on_facets, cut, where)
+        return RoughForce(discrete, jumps, on_facets, cut, where)
     if parts is not None and parts.program.jumps:
-        found = find_jumps(parts, slice(grid.dimension), tangential=True)
-        cut, where = parts.per_cell(found.seen) > 0, first_point(grid.comm, found.places)
-    facets, degree = grid.survey.force_may_jump, grid.degree + 3
-    one_sided = grid.boundary.has_open and (program.jumps or not program.compiles)
-    if one_sided or anywhere(grid.comm, facets):
-        points = rule(grid.dimension - 1, 2 * degree)[0]
-        values, normals = facet_values(program, facets | grid.boundary.open, points), geometry.normal[:, :, None]
+        found = find_jumps(parts, slice(discrete.dimension), tangential=True)
+        cut, where = parts.per_cell(found.seen) > 0, first_point(discrete.comm, found.places)
+    facets, degree = discrete.quadrature.force_may_jump, discrete.degree + 3
+    one_sided = discrete.boundary.has_open and (program.jumps or not program.compiles)
+    if one_sided or anywhere(discrete.comm, facets):
+        points = rule(discrete.dimension - 1, 2 * degree)[0]
+        values, normals = facet_values(program, facets | discrete.boundary.open, points), geometry.normal[:, :, None]
         if geometry.order > 1:
             normals = geometry.normals(np.ones_like(facets), points).reshape(values.shape)
-        size = 0.0 if grid.survey.force is None else grid.survey.force.size.max()
+        size = 0.0 if discrete.quadrature.force is None else discrete.quadrature.force.size.max()
         jumps = across_facets(program, values, size, normals)
-        if one_sided or anywhere(grid.comm, jumps):
-            on_facets = _in_trace_space(grid, values, degree)
-    return RoughForce(grid, jumps, on_facets, cut, where)
+        if one_sided or anywhere(discrete.comm, jumps):
+            on_facets = _in_trace_space(discrete, values, degree)
+    return RoughForce(discrete, jumps, on_facets, cut, where)
 
 
-def singular_cells(grid: Discretisation) -> np.ndarray:
+def singular_cells(discrete: Discretisation) -> np.ndarray:
     """The cells in which curl f has no bound, unless its square has a finite integral over them.
 
     It has one if halving the pieces next to the singularity leaves less and less of it in doubt.
     """
-    parts, curl, comm = grid.survey.force_squares, slice(grid.dimension, None), grid.comm
+    parts, curl, comm = discrete.quadrature.force_squares, slice(discrete.dimension, None), discrete.comm
     if parts is None:
-        return np.zeros(grid.geometry.size, dtype=bool)
+        return np.zeros(discrete.geometry.size, dtype=bool)
     is_round_off = abs(parts.known.centre[curl]) <= TIE * parts.known.noise[curl]  # as the curl of a gradient is
     wild = (parts.singular[curl] & ~is_round_off).any(axis=0)
     if not anywhere(comm, wild):
-        return np.zeros(grid.geometry.size, dtype=bool)
-    square = translate(grid.geometry, [ufl.inner(grid.curl_force, grid.curl_force)])
+        return np.zeros(discrete.geometry.size, dtype=bool)
+    square = translate(discrete.geometry, [ufl.inner(discrete.data.curl_force, discrete.data.curl_force)])
 
     def integral_and_doubt(share: float) -> list[float]:
         """Once no more than this share is in doubt, or a limit is met."""
@@ -135,38 +138,38 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
     return (first[outputs] ** 2).sum(axis=0) * measure, (second[outputs] ** 2).sum(axis=0) * measure
 
 
-def _unseen_force(grid: Discretisation, parts: Partition, deep: Partition, without_curl: np.ndarray) -> np.ndarray:
+def _unseen_force(discrete: Discretisation, parts: Partition, deep: Partition, without_curl: np.ndarray) -> np.ndarray:
     """μ⁻¹ (h_K/p)² ‖δf‖² + μ⁻¹ (h_K/p)⁴ ‖δ curl f‖², with δ what the rule may miss."""
-    d, h = grid.dimension, grid.geometry.diameter / grid.degree
+    d, h = discrete.dimension, discrete.geometry.diameter / discrete.degree
     force, singular = map(parts.per_cell, _unseen(parts, slice(d)))
     # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
     singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
     curl = parts.per_cell(_unseen(parts, slice(d, None), switches=False)[0]) * ~without_curl
-    return (h**2 * (force + singular) + h**4 * curl) / grid.viscosity.in_cells
+    return (h**2 * (force + singular) + h**4 * curl) / discrete.viscosity.in_cells
 
 
-def _unseen_boundary(grid: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
+def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
     """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
-    geometry, pieces, d, mu = grid.geometry, parts.pieces, grid.dimension, grid.viscosity.in_cells[:, None]
-    h, traction = geometry.facet_diameter / grid.degree, slice(d, 2 * d)
+    geometry, pieces, d, mu = discrete.geometry, parts.pieces, discrete.dimension, discrete.viscosity.in_cells[:, None]
+    h, traction = geometry.facet_diameter / discrete.degree, slice(d, 2 * d)
     velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)
-    if grid.boundary.has_open:
+    if discrete.boundary.has_open:
         normal = np.nan_to_num(
             np.einsum("ip,pi->p", parts.known.centre[traction], pieces.inward), posinf=0.0, neginf=0.0
         )
         mean = parts.per_facet(normal * pieces.measure) / geometry.facet_area
         variation = parts.per_facet((normal - mean[pieces.cell, pieces.facet]) ** 2 * pieces.measure)
         variation *= parts.per_facet(find_jumps(parts, traction).seen) > 0
-    return (mu * grid.degree / h * velocity + h / mu * stress).sum(axis=1), (h / mu * variation).sum(axis=1)
+    return (mu * discrete.degree / h * velocity + h / mu * stress).sum(axis=1), (h / mu * variation).sum(axis=1)
 
 
-def unseen_terms(grid: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
+def unseen_terms(discrete: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
     """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
-    survey = grid.survey
+    plan = discrete.quadrature
     terms: dict[str | None, np.ndarray] = {}
-    if survey.force_squares is not None and survey.force is not None:
-        terms["the force"] = _unseen_force(grid, survey.force_squares, survey.force, without_curl)
-    if survey.boundary_squares is not None:
-        terms["the boundary data"], terms[None] = _unseen_boundary(grid, survey.boundary_squares)
+    if plan.force_squares is not None and plan.force is not None:
+        terms["the force"] = _unseen_force(discrete, plan.force_squares, plan.force, without_curl)
+    if plan.boundary_squares is not None:
+        terms["the boundary data"], terms[None] = _unseen_boundary(discrete, plan.boundary_squares)
     return terms

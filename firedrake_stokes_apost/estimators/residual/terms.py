@@ -11,7 +11,7 @@ from ...parallel.collectives import anywhere
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from . import indicators
-from .indicators import Setting
+from .indicators import IndicatorFields
 from .rough import RoughForce, singular_cells
 
 TERMS = ("res", "osc", "sta", "tan", "nor", "tan_delta")
@@ -20,78 +20,96 @@ _COLUMNS = (*TERMS, "open_delta")
 
 
 def _assemble(
-    grid: Discretisation, forms: list[Any], name: str | None, parts: Partition | None
+    discrete: Discretisation, forms: list[Any], name: str | None, parts: Partition | None
 ) -> dict[str, np.ndarray]:
     forms = [form for form in forms if form.arguments()]  # a zero integrand has lost its test function
-    table = np.zeros((grid.geometry.size, len(_COLUMNS)))
+    table = np.zeros((discrete.geometry.size, len(_COLUMNS)))
     if forms:
-        table = grid.integrate(sum(forms[1:], forms[0]), name, parts)[:, 0]
+        table = discrete.quadrature.integrate(sum(forms[1:], forms[0]), name, parts)[:, 0]
     return dict(zip(_COLUMNS, table.T, strict=True))
 
 
-def _tests(grid: Discretisation) -> dict[str, Any]:
-    return dict(zip(_COLUMNS, grid.test_function(0, len(_COLUMNS)), strict=True))
+def _tests(discrete: Discretisation) -> dict[str, Any]:
+    return dict(zip(_COLUMNS, discrete.spaces.test_function(0, len(_COLUMNS)), strict=True))
 
 
-def facet_terms(flow: Flow, s: Setting, rough: RoughForce) -> dict[str, np.ndarray]:
+def facet_terms(flow: Flow, s: IndicatorFields, rough: RoughForce) -> dict[str, np.ndarray]:
     """The squared indicators that live on facets, in each owned cell."""
-    grid, w = flow.grid, _tests(flow.grid)
+    discrete, w = flow.discrete, _tests(flow.discrete)
     forms = [indicators.sta(s, w["sta"]), indicators.tan(s, w["tan"]), indicators.nor(s, w["nor"])]
+    if discrete.reactions.terms:
+        forms.append(indicators.reaction_jumps(s, w["sta"]))
     jumping = 0
-    if anywhere(grid.comm, rough.jumps):
-        jumping = grid.geometry.facet_function(rough.jumps > 0)("+")
+    if anywhere(discrete.comm, rough.jumps):
+        jumping = discrete.geometry.facet_function(rough.jumps > 0)("+")
         forms.append(indicators.tan_delta(s, jumping, rough.on_facets("+"), w["open_delta"]))
-    if grid.degree > 1 or grid.geometry.order > 1 or not s.viscosity.is_constant_in_cells:
-        forms.append(indicators.tan_delta(s, 1 - jumping, ufl.zero(grid.dimension), w["tan_delta"]))
-    if grid.boundary.has_open:
+    is_linear = discrete.degree == 1 and discrete.geometry.order == 1  # then Δu_h is zero
+    if not (is_linear and s.viscosity.is_constant_in_cells) or discrete.reactions.terms:
+        forms.append(indicators.tan_delta(s, 1 - jumping, ufl.zero(discrete.dimension), w["tan_delta"]))
+    if discrete.boundary.has_open:
         forms.append(indicators.open_delta(s, rough.on_facets, w["open_delta"]))
-    terms = _assemble(grid, forms, "the boundary data or its gradient", grid.survey.boundary_squares)
+    terms = _assemble(discrete, forms, "the boundary data or its gradient", discrete.quadrature.boundary_squares)
     # μ_H is a projection, and its round-off can be negative.
     return terms | {"sta": np.maximum(terms["sta"], 0) + flow.missed_flux, "tan": np.maximum(terms["tan"], 0)}
 
 
-def _curl_terms(s: Setting, curl_force: Any, name: str | None, parts: Partition | None) -> dict[str, np.ndarray]:
+def _curl_terms(
+    s: IndicatorFields, curl_force: Any, name: str | None, parts: Partition | None
+) -> dict[str, np.ndarray]:
     """`res` and `osc`, for a force with this curl."""
-    w = _tests(s.grid)
+    w = _tests(s.discrete)
     curl, polynomial = indicators.curl_residual(s, curl_force)
     with np.errstate(all="ignore"):
-        projected = s.grid.project(curl, s.grid.degree - 2, s.cell_measure(), name, parts)
+        projected = s.discrete.quadrature.project(curl, s.discrete.degree - 2, s.cell_measure(), name, parts)
     forms = [indicators.res(s, projected + polynomial, w["res"]), indicators.osc(s, curl - projected, w["osc"])]
-    return _assemble(s.grid, forms, name, parts)
+    return _assemble(s.discrete, forms, name, parts)
 
 
-def cell_terms(s: Setting, rough: RoughForce) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def cell_terms(s: IndicatorFields, rough: RoughForce) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The squared indicators that live in cells; and the cells in which Π f has taken the place of f in them.
 
     Those are the cells in which curl f has no finite norm, and the nearby ones in which that gives less.
     """
-    grid, parts = s.grid, s.grid.survey.force_squares
-    terms = _curl_terms(s, grid.curl_force, None, parts)
-    singular = singular_cells(grid)
+    discrete, parts = s.discrete, s.discrete.quadrature.force_squares
+    terms = _curl_terms(s, discrete.data.curl_force, None, parts)
+    singular = singular_cells(discrete)
     replaced = singular | ~np.isfinite(terms["res"] + terms["osc"])
-    if not anywhere(grid.comm, replaced | rough.cut):
+    if not anywhere(discrete.comm, replaced | rough.cut):
         return terms, replaced
-    mean = grid.project(grid.force, grid.degree - 2, s.cell_measure(), "the force", parts)
-    rest = _assemble(grid, [indicators.force_rest(s, mean, _tests(grid)["osc"])], "the force", parts)["osc"]
-    if anywhere(grid.comm, singular):
+    mean = discrete.quadrature.project(discrete.data.force, discrete.degree - 2, s.cell_measure(), "the force", parts)
+    rest = _assemble(discrete, [indicators.force_rest(s, mean, _tests(discrete)["osc"])], "the force", parts)["osc"]
+    if anywhere(discrete.comm, singular):
         replaced |= rest < terms["osc"]
-    if anywhere(grid.comm, replaced):
-        curl = ufl.curl(mean) if grid.degree > 2 else 0 * grid.curl_force
-        others = _curl_terms(s, curl, "a derivative of the viscosity", None)
+    if anywhere(discrete.comm, replaced):
+        curl = ufl.curl(mean) if discrete.degree > 2 else 0 * discrete.data.curl_force
+        name = "a derivative of the viscosity" + (" or of a term" if discrete.reactions.terms else "")
+        others = _curl_terms(s, curl, name, None)
         terms = {name: np.where(replaced, others[name], terms[name]) for name in _COLUMNS}
     return terms | {"osc": terms["osc"] + (replaced | rough.cut) * rest}, replaced
 
 
-def viscosity_term(s: Setting) -> np.ndarray:
+def viscosity_term(s: IndicatorFields) -> np.ndarray:
     """What the cells with a rough viscosity add, squared."""
-    form = indicators.viscosity_cut(s, s.grid.test_function(0, None))
-    return np.maximum(s.grid.integrate(form, "the viscosity")[:, 0], 0.0)  # the projected weight has round-off
+    form = indicators.viscosity_cut(s, s.discrete.spaces.test_function(0, None))
+    return np.maximum(
+        s.discrete.quadrature.integrate(form, "the viscosity")[:, 0], 0.0
+    )  # the projected weight has round-off
 
 
-def momentum_term(flow: Flow, s: Setting) -> np.ndarray:
+def reaction_term(s: IndicatorFields) -> np.ndarray | float:
+    """What the cells add, squared, in which the matrix of one of the problem's terms is not resolved."""
+    discrete = s.discrete
+    unresolved = np.any([term.unresolved for term in discrete.reactions.terms], axis=0)
+    if not discrete.reactions.terms or not anywhere(discrete.comm, unresolved):
+        return 0.0
+    form = indicators.reaction_cut(s, discrete.spaces.test_function(0, None))
+    return unresolved * discrete.quadrature.integrate(form, "a term")[:, 0]
+
+
+def momentum_term(flow: Flow, s: IndicatorFields) -> np.ndarray:
     """The classical estimator's squared residual in each owned cell."""
-    grid, survey = flow.grid, flow.grid.survey
+    discrete, plan = flow.discrete, flow.discrete.quadrature
     if flow.pressure is None:
         raise InputError("the classical estimator needs a pressure; pass one to Solution.from_velocity")
-    form = indicators.momentum(s, flow.pressure, grid.test_function(0, None))
-    return grid.integrate(form, "the force", survey.force_squares, survey.boundary_squares)[:, 0]
+    form = indicators.momentum(s, flow.pressure, discrete.spaces.test_function(0, None))
+    return discrete.quadrature.integrate(form, "the force", plan.force_squares, plan.boundary_squares)[:, 0]

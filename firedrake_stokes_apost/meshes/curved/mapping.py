@@ -44,7 +44,7 @@ def in_curved_cells(dimension: int, degree: int) -> int:
     return degree + 2 if dimension == 2 else max(degree + 1, 5)
 
 
-class Chart:
+class CellMapping:
     """All ranks must ask for each of its properties together."""
 
     def __init__(self, geometry: "Geometry") -> None:

@@ -23,13 +23,13 @@ def direct_solver(
     times: dict[str, float],
 ) -> tuple[Solver, Unknowns]:
     """For the matrix of `assemble_matrix`; and the `unknowns` as it has numbered them."""
-    grid = system.grid
+    discrete = system.discrete
     if options.hybrid:
         return HybridSolver(system, element, unknowns, gamma, options.single, times), unknowns
     with stage("spaces", times):
-        unknowns = unknowns.for_cholesky(grid, element)
+        unknowns = unknowns.for_cholesky(discrete, element)
     with stage("matrix", times):
         matrix = assemble_matrix(system, form, element, unknowns, options.untouched, gamma)
     with stage("factor", times):
-        parameters = options.over(cholesky_parameters(grid.comm, grid.dimension, ordered=True))
+        parameters = options.over(cholesky_parameters(discrete.comm, discrete.dimension, ordered=True))
         return LinearSolver(matrix, parameters, options.prefix), unknowns

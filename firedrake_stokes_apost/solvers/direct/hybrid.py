@@ -15,9 +15,9 @@ from ...elements.reference_cell import Element
 from ...parallel.collectives import largest, total
 from ...parallel.distributed import Gather, global_range
 from ...parallel.progress import stage
+from ...scheme.arrays.matrix import hybrid_blocks
+from ...scheme.arrays.operator import basis
 from ...scheme.discretisation import Discretisation
-from ...scheme.matrix_on_arrays import hybrid_blocks
-from ...scheme.operator_on_arrays import basis
 from ...scheme.system import System
 from ..matrix import Unknowns
 from .cellwise import cellwise_cholesky
@@ -26,13 +26,13 @@ from .cellwise import cellwise_cholesky
 _REDUCTION, _MOST_ITERATIONS = 1e-4, 60
 
 
-def _with_lambda(grid: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
+def _with_lambda(discrete: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
     """Each cell's unknowns, with λ last, and how many this rank owns. Those of the scheme, `own`, come first."""
-    geometry, d = grid.geometry, grid.dimension
-    is_inner, width = geometry.facets.counts > 1, (d - 1) * modes.count(d - 1, grid.degree)
+    geometry, d = discrete.geometry, discrete.dimension
+    is_inner, width = geometry.facets.counts > 1, (d - 1) * modes.count(d - 1, discrete.degree)
     size = own.size + int(width * is_inner.sum())
     numbers, of_scheme, of_facets = (
-        global_range(grid.comm, size),
+        global_range(discrete.comm, size),
         np.full(is_free.shape, -1),
         np.full(len(is_inner), -1),
     )
@@ -54,15 +54,15 @@ class HybridSolver:
         is_single: bool,
         times: dict[str, float],
     ) -> None:
-        grid, self._gamma, self._comm = system.grid, gamma, system.grid.comm
+        discrete, self._gamma, self._comm = system.discrete, gamma, system.discrete.comm
         self.iterations, self.left = 0, 0.0
         with stage("spaces", times):
-            numbers = grid.nodes(element).read(unknowns.numbers)
-            self._is_free, self._unknowns = numbers >= 0, Gather(grid.comm, unknowns.size, numbers[numbers >= 0])
-            in_cells, self._size = _with_lambda(grid, self._unknowns, self._is_free)
-            self._factors = cellwise_cholesky(grid.geometry, in_cells, self._size, is_single)
+            numbers = discrete.spaces.nodes(element).read(unknowns.numbers)
+            self._is_free, self._unknowns = numbers >= 0, Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
+            in_cells, self._size = _with_lambda(discrete, self._unknowns, self._is_free)
+            self._factors = cellwise_cholesky(discrete.geometry, in_cells, self._size, is_single)
         with stage("matrix", times):
-            self._terms, self._basis = system.operator.plain_terms, basis(element, grid.degree)
+            self._terms, self._basis = system.operator.on_arrays, basis(element, discrete.degree)
             self._factors.add(hybrid_blocks(self._terms, element, gamma))
         with stage("factor", times):
             self._factors.factorise()

@@ -21,9 +21,9 @@ from ..options import Options
 from .factorisation import direct_solver
 
 
-def stream_unknowns(grid: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
+def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
     """A stream function is constant along each connected stretch of `closed` facets, and zero on the first."""
-    nodes, comm = grid.nodes(element), grid.comm
+    nodes, comm = discrete.spaces.nodes(element), discrete.comm
     cells, facets = np.nonzero(closed)
     rims = nodes.indices[cells[:, None], element.facet_dofs()[facets]]
     links = np.stack(np.broadcast_arrays(rims[:, :1], rims), axis=-1).reshape(-1, 2)
@@ -34,9 +34,9 @@ def stream_unknowns(grid: Discretisation, element: Element, closed: np.ndarray) 
 
 
 def _form(system: System, element: Element) -> list[Part]:
-    space = system.grid.space(element)
+    space = system.discrete.spaces.space(element)
     u, v = (ufl.as_vector([psi.dx(1), -psi.dx(0)]) for psi in (TrialFunction(space), TestFunction(space)))
-    return system.grid.chart.parts(system.matrix_form(u, v))
+    return system.discrete.geometry.mapping.parts(system.matrix_form(u, v))
 
 
 class NotApplicable(Exception):
@@ -52,19 +52,26 @@ class StreamFunction:
     name = "stream-function"
 
     def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
-        grid = self.grid = system.grid
-        element = grid.element("CG", grid.degree + 1)
+        discrete = self.discrete = system.discrete
+        element = discrete.spaces.element("CG", discrete.degree + 1)
         with stage("spaces", times):
-            unknowns = stream_unknowns(grid, element, grid.boundary.closed)
+            unknowns = stream_unknowns(discrete, element, discrete.boundary.closed)
             # Count the divergence-free functions. Flow from one rim to another is one that is missed.
-            pressures = grid.geometry.cell_count - (not grid.boundary.has_open)
-            if total(grid.comm, unknowns.size) != total(grid.comm, ~grid.constrained(system.element)) - pressures:
+            pressures = discrete.geometry.cell_count - (not discrete.boundary.has_open)
+            if (
+                total(discrete.comm, unknowns.size)
+                != total(discrete.comm, ~discrete.constrained(system.element)) - pressures
+            ):
                 raise NotApplicable
-            self._curl = Transfer(grid.nodes(element), grid.nodes(system.element), reference_cell.curl(grid.degree))
+            self._curl = Transfer(
+                discrete.spaces.nodes(element),
+                discrete.spaces.nodes(system.element),
+                reference_cell.curl(discrete.degree),
+            )
         self.solver, unknowns = direct_solver(
             system, partial(_form, system, element), element, unknowns, 0, options, times
         )
-        self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(grid.comm)
+        self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(discrete.comm)
 
     def start(self, load: np.ndarray) -> None:
         # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
@@ -84,4 +91,4 @@ class StreamFunction:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
         residual = self._load - self._restrict(action)
         solution = self.solver.solve(residual, enough)
-        return self._velocity(solution), math.sqrt(abs(total(self.grid.comm, solution * residual)))
+        return self._velocity(solution), math.sqrt(abs(total(self.discrete.comm, solution * residual)))

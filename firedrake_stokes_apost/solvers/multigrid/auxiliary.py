@@ -16,41 +16,50 @@ from ..ordering import nested_dissection
 from .levels import Level
 
 
-def _numbering(grid: Discretisation) -> tuple[np.ndarray, int]:
+def _numbering(discrete: Discretisation) -> tuple[np.ndarray, int]:
     """The unknowns of each cell, (corner, component) and then each facet's; and how many this rank owns."""
-    geometry, d, vertices = grid.geometry, grid.dimension, grid.nodes(grid.element("CG", 1))
+    geometry, d, vertices = (
+        discrete.geometry,
+        discrete.dimension,
+        discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
+    )
     size = d * vertices.size + geometry.facets.size
-    first = offsets(grid.comm, size)[grid.comm.rank]
+    first = offsets(discrete.comm, size)[discrete.comm.rank]
     linear = vertices.read(first + np.arange(d * vertices.size).reshape(-1, d)).reshape(geometry.size, d * (d + 1))
     numbers = np.hstack([linear, geometry.facets.read(first + np.arange(d * vertices.size, size))])
-    if grid.comm.size == 1:
+    if discrete.comm.size == 1:
         numbers = nested_dissection(geometry, numbers, size, across_facets=False)[0][numbers]
     return numbers, size
 
 
 def _embedding(level: Level, numbers: np.ndarray, size: int) -> PETSc.Mat:
     """Into the level's unknowns. A linear function loses its normal part where that is fixed."""
-    grid, geometry, element = level.grid, level.grid.geometry, level.grid.velocity_element
-    d, (cells, places) = grid.dimension, level.places()
+    discrete, geometry, element = level.discrete, level.discrete.geometry, level.discrete.spaces.velocity_element
+    d, (cells, places) = discrete.dimension, level.places()
     points, weights = reference_cell.quadrature(d, 2 * element.degree)
     linear = (reference_cell.barycentric(points)[:, None, None] * np.eye(d)[..., None]).reshape(d * (d + 1), d, -1)
     table = reference_cell.tidy(reference_cell.fit(linear, element.values(points), weights).round(13))
     pull_back = geometry.inverse * geometry.determinant[:, None, None]
     values = table.T.reshape(-1, d + 1, d)[places] @ pull_back[cells]  # (unknown, corner, component)
     values = np.hstack([values.reshape(len(cells), d * (d + 1)), places[:, None] == element.facet_dofs()[:, 0]])
-    return csr_matrix(grid.comm, np.where(values != 0, numbers[cells], -1), values, size)
+    return csr_matrix(discrete.comm, np.where(values != 0, numbers[cells], -1), values, size)
 
 
-def _linear_matrices(grid: Discretisation, penalty: float | None) -> np.ndarray:
+def _linear_matrices(discrete: Discretisation, penalty: float | None) -> np.ndarray:
     """The operator on the linear functions of each cell, with the penalty for the conditions lumped at the corners."""
-    geometry, boundary, d, slopes = grid.geometry, grid.boundary, grid.dimension, grid.geometry.hat_gradients
+    geometry, boundary, d, slopes = (
+        discrete.geometry,
+        discrete.boundary,
+        discrete.dimension,
+        discrete.geometry.hat_gradients,
+    )
     matrices = np.einsum("cak,cbk,ij->caibj", slopes, slopes, np.eye(d))
-    if grid.viscosity.symmetric:
+    if discrete.viscosity.symmetric:
         matrices += np.einsum("caj,cbi->caibj", slopes, slopes)
     matrices *= geometry.volume[:, None, None, None, None]
     across = geometry.normal[..., None] * geometry.normal[:, :, None]
     held = across * boundary.closed[..., None, None] + (np.eye(d) - across) * boundary.held[..., None, None]
-    held *= (penalty_per_facet(grid, penalty) * geometry.facet_area / d)[..., None, None]
+    held *= (penalty_per_facet(discrete, penalty) * geometry.facet_area / d)[..., None, None]
     for corner in range(d + 1):
         matrices[:, corner, :, corner] += held.sum(axis=1) - held[:, corner]
     return matrices.reshape(geometry.size, d * (d + 1), d * (d + 1))
@@ -60,8 +69,13 @@ def auxiliary_level(
     level: Level, matrix: PETSc.Mat, gamma: float, penalty: float | None
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The prolongation and the operator below a level with this augmented `matrix`."""
-    grid, geometry, comm, element = level.grid, level.grid.geometry, level.grid.comm, level.grid.velocity_element
-    (numbers, size), width = _numbering(grid), grid.dimension * (grid.dimension + 1)
+    discrete, geometry, comm, element = (
+        level.discrete,
+        level.discrete.geometry,
+        level.discrete.comm,
+        level.discrete.spaces.velocity_element,
+    )
+    (numbers, size), width = _numbering(discrete), discrete.dimension * (discrete.dimension + 1)
     embedding = _embedding(level, numbers, size)
 
     fluxes, flux_dofs = level.cell_unknowns()[:, element.facet_dofs()[:, 0]], element.facet_dofs()[:, 0]
@@ -76,7 +90,7 @@ def auxiliary_level(
     energies = np.ones(fluxes.shape)
     energies[fluxes >= 0] = own.read(matrix.getDiagonal().array_r - own.add(rows[fluxes >= 0] ** 2))
     blocks = np.zeros((geometry.size, *numbers.shape[1:] * 2))
-    blocks[:, :width, :width] = _linear_matrices(grid, penalty) * level.ratios[:, None, None]
+    blocks[:, :width, :width] = _linear_matrices(discrete, penalty) * level.ratios[:, None, None]
     diagonal = np.arange(numbers.shape[1])
     blocks[:, diagonal[width:], diagonal[width:]] = energies
     blocks[:, diagonal, diagonal] *= 1 + 1e-8  # a motion may be free

@@ -51,16 +51,16 @@ def _share_of(vertices: Gather) -> np.ndarray:
 
 def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
     """Patches of the unknowns of the cells and facets around each vertex."""
-    grid, element = level.grid, level.grid.velocity_element
+    discrete, element = level.discrete, level.discrete.spaces.velocity_element
     # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
-    touches = np.ones((element.size, grid.dimension + 1), dtype=bool)
-    touches[element.facet_dofs(), np.arange(grid.dimension + 1)[:, None]] = False
-    vertices = grid.nodes(grid.element("CG", 1))
+    touches = np.ones((element.size, discrete.dimension + 1), dtype=bool)
+    touches[element.facet_dofs(), np.arange(discrete.dimension + 1)[:, None]] = False
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     cells, places = level.places()
     columns = np.where(touches[places], vertices.indices[cells], -1)  # (unknown, corner)
-    incidence = csr_matrix(grid.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
+    incidence = csr_matrix(discrete.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
     own = _share_of(vertices)[:, None]
-    selection = csr_matrix(grid.comm, own, np.ones(own.shape), vertices.size)
+    selection = csr_matrix(discrete.comm, own, np.ones(own.shape), vertices.size)
     starts, members, _ = selection.matMult(incidence.transpose()).getValuesCSR()
     return PatchSmoother(matrix, starts, members)
 
@@ -89,19 +89,19 @@ class Multigrid(AugmentedLagrangian):
             return self._cycle(system, matrix, unknowns, options), unknowns
 
     def _cycle(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
-        grid = system.grid
-        levels, matrices = [Level(grid, unknowns, grid.viscosity.ratios)], [matrix]
-        coarse_cells = COARSE_CELLS[grid.dimension] * (10 if grid.viscosity.contrast > _HIGH_CONTRAST else 1)
+        discrete = system.discrete
+        levels, matrices = [Level(discrete, unknowns, discrete.viscosity.ratios)], [matrix]
+        coarse_cells = COARSE_CELLS[discrete.dimension] * (10 if discrete.viscosity.contrast > _HIGH_CONTRAST else 1)
         prolongations: list[PETSc.Mat] = []
-        most_factorised = _TOO_FINE * COARSE_CELLS[grid.dimension]
-        for mesh in coarser_meshes(grid.mesh, coarse_cells, most_factorised):
+        most_factorised = _TOO_FINE * COARSE_CELLS[discrete.dimension]
+        for mesh in coarser_meshes(discrete.mesh, coarse_cells, most_factorised):
             level, prolongation = level_on(mesh, levels[0])
             levels.insert(0, level)
             prolongations.insert(0, prolongation)
             # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
             matrices.insert(0, matrices[0].ptap(prolongations[0]))
             matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-        is_cut_short = len(levels) == 1 or levels[0].grid.geometry.cell_count > most_factorised
+        is_cut_short = len(levels) == 1 or levels[0].discrete.geometry.cell_count > most_factorised
         if is_cut_short:
             embedding, coarsest = auxiliary_level(levels[0], matrices[0], GAMMA, system.penalty)
             prolongations, matrices = [embedding, *prolongations], [coarsest, *matrices]
@@ -123,7 +123,7 @@ class Multigrid(AugmentedLagrangian):
                 smoother.getPC().setType("python")
                 smoother.getPC().setPythonContext(patches)
 
-        coarse = cholesky_parameters(grid.comm, grid.dimension, ordered=is_cut_short)
+        coarse = cholesky_parameters(discrete.comm, discrete.dimension, ordered=is_cut_short)
         parameters = PARAMETERS | {f"mg_coarse_{key}": value for key, value in coarse.items()}
         if is_cut_short:  # that level may overshoot, which only a V-cycle is sure to bear
             parameters["pc_mg_cycle_type"] = "v"

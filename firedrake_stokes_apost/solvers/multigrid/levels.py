@@ -14,7 +14,7 @@ from ...meshes.lineage import Parent, parent_of
 from ...meshes.refine.refinement import LEVEL_GROWTH, MOST_STEPS, bridged, cell_count
 from ...parallel.collectives import anywhere
 from ...parallel.distributed import csr_matrix, offsets
-from ...problem.conditions import Condition, Pressure, Traction, Velocity
+from ...problem.conditions import Traction, Velocity
 from ...problem.stokes import StokesProblem
 from ...scheme.discretisation import Discretisation
 from ..matrix import Unknowns
@@ -22,23 +22,23 @@ from ..matrix import Unknowns
 
 @dataclass(frozen=True)
 class Level:
-    grid: Discretisation
+    discrete: Discretisation
     unknowns: Unknowns
     #: The mean in each cell of the finest level's viscosity, over its least.
     ratios: np.ndarray
 
     def cell_unknowns(self) -> np.ndarray:
-        return self.grid.nodes(self.grid.velocity_element).read(self.unknowns.numbers)
+        return self.discrete.spaces.nodes(self.discrete.spaces.velocity_element).read(self.unknowns.numbers)
 
     def below(self, parent: Parent) -> "Level":
-        grid, volume = self.grid, self.grid.geometry.volume
-        coarse = Discretisation(_without_data(grid.problem, grid.dimension), parent.mesh, grid.degree)
+        discrete, volume = self.discrete, self.discrete.geometry.volume
+        coarse = Discretisation.of(_without_data(discrete.problem, discrete.dimension), parent.mesh, discrete.degree)
         ratios = parent.gather().add(self.ratios * volume) / parent.gather().add(volume)
-        return Level(coarse, Unknowns.of(grid.comm, ~coarse.constrained(coarse.velocity_element)), ratios)
+        return Level(coarse, Unknowns.of(discrete.comm, ~coarse.constrained(coarse.spaces.velocity_element)), ratios)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each owned unknown, a cell that has it and its place in that cell."""
-        first = offsets(self.grid.comm, self.unknowns.size)[self.grid.comm.rank]
+        first = offsets(self.discrete.comm, self.unknowns.size)[self.discrete.comm.rank]
         numbers = self.cell_unknowns() - first  # (cell, place)
         cells, places = np.nonzero((numbers >= 0) & (numbers < self.unknowns.size))
         chosen = np.unique(numbers[cells, places], return_index=True)[1]
@@ -46,10 +46,11 @@ class Level:
 
 
 def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
-    """The same kinds of boundary. The data may live on the finest mesh only."""
-    zero: dict[type, Condition] = {Velocity: Velocity((0,) * dimension), Traction: Traction(), Pressure: Pressure()}
+    """A problem with the same unknowns. The data and the terms may live on the finest mesh only."""
+    wall, outlet = Velocity((0,) * dimension), Traction()
     return StokesProblem(
-        boundary={key: zero.get(type(c), c) for key, c in problem.boundary.items()}, stress=problem.stress
+        boundary={key: wall if condition.fixes_normal else outlet for key, condition in problem.boundary.items()},
+        stress=problem.stress,
     )
 
 
@@ -71,22 +72,22 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
 
 
 def _prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
-    d, above, geometry = fine.grid.dimension, parent.gather(), coarse.grid.geometry
+    d, above, geometry = fine.discrete.dimension, parent.gather(), coarse.discrete.geometry
     parents = Maps(above.read(geometry.vertices), above.read(geometry.maps.offsets))
     # Each fine cell in its parent's reference cell, indexed (cell, corner, coordinate).
-    corners = parents.inverse(fine.grid.geometry.vertices)[..., 1:]
-    if anywhere(fine.grid.comm, ~(abs(corners - 0.5) <= 1)):
+    corners = parents.inverse(fine.discrete.geometry.vertices)[..., 1:]
+    if anywhere(fine.discrete.comm, ~(abs(corners - 0.5) <= 1)):
         raise InputError("the levels of the mesh's hierarchy are not nested; if one was moved, move them all")
     # Midpoints are dyadic. Rounding also undoes a move onto a curved boundary, and so keeps the fluxes.
     scale = 2.0 ** min(parent.steps, MOST_STEPS)
     rounded = np.round(corners * scale).reshape(-1, (d + 1) * d) / scale
     shapes, shape_of_cell = np.unique(rounded, axis=0, return_inverse=True)
-    element = fine.grid.velocity_element
+    element = fine.discrete.spaces.velocity_element
     blocks = [_child_matrices(element, shapes[i : i + 500].reshape(-1, d + 1, d)) for i in range(0, len(shapes), 500)]
     cells, places = fine.places()
     columns = above.read(coarse.cell_unknowns())[cells]  # (fine unknown, dof of the parent), as is `values`
     values = np.concatenate(blocks)[shape_of_cell.ravel()[cells], places] if blocks else np.zeros(columns.shape)
-    return csr_matrix(fine.grid.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
+    return csr_matrix(fine.discrete.comm, np.where(values != 0, columns, -1), values, coarse.unknowns.size)
 
 
 def coarser_meshes(mesh: MeshGeometry, coarse_cells: int, most_factorised: int) -> list[MeshGeometry]:
@@ -111,9 +112,9 @@ def coarser_meshes(mesh: MeshGeometry, coarse_cells: int, most_factorised: int) 
 
 def level_on(mesh: MeshGeometry, fine: Level) -> tuple[Level, PETSc.Mat]:
     """The level on a mesh that `fine` was refined from, in any number of steps, and the prolongation from it."""
-    parent = parent_of(fine.grid.mesh)
+    parent = parent_of(fine.discrete.mesh)
     assert parent is not None
-    while parent.mesh is not mesh and (bridge := bridged(fine.grid.mesh, parent)):
+    while parent.mesh is not mesh and (bridge := bridged(fine.discrete.mesh, parent)):
         parent = bridge
     below = fine.below(parent)
     upper = _prolongation(below, fine, parent)

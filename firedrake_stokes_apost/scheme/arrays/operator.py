@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..elements import modes, reference_cell
-from ..elements.reduced_element import REDUCED
-from ..elements.reference_cell import Element
-from ..meshes.geometry import Geometry
-from .discretisation import Discretisation
+from ...elements import modes, reference_cell
+from ...elements.reduced_element import REDUCED
+from ...elements.reference_cell import Element
+from ...meshes.geometry import Geometry
+from ..discretisation import Discretisation
 
 #: The number of entries in a batch of cells.
 _BATCH = 200_000
@@ -80,12 +80,12 @@ def _tested(moments: np.ndarray, table: np.ndarray) -> np.ndarray:
     return np.tensordot(moments, table, (summed, summed))
 
 
-class PlainTerms:
+class ArrayOperator:
     """The numbers of each cell. `sigma` is indexed (c, f)."""
 
-    def __init__(self, grid: Discretisation, sigma: np.ndarray) -> None:
-        geometry, d = grid.geometry, grid.dimension
-        self.geometry, self.degree, self.sigma = geometry, grid.degree, _cells_last(sigma)
+    def __init__(self, discrete: Discretisation, sigma: np.ndarray) -> None:
+        geometry, d = discrete.geometry, discrete.dimension
+        self.geometry, self.degree, self.sigma = geometry, discrete.degree, _cells_last(sigma)
         tangents, jacobian, inverse = _tangents(geometry), *map(_cells_last, (geometry.jacobian, geometry.inverse))
         self._wall_tangents = tangents[geometry.on_boundary]
         #: These take v̂ to v·t, indexed (f, t, a, c); and ∇̂v̂ to ∂v/∂n·t, indexed (f, t, ab, c).
@@ -96,7 +96,7 @@ class PlainTerms:
         piola = np.einsum("iac,bjc->ijabc", jacobian / np.sqrt(abs(geometry.determinant)), inverse)
         self._piola = piola.reshape(d * d, d * d, geometry.size)
         #: |F| where there are terms, and this cell's share in a mean; both indexed (f, c).
-        self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | grid.boundary.held))
+        self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | discrete.boundary.held))
         self.share = _cells_last(np.where(geometry.on_boundary, 1.0, 0.5))
 
     def to_gradient(self, cells: slice, gamma: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The matrix of operator_on_arrays.py, and that of its hybridised relative, in batches of cells.
+"""The matrix of arrays/operator.py, and that of its hybridised relative, in batches of cells.
 
 The indices have the same names as there, but the cell comes first. γ weighs (div u, div v).
 """
@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..elements.reference_cell import Element
-from .operator_on_arrays import Basis, PlainTerms, basis
+from ...elements.reference_cell import Element
+from .operator import ArrayOperator, Basis, basis
 
 
 @functools.cache
@@ -19,7 +19,7 @@ def _stiffness(element: Element, degree: int) -> np.ndarray:
     return np.einsum("mxk,myl->xykl", gradients, gradients, optimize=True).reshape(-1, element.size**2)
 
 
-def _sides(terms: PlainTerms) -> list[np.ndarray]:
+def _sides(terms: ArrayOperator) -> list[np.ndarray]:
     """`to_value`, `to_slope`, and each facet's number in its cell; indexed (c, f, ...)."""
     facets = np.broadcast_to(np.arange(len(terms.area)), terms.geometry.on_boundary.shape)
     return [np.moveaxis(terms.to_value, -1, 0), np.moveaxis(terms.to_slope, -1, 0), facets]
@@ -34,7 +34,9 @@ def _traces(tables: Basis, to_value: np.ndarray, to_slope: np.ndarray, facet: np
     return traces
 
 
-def _batches(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
+def _batches(
+    terms: ArrayOperator, element: Element, gamma: float
+) -> Iterator[tuple[slice, np.ndarray, list[np.ndarray]]]:
     """Cells; their own integrals, indexed (c, dof, dof); and their `_traces`."""
     size, stiffness, sides = element.size, _stiffness(element, terms.degree), _sides(terms)
     for cells in terms.batches((element.dimension + 2) * size**2):
@@ -47,7 +49,7 @@ def _batches(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tupl
         )
 
 
-def rows(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray]]:
+def rows(terms: ArrayOperator, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray]]:
     """Cells, each with its rows: indexed (c, dof, the cell itself then each neighbour, its dof)."""
     beyond, size = [terms.geometry.beyond(part) for part in _sides(terms)], element.size
     for cells, own, (value, slope) in _batches(terms, element, gamma):
@@ -62,7 +64,7 @@ def rows(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[sl
         yield cells, blocks
 
 
-def hybrid_blocks(terms: PlainTerms, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray]]:
+def hybrid_blocks(terms: ArrayOperator, element: Element, gamma: float) -> Iterator[tuple[slice, np.ndarray]]:
     """Cells, each with (∇u, ∇v) + Σ_F [2σ (Tu − λ, Tv − κ) − (∂u/∂n, Tv − κ) − (Tu − λ, ∂v/∂n)].
 
     λ and κ are tangential fields of degree p on the facets; a wall has none, and σ for 2σ. A block's rows and columns
