@@ -16,7 +16,7 @@ from ..parallel.distributed import Gather
 
 
 class Spaces:
-    """Those of a scheme of this degree. They know nothing of the problem."""
+    """The spaces of a scheme of this degree. They know nothing of the problem."""
 
     def __init__(self, geometry: Geometry, degree: int) -> None:
         check_degree(degree, geometry.dimension)

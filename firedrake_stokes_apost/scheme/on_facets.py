@@ -21,9 +21,8 @@ def facet_fluxes(flow: Flow) -> np.ndarray:
     discrete, geometry = flow.discrete, flow.discrete.geometry
     geometry.check_unmoved()
     points, weights = reference_cell.facet_quadrature(discrete.dimension, discrete.degree)
-    means = np.array(
-        [discrete.spaces.element("DG", discrete.degree).values(facet) @ weights for facet in points]
-    )  # (facet, node)
+    element = discrete.spaces.element("DG", discrete.degree)
+    means = np.array([element.values(facet) @ weights for facet in points])  # (facet, node)
     # The Piola transform keeps fluxes, so the straight cells will do.
     return (means @ flow.cell_values() * geometry.normal).sum(axis=2) * geometry.facet_area * geometry.on_boundary
 
@@ -47,11 +46,9 @@ def _surface_derivatives(flow: Flow, u: Any) -> tuple[Any, Any]:
     along = discrete.spaces.tangential(ufl.conditional(is_wall, discrete.data.velocity_gradient(), grad(u)))
     spreading = ufl.tr(along)
     if boundary.has_port:
-        curvature = (
-            ufl.tr(discrete.spaces.tangential(grad(discrete.geometry.mapping.wall_normal)))
-            if discrete.geometry.is_bent(boundary.port)
-            else 0
-        )
+        curvature = 0
+        if discrete.geometry.is_bent(boundary.port):
+            curvature = ufl.tr(discrete.spaces.tangential(grad(discrete.geometry.mapping.wall_normal)))
         spreading = ufl.conditional(is_port, curvature * dot(u, n), spreading)
     return dot(n, along), spreading
 

@@ -60,22 +60,17 @@ def viscous(context: FormContext, u: Any, v: Any) -> ufl.Form:
 
 def consistency(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """−Σ_F (μ_H {D(u)} n, T[v])_F + (μ_H {D(v)} n, T[u])_F."""
-    n, tangential, strain = (
-        context.discrete.spaces.normal,
-        context.discrete.spaces.tangential,
-        context.discrete.viscosity.strain,
-    )
+    spaces, viscosity = context.discrete.spaces, context.discrete.viscosity
+    n, tangential, strain = spaces.normal, spaces.tangential, viscosity.strain
     interior = inner(dot(avg(strain(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(strain(v)), n("+")))
     wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - context.g), dot(strain(v), n))
-    return context.on_facets(-interior, -wall, context.discrete.viscosity.weight_on_facets)
+    return context.on_facets(-interior, -wall, viscosity.weight_on_facets)
 
 
 def penalty(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """Σ_F σ (μ_H T[u], T[v])_F."""
-    interior, wall = (
-        context.sigma("+") * inner(jump(u), jump(v)),
-        context.sigma * inner(context.discrete.spaces.tangential(u - context.g), v),
-    )
+    interior = context.sigma("+") * inner(jump(u), jump(v))
+    wall = context.sigma * inner(context.discrete.spaces.tangential(u - context.g), v)
     return context.on_facets(interior, wall, context.discrete.viscosity.weight_of_jumps)
 
 
@@ -118,9 +113,8 @@ def penalty_per_facet(discrete: Discretisation, constant: float | None) -> np.nd
         sigma = sigma * trace_excess(discrete)[:, None]
     if not discrete.viscosity.varies:
         return sigma
-    return geometry.facets.read(
-        np.maximum(*map(geometry.facets.mean, (sigma, sigma * discrete.viscosity.trace_factors)))
-    )
+    raised = geometry.facets.mean(sigma * discrete.viscosity.trace_factors)
+    return geometry.facets.read(np.maximum(geometry.facets.mean(sigma), raised))
 
 
 class Operator:

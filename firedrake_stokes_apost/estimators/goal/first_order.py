@@ -23,13 +23,13 @@ _GAP_MARGIN = {2: 1.5, 3: 3.0}
 
 def _slopes(flow: Flow, cells: np.ndarray) -> np.ndarray:
     """The root mean square of |∇u_h| on the facets of these cells, taken as straight; indexed (cell, facet)."""
-    discrete, found = flow.discrete, np.zeros(flow.discrete.geometry.on_boundary.shape)
+    discrete = flow.discrete
+    found = np.zeros(discrete.geometry.on_boundary.shape)
     points, weights = reference_cell.facet_quadrature(discrete.dimension, 2 * discrete.degree)
     modes = flow.gradient_modes()[cells] / np.sqrt(abs(discrete.geometry.determinant[cells]))[:, None, None, None]
     for facet, own in enumerate(points):
-        values = np.einsum(
-            "cmij,mq->cijq", modes, reference_cell.orthonormal(discrete.dimension, discrete.degree - 1, own)
-        )
+        basis = reference_cell.orthonormal(discrete.dimension, discrete.degree - 1, own)
+        values = np.einsum("cmij,mq->cijq", modes, basis)
         found[cells, facet] = np.sqrt((values**2).sum(axis=(1, 2)) @ weights)
     return found
 
@@ -43,9 +43,8 @@ def _speeds(flow: Flow) -> np.ndarray:
 def _force_jumps(discrete: Discretisation) -> np.ndarray:
     """The difference of the mean force across each (cell, facet). Beyond the boundary the force is zero."""
     geometry, test = discrete.geometry, discrete.spaces.test_function(0, discrete.dimension)
-    form = ufl.inner(discrete.data.force, test) * ufl.dx(
-        degree=discrete.quadrature.degree_for([discrete.data.force_field], extra=2)
-    )
+    degree = discrete.quadrature.degree_for([discrete.data.force_field], extra=2)
+    form = ufl.inner(discrete.data.force, test) * ufl.dx(degree=degree)
     means = discrete.quadrature.integrate(form, "the force", discrete.quadrature.force) / geometry.volume[:, None, None]
     means = np.broadcast_to(means, geometry.normal.shape)
     return np.linalg.norm(means - geometry.across(means), axis=2)
@@ -85,9 +84,8 @@ def _wall_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float
         if sticks(discrete, geometry.on_boundary):  # the polygon's flow is not near the true one
             sticking = walls * (discrete.boundary.slip | discrete.boundary.port)
             direct = total(discrete.comm, quantity.direct * geometry.facet_area * stresses)
-            density += (
-                max(size, direct, flow.energy_norm * dual.energy_norm) * sticking / total(discrete.comm, sticking)
-            )
+            whole_value = max(size, direct, flow.energy_norm * dual.energy_norm)
+            density += whole_value * sticking / total(discrete.comm, sticking)
     return density.sum(axis=1)
 
 
@@ -114,7 +112,7 @@ def _misplaced_traction(discrete: Discretisation, rim: Rim) -> np.ndarray:
 
 
 def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
-    """The same over the rims at which the condition changes within a wall.
+    """The shape derivative for the rims at which the condition changes within a wall.
 
     There the stress grows like r^−½, so μ |∇u| |∇z| times a cell's height is the same on any mesh.
     """
@@ -169,7 +167,8 @@ def solver_effect(flow: Flow, dual: Flow) -> float:
 
 def quadrature_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:
     """What quadrature may have missed of the load, times |z|; and of the boundary velocity, times μ |∇z|."""
-    discrete, effect = flow.discrete, np.zeros(flow.discrete.geometry.size)
+    discrete = flow.discrete
+    effect = np.zeros(discrete.geometry.size)
     for name, missed in missed_integrals(discrete).items():
         if name == "boundary velocity":
             weights = quantity.given + np.zeros(discrete.geometry.on_boundary.shape)

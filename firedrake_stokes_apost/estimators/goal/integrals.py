@@ -48,7 +48,7 @@ class _Surface:
         return (rim.slivers * abs(added) / context.geometry.facet_area).sum(axis=1)
 
     def quantity(self, integrals: Callable[[], np.ndarray], takes_stress: bool = False) -> Quantity:
-        """That which has these integrals over the facets, and as yet no dual."""
+        """The quantity whose value is the sum of these integrals over the facets. The caller adds the dual's data."""
         has_value = self._context.flow.recovery is not None or not takes_stress
         return Quantity(
             (lambda: self.facets * integrals(),),
@@ -92,7 +92,7 @@ def _varying_stress(context: GoalContext, surface: _Surface, weight: VaryingWeig
 
 
 def _force(context: GoalContext, integral: Integral) -> Quantity:
-    """g is the weight on the boundary."""
+    """The dual's boundary velocity g is the weight."""
     surface, geometry, comm = _Surface(context, integral), context.geometry, context.comm
     facets, jumps = surface.facets, context.flow.wall_jumps.facets
     if integral.constant is None:
@@ -115,7 +115,7 @@ def _force(context: GoalContext, integral: Integral) -> Quantity:
 
 
 def _pressure(context: GoalContext, integral: Integral) -> Quantity:
-    """g is the weight times the normal."""
+    """The dual's boundary velocity g is the weight times the normal."""
     surface, boundary, discrete = _Surface(context, integral), context.boundary, context.discrete
     if (constant := integral.constant) is None:
         weight = VaryingWeight(discrete, integral, surface.facets, surface.scale)
@@ -145,7 +145,7 @@ def _pressure(context: GoalContext, integral: Integral) -> Quantity:
 
 
 def _flux(context: GoalContext, integral: Integral) -> Quantity:
-    """t is the weight times the normal, where u·n is free."""
+    """The dual's traction t is the weight times the normal, where u·n is free."""
     if not isinstance(integral.constant, float):
         return _velocity_on_boundary(context, integral)
     surface, boundary = _Surface(context, integral), context.boundary
@@ -166,7 +166,7 @@ def _flux(context: GoalContext, integral: Integral) -> Quantity:
 
 
 def _velocity_on_boundary(context: GoalContext, integral: Integral) -> Quantity:
-    """t is the weight, in the directions that the conditions leave free. In the others they give the velocity."""
+    """The dual's traction t is the weight, in the directions that the conditions leave free."""
     surface, boundary, discrete = _Surface(context, integral), context.boundary, context.discrete
     weight, n = VaryingWeight(discrete, integral, surface.facets, surface.scale), discrete.spaces.normal
     traction = weight.on(~boundary.held) + ufl.dot(weight.on(boundary.port), n) * n
@@ -185,7 +185,7 @@ def _velocity_on_boundary(context: GoalContext, integral: Integral) -> Quantity:
 
 
 def _velocity_in_cells(context: GoalContext, integral: Integral) -> Quantity:
-    """j is the weight, in the region."""
+    """The dual's force j is the weight, in the region."""
     discrete, geometry, regions = context.discrete, context.geometry, integral.region
     cells = np.ones(geometry.size, dtype=bool)
     if regions is not None:
@@ -196,9 +196,8 @@ def _velocity_in_cells(context: GoalContext, integral: Integral) -> Quantity:
         weight = Constant(scale) * vector_weight(discrete, integral, in_cells=True)
         force = DerivedField.varying(only_on(geometry.cell_function(cells), weight))
         quadrature, test = discrete.with_data(force=force).quadrature, discrete.spaces.test_function(0, None)
-        form = (
-            ufl.dot(force.value, context.flow.broken_velocity()) * test * ufl.dx(degree=quadrature.degree_for([force]))
-        )
+        measure = ufl.dx(degree=quadrature.degree_for([force]))
+        form = ufl.dot(force.value, context.flow.broken_velocity()) * test * measure
         parts = quadrature.integrate(form, "its weight", quadrature.force, closely=True)[:, 0]
         densities = (parts / geometry.volume)[:, None]
     else:

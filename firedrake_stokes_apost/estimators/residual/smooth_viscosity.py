@@ -20,7 +20,7 @@ class SmoothViscosity:
             return
         is_constant, has_rough = samples.rough | (samples.known.degree[0] == 0), anywhere(geometry.comm, samples.rough)
         soft = np.where(samples.rough, samples.soft_means, samples.means)
-        #: `stiff` is the same with the plain mean.
+        #: `stiff` is the same, but with the arithmetic mean in a rough cell.
         self.value = self.stiff = geometry.cell_function(samples.means)
         if has_rough:
             self.value, self.deviation = geometry.cell_function(soft), viscosity.in_dg(*samples.deviation())

@@ -43,7 +43,7 @@ def facet_terms(flow: Flow, s: IndicatorFields, rough: RoughForce) -> dict[str, 
     if anywhere(discrete.comm, rough.jumps):
         jumping = discrete.geometry.facet_function(rough.jumps > 0)("+")
         forms.append(indicators.tan_delta(s, jumping, rough.on_facets("+"), w["open_delta"]))
-    is_linear = discrete.degree == 1 and discrete.geometry.order == 1  # then Δu_h is zero
+    is_linear = discrete.degree == 1 and not s.is_curved  # then Δu_h is zero
     if not (is_linear and s.viscosity.is_constant_in_cells) or discrete.reactions.terms:
         forms.append(indicators.tan_delta(s, 1 - jumping, ufl.zero(discrete.dimension), w["tan_delta"]))
     if discrete.boundary.has_open:
@@ -91,9 +91,8 @@ def cell_terms(s: IndicatorFields, rough: RoughForce) -> tuple[dict[str, np.ndar
 def viscosity_term(s: IndicatorFields) -> np.ndarray:
     """What the cells with a rough viscosity add, squared."""
     form = indicators.viscosity_cut(s, s.discrete.spaces.test_function(0, None))
-    return np.maximum(
-        s.discrete.quadrature.integrate(form, "the viscosity")[:, 0], 0.0
-    )  # the projected weight has round-off
+    squares = s.discrete.quadrature.integrate(form, "the viscosity")[:, 0]
+    return np.maximum(squares, 0.0)  # the weight is a projection, and its round-off can be negative
 
 
 def reaction_term(s: IndicatorFields) -> np.ndarray | float:
