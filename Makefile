@@ -5,28 +5,31 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
 BENCHMARKS := jobs hybrid peer
-NUMERICS := tests/estimators tests/scheme
+FIRST_HALF := tests/estimators tests/scheme
 
-.PHONY: demo test test-numerics test-rest test-slow lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
+.PHONY: demo test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
 
-# The serial tests run in two halves, side by side.
-test-numerics: tools
-	$(LOCAL) $(RUN) $(PYTEST) -p no:cacheprovider $(NUMERICS)
+test: TIER := quick
+test-full: TIER := full
+
+# The serial tests run in two halves, side by side. Then the parallel ones run on two ranks.
+test test-full: tools
+	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going TIER=$(TIER) first-half second-half
+	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) --tier=$(TIER) -x --color=no -p no:cacheprovider
+
+first-half:
+	$(LOCAL) $(RUN) $(PYTEST) --tier=$(TIER) -p no:cacheprovider $(FIRST_HALF)
 
 # Open MPI can fail if two jobs make its temporary folder at the same moment.
-test-rest: tools
-	sleep 5; $(LOCAL) $(RUN) $(PYTEST) $(addprefix --ignore=,$(NUMERICS))
-
-test: tools
-	$(MAKE) --no-print-directory --jobs=2 --output-sync --keep-going --old-file=tools test-numerics test-rest
-	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) -x --color=no -p no:cacheprovider
+second-half:
+	sleep 5; $(LOCAL) $(RUN) $(PYTEST) --tier=$(TIER) $(addprefix --ignore=,$(FIRST_HALF))
 
 test-slow: tools
-	$(LOCAL) $(RUN) $(PYTEST) -m slow -s
-	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) -m slow -x --color=no -p no:cacheprovider
+	$(LOCAL) $(RUN) $(PYTEST) --tier=slow -s
+	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) --tier=slow -x --color=no -p no:cacheprovider
 
 lint:
 	@$(RUN) scripts/need ruff mypy

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.subdivided
+import scipy.special
 from helpers import both, distorted, norm, on_both
 
 import firedrake_stokes_apost as fsa
@@ -178,7 +178,7 @@ def test_what_quadrature_loses_is_priced_without_a_wall():
     problem = fsa.StokesProblem(force=(0, source), boundary={"on_boundary": fsa.FreeSlip()})
     m, n = np.meshgrid(np.arange(2, 4000, 2), np.arange(1, 4000, 2))
     k = np.pi * np.hypot(m, n)
-    energy = (4 * (np.pi * m) ** 2 / k**4 * (2 * scipy.subdivided.j1(k / 1000) / (k / 1000)) ** 2).sum()
+    energy = (4 * (np.pi * m) ** 2 / k**4 * (2 * scipy.special.j1(k / 1000) / (k / 1000)) ** 2).sum()
     history = fsa.adapt(problem, fd.UnitSquareMesh(3, 3), estimator="guaranteed", tolerance=0.2, verbose=False)
     assert history.converged and history.records[0].estimate ** 2 > energy
     assert norm(fd.grad(history.solution.velocity), 4) ** 2 == pytest.approx(energy, abs=0.2**2)

@@ -10,7 +10,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-import scipy.subdivided
+import scipy.special
 import sympy as sp
 from helpers import distorted, norm
 
@@ -26,7 +26,7 @@ def blob_gradient(kind):
     disc = sp.Piecewise((sp.log(w**2) - 1 + s / (2 * w**2), s < w**2), (sp.log(s) - 1 + w**2 / (2 * s), True))
     a = {"peak": peak, "disc": disc}[kind] / (8 * sp.pi)
     u = [-(y * a).diff(y), (x * a).diff(y)]
-    names = {"expint": lambda n, z: scipy.subdivided.exp1(z) if n == 1 else np.exp(-z) * (1 + (n < 0) / z) / z}
+    names = {"expint": lambda n, z: scipy.special.exp1(z) if n == 1 else np.exp(-z) * (1 + (n < 0) / z) / z}
     return sp.lambdify((x, y, w), [[part.diff(c) for c in (x, y)] for part in u], [names, "scipy", "numpy"])
 
 
@@ -98,7 +98,7 @@ def force_case(kind, generator, mesh, degree, width):
             with np.errstate(all="ignore"):
                 local = np.moveaxis(np.array(BLOBS[kind](along, across, width)), (0, 1), (2, 3))
         else:
-            shear = np.clip(across / width, -1, 1) if kind == "strip" else scipy.subdivided.erf(across / width)
+            shear = np.clip(across / width, -1, 1) if kind == "strip" else scipy.special.erf(across / width)
             local = -shear[..., None, None] / 2 * np.array([[0, 1], [0, 0]])
         return matrix @ local @ matrix.T
 
