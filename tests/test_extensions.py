@@ -97,7 +97,7 @@ def test_a_term_gives_brinkmans_channel_flow_with_its_error():
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)
     # Stokes' equations have the same flow if the term is moved into the force, so they must give about the same η.
     stokes = fsa.solve(fsa.StokesProblem(MU, (f"-{alpha}*{profile}", 0), PORTS), solution.mesh)
-    assert fsa.estimate(solution).total == pytest.approx(fsa.estimate(stokes).total, rel=0.03)
+    assert fsa.estimate(solution).total == pytest.approx(fsa.estimate(stokes, "babuska-suri").total, rel=0.01)
     flux = speed * (WIDTH - 2 / k * math.tanh(k * WIDTH / 2))
     assert holds(fsa.evaluate(solution, fsa.Flux(2)), flux, 2e-3)
     shear = MU * speed * k * math.tanh(k * WIDTH / 2)
@@ -255,7 +255,7 @@ def known_flow():
     [
         (fsa.Integral("velocity", ("y", 0)), (math.sin(2) - 2 * math.cos(2)) / 4),
         (fsa.Integral("velocity", ("Heaviside(x - 0.37)", 0)), 0.63 * (1 - math.cos(2)) / 2),
-        (fsa.Integral("velocity", (0, 2), boundary=[1, 2], mean=True), 1 + math.cos(3)),
+        (fsa.Integral("velocity", (1, 2), boundary=[1, 2], mean=True), (3 - math.cos(2)) / 2 + math.cos(3)),
         (fsa.Integral("flux", "y", boundary=2), (math.sin(2) - 2 * math.cos(2)) / 4),
         (fsa.Integral("flux", "Heaviside(y - 0.37)", boundary=2), (math.cos(0.74) - math.cos(2)) / 2),
         (fsa.Integral("pressure", "x*(1 - x)", boundary=4), 1 / 12),
@@ -265,6 +265,15 @@ def known_flow():
 )
 def test_a_weight_may_vary(known_flow, integral, exact):
     assert holds(fsa.evaluate(known_flow, integral), exact, 5e-2)
+
+
+@both
+@pytest.mark.parametrize("of, weight", [("force", (0, "sin(pi*x)^4")), ("pressure", "sin(pi*x)^4")])
+def test_the_bar_of_a_varying_weight_sees_a_hydrostatic_pressure(of, weight):
+    """The fluid is at rest, so all indicators vanish. Yet neither P nor the weight is a polynomial on the wall."""
+    solution = fsa.solve(fsa.StokesProblem(force=("-4*pi*sin(4*pi*x)", 0)), square())
+    answer = fsa.evaluate(solution, fsa.Integral(of, weight, boundary=4))
+    assert abs(answer.value - 1 / 16) > 100 * answer.round_off and holds(answer, 1 / 16, 0.1)
 
 
 @pytest.mark.parametrize("of, weight", [("force", (0.6, -0.8)), ("pressure", 2.0), ("flux", 2.0)])

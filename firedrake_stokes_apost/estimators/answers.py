@@ -19,7 +19,7 @@ from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, dual_solver, flow_of
 from .estimates import Estimate, estimate_from, local_errors
 from .goal.answer import Answer
-from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect, solver_effect
+from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope
@@ -43,6 +43,7 @@ def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.nda
     round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
         cells += errors * Residuals(dual, with_momentum=False).local_errors() + bend_effect(flow, dual, quantity)
+        cells += pressure_effect(flow, dual, quantity)
         round_off += solver_effect(flow, dual)
     return Interval(total(comm, parts), cells, round_off), scale
 

@@ -16,6 +16,7 @@ from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from .quantities import Quantity
+from .weights import only_on
 
 #: By dimension, how far the estimate of a gap may fall short.
 _GAP_MARGIN = {2: 1.5, 3: 3.0}
@@ -153,6 +154,41 @@ def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndar
     geometry = flow.discrete.geometry
     slopes = errors * np.sqrt(flow.discrete.viscosity.in_cells / geometry.volume)
     return (quantity.direct * geometry.facet_area).sum(axis=1) * slopes
+
+
+def _missed_fluxes(flow: Flow) -> np.ndarray:
+    """In each cell, ‖(g − u_h)·n‖ over its facets on which u·n is given."""
+    discrete, plan = flow.discrete, flow.discrete.quadrature
+    is_closed = discrete.geometry.facet_function(discrete.boundary.closed)
+    missed = ufl.dot(only_on(is_closed, discrete.data.velocity - flow.broken_velocity()), discrete.spaces.normal)
+    measure = ufl.ds(degree=plan.degree_for(discrete.data.velocities.values(), squared=True))
+    form = missed**2 * discrete.spaces.test_function(0, None) * measure
+    return np.sqrt(abs(plan.integrate(form, "the boundary velocity", plan.boundary_squares)[:, 0]))
+
+
+def _unresolved_pressures(discrete: Discretisation) -> np.ndarray:
+    """In each cell, about ‖P − Π_p P‖ over those facets, for the pressure P that balances the force."""
+    geometry, plan, p = discrete.geometry, discrete.quadrature, discrete.degree
+    measure = ufl.dx(discrete.mesh, degree=plan.degree_for([discrete.data.force_field], squared=True))
+    rest = discrete.data.force - plan.project(discrete.data.force, p - 1, measure, "the force", plan.force_squares)
+    form = ufl.inner(rest, rest) * discrete.spaces.test_function(0, None) * measure
+    squares = abs(plan.integrate(form, "the force", plan.force_squares)[:, 0])
+    area = (discrete.boundary.closed * geometry.facet_area).sum(axis=1)
+    return geometry.diameter / p * np.sqrt(squares * area / geometry.volume)
+
+
+def pressure_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
+    """∫ P (g − u_h)·n over the walls, with P from the one flow and g from the other.
+
+    The indicators do not see a pressure. That is harmless while the weights are constant: then either the pressure or
+    g·n is a polynomial on each facet, and the scheme has the integral exactly.
+    """
+    effect = np.zeros(flow.discrete.geometry.size)
+    if quantity.has_varying_weight:
+        for one, other in ((flow, dual), (dual, flow)):
+            if not is_zero(one.discrete.data.force) and not is_zero(other.discrete.data.velocity):
+                effect += _unresolved_pressures(one.discrete) * _missed_fluxes(other)
+    return effect
 
 
 def solver_effect(flow: Flow, dual: Flow) -> float:

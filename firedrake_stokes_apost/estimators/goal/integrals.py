@@ -238,7 +238,8 @@ def quantity_of(context: GoalContext, goal: Goal) -> Quantity:
         first, *others = (_quantity(context, integral) for integral in integrals)
     except InputError as error:
         raise InputError(f"the goal {str(goal)!r}: {error}") from None
-    quantity = sum(others, first)
+    varies = any(integral.constant is None for integral in integrals)
+    quantity = dataclasses.replace(sum(others, first), has_varying_weight=varies)
     net, size = total(context.comm, quantity.dual_fluxes), total(context.comm, abs(quantity.dual_fluxes))
     if context.boundary.fixes_pressure or abs(net) <= 1e-12 * size:
         return quantity

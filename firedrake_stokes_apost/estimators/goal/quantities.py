@@ -53,10 +53,11 @@ class Quantity:
     rims: tuple[Callable[[], np.ndarray], ...] = ()
     #: Why the dual is no flow of finite energy with the goal as its data, if it is not. Then no interval is proved.
     obstacles: tuple[str, ...] = ()
-    #: Whether it takes a stress at all; whether that has no bound, as at a jump of the boundary velocity; and whether
-    #: the value changes in proportion to the domain's size, besides through the flow.
     takes_stress: bool = False
+    has_varying_weight: bool = False
+    #: Whether the stress has no finite integral, as at a jump of the boundary velocity.
     unbounded: bool = False
+    #: Whether the value changes in proportion to the domain's size, besides through the flow.
     grows_with_domain: bool = False
 
     def __add__(self, other: "Quantity") -> "Quantity":
