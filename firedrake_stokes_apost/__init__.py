@@ -3,6 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING
 
+# This is not in __all__, where `import *` would make it hide Python's own module.
+from . import warnings as warnings
+
 __version__ = "0.1.0"
 
 # fmt: off

@@ -18,7 +18,7 @@ from ..exceptions import InputError, check_choice, check_overshoot
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
 from ..meshes.refine.refinement import CannotRefine, Marks
-from ..parallel.collectives import each_warning_once, say, total, warn
+from ..parallel.collectives import say, total, warn
 from ..parallel.failures import PATIENCE, cause_of, together
 from ..parallel.progress import shown
 from ..problem.goals import Goal, checked_goals
@@ -32,6 +32,9 @@ from .planning import FIRST_DEGREE, aim, plan
 from .records import Record
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
+from ..parallel.warning_log import each_warning_once
+from ..exceptions import StokesWarning
+from ..warnings import Diagnostic, StoppedEarly
 
 #: The default, in a run with a goal or a relative tolerance.
 OVERSHOOT = 1.25
@@ -49,8 +52,8 @@ class History:
     converged: bool
     #: Why the run ended, in words; None while it goes on.
     reason: str | None
-    #: What keeps a goal from its tolerance, or casts doubt on its error bar.
-    warnings: tuple[str, ...] = ()
+    #: What keeps a goal from its tolerance, or makes its error bar unreliable; and why the run stopped, if that was early.
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def answers(self) -> tuple[Answer, ...]:
@@ -64,7 +67,8 @@ class History:
 
 
 def progress_line(record: Record, with_degree: bool = False) -> str:
-    line = f"step {record.step:3d}: " + f"p = {record.degree:2d}" * with_degree
+    line = f"step {record.step:3d}: "
+    line += f"p = {record.degree:2d}" if with_degree else ""
     line += f"{record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
     line += f"   error {record.error:.4e}" if record.error is not None else ""
     return "   ".join([line, *map(str, record.answers)])
@@ -76,9 +80,9 @@ def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
     return flow.discrete.geometry.cell_function(np.sqrt(shares))
 
 
-def _as_stop(error: Exception) -> CannotRefine:
-    """Whatever stops a refinement, the steps so far are worth returning."""
-    if isinstance(error, CannotRefine):
+def _as_stop(error: Exception) -> Exception:
+    """Whatever stops a refinement, the steps so far are worth returning; unless a filter has raised a warning."""
+    if isinstance(error, CannotRefine | StokesWarning):
         return error
     return CannotRefine(f"the mesh cannot be refined: {error if isinstance(error, InputError) else cause_of(error)}")
 
@@ -114,7 +118,7 @@ class Loop:
 
     def _judged(
         self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
-    ) -> tuple[Estimate | Function, str | None, list[str]]:
+    ) -> tuple[Estimate | Function, Diagnostic | None, list[Diagnostic]]:
         """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
         if not found:
             return estimate, eta_obstacle(records, estimate) or mesh_obstacle(flow), []
@@ -127,11 +131,9 @@ class Loop:
         warnings += [message for each in found for message in each.warnings]
         if wanting:
             return _goal_indicators(flow, wanting), mesh_obstacle(flow), warnings
-        return (
-            estimate,
-            "; ".join(filter(None, obstacles)) or "the goals have no error that refinement lowers",
-            warnings,
-        )
+        causes = list(filter(None, obstacles))
+        reason = "; ".join(causes) or "the goals have no error that refinement lowers"
+        return estimate, StoppedEarly.about("; ".join(cause.subject for cause in causes), reason), warnings
 
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
@@ -147,9 +149,12 @@ class Loop:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
         indicators, obstacle, warnings = self._judged(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
-        if reason is None and self.theta is not None and (reason := obstacle):
-            warn(f"the adaptive run stopped early: {reason}")
-        warnings = [message for message in warnings if reason and message not in reason]
+        early = []
+        if reason is None and self.theta is not None and obstacle is not None:
+            reason = str(obstacle)
+            early = [StoppedEarly.about(obstacle.subject, f"the adaptive run stopped early: {reason}")]
+        # The goals' warnings are those of the last step, and are not repeated if the reason holds them.
+        warnings = early + [message for message in warnings if reason and message not in reason]
         converged = self.stopping.converged(records[-1])
         return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
 
@@ -180,7 +185,8 @@ class Loop:
     ) -> History:
         """Run to the end. `done` are the records of the meshes before `mesh`, and `reached` its degree, if known."""
         check_cells(mesh)
-        records, degree = list(done), self.degree
+        records = list(done)
+        degree = self.degree
         if degree == AUTO and self.theta is not None:
             degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
         while True:
@@ -189,15 +195,16 @@ class Loop:
             if after_step is not None:
                 after_step(history)
             for message in history.warnings:
-                warn(message)
+                warn(message, mesh.comm)
             if history.reason is not None:
                 return history
             try:
                 with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
                     mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
-                warn(f"the run stopped early: {cause}")
-                return dataclasses.replace(history, reason=str(cause))
+                stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
+                warn(stop, mesh.comm)
+                return dataclasses.replace(history, reason=str(cause), warnings=(stop,))
             del history, indicators
             if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
                 gc.collect()

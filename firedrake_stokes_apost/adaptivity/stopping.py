@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..estimators.answers import unbounded_words
+from ..estimators.answers import unbounded_goal
 from ..estimators.estimates import Estimate
 from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_integer, check_positive
 from ..parallel.collectives import anywhere
 from ..scheme.flow import Flow
 from .records import FLOOR_FACTOR, Record, course
+from ..warnings import Diagnostic, ErrorBarTooSmall, StoppedEarly, UnreachableGoal
 
 #: No cell is refined once it is this share of its coordinates.
 FINEST = 1e-11
@@ -75,7 +76,8 @@ class Stopping:
         last = records[-1]
         if self._is_reached(last):
             subject = {0: "eta", 1: "the goal"}.get(len(last.answers), "every goal")
-            return f"{subject} reached the tolerance" + ", but is not guaranteed" * _lacks_its_proof(last)
+            caveat = ", but is not guaranteed" if _lacks_its_proof(last) else ""
+            return f"{subject} reached the tolerance{caveat}"
         if self.max_dofs is not None and last.dofs >= self.max_dofs:
             return "the number of dofs reached max_dofs"
         if self.max_iterations is not None and len(records) >= self.max_iterations:
@@ -107,62 +109,62 @@ def _seems_zero(steps: Sequence[Answer], share: float) -> bool:
     return has_shrunk and any(abs(answer.value - last.value) > 0.2 * abs(last.value) for answer in steps[-3:])
 
 
-def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow: Flow) -> str | None:
+def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow: Flow) -> Diagnostic | None:
     """Why more refinement cannot bring a goal to the tolerance, if that is so."""
     steps = course(records, name)
     record, last = steps[-1]
     if math.isinf(last.error):
-        return unbounded_words(name, flow.wall_jumps.where)
+        return unbounded_goal(name, flow.wall_jumps.where)
     if stopping.is_met(last):
         return None
     share = stopping.relative_tolerance if stopping.tolerance is None else None
     if share and _seems_zero([answer for _, answer in steps], share):
         return (
-            f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
-            " Give a tolerance in its own units too"
+            UnreachableGoal.about(f"{name}: zero", f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
+            " Give a tolerance in its own units too")
         )
     if stopping.has_tolerance and _refinable(last) < 0.1 * last.gap:
         return (
-            f"the geometry limits {name!r}: the gap between the mesh and the true wall may change it by {last.gap:.1e},"
-            " and refinement keeps that gap. Give the first mesh a higher order or more facets, or declare the shape"
+            UnreachableGoal.about(f"{name}: geometry", f"the geometry limits {name!r}: the gap between the mesh and the true wall may change it by {last.gap:.1e},"
+            " and refinement keeps that gap. Give the first mesh a higher order or more facets, or declare the shape")
         )
     if _is_exact(last) and last.round_off >= last.gap:
-        return f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it"
+        return UnreachableGoal.about(f"{name}: round-off", f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it")
     earlier = [answer for row, answer in steps if row.h_min > 1000 * record.h_min]
     if earlier and _refinable(last) > 0.9 * _refinable(earlier[-1]):
         return (
-            f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
-            " the smallest cells shrank a thousandfold"
+            UnreachableGoal.about(f"{name}: stalled", f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
+            " the smallest cells shrank a thousandfold")
         )
     return None
 
 
-def contradiction(records: Sequence[Record], name: str) -> str | None:
+def contradiction(records: Sequence[Record], name: str) -> Diagnostic | None:
     """A warning, if a goal's last error bar and an earlier one, after the first, have no value in common."""
     *earlier, (_, last) = course(records, name)
     for record, answer in earlier:
         if record.step > 0 and abs(answer.value - last.value) > answer.error + last.error:
             return (
-                f"the error bar of {name!r} was too small at step {record.step}: the value has since left it. The mesh"
-                " did not yet resolve the flow, so check the last value with a smaller tolerance"
+                ErrorBarTooSmall.about(name, f"the error bar of {name!r} was too small at step {record.step}: the value has since left it. The mesh"
+                " did not yet resolve the flow, so check the last value with a smaller tolerance")
             )
     return None
 
 
-def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> str | None:
+def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> Diagnostic | None:
     """Why more refinement cannot lower η, if that is so."""
     last = records[-1]
     if last.at_floor:
-        return f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
+        return StoppedEarly.about("eta: round-off", f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it")
     earlier = [record for record in records if record.h_min > 1000 * last.h_min]
     if earlier and last.estimate > 0.9 * earlier[-1].estimate:
         cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
-        return f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}"
+        return StoppedEarly.about("eta: stalled", f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}")
     return None
 
 
-def mesh_obstacle(flow: Flow) -> str | None:
+def mesh_obstacle(flow: Flow) -> Diagnostic | None:
     geometry = flow.discrete.geometry
     if anywhere(geometry.comm, geometry.diameter < FINEST * abs(geometry.vertices).max(axis=(1, 2))):
-        return "the smallest cells are too small for double precision to place their vertices"
+        return StoppedEarly.about("the smallest cells", "the smallest cells are too small for double precision to place their vertices")
     return None

@@ -26,6 +26,8 @@ from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 from .toml_text import load, written_value
+from ..warnings import kind_of
+from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -57,9 +59,11 @@ _KEYS = {
         "goal",
         "stop",
         "output",
+        "warnings",
     ),
     "stop": ("tolerance", "relative_tolerance", "max_iterations", "max_dofs", "overshoot"),
     "output": ("folder", "points", "reconstruction"),
+    "warnings": ("ignore", "error"),
     "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
     "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
@@ -144,7 +148,10 @@ class Case:
     folder: Path
     points: tuple[tuple[float, ...], ...]
     reconstruction: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
+    #: The codes of the warnings that are not shown, and of those that end the run.
+    ignored_warnings: tuple[str, ...] = ()
+    fatal_warnings: tuple[str, ...] = ()
 
 
 @contextlib.contextmanager
@@ -178,7 +185,7 @@ def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
     meant = _SYNONYMS.get(kind, {}).get(key)
     if meant is None or (_home(key) and table.keys() & (_GOALS if kind == "goal" else _KEYS[kind])):
         return ""
-    sign = " A flow_rate is positive into the domain, and a flux out of it." * ("flux" in (key, meant))
+    sign = " A flow_rate is positive into the domain, and a flux out of it." if "flux" in (key, meant) else ""
     return f" Did you mean {meant!r}?{sign}"
 
 
@@ -195,7 +202,7 @@ def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, An
 def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
     if not isinstance(value, list) or len(value) not in (2, 3):
         is_long = isinstance(value, list) and len(value) > 3
-        comma = ". A decimal comma, or one between thousands, splits a number in two" * is_long
+        comma = ". A decimal comma, or one between thousands, splits a number in two" if is_long else ""
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
     return tuple(parse(component, constants, dimension=len(value)) for component in value)
 
@@ -226,7 +233,8 @@ def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) ->
         try:
             values[region] = read(value)
         except (InputError, FormulaError) as error:
-            raise InputError(f"{region} in [{key}]: {error}.{_home(region) * (region in _SETTINGS)}") from None
+            home = _home(region) if region in _SETTINGS else ""
+            raise InputError(f"{region} in [{key}]: {error}.{home}") from None
     if not values:
         raise InputError(f"[{key}] is empty; it needs a line NAME = ... for each region")
     return values
@@ -338,14 +346,16 @@ def _count(key: str, given: object, constants: Mapping[str, Any], hint: str) -> 
     return number
 
 
-def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[str, Any], list[str]]:
+def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[str, Any], list[Diagnostic]]:
     """The stopping rule, and warnings of numbers such as 50.000, which is 50."""
-    stop, warnings = dict(_table(value, "stop", _KEYS["stop"])), []
+    stop = dict(_table(value, "stop", _KEYS["stop"]))
+    warnings = []
     for key, given in stop.items():
         if key in _COUNTS:
             hint = count_hint(written_value(key, text) if isinstance(given, float) else str(given))
             stop[key] = _count(key, given, constants, hint)
-            warnings += [f"{key} is read as {stop[key]}. {hint}"] * bool(hint)
+            if hint:
+                warnings.append(AmbiguousNumber.about(key, f"{key} is read as {stop[key]}. {hint}"))
             continue
         with _in(key):
             stop[key] = number = _number(given, constants)
@@ -356,6 +366,22 @@ def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[
     return stop, warnings
 
 
+def _warning_codes(value: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The codes to ignore, and those to fail on."""
+    table = _table(value, "warnings", _KEYS["warnings"])
+    codes = {}
+    for key in _KEYS["warnings"]:
+        given = table.get(key, [])
+        with _in(f"{key} in [warnings]"):
+            if not isinstance(given, list):
+                raise InputError(f'it must be a list of codes, as in ["faceted-wall"], not {shorten(given)!r}')
+            codes[key] = tuple(kind_of(code).code for code in given)
+    for code in codes["ignore"]:
+        if code in codes["error"]:
+            raise InputError(f"[warnings] has {code!r} under both ignore and error")
+    return codes["ignore"], codes["error"]
+
+
 def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:
     if isinstance(value, list) and all(isinstance(point, list) for point in value):
         points = [[_number(c, constants) for c in point] for point in value]
@@ -364,7 +390,7 @@ def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, .
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
 
-def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
+def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
     data = load(text, _COUNTS)
     if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
@@ -378,7 +404,7 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
             message = f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}"
             if key in _NEVER_CONSTANTS:
                 raise InputError(message)
-            warnings += (message.removesuffix("."),)
+            warnings += (MisplacedSetting.about(f"the constant {name}", message.removesuffix(".")),)
     strays = _strays(data)
     for key in ("mesh", "viscosity"):
         if key not in data:
@@ -402,7 +428,10 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
         with _in(key):
             lengths[key] = _number(data[key], constants)
         check_positive(key, lengths[key])
-    stop, doubts = _stop(data.get("stop", {}), constants, text)
+    stop, ambiguous = _stop(data.get("stop", {}), constants, text)
+    for region, message in strays.items():
+        warnings += (MisplacedSetting.about(f"the region {region}", message.removesuffix(".")),)
+    ignored, fatal = _warning_codes(data.get("warnings", {}))
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
@@ -424,7 +453,9 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
         points=_points(output.get("points", []), constants),
         reconstruction=output.get("reconstruction", False),
-        warnings=(*warnings, *(message.removesuffix(".") for message in strays.values()), *doubts),
+        warnings=(*warnings, *ambiguous),
+        ignored_warnings=ignored,
+        fatal_warnings=fatal,
     )
 
 
@@ -441,5 +472,6 @@ def read_case(path: PathLike) -> Case:
         cases: dict[str, Case] = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
-                cases[page] = _case(decode(content, page)[0], path, (f"{path} is not UTF-8; it was read as {page}",))
+                guess = GuessedEncoding.about(path, f"{path} is not UTF-8; it was read as {page}")
+                cases[page] = _case(decode(content, page)[0], path, (guess,))
         return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])

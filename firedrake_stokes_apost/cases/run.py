@@ -16,11 +16,11 @@ from ..coefficients.seams import mesh_for
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.curved.curving import curve_with_warnings
+from ..meshes.curved.curving import curve
 from ..meshes.curved.gaps import Gaps
 from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry, is_periodic
-from ..meshes.io.reading import read_with_warnings
+from ..meshes.io.reading import read_mesh
 from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
 from ..meshes.tags import BoundaryTags, Names, get_names
@@ -40,6 +40,7 @@ from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
 from .summary import answers_text, summarise, summary_text
+from ..parallel.warning_log import distinct, each_warning_once, recorded
 
 CHECKPOINT = "checkpoint.h5"
 
@@ -97,17 +98,16 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
 
 
-def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
-    """The case's first mesh, and the warnings on it."""
-    mesh, warnings = read_with_warnings(case.mesh, COMM_WORLD, case.periodic, order, case.size, case.scale)
+def _mesh(case: Case, order: int | None) -> MeshGeometry:
+    """The case's first mesh."""
+    mesh = read_mesh(case.mesh, comm=COMM_WORLD, periodic=case.periodic, order=order, size=case.size, scale=case.scale)
     if not case.shapes:
-        return mesh, warnings
+        return mesh
     names, d = {**get_names(mesh), **get_names(mesh, of_regions=True)}, mesh.geometric_dimension
     shapes = {
         key: own if isinstance(own, Shape) else ZeroSet(own, d, case.constants) for key, own in case.shapes.items()
     }
-    mesh, more = curve_with_warnings(mesh, _by_tag(shapes, names, "shapes"), order)
-    return mesh, warnings + more
+    return curve(mesh, _by_tag(shapes, names, "shapes"), order=order)
 
 
 def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[Record, ...]:
@@ -121,26 +121,26 @@ def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[
 
 def _as_checkpoint_has_it(
     case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint
-) -> tuple[StokesProblem, MeshGeometry, str, list[str]]:
+) -> tuple[StokesProblem, MeshGeometry, str, list[Diagnostic]]:
     """The problem, the first mesh and the fingerprint of a resumed run; and where they depart from today's defaults."""
     departures = []
     if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
-        mesh = mesh_for(problem, _mesh(case, 1)[0])[0]
-        departures.append("the checkpoint's cells are straight, so the run goes on as with order = 1")
+        mesh = mesh_for(problem, _mesh(case, 1))[0]
+        departures.append(CheckpointDiffers.about("order", "the checkpoint's cells are straight, so the run goes on as with order = 1"))
     known_by = mesh
     if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
         known_by = apart()
-        departures.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
+        departures.append(CheckpointDiffers.about("periodic", "the checkpoint's mesh is not periodic, so the run goes on without the links"))
     tags = BoundaryTags(Geometry(known_by))
     fingerprint = fingerprint_of(case, problem, tags)
     if with_stress_for(problem, tags.geometry)[1] and not agree(fingerprint, checkpoint.fingerprint):
         problem = dataclasses.replace(problem, stress="gradient")
         fingerprint = fingerprint_of(case, problem, tags)
-        departures.append(f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+        departures.append(CheckpointDiffers.about("stress", f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}"))
     for name in incomparable(fingerprint, checkpoint.fingerprint):
         departures.append(
-            f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
-            " it, the earlier rows of the table are another problem's"
+            CheckpointDiffers.about(name, f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
+            " it, the earlier rows of the table are another problem's")
         )
     return problem, mesh, fingerprint, departures
 
@@ -158,18 +158,17 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     )
 
 
-def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
+def _write_results(case: Case, setup: Setup, history: History, folder: Path, summary: dict[str, Any]) -> None:
     comm, solution = setup.mesh.comm, history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case), "reason": history.reason}
     study = setup.study(
         "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
     )
-    summary = summarise(case, history)
-    summary["warnings"] += warnings
-    blocks = [study.table(), summary_text(summary)]
+    table = study.table()
     answers = [answers_text(history.answers)] if history.answers else []
-    say(comm, "\n" + "\n\n".join(blocks + answers))  # a terminal is read from its end
-    text = "\n\n".join(answers + blocks)
+    # A terminal is read from its end, and a file from its start.
+    say(comm, "\n" + "\n\n".join([table, summary_text(summary, case.ignored_warnings), *answers]))
+    text = "\n\n".join([*answers, table, summary_text(summary)])
     # The small files that hold the answers come first, in case the disk fills.
     on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
     on_root(comm, lambda: write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n"))
@@ -182,28 +181,34 @@ def _write_results(case: Case, setup: Setup, history: History, folder: Path, war
     say(comm, f"\nResults are in {folder}: {', '.join(on_root(comm, lambda: results.results_in(folder)))}")
 
 
+@each_warning_once()
 def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History:
-    """Run `case` to its end, with its results in `folder`."""
-    comm, method = COMM_WORLD, case.method
+    """Run `case` to its end, with its results in `folder`. The caller applies the case's filters of warnings."""
+    with recorded() as issued:
+        return _run(case, folder, resume, overwrite, issued)
+
+
+def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[Diagnostic]) -> History:
+    """`issued` grows by each warning of the run."""
+    comm = COMM_WORLD
+    method = case.method
     for message in case.warnings:
         warn(message)
-    mesh, mesh_warnings = _mesh(case, case.order)
+    mesh = _mesh(case, case.order)
     problem = _problem(case, mesh)
     mesh, opened = mesh_for(problem, mesh)
     if opened:
         warn(opened)
-        mesh_warnings.append(opened)
     tags = BoundaryTags(Geometry(mesh))
     interior = tags.interior_warnings()
-    # The solve itself warns of a boundary that is partly interior.
-    unsaid = [message for tag, message in interior.items() if tag not in tags.partly_interior]
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
     goals = [_goal(goal, mesh) for goal in case.goals]
     meanings = {str(goal): repr(goal) for goal in goals}
     loop = _loop(case, setup, goals)
-    fingerprint, path = fingerprint_of(case, problem, tags), folder / CHECKPOINT
+    fingerprint = fingerprint_of(case, problem, tags)
+    path = folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
 
     with results.hold(folder, comm):
@@ -215,12 +220,11 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
             if not agree(fingerprint, checkpoint.fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
-                    " the goals and the solver may change on --resume."
+                    " [warnings], the goals and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"
                 )
             for message in departures:
                 warn(message)
-            mesh_warnings += departures
             setup = dataclasses.replace(setup, problem=problem)
             loop = _loop(case, setup, goals)
             set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
@@ -231,13 +235,17 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
         elif not overwrite:
             results.refuse_if_used(folder, comm, "" if resume else "--resume to go on with them, ")
 
+        of_one_mesh: set[tuple[str, str]] = set()  # refinement may cure these, so only the last step's are reported
+
         def save_step(history: History) -> None:
+            of_one_mesh.update(each.key for each in distinct([*history.solution.warnings, *history.estimate.warnings]))
             write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh, meanings))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
                 results.clear(folder, comm, keep=CHECKPOINT)
-                for message in unsaid:
+                for message in interior.values():
                     warn(message)
 
         history = loop.run(mesh, done, save_step, reached)
-        _write_results(case, setup, history, folder, [*case.warnings, *mesh_warnings, *interior.values()])
+        others = [each for each in issued if each.key not in of_one_mesh]
+        _write_results(case, setup, history, folder, summarise(case, history, others))
     return history

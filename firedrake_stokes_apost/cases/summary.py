@@ -1,6 +1,6 @@
 """What a run reports at its end: the boundaries, the points, and how it stopped."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from ..scheme.flow import Flow
 from ..scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 from ..solvers.solution import flow_of
 from .casefile import Case
+from ..parallel.collectives import warn
+from ..parallel.warning_log import distinct
+from ..parallel.warning_log import recorded
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
 _MARK = "beside a jump"
@@ -45,8 +48,8 @@ def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, f
     }
 
 
-def summarise(case: Case, history: History) -> dict[str, Any]:
-    """The figures of summary.json."""
+def summarise(case: Case, history: History, others: Sequence[Diagnostic] = ()) -> dict[str, Any]:
+    """The figures of summary.json. Its warnings are those of the last step, and the `others` of the run."""
     solution, last = history.solution, history.records[-1]
     flow = flow_of(solution)
     boundary, comm = flow.discrete.boundary, solution.mesh.comm
@@ -71,15 +74,20 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         if anywhere(comm, mask)
     ]
     points = []
+    late: list[Diagnostic] = []
     if case.points:
-        values = values_at(flow, np.array(case.points))
+        with recorded() as late:
+            values = values_at(flow, np.array(case.points))
         assert values.pressure is not None
         flags = beside_a_jump(flow, np.array(case.points)).tolist()
         rows = zip(map(list, case.points), values.velocity.tolist(), values.pressure.tolist(), flags, strict=True)
         points = [dict(zip(("point", "velocity", "pressure", "beside_a_jump"), row, strict=True)) for row in rows]
-    warnings = [*solution.warnings, *history.estimate.warnings, *history.warnings]
+    found = [*solution.warnings, *history.estimate.warnings, *history.warnings]
     if any(row["beside_a_jump"] for row in boundaries + points):
-        warnings.append(unbounded_message(flow, f"the forces and pressures marked {_MARK!r}"))
+        unbounded = unbounded_message(flow, f"the forces and pressures marked {_MARK!r}")
+        found.append(unbounded)
+        warn(unbounded, comm)
+    warnings = distinct([*found, *others, *late])
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -96,7 +104,8 @@ def summarise(case: Case, history: History) -> dict[str, Any]:
         "default_walls": boundary.default_walls(),
         "boundaries": boundaries,
         "points": points,
-        "warnings": warnings,
+        "warnings": list(warnings),
+        "warning_codes": [warning.code for warning in warnings],
     }
 
 
@@ -109,25 +118,29 @@ def _text(value: Any) -> str:
 def _columns(rows: list[dict[str, Any]], keys: list[str]) -> list[Column]:
     def cell(key: str, value: Any) -> str:
         if key == "gap":
-            return f"{value:.1g}" * bool(value)
+            return f"{value:.1g}" if value else ""
         return ("" if value is None else f"{value:.4g}") if key.endswith("shear") else _text(value)
 
     headings = ["gap to the true wall" if key == "gap" else key.replace("_", " ") for key in keys]
     columns = [
         Column(title, "", [cell(key, row[key]) for row in rows]) for title, key in zip(headings, keys, strict=True)
     ]
-    return [*(c for c in columns if any(c.cells)), Column("", "", [_MARK * row["beside_a_jump"] for row in rows])]
+    marks = [_MARK if row["beside_a_jump"] else "" for row in rows]
+    return [*(c for c in columns if any(c.cells)), Column("", "", marks)]
 
 
 def answers_text(answers: Sequence[Answer]) -> str:
-    def gap(answer: Answer) -> str:
-        return f", of which {answer.gap:.1e} is from the gap to the true wall" * (answer.gap > 0.1 * answer.error)
+    lines = []
+    for answer in answers:
+        line = f"{answer}, guaranteed" if answer.guaranteed else str(answer)
+        if answer.gap > 0.1 * answer.error:
+            line += f", of which {answer.gap:.1e} is from the gap to the true wall"
+        lines.append(line)
+    return "\n".join(lines)
 
-    return "\n".join(f"{answer}{', guaranteed' * answer.guaranteed}{gap(answer)}" for answer in answers)
 
-
-def summary_text(summary: dict[str, Any]) -> str:
-    """The same for reading."""
+def summary_text(summary: dict[str, Any], ignored: Collection[str] = ()) -> str:
+    """The same for reading, without the warnings whose codes are `ignored`."""
     blocks = [
         Table(title, _columns(rows, keys.split()), []).text()
         for title, (source, keys) in _TABLES.items()
@@ -136,7 +149,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
     if summary["periods"]:
         lines += [f"The mesh is periodic: it repeats after {' and '.join(map(_text, summary['periods']))}."]
-    lines += [f"Warning: {message}." for message in summary["warnings"]]
+    warnings = zip(summary["warnings"], summary["warning_codes"], strict=True)
+    lines += [f"Warning: {message}. [{code}]" for message, code in warnings if code not in ignored]
     lines += [f"Stopped: {summary['reason']}."]
     if summary["guaranteed"]:
         norm = "sqrt(viscosity) |grad" if summary["stress"] == "gradient" else "sqrt(2 viscosity) |strain"

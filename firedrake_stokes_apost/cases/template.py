@@ -73,6 +73,10 @@ max_iterations = 30
 # folder = "results"
 # points = [{middle}]  # where to report the velocity and pressure
 # reconstruction = true  # also write a continuous, divergence-free velocity
+
+# [warnings]  # by the codes that they are shown with
+# ignore = ["faceted-wall"]
+# error = ["stopped-early"]
 """
 
 
@@ -178,4 +182,4 @@ def write_template(
 
     on_root(comm, write)
     for message in interior:
-        warn(message)
+        warn(message, comm)

@@ -11,6 +11,8 @@ from typing import Any
 from ..exceptions import InputError, StokesWarning
 from .arguments import make_parser
 from .streams import outlast_readers
+from argparse import Namespace
+from ..parallel.warning_log import filtered, issue, recorded
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -23,8 +25,8 @@ def _is_first_rank() -> bool:
 
 def _show_warning(message: Any, category: type[Warning], filename: str, line: int, *_: Any) -> None:
     text = (
-        f"stokes-apost: warning: {message}\n"
-        if category is StokesWarning
+        f"stokes-apost: warning: {message} [{category.code}]\n"
+        if issubclass(category, StokesWarning)
         else warnings.formatwarning(message, category, filename, line)
     )
     sys.stderr.write(text)
@@ -36,15 +38,31 @@ def _is_expected(error: Exception) -> bool:
 
     failed_solve = sys.modules.get("firedrake") and isinstance(error, sys.modules["firedrake"].ConvergenceError)
     no_firedrake = isinstance(error, ImportError) and error.name == "firedrake"
-    return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError)
+    return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError | StokesWarning)
+
+
+def _parsed(arguments: Sequence[str]) -> Namespace:
+    """Warnings on the arguments wait until the flags that filter them have been read."""
+    parser = make_parser()
+    with recorded() as held, warnings.catch_warnings():
+        warnings.simplefilter("ignore", StokesWarning)
+        options = parser.parse_args(arguments)
+    for code in options.ignore_warning:
+        if code in options.fail_on_warning:
+            parser.error(f"{code} is given to both --ignore-warning and --fail-on-warning")
+    with filtered(options.ignore_warning, options.fail_on_warning):
+        for warning in held:
+            issue(warning)
+    return options
 
 
 def _run(arguments: Sequence[str]) -> int:
     try:
-        options = make_parser().parse_args(arguments)
+        options = _parsed(arguments)
         from . import commands
 
-        return getattr(commands, f"{options.command}_command")(options)
+        with filtered(options.ignore_warning, options.fail_on_warning):
+            return getattr(commands, f"{options.command}_command")(options)
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -54,7 +72,8 @@ def _run(arguments: Sequence[str]) -> int:
         if not _is_expected(error):
             raise
         if _is_first_rank():
-            print(f"stokes-apost: error: {error}", file=sys.stderr, flush=True)
+            code = f" [{error.code}]" if isinstance(error, StokesWarning) else ""
+            print(f"stokes-apost: error: {error}{code}", file=sys.stderr, flush=True)
         return 1
 
 

@@ -11,6 +11,9 @@ from manufactured.viscosity import STRESSES
 from .. import __version__
 from ..exceptions import StokesWarning
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
+from ..parallel.warning_log import issue
+from ..exceptions import InputError
+from ..warnings import kind_of
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
 
@@ -25,7 +28,7 @@ def count(text: str) -> int:
     if not number.is_integer():
         raise argparse.ArgumentTypeError(f"a whole number is needed, not {text!r}. {hint}".removesuffix(". "))
     if hint:
-        warnings.warn(f"{text} is read as {int(number)}. {hint}", StokesWarning, stacklevel=1)
+        issue(AmbiguousNumber.about(text, f"{text} is read as {int(number)}. {hint}"))
     return int(number)
 
 
@@ -34,6 +37,19 @@ def number_or_formula(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _warning_code(text: str) -> str:
+    try:
+        return kind_of(text).code
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _warnings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("warnings", "Each is shown with its code. These flags may be repeated.")
+    for flag, text in (("--ignore-warning", "do not show these"), ("--fail-on-warning", "stop at one, with status 1")):
+        group.add_argument(flag, action="append", default=[], type=_warning_code, metavar="CODE", help=text)
 
 
 def _periodic(group: argparse._ActionsContainer) -> None:
@@ -171,4 +187,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     paper.add_argument("--quick", action="store_true", help="a small version, too coarse to judge every claim")
     paper.add_argument("--overwrite", action="store_true", help="run the finished experiments again")
+    for each in (adapt, h, p, viscosity, adaptive, run, init, paper):
+        _warnings(each)
+    parser.set_defaults(ignore_warning=[], fail_on_warning=[])
     return parser

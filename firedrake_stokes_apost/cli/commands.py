@@ -14,6 +14,8 @@ from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
 from ..exceptions import InputError, check_degree
 from ..settings import AUTO
+import dataclasses
+from ..parallel.warning_log import filtered, recorded
 
 NOT_CONVERGED = 3
 _TOLERANCES = ("tolerance", "relative_tolerance")
@@ -121,10 +123,16 @@ def study_command(options: Namespace) -> int:
 
 def run_command(options: Namespace) -> int:
     case = read_case(options.case)
-    require_firedrake()
-    from ..cases.run import run_case
+    # The flags take precedence over the file.
+    ignored = {*case.ignored_warnings, *options.ignore_warning} - {*options.fail_on_warning}
+    fatal = {*case.fatal_warnings, *options.fail_on_warning} - {*options.ignore_warning}
+    with filtered(ignored, fatal):
+        with recorded() as on_import:
+            require_firedrake()
+        from ..cases.run import run_case
 
-    history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
+        case = dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))
+        history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
     return NOT_CONVERGED if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
 
 

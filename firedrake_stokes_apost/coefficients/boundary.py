@@ -34,7 +34,7 @@ class Boundary:
             rest &= ~mask
         self.rest = masks[REST] = rest
         for tag in self.tags.partly_interior:
-            warn(self.tags.interior_warnings()[tag])
+            warn(self.tags.interior_warnings()[tag], comm)
         self.parts: list[tuple[Condition, np.ndarray]] = [(c, masks[key]) for key, c in problem.boundary.items()]
         #: The no-slip walls that no condition names.
         self.default = rest & (REST not in problem.boundary)

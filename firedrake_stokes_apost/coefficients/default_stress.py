@@ -10,6 +10,7 @@ from ..meshes.geometry import Geometry
 from ..meshes.tags import BoundaryTags
 from ..problem.conditions import REST, is_slip
 from ..problem.stokes import StokesProblem
+from ..warnings import DefaultStress, Diagnostic
 
 SYMMETRIC_FOR_SLIP = (
     "a slip wall is curved and no stress was given, so it is the symmetric one, under which that wall is free of shear"
@@ -31,10 +32,10 @@ def _has_curved_slip(problem: StokesProblem, geometry: Geometry) -> bool:
     return geometry.is_bent(np.any([masks[key] for key in slipping], axis=0))
 
 
-def with_stress_for(problem: StokesProblem, geometry: Geometry) -> tuple[StokesProblem, list[str]]:
-    """The problem with the stress that it has on this mesh, and a remark if a curved slip wall bears on that."""
+def with_stress_for(problem: StokesProblem, geometry: Geometry) -> tuple[StokesProblem, list[Diagnostic]]:
+    """The problem with the stress that it has on this mesh, and a warning if a curved slip wall bears on that."""
     if not is_default(problem.stress) or not _has_curved_slip(problem, geometry):
         return problem, []
     if problem.exact is not None:  # its data were derived for the gradient form
-        return problem, [GRADIENT_WITH_SLIP]
-    return dataclasses.replace(problem, stress="symmetric"), [SYMMETRIC_FOR_SLIP]
+        return problem, [DefaultStress.about("gradient", GRADIENT_WITH_SLIP)]
+    return dataclasses.replace(problem, stress="symmetric"), [DefaultStress.about("symmetric", SYMMETRIC_FOR_SLIP)]

@@ -17,6 +17,7 @@ from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import first_point, largest
 from ..problem.stokes import StokesProblem, exact_velocity_of
 from .conversion import to_ufl
+from ..warnings import Diagnostic, PeriodicIgnored
 
 
 def seam_jump(geometry: Geometry, field: Any) -> str | None:
@@ -42,13 +43,13 @@ def _against_joining(problem: StokesProblem, geometry: Geometry) -> str | None:
     return None
 
 
-def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, str | None]:
+def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, Diagnostic | None]:
     """`mesh`; or, with a warning, the mesh as its file has it, if the problem needs sides that were joined."""
     check_cells(mesh)
     apart = unjoined(mesh)
     if apart and isinstance(problem, StokesProblem) and (cause := _against_joining(problem, Geometry(mesh))):
         return apart(), (
-            f"{cause}, so all the mesh's periodic links are ignored, and those boundaries are ordinary ones."
-            f" The solution lies on a mesh of its own, solution.mesh. {KEEP_APART}"
+            PeriodicIgnored.about(cause, f"{cause}, so all the mesh's periodic links are ignored, and those boundaries are ordinary ones."
+            f" The solution lies on a mesh of its own, solution.mesh. {KEEP_APART}")
         )
     return mesh, None

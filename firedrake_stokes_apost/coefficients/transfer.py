@@ -19,6 +19,7 @@ from ..exceptions import InputError
 from ..meshes.geometry import KEEP_APART
 from ..meshes.lineage import first_ancestor, is_unjoined_from
 from ..parallel.collectives import warn
+from ..warnings import PeriodicFunction
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:
@@ -87,10 +88,11 @@ def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) ->
         )
     element = node.ufl_element() if isinstance(node, Function) else None
     if element is not None and element.family() not in ("Discontinuous Lagrange", "Real"):
-        warn(
+        message = (
             f"{name} holds a Function that was made while the mesh's linked sides were joined, so both sides have the"
             f" values of one. If it should differ between them, it is wrong in the cells beside them. {KEEP_APART}"
         )
+        warn(PeriodicFunction.about(name, message), mesh.comm)
 
 
 def frozen_copy(expression: Any, mesh: MeshGeometry, name: str) -> Any:

@@ -13,6 +13,7 @@ from ..meshes.curved.ridges import FLAT
 from ..parallel.collectives import first_point
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
+from ..warnings import Diagnostic, SlightBend
 
 #: A bend of less than this is warned of.
 _SLIGHT = math.radians(25)
@@ -24,13 +25,13 @@ class Bends:
     """Arrays are indexed (cell, vertex). All ranks must make it together."""
 
     def __init__(self, discrete: Discretisation) -> None:
-        self.discrete, geometry, boundary, d = discrete, discrete.geometry, discrete.boundary, discrete.dimension
-        self._nodes, partly_free = (
-            discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
-            boundary.slip | boundary.port,
-        )
-        (self._cells, facets), normals = partly_free.nonzero(), geometry.normals(partly_free, np.eye(d))
-        self._facets, self._corners = facets, face_corners(d + 1)[facets]
+        self.discrete = discrete
+        geometry, boundary, d = discrete.geometry, discrete.boundary, discrete.dimension
+        self._nodes = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+        partly_free = boundary.slip | boundary.port
+        self._cells, self._facets = partly_free.nonzero()
+        self._corners = face_corners(d + 1)[self._facets]
+        normals = geometry.normals(partly_free, np.eye(d))
         across = normals[..., None] * normals[..., None, :]
         #: For each such facet and corner, the projector onto the directions in which u is given.
         self._given = np.where(boundary.slip[partly_free][:, None, None, None], across, np.eye(d) - across)
@@ -39,7 +40,7 @@ class Bends:
         # Two projectors that differ by θ have a mean with the eigenvalue sin²(θ/2).
         self._values, self._directions = np.linalg.eigh(self._mean(self._given))
         angles = 2 * np.arcsin(np.sqrt(self._values.clip(0, 1)))
-        # The angles between facets that stand for a smooth wall are the gap's business.
+        # Facets that approximate a smooth wall meet at small angles too. Those are no bends: `faceting` reports them.
         on_curve = (
             self._at_vertices(np.repeat(discrete.boundary.gaps.per_facet[partly_free][:, None], d, axis=1))[self._near]
             > 0
@@ -80,11 +81,11 @@ def bends_of(discrete: Discretisation) -> Bends | None:
     return Bends(discrete) if discrete.boundary.has_slip or discrete.boundary.has_port else None
 
 
-def bend_doubts(discrete: Discretisation) -> list[str]:
+def slight_bends(discrete: Discretisation) -> list[Diagnostic]:
     if (bends := bends_of(discrete)) is None or (where := bends.slight()) is None:
         return []
     return [
-        f"at {where}, slip walls or ports meet at nearly, but not quite, a straight or a right angle. Any flow past"
+        SlightBend.about("the boundary", f"at {where}, slip walls or ports meet at nearly, but not quite, a straight or a right angle. Any flow past"
         " such a bend sticks there more and more as the mesh is refined, so results drift slowly, by more than eta"
-        " shows. Make the angle exact, or round the bend"
+        " shows. Make the angle exact, or round the bend")
     ]

@@ -12,6 +12,7 @@ from ..parallel.collectives import total
 from ..problem.fields import ByRegion, Tag
 from ..problem.stokes import force_of
 from ..scheme.discretisation import Discretisation
+from ..warnings import BulgingCells, Diagnostic, FacetedInterface, FacetedRim, FacetedWall, LostCurvature
 
 #: A gap goes unmentioned below this share of the curve's radius, or of the domain's thickness if that is less.
 _NEGLIGIBLE = 1e-4
@@ -19,7 +20,7 @@ _NEGLIGIBLE = 1e-4
 _BULGE = 0.5
 
 
-def _subject(is_flat: bool, what: str) -> str:
+def _opening(is_flat: bool, what: str) -> str:
     if is_flat:
         return f"the mesh's flat facets seem to stand for a curved {what}, and miss it on average"
     return f"the mesh's curved facets seem to miss the true {what} on average"
@@ -39,29 +40,39 @@ def sticks(discrete: Discretisation, mask: np.ndarray) -> bool:
     return gap.is_flat and gap.mean > 1e-7 * gap.radius
 
 
-def faceted_walls(discrete: Discretisation) -> list[str]:
+def faceted_walls(discrete: Discretisation) -> list[Diagnostic]:
     """Warnings that name the walls whose gap to the mesh can matter. All ranks must call this."""
     boundary, gaps = discrete.boundary, discrete.boundary.gaps
     if not gaps.of(discrete.geometry.on_boundary).mean:
         return []
-    findings: dict[bool, list[str]] = {}
+    findings: dict[bool, dict[str, str]] = {}
     any_sticks = False
     for title, (mask, _) in gaps.by_tag.items():
-        # An exact solution's own data make it the flow in the mesh's domain too.
-        gap, slip = gaps.of(mask if discrete.quadrature.literal else mask & boundary.slip), sticks(discrete, mask)
+        # With an exact solution's own data, that solution holds in the mesh's domain too, except at slip walls.
+        gap = gaps.of(mask if discrete.quadrature.literal else mask & boundary.slip)
+        slip = sticks(discrete, mask)
         if (share := gaps.share(gap)) > _NEGLIGIBLE or slip:
-            findings.setdefault(gap.is_flat, []).append(f"on {title} by {gap.mean:.2g}, or {100 * share:.2g}%")
+            findings.setdefault(gap.is_flat, {})[title] = f"on {title} by {gap.mean:.2g}, or {100 * share:.2g}%"
             any_sticks |= slip
-    return [
-        f"{_subject(is_flat, 'wall')} {'; '.join(found)} (of the wall's radius, or of the domain's thickness if that"
-        " is less). Eta does not see this gap, and a flow rate or a force can be off by several times that share."
-        f" {_remedy(discrete, is_flat)}" + ". With slip, a pressure or a flow rate the error is far larger,"
-        " and more facets do not cure it: the flow sticks at every vertex" * (any_sticks and is_flat)
-        for is_flat, found in findings.items()
-    ]
+    warnings = []
+    for is_flat, found in findings.items():
+        subject = f"{'flat' if is_flat else 'curved'} facets on {', '.join(found)}"
+        message = (
+            f"{_opening(is_flat, 'wall')} {'; '.join(found.values())} (of the wall's radius, or of the domain's"
+            " thickness if that is less). Eta does not see this gap, and a flow rate or a force can be off by several"
+            f" times that share. {_remedy(discrete, is_flat)}"
+        )
+        if any_sticks and is_flat:
+            subject += ", where the flow sticks"
+            message += (
+                ". With slip, a pressure or a flow rate the error is far larger, and more facets do not cure it: the"
+                " flow sticks at every vertex"
+            )
+        warnings.append(FacetedWall.about(subject, message))
+    return warnings
 
 
-def faceted_rims(discrete: Discretisation) -> str | None:
+def faceted_rims(discrete: Discretisation) -> Diagnostic | None:
     """`faceted_walls` for the rims of the conditions."""
     gaps = {title: rim.gap for title, rim in discrete.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
     if not gaps or not discrete.quadrature.literal:
@@ -69,8 +80,8 @@ def faceted_rims(discrete: Discretisation) -> str | None:
     findings = [f"round {name} by {gap.mean:.2g}, or {100 * gap.mean / gap.radius:.2g}%" for name, gap in gaps.items()]
     is_flat = any(gap.is_flat for gap in gaps.values())
     return (
-        f"{_subject(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
-        f" a force can be off by several times that share. {_remedy(discrete, is_flat)}"
+        FacetedRim.about(", ".join(gaps), f"{_opening(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
+        f" a force can be off by several times that share. {_remedy(discrete, is_flat)}")
     )
 
 
@@ -101,40 +112,44 @@ def interface_gaps(discrete: Discretisation, regions: list[Tag] | None = None) -
     return np.maximum(gaps, geometry.across(gaps))
 
 
-def faceted_interfaces(discrete: Discretisation) -> str | None:
-    """`faceted_walls` for those rims."""
+def faceted_interfaces(discrete: Discretisation) -> Diagnostic | None:
+    """`faceted_walls` for the interfaces round the regions that the data are given for."""
     if not (keys := _region_keys(discrete)):
         return None
-    geometry, findings, is_flat = first_geometry(discrete.geometry), [], False
+    geometry = first_geometry(discrete.geometry)
+    findings = {}
+    is_flat = False
     for key, rim in _rims(geometry, keys).items():
         gap = Surface(geometry, rim).gap(rim)
         if (share := gap.mean / gap.radius) > _NEGLIGIBLE:
-            findings.append(f"round region {key!r} by {gap.mean:.2g}, or {100 * share:.2g}% of its radius")
+            findings[repr(key)] = f"round region {key!r} by {gap.mean:.2g}, or {100 * share:.2g}% of its radius"
             is_flat |= gap.is_flat
+    if not findings:
+        return None
     return (
-        f"{_subject(is_flat, 'interface')} {'; '.join(findings)}. Eta does not see this gap, and a weight or a speed"
-        f" can be off by a few times that share. {_remedy(discrete, is_flat)}"
-        if findings
-        else None
+        FacetedInterface.about(", ".join(findings), f"{_opening(is_flat, 'interface')} {'; '.join(findings.values())}. Eta does not see this gap, and a weight or a speed"
+        f" can be off by a few times that share. {_remedy(discrete, is_flat)}")
     )
 
 
-def curved_doubts(discrete: Discretisation) -> list[str]:
+def curved_cell_warnings(discrete: Discretisation) -> list[Diagnostic]:
     """Warnings on what a curved mesh changes without being asked. All ranks must call this."""
-    geometry, messages, coarser = discrete.geometry, [], discrete.mesh
+    geometry = discrete.geometry
+    messages = []
+    coarser = discrete.mesh
     while (parent := parent_of(coarser)) is not None:
         coarser = parent.mesh
     if order_of(coarser) > geometry.order == 1:
         messages.append(
-            "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it"
+            LostCurvature.about("the mesh", "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it")
         )
     if geometry.order > 1:
         maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
         bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
         if count := total(discrete.comm, bulges > _BULGE):
             messages.append(
-                f"{count:.0f} cells bulge by more than half their own thickness, as near"
+                BulgingCells.about("the mesh", f"{count:.0f} cells bulge by more than half their own thickness, as near"
                 f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
-                " make the cells no longer than about the root of the gap times the radius"
+                " make the cells no longer than about the root of the gap times the radius")
             )
     return messages

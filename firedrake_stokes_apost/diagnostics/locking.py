@@ -8,6 +8,7 @@ from ..elements import reference_cell
 from ..meshes.curved.maps import cofactors
 from ..parallel.collectives import total
 from ..scheme.flow import Flow
+from ..warnings import Diagnostic, Locking
 
 #: The false energy, over μ (p + 1)⁴/h² times the square of what the space misses. On a disc it was 1.2 to 3.1.
 _STIFFNESS = 2.5
@@ -16,10 +17,10 @@ _SILENT = 1e-3
 
 
 @dataclass(frozen=True)
-class Locking:
+class FalseDrag:
     #: The squared energy error that it causes, by cell.
     squares: np.ndarray
-    message: str | None
+    message: Diagnostic | None
 
 
 def _false_energies(flow: Flow) -> np.ndarray:
@@ -42,11 +43,11 @@ def _false_energies(flow: Flow) -> np.ndarray:
     return _STIFFNESS * stiffness * missed * abs(geometry.determinant)
 
 
-def locking(flow: Flow) -> Locking:
+def locking(flow: Flow) -> FalseDrag:
     """If the false energy is L times the true one, the zone is 1 + L times too slow. The indicators see only L ≪ 1."""
     discrete = flow.discrete
     if discrete.geometry.order == 1 or not discrete.viscosity.varies or not flow.energy_norm:
-        return Locking(np.zeros(discrete.geometry.size), None)
+        return FalseDrag(np.zeros(discrete.geometry.size), None)
     cells = _false_energies(flow)
     false = total(discrete.comm, cells)
     # The false energy is known only roughly. Where it may be most of the whole, count on the weakest viscosity alone.
@@ -54,12 +55,12 @@ def locking(flow: Flow) -> Locking:
     ratio = false / true
     squares = 4 * ratio * cells  # with a margin for that factor
     if ratio < _SILENT:
-        return Locking(squares, None)
+        return FalseDrag(squares, None)
     effect = f"{100 * ratio:.1g}%" if ratio < 0.095 else f"a factor {1 + ratio:.2g}"
-    return Locking(
+    return FalseDrag(
         squares,
-        f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
+        Locking.about("a stiff zone", f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
         " move quite rigidly."
         f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000 times"
-        " that round it, raise the degree, or refine as adapt does",
+        " that round it, raise the degree, or refine as adapt does"),
     )

@@ -9,6 +9,7 @@ from ..enclosure.points import sample
 from ..enclosure.quadrature import rule
 from ..parallel.collectives import total
 from ..scheme.discretisation import Discretisation
+from ..warnings import Diagnostic, UnresolvedData
 
 #: The share of the flow that may be missed without a word. The measure below is mostly a few times too careful.
 _SILENT = 0.02
@@ -17,7 +18,7 @@ _RESPONSE = 0.1
 
 
 def _missed(parts: Partition, outputs: slice) -> np.ndarray:
-    """About how much of the integral over each cell may be missed, in the bounded pieces that a limit left in doubt.
+    """About how much of the integral over each cell may be missed, in bounded pieces that subdivision left unresolved.
 
     That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
     """
@@ -34,7 +35,7 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
 
 
 def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
-    """`_missed` for each kind of data that needs more than the plain rule."""
+    """`_missed` for each kind of data that needs more than the standard quadrature rule."""
     plan, d = discrete.quadrature, discrete.dimension
     kinds = {
         "force": (plan.force, slice(d)),
@@ -48,7 +49,7 @@ def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
     }
 
 
-def missed_data(discrete: Discretisation, energy_norm: float) -> list[str]:
+def missed_data(discrete: Discretisation, energy_norm: float) -> list[Diagnostic]:
     """Warnings for a flow whose `Sizes.energy` is this. All ranks must call this.
 
     A force is judged by the flow that it could drive, not by its own size, most of which the pressure may balance.
@@ -66,7 +67,7 @@ def missed_data(discrete: Discretisation, energy_norm: float) -> list[str]:
             continue
         where = geometry.where_largest(missed)
         messages.append(
-            f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine for"
-            " this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as adapt does"
+            UnresolvedData.about(f"the {name} in the solve", f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine for"
+            " this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as adapt does")
         )
     return messages

@@ -8,6 +8,7 @@ from ..enclosure.jumps import find_jumps
 from ..parallel.collectives import anywhere, first_point, largest, total
 from ..parallel.distributed import global_range
 from ..scheme.discretisation import Discretisation
+from ..warnings import Checkerboard, Diagnostic, UnresolvedViscosity, ViscosityJump
 
 #: The dip in the viscosity, on the way round a vertex, from which on it counts as a checkerboard.
 _DIP = 10
@@ -15,25 +16,26 @@ _DIP = 10
 _LOCKING = 1.3
 
 
-def _inside_cells(samples: Samples) -> list[str]:
+def _inside_cells(samples: Samples) -> list[Diagnostic]:
     geometry, parts = samples.geometry, samples.parts
-    cut, messages = np.zeros(geometry.size, dtype=bool), []
+    cut = np.zeros(geometry.size, dtype=bool)
+    messages = []
     if parts.program.jumps and anywhere(geometry.comm, parts.subdivided):
         found = find_jumps(parts, slice(1))
         cut = parts.per_cell(found.seen) > 0
         if where := first_point(geometry.comm, found.places):
             messages.append(
-                f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
+                ViscosityJump.about("the viscosity", f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
                 " as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta allows for"
                 " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
-                " does far better"
+                " does far better")
             )
     factors = samples.locking * ~cut
     if count := total(geometry.comm, factors > _LOCKING):
         messages.append(
-            f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
+            UnresolvedViscosity.about("the viscosity", f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
             f" {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
-            " Refine there, as adapt does"
+            " Refine there, as adapt does")
         )
     return messages
 
@@ -60,19 +62,19 @@ def _dips(discrete: Discretisation) -> np.ndarray:
             return np.exp(np.where(lowest > 0.5, own - lowest, 0.0))  # 0 is a part that touches only at the vertex
 
 
-def _checkerboard(discrete: Discretisation, samples: Samples) -> list[str]:
+def _checkerboard(discrete: Discretisation, samples: Samples) -> list[Diagnostic]:
     if largest(discrete.comm, samples.on_facets / samples.harmonic_means) < _DIP / 2:  # no jump is as large
         return []
     bad = (_dips(discrete) > _DIP) & ~samples.rough[:, None]
     if (where := first_point(discrete.comm, discrete.geometry.vertices[bad])) is None:
         return []
     return [
-        f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
-        " flow is very singular there, and converges slowly. Eta is a smaller multiple of the error than elsewhere"
+        Checkerboard.about("the viscosity", f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
+        " flow is very singular there, and converges slowly. Eta is a smaller multiple of the error than elsewhere")
     ]
 
 
-def viscosity_doubts(discrete: Discretisation) -> list[str]:
-    """The warnings. All ranks must call this."""
+def viscosity_warnings(discrete: Discretisation) -> list[Diagnostic]:
+    """All ranks must call this."""
     samples = discrete.viscosity.samples
     return [] if samples is None else _inside_cells(samples) + _checkerboard(discrete, samples)

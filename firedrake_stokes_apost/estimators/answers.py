@@ -25,6 +25,8 @@ from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import Residuals
+from .estimates import loose_bounds, not_guaranteed
+from ..warnings import Diagnostic, NotGuaranteed, UnboundedStress
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Evaluation:
 
     answer: Answer
     cells: np.ndarray
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
@@ -68,25 +70,30 @@ def _evaluation(
     flow, comm = proof.flow, proof.discrete.comm
     obstacle = _obstacle(flow, dual, quantity) if prove else None
     if prove and not obstacle:
-        (interval, scale), doubts = _proved(quantity, proof, dual), proof.doubts
+        interval, scale = _proved(quantity, proof, dual)
+        causes = proof.doubts
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
-        (interval, scale), doubts = _estimated(quantity, flow, dual, errors()), [obstacle] if obstacle else []
+        interval, scale = _estimated(quantity, flow, dual, errors())
+        causes = [obstacle] if obstacle else []
     cells, gaps = interval.cells, gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.discrete.mesh):  # then refinement closes the gap
         cells, gaps = cells + gaps, 0 * gaps
-    gap, scale = total(comm, gaps), scale if dual is None else max(scale, flow.energy_norm * dual.energy_norm)
+    gap = total(comm, gaps)
+    if dual is not None:
+        scale = max(scale, flow.energy_norm * dual.energy_norm)
     error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
-    warnings = [f"the error of {name!r} is only estimated, not guaranteed: {doubt}" for doubt in doubts]
+    opening = f"the error of {name!r} is only estimated, not guaranteed"
+    warnings = [not_guaranteed(name, opening, cause) for cause in causes]
     if prove and not obstacle:
-        warnings += proof.remarks
-    if prove and not doubts and gap:
+        warnings += loose_bounds(proof)
+    if prove and not causes and gap:
         warnings.append(
-            f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
-            " gap to curved walls is only estimated"
+            NotGuaranteed.about(f"{name}: the gap", f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
+            " gap to curved walls is only estimated")
         )
-    answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not doubts)
+    answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not causes)
     return Evaluation(answer, cells, tuple(warnings))
 
 
@@ -95,7 +102,8 @@ def _evaluations(
     solution: Solution, goals: Sequence[Goal], proof: Proof, prove: bool, known: np.ndarray | None = None
 ) -> list[Evaluation]:
     """Those of several goals, with one factorisation. The flow's local errors may be `known`."""
-    flow, found = proof.flow, []
+    flow = proof.flow
+    found = []
     if flow.recovery is None and not prove:
         raise InputError(
             "the usual error bar needs a solution from solve or adapt, with its velocity unchanged. For any other, pass"
@@ -120,14 +128,15 @@ def _evaluations(
 def assess(solution: Solution, estimator: str, goals: Sequence[Goal]) -> tuple[Estimate, list[Evaluation]]:
     """The estimate and the goals, with what they share computed once."""
     with Proof(flow_of(solution)) as proof:
-        estimate, prove = estimate_from(proof, estimator), estimator == "guaranteed"
+        estimate = estimate_from(proof, estimator)
+        prove = estimator == "guaranteed"
         return estimate, _evaluations(solution, goals, proof, prove, local_errors(estimate)) if goals else []
 
 
-def unbounded_words(name: str, where: str | None) -> str:
+def unbounded_goal(name: str, where: str | None) -> Diagnostic:
     return (
-        f"{name!r} may have no finite value: the boundary velocity jumps at {where}, where its boundary ends, and the"
-        " stress grows without limit there. Give the velocity a profile that meets its neighbours', or use a FlowRate"
+        UnboundedStress.about(name, f"{name!r} may have no finite value: the boundary velocity jumps at {where}, where its boundary ends, and the"
+        " stress grows without limit there. Give the velocity a profile that meets its neighbours', or use a FlowRate")
     )
 
 
@@ -144,7 +153,7 @@ def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust")
             check_scope(proof.discrete)
         (evaluation,) = _evaluations(solution, checked_goals([goal]), proof, prove)
     for message in evaluation.warnings:
-        warn(message)
+        warn(message, solution.mesh.comm)
     if math.isinf(evaluation.answer.error):
-        warn(unbounded_words(str(goal), proof.flow.wall_jumps.where))
+        warn(unbounded_goal(str(goal), proof.flow.wall_jumps.where), solution.mesh.comm)
     return evaluation.answer

@@ -18,9 +18,12 @@ from ..solvers.solution import Solution, flow_of
 from .guaranteed.bound import Proof, check_scope, guaranteed_bound
 from .residual.estimator import Residuals
 from .residual.galerkin import unseen_distance
+from ..parallel.warning_log import keeps_warnings
+from ..warnings import Diagnostic, LooseBound, NotGuaranteed
 
+_NO_BOUND = "the bound is not guaranteed"
 _NOT_ON_CURVED_CELLS = (
-    "the bound is not guaranteed: it is proved on straight cells only, so this is the estimator 'pressure-robust',"
+    "it is proved on straight cells only, so this is the estimator 'pressure-robust',"
     " which is about ten times the error. For a bound on the flow in the polygon, make the mesh with order=1"
 )
 #: The indicators that stand in for each part of the guaranteed bound.
@@ -49,7 +52,7 @@ class Estimate:
     #: What each term adds to η², as a share of it.
     shares: Mapping[str, float]
     #: What the data or the result leave outside the theory.
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
     _squares: Mapping[str, np.ndarray] = field(repr=False)
     #: For ``estimator="guaranteed"``, whether η is proved to bound the error; if not, `warnings` say why. Else None.
     guaranteed: bool | None = None
@@ -73,9 +76,21 @@ def _indicator_function(flow: Flow, squares: np.ndarray) -> Function:
     return function_of(FunctionSpace(flow.velocity.function_space().mesh(), "DG", 0), values, "indicator")
 
 
+def not_guaranteed(name: str, opening: str, cause: str) -> Diagnostic:
+    """The warning that `name` is not proved. A `cause` whose figures change with the mesh brings its own subject."""
+    return NotGuaranteed.about(f"{name}: {Diagnostic.of(cause).subject}", f"{opening}: {cause}")
+
+
+def loose_bounds(proof: Proof) -> list[Diagnostic]:
+    """Warnings that the bounds which have been proved so far may be wide."""
+    return [LooseBound.about("the bound", message) for message in proof.remarks]
+
+
 @collector_paused()
 def _estimate(proof: Proof, estimator: str) -> Estimate:
-    flow, comm, guaranteed = proof.flow, proof.discrete.comm, None
+    flow = proof.flow
+    comm = proof.discrete.comm
+    guaranteed = None
     if estimator == "guaranteed":
         check_scope(flow.discrete)
     if flow.not_divergence_free and (estimator != "guaranteed" or flow.discrete.geometry.order > 1):
@@ -86,21 +101,26 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
     residuals = Residuals(flow, with_momentum=estimator == "classical")
     terms = residuals.terms
     if estimator == "guaranteed" and flow.discrete.geometry.order > 1:
-        (bound, cells, own), guaranteed = residuals.weighted("pressure-robust"), False
+        bound, cells, own = residuals.weighted("pressure-robust")
+        guaranteed = False
         parts = {name: sum(own.get(term, 0.0) for term in like) for name, like in _LIKE_THE_BOUND.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
-        messages = [_NOT_ON_CURVED_CELLS, *residuals.warnings()]
+        messages = [not_guaranteed("eta", _NO_BOUND, _NOT_ON_CURVED_CELLS), *residuals.warnings()]
     elif estimator == "guaranteed":
         result = guaranteed_bound(proof)
-        bound, cells, guaranteed = estimator, result.squares, not result.doubts
-        messages = result.doubts + proof.remarks
+        bound = estimator
+        cells = result.squares
+        messages = [not_guaranteed("eta", _NO_BOUND, cause) for cause in proof.doubts]
+        guaranteed = not messages
+        messages += loose_bounds(proof)
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}
         terms |= {name: math.sqrt(part) for name, part in parts.items()}
     else:
-        (bound, cells, parts), messages = residuals.weighted(estimator), residuals.warnings()
+        bound, cells, parts = residuals.weighted(estimator)
+        messages = residuals.warnings()
     if flow.recovery is None and bound != "guaranteed":
-        distance, doubts = unseen_distance(flow, math.sqrt(total(comm, cells)))
-        messages += doubts
+        distance, not_galerkin = unseen_distance(flow, math.sqrt(total(comm, cells)))
+        messages += not_galerkin
         if distance is not None:
             cells, parts["distance"] = cells + distance, total(comm, distance)
             terms["distance"] = math.sqrt(parts["distance"])
@@ -119,13 +139,14 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
     )
 
 
+@keeps_warnings
 def estimate_from(proof: Proof, estimator: str) -> Estimate:
     """`estimate`, which leaves what it has proved in `proof`."""
     check_choice("estimator", estimator, ESTIMATORS)
     with stage("estimate", proof.flow.times):
         result = _estimate(proof, estimator)
     for message in result.warnings:
-        warn(message)
+        warn(message, proof.discrete.comm)
     return result
 
 

@@ -12,6 +12,7 @@ from ..parallel.collectives import warn
 from .curved.gaps import Gaps, first_geometry
 from .curved.maps import Maps
 from .geometry import Geometry, search_tree
+from ..warnings import PointBeyondWall
 
 
 class Places(NamedTuple):
@@ -101,9 +102,11 @@ def probes(gaps: Gaps, points: np.ndarray, quiet: bool = False) -> Places:
         if (outside := far & ~(in_polygon & np.isfinite(distances))).any():
             raise InputError(f"the point {tuple(points[missing[outside]][0].tolist())} lies outside the mesh")
         if not quiet:
-            warn(
-                f"the point {tuple(points[missing[far]][0].tolist())} lies {distances[far][0]:.2g} beyond a curved"
+            point = tuple(points[missing[far]][0].tolist())
+            message = (
+                f"the point {point} lies {distances[far][0]:.2g} beyond a curved"
                 " wall, and gets the values on that wall"
             )
+            warn(PointBeyondWall.about(point, message), geometry.comm)
     own = (missing[moved.which], moved.cells, moved.local)
     return Places(geometry, len(points), *map(np.concatenate, zip(found[2:], own, strict=True)))

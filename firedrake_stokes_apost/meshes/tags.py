@@ -14,6 +14,7 @@ from ..parallel.collectives import anywhere, warn
 from .geometry import KEEP_APART, Geometry
 from .io.gmsh import SAVE_ALL
 from .periodic import seam_facets
+from ..warnings import AmbiguousTags, Diagnostic, InteriorFacets
 
 Names = Mapping[str, tuple[int, ...]]
 
@@ -87,15 +88,19 @@ class BoundaryTags:
         """A tag, with its name if it has one."""
         return title(tag, self.names)
 
-    def interior_warnings(self) -> dict[int, str]:
-        """For each tag on interior facets, which its author may take for a wall, words to say that it is none."""
-        return {
-            tag: f"boundary {self.title(tag)} also has interior facets; the fluid passes through those"
-            if tag in self.partly_interior
-            else f"{self.title(tag)} is interior, and no wall: the fluid passes through it. For a wall, cut it out of"
-            " the mesh"
-            for tag in sorted(self._interior)
-        }
+    def interior_warnings(self) -> dict[int, Diagnostic]:
+        """A warning for each tag on interior facets, which its author may take for a wall."""
+        warnings = {}
+        for tag in sorted(self._interior):
+            name = self.title(tag)
+            if tag in self.partly_interior:
+                message = f"boundary {name} also has interior facets; the fluid passes through those"
+            else:
+                message = (
+                    f"{name} is interior, and no wall: the fluid passes through it. For a wall, cut it out of the mesh"
+                )
+            warnings[tag] = InteriorFacets.about(name, message)
+        return warnings
 
     def groups(self) -> dict[int | str, np.ndarray]:
         """The mask of every boundary name, and of every tag that has no name."""
@@ -121,7 +126,7 @@ class BoundaryTags:
         tags = set(self._tags_of(key))
         return bool(self._on_seam & tags) and not self._members.keys() & tags
 
-    def _netgen_doubt(self, key: int | str) -> str:
+    def _netgen_ambiguity(self, key: int | str) -> str:
         """Words for a key that may not stand for what its author numbered in Netgen; nothing for any other."""
         advice = 'Name every boundary in Netgen, as in bc="hole", and use the names'
         if isinstance(key, str):
@@ -141,14 +146,16 @@ class BoundaryTags:
         """The boundary facets with the tag or name that a user gave. One that names none is an error."""
         if not isinstance(key, str | numbers.Real):
             raise InputError(f"a boundary is one tag or name, not {key!r}")
-        tags, doubt = self._tags_of(key), self._netgen_doubt(key)
+        tags = self._tags_of(key)
+        ambiguity = self._netgen_ambiguity(key)
         if self._members.keys() & set(tags):
-            if doubt:
-                warn(f"boundary {key!r} may not be the one you mean. {doubt}")
+            if ambiguity:
+                message = f"boundary {key!r} may not be the one you mean. {ambiguity}"
+                warn(AmbiguousTags.about(repr(key), message), self.geometry.comm)
             return self.union(tags)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
-        hint = doubt if self.tags or self._interior or self._on_seam else SAVE_ALL
+        hint = ambiguity if self.tags or self._interior or self._on_seam else SAVE_ALL
         if self.is_joined(key):
             cause, hint = "is joined to the opposite side, as the mesh is periodic", KEEP_APART
         raise InputError(

@@ -14,15 +14,11 @@ from firedrake import COMM_WORLD
 from mpi4py import MPI
 
 from ..exceptions import StokesWarning
+from .warning_log import issue
+from ..warnings import Diagnostic
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
-
-_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("given", default=None)
-
-# Every rank warns, so that a filter which raises does so everywhere; only one shows the message.
-if COMM_WORLD.rank > 0:
-    warnings.filterwarnings("ignore", category=StokesWarning, append=True)
 
 
 def total(comm: Comm, values: Any) -> float:
@@ -77,24 +73,6 @@ def say(comm: Comm, text: str) -> None:
         print(text, flush=True)
 
 
-def warn(message: str) -> None:
-    """Issue a StokesWarning, at the user's own line."""
-    if (given := _given.get()) is not None:
-        gist = re.sub(r"\([-+\d.e, ]+\)|[\d.]+(e[-+]\d+)?", "", message)
-        if gist in given:
-            return
-        given.add(gist)
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    ours = (__name__.partition(".")[0], "contextlib", "functools")
-    depth = next((depth for depth, name in enumerate(modules) if name.partition(".")[0] not in ours), 0)
-    warnings.warn(message, StokesWarning, stacklevel=depth + 1)
-
-
-@contextlib.contextmanager
-def each_warning_once() -> Iterator[None]:
-    """For a loop: drop the warnings that differ from an earlier one only in their figures."""
-    token = _given.set(set())
-    try:
-        yield
-    finally:
-        _given.reset(token)
+def warn(message: str, comm: Comm = COMM_WORLD) -> None:
+    """Issue a warning that `about` has made. All ranks must, so that a filter raises it on all. One prints it."""
+    issue(Diagnostic.of(message), prints=comm.rank == 0)

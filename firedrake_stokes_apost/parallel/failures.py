@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .collectives import Comm
+from .warning_log import outside_the_run
 
 #: The seconds that a rank which has failed waits for the others, in a block that communicates.
 PATIENCE = 60.0
@@ -54,3 +55,11 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
     apart.Free()
     if failure is not None:
         raise failure from caught
+
+
+@contextlib.contextmanager
+def users_code(comm: Comm) -> Iterator[None]:
+    """For a call of the user's own function on all ranks. If it raises on one, so do the others."""
+    in_step = together(comm, lambda error: error, PATIENCE) if comm.size > 1 else contextlib.nullcontext()
+    with outside_the_run(), in_step:
+        yield

@@ -1,7 +1,7 @@
 """What is to be solved. A problem holds no mesh, so it survives refinement."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
@@ -31,6 +31,21 @@ from .fields import (
     check_tag,
 )
 from .terms import Term, checked_terms
+from ..warnings import Diagnostic
+
+#: A user's check of a Solution.
+Check = Callable[[Any], Diagnostic | Iterable[Diagnostic | None] | None]
+
+
+def _as_checks(given: Any) -> tuple[Check, ...]:
+    """None, one or several."""
+    if given is None:
+        return ()
+    checks = tuple(given) if isinstance(given, list | tuple) else (given,)
+    for check in checks:
+        if not callable(check) or (isinstance(check, type) and issubclass(check, Warning)):
+            raise InputError(f"a check must be a function that takes a Solution, not {check!r}")
+    return checks
 
 
 class _Viscosity:
@@ -72,6 +87,9 @@ class StokesProblem:
         viscosity, and else the second. On a mesh with a curved slip wall it is the second too.
     terms
         Further terms L(u) on the left-hand side of the first equation; see `Term`.
+    checks
+        Functions that all ranks call with the `Solution` after each solve. Each returns None, or one or several
+        warnings made by `StokesWarning.about`, which are shown and join ``solution.warnings``.
     """
 
     viscosity: _Viscosity = _Viscosity()
@@ -81,6 +99,7 @@ class StokesProblem:
     parameters: Parameters | None = field(default=None, kw_only=True)
     stress: str | None = field(default=None, kw_only=True)
     terms: Sequence[Term] = field(default=(), kw_only=True)
+    checks: Sequence[Check] = field(default=(), kw_only=True)
     _force: Field | ByRegion[Field] | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -94,10 +113,12 @@ class StokesProblem:
             check_tag(key, "boundary")
             check_condition(key, condition)
         object.__setattr__(self, "terms", checked_terms(self.terms))
+        object.__setattr__(self, "checks", _as_checks(self.checks))
         if self.exact is not None:
             check_same_viscosity(self, self.exact, "; use from_exact(exact.with_viscosity(...))")
         object.__setattr__(self, "boundary", MappingProxyType(dict(boundary)))
-        wrap, given = partial(as_field, parameters=self.parameters), self.force
+        wrap = partial(as_field, parameters=self.parameters)
+        given = self.force
         force: Field | ByRegion[Field] | None = None
         if given is not None:
             force = ByRegion.of(given, "the force", wrap) if isinstance(given, Mapping) else wrap(given, "the force")
@@ -105,7 +126,7 @@ class StokesProblem:
 
     @classmethod
     def from_exact(
-        cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = (), terms: Sequence[Term] = ()
+        cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = (), terms: Sequence[Term] = (), checks: Sequence[Check] = ()
     ) -> "StokesProblem":
         """The problem that `exact` solves.
 
@@ -123,7 +144,7 @@ class StokesProblem:
             boundary[tag] = Traction(NormalStress("the exact traction", sp.ImmutableMatrix(stress)))
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
-        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress, terms=terms)
+        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress, terms=terms, checks=checks)
 
 
 def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar | ByRegion[Scalar]:
@@ -155,7 +176,9 @@ def as_it_is_now(problem: StokesProblem) -> StokesProblem:
 
 def at_viscosity(problem: StokesProblem, size: float) -> StokesProblem:
     """The problem with the constant viscosity `size`, or with its variable one multiplied by that."""
-    own, exact, size = viscosity_of(problem), problem.exact, check_viscosity(size)
+    own = viscosity_of(problem)
+    exact = problem.exact
+    size = check_viscosity(size)
     if isinstance(own, float):
         return dataclasses.replace(problem, viscosity=size, exact=exact and exact.with_viscosity(size))
     if exact is None or exact_velocity_of(problem, exact) is None:

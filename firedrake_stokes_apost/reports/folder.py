@@ -16,6 +16,7 @@ from ..parallel.collectives import Comm, on_root, warn
 from . import charts, pictures
 from .axes import save
 from .study import Study
+from ..warnings import UnlockedFolder
 
 #: Everything that a run may write. Other files in its folder are left alone.
 RESULTS = (
@@ -68,7 +69,8 @@ def hold(folder: Path, comm: Comm) -> Iterator[None]:
             return None
 
         if cause := on_root(comm, take):
-            warn(f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it")
+            message = (f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it")
+            warn(UnlockedFolder.about(folder, message), comm)
         yield
 
 

@@ -21,6 +21,7 @@ from ..problem.fields import Tag
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_fluxes, facet_stresses
 from ..solvers.solution import Solution, flow_of
+from ..warnings import Diagnostic, UnboundedStress
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,11 @@ def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     return discrete.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
 
 
-def unbounded_message(flow: Flow, what: str) -> str:
+def unbounded_message(flow: Flow, what: str) -> Diagnostic:
     return (
-        f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
+        UnboundedStress.about(what, f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
         " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
-        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'"
+        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'")
     )
 
 
@@ -79,7 +80,7 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     points = checked_points(points, flow.discrete.dimension)
     values = values_at(flow, points)
     if values.pressure is not None and (near := beside_a_jump(flow, points)).any():
-        warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"))
+        warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"), flow.discrete.comm)
     return values
 
 
@@ -99,7 +100,7 @@ def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
     mask = flow.discrete.boundary.facets(boundary)
     force = flow.discrete.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
     if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
-        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
+        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"), flow.discrete.comm)
     return force
 
 

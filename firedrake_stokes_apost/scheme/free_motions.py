@@ -24,6 +24,7 @@ from ..meshes.periodic import periods
 from ..parallel.collectives import anywhere, largest, total
 from .discretisation import Discretisation
 from .divergence import Divergence
+from ..warnings import Diagnostic, FreeMotion
 
 
 def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
@@ -149,26 +150,29 @@ class FreeMotions:
     def _turns(self, motion: np.ndarray) -> bool:
         return bool(np.linalg.norm(motion[self.discrete.dimension :]) > max(self._slack, 1e-9))
 
-    def remarks(self) -> list[str]:
+    def warnings(self) -> list[Diagnostic]:
         if not self.count:
             return []
         *others, last = map(self._words, self.motions)
+        motions = f"{', '.join(others)} and {last}" if others else last
         return [
-            f"the conditions leave {', '.join(others) + ' and ' * bool(others) + last} free. Such motion was removed:"
-            " of all the solutions, this is the one with the least mean square speed"
+            FreeMotion.about(f"{self.count} of the rigid motions", f"the conditions leave {motions} free. Such motion was removed:"
+            " of all the solutions, this is the one with the least mean square speed")
         ]
 
-    def _doubt(self) -> np.ndarray:
+    def _missed_work(self) -> np.ndarray:
         """About how much of the load's work on each motion quadrature may have missed."""
-        plan, d, doubt = self.discrete.quadrature, self.discrete.dimension, np.zeros(self.count)
+        plan = self.discrete.quadrature
+        d = self.discrete.dimension
+        work = np.zeros(self.count)
         for parts, outputs in ((plan.force, slice(d)), (plan.boundary, slice(d, 2 * d))):
             if parts is not None:
                 bound = np.where(parts.unbounded, abs(parts.known.centre), parts.miss(parts.degree))
                 # Where the data are smooth, the bound is some thousand times too careful.
                 missed = np.nan_to_num(bound * np.where(parts.rough, 1.0, 1e-3), posinf=0.0)[outputs]
                 speeds = abs(self.at(parts.pieces.corners)).max(axis=1)
-                doubt += np.einsum("ip,p,pmi->m", missed, parts.pieces.measure, speeds)
-        return self.discrete.comm.allreduce(doubt) / self.discrete.viscosity.least
+                work += np.einsum("ip,p,pmi->m", missed, parts.pieces.measure, speeds)
+        return self.discrete.comm.allreduce(work) / self.discrete.viscosity.least
 
     def balanced(self, load: np.ndarray, degree: int, work_on: Callable[[Any], float]) -> np.ndarray:
         """The load's moments on vector DG, without the work that quadrature leaves. More work than that is an error.
@@ -183,7 +187,7 @@ class FreeMotions:
         )
         sizes = discrete.comm.allreduce(abs(values * load).sum(axis=(1, 2, 3)))
         share = 1e-10 + (discrete.boundary.gaps.flux_share + self._slack**2 if is_curved else 0.0)
-        allowed = share * sizes + 1e-13 * total(discrete.comm, abs(load)) + self._doubt()
+        allowed = share * sizes + 1e-13 * total(discrete.comm, abs(load)) + self._missed_work()
         for motion, excess, size, limit in zip(self.motions, work, sizes, allowed, strict=True):
             if abs(excess) > limit:
                 turns = self._turns(motion)

@@ -19,6 +19,7 @@ from .flow import Flow, cell_values, gradient_modes
 from .free_motions import FreeMotions
 from .system import System
 from .wall_velocity import wall_velocity
+from ..warnings import Diagnostic, ProjectedVelocity
 
 _FAMILIES = {
     "Lagrange": "CG",
@@ -38,7 +39,7 @@ class Adopted:
     family: str
     #: ‖div u_h‖ / ‖∇_h u_h‖.
     divergence: float
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 def _family(velocity: Function) -> str:
@@ -172,14 +173,15 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
     if fault and family == "RT":  # only a divergence-free one has the lower degree
         discrete = discrete.at_degree(degree)
 
-    given, warnings = None, list(discrete.remarks)
+    given = None
+    warnings = list(map(Diagnostic.of, discrete.remarks))
     if anywhere(comm, excused):
         given, moved = _made_divergence_free(discrete, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
         warnings.append(
-            "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
+            ProjectedVelocity.about("the velocity", "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
             f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
-            " or BDM, or read the mesh with order=1"
+            " or BDM, or read the mesh with order=1")
         )
     flow = Flow(
         discrete,

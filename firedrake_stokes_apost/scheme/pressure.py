@@ -11,6 +11,7 @@ from ..elements import reference_cell
 from ..parallel.collectives import total
 from .divergence import Divergence
 from .system import System
+from ..warnings import Diagnostic, RoundOff
 
 #: The aspect ratio from which the pressure's round-off is measured.
 _FLAT = 30
@@ -61,7 +62,7 @@ class Recovery:
         modes = system.discrete.viscosity.least * divergence.potential(system.load(system.element))
         return math.sqrt(total(system.discrete.comm, modes**2 * divergence.mass))
 
-    def round_off_warning(self, energy: float) -> str | None:
+    def round_off_warning(self, energy: float) -> Diagnostic | None:
         """That flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
         discrete, mass = self.system.discrete, self.divergence.mass
         if discrete.geometry.aspect < _FLAT:
@@ -75,9 +76,9 @@ class Recovery:
         if noise <= max(1e-4 * size, 1e-7 * discrete.viscosity.least * energy):
             return None
         return (
-            f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
+            RoundOff.about("flat cells", f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
             f" changes the pressure field by a share of {noise / max(size, noise):.1g} of its variation, or a few times"
-            " that. Use less flat cells"
+            " that. Use less flat cells")
         )
 
     def _unit_moments(self, facets: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..enclosure.ties import TIE
 from ..parallel.collectives import first_point, largest
 from ..parallel.distributed import Gather
 from .discretisation import Discretisation
+from ..warnings import Diagnostic, VelocityJump
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,13 @@ class WallJumps:
     facets: np.ndarray
     cells: np.ndarray
 
-    def message(self) -> str | None:
-        return self.where and (
-            f"the boundary velocity jumps at {self.where}, so the flow has infinite energy. It converges away from the"
+    def message(self) -> Diagnostic | None:
+        if self.where is None:
+            return None
+        return (
+            VelocityJump.about("the boundary velocity", f"the boundary velocity jumps at {self.where}, so the flow has infinite energy. It converges away from the"
             " jump, but the energy error and eta do not fall, and refinement piles up there. Smooth the data to reach"
-            " a tolerance"
+            " a tolerance")
         )
 
 

@@ -15,6 +15,7 @@ from ..enclosure.ties import TIE
 from ..exceptions import InputError
 from ..parallel.collectives import total, warn
 from .discretisation import Discretisation
+from ..warnings import UnbalancedFlux
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +76,11 @@ def _uncertainty(discrete: Discretisation) -> tuple[np.ndarray, float]:
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(discrete.comm, noise * measure)
 
 
-def _excess(discrete: Discretisation, flux: np.ndarray, doubt: np.ndarray, size: float, round_off: float) -> np.ndarray:
+def _excess(discrete: Discretisation, flux: np.ndarray, uncertainty: np.ndarray, size: float, round_off: float) -> np.ndarray:
     """What to take off the flux of each wall facet, so that none is left in all, with the flow rates.
 
-    The net flux goes to the facets whose quadrature is in `doubt`. One that those cannot explain is refused.
+    The net flux is shared out by `uncertainty`, the quadrature error that each facet's flux may have.
+    A net flux that quadrature cannot explain is refused.
     `size` is ∫|g|.
     """
     comm, rates = discrete.comm, discrete.data.outflows
@@ -86,8 +88,8 @@ def _excess(discrete: Discretisation, flux: np.ndarray, doubt: np.ndarray, size:
         return np.zeros_like(flux)
     inflow, outflow = (total(comm, np.maximum(s * flux, 0)) + np.maximum(s * rates, 0).sum() for s in (-1, 1))
     balance, size = f"inflow {inflow:.9g} and outflow {outflow:.9g}", size + abs(rates).sum()
-    if abs(net) > min(total(comm, doubt) + 1e-10 * size, 0.01 * size) + round_off:
-        hint = ". If the data jump, put vertices at the jumps" if total(comm, doubt) > 1e-3 * size else ""
+    if abs(net) > min(total(comm, uncertainty) + 1e-10 * size, 0.01 * size) + round_off:
+        hint = ". If the data jump, put vertices at the jumps" if total(comm, uncertainty) > 1e-3 * size else ""
         if len(rates) > 1 and ((rates <= 0).all() or (rates >= 0).all()):
             hint += ". A flow rate counts into the domain, so that of an outflow is negative"
         subject = "flow rates and the boundary velocity have" if len(rates) else "boundary velocity has"
@@ -96,8 +98,9 @@ def _excess(discrete: Discretisation, flux: np.ndarray, doubt: np.ndarray, size:
             f" flow fits it. Correct the data, or give an outlet a Traction or a Pressure{hint}"
         )
     if abs(net) > 1e-4 * size + round_off:
-        warn(f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
-    share = doubt + 1e-13 * abs(flux)
+        message = (f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
+        warn(UnbalancedFlux.about("the boundary velocity", message), comm)
+    share = uncertainty + 1e-13 * abs(flux)
     return net * share / (total(comm, share) or 1.0)
 
 
@@ -152,11 +155,11 @@ def wall_velocity(discrete: Discretisation, degree: int, balance: bool = True) -
         _uncertainty(discrete),
     )
     if balance:
-        doubt = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
+        uncertainty = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
         if geometry.order > 1:  # what balances on the true walls need not on the mesh's
-            doubt += discrete.boundary.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
+            uncertainty += discrete.boundary.gaps.flux_share * np.where(geometry.curved[cells], speed[wall], abs(flux))
         flux_of_first_dof = orientation * reference_cell.unit_fluxes(element)[facets]
-        facet_dofs[:, 0] -= _excess(discrete, flux, doubt, size, round_off) / flux_of_first_dof
+        facet_dofs[:, 0] -= _excess(discrete, flux, uncertainty, size, round_off) / flux_of_first_dof
 
     dofs = np.zeros(nodes.indices.shape)
     dofs[cells[:, None], element.facet_dofs()[facets]] = facet_dofs

@@ -25,6 +25,7 @@ from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
 from ..solvers.solution import flow_of, solve
+from ..parallel.warning_log import each_warning_once
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
 Subject = str | ExactSolution | StokesProblem
@@ -80,7 +81,8 @@ class Setup:
         """The study that `run` gives at one degree, or those at several as one."""
         if not isinstance(degree, Iterable) or isinstance(degree, str):
             return run(degree)  # type: ignore[arg-type]
-        degrees, studies = self.checked(degree), []
+        degrees = self.checked(degree)
+        studies = []
         if len(set(degrees)) < len(degrees):
             raise InputError(f"each degree may be given only once, not as in {degrees}")
         for p in degrees:
@@ -127,11 +129,11 @@ class Setup:
         settings |= (
             {"degree": AUTO} if kind == "adaptive" and history.records[0].degree != history.records[-1].degree else {}
         )
-        plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
+        as_python = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
             history.records,
-            settings | plain,
+            settings | as_python,
             solution=history.solution,
             estimate=history.estimate,
             _comm=self.mesh.comm,
@@ -143,6 +145,7 @@ def _without_solution(study: Study) -> Study:
     return dataclasses.replace(study, solution=None, estimate=None, uniform=uniform)
 
 
+@each_warning_once()
 def h_study(
     subject: Subject,
     degree: int | Iterable[int] = 2,
@@ -177,6 +180,7 @@ def h_study(
     return setup.for_each(degree, lambda p: setup.study("h", setup.loop(p, stopping).run(setup.mesh), levels=levels))
 
 
+@each_warning_once()
 def p_study(
     subject: Subject,
     degrees: Iterable[int] = (1, 2, 3, 4, 5, 6),
@@ -193,6 +197,7 @@ def p_study(
     return setup.study("p", setup.series([(setup.problem, degree) for degree in setup.checked(degrees)]))
 
 
+@each_warning_once()
 def viscosity_study(
     subject: Subject,
     viscosities: Iterable[float] = (1e4, 1e2, 1.0, 1e-2, 1e-4),
@@ -210,6 +215,7 @@ def viscosity_study(
     return setup.study("viscosity", setup.series([(at_viscosity(setup.problem, mu), degree) for mu in viscosities]))
 
 
+@each_warning_once()
 def adaptive_study(
     subject: Subject,
     degree: int | str | Iterable[int] = 2,

@@ -10,6 +10,7 @@ from ...scheme.flow import Flow
 from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, cell_terms, facet_terms, momentum_term, reaction_term, viscosity_term
+from ...warnings import Diagnostic, SampledData, SingularForce, UnresolvedData
 
 
 def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
@@ -31,7 +32,9 @@ class Residuals:
     """The squared indicators of one flow: `squares` in each owned cell, and their `sums`."""
 
     def __init__(self, flow: Flow, with_momentum: bool) -> None:
-        self._flow, discrete, fields = flow, flow.discrete, IndicatorFields(flow)
+        self._flow = flow
+        discrete = flow.discrete
+        fields = IndicatorFields(flow)
         self._rough: RoughForce = rough_force(discrete)
         in_cells, self._without_curl = cell_terms(fields, self._rough)
         self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, fields, self._rough).items()}
@@ -70,34 +73,36 @@ class Residuals:
         res, others = terms.pop("res"), sum(terms.values())
         smooth = others + np.where(discrete.geometry.curved, np.minimum(res, others), res)
         rough = self._unresolved + 0.1 * (self._rough.cut | self._without_curl) * self.squares["osc"]
-        if (
-            samples := discrete.viscosity.samples
-        ) is not None:  # there `nor` holds all that a cut cell's stiffness does
+        if (samples := discrete.viscosity.samples) is not None:
+            # Where the viscosity jumps inside a cell, only `nor` shows the error that its false stiffness causes.
             rough += 4 * discrete.degree * samples.rough * self.squares["nor"]
         return np.sqrt(smooth + rough)
 
-    def warnings(self) -> list[str]:
-        """Messages on data that the theory does not cover, or that the mesh leaves in doubt."""
-        flow, rough, discrete, floor = self._flow, self._rough, self._flow.discrete, self._flow.algebraic_error**2
+    def warnings(self) -> list[Diagnostic]:
+        """Messages on data that the theory does not cover, or that the mesh does not resolve."""
+        flow = self._flow
+        rough = self._rough
+        discrete = flow.discrete
+        floor = flow.algebraic_error**2
         messages = [flow.wall_jumps.message(), *rough.messages(floor + 1e-12 * (self.sums["nor"] + self.sums["sta"]))]
         if anywhere(discrete.comm, self._without_curl & ~rough.cut):
             where = discrete.geometry.where_largest(np.where(self._without_curl, self.squares["osc"], -1.0))
             messages.append(
-                f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
+                SingularForce.about("the force", f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
                 " there, so the theorem does not cover it. Those cells get the term (h/p)|f - Pf|, which is not"
-                " pressure-robust"
+                " pressure-robust")
             )
         for name, cells in self._unseen.items():
             cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
             if name is not None and total(discrete.comm, cells) > floor + 0.01 * sum(self.sums.values()):
                 where = discrete.geometry.where_largest(cells)
                 messages.append(
-                    f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
-                    " The solution may lack part of its effect. Eta allows for that, so adapt will refine there"
+                    UnresolvedData.about(f"{name} in eta", f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
+                    " The solution may lack part of its effect. Eta allows for that, so adapt will refine there")
                 )
         for name, obstacle in discrete.quadrature.opaque.items():
             messages.append(
-                f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
-                " a jump in it, or a feature that is narrower than the cells"
+                SampledData.about(name, f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
+                " a jump in it, or a feature that is narrower than the cells")
             )
         return [message for message in messages if message]

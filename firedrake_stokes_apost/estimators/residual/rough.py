@@ -17,8 +17,9 @@ from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
 from ...parallel.collectives import anywhere, first_point, total
 from ...scheme.discretisation import Discretisation
+from ...warnings import Diagnostic, ForceJump
 
-#: A singular integral is taken to be finite once only this share of it is in doubt.
+#: A singular integral is taken to be finite once its quadrature error is at most this share of it.
 _SETTLED = 0.02
 
 
@@ -35,20 +36,22 @@ class RoughForce:
     cut: np.ndarray
     where: str | None
 
-    def messages(self, negligible: float) -> list[str]:
+    def messages(self, negligible: float) -> list[Diagnostic]:
         """Jumps on facets are named in the paper's equations, if their squared term is above `negligible`."""
-        discrete, geometry, messages = self.discrete, self.discrete.geometry, []
+        discrete = self.discrete
+        geometry = discrete.geometry
+        messages = []
         if self.where is not None:
             messages.append(
-                f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
+                ForceJump.about("inside cells", f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
                 " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
-                " the jump"
+                " the jump")
             )
         squares = (geometry.facet_diameter / discrete.degree) ** 3 * geometry.facet_area * self.jumps**2
         if discrete.viscosity.is_laplacian and total(discrete.comm, squares) / discrete.viscosity.least > negligible:
             messages.append(
-                "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
-                " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically"
+                ForceJump.about("across facets", "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
+                " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically")
             )
         return messages
 
@@ -97,7 +100,7 @@ def rough_force(discrete: Discretisation) -> RoughForce:
 def singular_cells(discrete: Discretisation) -> np.ndarray:
     """The cells in which curl f has no bound, unless its square has a finite integral over them.
 
-    It has one if halving the pieces next to the singularity leaves less and less of it in doubt.
+    It has one if halving the pieces next to the singularity keeps lowering the quadrature error.
     """
     parts, curl, comm = discrete.quadrature.force_squares, slice(discrete.dimension, None), discrete.comm
     if parts is None:
@@ -108,15 +111,15 @@ def singular_cells(discrete: Discretisation) -> np.ndarray:
         return np.zeros(discrete.geometry.size, dtype=bool)
     square = translate(discrete.geometry, [ufl.inner(discrete.data.curl_force, discrete.data.curl_force)])
 
-    def integral_and_doubt(share: float) -> list[float]:
-        """Once no more than this share is in doubt, or a limit is met."""
+    def integral_and_error(share: float) -> list[float]:
+        """Subdivides until the error is at most this share of the integral, or a limit is met."""
         found = refined_integrals(square, parts.pieces[wild], 8, lambda sums: share * comm.allreduce(sums.sum(axis=1)))
         return [total(comm, cells) for cells in found]
 
     with np.errstate(all="ignore"):
-        _, first_doubt = integral_and_doubt(np.inf)
-        integral, doubt = integral_and_doubt(_SETTLED)
-    converges = doubt <= max(_SETTLED * integral, first_doubt / 2) < np.inf
+        _, first_error = integral_and_error(np.inf)
+        integral, error = integral_and_error(_SETTLED)
+    converges = error <= max(_SETTLED * integral, first_error / 2) < np.inf
     return (parts.per_cell(wild) > 0) & (not converges)
 
 
@@ -165,7 +168,7 @@ def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.nda
 
 
 def unseen_terms(discrete: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
-    """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
+    """Squared indicators for what the forms cannot see, by the name of the data that quadrature may miss, if there are such."""
     plan = discrete.quadrature
     terms: dict[str | None, np.ndarray] = {}
     if plan.force_squares is not None and plan.force is not None:

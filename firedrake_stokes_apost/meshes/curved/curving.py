@@ -22,6 +22,7 @@ from .gap_tables import GapTable, MeasuredGaps
 from .maps import at_order, order_of
 from .mending import mended
 from .nodes import Nodes
+from ...warnings import Diagnostic, MovedVertices
 
 #: The order of the maps, by dimension.
 _ORDER = {2: 6, 3: 4}
@@ -131,28 +132,27 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
     return MeasuredGaps(GapTable(corners[nodes.surfaces], gaps[nodes.surfaces]), data.gaps.edges if data.gaps else None)
 
 
-def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[str]]:
+def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[Diagnostic]]:
     """The mesh curved onto the `shapes`, and warnings."""
     nodes = Nodes(dataclasses.replace(data, nodes=at_order(data.cell_nodes, order)))
     walls = _walls(data, nodes, shapes)
     is_vertex = np.bincount(nodes.numbers[:, : nodes.corners].ravel(), minlength=nodes.count) > 0
-    remarks = []
+    warnings = []
     for key, moved in _project(nodes, walls, is_vertex).items():
         on_wall = nodes.by_number(nodes.points)[nodes.on(walls[key][1])]
         if moved and moved > 1e-5 * np.ptp(on_wall, axis=0).max():
-            remarks.append(
-                f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
-                " it. Check the shape's numbers"
+            warnings.append(
+                MovedVertices.about(key, f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
+                " it. Check the shape's numbers")
             )
     _project(nodes, walls, ~is_vertex)
     data, flattened = mended(nodes.data())
-    return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), remarks + flattened
+    return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), warnings + flattened
 
 
-def curve_with_warnings(
+def _curve(
     mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None
-) -> tuple[MeshGeometry, list[str]]:
-    """`curve`, and the warnings that it has issued."""
+) -> MeshGeometry:
     check_cells(mesh)
     d = mesh.geometric_dimension
     if not isinstance(shapes, Mapping) or not shapes:
@@ -167,11 +167,11 @@ def curve_with_warnings(
     check_integer("order", order, 1, MAX_ORDER)
     data = gathered(mesh)
 
-    def work() -> list[str]:
+    def work() -> list[Diagnostic]:
         nonlocal data
         assert data is not None
-        data, remarks = curved_data(data, own, order)
-        return remarks
+        data, warnings = curved_data(data, own, order)
+        return warnings
 
     warnings = on_root(mesh.comm, work)
     result = build_mesh(data, mesh.comm)
@@ -179,8 +179,8 @@ def curve_with_warnings(
     if apart := unjoined(mesh):
         set_unjoined(result, lambda: curve(apart(), own, order=order))
     for message in warnings:
-        warn(message)
-    return result, warnings
+        warn(message, mesh.comm)
+    return result
 
 
 def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = None) -> MeshGeometry:
@@ -194,4 +194,4 @@ def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = 
     order
         The degree of the cells' maps. The default is 6 in 2D and 4 in 3D.
     """
-    return curve_with_warnings(mesh, shapes, order)[0]
+    return _curve(mesh, shapes, order)

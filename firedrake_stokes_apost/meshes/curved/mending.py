@@ -19,6 +19,7 @@ from ..geometry import centroids
 from .gap_tables import GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
+from ...warnings import Diagnostic, TangledCells
 
 #: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
 _POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
@@ -127,7 +128,7 @@ def _relax(nodes: Nodes) -> None:
             nodes.points = kept
 
 
-def _flatten(nodes: Nodes) -> list[str]:
+def _flatten(nodes: Nodes) -> list[Diagnostic]:
     walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
     for _ in range(60):
         if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
@@ -141,8 +142,8 @@ def _flatten(nodes: Nodes) -> list[str]:
     if first is None or not moved:
         return []
     return [
-        f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
-        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that"
+        TangledCells.about("cells", f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
+        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that")
     ]
 
 
@@ -171,7 +172,7 @@ def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
     return dataclasses.replace(data, gaps=gaps)
 
 
-def mended(data: MeshData) -> tuple[MeshData, list[str]]:
+def mended(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
     """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
     nodes = Nodes(data)
     corners = nodes.points[:, : nodes.corners]
@@ -186,5 +187,5 @@ def mended(data: MeshData) -> tuple[MeshData, list[str]]:
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)
     before = Maps.of(nodes.points.copy())
-    remarks = _flatten(nodes)
-    return _with_moves(nodes, before) if remarks else nodes.data(), remarks
+    warnings = _flatten(nodes)
+    return _with_moves(nodes, before) if warnings else nodes.data(), warnings

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from ...exceptions import InputError, check_integer, check_positive
 from ...files import PathLike
+from ...warnings import kind_of
+from ...warnings import Diagnostic
 
 _SCRIPTS = [".geo", ".geo_unrolled"]
 _DATA = [
@@ -45,7 +47,7 @@ def _cause(process: subprocess.CompletedProcess[bytes]) -> str:
     return ": ".join([f"Gmsh stopped ({how})", *process.stderr.decode(errors="replace").strip().splitlines()[-1:]])
 
 
-def meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[str]]:
+def meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
     """The bytes of a .msh file, and warnings. Messages go on from the words "cannot use the mesh:".
 
     `size` bounds the cells, in the file's units, or in metres for STEP and IGES. Call this on one rank.
@@ -66,4 +68,5 @@ def meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes
         report = json.loads(Path(folder, "report.json").read_text())
         if "error" in report:
             raise InputError(report["error"])
-        return Path(folder, "mesh.msh").read_bytes(), report["warnings"]
+        warnings = [kind_of(code).about("geometry", message) for code, message in report["warnings"]]
+        return Path(folder, "mesh.msh").read_bytes(), warnings

@@ -43,7 +43,8 @@ _OPTIONS = {
     "General.Verbosity": 2,
     "Mesh.MshFileVersion": 4.1,
 }
-warnings: list[str] = []
+#: The code and the text of each. This script does not import the package, so `cad.meshed` looks the codes up.
+warnings: list[tuple[str, str]] = []
 
 
 def _fail(message: str) -> NoReturn:
@@ -167,7 +168,7 @@ def _mesh(d: int, order: int, size: float | None, unit: float) -> None:
     model.mesh.setOrder(1)
     if size is not None:
         if is_meshed:
-            warnings.append("it is meshed anew at the given size, without its own Mesh and RefineMesh commands")
+            warnings.append(("remeshed", "it is meshed anew at the given size, without its own Mesh and RefineMesh commands"))
         _limit_size(d, size, unit)
     if size is not None or not is_meshed:
         _generate(d)
@@ -195,7 +196,7 @@ def _vtk_tags(path: Path, count: int) -> np.ndarray:
         words = content[match.end() :].split(maxsplit=count)[:count]
         if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
             return np.maximum(list(map(int, words)), 0)
-    warnings.append("its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
+    warnings.append(("missing-tags", "its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell"))
     return np.zeros(count, dtype=int)
 
 
@@ -223,18 +224,18 @@ def _dimension(kind: int) -> int:
     return model.mesh.getElementProperties(kind)[1]
 
 
-def _doubt_tags(path: Path, d: int) -> None:
+def _check_tags(path: Path, d: int) -> None:
     """Warn where the boundaries' tags may not be those that the file's author gave."""
     suffix, groups = path.suffix.lower(), model.getPhysicalGroups(d - 1)
     if suffix == ".diff":
-        warnings.append("its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
+        warnings.append(("missing-tags", "its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators"))
     elif groups and suffix in _UNNUMBERED:
         listed = ", ".join(f"{key[1]} {model.getPhysicalName(*key)}".strip() for key in groups)
-        warnings.append(f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}")
+        warnings.append(("ambiguous-tags", f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}"))
     elif groups and suffix in (".mesh", ".bdf", ".nas") and path.read_bytes().startswith(_SAVED_BY_GMSH):
         warnings.append(
-            "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
-            " unless Mesh.SaveElementTagType was 2. A .msh file keeps those"
+            ("ambiguous-tags", "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
+            " unless Mesh.SaveElementTagType was 2. A .msh file keeps those")
         )
 
 
@@ -308,7 +309,7 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
     if suffix == ".vtk":
         _sort_by_vtk_tags(path, d)
     added = _add_groups(d, is_mesh, origins)
-    _doubt_tags(path, d)
+    _check_tags(path, d)
     for entity in model.getEntities(d):
         if not is_mesh and len(model.getPhysicalGroupsForEntity(*entity)) and not _has_cells(entity):
             _fail(f"Gmsh made no cells in its {'surface' if d == 2 else 'volume'} {entity[1]}")
@@ -316,7 +317,7 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
         put("Mesh.ScalingFactor", unit)
         points = model.mesh.getNodes(d, -1, includeBoundary=True, returnParametricCoord=False)[1].reshape(-1, 3)
         extent = " x ".join(f"{length:.4g}" for length in unit * (points.max(axis=0) - points.min(axis=0))[:d])
-        warnings.append(f"its lengths are converted to metres, in which it measures {extent}")
+        warnings.append(("mesh-units", f"its lengths are converted to metres, in which it measures {extent}"))
     gmsh.write("mesh.msh")
     _check("save")
     # Gmsh would give a name to one group only, where a CAD file may give it to many faces.

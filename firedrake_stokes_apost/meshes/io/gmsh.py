@@ -14,6 +14,7 @@ import numpy as np
 from ...exceptions import InputError
 from ...files import decode, marked_encoding
 from .gmsh_sections import Numbers, Section, sections
+from ...warnings import Diagnostic, GuessedEncoding, MissingTags, PartialMesh, PeriodicIgnored
 
 #: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
 COMPLETE = {
@@ -78,7 +79,7 @@ class GmshFile:
     names: dict[Key, str] = field(default_factory=dict)
     #: For each periodic link, its dimension and the tags of its nodes, indexed (pair, image or original).
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     #: Whether there are links, be they only such as could not be read.
     has_links: bool = False
 
@@ -198,7 +199,7 @@ def _names(body: bytes, mesh: GmshFile) -> None:
             raise InputError(f"its physical tag {key[1]} is named both {mesh.names[key]!r} and {name!r}")
     if guessed:
         odd = ", ".join(name for name in mesh.names.values() if not name.isascii())
-        mesh.warnings.append(f"its names are not UTF-8, and were read as Windows-1252: {odd}")
+        mesh.warnings.append(GuessedEncoding.about("names", f"its names are not UTF-8, and were read as Windows-1252: {odd}"))
 
 
 def _join_partitioned_groups(mesh: GmshFile) -> None:
@@ -225,7 +226,7 @@ def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
     if missing := expected - present:
         raise InputError(f"it is a piece of a partitioned mesh, and lacks partition {min(missing)}; {_SAVE_WHOLE}")
     if not entities and len(present) == 1 and (partition := max(present)) > 0:  # format 2 does not list the others
-        mesh.warnings.append(f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}")
+        mesh.warnings.append(PartialMesh.about("cells", f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}"))
 
 
 def parse(content: bytes, periodic: bool = True) -> GmshFile:
@@ -261,7 +262,7 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
             _names(section.body, mesh)
         elif section.name == "Periodic" and periodic:
             if is_unreadable := section.version == 4.0 and section.types is not None:
-                mesh.warnings.append("its periodic links are ignored in binary format 4.0; save it in format 4.1")
+                mesh.warnings.append(PeriodicIgnored.about("format", "its periodic links are ignored in binary format 4.0; save it in format 4.1"))
             else:
                 mesh.links += _links(section)
             mesh.has_links |= is_unreadable or bool(mesh.links)
@@ -269,5 +270,5 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
     _join_partitioned_groups(mesh)
     _check_whole(mesh, entities)
     if mesh.names and not any(block.groups for block in mesh.blocks):
-        mesh.warnings.append(f"it names physical groups, but no element is in one. {SAVE_ALL}")
+        mesh.warnings.append(MissingTags.about("groups", f"it names physical groups, but no element is in one. {SAVE_ALL}"))
     return mesh

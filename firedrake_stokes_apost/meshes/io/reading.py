@@ -21,6 +21,7 @@ from ..tags import Names, title
 from . import cad, gmsh
 from .gmsh_nodes import node_indices
 from .joining import Link, NotJoined, joined
+from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
 
 #: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
 _ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
@@ -121,7 +122,7 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
                     " domain, or merge duplicates with Coherence"
                 )
             share = "" if stray.all() else "a part of "
-            file.warnings.append(f"{share}{title(tag, names)} lies outside the cells, and is ignored")
+            file.warnings.append(StrayFacets.about(title(tag, names), f"{share}{title(tag, names)} lies outside the cells, and is ignored"))
         facets[tag] = nodes[~stray]
     return facets
 
@@ -158,8 +159,8 @@ def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
     if (nodes := _maps(file, d, order)) is None:
         return data
-    data, remarks = mended(dataclasses.replace(data, nodes=nodes[kept]))
-    file.warnings += remarks
+    data, warnings = mended(dataclasses.replace(data, nodes=nodes[kept]))
+    file.warnings += warnings
     return data
 
 
@@ -179,26 +180,25 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     try:
         data = joined(data, links)
     except NotJoined as cause:
-        file.warnings.append(f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}")
+        file.warnings.append(PeriodicIgnored.about("links", f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}"))
         return None
     if not was_asked:
         file.warnings.append(
-            "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
-            f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)"
+            PeriodicJoined.about("links", "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
+            f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)")
         )
     return data
 
 
 @activity("making the mesh")
-def read_with_warnings(
+def _read(
     path: PathLike,
     comm: Comm,
     periodic: bool | None = None,
     order: int | None = None,
     size: float | None = None,
     scale: float = 1.0,
-) -> tuple[MeshGeometry, list[str]]:
-    """`read_mesh`, and the warnings that it has issued."""
+) -> MeshGeometry:
     data = as_saved = None
     if order is not None:
         check_integer("order", order, 1, MAX_ORDER)
@@ -208,20 +208,20 @@ def read_with_warnings(
     if not 1e-20 <= scale <= 1e20:
         raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
 
-    def load() -> list[str]:
+    def load() -> list[Diagnostic]:
         nonlocal data, as_saved
         if size is not None and not cad.is_geometry(path):
             raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
-        made, remarks = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
+        made, warnings = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
         file = gmsh.parse(made, periodic is None or bool(periodic))
         file.coordinates = file.coordinates * scale
-        file.warnings += remarks
+        file.warnings += warnings
         if scale != 1 and cad.has_units(path):
             extent = np.ptp(file.coordinates, axis=0).max()
-            file.warnings.append(f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out")
+            file.warnings.append(MeshUnits.about("scale", f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"))
         as_saved = mesh_data(file, order)
         data = _periodic(file, as_saved, bool(periodic)) or as_saved
-        return [f"the mesh {path}: {message}" for message in file.warnings]
+        return [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in file.warnings]
 
     content: list[bytes] = []
     on_root(comm, lambda: content.append(read_bytes(path, "the mesh file")))
@@ -234,8 +234,8 @@ def read_with_warnings(
     if is_periodic(mesh):
         set_unjoined(mesh, lambda: build_mesh(as_saved, comm))
     for message in warnings:
-        warn(message)
-    return mesh, warnings
+        warn(message, comm)
+    return mesh
 
 
 def read_mesh(
@@ -265,4 +265,4 @@ def read_mesh(
     scale
         What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
     """
-    return read_with_warnings(path, comm, periodic, order, size, scale)[0]
+    return _read(path, comm, periodic, order, size, scale)

@@ -21,6 +21,7 @@ from ...parallel.distributed import Gather
 from ..curved.maps import order_of
 from ..geometry import Geometry, cell_vertices, search_tree
 from ..tags import BoundaryTags
+from ...warnings import UnprojectedVertices
 
 #: The most rounds of projections. Where two surfaces meet at a small angle, each round gains little.
 _ROUNDS = 500
@@ -78,11 +79,12 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
     else:
         distances = np.linalg.norm(moves, axis=2)
         farthest = largest(fine.comm, distances)
-        warn(
+        message = (
             f"new vertices are still up to {farthest:.2g} from Netgen's surfaces after {_ROUNDS} rounds of projection,"
             f" as at {first_point(fine.comm, before[distances == farthest])}. Two surfaces may touch there, or meet"
             " at a small angle. Eta does not see this gap"
         )
+        warn(UnprojectedVertices.about("mesh", message), fine.comm)
     fine.coordinates.dat.data[:] = points
     store_coordinates(fine, cell_vertices(fine))
 
