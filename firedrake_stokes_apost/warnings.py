@@ -8,7 +8,6 @@ from .exceptions import Diagnostic as Diagnostic
 from .exceptions import InputError, nearest
 from .exceptions import StokesWarning as StokesWarning
 
-
 # Settings and the machine
 
 

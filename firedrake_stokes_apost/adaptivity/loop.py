@@ -14,27 +14,26 @@ from firedrake.petsc import PETSc
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
-from ..exceptions import InputError, check_choice, check_overshoot
+from ..exceptions import InputError, StokesWarning, check_choice, check_overshoot
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
 from ..meshes.refine.refinement import CannotRefine, Marks
 from ..parallel.collectives import say, total, warn
 from ..parallel.failures import PATIENCE, cause_of, together
 from ..parallel.progress import shown
+from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
 from ..settings import AUTO, ESTIMATORS
 from ..solvers.solution import Solution, flow_of, release_factors, solve
+from ..warnings import Diagnostic, StoppedEarly
 from .marking import check_marking, mark
 from .measurement import measure
 from .planning import FIRST_DEGREE, aim, plan
 from .records import Record
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
-from ..parallel.warning_log import each_warning_once
-from ..exceptions import StokesWarning
-from ..warnings import Diagnostic, StoppedEarly
 
 #: The default, in a run with a goal or a relative tolerance.
 OVERSHOOT = 1.25

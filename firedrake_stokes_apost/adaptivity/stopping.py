@@ -10,8 +10,8 @@ from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_integer, check_positive
 from ..parallel.collectives import anywhere
 from ..scheme.flow import Flow
-from .records import FLOOR_FACTOR, Record, course
 from ..warnings import Diagnostic, ErrorBarTooSmall, StoppedEarly, UnreachableGoal
+from .records import FLOOR_FACTOR, Record, course
 
 #: No cell is refined once it is this share of its coordinates.
 FINEST = 1e-11
@@ -119,22 +119,28 @@ def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow
         return None
     share = stopping.relative_tolerance if stopping.tolerance is None else None
     if share and _seems_zero([answer for _, answer in steps], share):
-        return (
-            UnreachableGoal.about(f"{name}: zero", f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
-            " Give a tolerance in its own units too")
+        return UnreachableGoal.about(
+            f"{name}: zero",
+            f"{name!r} is zero to within {last.digits()[1]}, perhaps by symmetry, so no relative tolerance can be met."
+            " Give a tolerance in its own units too",
         )
     if stopping.has_tolerance and _refinable(last) < 0.1 * last.gap:
-        return (
-            UnreachableGoal.about(f"{name}: geometry", f"the geometry limits {name!r}: the gap between the mesh and the true wall may change it by {last.gap:.1e},"
-            " and refinement keeps that gap. Give the first mesh a higher order or more facets, or declare the shape")
+        return UnreachableGoal.about(
+            f"{name}: geometry",
+            f"the geometry limits {name!r}: the gap between the mesh and the true wall may change it by {last.gap:.1e},"
+            " and refinement keeps that gap. Give the first mesh a higher order or more facets, or declare the shape",
         )
     if _is_exact(last) and last.round_off >= last.gap:
-        return UnreachableGoal.about(f"{name}: round-off", f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it")
+        return UnreachableGoal.about(
+            f"{name}: round-off",
+            f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it",
+        )
     earlier = [answer for row, answer in steps if row.h_min > 1000 * record.h_min]
     if earlier and _refinable(last) > 0.9 * _refinable(earlier[-1]):
-        return (
-            UnreachableGoal.about(f"{name}: stalled", f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
-            " the smallest cells shrank a thousandfold")
+        return UnreachableGoal.about(
+            f"{name}: stalled",
+            f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
+            " the smallest cells shrank a thousandfold",
         )
     return None
 
@@ -144,9 +150,10 @@ def contradiction(records: Sequence[Record], name: str) -> Diagnostic | None:
     *earlier, (_, last) = course(records, name)
     for record, answer in earlier:
         if record.step > 0 and abs(answer.value - last.value) > answer.error + last.error:
-            return (
-                ErrorBarTooSmall.about(name, f"the error bar of {name!r} was too small at step {record.step}: the value has since left it. The mesh"
-                " did not yet resolve the flow, so check the last value with a smaller tolerance")
+            return ErrorBarTooSmall.about(
+                name,
+                f"the error bar of {name!r} was too small at step {record.step}: the value has since left it. The mesh"
+                " did not yet resolve the flow, so check the last value with a smaller tolerance",
             )
     return None
 
@@ -155,16 +162,23 @@ def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> Diagnostic | 
     """Why more refinement cannot lower η, if that is so."""
     last = records[-1]
     if last.at_floor:
-        return StoppedEarly.about("eta: round-off", f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it")
+        return StoppedEarly.about(
+            "eta: round-off", f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
+        )
     earlier = [record for record in records if record.h_min > 1000 * last.h_min]
     if earlier and last.estimate > 0.9 * earlier[-1].estimate:
         cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
-        return StoppedEarly.about("eta: stalled", f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}")
+        return StoppedEarly.about(
+            "eta: stalled",
+            f"eta has stalled at {last.estimate:.2e} while the smallest cells shrank a thousandfold: {cause}",
+        )
     return None
 
 
 def mesh_obstacle(flow: Flow) -> Diagnostic | None:
     geometry = flow.discrete.geometry
     if anywhere(geometry.comm, geometry.diameter < FINEST * abs(geometry.vertices).max(axis=(1, 2))):
-        return StoppedEarly.about("the smallest cells", "the smallest cells are too small for double precision to place their vertices")
+        return StoppedEarly.about(
+            "the smallest cells", "the smallest cells are too small for double precision to place their vertices"
+        )
     return None

@@ -4,6 +4,7 @@ import functools
 import importlib.metadata
 import importlib.util
 import re
+
 from ..warnings import UntestedFiredrake
 
 #: The oldest release that has what the library needs, and the newest that its tests were run with.
@@ -37,8 +38,11 @@ def _warn_once(version: str) -> None:
     from ..parallel.collectives import warn
 
     warn(
-        UntestedFiredrake.about(version, f"this Firedrake ({version}) is untested: the library's tests were run with {TESTED[0]}.{TESTED[1]}."
-        " It may be slower here. Run 'make test' in a checkout before you rely on its numbers")
+        UntestedFiredrake.about(
+            version,
+            f"this Firedrake ({version}) is untested: the library's tests were run with {TESTED[0]}.{TESTED[1]}."
+            " It may be slower here. Run 'make test' in a checkout before you rely on its numbers",
+        )
     )
 
 

@@ -25,9 +25,8 @@ from ..problem.conditions import FlowRate
 from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
+from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting, kind_of
 from .toml_text import load, written_value
-from ..warnings import kind_of
-from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000

@@ -25,6 +25,7 @@ from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
 from ..meshes.tags import BoundaryTags, Names, get_names
 from ..parallel.collectives import on_root, say, warn
+from ..parallel.warning_log import distinct, each_warning_once, recorded
 from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
 from ..problem.goals import Goal, tags_of
@@ -40,7 +41,6 @@ from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
 from .summary import answers_text, summarise, summary_text
-from ..parallel.warning_log import distinct, each_warning_once, recorded
 
 CHECKPOINT = "checkpoint.h5"
 
@@ -126,21 +126,34 @@ def _as_checkpoint_has_it(
     departures = []
     if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
         mesh = mesh_for(problem, _mesh(case, 1))[0]
-        departures.append(CheckpointDiffers.about("order", "the checkpoint's cells are straight, so the run goes on as with order = 1"))
+        departures.append(
+            CheckpointDiffers.about(
+                "order", "the checkpoint's cells are straight, so the run goes on as with order = 1"
+            )
+        )
     known_by = mesh
     if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
         known_by = apart()
-        departures.append(CheckpointDiffers.about("periodic", "the checkpoint's mesh is not periodic, so the run goes on without the links"))
+        departures.append(
+            CheckpointDiffers.about(
+                "periodic", "the checkpoint's mesh is not periodic, so the run goes on without the links"
+            )
+        )
     tags = BoundaryTags(Geometry(known_by))
     fingerprint = fingerprint_of(case, problem, tags)
     if with_stress_for(problem, tags.geometry)[1] and not agree(fingerprint, checkpoint.fingerprint):
         problem = dataclasses.replace(problem, stress="gradient")
         fingerprint = fingerprint_of(case, problem, tags)
-        departures.append(CheckpointDiffers.about("stress", f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}"))
+        departures.append(
+            CheckpointDiffers.about("stress", f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+        )
     for name in incomparable(fingerprint, checkpoint.fingerprint):
         departures.append(
-            CheckpointDiffers.about(name, f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
-            " it, the earlier rows of the table are another problem's")
+            CheckpointDiffers.about(
+                name,
+                f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
+                " it, the earlier rows of the table are another problem's",
+            )
         )
     return problem, mesh, fingerprint, departures
 

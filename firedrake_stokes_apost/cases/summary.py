@@ -8,7 +8,8 @@ import numpy as np
 from ..adaptivity.loop import History
 from ..estimators.goal.answer import Answer
 from ..meshes.periodic import periods
-from ..parallel.collectives import anywhere, largest, total
+from ..parallel.collectives import anywhere, largest, total, warn
+from ..parallel.warning_log import distinct, recorded
 from ..problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..reports.study import answer_to
 from ..reports.tables import Column, Table
@@ -17,9 +18,6 @@ from ..scheme.flow import Flow
 from ..scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 from ..solvers.solution import flow_of
 from .casefile import Case
-from ..parallel.collectives import warn
-from ..parallel.warning_log import distinct
-from ..parallel.warning_log import recorded
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
 _MARK = "beside a jump"

@@ -5,14 +5,14 @@ import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from ..exceptions import InputError, StokesWarning
+from ..parallel.warning_log import filtered, issue, recorded
 from .arguments import make_parser
 from .streams import outlast_readers
-from argparse import Namespace
-from ..parallel.warning_log import filtered, issue, recorded
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 

@@ -2,17 +2,15 @@
 
 import argparse
 import math
-import warnings
 from pathlib import Path
 
 from manufactured.numerals import count_hint
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
-from ..exceptions import StokesWarning
-from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
-from ..parallel.warning_log import issue
 from ..exceptions import InputError
+from ..parallel.warning_log import issue
+from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 from ..warnings import kind_of
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"

@@ -1,5 +1,6 @@
 """What each subcommand does. Each imports Firedrake only once its cheap checks have passed."""
 
+import dataclasses
 import textwrap
 from argparse import Namespace
 from pathlib import Path
@@ -13,9 +14,8 @@ from manufactured.solution import viscosity_text
 from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
 from ..exceptions import InputError, check_degree
-from ..settings import AUTO
-import dataclasses
 from ..parallel.warning_log import filtered, recorded
+from ..settings import AUTO
 
 NOT_CONVERGED = 3
 _TOLERANCES = ("tolerance", "relative_tolerance")

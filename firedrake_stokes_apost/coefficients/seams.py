@@ -16,8 +16,8 @@ from ..meshes.periodic import seam_facets
 from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import first_point, largest
 from ..problem.stokes import StokesProblem, exact_velocity_of
-from .conversion import to_ufl
 from ..warnings import Diagnostic, PeriodicIgnored
+from .conversion import to_ufl
 
 
 def seam_jump(geometry: Geometry, field: Any) -> str | None:
@@ -49,7 +49,10 @@ def mesh_for(problem: StokesProblem, mesh: MeshGeometry) -> tuple[MeshGeometry, 
     apart = unjoined(mesh)
     if apart and isinstance(problem, StokesProblem) and (cause := _against_joining(problem, Geometry(mesh))):
         return apart(), (
-            PeriodicIgnored.about(cause, f"{cause}, so all the mesh's periodic links are ignored, and those boundaries are ordinary ones."
-            f" The solution lies on a mesh of its own, solution.mesh. {KEEP_APART}")
+            PeriodicIgnored.about(
+                cause,
+                f"{cause}, so all the mesh's periodic links are ignored, and those boundaries are ordinary ones."
+                f" The solution lies on a mesh of its own, solution.mesh. {KEEP_APART}",
+            )
         )
     return mesh, None

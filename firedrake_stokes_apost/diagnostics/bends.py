@@ -85,7 +85,10 @@ def slight_bends(discrete: Discretisation) -> list[Diagnostic]:
     if (bends := bends_of(discrete)) is None or (where := bends.slight()) is None:
         return []
     return [
-        SlightBend.about("the boundary", f"at {where}, slip walls or ports meet at nearly, but not quite, a straight or a right angle. Any flow past"
-        " such a bend sticks there more and more as the mesh is refined, so results drift slowly, by more than eta"
-        " shows. Make the angle exact, or round the bend")
+        SlightBend.about(
+            "the boundary",
+            f"at {where}, slip walls or ports meet at nearly, but not quite, a straight or a right angle. Any flow past"
+            " such a bend sticks there more and more as the mesh is refined, so results drift slowly, by more than eta"
+            " shows. Make the angle exact, or round the bend",
+        )
     ]

@@ -3,12 +3,12 @@
 from ..parallel.collectives import total
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
+from ..warnings import Diagnostic, MissingForce, RoundOff, UnresolvedData
 from .bends import slight_bends
 from .faceting import curved_cell_warnings, faceted_interfaces, faceted_rims, faceted_walls
 from .locking import locking
 from .missed_data import missed_data
 from .viscosity import viscosity_warnings
-from ..warnings import Diagnostic, MissingForce, RoundOff, UnresolvedData
 
 
 def _unresolved_reactions(discrete: Discretisation) -> list[Diagnostic]:
@@ -16,9 +16,12 @@ def _unresolved_reactions(discrete: Discretisation) -> list[Diagnostic]:
     for reaction in discrete.reactions.each:
         if count := total(discrete.comm, reaction.unresolved):
             messages.append(
-                UnresolvedData.about(reaction.name, f"{reaction.name} may jump, or vary too fast for quadrature, inside {count:.0f} cells, as near"
-                f" {discrete.geometry.where_largest(reaction.unresolved)}. The flow can be off there by more than eta"
-                " shows. Make the mesh follow a jump, or refine it")
+                UnresolvedData.about(
+                    reaction.name,
+                    f"{reaction.name} may jump, or vary too fast for quadrature, inside {count:.0f} cells, as near"
+                    f" {discrete.geometry.where_largest(reaction.unresolved)}. The flow can be off there by more than eta"
+                    " shows. Make the mesh follow a jump, or refine it",
+                )
             )
     return messages
 
@@ -47,8 +50,11 @@ def after_solving(flow: Flow, energy: float, stress_rounding: float) -> list[Dia
     found: list[Diagnostic | None] = [*recovery.system.free.warnings(), *missed_data(discrete, energy)]
     if (share := discrete.degree**3 * stress_rounding) > 1e-4:
         found.append(
-            RoundOff.about("the contrast", f"a zone that moves is up to {discrete.viscosity.contrast:.1g} times as stiff as the weakest, so round-off"
-            f" may change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that")
+            RoundOff.about(
+                "the contrast",
+                f"a zone that moves is up to {discrete.viscosity.contrast:.1g} times as stiff as the weakest, so round-off"
+                f" may change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that",
+            )
         )
     found += [locking(flow).message, recovery.round_off_warning(energy)]
     return [message for message in found if message]

@@ -79,9 +79,10 @@ def faceted_rims(discrete: Discretisation) -> Diagnostic | None:
         return None
     findings = [f"round {name} by {gap.mean:.2g}, or {100 * gap.mean / gap.radius:.2g}%" for name, gap in gaps.items()]
     is_flat = any(gap.is_flat for gap in gaps.values())
-    return (
-        FacetedRim.about(", ".join(gaps), f"{_opening(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
-        f" a force can be off by several times that share. {_remedy(discrete, is_flat)}")
+    return FacetedRim.about(
+        ", ".join(gaps),
+        f"{_opening(is_flat, 'rim')} {'; '.join(findings)} of its radius. Eta does not see this gap, and a flow rate or"
+        f" a force can be off by several times that share. {_remedy(discrete, is_flat)}",
     )
 
 
@@ -126,9 +127,10 @@ def faceted_interfaces(discrete: Discretisation) -> Diagnostic | None:
             is_flat |= gap.is_flat
     if not findings:
         return None
-    return (
-        FacetedInterface.about(", ".join(findings), f"{_opening(is_flat, 'interface')} {'; '.join(findings.values())}. Eta does not see this gap, and a weight or a speed"
-        f" can be off by a few times that share. {_remedy(discrete, is_flat)}")
+    return FacetedInterface.about(
+        ", ".join(findings),
+        f"{_opening(is_flat, 'interface')} {'; '.join(findings.values())}. Eta does not see this gap, and a weight or a speed"
+        f" can be off by a few times that share. {_remedy(discrete, is_flat)}",
     )
 
 
@@ -141,15 +143,21 @@ def curved_cell_warnings(discrete: Discretisation) -> list[Diagnostic]:
         coarser = parent.mesh
     if order_of(coarser) > geometry.order == 1:
         messages.append(
-            LostCurvature.about("the mesh", "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it")
+            LostCurvature.about(
+                "the mesh",
+                "the mesh was refined from a curved one by Firedrake, which drops the curvature. Use refine to keep it",
+            )
         )
     if geometry.order > 1:
         maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
         bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
         if count := total(discrete.comm, bulges > _BULGE):
             messages.append(
-                BulgingCells.about("the mesh", f"{count:.0f} cells bulge by more than half their own thickness, as near"
-                f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
-                " make the cells no longer than about the root of the gap times the radius")
+                BulgingCells.about(
+                    "the mesh",
+                    f"{count:.0f} cells bulge by more than half their own thickness, as near"
+                    f" {geometry.where_largest(bulges)}. The flow in such cells can be far off. In a thin, curved gap,"
+                    " make the cells no longer than about the root of the gap times the radius",
+                )
             )
     return messages

@@ -59,8 +59,11 @@ def locking(flow: Flow) -> FalseDrag:
     effect = f"{100 * ratio:.1g}%" if ratio < 0.095 else f"a factor {1 + ratio:.2g}"
     return FalseDrag(
         squares,
-        Locking.about("a stiff zone", f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
-        " move quite rigidly."
-        f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000 times"
-        " that round it, raise the degree, or refine as adapt does"),
+        Locking.about(
+            "a stiff zone",
+            f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
+            " move quite rigidly."
+            f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000 times"
+            " that round it, raise the degree, or refine as adapt does",
+        ),
     )

@@ -25,17 +25,23 @@ def _inside_cells(samples: Samples) -> list[Diagnostic]:
         cut = parts.per_cell(found.seen) > 0
         if where := first_point(geometry.comm, found.places):
             messages.append(
-                ViscosityJump.about("the viscosity", f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
-                " as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta allows for"
-                " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
-                " does far better")
+                ViscosityJump.about(
+                    "the viscosity",
+                    f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
+                    " as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta allows for"
+                    " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
+                    " does far better",
+                )
             )
     factors = samples.locking * ~cut
     if count := total(geometry.comm, factors > _LOCKING):
         messages.append(
-            UnresolvedViscosity.about("the viscosity", f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
-            f" {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
-            " Refine there, as adapt does")
+            UnresolvedViscosity.about(
+                "the viscosity",
+                f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
+                f" {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
+                " Refine there, as adapt does",
+            )
         )
     return messages
 
@@ -69,8 +75,11 @@ def _checkerboard(discrete: Discretisation, samples: Samples) -> list[Diagnostic
     if (where := first_point(discrete.comm, discrete.geometry.vertices[bad])) is None:
         return []
     return [
-        Checkerboard.about("the viscosity", f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
-        " flow is very singular there, and converges slowly. Eta is a smaller multiple of the error than elsewhere")
+        Checkerboard.about(
+            "the viscosity",
+            f"at {where} a stiff zone touches another, or a wall, in just a point or an edge, as in a checkerboard. The"
+            " flow is very singular there, and converges slowly. Eta is a smaller multiple of the error than elsewhere",
+        )
     ]
 
 

@@ -17,7 +17,8 @@ from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, dual_solver, flow_of
-from .estimates import Estimate, estimate_from, local_errors
+from ..warnings import Diagnostic, NotGuaranteed, UnboundedStress
+from .estimates import Estimate, estimate_from, local_errors, loose_bounds, not_guaranteed
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
@@ -25,8 +26,6 @@ from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import Residuals
-from .estimates import loose_bounds, not_guaranteed
-from ..warnings import Diagnostic, NotGuaranteed, UnboundedStress
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +89,11 @@ def _evaluation(
         warnings += loose_bounds(proof)
     if prove and not causes and gap:
         warnings.append(
-            NotGuaranteed.about(f"{name}: the gap", f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
-            " gap to curved walls is only estimated")
+            NotGuaranteed.about(
+                f"{name}: the gap",
+                f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
+                " gap to curved walls is only estimated",
+            )
         )
     answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not causes)
     return Evaluation(answer, cells, tuple(warnings))
@@ -134,9 +136,10 @@ def assess(solution: Solution, estimator: str, goals: Sequence[Goal]) -> tuple[E
 
 
 def unbounded_goal(name: str, where: str | None) -> Diagnostic:
-    return (
-        UnboundedStress.about(name, f"{name!r} may have no finite value: the boundary velocity jumps at {where}, where its boundary ends, and the"
-        " stress grows without limit there. Give the velocity a profile that meets its neighbours', or use a FlowRate")
+    return UnboundedStress.about(
+        name,
+        f"{name!r} may have no finite value: the boundary velocity jumps at {where}, where its boundary ends, and the"
+        " stress grows without limit there. Give the velocity a profile that meets its neighbours', or use a FlowRate",
     )
 
 

@@ -12,14 +12,14 @@ from ..backend.spaces import function_of
 from ..exceptions import InputError, check_choice
 from ..parallel.collectives import total, warn
 from ..parallel.progress import stage
+from ..parallel.warning_log import keeps_warnings
 from ..scheme.flow import Flow
 from ..settings import ESTIMATORS
 from ..solvers.solution import Solution, flow_of
+from ..warnings import Diagnostic, LooseBound, NotGuaranteed
 from .guaranteed.bound import Proof, check_scope, guaranteed_bound
 from .residual.estimator import Residuals
 from .residual.galerkin import unseen_distance
-from ..parallel.warning_log import keeps_warnings
-from ..warnings import Diagnostic, LooseBound, NotGuaranteed
 
 _NO_BOUND = "the bound is not guaranteed"
 _NOT_ON_CURVED_CELLS = (

@@ -9,10 +9,10 @@ from ..backend.spaces import cell_dofs
 from ..elements.reference_cell import Element, face_corners
 from ..exceptions import InputError
 from ..parallel.collectives import warn
+from ..warnings import PointBeyondWall
 from .curved.gaps import Gaps, first_geometry
 from .curved.maps import Maps
 from .geometry import Geometry, search_tree
-from ..warnings import PointBeyondWall
 
 
 class Places(NamedTuple):
@@ -104,8 +104,7 @@ def probes(gaps: Gaps, points: np.ndarray, quiet: bool = False) -> Places:
         if not quiet:
             point = tuple(points[missing[far]][0].tolist())
             message = (
-                f"the point {point} lies {distances[far][0]:.2g} beyond a curved"
-                " wall, and gets the values on that wall"
+                f"the point {point} lies {distances[far][0]:.2g} beyond a curved wall, and gets the values on that wall"
             )
             warn(PointBeyondWall.about(point, message), geometry.comm)
     own = (missing[moved.which], moved.cells, moved.local)

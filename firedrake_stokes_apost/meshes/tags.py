@@ -11,10 +11,10 @@ from ..backend.netgen import netgen_source
 from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
 from ..parallel.collectives import anywhere, warn
+from ..warnings import AmbiguousTags, Diagnostic, InteriorFacets
 from .geometry import KEEP_APART, Geometry
 from .io.gmsh import SAVE_ALL
 from .periodic import seam_facets
-from ..warnings import AmbiguousTags, Diagnostic, InteriorFacets
 
 Names = Mapping[str, tuple[int, ...]]
 

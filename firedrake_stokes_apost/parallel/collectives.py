@@ -1,21 +1,14 @@
 """Reductions, printing and timing that give every rank the same answer."""
 
-import contextlib
-import contextvars
-import inspect
-import re
-import traceback
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from firedrake import COMM_WORLD
 from mpi4py import MPI
 
-from ..exceptions import StokesWarning
-from .warning_log import issue
 from ..warnings import Diagnostic
+from .warning_log import issue
 
 T = TypeVar("T")
 Comm = MPI.Intracomm

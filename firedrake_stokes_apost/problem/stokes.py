@@ -17,6 +17,7 @@ from manufactured.solution import scaled, viscosity_text
 from manufactured.viscosity import check_viscosity, chosen_stress
 
 from ..exceptions import InputError
+from ..warnings import Diagnostic
 from .conditions import REST, Condition, FreeSlip, Traction, Velocity, check_condition, field_of
 from .fields import (
     ByRegion,
@@ -31,7 +32,6 @@ from .fields import (
     check_tag,
 )
 from .terms import Term, checked_terms
-from ..warnings import Diagnostic
 
 #: A user's check of a Solution.
 Check = Callable[[Any], Diagnostic | Iterable[Diagnostic | None] | None]
@@ -126,7 +126,13 @@ class StokesProblem:
 
     @classmethod
     def from_exact(
-        cls, exact: ExactSolution, *, traction: Iterable[Tag] = (), slip: Iterable[Tag] = (), terms: Sequence[Term] = (), checks: Sequence[Check] = ()
+        cls,
+        exact: ExactSolution,
+        *,
+        traction: Iterable[Tag] = (),
+        slip: Iterable[Tag] = (),
+        terms: Sequence[Term] = (),
+        checks: Sequence[Check] = (),
     ) -> "StokesProblem":
         """The problem that `exact` solves.
 

@@ -13,10 +13,10 @@ from typing import Any
 from ..exceptions import InputError
 from ..files import writing
 from ..parallel.collectives import Comm, on_root, warn
+from ..warnings import UnlockedFolder
 from . import charts, pictures
 from .axes import save
 from .study import Study
-from ..warnings import UnlockedFolder
 
 #: Everything that a run may write. Other files in its folder are left alone.
 RESULTS = (
@@ -69,7 +69,7 @@ def hold(folder: Path, comm: Comm) -> Iterator[None]:
             return None
 
         if cause := on_root(comm, take):
-            message = (f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it")
+            message = f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it"
             warn(UnlockedFolder.about(folder, message), comm)
         yield
 

@@ -56,10 +56,11 @@ def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
 
 
 def unbounded_message(flow: Flow, what: str) -> Diagnostic:
-    return (
-        UnboundedStress.about(what, f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
+    return UnboundedStress.about(
+        what,
+        f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
         " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
-        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'")
+        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'",
     )
 
 

@@ -22,9 +22,9 @@ from ..exceptions import InputError
 from ..meshes.curved.maps import cofactors
 from ..meshes.periodic import periods
 from ..parallel.collectives import anywhere, largest, total
+from ..warnings import Diagnostic, FreeMotion
 from .discretisation import Discretisation
 from .divergence import Divergence
-from ..warnings import Diagnostic, FreeMotion
 
 
 def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
@@ -156,8 +156,11 @@ class FreeMotions:
         *others, last = map(self._words, self.motions)
         motions = f"{', '.join(others)} and {last}" if others else last
         return [
-            FreeMotion.about(f"{self.count} of the rigid motions", f"the conditions leave {motions} free. Such motion was removed:"
-            " of all the solutions, this is the one with the least mean square speed")
+            FreeMotion.about(
+                f"{self.count} of the rigid motions",
+                f"the conditions leave {motions} free. Such motion was removed:"
+                " of all the solutions, this is the one with the least mean square speed",
+            )
         ]
 
     def _missed_work(self) -> np.ndarray:

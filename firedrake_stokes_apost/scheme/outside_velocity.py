@@ -13,13 +13,13 @@ from ..meshes.alfeld import Split
 from ..meshes.curved.maps import cofactors
 from ..parallel.collectives import anywhere, total
 from ..problem.stokes import StokesProblem
+from ..warnings import Diagnostic, ProjectedVelocity
 from .discretisation import Discretisation
 from .divergence import Divergence
 from .flow import Flow, cell_values, gradient_modes
 from .free_motions import FreeMotions
 from .system import System
 from .wall_velocity import wall_velocity
-from ..warnings import Diagnostic, ProjectedVelocity
 
 _FAMILIES = {
     "Lagrange": "CG",
@@ -179,9 +179,12 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
         given, moved = _made_divergence_free(discrete, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
         warnings.append(
-            ProjectedVelocity.about("the velocity", "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
-            f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
-            " or BDM, or read the mesh with order=1")
+            ProjectedVelocity.about(
+                "the velocity",
+                "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
+                f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
+                " or BDM, or read the mesh with order=1",
+            )
         )
     flow = Flow(
         discrete,

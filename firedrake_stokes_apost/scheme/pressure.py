@@ -9,9 +9,9 @@ from firedrake import Function
 
 from ..elements import reference_cell
 from ..parallel.collectives import total
+from ..warnings import Diagnostic, RoundOff
 from .divergence import Divergence
 from .system import System
-from ..warnings import Diagnostic, RoundOff
 
 #: The aspect ratio from which the pressure's round-off is measured.
 _FLAT = 30
@@ -75,10 +75,11 @@ class Recovery:
         size = math.sqrt(total(discrete.comm, varying**2 * mass))
         if noise <= max(1e-4 * size, 1e-7 * discrete.viscosity.least * energy):
             return None
-        return (
-            RoundOff.about("flat cells", f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
+        return RoundOff.about(
+            "flat cells",
+            f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
             f" changes the pressure field by a share of {noise / max(size, noise):.1g} of its variation, or a few times"
-            " that. Use less flat cells")
+            " that. Use less flat cells",
         )
 
     def _unit_moments(self, facets: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from ..enclosure.partition import Partition
 from ..enclosure.ties import TIE
 from ..parallel.collectives import first_point, largest
 from ..parallel.distributed import Gather
-from .discretisation import Discretisation
 from ..warnings import Diagnostic, VelocityJump
+from .discretisation import Discretisation
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,11 @@ class WallJumps:
     def message(self) -> Diagnostic | None:
         if self.where is None:
             return None
-        return (
-            VelocityJump.about("the boundary velocity", f"the boundary velocity jumps at {self.where}, so the flow has infinite energy. It converges away from the"
+        return VelocityJump.about(
+            "the boundary velocity",
+            f"the boundary velocity jumps at {self.where}, so the flow has infinite energy. It converges away from the"
             " jump, but the energy error and eta do not fall, and refinement piles up there. Smooth the data to reach"
-            " a tolerance")
+            " a tolerance",
         )
 
 

@@ -14,8 +14,8 @@ from ..elements import modes, reference_cell
 from ..enclosure.ties import TIE
 from ..exceptions import InputError
 from ..parallel.collectives import total, warn
-from .discretisation import Discretisation
 from ..warnings import UnbalancedFlux
+from .discretisation import Discretisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,9 @@ def _uncertainty(discrete: Discretisation) -> tuple[np.ndarray, float]:
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(discrete.comm, noise * measure)
 
 
-def _excess(discrete: Discretisation, flux: np.ndarray, uncertainty: np.ndarray, size: float, round_off: float) -> np.ndarray:
+def _excess(
+    discrete: Discretisation, flux: np.ndarray, uncertainty: np.ndarray, size: float, round_off: float
+) -> np.ndarray:
     """What to take off the flux of each wall facet, so that none is left in all, with the flow rates.
 
     The net flux is shared out by `uncertainty`, the quadrature error that each facet's flux may have.
@@ -98,7 +100,7 @@ def _excess(discrete: Discretisation, flux: np.ndarray, uncertainty: np.ndarray,
             f" flow fits it. Correct the data, or give an outlet a Traction or a Pressure{hint}"
         )
     if abs(net) > 1e-4 * size + round_off:
-        message = (f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal")
+        message = f"the mesh barely resolves the boundary velocity: {balance} differ, and were made equal"
         warn(UnbalancedFlux.about("the boundary velocity", message), comm)
     share = uncertainty + 1e-13 * abs(flux)
     return net * share / (total(comm, share) or 1.0)

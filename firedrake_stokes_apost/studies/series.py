@@ -21,11 +21,11 @@ from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
 from ..parallel.collectives import on_root, say
 from ..parallel.progress import shown
+from ..parallel.warning_log import each_warning_once
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
 from ..solvers.solution import flow_of, solve
-from ..parallel.warning_log import each_warning_once
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
 Subject = str | ExactSolution | StokesProblem

@@ -7,10 +7,10 @@ import numpy as np
 from ...diagnostics.locking import locking
 from ...parallel.collectives import anywhere, total
 from ...scheme.flow import Flow
+from ...warnings import Diagnostic, SampledData, SingularForce, UnresolvedData
 from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import TERMS, cell_terms, facet_terms, momentum_term, reaction_term, viscosity_term
-from ...warnings import Diagnostic, SampledData, SingularForce, UnresolvedData
 
 
 def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
@@ -88,21 +88,30 @@ class Residuals:
         if anywhere(discrete.comm, self._without_curl & ~rough.cut):
             where = discrete.geometry.where_largest(np.where(self._without_curl, self.squares["osc"], -1.0))
             messages.append(
-                SingularForce.about("the force", f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
-                " there, so the theorem does not cover it. Those cells get the term (h/p)|f - Pf|, which is not"
-                " pressure-robust")
+                SingularForce.about(
+                    "the force",
+                    f"the curl of the force is not square integrable near {where}, or its formula has no finite value"
+                    " there, so the theorem does not cover it. Those cells get the term (h/p)|f - Pf|, which is not"
+                    " pressure-robust",
+                )
             )
         for name, cells in self._unseen.items():
             cells = cells * ~(rough.cut | flow.wall_jumps.cells)  # those have been named
             if name is not None and total(discrete.comm, cells) > floor + 0.01 * sum(self.sums.values()):
                 where = discrete.geometry.where_largest(cells)
                 messages.append(
-                    UnresolvedData.about(f"{name} in eta", f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
-                    " The solution may lack part of its effect. Eta allows for that, so adapt will refine there")
+                    UnresolvedData.about(
+                        f"{name} in eta",
+                        f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
+                        " The solution may lack part of its effect. Eta allows for that, so adapt will refine there",
+                    )
                 )
         for name, obstacle in discrete.quadrature.opaque.items():
             messages.append(
-                SampledData.about(name, f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
-                " a jump in it, or a feature that is narrower than the cells")
+                SampledData.about(
+                    name,
+                    f"{name} can only be sampled, since it holds {obstacle}. Neither the solve nor eta would see"
+                    " a jump in it, or a feature that is narrower than the cells",
+                )
             )
         return [message for message in messages if message]

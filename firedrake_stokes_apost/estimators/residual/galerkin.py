@@ -25,14 +25,21 @@ def unseen_distance(flow: Flow, eta: float) -> tuple[np.ndarray | None, list[Dia
     try:
         own = own_flow(discrete)
     except ConvergenceError as error:
-        return None, [NotGalerkin.about("the check", f"eta holds for a Galerkin solution, and it could not be checked that this is one: {error}")]
+        return None, [
+            NotGalerkin.about(
+                "the check", f"eta holds for a Galerkin solution, and it could not be checked that this is one: {error}"
+            )
+        ]
     slopes, strains = dataclasses.replace(own, given_values=flow.cell_values() - own.cell_values()).squared_slopes
     squares = discrete.viscosity.in_cells * (strains if discrete.viscosity.symmetric else slopes)
     distance = math.sqrt(total(discrete.comm, squares))
     if distance <= eta + _ROUND_OFF * (own.algebraic_error + flow.algebraic_error):
         return None, []
     return squares, [
-        NotGalerkin.about("the velocity", f"the velocity does not seem to be a Galerkin solution of this problem: it lies {distance:.2e} from the"
-        f" scheme's own on this mesh, and its residuals account for only {eta:.2e}. That distance was added to eta."
-        " The estimator 'guaranteed' holds for any field")
+        NotGalerkin.about(
+            "the velocity",
+            f"the velocity does not seem to be a Galerkin solution of this problem: it lies {distance:.2e} from the"
+            f" scheme's own on this mesh, and its residuals account for only {eta:.2e}. That distance was added to eta."
+            " The estimator 'guaranteed' holds for any field",
+        )
     ]

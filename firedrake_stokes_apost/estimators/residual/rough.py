@@ -43,15 +43,21 @@ class RoughForce:
         messages = []
         if self.where is not None:
             messages.append(
-                ForceJump.about("inside cells", f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
-                " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
-                " the jump")
+                ForceJump.about(
+                    "inside cells",
+                    f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
+                    " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
+                    " the jump",
+                )
             )
         squares = (geometry.facet_diameter / discrete.degree) ** 3 * geometry.facet_area * self.jumps**2
         if discrete.viscosity.is_laplacian and total(discrete.comm, squares) / discrete.viscosity.least > negligible:
             messages.append(
-                ForceJump.about("across facets", "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
-                " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically")
+                ForceJump.about(
+                    "across facets",
+                    "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
+                    " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically",
+                )
             )
         return messages
 

@@ -14,6 +14,7 @@ from ...parallel.collectives import on_root, point_text, warn
 from ...problem.conditions import REST
 from ...problem.shapes import Shape, ZeroSet
 from ...settings import MAX_ORDER
+from ...warnings import Diagnostic, MovedVertices
 from ..build import MeshData, build_mesh, gathered
 from ..geometry import Geometry, centroids, check_cells
 from ..lineage import set_unjoined, unjoined
@@ -22,7 +23,6 @@ from .gap_tables import GapTable, MeasuredGaps
 from .maps import at_order, order_of
 from .mending import mended
 from .nodes import Nodes
-from ...warnings import Diagnostic, MovedVertices
 
 #: The order of the maps, by dimension.
 _ORDER = {2: 6, 3: 4}
@@ -142,17 +142,18 @@ def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tupl
         on_wall = nodes.by_number(nodes.points)[nodes.on(walls[key][1])]
         if moved and moved > 1e-5 * np.ptp(on_wall, axis=0).max():
             warnings.append(
-                MovedVertices.about(key, f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
-                " it. Check the shape's numbers")
+                MovedVertices.about(
+                    key,
+                    f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
+                    " it. Check the shape's numbers",
+                )
             )
     _project(nodes, walls, ~is_vertex)
     data, flattened = mended(nodes.data())
     return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), warnings + flattened
 
 
-def _curve(
-    mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None
-) -> MeshGeometry:
+def _curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None) -> MeshGeometry:
     check_cells(mesh)
     d = mesh.geometric_dimension
     if not isinstance(shapes, Mapping) or not shapes:

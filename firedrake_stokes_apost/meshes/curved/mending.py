@@ -14,12 +14,12 @@ from ...elements.bernstein import bernstein, lattice, raised_places
 from ...elements.reference_cell import barycentric, face_corners, quadrature
 from ...exceptions import InputError
 from ...parallel.collectives import point_text
+from ...warnings import Diagnostic, TangledCells
 from ..build import MeshData
 from ..geometry import centroids
 from .gap_tables import GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
-from ...warnings import Diagnostic, TangledCells
 
 #: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
 _POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
@@ -142,8 +142,11 @@ def _flatten(nodes: Nodes) -> list[Diagnostic]:
     if first is None or not moved:
         return []
     return [
-        TangledCells.about("cells", f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
-        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that")
+        TangledCells.about(
+            "cells",
+            f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
+            f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that",
+        )
     ]
 
 

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from ...exceptions import InputError, check_integer, check_positive
 from ...files import PathLike
-from ...warnings import kind_of
-from ...warnings import Diagnostic
+from ...warnings import Diagnostic, kind_of
 
 _SCRIPTS = [".geo", ".geo_unrolled"]
 _DATA = [

@@ -168,7 +168,9 @@ def _mesh(d: int, order: int, size: float | None, unit: float) -> None:
     model.mesh.setOrder(1)
     if size is not None:
         if is_meshed:
-            warnings.append(("remeshed", "it is meshed anew at the given size, without its own Mesh and RefineMesh commands"))
+            warnings.append(
+                ("remeshed", "it is meshed anew at the given size, without its own Mesh and RefineMesh commands")
+            )
         _limit_size(d, size, unit)
     if size is not None or not is_meshed:
         _generate(d)
@@ -196,7 +198,9 @@ def _vtk_tags(path: Path, count: int) -> np.ndarray:
         words = content[match.end() :].split(maxsplit=count)[:count]
         if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
             return np.maximum(list(map(int, words)), 0)
-    warnings.append(("missing-tags", "its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell"))
+    warnings.append(
+        ("missing-tags", "its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
+    )
     return np.zeros(count, dtype=int)
 
 
@@ -228,14 +232,24 @@ def _check_tags(path: Path, d: int) -> None:
     """Warn where the boundaries' tags may not be those that the file's author gave."""
     suffix, groups = path.suffix.lower(), model.getPhysicalGroups(d - 1)
     if suffix == ".diff":
-        warnings.append(("missing-tags", "its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators"))
+        warnings.append(
+            ("missing-tags", "its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
+        )
     elif groups and suffix in _UNNUMBERED:
         listed = ", ".join(f"{key[1]} {model.getPhysicalName(*key)}".strip() for key in groups)
-        warnings.append(("ambiguous-tags", f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}"))
+        warnings.append(
+            (
+                "ambiguous-tags",
+                f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}",
+            )
+        )
     elif groups and suffix in (".mesh", ".bdf", ".nas") and path.read_bytes().startswith(_SAVED_BY_GMSH):
         warnings.append(
-            ("ambiguous-tags", "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
-            " unless Mesh.SaveElementTagType was 2. A .msh file keeps those")
+            (
+                "ambiguous-tags",
+                "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
+                " unless Mesh.SaveElementTagType was 2. A .msh file keeps those",
+            )
         )
 
 

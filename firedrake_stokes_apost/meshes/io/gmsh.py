@@ -13,8 +13,8 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...files import decode, marked_encoding
-from .gmsh_sections import Numbers, Section, sections
 from ...warnings import Diagnostic, GuessedEncoding, MissingTags, PartialMesh, PeriodicIgnored
+from .gmsh_sections import Numbers, Section, sections
 
 #: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
 COMPLETE = {
@@ -199,7 +199,9 @@ def _names(body: bytes, mesh: GmshFile) -> None:
             raise InputError(f"its physical tag {key[1]} is named both {mesh.names[key]!r} and {name!r}")
     if guessed:
         odd = ", ".join(name for name in mesh.names.values() if not name.isascii())
-        mesh.warnings.append(GuessedEncoding.about("names", f"its names are not UTF-8, and were read as Windows-1252: {odd}"))
+        mesh.warnings.append(
+            GuessedEncoding.about("names", f"its names are not UTF-8, and were read as Windows-1252: {odd}")
+        )
 
 
 def _join_partitioned_groups(mesh: GmshFile) -> None:
@@ -226,7 +228,11 @@ def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
     if missing := expected - present:
         raise InputError(f"it is a piece of a partitioned mesh, and lacks partition {min(missing)}; {_SAVE_WHOLE}")
     if not entities and len(present) == 1 and (partition := max(present)) > 0:  # format 2 does not list the others
-        mesh.warnings.append(PartialMesh.about("cells", f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}"))
+        mesh.warnings.append(
+            PartialMesh.about(
+                "cells", f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}"
+            )
+        )
 
 
 def parse(content: bytes, periodic: bool = True) -> GmshFile:
@@ -262,7 +268,11 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
             _names(section.body, mesh)
         elif section.name == "Periodic" and periodic:
             if is_unreadable := section.version == 4.0 and section.types is not None:
-                mesh.warnings.append(PeriodicIgnored.about("format", "its periodic links are ignored in binary format 4.0; save it in format 4.1"))
+                mesh.warnings.append(
+                    PeriodicIgnored.about(
+                        "format", "its periodic links are ignored in binary format 4.0; save it in format 4.1"
+                    )
+                )
             else:
                 mesh.links += _links(section)
             mesh.has_links |= is_unreadable or bool(mesh.links)
@@ -270,5 +280,7 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
     _join_partitioned_groups(mesh)
     _check_whole(mesh, entities)
     if mesh.names and not any(block.groups for block in mesh.blocks):
-        mesh.warnings.append(MissingTags.about("groups", f"it names physical groups, but no element is in one. {SAVE_ALL}"))
+        mesh.warnings.append(
+            MissingTags.about("groups", f"it names physical groups, but no element is in one. {SAVE_ALL}")
+        )
     return mesh

@@ -11,6 +11,7 @@ from ...files import PathLike, read_bytes
 from ...parallel.collectives import Comm, on_root, warn
 from ...parallel.progress import activity
 from ...settings import MAX_ORDER
+from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
 from ..build import MeshData, build_mesh
 from ..curved.maps import at_order, in_lattice_order
 from ..curved.mending import mended
@@ -21,7 +22,6 @@ from ..tags import Names, title
 from . import cad, gmsh
 from .gmsh_nodes import node_indices
 from .joining import Link, NotJoined, joined
-from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
 
 #: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
 _ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
@@ -122,7 +122,11 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
                     " domain, or merge duplicates with Coherence"
                 )
             share = "" if stray.all() else "a part of "
-            file.warnings.append(StrayFacets.about(title(tag, names), f"{share}{title(tag, names)} lies outside the cells, and is ignored"))
+            file.warnings.append(
+                StrayFacets.about(
+                    title(tag, names), f"{share}{title(tag, names)} lies outside the cells, and is ignored"
+                )
+            )
         facets[tag] = nodes[~stray]
     return facets
 
@@ -180,12 +184,19 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     try:
         data = joined(data, links)
     except NotJoined as cause:
-        file.warnings.append(PeriodicIgnored.about("links", f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}"))
+        file.warnings.append(
+            PeriodicIgnored.about(
+                "links", f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}"
+            )
+        )
         return None
     if not was_asked:
         file.warnings.append(
-            PeriodicJoined.about("links", "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
-            f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)")
+            PeriodicJoined.about(
+                "links",
+                "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
+                f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)",
+            )
         )
     return data
 
@@ -218,7 +229,11 @@ def _read(
         file.warnings += warnings
         if scale != 1 and cad.has_units(path):
             extent = np.ptp(file.coordinates, axis=0).max()
-            file.warnings.append(MeshUnits.about("scale", f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"))
+            file.warnings.append(
+                MeshUnits.about(
+                    "scale", f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"
+                )
+            )
         as_saved = mesh_data(file, order)
         data = _periodic(file, as_saved, bool(periodic)) or as_saved
         return [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in file.warnings]

@@ -18,10 +18,10 @@ from ...elements.reference_cell import face_corners
 from ...exceptions import InputError
 from ...parallel.collectives import anywhere, first_point, largest, warn
 from ...parallel.distributed import Gather
+from ...warnings import UnprojectedVertices
 from ..curved.maps import order_of
 from ..geometry import Geometry, cell_vertices, search_tree
 from ..tags import BoundaryTags
-from ...warnings import UnprojectedVertices
 
 #: The most rounds of projections. Where two surfaces meet at a small angle, each round gains little.
 _ROUNDS = 500
