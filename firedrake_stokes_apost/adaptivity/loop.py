@@ -19,7 +19,7 @@ from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
 from ..meshes.refine.refinement import CannotRefine, Marks
 from ..parallel.collectives import say, total, warn
-from ..parallel.failures import PATIENCE, cause_of, together
+from ..parallel.failures import PATIENCE, cause_of, together, users_code
 from ..parallel.progress import shown
 from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
@@ -51,7 +51,7 @@ class History:
     converged: bool
     #: Why the run ended, in words; None while it goes on.
     reason: str | None
-    #: What keeps a goal from its tolerance, or makes its error bar unreliable; and why the run stopped, if that was early.
+    #: That the run stopped early, and the last step's warnings on the goals. `solution` and `estimate` have their own.
     warnings: tuple[Diagnostic, ...] = ()
 
     @property
@@ -79,8 +79,18 @@ def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
     return flow.discrete.geometry.cell_function(np.sqrt(shares))
 
 
+def _warn_at_end(history: History) -> History:
+    """Issue the warnings of a finished run. Its last step is part of their subject, so no other run hides them."""
+    last = history.records[-1]
+    run = f"the run that ended with {last.dofs} dofs and eta = {last.estimate:.6e}"
+    warnings = tuple(each.kind.about(f"{each.subject}, in {run}", each) for each in history.warnings)
+    for each in warnings:
+        warn(each, history.solution.mesh.comm)
+    return dataclasses.replace(history, warnings=warnings)
+
+
 def _as_stop(error: Exception) -> Exception:
-    """Whatever stops a refinement, the steps so far are worth returning; unless a filter has raised a warning."""
+    """A failed refinement ends the run, which returns its steps so far. A warning that a filter raises gets through."""
     if isinstance(error, CannotRefine | StokesWarning):
         return error
     return CannotRefine(f"the mesh cannot be refined: {error if isinstance(error, InputError) else cause_of(error)}")
@@ -117,10 +127,11 @@ class Loop:
 
     def _judged(
         self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
-    ) -> tuple[Estimate | Function, Diagnostic | None, list[Diagnostic]]:
+    ) -> tuple[Estimate | Function, list[Diagnostic], list[Diagnostic]]:
         """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
         if not found:
-            return estimate, eta_obstacle(records, estimate) or mesh_obstacle(flow), []
+            obstacle = eta_obstacle(records, estimate) or mesh_obstacle(flow)
+            return estimate, [obstacle] if obstacle else [], []
         obstacles = [goal_obstacle(records, each.answer.name, self.stopping, flow) for each in found]
         unblocked = [each for each, obstacle in zip(found, obstacles, strict=True) if not obstacle]
         # No error bar is trusted on the first mesh.
@@ -129,10 +140,10 @@ class Loop:
         warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
         warnings += [message for each in found for message in each.warnings]
         if wanting:
-            return _goal_indicators(flow, wanting), mesh_obstacle(flow), warnings
-        causes = list(filter(None, obstacles))
-        reason = "; ".join(causes) or "the goals have no error that refinement lowers"
-        return estimate, StoppedEarly.about("; ".join(cause.subject for cause in causes), reason), warnings
+            obstacle = mesh_obstacle(flow)
+            return _goal_indicators(flow, wanting), [obstacle] if obstacle else [], warnings
+        nothing_to_mark = StoppedEarly.about("the goals", "the goals have no error that refinement lowers")
+        return estimate, list(filter(None, obstacles)) or [nothing_to_mark], warnings
 
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
@@ -146,14 +157,13 @@ class Loop:
         records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
         if self.verbose:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
-        indicators, obstacle, warnings = self._judged(records, flow_of(solution), estimate, found)
+        indicators, obstacles, warnings = self._judged(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
-        early = []
-        if reason is None and self.theta is not None and obstacle is not None:
-            reason = str(obstacle)
-            early = [StoppedEarly.about(obstacle.subject, f"the adaptive run stopped early: {reason}")]
-        # The goals' warnings are those of the last step, and are not repeated if the reason holds them.
-        warnings = early + [message for message in warnings if reason and message not in reason]
+        if reason is None and self.theta is not None and obstacles:
+            reason = "; ".join(obstacles)
+            # A goal's obstacle is a warning of its own, with its own code.
+            cause = "refinement cannot bring every goal to the tolerance" if obstacles[0] in warnings else reason
+            warnings.insert(0, StoppedEarly.about(obstacles[0].subject, f"the adaptive run stopped early: {cause}"))
         converged = self.stopping.converged(records[-1])
         return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
 
@@ -171,8 +181,8 @@ class Loop:
             theta = self.theta**share if self.marking == "maximum" else self.theta * share
             return mark(indicators, theta, self.marking), solution.degree
 
-        hungriest = "guaranteed" if self.estimator == "guaranteed" else self.solver
-        return next_mesh(solution, hungriest, marks, self._most_dofs)
+        most_demanding = "guaranteed" if self.estimator == "guaranteed" else self.solver
+        return next_mesh(solution, most_demanding, marks, self._most_dofs)
 
     @each_warning_once()
     def run(
@@ -193,17 +203,14 @@ class Loop:
                 history, indicators = self._step(mesh, degree, records)
             if after_step is not None:
                 after_step(history)
-            for message in history.warnings:
-                warn(message, mesh.comm)
             if history.reason is not None:
-                return history
+                return _warn_at_end(history)
             try:
                 with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
                     mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
                 stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
-                warn(stop, mesh.comm)
-                return dataclasses.replace(history, reason=str(cause), warnings=(stop,))
+                return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
             del history, indicators
             if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
                 gc.collect()
@@ -230,6 +237,7 @@ def adapt(
     goal: Goal | Sequence[Goal] | None = None,
     relative_tolerance: float | None = None,
     overshoot: float | None = None,
+    callback: Callable[[History], object] | None = None,
 ) -> History:
     """Solve, estimate, mark and refine until a stopping rule is met. At least one must be given.
 
@@ -258,10 +266,20 @@ def adapt(
         relative tolerance or ``degree="auto"``, and else no limit.
     verbose
         Print a line for each step, and say what a long stage is doing.
+    callback
+        All ranks call it after each step, with the `History` so far. What it returns is ignored.
 
     The other parameters are those of `solve` and `estimate`.
     """
     check_marking(theta, marking)
+    if callback is not None and not callable(callback):
+        raise InputError(f"the callback must be a function that takes a History, not {callback!r}")
+
+    def after_step(history: History) -> None:
+        if callback is not None:
+            with users_code(mesh.comm):
+                callback(history)
+
     solver_on = partial(
         solve,
         problem,
@@ -270,7 +288,9 @@ def adapt(
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
-    stopping, goals = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance), checked_goals(goal)
-    return Loop(
+    stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
+    goals = checked_goals(goal)
+    loop = Loop(
         solver_on, degree, solver, estimator, stopping, theta, marking, verbose, goals=goals, overshoot=overshoot
-    ).run(mesh)
+    )
+    return loop.run(mesh, after_step=after_step)

@@ -76,8 +76,8 @@ class Stopping:
         last = records[-1]
         if self._is_reached(last):
             subject = {0: "eta", 1: "the goal"}.get(len(last.answers), "every goal")
-            caveat = ", but is not guaranteed" if _lacks_its_proof(last) else ""
-            return f"{subject} reached the tolerance{caveat}"
+            ending = ", but is not guaranteed" if _lacks_its_proof(last) else ""
+            return f"{subject} reached the tolerance{ending}"
         if self.max_dofs is not None and last.dofs >= self.max_dofs:
             return "the number of dofs reached max_dofs"
         if self.max_iterations is not None and len(records) >= self.max_iterations:

@@ -62,7 +62,7 @@ _KEYS = {
     ),
     "stop": ("tolerance", "relative_tolerance", "max_iterations", "max_dofs", "overshoot"),
     "output": ("folder", "points", "reconstruction"),
-    "warnings": ("ignore", "error"),
+    "warnings": ("ignore", "fail_on"),
     "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
     "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
@@ -376,9 +376,9 @@ def _warning_codes(value: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
                 raise InputError(f'it must be a list of codes, as in ["faceted-wall"], not {shorten(given)!r}')
             codes[key] = tuple(kind_of(code).code for code in given)
     for code in codes["ignore"]:
-        if code in codes["error"]:
-            raise InputError(f"[warnings] has {code!r} under both ignore and error")
-    return codes["ignore"], codes["error"]
+        if code in codes["fail_on"]:
+            raise InputError(f"[warnings] has {code!r} under both ignore and fail_on")
+    return codes["ignore"], codes["fail_on"]
 
 
 def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:

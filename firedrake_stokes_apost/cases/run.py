@@ -37,6 +37,7 @@ from ..reports.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
 from ..studies.series import Setup
+from ..warnings import CheckpointDiffers, Diagnostic
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
@@ -151,8 +152,8 @@ def _as_checkpoint_has_it(
         departures.append(
             CheckpointDiffers.about(
                 name,
-                f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
-                " it, the earlier rows of the table are another problem's",
+                f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have"
+                " changed it, the earlier rows of the table are another problem's",
             )
         )
     return problem, mesh, fingerprint, departures

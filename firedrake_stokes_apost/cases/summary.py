@@ -17,6 +17,7 @@ from ..reports.values import beside_a_jump, unbounded_message, values_at
 from ..scheme.flow import Flow
 from ..scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 from ..solvers.solution import flow_of
+from ..warnings import Diagnostic
 from .casefile import Case
 
 FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1

@@ -76,7 +76,7 @@ max_iterations = 30
 
 # [warnings]  # by the codes that they are shown with
 # ignore = ["faceted-wall"]
-# error = ["stopped-early"]
+# fail_on = ["stopped-early"]
 """
 
 

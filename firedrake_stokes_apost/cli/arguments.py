@@ -11,7 +11,7 @@ from .. import __version__
 from ..exceptions import InputError
 from ..parallel.warning_log import issue
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
-from ..warnings import kind_of
+from ..warnings import AmbiguousNumber, kind_of
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
 

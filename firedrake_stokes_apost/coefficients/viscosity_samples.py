@@ -106,9 +106,9 @@ class Samples:
     def _check_between_samples(self) -> None:
         """Where the enclosure does not keep it from zero or from infinity, search for the worst point."""
         low, high, geometry = self.parts.known.low[0], self.parts.known.high[0], self.geometry
-        for doubtful, power, words in ((~(low > 1e-13 * high), 1, "zero"), (~np.isfinite(high), -1, "infinity")):
-            if anywhere(geometry.comm, doubtful):
-                points, values, unbounded = descend(self.program, self.parts.pieces[doubtful], power)
+        for suspect, power, words in ((~(low > 1e-13 * high), 1, "zero"), (~np.isfinite(high), -1, "infinity")):
+            if anywhere(geometry.comm, suspect):
+                points, values, unbounded = descend(self.program, self.parts.pieces[suspect], power)
                 self._refuse(points, values)
                 if where := first_point(geometry.comm, points[unbounded]):
                     raise InputError(f"the viscosity must be positive and finite, but it tends to {words} at {where}")

@@ -19,8 +19,8 @@ def _unresolved_reactions(discrete: Discretisation) -> list[Diagnostic]:
                 UnresolvedData.about(
                     reaction.name,
                     f"{reaction.name} may jump, or vary too fast for quadrature, inside {count:.0f} cells, as near"
-                    f" {discrete.geometry.where_largest(reaction.unresolved)}. The flow can be off there by more than eta"
-                    " shows. Make the mesh follow a jump, or refine it",
+                    f" {discrete.geometry.where_largest(reaction.unresolved)}. The flow can be off there by more than"
+                    " eta shows. Make the mesh follow a jump, or refine it",
                 )
             )
     return messages
@@ -29,7 +29,7 @@ def _unresolved_reactions(discrete: Discretisation) -> list[Diagnostic]:
 def before_solving(discrete: Discretisation) -> list[Diagnostic]:
     """What the mesh and the data already show."""
     found = [
-        *map(Diagnostic.of, discrete.remarks),
+        *discrete.warnings,
         *faceted_walls(discrete),
         faceted_rims(discrete),
         faceted_interfaces(discrete),
@@ -52,8 +52,9 @@ def after_solving(flow: Flow, energy: float, stress_rounding: float) -> list[Dia
         found.append(
             RoundOff.about(
                 "the contrast",
-                f"a zone that moves is up to {discrete.viscosity.contrast:.1g} times as stiff as the weakest, so round-off"
-                f" may change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to avoid that",
+                f"a zone that moves is up to {discrete.viscosity.contrast:.1g} times as stiff as the weakest, so"
+                f" round-off may change its pressure and its forces by a share of {share:.1g}. Cap the viscosity to"
+                " avoid that",
             )
         )
     found += [locking(flow).message, recovery.round_off_warning(energy)]

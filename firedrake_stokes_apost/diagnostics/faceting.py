@@ -129,8 +129,8 @@ def faceted_interfaces(discrete: Discretisation) -> Diagnostic | None:
         return None
     return FacetedInterface.about(
         ", ".join(findings),
-        f"{_opening(is_flat, 'interface')} {'; '.join(findings.values())}. Eta does not see this gap, and a weight or a speed"
-        f" can be off by a few times that share. {_remedy(discrete, is_flat)}",
+        f"{_opening(is_flat, 'interface')} {'; '.join(findings.values())}. Eta does not see this gap, and a weight or a"
+        f" speed can be off by a few times that share. {_remedy(discrete, is_flat)}",
     )
 
 

@@ -63,7 +63,7 @@ def locking(flow: Flow) -> FalseDrag:
             "a stiff zone",
             f"a stiff zone moves near {discrete.geometry.where_largest(cells)}, and its curved cells cannot"
             " move quite rigidly."
-            f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000 times"
-            " that round it, raise the degree, or refine as adapt does",
+            f" That may slow it by about {effect}, and put the forces out of balance. Cap its viscosity at some 1000"
+            " times that round it, raise the degree, or refine as adapt does",
         ),
     )

@@ -69,8 +69,9 @@ def missed_data(discrete: Discretisation, energy_norm: float) -> list[Diagnostic
         messages.append(
             UnresolvedData.about(
                 f"the {name} in the solve",
-                f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine for"
-                " this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as adapt does",
+                f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine"
+                " for this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as"
+                " adapt does",
             )
         )
     return messages

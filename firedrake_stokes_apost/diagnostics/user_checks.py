@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 from ..exceptions import InputError
@@ -15,13 +16,20 @@ from ..warnings import Diagnostic
 P = ParamSpec("P")
 T = TypeVar("T")
 
+#: The checks that are running. One that solves its problem again, as on a finer mesh, must not call itself.
+_running: ContextVar[tuple[Check, ...]] = ContextVar("running", default=())
+
 
 def _findings(check: Check, solution: Any) -> list[Diagnostic]:
     """What the check finds on this rank."""
-    result = check(solution)
-    several = isinstance(result, Iterable) and not isinstance(result, str)
+    token = _running.set((*_running.get(), check))
+    try:
+        result = check(solution)
+        results = list(result) if isinstance(result, Iterable) and not isinstance(result, str) else [result]
+    finally:
+        _running.reset(token)
     findings = []
-    for each in result if several else [result]:  # type: ignore[union-attr]
+    for each in results:
         if isinstance(each, Diagnostic):
             findings.append(each)
         elif each is not None:
@@ -47,11 +55,12 @@ def runs_user_checks(solve: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(solve)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
         solution: Any = solve(*arguments, **keywords)
-        if not solution.problem.checks:
+        checks = [check for check in solution.problem.checks if check not in _running.get()]
+        if not checks:
             return solution
         comm = solution.mesh.comm
         own = []
-        for check in solution.problem.checks:
+        for check in checks:
             with users_code(comm):
                 own += _findings(check, solution)
         findings = distinct(_merged(comm, own))

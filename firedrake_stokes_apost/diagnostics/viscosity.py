@@ -27,10 +27,10 @@ def _inside_cells(samples: Samples) -> list[Diagnostic]:
             messages.append(
                 ViscosityJump.about(
                     "the viscosity",
-                    f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is about"
-                    " as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta allows for"
-                    " that, round a weak inclusion by far too much, and adapt refines there. A mesh that follows the jump"
-                    " does far better",
+                    f"the viscosity jumps inside {total(geometry.comm, cut):.0f} cells, as at {where}. Such a cell is"
+                    " about as stiff as its stiffest part, so the flow converges only like the mesh's width there. Eta"
+                    " allows for that, round a weak inclusion by far too much, and adapt refines there. A mesh that"
+                    " follows the jump does far better",
                 )
             )
     factors = samples.locking * ~cut
@@ -38,8 +38,8 @@ def _inside_cells(samples: Samples) -> list[Diagnostic]:
         messages.append(
             UnresolvedViscosity.about(
                 "the viscosity",
-                f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may be"
-                f" {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
+                f"the viscosity varies too fast for {count:.0f} cells. Near {geometry.where_largest(factors)} one may"
+                f" be {largest(geometry.comm, factors):.2g} times too stiff, and so may a thin layer as a whole."
                 " Refine there, as adapt does",
             )
         )

@@ -121,11 +121,11 @@ def corner_values(parts: Partition, outputs: slice) -> tuple[np.ndarray, np.ndar
     known = parts.known
     corners, centre = known.corners[:, outputs], known.centre[outputs]
     # A formula such as x/√r has no value at one corner. The piece is then tiny, and its centre stands in.
-    doubtful = ~np.isfinite(corners) | (known.gap[outputs] > 0)
+    uncertain = ~np.isfinite(corners) | (known.gap[outputs] > 0)
     with np.errstate(all="ignore"):
         sampled = 20 * np.fmin.reduce(abs(corners - centre), axis=0)
     slack = np.where(parts.unbounded[outputs], sampled, 2 * known.half_width[outputs])
-    return np.where(np.isfinite(corners), corners, centre), np.where(doubtful, slack, 0.0)
+    return np.where(np.isfinite(corners), corners, centre), np.where(uncertain, slack, 0.0)
 
 
 def _along_edges(parts: Partition, outputs: slice) -> _Crossings:

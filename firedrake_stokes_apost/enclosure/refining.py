@@ -25,10 +25,10 @@ def _two_rules(program: Program, pieces: Pieces, degree: int) -> tuple[np.ndarra
             integral = first @ fine_weights
             # At a singular corner both rules are wrong, and may agree by chance.
             is_regular = np.isfinite(corners).all(axis=2) & np.isfinite(second).all(axis=2)
-            doubt = np.where(is_regular, abs(integral - second @ coarse_weights), abs(integral))
-        results.append(np.array([integral, doubt]) * part.measure)
-    integrals, doubts = np.concatenate(results, axis=2)
-    return integrals, doubts
+            error = np.where(is_regular, abs(integral - second @ coarse_weights), abs(integral))
+        results.append(np.array([integral, error]) * part.measure)
+    integrals, errors = np.concatenate(results, axis=2)
+    return integrals, errors
 
 
 def refined_integrals(
@@ -39,19 +39,19 @@ def refined_integrals(
     `allowed` takes the integrals so far, and gives the error that each output's sum may have. All ranks must call this.
     """
     comm, pieces = program.geometry.comm, pieces.in_order()
-    integrals, doubts = _two_rules(program, pieces, degree)
+    integrals, errors = _two_rules(program, pieces, degree)
     most = total(comm, len(pieces)) + _BUDGET[pieces.dimension]
     while (count := total(comm, len(pieces))) < most:
         limits = allowed(integrals)
-        wanting = comm.allreduce(doubts.sum(axis=1)) > limits
-        split = (doubts[wanting] > limits[wanting, None] / count).any(axis=0) & ~at_resolution(program, pieces)
+        wanting = comm.allreduce(errors.sum(axis=1)) > limits
+        split = (errors[wanting] > limits[wanting, None] / count).any(axis=0) & ~at_resolution(program, pieces)
         if not anywhere(comm, split):
             break
         children = pieces[split].bisected(pieces.dimension)
-        new_integrals, new_doubts = _two_rules(program, children, degree)
-        integrals, doubts = np.hstack([integrals[:, ~split], new_integrals]), np.hstack([doubts[:, ~split], new_doubts])
+        new_integrals, new_errors = _two_rules(program, children, degree)
+        integrals, errors = np.hstack([integrals[:, ~split], new_integrals]), np.hstack([errors[:, ~split], new_errors])
         pieces = Pieces.joined([pieces[~split], children])
     sums = np.array(
-        [np.bincount(pieces.cell, row, program.geometry.size) for row in (*integrals, *doubts)], dtype=float
+        [np.bincount(pieces.cell, row, program.geometry.size) for row in (*integrals, *errors)], dtype=float
     )
     return sums[: len(integrals)], sums[len(integrals) :]

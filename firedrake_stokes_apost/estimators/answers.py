@@ -91,8 +91,8 @@ def _evaluation(
         warnings.append(
             NotGuaranteed.about(
                 f"{name}: the gap",
-                f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for the"
-                " gap to curved walls is only estimated",
+                f"the interval of {name!r} is proved for the mesh's own polygon. The part of its error that allows for"
+                " the gap to curved walls is only estimated",
             )
         )
     answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not causes)

@@ -83,7 +83,7 @@ def not_guaranteed(name: str, opening: str, cause: str) -> Diagnostic:
 
 def loose_bounds(proof: Proof) -> list[Diagnostic]:
     """Warnings that the bounds which have been proved so far may be wide."""
-    return [LooseBound.about("the bound", message) for message in proof.remarks]
+    return [LooseBound.about("the bound", message) for message in proof.reasons_for_width]
 
 
 @collector_paused()

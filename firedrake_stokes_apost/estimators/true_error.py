@@ -32,6 +32,7 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..solvers.solution import Solution, flow_of
+from ..warnings import InexactError
 from .residual.indicators import IndicatorFields
 from .residual.rough import rough_force
 from .residual.terms import facet_terms
@@ -112,7 +113,8 @@ def _cell_integrals(
     worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
     if not total(discrete.comm, worst) <= 200:
         where = discrete.geometry.where_largest(worst)
-        warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
+        message = f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine"
+        warn(InexactError.about(name, message), discrete.comm)
     return fine
 
 

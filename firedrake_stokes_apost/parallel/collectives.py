@@ -66,6 +66,6 @@ def say(comm: Comm, text: str) -> None:
         print(text, flush=True)
 
 
-def warn(message: str, comm: Comm = COMM_WORLD) -> None:
+def warn(message: Diagnostic, comm: Comm = COMM_WORLD) -> None:
     """Issue a warning that `about` has made. All ranks must, so that a filter raises it on all. One prints it."""
-    issue(Diagnostic.of(message), prints=comm.rank == 0)
+    issue(message, prints=comm.rank == 0)

@@ -17,7 +17,7 @@ from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import locate, probes
 from ..parallel.collectives import anywhere, total, warn
-from ..problem.fields import Tag
+from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_fluxes, facet_stresses
 from ..solvers.solution import Solution, flow_of
@@ -85,20 +85,27 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     return values
 
 
-def flux(solution: Solution, boundary: Tag) -> float:
-    """∫ u·n over the boundary with this tag or name. Outflow is positive.
+def _facets(flow: Flow, boundary: Place) -> np.ndarray:
+    """The mask of one boundary or several. A facet that is in two of them counts once."""
+    if not tags_of(boundary):
+        raise InputError("at least one boundary is needed")
+    return np.any([flow.discrete.boundary.facets(tag) for tag in tags_of(boundary)], axis=0)
+
+
+def flux(solution: Solution, boundary: Place) -> float:
+    """∫ u·n over the boundary with this tag or name, or over a list of them. Outflow is positive.
 
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
     """
     flow = flow_of(solution)
-    mask = flow.discrete.boundary.facets(boundary)
+    mask = _facets(flow, boundary)
     return total(flow.discrete.comm, facet_fluxes(flow)[mask])
 
 
-def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
-    """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
+def boundary_force(solution: Solution, boundary: Place) -> np.ndarray:
+    """The force of the fluid on the boundary with this tag or name, or a list of them: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     flow = flow_of(solution)
-    mask = flow.discrete.boundary.facets(boundary)
+    mask = _facets(flow, boundary)
     force = flow.discrete.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
     if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
         warn(unbounded_message(flow, f"the force on boundary {boundary!r}"), flow.discrete.comm)
@@ -133,7 +140,7 @@ def stream_function(solution: Solution) -> Function:
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
         if flow.not_divergence_free:
             raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
-        where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(discrete.mesh)
+        where = "the rim of a hole" + (", or across the periodic mesh" if is_periodic(discrete.mesh) else "")
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
     corners = discrete.geometry.vertices.reshape(-1, 2)
     origin = min(sum(discrete.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))

@@ -21,6 +21,7 @@ from ..meshes.curved.gaps import Rim
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import Comm, anywhere
 from ..problem.stokes import StokesProblem, as_it_is_now, exact_velocity_of
+from ..warnings import Diagnostic
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Discretisation:
     data: GivenData
     quadrature: QuadraturePlan
     #: What the mesh has settled that the problem left open, in words.
-    remarks: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
 
     @classmethod
     def of(cls, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> "Discretisation":
@@ -44,13 +45,13 @@ class Discretisation:
         geometry = Geometry(mesh)
         spaces = Spaces(geometry, degree)
         geometry.check_domain()
-        problem, remarks = with_stress_for(problem, geometry)
+        problem, warnings = with_stress_for(problem, geometry)
         viscosity = Viscosity(problem, geometry, spaces.degree)
         boundary = Boundary(problem, geometry)
         reactions = Reactions.of(problem, boundary, viscosity)
         data = GivenData.of(problem, boundary, viscosity, reactions)
         quadrature = QuadraturePlan(spaces, data, literal=exact_velocity_of(problem, problem.exact) is None)
-        return cls(problem, spaces, viscosity, boundary, reactions, data, quadrature, tuple(remarks))
+        return cls(problem, spaces, viscosity, boundary, reactions, data, quadrature, tuple(warnings))
 
     def with_data(
         self,

@@ -174,16 +174,16 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
         discrete = discrete.at_degree(degree)
 
     given = None
-    warnings = list(map(Diagnostic.of, discrete.remarks))
+    warnings = list(discrete.warnings)
     if anywhere(comm, excused):
         given, moved = _made_divergence_free(discrete, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
         warnings.append(
             ProjectedVelocity.about(
                 "the velocity",
-                "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
-                f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
-                " or BDM, or read the mesh with order=1",
+                "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are"
+                f" those of one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid"
+                " that, use RT or BDM, or read the mesh with order=1",
             )
         )
     flow = Flow(

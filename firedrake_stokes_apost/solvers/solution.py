@@ -13,10 +13,12 @@ from ..backend.assembly import collector_paused
 from ..backend.spaces import function_of
 from ..coefficients.seams import mesh_for
 from ..diagnostics.checks import after_solving, before_solving
+from ..diagnostics.user_checks import runs_user_checks
 from ..exceptions import InputError, check_choice, check_positive
 from ..linalg.ksp import Parameters
 from ..parallel.collectives import warn
 from ..parallel.progress import stage
+from ..parallel.warning_log import keeps_warnings
 from ..problem.stokes import StokesProblem
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
@@ -26,6 +28,7 @@ from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
+from ..warnings import Diagnostic
 from .choice import choose, solve_velocity
 from .factors import Factors
 from .iteration import Result
@@ -56,11 +59,13 @@ class Solution:
     #: Seconds spent in each stage on this rank.
     times: dict[str, float] = field(repr=False)
     _flow: Flow = field(repr=False)
-    #: That the mesh's facets stand for a curved wall, that the data are too rough for it, or that a motion was free.
-    warnings: tuple[str, ...] = ()
+    #: All that the solve warned of, shown or not. Each is a string that also has a `code` and a `subject`.
+    warnings: tuple[Diagnostic, ...] = ()
     _solver: tuple[str, Options, Factors] | None = field(default=None, repr=False)
 
     @classmethod
+    @runs_user_checks
+    @keeps_warnings
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
@@ -72,7 +77,7 @@ class Solution:
         adopted = adopt(problem, velocity, pressure)
         flow = adopted.flow
         for message in adopted.warnings:
-            warn(message)
+            warn(message, flow.discrete.comm)
         return cls(
             problem=flow.discrete.problem,
             velocity=flow.velocity,
@@ -188,6 +193,8 @@ def release_factors(solution: Solution) -> None:
         solution._solver[2].release()
 
 
+@runs_user_checks
+@keeps_warnings
 @collector_paused()
 def solve(
     problem: StokesProblem,
@@ -237,7 +244,7 @@ def solve(
         warnings = [opened] if opened else []
         warnings += before_solving(discrete)
         for message in warnings:
-            warn(message)
+            warn(message, discrete.comm)
     with stage("load", times):
         system = System.of(discrete, family, penalty)
         element = system.family
@@ -253,9 +260,9 @@ def solve(
         velocity = function_of(discrete.spaces.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(discrete.comm)
     flow = _flow(system, divergence, result, velocity, times)
-    remarks = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
-    for message in remarks:
-        warn(message)
+    later = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
+    for message in later:
+        warn(message, discrete.comm)
     return Solution(
         problem=discrete.problem,
         velocity=velocity,
@@ -270,6 +277,6 @@ def solve(
         algebraic_error=flow.algebraic_error,
         times=times,
         _flow=flow,
-        warnings=(*warnings, *remarks),
+        warnings=(*warnings, *later),
         _solver=(solver, options, factors),
     )

@@ -1,7 +1,9 @@
 """Verification studies: series of solves on an exact solution, in h, p or the viscosity, or adaptive."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,11 +19,13 @@ from ..adaptivity.smoothness import is_analytic, rate_limit
 from ..adaptivity.stopping import Stopping
 from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
+from ..linalg.ksp import Parameters
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
 from ..parallel.collectives import on_root, say
 from ..parallel.progress import shown
 from ..parallel.warning_log import each_warning_once
+from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
@@ -42,6 +46,7 @@ class Setup:
     penalty: float | None
     solver: str
     verbose: bool
+    solver_parameters: Parameters | None = None
 
     @classmethod
     def of(cls, subject: Subject, mesh: MeshGeometry | None, *method: Any) -> "Setup":
@@ -60,7 +65,9 @@ class Setup:
         self, degree: int | str, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
     ) -> Loop:
         """`more` are further fields of the Loop."""
-        solve_on = partial(solve, self.problem, family=self.family, penalty=self.penalty)
+        solve_on = partial(
+            solve, self.problem, family=self.family, penalty=self.penalty, solver_parameters=self.solver_parameters
+        )
         return Loop(solve_on, degree, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
 
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
@@ -126,9 +133,10 @@ class Setup:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
             if AGAINST[kind] in ("h", "dofs"):
                 settings["rate_limit"] = self._rate_limit(exact, int(history.records[-1].degree))
-        settings |= (
-            {"degree": AUTO} if kind == "adaptive" and history.records[0].degree != history.records[-1].degree else {}
-        )
+        if kind == "adaptive" and history.records[0].degree != history.records[-1].degree:
+            settings["degree"] = AUTO
+        if self.solver_parameters:
+            settings["solver_parameters"] = json.loads(json.dumps(dict(self.solver_parameters), default=str))
         as_python = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
@@ -233,23 +241,31 @@ def adaptive_study(
     penalty: float | None = None,
     solver: str = "auto",
     verbose: bool = False,
+    goal: Goal | Sequence[Goal] | None = None,
+    overshoot: float | None = None,
+    solver_parameters: Parameters | None = None,
 ) -> Study:
     """Run `adapt` and, if `uniform`, refine uniformly to about as many dofs: that study is the result's ``.uniform``.
 
-    The other parameters are those of `adapt` and `h_study`.
+    The other parameters are those of `adapt` and `h_study`. Both runs report each `goal`.
     """
-    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose, solver_parameters)
+    goals = checked_goals(goal)
     stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
 
     def run(p: int) -> Study:
-        history = setup.loop(p, stopping, theta, marking).run(setup.mesh)
-        outcome = {"reason": history.reason, "converged": history.converged}
+        history = setup.loop(p, stopping, theta, marking, goals=goals, overshoot=overshoot).run(setup.mesh)
+        outcome: dict[str, Any] = {"reason": history.reason, "converged": history.converged}
+        if overshoot is not None:
+            outcome["overshoot"] = overshoot if math.isfinite(overshoot) else None  # JSON has no infinity
         study = setup.study("adaptive", history, theta=theta, marking=marking, **outcome, **vars(stopping))
         if not uniform:
             return study
         # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
         size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
-        comparison = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size))).run(setup.mesh)
+        # A uniform step cannot be made smaller, so it has no limit on its overshoot.
+        loop = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size)), goals=goals, overshoot=math.inf)
+        comparison = loop.run(setup.mesh)
         return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
 
     return setup.for_each(degree, run)

@@ -219,7 +219,7 @@ def test_a_run_that_cannot_converge_says_why():
     with pytest.warns(fsa.StokesWarning) as caught:
         history = fsa.adapt(cavity, fd.UnitSquareMesh(4, 4), tolerance=1e-3, verbose=False)
     assert not history.converged and "stalled" in history.reason and "infinite energy" in history.reason
-    assert len(history.records) < 40 and len([w for w in caught if w.category is fsa.StokesWarning]) == 2
+    assert len(history.records) < 40 and len([w for w in caught if issubclass(w.category, fsa.StokesWarning)]) == 2
     poiseuille = problem_of("poiseuille")
     with pytest.warns(fsa.StokesWarning, match="round-off"):
         assert (

@@ -78,7 +78,11 @@ def test_a_loop_warns_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         history = fsa.adapt(STIRRED, polygon(12), max_iterations=3, verbose=False)
-    assert [str(w.message) for w in caught if w.category is fsa.StokesWarning] == list(history.solution.warnings) != []
+    assert (
+        [str(w.message) for w in caught if w.category is fsa.warnings.FacetedWall]
+        == list(history.solution.warnings)
+        != []
+    )
 
 
 @both

@@ -83,9 +83,9 @@ def disc_in_a_lid(sides):
 
 @both
 def test_a_rim_that_is_flattened_within_a_flat_wall_has_a_gap():
-    data, (remark,) = mended(disc_in_a_lid(12))
+    data, (warning,) = mended(disc_in_a_lid(12))
     mesh = build_mesh(data, fd.COMM_WORLD)
     gaps, true_gap = gaps_of(mesh), (math.pi - fd.assemble(1 * fd.ds(1, domain=mesh))) / (2 * math.pi)
-    assert "moved the wall" in remark and true_gap > 0.01
+    assert "moved the wall" in warning and true_gap > 0.01
     assert gaps.rim(gaps.tags.mask(1)).gap.mean == pytest.approx(true_gap, rel=0.03)
     assert gaps.of(gaps.tags.mask(1)).mean == 0

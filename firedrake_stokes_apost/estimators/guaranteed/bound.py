@@ -35,10 +35,9 @@ _NOT_NEAREST = (
 
 @dataclass(frozen=True)
 class Bound:
-    """Each part in each owned cell, not squared; and why the bound is not proved, if it is not."""
+    """Each part in each owned cell, not squared."""
 
     parts: dict[str, np.ndarray]
-    doubts: list[str]
 
     @property
     def squares(self) -> np.ndarray:
@@ -132,7 +131,7 @@ class Proof:
         return doubts if self.equilibration.contracts else [*doubts, _NOT_IN_BALANCE]
 
     @property
-    def remarks(self) -> list[str]:
+    def reasons_for_width(self) -> list[str]:
         """Why the bounds that have been made so far may be wide."""
         return [_NOT_NEAREST] if self.equilibration.was_cut_short else []
 
@@ -163,7 +162,4 @@ def guaranteed_bound(proof: Proof) -> Bound:
         "boundary_data": boundary_data,
     }
     root = math.sqrt(discrete.viscosity.least)
-    return Bound(
-        {name: root * part for name, part in parts.items()},
-        [f"the bound is not guaranteed: {doubt}" for doubt in proof.doubts],
-    )
+    return Bound({name: root * part for name, part in parts.items()})

@@ -21,6 +21,7 @@ from ...parallel.distributed import Gather
 from ...solvers.choice import least_bytes
 from ...solvers.direct.cellwise import cellwise_cholesky
 from ...solvers.memory import available_bytes
+from ...warnings import LowMemory
 from .cells import Cells, deviator
 from .loads import Loads
 from .means import anchor, free_directions
@@ -84,7 +85,10 @@ class Equilibration:
             available_bytes(self.comm),
         )
         if needed > free:
-            warn(f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used")
+            message = (
+                f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used"
+            )
+            warn(LowMemory.about("the guaranteed bound", message), self.comm)
         numbers = geometry.facets.indices.astype(np.int64)
         unknowns = (self._block * numbers[..., None] + np.arange(self._block)).reshape(-1, (d + 1) * self._block)
         self._unknowns = Gather(self.comm, self._block * geometry.facets.size, unknowns)

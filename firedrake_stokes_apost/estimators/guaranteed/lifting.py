@@ -24,6 +24,7 @@ from ...enclosure.translation import translate
 from ...meshes.geometry import Geometry
 from ...parallel.collectives import first_point, total
 from ...parallel.distributed import Gather
+from ...warnings import NotGuaranteed
 from .cells import Cells
 from .walls import RESOLVED_DEGREE, Walls, doubts, jump_words, points
 
@@ -73,7 +74,8 @@ def _sampled(parts: Partition, misfit: Program) -> _Sampled:
 
 def _undefined(geometry: Geometry, places: np.ndarray) -> list[str]:
     where = first_point(geometry.comm, places)
-    return [f"the boundary velocity or its derivative is not finite (NaN or infinite) near {where}"] if where else []
+    cause = f"the boundary velocity or its derivative is not finite (NaN or infinite) near {where}"
+    return [NotGuaranteed.about("the boundary velocity is not finite", cause)] if where else []
 
 
 def _estimated(parts: Partition, sampled: _Sampled) -> np.ndarray:

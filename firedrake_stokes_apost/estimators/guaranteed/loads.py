@@ -24,6 +24,7 @@ from ...enclosure.translation import translate
 from ...parallel.collectives import anywhere, first_point
 from ...scheme.discretisation import Discretisation
 from ...scheme.wall_velocity import on_boundary_facets
+from ...warnings import NotGuaranteed
 from .cells import Cells
 
 #: By dimension: how far the degree of y exceeds that of the stress, and how far that of data on facets does.
@@ -69,7 +70,8 @@ class _InCells:
 
 def _unbounded(parts: Partition, outputs: slice, name: str) -> list[str]:
     where = first_point(parts.program.geometry.comm, parts.pieces.centre[parts.unbounded[outputs].any(axis=0)])
-    return [f"no bound on {name} is found near {where}; is it singular there?"] if where else []
+    cause = f"no bound on {name} is found near {where}; is it singular there?"
+    return [NotGuaranteed.about(f"{name} is unbounded", cause)] if where else []
 
 
 def _force_partition(discrete: Discretisation, degree: int) -> tuple[Partition, list[str]]:

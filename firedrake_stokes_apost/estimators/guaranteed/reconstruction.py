@@ -25,6 +25,7 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from ...scheme.wall_jumps import vertex_limits
 from ...solvers.solution import Solution, flow_of
+from ...warnings import AveragedReconstruction, NotGuaranteed
 from .admissible import admissible
 from .cells import Cells
 from .macro import Condensed, MacroElement, macro_element
@@ -285,7 +286,7 @@ class Reconstruction:
             f"a slip wall or a port bends by about {share:.0e} near {where}, and is taken as flat. If the mesh's"
             " coordinates were rounded, write them with all their digits, near the origin"
         )
-        return [cause] if where else []
+        return [NotGuaranteed.about("a slight bend", cause)] if where else []
 
     def on_facets(self) -> Function:
         """A broken polynomial that equals w on the facets."""
@@ -318,10 +319,11 @@ def reconstruct(solution: Solution) -> Function:
     """
     flow = flow_of(solution)
     if flow.discrete.geometry.order > 1:
-        warn(
+        message = (
             "on curved cells the reconstruction is only the average of the velocity: continuous, but not exactly"
             " divergence-free. For one that is, make the mesh with order=1"
         )
+        warn(AveragedReconstruction.about("the velocity", message), flow.discrete.comm)
         return _averaged(flow)
     reconstruction = Reconstruction(flow, flow.discrete.quadrature.boundary)
     return _continuous(flow.discrete, reconstruction.macro.element, reconstruction.values)

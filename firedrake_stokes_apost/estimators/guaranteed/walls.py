@@ -17,6 +17,7 @@ from ...enclosure.translation import translate
 from ...parallel.collectives import first_point, largest
 from ...scheme.discretisation import Discretisation
 from ...scheme.wall_jumps import wall_jumps
+from ...warnings import NotGuaranteed
 from .loads import enclosable
 
 #: The rules on facets are exact for the square of a polynomial of this degree more than p.
@@ -90,11 +91,13 @@ def _on_edges(discrete: Discretisation, parts: Partition, size: float) -> list[s
     closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
     regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[own], width) > rounding).any(axis=0)
     where = first_point(discrete.comm, parts.pieces.centre[~np.where(points(parts), closing.all(axis=0), regular)])
-    return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
+    cause = f"the boundary velocity may jump, or be too steep for a bound, near {where}"
+    return [NotGuaranteed.about("the boundary velocity is steep", cause)] if where else []
 
 
 def jump_words(where: str) -> str:
-    return f"the boundary velocity jumps at {where}, so the flow has infinite energy"
+    cause = f"the boundary velocity jumps at {where}, so the flow has infinite energy"
+    return NotGuaranteed.about("the boundary velocity jumps", cause)
 
 
 def doubts(discrete: Discretisation, walls: Walls) -> list[str]:
@@ -104,8 +107,9 @@ def doubts(discrete: Discretisation, walls: Walls) -> list[str]:
     if (where := wall_jumps(discrete, walls.parts, 1e-13 * walls.size).where) is not None:
         return [jump_words(where)]
     if where := first_point(discrete.comm, Pieces.of_facets(discrete.geometry, walls.rough).centre):
-        return [
+        cause = (
             f"the boundary velocity is not smooth on the scale of the facet at {where}, so in 3D its term is only"
             " estimated. Unless it is singular, refine there, or put edges of the mesh on its kinks"
-        ]
+        )
+        return [NotGuaranteed.about("the boundary velocity is rough", cause)]
     return _on_edges(discrete, walls.parts, walls.size) if discrete.dimension == 2 else []

@@ -102,8 +102,9 @@ class Residuals:
                 messages.append(
                     UnresolvedData.about(
                         f"{name} in eta",
-                        f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the mesh."
-                        " The solution may lack part of its effect. Eta allows for that, so adapt will refine there",
+                        f"quadrature cannot resolve {name} near {where}, where it is singular, or too fine for the"
+                        " mesh. The solution may lack part of its effect. Eta allows for that, so adapt will refine"
+                        " there",
                     )
                 )
         for name, obstacle in discrete.quadrature.opaque.items():

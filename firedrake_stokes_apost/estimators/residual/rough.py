@@ -46,8 +46,8 @@ class RoughForce:
                 ForceJump.about(
                     "inside cells",
                     f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
-                    " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
-                    " the jump",
+                    " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh"
+                    " follow the jump",
                 )
             )
         squares = (geometry.facet_diameter / discrete.degree) ** 3 * geometry.facet_area * self.jumps**2
@@ -174,7 +174,7 @@ def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.nda
 
 
 def unseen_terms(discrete: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
-    """Squared indicators for what the forms cannot see, by the name of the data that quadrature may miss, if there are such."""
+    """Squared indicators for what the forms miss, keyed by the name of the data that quadrature may miss, or None."""
     plan = discrete.quadrature
     terms: dict[str | None, np.ndarray] = {}
     if plan.force_squares is not None and plan.force is not None:

@@ -144,8 +144,8 @@ def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tupl
             warnings.append(
                 MovedVertices.about(
                     key,
-                    f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
-                    " it. Check the shape's numbers",
+                    f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved"
+                    " onto it. Check the shape's numbers",
                 )
             )
     _project(nodes, walls, ~is_vertex)
@@ -153,7 +153,17 @@ def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tupl
     return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), warnings + flattened
 
 
-def _curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None) -> MeshGeometry:
+def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = None) -> MeshGeometry:
+    """A copy of `mesh` whose boundaries and interfaces are curved onto their true shapes. Refinement keeps them.
+
+    Parameters
+    ----------
+    shapes
+        For the tag or name of a boundary, of tagged interior facets, or of a region whose rim is meant: a `Circle`,
+        a `Cylinder`, a `Sphere`, or a formula in x, y and z that is zero on it.
+    order
+        The degree of the cells' maps. The default is 6 in 2D and 4 in 3D.
+    """
     check_cells(mesh)
     d = mesh.geometric_dimension
     if not isinstance(shapes, Mapping) or not shapes:
@@ -182,17 +192,3 @@ def _curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None) -> 
     for message in warnings:
         warn(message, mesh.comm)
     return result
-
-
-def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = None) -> MeshGeometry:
-    """A copy of `mesh` whose boundaries and interfaces are curved onto their true shapes. Refinement keeps them.
-
-    Parameters
-    ----------
-    shapes
-        For the tag or name of a boundary, of tagged interior facets, or of a region whose rim is meant: a `Circle`,
-        a `Cylinder`, a `Sphere`, or a formula in x, y and z that is zero on it.
-    order
-        The degree of the cells' maps. The default is 6 in 2D and 4 in 3D.
-    """
-    return _curve(mesh, shapes, order)

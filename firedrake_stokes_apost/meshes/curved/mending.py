@@ -144,8 +144,8 @@ def _flatten(nodes: Nodes) -> list[Diagnostic]:
     return [
         TangledCells.about(
             "cells",
-            f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
-            f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that",
+            f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They"
+            f" were flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that",
         )
     ]
 

@@ -247,8 +247,8 @@ def _check_tags(path: Path, d: int) -> None:
         warnings.append(
             (
                 "ambiguous-tags",
-                "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
-                " unless Mesh.SaveElementTagType was 2. A .msh file keeps those",
+                "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical"
+                " tags, unless Mesh.SaveElementTagType was 2. A .msh file keeps those",
             )
         )
 

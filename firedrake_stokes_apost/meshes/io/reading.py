@@ -195,21 +195,41 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
             PeriodicJoined.about(
                 "links",
                 "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
-                f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)",
+                f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic ="
+                " true)",
             )
         )
     return data
 
 
 @activity("making the mesh")
-def _read(
+def read_mesh(
     path: PathLike,
-    comm: Comm,
+    comm: Comm = COMM_WORLD,
+    *,
     periodic: bool | None = None,
     order: int | None = None,
     size: float | None = None,
     scale: float = 1.0,
 ) -> MeshGeometry:
+    """Read a Gmsh file of triangles or tetrahedra, or have Gmsh mesh a geometry such as a .geo or .step file.
+
+    The physical tags and names of its facets and cells name boundaries and regions, on it and on all meshes refined
+    from it. A .geo file is a program, and is run.
+
+    Parameters
+    ----------
+    periodic
+        Whether the boundaries that the file links are joined. Left out, they are, with a warning.
+        True is an error if the file has no links.
+    order
+        The degree of the cells' maps. A mesh keeps its own if that is lower, and 1 takes only its corners.
+        A geometry's default is 6 in 2D and 4 in 3D.
+    size
+        For a geometry, the size of the largest cells, after scaling.
+    scale
+        What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
+    """
     data = as_saved = None
     if order is not None:
         check_integer("order", order, 1, MAX_ORDER)
@@ -251,33 +271,3 @@ def _read(
     for message in warnings:
         warn(message, comm)
     return mesh
-
-
-def read_mesh(
-    path: PathLike,
-    comm: Comm = COMM_WORLD,
-    *,
-    periodic: bool | None = None,
-    order: int | None = None,
-    size: float | None = None,
-    scale: float = 1.0,
-) -> MeshGeometry:
-    """Read a Gmsh file of triangles or tetrahedra, or have Gmsh mesh a geometry such as a .geo or .step file.
-
-    The physical tags and names of its facets and cells name boundaries and regions, on it and on all meshes refined
-    from it. A .geo file is a program, and is run.
-
-    Parameters
-    ----------
-    periodic
-        Whether the boundaries that the file links are joined. Left out, they are, with a warning.
-        True is an error if the file has no links.
-    order
-        The degree of the cells' maps. A mesh keeps its own if that is lower, and 1 takes only its corners.
-        A geometry's default is 6 in 2D and 4 in 3D.
-    size
-        For a geometry, the size of the largest cells, after scaling.
-    scale
-        What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
-    """
-    return _read(path, comm, periodic, order, size, scale)
