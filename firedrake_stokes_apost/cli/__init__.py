@@ -78,7 +78,11 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 1 for bad input or a failed solve, 2 for bad usage, and 3 if a tolerance was not reached."""
+    """Run the command, and return its exit status.
+
+    That is 0 on success; 1 for bad input, a failed solve or a fatal warning; 2 for bad usage; and 3 if a tolerance
+    was not reached.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     del sys.argv[1:]  # PETSc would read them; it takes its own options from PETSC_OPTIONS
     with contextlib.ExitStack() as stack:

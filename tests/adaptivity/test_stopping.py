@@ -162,3 +162,48 @@ def test_a_run_that_netgen_cannot_refine_returns_its_history(fault, monkeypatch)
     with pytest.warns(fsa.StokesWarning, match=cause):
         history = run(problem_of("burstedde"), mesh, max_iterations=3)
     assert len(history.records) == 1 and re.search(cause, history.reason)
+
+
+@both
+def test_a_callback_sees_each_step():
+    seen = []
+    history = run(STIRRED, max_iterations=3, callback=seen.append)
+    assert [each.records for each in seen] == [history.records[:count] for count in (1, 2, 3)]
+    assert [each.solution.dofs for each in seen] == [record.dofs for record in history.records]
+    assert [each.reason for each in seen] == [None, None, history.reason]
+    with pytest.raises(fsa.InputError, match="callback must be a function"):
+        run(STIRRED, max_iterations=1, callback="print")
+
+
+@both
+def test_a_callback_that_fails_on_one_rank_fails_on_all():
+    is_last = fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1
+    with pytest.raises(ZeroDivisionError):
+        run(STIRRED, max_iterations=2, callback=lambda _: 1 / 0 if is_last else None)
+
+
+@both
+def test_an_adaptive_study_takes_a_goal_and_an_overshoot(folder):
+    options = {"goal": fsa.Drag(3, (1, 0)), "theta": 0.95, "max_dofs": 1000, "overshoot": 1.1}
+    study = fsa.adaptive_study(STIRRED, mesh=fd.UnitSquareMesh(4, 4), **options)
+    history = run(STIRRED, **options)
+    assert [record.dofs for record in study.records] == [record.dofs for record in history.records]
+    assert 1000 <= study.records[-1].dofs <= 1100 < run(STIRRED, **options | {"overshoot": None}).records[-1].dofs
+    (adaptive,), (uniform,) = study.records[-1].answers, study.uniform.records[-1].answers
+    assert adaptive.value == pytest.approx(history.answer.value, rel=1e-10)
+    assert abs(adaptive.value - uniform.value) < adaptive.error + uniform.error < 0.01 * abs(adaptive.value)
+    assert [record.cells for record in study.uniform.records] == [32, 128]
+    study.to_json(folder / "study.json")
+    again = fsa.Study.from_json(folder / "study.json")
+    assert again.settings["overshoot"] == 1.1 and again.table().count("drag on 3 along x") == 2
+
+
+def test_an_adaptive_study_hands_its_solver_parameters_to_both_runs():
+    parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+    settings = {"mesh": fd.UnitSquareMesh(2, 2), "max_iterations": 1}
+    default = fsa.adaptive_study(STIRRED, **settings)
+    study = fsa.adaptive_study(STIRRED, solver_parameters=parameters, **settings)
+    for own, other in ((study, default), (study.uniform, default.uniform)):
+        assert own.solution.krylov_iterations > 10 + other.solution.krylov_iterations
+        assert own.records[-1].estimate == pytest.approx(other.records[-1].estimate, rel=1e-6)
+    assert study.settings["solver_parameters"] == parameters and "solver_parameters" not in default.settings

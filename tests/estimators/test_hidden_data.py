@@ -132,6 +132,6 @@ def test_the_error_against_a_layer_that_the_problem_lacks(width):
     assert error == pytest.approx(math.sqrt(4 / 3 / width), rel=1e-3) or (warned and width < 1e-3)
 
 
-def test_a_list_is_not_a_boundary():
+def test_a_list_within_a_list_is_not_a_boundary():
     with pytest.raises(fsa.InputError, match="one tag or name"):
-        fsa.boundary_force(fsa.solve(fsa.StokesProblem(), box(1, 1), 1), [1, 2])
+        fsa.boundary_force(fsa.solve(fsa.StokesProblem(), box(1, 1), 1), [[1, 2]])

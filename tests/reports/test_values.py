@@ -1,0 +1,23 @@
+"""Fluxes and forces on several boundaries at once."""
+
+import firedrake as fd
+import pytest
+from helpers import both
+
+import firedrake_stokes_apost as fsa
+
+
+@both
+def test_a_list_of_boundaries_counts_each_facet_once():
+    problem = fsa.StokesProblem(force=("y^2", "x"), boundary={1: fsa.FlowRate(1), 2: fsa.Pressure()})
+    solution = fsa.solve(problem, fd.UnitSquareMesh(4, 4))
+    fluxes = [fsa.flux(solution, tags) for tags in ([1, 3], (2, 2, 4), [1, 2])]
+    assert fluxes == pytest.approx([-1, 1, 0], abs=1e-12)
+    walls = fsa.boundary_force(solution, 3) + fsa.boundary_force(solution, 4)
+    for tags in ([3, 4], (3, "on_boundary")):
+        assert fsa.boundary_force(solution, tags) == pytest.approx(walls, rel=1e-12)
+    for function in (fsa.flux, fsa.boundary_force):
+        with pytest.raises(fsa.InputError, match="at least one boundary"):
+            function(solution, [])
+        with pytest.raises(fsa.InputError, match="7 is not in the mesh"):
+            function(solution, [1, 7])
