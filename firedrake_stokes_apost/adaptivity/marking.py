@@ -21,7 +21,8 @@ def _highest_level(comm: Comm, keys: np.ndarray, enough: Callable[[np.ndarray], 
     def number(bits: int) -> float:
         return float(np.copysign(np.int64(abs(bits)).view(np.float64), bits))
 
-    low, high = -(limit := int(np.float64(np.inf).view(np.int64))), limit
+    low = -(limit := int(np.float64(np.inf).view(np.int64)))
+    high = limit
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if enough(keys >= number(middle)) else (low, middle)
@@ -59,7 +60,8 @@ def mark(estimate: Estimate | Function, theta: float = 0.3, strategy: str = "dor
     indicators = getattr(estimate, "indicators", estimate)
     if not isinstance(indicators, Function) or indicators.ufl_shape or indicators.ufl_element().degree() != 0:
         raise InputError(f"mark needs an Estimate or a DG0 Function of indicators, not {estimate!r}")
-    mesh, values = indicators.function_space().mesh(), indicators.dat.data_ro
+    mesh = indicators.function_space().mesh()
+    values = indicators.dat.data_ro
     if anywhere(mesh.comm, ~np.isfinite(values) | (values < 0)):
         raise InputError("the indicators must be finite and not negative")
     marked = Function(indicators.function_space(), name="marked")

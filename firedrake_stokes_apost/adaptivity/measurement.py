@@ -31,8 +31,11 @@ def measure(
 ) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
     flow = flow_of(solution)
-    geometry, exact, times = flow.discrete.geometry, solution.problem.exact, solution.times
-    comm, errors = geometry.comm, {}
+    geometry = flow.discrete.geometry
+    exact = solution.problem.exact
+    times = solution.times
+    comm = geometry.comm
+    errors = {}
     solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure", "goals"))
     if exact is not None:
         gradient, value = velocity_errors(flow, exact)

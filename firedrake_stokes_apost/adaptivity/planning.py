@@ -46,11 +46,9 @@ def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
     It compares the vertex's cells with those of half their size. A bounded gradient has s ≥ d/2. Along a singular edge
     no vertex stands out, and grading towards points would not help.
     """
-    d, volume, vertices = (
-        discrete.dimension,
-        discrete.geometry.volume,
-        discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
-    )
+    d = discrete.dimension
+    volume = discrete.geometry.volume
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     nodes, to_modes = modes.interpolation(d, max(discrete.degree - 1, 1))
     shrunk = to_modes @ modes.at(discrete.degree - 1, (nodes + np.eye(d + 1)[:, None]) / 2)  # (corner, mode, mode)
 
@@ -72,7 +70,8 @@ def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
 
 def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """What one degree more gains in each cell: from the error, over the part of ∇u_h that is two degrees lower."""
-    d, p = discrete.dimension, discrete.degree
+    d = discrete.dimension
+    p = discrete.degree
     lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
     size = np.sqrt((lower**2).sum(axis=(1, 2)) * discrete.geometry.volume * discrete.viscosity.in_cells)
     return np.clip(np.sqrt(errors / _SLACK / np.maximum(size, 1e-300)), 0.1, 0.9)
@@ -80,7 +79,8 @@ def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> 
 
 def _splits(discrete: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
     """Ever more cells to halve in size, the most rewarding first; and the sum of `squares` that each choice leaves."""
-    benefits, whole = squares * (1 - gains), total(discrete.comm, squares)
+    benefits = squares * (1 - gains)
+    whole = total(discrete.comm, squares)
     for step in range(60):
         split = benefits > whole / 1.5**step
         yield split, whole - total(discrete.comm, benefits[split])
@@ -92,11 +92,16 @@ def _work(cells: float, degree: int, dimension: int) -> float:
 
 def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
     """The cuts and the degree that lower the root of Σ `squares` by `factor`. `errors` are about the true ones."""
-    discrete, comm, d, p = flow.discrete, flow.discrete.comm, flow.discrete.dimension, flow.discrete.degree
+    discrete = flow.discrete
+    comm = flow.discrete.comm
+    d = flow.discrete.dimension
+    p = flow.discrete.degree
     slopes = flow.gradient_modes() / np.sqrt(discrete.geometry.volume)[:, None, None, None]
-    slopes, budget = slopes.reshape(*slopes.shape[:2], d * d), total(comm, squares) / factor**2
+    slopes = slopes.reshape(*slopes.shape[:2], d * d)
+    budget = total(comm, squares) / factor**2
 
-    exponents, vertices = _exponents(discrete, slopes), discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    exponents = _exponents(discrete, slopes)
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     if follows_netgen(discrete.mesh):  # its new vertices move, by more than tiny cells could bear
         exponents[:] = np.inf
     is_singular = np.isfinite(exponents)
@@ -107,15 +112,18 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
         0.5 * FINEST * abs(discrete.geometry.vertices).max(axis=(1, 2)), 1e-300
     )
     counts = np.ceil(d * np.minimum(levels, np.clip(np.log2(room), 0, _DEEPEST)[:, None])).astype(int)
-    graded, (size, rate) = counts.any(axis=1), _IN_RINGS[d]
+    graded = counts.any(axis=1)
+    size, rate = _IN_RINGS[d]
     budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
-    cells, progress = discrete.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
+    cells = discrete.geometry.cell_count + total(comm, counts)
+    progress = 0.6 * total(comm, squares)
 
     near = graded  # a singular vertex spoils the cells near its own too, which grading will cure
     for _ in range(2):
         near = vertices.read(vertices.add(np.broadcast_to(near[:, None], counts.shape))).any(axis=1)
     decay = np.minimum(np.where(graded, rate, _decay(discrete, slopes, errors)), np.where(near, rate, 1))
-    squares, smoothness = squares * np.where(graded, size * rate**p, 1) ** 2, np.log(decay) / math.log(p / (p + 1))
+    squares = squares * np.where(graded, size * rate**p, 1) ** 2
+    smoothness = np.log(decay) / math.log(p / (p + 1))
     best: tuple[tuple[bool, float], int, np.ndarray] | None = None
     for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):
         gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring

@@ -91,7 +91,8 @@ def _bisected(simplices: np.ndarray) -> np.ndarray:
     """Both halves of each simplex, cut across its longest edge."""
     edges = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))  # (edge, end)
     lengths = np.linalg.norm(simplices[:, edges[:, 0]] - simplices[:, edges[:, 1]], axis=2)  # (simplex, edge)
-    rows, (a, b) = np.arange(len(simplices)), edges[lengths.argmax(axis=1)].T
+    rows = np.arange(len(simplices))
+    a, b = edges[lengths.argmax(axis=1)].T
     first, second = simplices.copy(), simplices.copy()
     first[rows, a] = second[rows, b] = (simplices[rows, a] + simplices[rows, b]) / 2
     return np.concatenate([first, second])
@@ -120,10 +121,12 @@ def _precise(point: Iterable[Fraction]) -> np.ndarray:
 def _zeros(part: sp.Expr, cells: np.ndarray) -> Iterator[tuple[Fraction, ...]]:
     """The zeros of `part` on the mesh, exactly. Each must be a point of short decimals or simple fractions."""
     extent = float(np.ptp(cells, axis=(0, 1)).max())
-    centres, radius = _near_zeros(part, cells, _RESOLUTION * extent), 100 * _RESOLUTION * extent
+    centres = _near_zeros(part, cells, _RESOLUTION * extent)
+    radius = 100 * _RESOLUTION * extent
     while len(centres):
         close = abs(centres - centres[0]).max(axis=1) < radius
-        centre, centres = centres[close].mean(axis=0), centres[~close]
+        centre = centres[close].mean(axis=0)
+        centres = centres[~close]
         guesses = [
             (round(Fraction(c), -math.ceil(math.log10(radius))), Fraction(c).limit_denominator(100)) for c in centre
         ]
@@ -149,7 +152,8 @@ def _exponents(formulas: Sequence[sp.Expr], point: np.ndarray, cell: np.ndarray,
     for depth in _DEPTHS:
         segment = [point + (start + (end - start) * j / order) / 10**depth for j in range(order + 1)]
         values = np.array([_evaluate(formulas, place, mpmath) for place in segment])  # (place, formula)
-        differences, noises = abs(signs @ values), abs(values).sum(axis=0) / 10 ** (mpmath.mp.dps - 30)
+        differences = abs(signs @ values)
+        noises = abs(values).sum(axis=0) / 10 ** (mpmath.mp.dps - 30)
         logarithms.append(np.where(differences > noises, [float(mpmath.log10(d)) for d in differences], math.nan))
     slopes = -np.diff(logarithms, axis=0) / np.diff(_DEPTHS)[:, None]  # (pair of depths, formula)
     early, late = np.fmin(slopes, order)  # NaN is a polynomial
@@ -173,7 +177,8 @@ def _limit(formulas: list[sp.Expr], cells: np.ndarray, degree: int) -> float:
     for point in {point for part in _critical_parts(formulas) for point in _zeros(part, cells)}:
         for cell in _cells_at(point, cells):
             *components, alpha = _exponents(formulas, _precise(point), cell, degree + 1)
-            velocity, pressure = min(velocity, min(components) + d / 2 - 1), min(pressure, alpha + d / 2)
+            velocity = min(velocity, min(components) + d / 2 - 1)
+            pressure = min(pressure, alpha + d / 2)
     # A rougher pressure reaches the velocity through the quadrature of the force, at no rate that theory gives.
     if velocity < 1e-3 or pressure < velocity - 1e-3:
         raise _Unknown

@@ -23,8 +23,11 @@ def next_mesh(
     solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float = math.inf
 ) -> tuple[MeshGeometry, int]:
     """With its degree. `step` gives the cells to refine and the degree, for a share of the usual step."""
-    mesh, share, d = solution.mesh, 1.0, solution.mesh.geometric_dimension
-    cells, available = cell_count(mesh), available_bytes(mesh.comm)
+    mesh = solution.mesh
+    share = 1.0
+    d = solution.mesh.geometric_dimension
+    cells = cell_count(mesh)
+    available = available_bytes(mesh.comm)
     # The guess is too high for slender domains, and what this mesh took shows by how much.
     correction = min(peak_bytes(mesh.comm) / least_bytes(cells, solution.degree, d, solver), 1.0)
 

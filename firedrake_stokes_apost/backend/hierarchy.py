@@ -35,7 +35,8 @@ def chain_points(upper: np.ndarray | None, lower: np.ndarray | None) -> np.ndarr
 
 
 def _step_in(hierarchy: HierarchyBase, level: int) -> Step:
-    cells, points = np.arange(owned_cell_count(hierarchy[level])), hierarchy.fine_to_coarse_points.get(level)
+    cells = np.arange(owned_cell_count(hierarchy[level]))
+    points = hierarchy.fine_to_coarse_points.get(level)
     for step in range(hierarchy.refinements_per_level):
         sublevel = level - Fraction(step, hierarchy.refinements_per_level)
         cells = hierarchy.fine_to_coarse_cells[sublevel][cells, 0]

@@ -26,9 +26,13 @@ def _as_pyop2(base: Any, handle: PETSc.Mat, dofs: Any) -> Any:
 
     class Allocated(base):
         def __init__(self) -> None:
-            self.handle, self.comm, self.assembly_state = handle, dofs.comm, self.ASSEMBLED
+            self.handle = handle
+            self.comm = dofs.comm
+            self.assembly_state = self.ASSEMBLED
             self._sparsity = SimpleNamespace(dsets=(dofs, dofs), shape=(1, 1), nested=False, _dims=(((1, 1),),))
-            self._blocks, self._datatype, self._name = [[self]], np.dtype(PETSc.ScalarType), "stokes_apost"
+            self._blocks = [[self]]
+            self._datatype = np.dtype(PETSc.ScalarType)
+            self._name = "stokes_apost"
 
         def zero(self) -> None:
             """Each part of a form adds to what is there."""
@@ -46,7 +50,8 @@ def assemble_on_unknowns(
     it, the kernels add straight to the matrix that `pattern` makes.
     """
     space = parts[0].form.arguments()[0].function_space()
-    base, wrapper = internals.find("pyop2.op2", "Mat"), internals.find("firedrake.matrix", "Matrix")
+    base = internals.find("pyop2.op2", "Mat")
+    wrapper = internals.find("firedrake.matrix", "Matrix")
     dofs = internals.find(space, "dof_dset")
     if base is None or wrapper is None or dofs is None:
         selection = csr_matrix(space.comm, numbers[:, None], np.ones((len(numbers), 1)), size)

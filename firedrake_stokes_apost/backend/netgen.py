@@ -19,7 +19,8 @@ def netgen_source(mesh: MeshGeometry) -> Any | None:
 def pass_on_source(source: MeshGeometry, mesh: MeshGeometry) -> None:
     """Let `mesh` be refined onto the geometry of `source`, if that has one. Nothing else is taken from it."""
     if netgen_source(source) is not None:
-        mesh.netgen_mesh, mesh.netgen_flags = source.netgen_mesh, source.netgen_flags
+        mesh.netgen_mesh = source.netgen_mesh
+        mesh.netgen_flags = source.netgen_flags
 
 
 def unprojected(error: Exception) -> InputError:
@@ -40,7 +41,8 @@ def snapped(
     coordinates.array[:] = own.Coordinates().ravel()
     plex.setCoordinatesLocal(coordinates)
     mesh, origins = make()
-    mesh.netgen_mesh, mesh.netgen_flags = own, source.netgen_flags
+    mesh.netgen_mesh = own
+    mesh.netgen_flags = source.netgen_flags
     return mesh, origins
 
 

@@ -13,7 +13,9 @@ from ..parallel.distributed import global_range
 from . import internals
 from .spaces import function_of_cells, owned_cell_count, space_on
 
-_FACET_LABEL, _CELL_LABEL, _EDGE_LABEL = "Face Sets", "Cell Sets", "Edge Sets"
+_FACET_LABEL = "Face Sets"
+_CELL_LABEL = "Cell Sets"
+_EDGE_LABEL = "Edge Sets"
 
 
 def _cell_points(mesh: MeshGeometry) -> np.ndarray:
@@ -38,7 +40,8 @@ def stored_coordinates(mesh: MeshGeometry) -> np.ndarray:
 
 def store_coordinates(mesh: MeshGeometry, corners: np.ndarray) -> None:
     """Give the mesh's DMPlex these corners of the owned cells, indexed (cell, vertex, coordinate)."""
-    d, space = mesh.geometric_dimension, space_on(mesh, "DG", 1, mesh.geometric_dimension, "equispaced")
+    d = mesh.geometric_dimension
+    space = space_on(mesh, "DG", 1, mesh.geometric_dimension, "equispaced")
     vertices = mesh.cell_closure[:, : d + 1] - mesh.topology_dm.getDepthStratum(0)[0]
     with_halo = function_of_cells(space, corners).dat.data_ro_with_halos[space.cell_node_list]
     stored_coordinates(mesh).reshape(-1, d)[vertices] = with_halo
@@ -86,7 +89,8 @@ def plex_from_arrays(
 
 
 def _set_coordinates(plex: PETSc.DMPlex, points: np.ndarray) -> None:
-    (first, last), size = plex.getDepthStratum(0), points.shape[1]
+    first, last = plex.getDepthStratum(0)
+    size = points.shape[1]
     section = PETSc.Section().create(comm=plex.comm)
     section.setNumFields(1)
     section.setFieldComponents(0, size)
@@ -108,7 +112,8 @@ def _share_vertices(plex: PETSc.DMPlex, first: int, names: np.ndarray, comm: Com
     table = np.concatenate(comm.allgather(np.column_stack([names[own], np.full(len(own), comm.rank), first + own])))
     table = table[np.lexsort((table[:, 1], table[:, 0]))]
     owners = table[np.searchsorted(table[:, 0], names[own], "right") - 1, 1:]  # (vertex, rank and point there)
-    is_ghost, forest = owners[:, 0] != comm.rank, PETSc.SF().create(comm)
+    is_ghost = owners[:, 0] != comm.rank
+    forest = PETSc.SF().create(comm)
     leaves, roots = (part.astype(PETSc.IntType) for part in (first + own[is_ghost], owners[is_ghost].ravel()))
     forest.setGraph(first + len(names), leaves, roots)
     plex.setPointSF(forest)
@@ -124,7 +129,8 @@ def plex_from_parts(
     comm: Comm,
 ) -> PETSc.DMPlex:
     """As `plex_from_arrays`, with a part on each rank. They are joined at the vertices that have the same `names`."""
-    plex, (count, corners) = PETSc.DMPlex().create(comm=comm), cells.shape
+    plex = PETSc.DMPlex().create(comm=comm)
+    count, corners = cells.shape
     plex.setDimension(corners - 1)
     plex.setChart(0, count + len(vertices))
     for cell in range(count):
@@ -164,7 +170,8 @@ def _with_tags(plex: PETSc.DMPlex, facets: Mapping[int, np.ndarray], regions: Ma
 
 def _bare_copy(source: PETSc.DMPlex) -> PETSc.DMPlex:
     """The same points and tags, with no coordinates. A clone would be periodic, and petsc4py cannot undo that."""
-    plex, points = PETSc.DMPlex().create(comm=source.comm), range(*source.getChart())
+    plex = PETSc.DMPlex().create(comm=source.comm)
+    points = range(*source.getChart())
     plex.setDimension(source.getDimension())
     plex.setChart(*source.getChart())
     for point in points:
@@ -191,9 +198,11 @@ def with_overlap_of(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
 
 def with_coordinates(mesh: MeshGeometry, coordinates: Function) -> tuple[MeshGeometry, np.ndarray]:
     """A copy of a periodic mesh with these continuous coordinates, and the cell of `mesh` that each owned one is."""
-    plex, size = _bare_copy(mesh.topology_dm), coordinates.ufl_shape[0]
+    plex = _bare_copy(mesh.topology_dm)
+    size = coordinates.ufl_shape[0]
     first, last = plex.getDepthStratum(0)
-    points, nodes = np.zeros((last - first, size)), coordinates.function_space().cell_node_list
+    points = np.zeros((last - first, size))
+    nodes = coordinates.function_space().cell_node_list
     points[mesh.cell_closure[:, : mesh.topological_dimension + 1] - first] = coordinates.dat.data_ro_with_halos[nodes]
     _set_coordinates(plex, points)
     as_it_is = {"partition": False, "overlap_type": (DistributedMeshOverlapType.NONE, 0)}
@@ -217,7 +226,8 @@ def _without_overlap(plex: PETSc.DMPlex) -> PETSc.DMPlex:
 
 def owned_part(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, np.ndarray]:
     """A copy of the DMPlex without overlap, and the global number in `mesh` of each of its cells."""
-    plex, count = _without_overlap(mesh.topology_dm), owned_cell_count(mesh)
+    plex = _without_overlap(mesh.topology_dm)
+    count = owned_cell_count(mesh)
     numbers = np.zeros(mesh.topology_dm.getChart()[1])
     numbers[_cell_points(mesh)] = global_range(mesh.comm, count)
     return plex, numbers[plex.getSubpointIS().indices[:count]]
@@ -250,7 +260,8 @@ def distributed(
     numbers[: len(origins)] = origins
     mesh = Mesh(plex, distribution_parameters=parameters, comm=comm)
     if mesh.sfBC is not None:
-        sent, numbers = numbers, np.zeros(mesh.topology_dm.getChart()[1])
+        sent = numbers
+        numbers = np.zeros(mesh.topology_dm.getChart()[1])
         mesh.sfBC.bcastBegin(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
         mesh.sfBC.bcastEnd(MPI.DOUBLE, sent, numbers, MPI.REPLACE)
     return mesh, numbers[_cell_points(mesh)].astype(np.int64)

@@ -26,8 +26,10 @@ class Part(NamedTuple):
 
 def split_entities(flags: Function) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """The entities with no cell that the DG0 `flags` mark, and the others. None if this Firedrake cannot tell."""
-    mesh, marked = flags.function_space().mesh(), flags.dat.data_ro_with_halos > 0
-    subset, sets = internals.find("pyop2.op2", "Subset"), {"cell": (internals.find(mesh, "cell_set"), marked)}
+    mesh = flags.function_space().mesh()
+    marked = flags.dat.data_ro_with_halos > 0
+    subset = internals.find("pyop2.op2", "Subset")
+    sets = {"cell": (internals.find(mesh, "cell_set"), marked)}
     if subset is None or internals.find(mesh, "measure_set") is None:
         return None
     for kind in ("interior_facet", "exterior_facet"):
@@ -45,7 +47,8 @@ def split_entities(flags: Function) -> tuple[dict[str, Any], dict[str, Any]] | N
 @contextlib.contextmanager
 def restricted(part: Part) -> Iterator[None]:
     """Hand Firedrake the part's subsets, when it asks what to loop over."""
-    mesh, subsets = part.form.ufl_domain(), part.subsets
+    mesh = part.form.ufl_domain()
+    subsets = part.subsets
     if subsets is not None:
         mesh.measure_set = lambda kind, *_: subsets[kind]
     try:

@@ -45,7 +45,8 @@ class Checkpoint:
 
 def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     """Save a mesh with each cell's number and its parent's, since loading numbers them anew."""
-    parent, size = parent_of(mesh), owned_cell_count(mesh)
+    parent = parent_of(mesh)
+    size = owned_cell_count(mesh)
     numbers = np.column_stack([global_range(mesh.comm, size), parent.cells if parent else np.zeros(size)])
     rename(mesh, name)
     file.save_mesh(mesh)
@@ -62,7 +63,9 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
     HDF5 may crash once a write has failed, so the room is tried first.
     """
-    meshes, steps, comm = [checkpoint.mesh], [], checkpoint.mesh.comm
+    meshes = [checkpoint.mesh]
+    steps = []
+    comm = checkpoint.mesh.comm
     while (parent := parent_of(meshes[-1])) is not None:
         meshes.append(parent.mesh)
         steps.append(parent.steps)
@@ -115,7 +118,8 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
     names, regions = (
         {name.strip(): tuple(tags) for name, tags in state.get(key, {}).items()} for key in ("names", "regions")
     )
-    meshes, numbers = [], []
+    meshes = []
+    numbers = []
     with CheckpointFile(str(path), "r", comm=comm) as file:
         for level in range(len(state["steps"]) + 1):
             # Asking for a distribution keeps Firedrake from restoring the saved one, overlap and all.

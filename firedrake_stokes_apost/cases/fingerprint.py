@@ -41,7 +41,8 @@ def formulas_of(case: Case) -> dict[str, list[str]]:
 
 def fingerprint_of(case: Case, problem: StokesProblem, tags: BoundaryTags) -> str:
     """What a resumed run must share with the first: all but the stopping rule, the goals, the solver and the output."""
-    geometry, cells = tags.geometry, centroids(tags.geometry.vertices)
+    geometry = tags.geometry
+    cells = centroids(tags.geometry.vertices)
     stress = with_stress_for(problem, geometry)[0].stress
     rows = [cells]
     for tag in tags.tags:  # a tagged facet is known by its cell and the vertex opposite it

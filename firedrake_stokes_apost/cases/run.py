@@ -79,7 +79,8 @@ def _goal(goal: Goal, mesh: MeshGeometry) -> Goal:
 
 
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
-    d, regions = mesh.geometric_dimension, get_names(mesh, of_regions=True)
+    d = mesh.geometric_dimension
+    regions = get_names(mesh, of_regions=True)
     conditions = {
         f"{kind} in [boundary.{key}]": vector
         for key, (kind, vector) in case.boundary.items()
@@ -104,7 +105,8 @@ def _mesh(case: Case, order: int | None) -> MeshGeometry:
     mesh = read_mesh(case.mesh, comm=COMM_WORLD, periodic=case.periodic, order=order, size=case.size, scale=case.scale)
     if not case.shapes:
         return mesh
-    names, d = {**get_names(mesh), **get_names(mesh, of_regions=True)}, mesh.geometric_dimension
+    names = {**get_names(mesh), **get_names(mesh, of_regions=True)}
+    d = mesh.geometric_dimension
     shapes = {
         key: own if isinstance(own, Shape) else ZeroSet(own, d, case.constants) for key, own in case.shapes.items()
     }
@@ -161,7 +163,8 @@ def _as_checkpoint_has_it(
 
 def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
-    stopping, method = Stopping(**(rules or {"max_iterations": 1})), case.method
+    stopping = Stopping(**(rules or {"max_iterations": 1}))
+    method = case.method
     return setup.loop(
         method["degree"],
         stopping,
@@ -173,7 +176,8 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
 
 
 def _write_results(case: Case, setup: Setup, history: History, folder: Path, summary: dict[str, Any]) -> None:
-    comm, solution = setup.mesh.comm, history.solution
+    comm = setup.mesh.comm
+    solution = history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case), "reason": history.reason}
     study = setup.study(
         "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
@@ -242,7 +246,8 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
             setup = dataclasses.replace(setup, problem=problem)
             loop = _loop(case, setup, goals)
             set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
-            mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
+            mesh = checkpoint.mesh
+            done = _resumed_records(checkpoint, meanings)
             reached = checkpoint.records[-1].degree
             say(comm, f"Resuming at step {len(done)}.")
             del checkpoint

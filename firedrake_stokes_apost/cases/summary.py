@@ -20,7 +20,8 @@ from ..solvers.solution import flow_of
 from ..warnings import Diagnostic
 from .casefile import Case
 
-FORMAT, FORMAT_VERSION = "firedrake-stokes-apost summary", 1
+FORMAT = "firedrake-stokes-apost summary"
+FORMAT_VERSION = 1
 _MARK = "beside a jump"
 _KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip", Pressure: "pressure", FlowRate: "flow rate"}
 #: The tables of the text: the list that each is made from, and the keys of its columns.
@@ -36,9 +37,12 @@ _TABLES = {
 
 def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, float | None]:
     """The shear stress is that on the boundary's walls, and its largest value is a mean over one facet."""
-    comm, areas = flow.discrete.comm, flow.discrete.geometry.boundary_integrals[..., -1]
-    wall, area = mask & flow.discrete.boundary.wall, total(comm, areas[mask])
-    wall_area, shear = total(comm, areas[wall]), stresses.shear_size[wall]
+    comm = flow.discrete.comm
+    areas = flow.discrete.geometry.boundary_integrals[..., -1]
+    wall = mask & flow.discrete.boundary.wall
+    area = total(comm, areas[mask])
+    wall_area = total(comm, areas[wall])
+    shear = stresses.shear_size[wall]
     return {
         "area": area,
         "mean_pressure": total(comm, stresses.pressure[mask]) / area,
@@ -49,10 +53,13 @@ def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, f
 
 def summarise(case: Case, history: History, others: Sequence[Diagnostic] = ()) -> dict[str, Any]:
     """The figures of summary.json. Its warnings are those of the last step, and the `others` of the run."""
-    solution, last = history.solution, history.records[-1]
+    solution = history.solution
+    last = history.records[-1]
     flow = flow_of(solution)
-    boundary, comm = flow.discrete.boundary, solution.mesh.comm
-    fluxes, stresses = facet_fluxes(flow), facet_stresses(flow)
+    boundary = flow.discrete.boundary
+    comm = solution.mesh.comm
+    fluxes = facet_fluxes(flow)
+    stresses = facet_stresses(flow)
     conditions = [(_KINDS[type(condition)], mask) for condition, mask in boundary.parts] + [
         ("no-slip", boundary.default)
     ]

@@ -95,7 +95,8 @@ def _box(comm: Comm, points: np.ndarray) -> str:
 
 def _regions(geometry: Geometry, zero: str) -> str:
     """Lines that list the regions."""
-    comm, groups = geometry.comm, Regions(geometry).groups()
+    comm = geometry.comm
+    groups = Regions(geometry).groups()
     lines = [
         "",
         "# To give the viscosity or the force by region, replace its line above with these.",
@@ -138,8 +139,11 @@ def write_template(
     periodic: bool | None,
 ) -> None:
     mesh = read_mesh(mesh_path, periodic=periodic, order=order, size=size, scale=1.0 if scale is None else scale)
-    geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
-    tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
+    geometry = Geometry(mesh)
+    comm = mesh.comm
+    d = mesh.geometric_dimension
+    tags = BoundaryTags(geometry)
+    zero = json.dumps([0] * d)
     gaps = Gaps(tags)
     relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
     text = _HEAD.format(

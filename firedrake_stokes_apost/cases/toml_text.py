@@ -38,7 +38,8 @@ def _normalised(text: str) -> str:
 
 def _check_nesting(text: str) -> None:
     """Refuse what would exhaust the stack, or take tomllib a time that grows as the square of its length."""
-    bare, depth = _STRING_OR_COMMENT.sub(lambda found: "s" + "\n" * found[0].count("\n"), text), 0
+    bare = _STRING_OR_COMMENT.sub(lambda found: "s" + "\n" * found[0].count("\n"), text)
+    depth = 0
     for number, line in enumerate(bare.split("\n"), 1):
         if _DOTTED_KEY.search(line):
             raise InputError(f"the key in line {number} is nested too deeply: it has more than {MAX_NESTING} dots")

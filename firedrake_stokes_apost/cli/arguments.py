@@ -140,11 +140,10 @@ def make_parser() -> argparse.ArgumentParser:
     kinds = add(commands, "study", "run a verification study").add_subparsers(
         dest="kind", required=True, metavar="KIND"
     )
-    h, p = add(kinds, "h", "refine the mesh uniformly"), add(kinds, "p", "raise the degree on one mesh")
-    viscosity, adaptive = (
-        add(kinds, "viscosity", "sweep the viscosity"),
-        add(kinds, "adaptive", "set adaptive against uniform refinement"),
-    )
+    h = add(kinds, "h", "refine the mesh uniformly")
+    p = add(kinds, "p", "raise the degree on one mesh")
+    viscosity = add(kinds, "viscosity", "sweep the viscosity")
+    adaptive = add(kinds, "adaptive", "set adaptive against uniform refinement")
     h.add_argument("--levels", type=int, help="how many meshes (default: 5 in 2D, 3 in 3D)")
     p.add_argument("--degrees", type=int, nargs="+", default=[1, 2, 3, 4, 5, 6], metavar="P", help="default: 1 to 6")
     viscosity.add_argument(

@@ -47,7 +47,8 @@ def _exact(options: Namespace) -> ExactSolution:
         )
     parameters = {name.strip(): value for name, _, value in (item.partition("=") for item in options.set)}
     if own:
-        ((formula, make),), viscosity = own, 1.0 if options.viscosity is None else options.viscosity
+        ((formula, make),) = own
+        viscosity = 1.0 if options.viscosity is None else options.viscosity
         return make(formula, options.pressure or 0, viscosity, parameters=parameters, stress=options.stress)
     if options.pressure is not None:
         raise InputError(f"{options.name} has its own pressure; --pressure goes with your own velocity")

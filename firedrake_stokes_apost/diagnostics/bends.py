@@ -26,7 +26,9 @@ class Bends:
 
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete = discrete
-        geometry, boundary, d = discrete.geometry, discrete.boundary, discrete.dimension
+        geometry = discrete.geometry
+        boundary = discrete.boundary
+        d = discrete.dimension
         self._nodes = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
         partly_free = boundary.slip | boundary.port
         self._cells, self._facets = partly_free.nonzero()
@@ -51,7 +53,8 @@ class Bends:
 
     def _at_vertices(self, values: np.ndarray) -> np.ndarray:
         """The sum over each vertex's facets, of values indexed (such a facet, corner, ...)."""
-        shape, size = self._nodes.indices.shape, math.prod(values.shape[2:])
+        shape = self._nodes.indices.shape
+        size = math.prod(values.shape[2:])
         spread = np.zeros((*shape, size))
         np.add.at(spread, (self._cells[:, None], self._corners), values.reshape(*self._corners.shape, size))
         return self._nodes.read(self._nodes.add(spread)).reshape(*shape, *values.shape[2:])
@@ -61,7 +64,8 @@ class Bends:
 
     def errors(self, flow: Flow, data: np.ndarray | None = None) -> np.ndarray:
         """The energy error that they leave in each cell. `data` is the given velocity, indexed (cell, facet, i)."""
-        geometry, d = self.discrete.geometry, self.discrete.dimension
+        geometry = self.discrete.geometry
+        d = self.discrete.dimension
         misses = np.einsum("vi,vik->vk", flow.values_at(vertices(d))[self._near], self._directions)
         if data is not None:  # the velocity that fits all the facets' data at a vertex
             wanted = self._mean((self._given @ data[self._cells, self._facets][:, None, :, None])[..., 0])

@@ -45,7 +45,8 @@ def before_solving(discrete: Discretisation) -> list[Diagnostic]:
 
 def after_solving(flow: Flow, energy: float, stress_rounding: float) -> list[Diagnostic]:
     """What only the flow shows. `energy` and `stress_rounding` are the solver's `Sizes`."""
-    discrete, recovery = flow.discrete, flow.recovery
+    discrete = flow.discrete
+    recovery = flow.recovery
     assert recovery is not None
     found: list[Diagnostic | None] = [*recovery.system.free.warnings(), *missed_data(discrete, energy)]
     if (share := discrete.degree**3 * stress_rounding) > 1e-4:

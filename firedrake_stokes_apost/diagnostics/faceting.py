@@ -42,7 +42,8 @@ def sticks(discrete: Discretisation, mask: np.ndarray) -> bool:
 
 def faceted_walls(discrete: Discretisation) -> list[Diagnostic]:
     """Warnings that name the walls whose gap to the mesh can matter. All ranks must call this."""
-    boundary, gaps = discrete.boundary, discrete.boundary.gaps
+    boundary = discrete.boundary
+    gaps = discrete.boundary.gaps
     if not gaps.of(discrete.geometry.on_boundary).mean:
         return []
     findings: dict[bool, dict[str, str]] = {}
@@ -96,7 +97,8 @@ def _region_keys(discrete: Discretisation) -> list[Tag]:
 
 def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
     """The interior facets round each of these regions."""
-    regions, rims = Regions(geometry), {}
+    regions = Regions(geometry)
+    rims = {}
     for key in keys:
         inside = np.broadcast_to(regions.mask(key)[:, None], geometry.on_boundary.shape)
         rims[key] = inside & ~geometry.on_boundary & (geometry.across(inside) == 0)
@@ -105,9 +107,11 @@ def _rims(geometry: Geometry, keys: list[Tag]) -> dict[Tag, np.ndarray]:
 
 def interface_gaps(discrete: Discretisation, regions: list[Tag] | None = None) -> np.ndarray:
     """How far each (cell, facet) lies from the true interface: round these `regions`, or else the data's."""
-    geometry, gaps = discrete.geometry, np.zeros(discrete.geometry.on_boundary.shape)
+    geometry = discrete.geometry
+    gaps = np.zeros(discrete.geometry.on_boundary.shape)
     if keys := regions or _region_keys(discrete):
-        first, rims = first_geometry(geometry), _rims(geometry, keys)
+        first = first_geometry(geometry)
+        rims = _rims(geometry, keys)
         for key, rim in (rims if first is geometry else _rims(first, keys)).items():
             gaps += Surface(first, rim).on(geometry, rims[key])
     return np.maximum(gaps, geometry.across(gaps))
@@ -149,7 +153,8 @@ def curved_cell_warnings(discrete: Discretisation) -> list[Diagnostic]:
             )
         )
     if geometry.order > 1:
-        maps, bulges = geometry.maps[geometry.curved], np.zeros(geometry.size)
+        maps = geometry.maps[geometry.curved]
+        bulges = np.zeros(geometry.size)
         bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
         if count := total(discrete.comm, bulges > _BULGE):
             messages.append(

@@ -25,9 +25,14 @@ class FalseDrag:
 
 def _false_energies(flow: Flow) -> np.ndarray:
     """In each cell, about what it costs the scheme to follow the rigid motion that is nearest to u_h there."""
-    discrete, geometry, d, p = flow.discrete, flow.discrete.geometry, flow.discrete.dimension, flow.discrete.degree
+    discrete = flow.discrete
+    geometry = flow.discrete.geometry
+    d = flow.discrete.dimension
+    p = flow.discrete.degree
     points, weights = reference_cell.quadrature(d, 2 * p + 4)
-    maps, where, roots = geometry.maps[geometry.curved], reference_cell.barycentric(points).T, np.sqrt(weights)
+    maps = geometry.maps[geometry.curved]
+    where = reference_cell.barycentric(points).T
+    roots = np.sqrt(weights)
     speeds, places = flow.values_at(points)[geometry.curved], maps.at(where)  # (cell, point, component)
     drift, centre = ((weights / weights.sum() @ values)[:, None] for values in (speeds, places))
     # The best linear fit, indexed (cell, direction, component), and its skew part.

@@ -23,11 +23,14 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
     That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
     """
     hidden = (parts.unresolved & ~parts.smooth & ~parts.singular)[outputs]
-    which, missed = hidden.any(axis=0), np.zeros(len(parts.pieces))
-    pieces, rules = parts.pieces[which], [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
+    which = hidden.any(axis=0)
+    missed = np.zeros(len(parts.pieces))
+    pieces = parts.pieces[which]
+    rules = [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
     with np.errstate(all="ignore"):
         coarse, fine = (sample(parts.program, pieces, points, parts.literal)[outputs] for points, _ in rules)
-        change, bound = abs(fine @ rules[1][1] - coarse @ rules[0][1]), parts.miss(parts.degree)[outputs][:, which]
+        change = abs(fine @ rules[1][1] - coarse @ rules[0][1])
+        bound = parts.miss(parts.degree)[outputs][:, which]
         unseen = np.ptp(fine, axis=2) < 0.01 * parts.known.half_width[outputs][:, which]
         means = np.fmin(np.where(unseen, 0.1 * bound, change), np.minimum(bound, 1e100))
     missed[which] = np.where(hidden[:, which], means, 0.0).sum(axis=0) * pieces.measure
@@ -36,7 +39,8 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
 
 def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
     """`_missed` for each kind of data that needs more than the standard quadrature rule."""
-    plan, d = discrete.quadrature, discrete.dimension
+    plan = discrete.quadrature
+    d = discrete.dimension
     kinds = {
         "force": (plan.force, slice(d)),
         "traction": (plan.boundary, slice(d, 2 * d)),
@@ -54,15 +58,20 @@ def missed_data(discrete: Discretisation, energy_norm: float) -> list[Diagnostic
 
     A force is judged by the flow that it could drive, not by its own size, most of which the pressure may balance.
     """
-    geometry, parts, comm, d = discrete.geometry, discrete.quadrature.boundary, discrete.comm, discrete.dimension
+    geometry = discrete.geometry
+    parts = discrete.quadrature.boundary
+    comm = discrete.comm
+    d = discrete.dimension
     messages = []
     for name, missed in missed_integrals(discrete).items():
         if name == "boundary velocity" and parts is not None:
-            effect, size = total(comm, missed), parts.size[:d].sum() * total(comm, parts.pieces.measure)
+            effect = total(comm, missed)
+            size = parts.size[:d].sum() * total(comm, parts.pieces.measure)
         else:
             together = total(comm, missed) * (total(comm, geometry.volume) ** (1 / d)) ** (1 - d / 2)
             locally = math.sqrt(total(comm, missed**2 * geometry.diameter ** (2 - d)))
-            effect, size = _RESPONSE * (together + locally) / discrete.viscosity.least, energy_norm
+            effect = _RESPONSE * (together + locally) / discrete.viscosity.least
+            size = energy_norm
         if not effect > _SILENT * size:
             continue
         where = geometry.where_largest(missed)

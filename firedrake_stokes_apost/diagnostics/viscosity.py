@@ -17,7 +17,8 @@ _LOCKING = 1.3
 
 
 def _inside_cells(samples: Samples) -> list[Diagnostic]:
-    geometry, parts = samples.geometry, samples.parts
+    geometry = samples.geometry
+    parts = samples.parts
     cut = np.zeros(geometry.size, dtype=bool)
     messages = []
     if parts.program.jumps and anywhere(geometry.comm, parts.subdivided):
@@ -48,7 +49,8 @@ def _inside_cells(samples: Samples) -> list[Diagnostic]:
 
 def _dips(discrete: Discretisation) -> np.ndarray:
     """How far the viscosity must fall on the way round each (cell, corner), to the stiffest cell there or to a wall."""
-    geometry, count = discrete.geometry, discrete.dimension + 1
+    geometry = discrete.geometry
+    count = discrete.dimension + 1
     vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     own = np.repeat(np.log(discrete.viscosity.ratios)[:, None] + 1, count, axis=1)  # (cell, corner), and above 0
     # Both cells list the corners of a facet in the same order.
@@ -60,7 +62,8 @@ def _dips(discrete: Discretisation) -> np.ndarray:
     is_goal = np.where(vertices.read(vertices.add(at_wall)) > 0, at_wall, keys == vertices.read(vertices.maximum(keys)))
     lowest = np.where(is_goal, own, 0.0)  # on the best way that is known so far
     while True:
-        beyond, better = geometry.across(lowest[:, corners]), lowest.copy()
+        beyond = geometry.across(lowest[:, corners])
+        better = lowest.copy()
         for facet in range(count):
             better[:, corners[facet]] = np.maximum(better[:, corners[facet]], beyond[:, facet])
         lowest, before = np.minimum(better, own), lowest

@@ -39,7 +39,8 @@ class Evaluation:
 
 def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
     """The bar from the indicators, and the sum of the moduli of the value's parts."""
-    comm, parts = flow.discrete.comm, np.concatenate([each().ravel() for each in quantity.parts])
+    comm = flow.discrete.comm
+    parts = np.concatenate([each().ravel() for each in quantity.parts])
     cells = direct_effect(flow, quantity, errors) + quadrature_effect(flow, dual, quantity)
     round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
@@ -66,7 +67,8 @@ def _obstacle(flow: Flow, dual: Flow | None, quantity: Quantity) -> str | None:
 def _evaluation(
     name: str, quantity: Quantity, proof: Proof, dual: Flow | None, errors: Callable[[], np.ndarray], prove: bool
 ) -> Evaluation:
-    flow, comm = proof.flow, proof.discrete.comm
+    flow = proof.flow
+    comm = proof.discrete.comm
     obstacle = _obstacle(flow, dual, quantity) if prove else None
     if prove and not obstacle:
         interval, scale = _proved(quantity, proof, dual)
@@ -76,9 +78,11 @@ def _evaluation(
     else:
         interval, scale = _estimated(quantity, flow, dual, errors())
         causes = [obstacle] if obstacle else []
-    cells, gaps = interval.cells, gap_effect(flow, dual, quantity, interval.value)
+    cells = interval.cells
+    gaps = gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.discrete.mesh):  # then refinement closes the gap
-        cells, gaps = cells + gaps, 0 * gaps
+        cells = cells + gaps
+        gaps = 0 * gaps
     gap = total(comm, gaps)
     if dual is not None:
         scale = max(scale, flow.energy_norm * dual.energy_norm)

@@ -122,7 +122,8 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
         distance, not_galerkin = unseen_distance(flow, math.sqrt(total(comm, cells)))
         messages += not_galerkin
         if distance is not None:
-            cells, parts["distance"] = cells + distance, total(comm, distance)
+            cells = cells + distance
+            parts["distance"] = total(comm, distance)
             terms["distance"] = math.sqrt(parts["distance"])
     whole = sum(parts.values())
     return Estimate(

@@ -35,12 +35,11 @@ class Split:
 
     def cell_values(self, function: Function) -> np.ndarray:
         """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
-        space, d = function.function_space(), self.mesh.geometric_dimension
+        space = function.function_space()
+        d = self.mesh.geometric_dimension
         scalar = space.ufl_element().sub_elements[0]
-        source, target = (
-            Element(scalar.family(), d, scalar.degree(), scalar.variant()),
-            Element("DG", d, scalar.degree()),
-        )
+        source = Element(scalar.family(), d, scalar.degree(), scalar.variant())
+        target = Element("DG", d, scalar.degree())
         dofs = self.parents.read(cell_dofs(function))
         corners = Maps.of(self.parents.read(map_nodes(self.whole))).inverse(cell_vertices(self.mesh))[..., 1:]
         shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)

@@ -43,8 +43,11 @@ class MeshData:
 def gathered(mesh: MeshGeometry) -> MeshData | None:
     """The whole mesh, on rank 0. The order of its cells and vertices does not depend on the number of ranks."""
     geometry = Geometry(mesh)
-    comm, numbers = mesh.comm, cell_nodes(FunctionSpace(mesh, "CG", 1)).indices
-    basis, facets, regions = periods(geometry), tagged_facets(mesh), tagged_cells(mesh)
+    comm = mesh.comm
+    numbers = cell_nodes(FunctionSpace(mesh, "CG", 1)).indices
+    basis = periods(geometry)
+    facets = tagged_facets(mesh)
+    regions = tagged_cells(mesh)
     names = get_names(mesh), get_names(mesh, of_regions=True)
     shares = comm.gather((numbers, geometry.nodes, *facets.values(), *regions.values()))
     if shares is None:
@@ -63,7 +66,8 @@ def gathered(mesh: MeshGeometry) -> MeshData | None:
     turn = np.argsort(cells, axis=1)
     cells = np.take_along_axis(cells, turn, 1)
     old_nodes = places(powers(count, geometry.order)[:, np.argsort(turn, axis=1)]).T  # (cell, node)
-    nodes, order = np.take_along_axis(nodes, old_nodes[..., None], 1), np.lexsort(cells.T)
+    nodes = np.take_along_axis(nodes, old_nodes[..., None], 1)
+    order = np.lexsort(cells.T)
     members = {tag: np.flatnonzero(mask[order]) for tag, mask in zip(regions, masks[len(facets) :], strict=True)}
     torus = on_torus(vertices[in_order], basis)
     return MeshData(

@@ -42,13 +42,15 @@ def _rim(corner: Corner) -> np.ndarray:
 
 def _corner(corner: Corner, size: float | None) -> MeshData:
     """A fan of triangles about the corner, each cut into n² like itself."""
-    rim, n = _rim(corner), math.ceil(1 / (size or 0.5) - 1e-9)
+    rim = _rim(corner)
+    n = math.ceil(1 / (size or 0.5) - 1e-9)
     numbers: dict[tuple[float, ...], int] = {}
 
     def vertex(k: int, i: int, j: int) -> int:
         return numbers.setdefault(tuple((i * rim[k] + j * rim[k + 1]) / n + 0.0), len(numbers))
 
-    cells, outer = [], []
+    cells = []
+    outer = []
     for k, i, j in itertools.product(range(len(rim) - 1), range(n), range(n)):
         if i + j < n:
             cells.append([vertex(k, i, j), vertex(k, i + 1, j), vertex(k, i, j + 1)])
@@ -91,16 +93,19 @@ def _annulus(annulus: Annulus, size: float | None) -> MeshData:
 
 def _inclusion(domain: Inclusion, size: float | None) -> MeshData:
     """Rings of triangles: a fan in the disc, and then a change from its circle to the square that keeps their shape."""
-    radius, side = domain.radius, domain.half_side
+    radius = domain.radius
+    side = domain.half_side
     around = 8 * max(2, math.ceil(side / (size or side) - 1e-9))
     turn = np.exp(2j * np.pi * np.arange(around) / around)
     square = np.round(turn / np.maximum(abs(turn.real), abs(turn.imag)), 15) * side
     outside = np.linspace(0, 1, 1 + math.ceil(around * math.log(side / radius) / 7))[1:-1, None]
     inside = np.linspace(0, radius, 1 + around // 8)[1:, None] * turn
     rings = np.vstack([inside, radius * turn * (abs(square) / radius) ** outside, square])
-    cells, here = _rings(*rings.shape), np.arange(around)
+    cells = _rings(*rings.shape)
+    here = np.arange(around)
     cells = np.vstack([np.column_stack([here, np.roll(here, -1), np.full(around, rings.size)]), cells])
-    points, rim = np.append(rings, 0), np.column_stack([here, np.roll(here, -1)]) + rings.size - around
+    points = np.append(rings, 0)
+    rim = np.column_stack([here, np.roll(here, -1)]) + rings.size - around
     in_disc = abs(points[cells]).mean(axis=1) < radius
     regions = {1: np.flatnonzero(in_disc), 2: np.flatnonzero(~in_disc)}
     vertices = np.column_stack([points.real, points.imag])
@@ -125,7 +130,8 @@ def _netgen_geometry(domain: Domain) -> Any:
     if isinstance(domain, Box) and len(domain.lower) == 3:
         solid = occ.Box(tuple(domain.lower), tuple(domain.upper))
         for axis, low, high in zip((occ.X, occ.Y, occ.Z), _SIDES[3][::2], _SIDES[3][1::2], strict=True):
-            solid.faces.Min(axis).name, solid.faces.Max(axis).name = low, high
+            solid.faces.Min(axis).name = low
+            solid.faces.Max(axis).name = high
         return occ.OCCGeometry(solid)
     geometry = geom2d.SplineGeometry()
     if isinstance(domain, Box):

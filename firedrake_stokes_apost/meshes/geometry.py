@@ -70,8 +70,12 @@ class Geometry:
 
     def __init__(self, mesh: MeshGeometry) -> None:
         check_cells(mesh)
-        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
-        self.nodes, self.order, self.is_periodic = map_nodes(mesh), order_of(mesh), is_periodic(mesh)
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.dimension = mesh.geometric_dimension
+        self.nodes = map_nodes(mesh)
+        self.order = order_of(mesh)
+        self.is_periodic = is_periodic(mesh)
         self.vertices = self.nodes[:, : self.dimension + 1]
         if anywhere(self.comm, ~np.isfinite(self.nodes)):
             raise InputError("the mesh has coordinates that are not finite")
@@ -102,7 +106,8 @@ class Geometry:
 
     def area_vectors(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`Maps.area_vectors` on the facets in `mask`, at weights on their corners; indexed (facet, point, i)."""
-        (cells, facets), count = mask.nonzero(), self.dimension + 1
+        cells, facets = mask.nonzero()
+        count = self.dimension + 1
         vectors = np.repeat(self.normal[mask][:, None], len(points), axis=1)
         for facet, corners in enumerate(face_corners(count)):
             own = (facets == facet) & self.curved[cells]
@@ -131,7 +136,8 @@ class Geometry:
     def cell_rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Barycentric points, and the weights of each curved or straight cell, for polynomials of this degree there."""
         points, weights = quadrature(self.dimension, degree + min(self.dimension * (self.order - 1), 8))
-        points, weights = barycentric(points).T, abs(self.determinant)[:, None] * weights
+        points = barycentric(points).T
+        weights = abs(self.determinant)[:, None] * weights
         weights[self.curved] *= determinants(self.maps[self.curved].gradient(points))
         return points, weights
 

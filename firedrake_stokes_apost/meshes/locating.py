@@ -30,9 +30,12 @@ class Places(NamedTuple):
 
     def sample(self, function: Function, piola: bool = False) -> np.ndarray:
         """A DG or CG function, or its Piola transform, at the points; on every rank. It is NaN outside the mesh."""
-        own, geometry = function.ufl_element(), self.geometry
-        scalar, dofs = (own.sub_elements or [own])[0], cell_dofs(function)[self.cells]
-        sums, counts = np.zeros((self.total, *function.ufl_shape)), self.counts()
+        own = function.ufl_element()
+        geometry = self.geometry
+        scalar = (own.sub_elements or [own])[0]
+        dofs = cell_dofs(function)[self.cells]
+        sums = np.zeros((self.total, *function.ufl_shape))
+        counts = self.counts()
         if len(self.cells):
             element = Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant())
             values = np.einsum("nc,cn...->c...", element.values(self.local[:, 1:]), dofs)
@@ -68,7 +71,9 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
     """The nearest points of the facets, if they lie within their `margins`; and each point's distance, or infinity."""
     cells, facets = margins.nonzero()
     which, pairs = _near(geometry.maps[cells], points, margins[cells, facets])
-    cells, facets, count = cells[pairs], facets[pairs], geometry.dimension + 1
+    cells = cells[pairs]
+    facets = facets[pairs]
+    count = geometry.dimension + 1
     maps, corners = geometry.maps[cells], np.eye(count)[face_corners(count)[facets]]  # (pair, its corner, cell's)
     weights = np.full((len(cells), 1, count - 1), 1 / (count - 1))
     for _ in range(12):  # Gauss and Newton's method, kept on the facet
@@ -79,7 +84,8 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
         weights /= weights.sum(axis=2, keepdims=True)
     # Whether or not that has settled, it gives points of the facets, and these are their true distances.
     distances = np.linalg.norm(points[which] - maps.at(weights @ corners)[:, 0], axis=1)
-    within, least = distances <= margins[cells, facets], np.full(len(points), np.inf)
+    within = distances <= margins[cells, facets]
+    least = np.full(len(points), np.inf)
     np.minimum.at(least, which[within], distances[within])
     least = np.min(geometry.comm.allgather(least), axis=0)
     best = within & (distances <= least[which] + 1e-13 * geometry.extent)

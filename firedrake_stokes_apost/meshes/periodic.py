@@ -66,19 +66,22 @@ def _times(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Coordinates that repeat with the periods `basis`, and that keep short distances."""
-    dual, count = np.linalg.pinv(basis).T, len(basis)
+    dual = np.linalg.pinv(basis).T
+    count = len(basis)
     if not count:
         return points
     steps = [step for step in itertools.product((1, 0, -1), repeat=count) if step > (0,) * count]
     waves = 2 * np.pi * np.array(sorted(steps, key=np.count_nonzero)) @ dual
     waves *= (length := np.linalg.norm(basis[0]))  # without units, for the fit
     # One circle for each wave, with radii that make their metrics add up to the plane's. Square cells need no diagonal.
-    metrics, flat = (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1).T, basis.T @ dual
+    metrics = (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1).T
+    flat = basis.T @ dual
     squares, misfit = nnls(metrics[:, :count], flat.ravel())
     if misfit > 1e-6:
         squares = nnls(metrics, flat.ravel())[0]
     used = np.flatnonzero(squares > 1e-9)
-    angles, radii = _times(points, waves[used] / length), length * np.sqrt(squares[used])
+    angles = _times(points, waves[used] / length)
+    radii = length * np.sqrt(squares[used])
     across = np.linalg.svd(basis)[2][count:]  # the directions that do not repeat
     torus = np.concatenate([radii * np.cos(angles), radii * np.sin(angles), _times(points, across)], axis=-1)
     # PETSc orders edges of one length by three coordinates of their middles, so mirror the torus to lie askew.
@@ -88,7 +91,8 @@ def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 def rolled_up(mesh: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:
     """The torus; the owned cell of `mesh` that each of its own is; and the corners on it of the cells of `mesh`."""
-    geometry, vertices = Geometry(mesh), cell_nodes(FunctionSpace(mesh, "CG", 1))
+    geometry = Geometry(mesh)
+    vertices = cell_nodes(FunctionSpace(mesh, "CG", 1))
     geometry.check_unfolded()
     corners = on_torus(geometry.vertices, periods(geometry))
     # A vertex's cells differ by round-off. Unlike their mean, their largest is the same on any number of ranks.

@@ -15,7 +15,8 @@ class Regions:
     """Which owned cells carry each tag."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self.geometry, self.names = geometry, get_names(geometry.mesh, of_regions=True)
+        self.geometry = geometry
+        self.names = get_names(geometry.mesh, of_regions=True)
         tagged = tagged_cells(geometry.mesh)
         self.members = {tag: cells for tag, cells in tagged.items() if anywhere(geometry.comm, cells)}
 
@@ -55,7 +56,8 @@ class Regions:
 
     def words(self, cells: np.ndarray) -> str:
         """The regions that these cells lie in, for a message."""
-        comm, untagged = self.geometry.comm, cells & ~self._union(list(self.members))
+        comm = self.geometry.comm
+        untagged = cells & ~self._union(list(self.members))
         found = [f"region {title(tag, self.names)}" for tag, own in self.members.items() if anywhere(comm, own & cells)]
         if anywhere(comm, untagged):
             found.append(f"the cells with no tag, as at {self.geometry.where_largest(untagged)}")

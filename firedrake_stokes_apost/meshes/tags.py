@@ -47,7 +47,8 @@ def named_like(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
 
 def _netgen_numbers(mesh: MeshGeometry) -> dict[int, int]:
     """The ``bc`` number that Netgen has for each tag. Firedrake's tags count the curves or faces instead."""
-    source, numbers = netgen_source(mesh), []
+    source = netgen_source(mesh)
+    numbers = []
     if source is None:
         return {}
     if mesh.topological_dimension == 3:
@@ -67,7 +68,8 @@ class BoundaryTags:
     """Which boundary facets carry each tag. Masks are indexed (cell, facet)."""
 
     def __init__(self, geometry: Geometry) -> None:
-        mesh, self.geometry = geometry.mesh, geometry
+        mesh = geometry.mesh
+        self.geometry = geometry
         self._members: dict[int, np.ndarray] = {}
         self._interior: set[int] = set()
         self._on_seam: set[int] = set()
@@ -157,7 +159,8 @@ class BoundaryTags:
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
         hint = ambiguity if self.tags or self._interior or self._on_seam else SAVE_ALL
         if self.is_joined(key):
-            cause, hint = "is joined to the opposite side, as the mesh is periodic", KEEP_APART
+            cause = "is joined to the opposite side, as the mesh is periodic"
+            hint = KEEP_APART
         raise InputError(
             f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
             + (hint and f". {hint}")

@@ -29,7 +29,8 @@ def _bounds(ax: Axes, study: Study, size: float) -> None:
     for bound, style in zip(BOUNDS[:2], ("C0o", "C1s"), strict=True):
         p, values = effectivities(study, bound)
         for parity, line, word in ((1, "-", "odd"), (0, "--", "even")):
-            rows, label = p % 2 == parity, f"{estimator_words(bound)}, {word} $p$"
+            rows = p % 2 == parity
+            label = f"{estimator_words(bound)}, {word} $p$"
             ax.loglog(p[rows], values[rows], style + line, markersize=4, linewidth=1, label=label)
     p, values = effectivities(study, BOUNDS[-1])
     ax.plot(p, values, "ko", markersize=9, markerfacecolor="none", label=r"$\eta$, the smaller")

@@ -29,7 +29,8 @@ def _files(folder: Path, experiment: Experiment) -> list[Path]:
 
 def _prepare(folder: Path, quick: bool, overwrite: bool) -> None:
     """Make sure that whatever is skipped as finished belongs to this version of the experiments."""
-    marker, mode = folder / "paper.json", json.dumps({"format_version": FORMAT_VERSION, "quick": quick})
+    marker = folder / "paper.json"
+    mode = json.dumps({"format_version": FORMAT_VERSION, "quick": quick})
     ours = [folder / "index.html", folder / "claims.json", *(folder / "tables" / f"{name}.tex" for name in _JOINED)]
     ours += [path for experiment in experiments(FULL) for path in _files(folder, experiment)]
     with writing(f"to the folder {folder}"):
@@ -50,7 +51,8 @@ def run_paper(folder: Path, quick: bool, overwrite: bool) -> None:
     with hold(folder, comm):
         on_root(comm, lambda: _prepare(folder, quick, overwrite))
         for experiment in experiments(QUICK if quick else FULL):
-            title, start = " and ".join(experiment.names), time.perf_counter()
+            title = " and ".join(experiment.names)
+            start = time.perf_counter()
             if comm.bcast(all(map(Path.exists, _files(folder, experiment)))):
                 say(comm, f"{title}: already finished")
             else:

@@ -173,7 +173,8 @@ def _growth_in_p(studies: dict[str, Study]) -> Claim:
     fitted, local = [_exponents(study, b, 3) for b in BOUNDS], [_exponents(coarse, b, 2) for b in BOUNDS]
     if np.isnan(fitted).any():
         return Claim(statement, test, "too few degrees", None)
-    early, last = linear(fitted[-1]), linear(local[-1])
+    early = linear(fitted[-1])
+    last = linear(local[-1])
     between = [
         f"({listed(_exponents(each, BOUNDS[-1], 2))}) at h = {name.removeprefix('degrees-h')}, {reach(each)}"
         for name, each in studies.items()

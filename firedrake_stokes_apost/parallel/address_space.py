@@ -13,7 +13,8 @@ from firedrake.petsc import PETSc
 _LIMITS = {resource.RLIMIT_AS: "VmSize:", resource.RLIMIT_DATA: "VmData:"}
 #: What the work buffers of NumPy's, SciPy's and PETSc's OpenBLAS take together.
 _BUFFERS = 220e6
-_PETSC_ERR_MEM, _PETSC_ERR_LIB = 55, 76
+_PETSC_ERR_MEM = 55
+_PETSC_ERR_LIB = 76
 
 
 class OutOfMemory(ConvergenceError, MemoryError):

@@ -25,7 +25,9 @@ class Gather:
     """The rows `indices` of distributed arrays that have `size` rows on this rank. Every method is collective."""
 
     def __init__(self, comm: Comm, size: int, indices: np.ndarray) -> None:
-        self.comm, self.size, self.indices = comm, int(size), indices
+        self.comm = comm
+        self.size = int(size)
+        self.indices = indices
         starts = offsets(comm, size)
         self._local = indices.astype(np.intp) - starts[comm.rank]
         remote = (self._local < 0) | (self._local >= size)

@@ -45,7 +45,8 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
         yield
     except Exception as error:
         caught = error
-    arrival, deadline = apart.Ibarrier(), time.monotonic() + patience
+    arrival = apart.Ibarrier()
+    deadline = time.monotonic() + patience
     while caught is not None and not arrival.Test():
         if time.monotonic() > deadline:
             raise caught

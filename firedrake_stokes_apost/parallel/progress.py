@@ -67,7 +67,9 @@ def announce(words: str, seconds: float) -> None:
 @contextlib.contextmanager
 def activity(words: str) -> Iterator[None]:
     """Say `words` if the block takes long, again whenever its time has about doubled, and if memory runs out."""
-    patience, start, ended = _patience(), time.perf_counter(), threading.Event()
+    patience = _patience()
+    start = time.perf_counter()
+    ended = threading.Event()
 
     def watch() -> None:
         while not ended.wait(min(max(time.perf_counter() - start, patience), threading.TIMEOUT_MAX)):

@@ -204,7 +204,8 @@ def force_of(problem: StokesProblem) -> Field | ByRegion[Field] | None:
 
 def has_exact_force(problem: StokesProblem) -> bool:
     """Whether the force is the one that `from_exact` derived. That is of Stokes' equations, without the terms."""
-    force, exact = problem._force, problem.exact
+    force = problem._force
+    exact = problem.exact
     return (
         exact is not None
         and isinstance(force, SymbolicField)

@@ -56,7 +56,8 @@ def assert_converges(
     check_positive("tolerance", tolerance)
     if study.quantity != "error":
         raise InputError("the study has no exact solution, so it has no error or effectivity to check")
-    runs, failures = study._runs(), []
+    runs = study._runs()
+    failures = []
     for run in runs:
         found = [_rate_failure(run, rate, tolerance, points)]
         found += _effectivity_failures([row for row in run.records if not row.at_floor][-points:], *effectivity)

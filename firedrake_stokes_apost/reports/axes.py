@@ -29,7 +29,8 @@ def save(ax: Axes | Figure, path: PathLike, comm: Comm = COMM_WORLD) -> None:
     assert isinstance(figure, Figure)
 
     def write() -> None:
-        content, kind = io.BytesIO(), Path(path).suffix[1:].lower()
+        content = io.BytesIO()
+        kind = Path(path).suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes():
             raise InputError(f"the name of a picture must end in .png, .pdf, .svg or the like, not {Path(path).name!r}")
         figure.savefig(content, format=kind, dpi=200, bbox_inches="tight")

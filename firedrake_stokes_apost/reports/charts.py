@@ -77,7 +77,8 @@ def _places(run: Study, against: str) -> np.ndarray:
 
 
 def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
-    runs, prefix = study._runs(), [] if label is None else [plain(label)]
+    runs = study._runs()
+    prefix = [] if label is None else [plain(label)]
     return [(run, ", ".join(prefix + [f"$p = {run.records[0].degree}$"] * (len(runs) > 1)) or None) for run in runs]
 
 
@@ -105,7 +106,9 @@ def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, curve: L
     known = np.isfinite(y)
     if rate is None or against not in ("h", "dofs") or known.sum() < 2:
         return
-    d, x, y = run.settings["dimension"], _places(run, against)[known], y[known]
+    d = run.settings["dimension"]
+    x = _places(run, against)[known]
+    y = y[known]
     in_h = rate if run.kind == "h" else rate * d
     base, slope, reach = ("h", in_h, 4.0) if against == "h" else (r"\mathrm{dofs}", -in_h / d, 10.0)
     fraction = Fraction(slope).limit_denominator(3)
@@ -123,7 +126,8 @@ def _curves(
     ax: Axes, run: Study, against: str, scaled: bool, labels: tuple[str | None, str | None], **style: Any
 ) -> ColorType:
     """Draw η and the error with these labels, and return their colour."""
-    x, floor = _places(run, against), np.array([record.at_floor for record in run.records])
+    x = _places(run, against)
+    floor = np.array([record.at_floor for record in run.records])
     scale = np.sqrt(_values(run.records, "viscosity")) if scaled else 1.0
     eta, error = (_values(run.records, name) / scale for name in ("estimate", "error"))
     (line,) = ax.plot(x, eta, "--", markerfacecolor="none", linewidth=1, label=labels[0], **style)
@@ -149,7 +153,8 @@ def convergence(
     """
     study = _as_study(rows)
     ax = axes(ax, (7.5, 4.5) if len(study._runs()) > 1 or study.uniform else (6, 4.5))
-    against, scaled = _abscissa(study, ax, against), scaled or study.kind == "viscosity"
+    against = _abscissa(study, ax, against)
+    scaled = scaled or study.kind == "viscosity"
     has_error = study.quantity == "error"
 
     def labels(*words: str | None, own: bool) -> tuple[str | None, str | None]:
@@ -195,7 +200,8 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
 def _settling(ax: Axes, study: Study, name: str) -> None:
     rows, answers = zip(*course(study.records, name), strict=True)
     _abscissa(study, ax, "dofs")
-    x, last = _values(rows, "dofs"), answers[-1]
+    x = _values(rows, "dofs")
+    last = answers[-1]
     change, errors = np.array([[answer.value - last.value, answer.error] for answer in answers]).T
     errors[np.isinf(errors)] = math.nan
     ax.fill_between(x, change - errors, change + errors, alpha=0.25, label="error bar")
@@ -237,9 +243,11 @@ def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
     against = _abscissa(run, ax, None)
     places = _places(run, against)
     order = np.argsort(places, kind="stable")
-    x, records = places[order], [run.records[index] for index in order]
+    x = places[order]
+    records = [run.records[index] for index in order]
     if len(records) == 1:  # a band, for there is nothing to join
-        x, records = x + (-0.5, 0.5) if against == "degree" else x * (0.8, 1.25), records * 2
+        x = x + (-0.5, 0.5) if against == "degree" else x * (0.8, 1.25)
+        records = records * 2
     ax.stackplot(
         x,
         [[record.shares.get(name, 0.0) for record in records] for name in names],
@@ -250,7 +258,8 @@ def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
     )
     for bound in bounds:
         rows = places[[record.bound == bound for record in run.records]]
-        fill, words = "white" if bound == "nedelec" else "black", plain(estimator_words(bound))
+        fill = "white" if bound == "nedelec" else "black"
+        words = plain(estimator_words(bound))
         style: dict[str, Any] = {"markerfacecolor": fill, "markersize": 5, "clip_on": False, "in_layout": False}
         ax.plot(rows, np.ones(len(rows)), "kv", label=rf"$\eta$ is the {words} bound", **style)
     ax.set(ylim=(0, 1))

@@ -16,7 +16,8 @@ from ..scheme.on_facets import facet_stresses
 
 def _element(flow: Flow, degree: int) -> Element:
     """DG of `degree`. On a curved mesh, the fields are no polynomials, and are sampled where a VTK file has points."""
-    discrete, order = flow.discrete, flow.discrete.geometry.order
+    discrete = flow.discrete
+    order = flow.discrete.geometry.order
     return (
         discrete.spaces.element("DG", degree)
         if order == 1
@@ -26,7 +27,8 @@ def _element(flow: Flow, degree: int) -> Element:
 
 def _function(flow: Flow, element: Element, values: np.ndarray, name: str) -> Function:
     """From values indexed (cell, node, ...)."""
-    scalar, shape = flow.discrete.spaces.space(element).ufl_element(), values.shape[2:]
+    scalar = flow.discrete.spaces.space(element).ufl_element()
+    shape = values.shape[2:]
     if len(shape) == 1:
         return function_of_cells(VectorFunctionSpace(flow.discrete.mesh, scalar), values, name)
     return function_of_cells(
@@ -41,17 +43,16 @@ def velocity(flow: Flow) -> Function:
 
 def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
     """∇u_h at the nodes of an element, indexed (cell, node, component, direction)."""
-    discrete, geometry, p, element = (
-        flow.discrete,
-        flow.discrete.geometry,
-        flow.discrete.degree,
-        _element(flow, flow.discrete.degree - 1),
-    )
+    discrete = flow.discrete
+    geometry = flow.discrete.geometry
+    p = flow.discrete.degree
+    element = _element(flow, flow.discrete.degree - 1)
     modes = flow.gradient_modes() / np.sqrt(abs(geometry.determinant))[:, None, None, None]
     basis = reference_cell.orthonormal(discrete.dimension, p - 1, element.nodes())
     slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
     if geometry.order > 1:
-        program, cells = translate(geometry, [ufl.grad(flow.broken_velocity())]), Pieces.of_cells(geometry)
+        program = translate(geometry, [ufl.grad(flow.broken_velocity())])
+        cells = Pieces.of_cells(geometry)
         found = sample(program, cells[geometry.curved], reference_cell.barycentric(element.nodes()).T)
         slopes[geometry.curved] = np.moveaxis(found, 0, 2).reshape(slopes[geometry.curved].shape)
     return element, slopes
@@ -59,7 +60,8 @@ def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
 
 def vorticity(flow: Flow) -> Function:
     """curl u_h in each cell: a scalar in 2D."""
-    d, (element, slopes) = flow.discrete.dimension, _slopes(flow)
+    d = flow.discrete.dimension
+    element, slopes = _slopes(flow)
     parts = [slopes[..., i, j] - slopes[..., j, i] for i, j in ((2, 1), (0, 2), (1, 0)) if max(i, j) < d]
     return _function(flow, element, parts[0] if d == 2 else np.stack(parts, -1), "vorticity")
 
@@ -72,7 +74,8 @@ def strain_rate(flow: Flow) -> Function:
 
 def wall_shear_stress(flow: Flow) -> Function:
     """The mean shear stress that the fluid puts on each cell's wall facets; zero in the other cells."""
-    geometry, wall = flow.discrete.geometry, flow.discrete.boundary.wall
+    geometry = flow.discrete.geometry
+    wall = flow.discrete.boundary.wall
     areas = (geometry.boundary_integrals[..., -1] * wall).sum(axis=1)
     means = (facet_stresses(flow).shear * wall[..., None]).sum(axis=1) / np.where(areas > 0, areas, 1.0)[:, None]
     return _function(flow, flow.discrete.spaces.element("DG", 0), means[:, None], "wall_shear_stress")
@@ -80,7 +83,8 @@ def wall_shear_stress(flow: Flow) -> Function:
 
 def viscosity(flow: Flow) -> Function:
     """μ at the points that a VTK file holds, from inside each cell. Between them a steep one may overshoot."""
-    discrete, samples = flow.discrete, flow.discrete.viscosity.samples
+    discrete = flow.discrete
+    samples = flow.discrete.viscosity.samples
     if samples is None:
         return discrete.geometry.cell_function(discrete.viscosity.in_cells, "viscosity")
     element = discrete.spaces.element("DG", max(discrete.degree, discrete.geometry.order), "equispaced")

@@ -193,15 +193,15 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
     flow = flow_of(solution)
     if count is not None:
         check_integer("count", count)
-    geometry, comm = flow.discrete.geometry, flow.discrete.comm
+    geometry = flow.discrete.geometry
+    comm = flow.discrete.comm
     if geometry.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, open the VTK output in ParaView")
-    rim, n = Pieces.of_facets(geometry, geometry.on_boundary), int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
+    rim = Pieces.of_facets(geometry, geometry.on_boundary)
+    n = int(np.clip((2e4 / geometry.cell_count) ** 0.5, 1, 12))
     along = np.linspace((1, 0), (0, 1), 2 if geometry.order == 1 else 13)
-    outline, (local, triangles) = (
-        _everywhere(comm, geometry.maps[rim.cell].at(along @ rim.barycentric)),
-        _lattice(geometry, n),
-    )
+    outline = _everywhere(comm, geometry.maps[rim.cell].at(along @ rim.barycentric))
+    local, triangles = _lattice(geometry, n)
     ax = _frame(ax, np.array([[triangles.x.min(), triangles.y.min()], [triangles.x.max(), triangles.y.max()]]))
     values = _everywhere(comm, flow.values_at(local)).reshape(-1, 2)  # (point, component)
     speed = np.linalg.norm(values, axis=1)

@@ -84,8 +84,10 @@ def _rounded(value: float, size: float) -> float:
 
 def _best_along(cells: np.ndarray, normal: np.ndarray) -> Section:
     """The section through the middle; or through a graded mesh's smallest cell, if that shows as much."""
-    heights, volumes = cells @ normal, _volumes(cells)
-    low, width = heights.min(), np.ptp(heights)
+    heights = cells @ normal
+    volumes = _volumes(cells)
+    low = heights.min()
+    width = np.ptp(heights)
     shares = (0.5, 0.3, 0.7, 0.1, 0.9)
     sections = [_section(cells, normal, _rounded(low + share * width, width / 3)) for share in shares]
     widest = max(section.area for section in sections)

@@ -31,7 +31,8 @@ from ..solvers.solution import Solution
 from .study_tables import default_label, study_table, title
 from .tables import Table
 
-FORMAT, FORMAT_VERSION = "firedrake-stokes-apost study", 1
+FORMAT = "firedrake-stokes-apost study"
+FORMAT_VERSION = 1
 
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
@@ -230,7 +231,8 @@ class Study:
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """Every figure at full precision, one line for each solve."""
-        rows, text = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else []), io.StringIO()
+        rows = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else [])
+        text = io.StringIO()
         names = list(dict.fromkeys(name for row in rows for name in row))  # a term may be in some rows only
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows(map(_inert, line) for line in [names, *(map(row.get, names) for row in rows)])

@@ -71,14 +71,16 @@ def title(study: "Study") -> Phrase:
 
 def default_label(study: "Study", full: bool) -> str:
     """A key that tells the table from those of other flows, studies and methods."""
-    settings, degrees = study.settings, "-".join(_degrees(study))
+    settings = study.settings
+    degrees = "-".join(_degrees(study))
     parts = [settings["name"], study.kind, settings["family"], degrees and f"p{degrees}"]
     parts += [settings["estimator"] != "pressure-robust" and settings["estimator"], full and "full"]
     return "tab:" + "-".join(str(part) for part in parts if part)
 
 
 def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
-    rows, kind = study.records, study.kind
+    rows = study.records
+    kind = study.kind
 
     def column(heading: str, latex: str, value: Callable[[Record], Any], style: str, block: str | None) -> Column:
         return Column(heading, latex, ["" if value(row) is None else format(value(row), style) for row in rows], block)
@@ -142,7 +144,8 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
 
 def _expectation(run: "Study") -> str:
     """What the rate should be. It is called optimal only where it is known that this flow can have it."""
-    optimal, smooth = run.optimal_rate, run._smooth_rate
+    optimal = run.optimal_rate
+    smooth = run._smooth_rate
     if smooth is None:
         return ""
     if optimal is None:
@@ -154,7 +157,8 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
     against = run._abscissa
     if against is None or (rate := run.rate()) is None:
         return
-    points, decade = min(3, sum(not record.at_floor for record in run.records)), last_decade(run.records)
+    points = min(3, sum(not record.at_floor for record in run.records))
+    decade = last_decade(run.records)
     longer = ""
     if run.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
         longer = f"; over the last tenfold growth in dofs: {fitted_rate(decade, run.quantity, against):.2f}"
@@ -172,7 +176,8 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
 
 def study_table(study: "Study", full: bool, in_print: bool) -> Table:
     """`in_print` chooses the columns for LaTeX."""
-    runs, notes = study._runs(), []
+    runs = study._runs()
+    notes = []
     if study.kind == "h":
         d = int(study.settings["dimension"])
         formula = Phrase(f"h = (|domain|/cells)^(1/{d})", rf"$h = (|\Omega|/\mathrm{{cells}})^{{1/{d}}}$")

@@ -71,13 +71,15 @@ class Table:
     def _pages(self) -> list[list[str]]:
         """The tabulars of each float. A float cannot break, and what is too long would fall off the page."""
         pages: list[list[str]] = [[]]
-        count, room = len(self.rows()), _PAGE_LINES - len(self.caption) // 60
+        count = len(self.rows())
+        room = _PAGE_LINES - len(self.caption) // 60
         size = math.ceil(count / math.ceil(count / max(room - 3 - len(self.breaks) // 2, 10)))
         for block in dict.fromkeys(column.block for column in self.columns if column.block):
             for rows in (range(start, min(start + size, count)) for start in range(0, count, size)):
                 height = len(rows) + 3 + len(self.breaks) // 2
                 if pages[-1] and height > room:
-                    pages, room = [*pages, []], _PAGE_LINES
+                    pages = [*pages, []]
+                    room = _PAGE_LINES
                 pages[-1].append(self._tabular(block, rows))
                 room -= height
         return pages

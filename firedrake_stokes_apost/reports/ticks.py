@@ -25,7 +25,8 @@ def _fit(axis: Any, ticks: np.ndarray) -> bool:
     """Whether the labels of these ticks would leave a gap between them."""
     horizontal = axis.axis_name == "x"
     font = axis.get_major_ticks(1)[0].label1.get_fontproperties()
-    em, box = font.get_size_in_points(), axis.axes.bbox
+    em = font.get_size_in_points()
+    box = axis.axes.bbox
     length = (box.width if horizontal else box.height) * 72 / axis.axes.figure.dpi
     scaled = axis.get_transform().transform
     places = scaled(ticks) * length / np.ptp(scaled(axis.get_view_interval()))

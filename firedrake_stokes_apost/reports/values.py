@@ -44,7 +44,8 @@ def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: in
 
 def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
-    discrete, jumps = flow.discrete, flow.wall_jumps
+    discrete = flow.discrete
+    jumps = flow.wall_jumps
     if jumps.where is None:
         return np.zeros(len(points), dtype=bool)
     _, _, which, cells, local = probes(discrete.boundary.gaps, points, quiet=True)
@@ -66,7 +67,8 @@ def unbounded_message(flow: Flow, what: str) -> Diagnostic:
 
 def values_at(flow: Flow, points: np.ndarray) -> PointValues:
     """`point_values`, for checked points and without its warning."""
-    places, pressure = probes(flow.discrete.boundary.gaps, points), flow.pressure
+    places = probes(flow.discrete.boundary.gaps, points)
+    pressure = flow.pressure
     velocity = places.sample(flow.straight_velocity(), piola=True)
     return PointValues(velocity, None if pressure is None else places.sample(pressure))
 
@@ -124,13 +126,15 @@ def stream_function(solution: Solution) -> Function:
     u = function_of_cells(
         VectorFunctionSpace(discrete.geometry.mapping.mesh, "DG", discrete.degree), flow.cell_values()
     )
-    test, measure = TestFunction(space), ufl.dx(degree=2 * flow.discrete.degree)
+    test = TestFunction(space)
+    measure = ufl.dx(degree=2 * flow.discrete.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
     diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver, psi = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2)), Function(space, name="stream_function")
+    solver = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2))
+    psi = Function(space, name="stream_function")
     miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
     for _ in range(2):
         # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.

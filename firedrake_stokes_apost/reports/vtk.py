@@ -114,7 +114,8 @@ def write_vtk(
     lives on split cells, so it gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
     flow = flow_of(solution)
-    path, discrete = Path(path), flow.discrete
+    path = Path(path)
+    discrete = flow.discrete
     if path.suffix != ".pvd":
         raise InputError(f"the name of a VTK file must end in .pvd, not {path.name!r}")
     if re.search(r"[\x00-\x1f\ud800-\udfff]", path.name):

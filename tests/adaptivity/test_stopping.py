@@ -194,7 +194,7 @@ def test_an_adaptive_study_takes_a_goal_and_an_overshoot(folder):
     assert abs(adaptive.value - uniform.value) < adaptive.error + uniform.error < 0.01 * abs(adaptive.value)
     assert [record.cells for record in study.uniform.records] == [32, 128]
     study.to_json(folder / "study.json")
-    again = fsa.Study.from_json(folder / "study.json")
+    again = fsa.Study.load(folder / "study.json")
     assert again.settings["overshoot"] == 1.1 and again.table().count("drag on 3 along x") == 2
 
 

@@ -56,7 +56,8 @@ class Residuals:
         """The bound that `estimator` takes, its η_K², and what each term adds to η²."""
         discrete = self._flow.discrete
         table = weights(discrete.degree, discrete.viscosity.is_laplacian and not discrete.reactions)
-        bound, sums = estimator, self.sums
+        bound = estimator
+        sums = self.sums
         if estimator == "pressure-robust":
             first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
             bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
@@ -70,7 +71,8 @@ class Residuals:
         discrete = self._flow.discrete
         terms = {name: weight * self.squares[name] for name, weight in sizing_weights(discrete.degree).items()}
         # On a strongly curved cell, the map's own third derivatives can make `res` a thousand times the error.
-        res, others = terms.pop("res"), sum(terms.values())
+        res = terms.pop("res")
+        others = sum(terms.values())
         smooth = others + np.where(discrete.geometry.curved, np.minimum(res, others), res)
         rough = self._unresolved + 0.1 * (self._rough.cut | self._without_curl) * self.squares["osc"]
         if (samples := discrete.viscosity.samples) is not None:

@@ -64,7 +64,8 @@ class RoughForce:
 
 def _in_trace_space(discrete: Discretisation, values: np.ndarray, degree: int) -> Any:
     """In UFL, f on one side of a facet less f on the other, from `facet_values` at the rule of twice `degree`."""
-    d, space = discrete.dimension, TensorFunctionSpace(discrete.mesh, "HDiv Trace", degree)
+    d = discrete.dimension
+    space = TensorFunctionSpace(discrete.mesh, "HDiv Trace", degree)
     to_dofs = reference_cell.to_trace(d, degree, *reference_cell.quadrature(d - 1, 2 * degree))
     # The sum of f ⊗ n over both sides does not depend on which side is which.
     dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, discrete.geometry.normal, optimize=True)
@@ -81,19 +82,26 @@ def _in_trace_space(discrete: Discretisation, values: np.ndarray, degree: int) -
 
 
 def rough_force(discrete: Discretisation) -> RoughForce:
-    geometry, program, parts = discrete.geometry, discrete.quadrature.force_program, discrete.quadrature.force_squares
-    jumps, on_facets = np.zeros(geometry.on_boundary.shape), discrete.data.force
-    cut, where = np.zeros(geometry.size, dtype=bool), None
+    geometry = discrete.geometry
+    program = discrete.quadrature.force_program
+    parts = discrete.quadrature.force_squares
+    jumps = np.zeros(geometry.on_boundary.shape)
+    on_facets = discrete.data.force
+    cut = np.zeros(geometry.size, dtype=bool)
+    where = None
     if program is None:
         return RoughForce(discrete, jumps, on_facets, cut, where)
     if parts is not None and parts.program.jumps:
         found = find_jumps(parts, slice(discrete.dimension), tangential=True)
-        cut, where = parts.per_cell(found.seen) > 0, first_point(discrete.comm, found.places)
-    facets, degree = discrete.quadrature.force_may_jump, discrete.degree + 3
+        cut = parts.per_cell(found.seen) > 0
+        where = first_point(discrete.comm, found.places)
+    facets = discrete.quadrature.force_may_jump
+    degree = discrete.degree + 3
     one_sided = discrete.boundary.has_open and (program.jumps or not program.compiles)
     if one_sided or anywhere(discrete.comm, facets):
         points = rule(discrete.dimension - 1, 2 * degree)[0]
-        values, normals = facet_values(program, facets | discrete.boundary.open, points), geometry.normal[:, :, None]
+        values = facet_values(program, facets | discrete.boundary.open, points)
+        normals = geometry.normal[:, :, None]
         if geometry.order > 1:
             normals = geometry.normals(np.ones_like(facets), points).reshape(values.shape)
         size = 0.0 if discrete.quadrature.force is None else discrete.quadrature.force.size.max()
@@ -108,7 +116,9 @@ def singular_cells(discrete: Discretisation) -> np.ndarray:
 
     It has one if halving the pieces next to the singularity keeps lowering the quadrature error.
     """
-    parts, curl, comm = discrete.quadrature.force_squares, slice(discrete.dimension, None), discrete.comm
+    parts = discrete.quadrature.force_squares
+    curl = slice(discrete.dimension, None)
+    comm = discrete.comm
     if parts is None:
         return np.zeros(discrete.geometry.size, dtype=bool)
     is_round_off = abs(parts.known.centre[curl]) <= TIE * parts.known.noise[curl]  # as the curl of a gradient is
@@ -134,7 +144,8 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
 
     Without a bound, the samples' departure from a plane stands in. Both leave out a smooth part, such as ∇P.
     """
-    known, measure = parts.known, parts.pieces.measure
+    known = parts.known
+    measure = parts.pieces.measure
     with np.errstate(all="ignore"):
         switched = np.minimum(known.gap, 2 * known.half_width) * switches
         bounded = np.where(
@@ -149,7 +160,8 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
 
 def _unseen_force(discrete: Discretisation, parts: Partition, deep: Partition, without_curl: np.ndarray) -> np.ndarray:
     """μ⁻¹ (h_K/p)² ‖δf‖² + μ⁻¹ (h_K/p)⁴ ‖δ curl f‖², with δ what the rule may miss."""
-    d, h = discrete.dimension, discrete.geometry.diameter / discrete.degree
+    d = discrete.dimension
+    h = discrete.geometry.diameter / discrete.degree
     force, singular = map(parts.per_cell, _unseen(parts, slice(d)))
     # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
     singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
@@ -159,8 +171,12 @@ def _unseen_force(discrete: Discretisation, parts: Partition, deep: Partition, w
 
 def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
     """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
-    geometry, pieces, d, mu = discrete.geometry, parts.pieces, discrete.dimension, discrete.viscosity.in_cells[:, None]
-    h, traction = geometry.facet_diameter / discrete.degree, slice(d, 2 * d)
+    geometry = discrete.geometry
+    pieces = parts.pieces
+    d = discrete.dimension
+    mu = discrete.viscosity.in_cells[:, None]
+    h = geometry.facet_diameter / discrete.degree
+    traction = slice(d, 2 * d)
     velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)
     if discrete.boundary.has_open:

@@ -59,7 +59,8 @@ def _normals(shape: Shape, points: np.ndarray, sizes: np.ndarray) -> tuple[np.nd
 
 def _within_planes(nodes: Nodes, others: np.ndarray) -> np.ndarray:
     """For each node, the projector onto the directions that keep it in the planes of the `others` facets."""
-    d, squares = nodes.corners - 1, np.zeros((nodes.count, nodes.corners - 1, nodes.corners - 1))
+    d = nodes.corners - 1
+    squares = np.zeros((nodes.count, nodes.corners - 1, nodes.corners - 1))
     for facet, cells in enumerate(others.T):
         normals = nodes.maps[cells].hat_gradients[:, facet]
         normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -70,13 +71,16 @@ def _within_planes(nodes: Nodes, others: np.ndarray) -> np.ndarray:
 
 def _project(nodes: Nodes, walls: Mapping[Any, tuple[Shape, np.ndarray]], chosen: np.ndarray) -> dict[Any, float]:
     """Move the `chosen` nodes of each wall onto its shape. Return each wall's largest move."""
-    start, d = nodes.by_number(nodes.points), nodes.corners - 1
+    start = nodes.by_number(nodes.points)
+    d = nodes.corners - 1
     members = np.array([nodes.on(facets) & chosen for _, facets in walls.values()]).T  # (node, wall)
     which = np.flatnonzero(members.any(axis=1))
     sizes = np.zeros(nodes.count)
     np.maximum.at(sizes, nodes.numbers, np.linalg.norm(np.ptp(nodes.points, axis=1), axis=1)[:, None])
     planes = _within_planes(nodes, nodes.surfaces & ~np.any([facets for _, facets in walls.values()], axis=0))[which]
-    points, members, sizes = start[which], members[which], sizes[which]
+    points = start[which]
+    members = members[which]
+    sizes = sizes[which]
     distances, normals = np.zeros(members.shape), np.zeros((*members.shape, d))
     for step in range(50):  # Newton's method, with the shortest step
         for k, (shape, _) in enumerate(walls.values()):
@@ -115,7 +119,9 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
     A wavy shape can pass through every node, so the samples are scattered.
     """
     nodes = Nodes(data)
-    d, maps, gaps = nodes.corners - 1, nodes.maps, np.zeros(data.cells.shape)
+    d = nodes.corners - 1
+    maps = nodes.maps
+    gaps = np.zeros(data.cells.shape)
     scattered = np.random.default_rng(0).dirichlet(np.ones(d), 12)
     weights = np.vstack([scattered[:, order] for order in itertools.permutations(range(d))])
     corners = maps.corners[:, face_corners(d + 1)]  # (cell, facet, corner, coordinate)

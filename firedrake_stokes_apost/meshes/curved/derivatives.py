@@ -29,7 +29,8 @@ def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarr
     reference slopes at its own nodes; that take the first nodes to those; and that take those to its dofs.
     """
     first = Element("CG", d, p + _SURPLUS)
-    steps, before = [], first
+    steps = []
+    before = first
     for n in (1, 2, 3):
         # CG has nodes on the facets, so the jump of the interpolants is the interpolant of the jump.
         own, result = Element("CG", d, _degree(p, n) + (n < 3)), Element("CG", d, _degree(p, n))
@@ -42,7 +43,9 @@ def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarr
 
 def piola_derivatives(geometry: "Geometry", straight: Function, cells: np.ndarray) -> list[Function]:
     """∇u, ∇∇u and ∇∇∇u in these `cells`, and zero elsewhere, for the u that is the transform of `straight`."""
-    d, p, dofs = geometry.dimension, straight.ufl_element().degree(), cell_dofs(straight)
+    d = geometry.dimension
+    p = straight.ufl_element().degree()
+    dofs = cell_dofs(straight)
     points, basis, steps = _tables(d, p)
     results = [np.zeros((geometry.size, len(to_dofs), *[d] * (n + 2))) for n, (*_, to_dofs) in enumerate(steps)]
     for batch in np.array_split(np.flatnonzero(cells), 1 + cells.sum() * len(points) // 20_000):
@@ -51,7 +54,8 @@ def piola_derivatives(geometry: "Geometry", straight: Function, cells: np.ndarra
         to_space = (geometry.inverse[batch, None] @ cofactors(gradient)).reshape(count, len(points), d * d) / ratio
         values = np.einsum("cqij,cqj->cqi", gradient, basis @ dofs[batch]) / ratio  # (cell, point, entry)
         for result, (slopes, from_first, to_dofs) in zip(results, steps, strict=True):
-            size, entries = len(from_first), values.shape[2]
+            size = len(from_first)
+            entries = values.shape[2]
             reference = (slopes @ values).reshape(count, d, size, entries).transpose(0, 2, 3, 1)
             values = (reference @ (from_first @ to_space).reshape(count, size, d, d)).reshape(count, size, entries * d)
             result[batch] = (to_dofs @ values).reshape(count, *result.shape[1:])

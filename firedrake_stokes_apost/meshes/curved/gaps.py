@@ -59,7 +59,10 @@ class Surface:
     """The facets in `mask`. Arrays are indexed (cell, facet). All ranks must make it together."""
 
     def __init__(self, geometry: Geometry, mask: np.ndarray) -> None:
-        self.geometry, d, self._mask, self._flat = geometry, geometry.dimension, mask, mask.copy()
+        self.geometry = geometry
+        d = geometry.dimension
+        self._mask = mask
+        self._flat = mask.copy()
         self.gaps, self.curvatures, self.kinks = np.zeros((3, *mask.shape))
         if geometry.order > 1:
             points = ridge_points(d)
@@ -74,7 +77,8 @@ class Surface:
             self.gaps[mask], self.curvatures[mask] = measured.facets.correct(_middles(geometry, mask), *by_angles)
 
     def _on_root(self, mask: np.ndarray, measure: Callable[..., tuple], *more: np.ndarray) -> np.ndarray:
-        geometry, own = self.geometry, face_corners(self.geometry.dimension + 1)
+        geometry = self.geometry
+        own = face_corners(self.geometry.dimension + 1)
         vertices = cell_nodes(FunctionSpace(geometry.mesh, "CG", 1)).indices
         cells, facets = mask.nonzero()
         corners, vertices = (array[cells[:, None], own[facets]] for array in (geometry.vertices, vertices))
@@ -96,7 +100,8 @@ class Surface:
         return gaps
 
     def gap(self, mask: np.ndarray) -> Gap:
-        comm, weights = self.geometry.comm, self.geometry.facet_area * (mask & (self.gaps > 0))
+        comm = self.geometry.comm
+        weights = self.geometry.facet_area * (mask & (self.gaps > 0))
         if not (area := total(comm, weights)):
             return Gap(0.0, 1.0, False)
         missed, by_flats = total(comm, weights * self.gaps), total(comm, weights * self.gaps * self._flat)
@@ -107,7 +112,8 @@ class Gaps:
     """Those of the boundary. Masks are indexed (cell, facet). All ranks must ask together."""
 
     def __init__(self, tags: BoundaryTags) -> None:
-        self.tags, self.geometry = tags, tags.geometry
+        self.tags = tags
+        self.geometry = tags.geometry
 
     @cached_property
     def _first(self) -> tuple[BoundaryTags, Surface]:
@@ -115,7 +121,9 @@ class Gaps:
         return self.tags if first is self.geometry else BoundaryTags(first), Surface(first, first.on_boundary)
 
     def _on_first(self, mask: np.ndarray) -> np.ndarray:
-        tags, first, comm = self.tags, self._first[0], self.geometry.comm
+        tags = self.tags
+        first = self._first[0]
+        comm = self.geometry.comm
         if first is tags:
             return mask
         inside = first.union([tag for tag in tags.tags if not anywhere(comm, tags.union([tag]) & ~mask)])
@@ -124,7 +132,8 @@ class Gaps:
     def of(self, mask: np.ndarray) -> Gap:
         """The gap of the boundaries in `mask`."""
         surface = self._first[1]
-        gap, scale = surface.gap(self._on_first(mask)), 1.0
+        gap = surface.gap(self._on_first(mask))
+        scale = 1.0
         if not 0.7 < (ratio := self.geometry.extent / surface.geometry.extent) < 1.4:  # only the fine mesh was scaled
             scale = ratio
         return Gap(scale * gap.mean, scale * gap.radius, gap.is_flat)
@@ -135,7 +144,8 @@ class Gaps:
 
     def rim(self, mask: np.ndarray) -> Rim:
         """That of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
-        first, slivers = self._first[0].geometry, np.zeros(mask.shape)
+        first = self._first[0].geometry
+        slivers = np.zeros(mask.shape)
         if (fine := rim_edges(self.geometry, mask)) is None:
             return Rim(Gap(0.0, 1.0, False), slivers)
         coarse = fine if first is self.geometry else rim_edges(first, self._on_first(mask)) or fine
@@ -146,7 +156,8 @@ class Gaps:
             return Rim(Gap(0.0, 1.0, False), slivers)
         areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]
         np.add.at(slivers, fine.places, areas[fine.own])
-        missed, radius = float(lengths @ gaps), float(lengths.sum() / (lengths @ curvatures))
+        missed = float(lengths @ gaps)
+        radius = float(lengths.sum() / (lengths @ curvatures))
         is_flat = lengths @ (gaps * coarse.is_straight) > missed / 2
         return Rim(Gap(missed / float(lengths.sum()), radius, is_flat), slivers, fine, areas)
 
@@ -163,8 +174,10 @@ class Gaps:
 
     def share(self, gap: Gap) -> float:
         """The gap over the wall's radius, or over the domain's thickness if that is less."""
-        geometry, comm = self.geometry, self.geometry.comm
-        volume, area = total(comm, geometry.volume), total(comm, geometry.facet_area[geometry.on_boundary])
+        geometry = self.geometry
+        comm = self.geometry.comm
+        volume = total(comm, geometry.volume)
+        area = total(comm, geometry.facet_area[geometry.on_boundary])
         return gap.mean and gap.mean / min(gap.radius, geometry.dimension * volume / area)
 
     @cached_property
@@ -175,7 +188,8 @@ class Gaps:
     @cached_property
     def reach(self) -> np.ndarray:
         """How far outside each facet the true wall may lie."""
-        reach, surface = np.zeros(self.geometry.on_boundary.shape), self._first[1]
+        reach = np.zeros(self.geometry.on_boundary.shape)
+        surface = self._first[1]
         for mask, gap in self.by_tag.values():
             widest = max(largest(self.geometry.comm, surface.gaps[self._on_first(mask)]), gap.mean)
             own = surface.gaps if surface.geometry is self.geometry and gap.is_flat else widest

@@ -48,7 +48,9 @@ class CellMapping:
     """All ranks must ask for each of its properties together."""
 
     def __init__(self, geometry: "Geometry") -> None:
-        self._geometry, self._mesh, self._is_curved = geometry, geometry.mesh, geometry.order > 1
+        self._geometry = geometry
+        self._mesh = geometry.mesh
+        self._is_curved = geometry.order > 1
         self._transformed: WeakKeyDictionary[Function, list[Function] | None] = WeakKeyDictionary()
 
     @cached_property
@@ -59,7 +61,8 @@ class CellMapping:
 
     @cached_property
     def _slopes(self) -> Function:
-        geometry, d = self._geometry, self._geometry.dimension
+        geometry = self._geometry
+        d = self._geometry.dimension
         points = reference_cell.barycentric(Element("DG", d, geometry.order - 1).nodes()).T
         values = np.zeros((geometry.size, len(points), d, d))
         values[geometry.curved] = geometry.maps[geometry.curved].gradient(points) - np.eye(d)
@@ -109,9 +112,11 @@ class CellMapping:
 
         It holds in these `cells`, or else in the curved ones and their neighbours.
         """
-        geometry, changes = self._geometry, {}
+        geometry = self._geometry
+        changes = {}
         for straight in filter(self._transformed.__contains__, extract_coefficients(expression)):
-            changes[straight], node = expand_derivatives(self.piola(straight)), straight
+            changes[straight] = expand_derivatives(self.piola(straight))
+            node = straight
             derivatives = self._transformed[straight] if cells is None else piola_derivatives(geometry, straight, cells)
             if derivatives is None:
                 curved = np.broadcast_to(geometry.curved[:, None], geometry.on_boundary.shape)
@@ -123,7 +128,9 @@ class CellMapping:
 
     def on_straight_cells(self, form: ufl.Form) -> ufl.Form:
         """The same form on `mesh`, with F = I. Its derivatives must be expanded."""
-        twin, plain, node = self.mesh, {}, self._slopes
+        twin = self.mesh
+        plain = {}
+        node = self._slopes
         for known in (*form.arguments(), *form.coefficients()):  # in order, which gives the same kernels every time
             if isinstance(known, Function):
                 plain[known] = Function(known.function_space().reconstruct(mesh=twin), val=known.dat)
@@ -131,11 +138,13 @@ class CellMapping:
                 plain[known] = Argument(known.function_space().reconstruct(mesh=twin), known.number())
         plain |= {quantity: type(quantity)(twin) for quantity in extract_type(form, classes.GeometricQuantity)}
         for _ in range(4):
-            plain[node], node = ufl.zero(*node.ufl_shape), classes.Grad(node)
+            plain[node] = ufl.zero(*node.ufl_shape)
+            node = classes.Grad(node)
         return ufl.Form([integral.reconstruct(domain=twin) for integral in ufl.replace(form, plain).integrals()])
 
     def _on_curved_cells(self, form: ufl.Form, rule: Callable[[int], int], cells: np.ndarray | None = None) -> ufl.Form:
-        geometry, integrals = self._geometry, []
+        geometry = self._geometry
+        integrals = []
         # UFL has these on straight cells only.
         kinds = classes.CellDiameter, classes.MaxCellEdgeLength, classes.CellVolume
         sizes = {
@@ -156,7 +165,8 @@ class CellMapping:
         """Forms that add up to `form`: one for the straight cells, and one for the curved ones and their facets."""
         if not self._is_curved:
             return [Part(form)]
-        geometry, form = self._geometry, expand_derivatives(form) if expand else form
+        geometry = self._geometry
+        form = expand_derivatives(form) if expand else form
         if self._subsets is None:
             return [Part(self._on_curved_cells(form, rule, np.ones_like(geometry.curved)))]
         found = []

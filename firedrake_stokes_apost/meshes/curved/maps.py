@@ -39,7 +39,8 @@ def _on_lattice(element: Element) -> np.ndarray:
 
 def map_nodes(mesh: MeshGeometry, count: int | None = None) -> np.ndarray:
     """The nodes of the owned cells, or the first `count` of each. All ranks must call this."""
-    scalar, dofs = mesh.coordinates.ufl_element().sub_elements[0], cell_dofs(mesh.coordinates)
+    scalar = mesh.coordinates.ufl_element().sub_elements[0]
+    dofs = cell_dofs(mesh.coordinates)
     if scalar.degree() == 1:
         return dofs
     return _on_lattice(Element(scalar.family(), dofs.shape[2], scalar.degree(), scalar.variant()))[:count] @ dofs
@@ -47,7 +48,9 @@ def map_nodes(mesh: MeshGeometry, count: int | None = None) -> np.ndarray:
 
 def with_nodes(mesh: MeshGeometry, nodes: np.ndarray, periodic: bool) -> MeshGeometry:
     """The mesh that has the cells of `mesh`, and these maps."""
-    d, order, family = nodes.shape[2], _order(nodes), "DG" if periodic else "CG"
+    d = nodes.shape[2]
+    order = _order(nodes)
+    family = "DG" if periodic else "CG"
     variant = "equispaced" if periodic or order > 2 else None
     space = space_on(mesh, family, order, d, variant)
     dofs = nodes[:, _on_lattice(Element(family, d, order, variant)).argmax(axis=0)]
@@ -64,14 +67,16 @@ def straight_nodes(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     A coordinate that is constant on a face stays exact there, and the order of the corners changes no bit.
     """
-    weights, corners = weights[..., None], corners[:, None]
+    weights = weights[..., None]
+    corners = corners[:, None]
     least = np.where(weights > 0, corners, np.inf).min(axis=2, keepdims=True)
     return least[:, :, 0] + np.sort(weights * (corners - least), axis=2).sum(axis=2)
 
 
 def restricted(nodes: np.ndarray, corners: np.ndarray, parts: float, noise: float) -> np.ndarray:
     """The same maps on parts of the cells, whose corners have the barycentric coordinates `corners`/`parts`."""
-    d, order = nodes.shape[2], _order(nodes)
+    d = nodes.shape[2]
+    order = _order(nodes)
     steps = powers(d + 1, order) @ corners / parts  # (cell, new node, old corner)
     result = straight_nodes(nodes[:, : d + 1], steps / order)
     offsets = nodes - straight_nodes(nodes[:, : d + 1], lattice(d + 1, order)[0])
@@ -112,7 +117,10 @@ class Maps:
     """
 
     def __init__(self, corners: np.ndarray, offsets: np.ndarray) -> None:
-        self.corners, self.offsets, self.order, self.dimension = corners, offsets, _order(offsets), corners.shape[2]
+        self.corners = corners
+        self.offsets = offsets
+        self.order = _order(offsets)
+        self.dimension = corners.shape[2]
 
     @classmethod
     def of(cls, nodes: np.ndarray, noise: float | None = None) -> "Maps":
@@ -169,7 +177,8 @@ class Maps:
     @cached_property
     def least_ratios(self) -> np.ndarray:
         """The least det F in each cell, as far as many samples show."""
-        points, least = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0], np.ones(len(self.corners))
+        points = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0]
+        least = np.ones(len(self.corners))
         for cells in np.array_split(np.flatnonzero(self.curved), 1 + self.curved.sum() // 2000):
             least[cells] = determinants(self[cells].gradient(points)).min(axis=1)
         return least
@@ -179,7 +188,8 @@ class Maps:
         points = (where - self.corners[:, :1]) @ self.hat_gradients.swapaxes(1, 2)
         points[..., 0] += 1
         curved = np.flatnonzero(self.curved)
-        own, found = self[curved], np.clip(points[curved], 0, 1)
+        own = self[curved]
+        found = np.clip(points[curved], 0, 1)
         found /= found.sum(axis=2, keepdims=True)
         rounding = 1e-14 * abs(own.corners).max(axis=(1, 2)) * abs(own.hat_gradients).max(axis=(1, 2))
         for _ in range(25):  # Newton's method, in short steps
@@ -198,7 +208,8 @@ class Maps:
 @functools.cache
 def _extensions(corners: int, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each vertex, edge, face and the cell: the nodes inside it, and the matrix that spreads values from them."""
-    points, found = lattice(corners, order)[0], []
+    points = lattice(corners, order)[0]
+    found = []
     for count in range(1, min(corners, order) + 1):
         for members in map(list, itertools.combinations(range(corners), count)):
             own = points[:, members]
@@ -221,14 +232,18 @@ def blended(values: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 def at_order(nodes: np.ndarray, order: int) -> np.ndarray:
     """The maps, interpolated at another order."""
-    d, own = nodes.shape[2], _order(nodes)
+    d = nodes.shape[2]
+    own = _order(nodes)
     return nodes if own == order else lagrange(own, own * lattice(d + 1, order)[0]) @ nodes
 
 
 def in_lattice_order(exponents: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The nodes of cells that have `points` at the lattice's `exponents`. Those that are missing are blended in."""
-    d, order = points.shape[2], int(exponents[0].sum())
+    d = points.shape[2]
+    order = int(exponents[0].sum())
     nodes = straight_nodes(points[:, : d + 1], lattice(d + 1, order)[0])
-    offsets, given = np.zeros(nodes.shape), np.zeros(nodes.shape[:2], dtype=bool)
-    offsets[:, places(exponents)], given[:, places(exponents)] = points - nodes[:, places(exponents)], True
+    offsets = np.zeros(nodes.shape)
+    given = np.zeros(nodes.shape[:2], dtype=bool)
+    offsets[:, places(exponents)] = points - nodes[:, places(exponents)]
+    given[:, places(exponents)] = True
     return nodes + (offsets if given.all() else blended(offsets, given))

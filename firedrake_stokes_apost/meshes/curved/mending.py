@@ -32,7 +32,8 @@ def _smooth(nodes: Nodes) -> None:
 
     Gmsh's own places make maps whose high derivatives are too large, which costs a solution much of its accuracy.
     """
-    old, given = nodes.maps, nodes.on(nodes.surfaces)
+    old = nodes.maps
+    given = nodes.on(nodes.surfaces)
     given[nodes.numbers[:, (nodes.exponents > 0).sum(axis=1) <= 2]] = True
     start = nodes.points
     while True:
@@ -46,12 +47,18 @@ def _smooth(nodes: Nodes) -> None:
 
 def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
     """These cells split at their centres. The facets keep their shapes."""
-    count, exponents, total = nodes.corners, nodes.exponents, len(data.cells)
+    count = nodes.corners
+    exponents = nodes.exponents
+    total = len(data.cells)
     centres = nodes.maps[cells].at(np.full((1, count), 1 / count))
-    new_vertices, all_cells, all_nodes = len(data.vertices) + np.arange(len(cells)), [], []
+    new_vertices = len(data.vertices) + np.arange(len(cells))
+    all_cells = []
+    all_nodes = []
     for corner in range(count):  # the centre takes its place
-        own, corners = data.cells[cells], nodes.points[cells, :count]
-        own[:, corner], corners[:, corner] = new_vertices, centres[:, 0]
+        own = data.cells[cells]
+        corners = nodes.points[cells, :count]
+        own[:, corner] = new_vertices
+        corners[:, corner] = centres[:, 0]
         given = np.broadcast_to(exponents[:, corner] == 0, nodes.numbers[cells].shape)
         all_nodes.append(exponents / nodes.order @ corners + blended(nodes.maps.offsets[cells], given))
         all_cells.append(own)
@@ -69,17 +76,20 @@ def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
 
 def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
     """The gradient of each node's basis function in the straight cells, indexed (cell, point, node, direction)."""
-    count, order = maps.dimension + 1, maps.order
+    count = maps.dimension + 1
+    order = maps.order
     coefficients = lattice(count, order)[1][:, raised_places(count, order)]  # (node, function, corner)
     return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
 
 
 def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     """Moves of the `free` nodes, by number, that lift det F with little strain. By Gauss and Newton's method."""
-    cells, d = np.flatnonzero(free[nodes.numbers].any(axis=1)), nodes.corners - 1
+    cells = np.flatnonzero(free[nodes.numbers].any(axis=1))
+    d = nodes.corners - 1
     maps, numbers = nodes.maps[cells], nodes.numbers[cells]
     points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
-    slopes, start = _slopes(maps, points), maps.gradient(points)
+    slopes = _slopes(maps, points)
+    start = maps.gradient(points)
     unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
 
     def matrix(
@@ -91,13 +101,16 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     size = free.sum() + 1
     local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / len(points)
     strain = matrix(unknowns[:, :, None], unknowns[:, None], local, size, size)[:-1, :-1]
-    strain, moves = scipy.sparse.kron(strain, np.eye(d), "csr"), np.zeros((size, d))
-    best, result = -np.inf, moves.copy()
+    strain = scipy.sparse.kron(strain, np.eye(d), "csr")
+    moves = np.zeros((size, d))
+    best = -np.inf
+    result = moves.copy()
     for weight in np.geomspace(1, 1e4, 12) / len(points) * 10:
         gradient = start + np.einsum("cni,cqnj->cqij", moves[unknowns], slopes, optimize=True)
         ratios = determinants(gradient)
         if (score := -(np.minimum(ratios - _POOR, 0) ** 2).sum()) > best:
-            best, result = score, moves.copy()
+            best = score
+            result = moves.copy()
         if ratios.min() > 0.8 * _AIM:
             return np.where(free[:, None], moves[np.cumsum(free) - 1], 0.0)
         cell, point = np.nonzero(ratios < _AIM)
@@ -113,7 +126,8 @@ def _relax(nodes: Nodes) -> None:
     """Try ever larger patches round the poor cells, and keep what helps."""
     fixed = nodes.on(nodes.surfaces)
     for rings in (1, 3, 9):
-        before, kept = nodes.maps.least_ratios, nodes.points.copy()
+        before = nodes.maps.least_ratios
+        kept = nodes.points.copy()
         patch = before < (_POOR if rings == 1 else _UNUSABLE)
         for _ in range(rings):
             patch = np.isin(nodes.numbers[:, : nodes.corners], nodes.numbers[patch, : nodes.corners]).sum(axis=1) > 0
@@ -129,7 +143,9 @@ def _relax(nodes: Nodes) -> None:
 
 
 def _flatten(nodes: Nodes) -> list[Diagnostic]:
-    walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
+    walls = nodes.on(nodes.surfaces)
+    start = nodes.by_number(nodes.points)
+    first = None
     for _ in range(60):
         if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
             break
@@ -153,7 +169,9 @@ def _flatten(nodes: Nodes) -> list[Diagnostic]:
 def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
     """How far the walls' facets or edges, which have `count` corners, lie from where they were; plus `earlier` gaps."""
     points, weights = quadrature(count - 1, 2 * nodes.order)
-    moves, corners, gaps = Maps(before.corners, nodes.maps.offsets - before.offsets), [], []
+    moves = Maps(before.corners, nodes.maps.offsets - before.offsets)
+    corners = []
+    gaps = []
     for facet, on_facet in enumerate(face_corners(nodes.corners)):
         wall = moves[nodes.surfaces[:, facet]]
         for own in map(list, itertools.combinations(on_facet, count)):
@@ -169,7 +187,8 @@ def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> 
 
 def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
     """The mesh, with what its walls have moved since `before` added to its measured gaps."""
-    data, d = nodes.data(), nodes.corners - 1
+    data = nodes.data()
+    d = nodes.corners - 1
     facets, edges = data.gaps or (None, None)
     gaps = MeasuredGaps(_moves(nodes, before, d, facets), _moves(nodes, before, 2, edges) if d == 3 else None)
     return dataclasses.replace(data, gaps=gaps)

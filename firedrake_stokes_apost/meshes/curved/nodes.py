@@ -21,8 +21,10 @@ class Nodes:
     """`points` are indexed (cell, node, coordinate), and `numbers` tell which are one. Masks are (cell, facet)."""
 
     def __init__(self, data: MeshData) -> None:
-        self._data, self.points = data, data.cell_nodes.copy()
-        self.corners, self.order = data.cells.shape[1], self.maps.order
+        self._data = data
+        self.points = data.cell_nodes.copy()
+        self.corners = data.cells.shape[1]
+        self.order = self.maps.order
         self.exponents = powers(self.corners, self.order)
         keys = np.where(self.exponents > 0, data.cells[:, None] * (self.order + 1) + self.exponents, -1)
         self.numbers = np.unique(rows(keys.reshape(-1, self.corners)), return_inverse=True)[1].reshape(keys.shape[:2])
@@ -78,7 +80,8 @@ class Nodes:
 
     def data(self) -> MeshData:
         """The mesh as it is now. If all its cells are straight, it has order 1."""
-        data, corners = self._data, self.points[:, : self.corners]
+        data = self._data
+        corners = self.points[:, : self.corners]
         if not data.periodic:
             data = dataclasses.replace(data, vertices=data.vertices.copy())
             data.vertices[data.cells] = corners

@@ -45,10 +45,12 @@ def neighbours(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
 
 def _ridges(facets: Facets) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each ridge: its two facets; the unit vector from each across it; its length; and its angle, + if convex."""
-    d, (pair, opposite) = facets.vertices.shape[1], neighbours(facets)
+    d = facets.vertices.shape[1]
+    pair, opposite = neighbours(facets)
     others = face_corners(d)
     ends = facets.corners[pair[..., None], others[opposite]]
-    across, length = ends[:, :, 0] - facets.corners[pair, opposite], np.ones(pair.shape[1])
+    across = ends[:, :, 0] - facets.corners[pair, opposite]
+    length = np.ones(pair.shape[1])
     if d == 3:
         along = ends[:, :, 1] - ends[:, :, 0]
         length = np.linalg.norm(along[0], axis=1)
@@ -70,7 +72,8 @@ def _covariances(facets: Facets, flat: np.ndarray, areas: np.ndarray) -> np.ndar
     centres = facets.corners.mean(axis=1)
     middles, moments = np.zeros((len(areas), size)), np.zeros((len(areas), size, size))
     np.add.at(middles, flat, centres * (facets.area / areas[flat])[:, None])
-    spokes, offsets = facets.corners - centres[:, None], centres - middles[flat]
+    spokes = facets.corners - centres[:, None]
+    offsets = centres - middles[flat]
     own = np.einsum("fci,fcj->fij", spokes, spokes) / (d * (d + 1)) + offsets[:, :, None] * offsets[:, None]
     np.add.at(moments, flat, own * (facets.area / areas[flat])[:, None, None])
     return moments
@@ -78,8 +81,10 @@ def _covariances(facets: Facets, flat: np.ndarray, areas: np.ndarray) -> np.ndar
 
 def _on_ovals(sides: np.ndarray, angle: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Which ridges lie on a closed, convex line of about equal chords. A coarse ellipse turns sharply at its tips."""
-    loop, is_turn = groups(len(lengths), sides), abs(angle) > FLAT
-    chords, longest = np.bincount(loop), np.zeros(len(lengths))
+    loop = groups(len(lengths), sides)
+    is_turn = abs(angle) > FLAT
+    chords = np.bincount(loop)
+    longest = np.zeros(len(lengths))
     np.maximum.at(longest, loop, lengths)
     is_convex = abs(np.bincount(loop[sides[0]], np.sign(angle) * is_turn, len(chords))) == chords
     is_even = longest[: len(chords)] * chords <= _LONGEST_EDGE * np.bincount(loop, lengths)
@@ -97,10 +102,13 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     areas = np.bincount(flat, facets.area)
     borders = np.unique(np.hstack([flat[pair], flat[pair[::-1]]])[:, np.tile(abs(angle) > FLAT, 2)], axis=1)
     is_triangle = np.bincount(borders[0], minlength=len(areas)) == 3
-    gentle, is_line = (abs(angle) > FLAT) & (abs(angle) <= SHARP), facets.vertices.shape[1] == 2
+    gentle = (abs(angle) > FLAT) & (abs(angle) <= SHARP)
+    is_line = facets.vertices.shape[1] == 2
     if is_line:
         gentle |= _on_ovals(flat[pair], angle, areas)
-    sides, across, turn = flat[pair[:, gentle]], across[:, gentle], (angle * length)[gentle] / 2
+    sides = flat[pair[:, gentle]]
+    across = across[:, gentle]
+    turn = (angle * length)[gentle] / 2
 
     def per_flat(values: np.ndarray) -> np.ndarray:
         return np.bincount(sides.ravel(), np.broadcast_to(values, sides.shape).ravel(), len(areas))
@@ -145,7 +153,8 @@ def curved_gaps(facets: Facets, normals: np.ndarray, order: int) -> tuple[np.nda
     turn = 2 * np.linalg.norm(normals - facets.normal[:, None, None], axis=3).max(axis=(1, 2))
     kink = np.linalg.norm(np.subtract(*normals[pair, opposite]), axis=2).mean(axis=1)
     smooth = kink < _TRUE_CORNER * turn[pair].max(axis=0)
-    sides, kink = pair[:, smooth].ravel(), np.tile(kink[smooth], 2)
+    sides = pair[:, smooth].ravel()
+    kink = np.tile(kink[smooth], 2)
     width = np.linalg.norm(facets.corners[:, :, None] - facets.corners[:, None], axis=3).max(axis=(1, 2))
     mean_kink = np.bincount(sides, kink, count) / np.maximum(np.bincount(sides, minlength=count), 1)
     largest = np.zeros(count)

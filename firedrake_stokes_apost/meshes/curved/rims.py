@@ -48,7 +48,8 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 def _near_rim(geometry: Geometry, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The boundary facets with two vertices on the rim of `mask`; and each cell's global vertices."""
-    nodes, has_vertex = cell_nodes(geometry.space("CG", 1)), 1 - np.eye(4)
+    nodes = cell_nodes(geometry.space("CG", 1))
+    has_vertex = 1 - np.eye(4)
     inside, outside = (nodes.read(nodes.add(side @ has_vertex)) > 0 for side in (mask, geometry.on_boundary & ~mask))
     return geometry.on_boundary & ((inside & outside) @ has_vertex >= 2), nodes.indices
 

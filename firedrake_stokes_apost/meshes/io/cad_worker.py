@@ -59,7 +59,9 @@ except ImportError:
 except OSError as error:
     _fail(f"the gmsh package cannot load a library ({error}). On Debian or Ubuntu: apt-get install {_LIBRARIES}")
 
-model, get, put = gmsh.model, gmsh.option.getNumber, gmsh.option.setNumber
+model = gmsh.model
+get = gmsh.option.getNumber
+put = gmsh.option.setNumber
 
 
 def _upgrade() -> str:
@@ -206,14 +208,16 @@ def _vtk_tags(path: Path, count: int) -> np.ndarray:
 
 def _sort_by_vtk_tags(path: Path, d: int) -> None:
     """Make the model anew, with an entity for each tag. Gmsh has put all elements of one dimension into one."""
-    nodes, (kinds, numbers, corners) = model.mesh.getNodes()[:2], model.mesh.getElements()
+    nodes = model.mesh.getNodes()[:2]
+    kinds, numbers, corners = model.mesh.getElements()
     in_file = np.sort(np.concatenate(numbers))  # Gmsh numbers the elements as it reads them
     tags = _vtk_tags(path, len(in_file))
     model.add("tagged")
     for kind, own, members in sorted(
         zip(kinds, numbers, corners, strict=True), key=lambda block: -_dimension(block[0])
     ):
-        dimension, own_tags = _dimension(kind), tags[np.searchsorted(in_file, own)]
+        dimension = _dimension(kind)
+        own_tags = tags[np.searchsorted(in_file, own)]
         if dimension == d:  # cells without a tag are kept, under the next number
             own_tags[own_tags == 0] = tags.max() + 1
         for tag in np.unique(own_tags[own_tags > 0]).tolist():
@@ -230,7 +234,8 @@ def _dimension(kind: int) -> int:
 
 def _check_tags(path: Path, d: int) -> None:
     """Warn where the boundaries' tags may not be those that the file's author gave."""
-    suffix, groups = path.suffix.lower(), model.getPhysicalGroups(d - 1)
+    suffix = path.suffix.lower()
+    groups = model.getPhysicalGroups(d - 1)
     if suffix == ".diff":
         warnings.append(
             ("missing-tags", "its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
@@ -303,7 +308,8 @@ def _open(path: Path) -> None:
 
 def _convert(path: Path, order: int | None, size: float | None) -> None:
     _open(path)
-    suffix, own_order = path.suffix.lower(), int(get("Mesh.ElementOrder"))
+    suffix = path.suffix.lower()
+    own_order = int(get("Mesh.ElementOrder"))
     for name, value in _OPTIONS.items():
         put(name, value)
     if model.getDimension() < 2:

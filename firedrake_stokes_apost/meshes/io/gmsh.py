@@ -40,7 +40,8 @@ _OTHERS = {
     "prisms": (6, 13, 18, 90, 91, *range(106, 118)),
     "pyramids": (7, 14, 19, *range(118, 132)),
 }
-_NODE_SECTIONS, _ELEMENT_SECTIONS = ("Nodes", "ParametricNodes", "NOD", "NOE"), ("Elements", "ELM")
+_NODE_SECTIONS = ("Nodes", "ParametricNodes", "NOD", "NOE")
+_ELEMENT_SECTIONS = ("Elements", "ELM")
 _SAVE_WHOLE = "save it as one file, with Mesh.PartitionSplitMeshFiles = 0"
 
 SAVE_ALL = "Gmsh's Mesh.SaveAll (-save_all) drops the tags in format 2.2: turn it off, or save in format 4.1"
@@ -104,18 +105,28 @@ def _nodes_1_2(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
-    remaining, values, position = numbers.line_count(), numbers.remaining_integers(), 0
-    miscounted, binary = numbers.damaged("it does not hold what its count says"), numbers.types is not None
+    remaining = numbers.line_count()
+    values = numbers.remaining_integers()
+    position = 0
+    miscounted = numbers.damaged("it does not hold what its count says")
+    binary = numbers.types is not None
     found: dict[tuple[int, int, int], list[list[int]]] = {}
     while remaining > 0:
         if position + 3 > len(values):
             raise miscounted
         if numbers.version == 1:  # number, type, and three tags: group, entity and the count of nodes
-            kind, count, tag_count, position = values[position + 1], 1, 3, position + 2
+            kind = values[position + 1]
+            count = 1
+            tag_count = 3
+            position = position + 2
         elif binary:  # a header for each run of like elements, and then a number before each
-            (kind, count, tag_count), position = values[position : position + 3], position + 3
+            kind, count, tag_count = values[position : position + 3]
+            position = position + 3
         else:
-            kind, count, tag_count, position = values[position + 1], 1, values[position + 2], position + 3
+            kind = values[position + 1]
+            count = 1
+            tag_count = values[position + 2]
+            position = position + 3
         width = binary + tag_count + _simplex(kind)[1]
         if tag_count < 0 or not 0 < count <= remaining or position + count * width > len(values):
             raise miscounted
@@ -124,7 +135,8 @@ def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
             group = abs(row[0]) if tag_count else 0
             partition = row[3] if tag_count > 3 and row[2] > 0 else 0
             found.setdefault((kind, group, partition), []).append(row[tag_count:])
-        position, remaining = position + count * width, remaining - count
+        position = position + count * width
+        remaining = remaining - count
     if position != len(values):
         raise miscounted
     for (kind, group, partition), rows in found.items():
@@ -160,7 +172,8 @@ def _nodes_4(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for dimension, _, parametric, count in _block_headers_4(numbers):
         width = 3 + (min(max(dimension, 0), 3) if parametric else 0)
         if numbers.version == 4.1:
-            tags, values = numbers.take("s", count), numbers.take("d", count * width).reshape(count, width)
+            tags = numbers.take("s", count)
+            values = numbers.take("d", count * width).reshape(count, width)
         else:
             tags, values = numbers.tagged_rows(count, width)
         yield tags, values[:, :3]
@@ -209,7 +222,8 @@ def _join_partitioned_groups(mesh: GmshFile) -> None:
     whole: dict[Key, tuple[int, ...]] = {}
     for key, name in list(mesh.names.items()):
         if match := re.fullmatch(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}", name):
-            is_cut, group = "," in match[1], int(match[2])
+            is_cut = "," in match[1]
+            group = int(match[2])
             whole[key] = (group,) * (group > 0 and not is_cut)
             del mesh.names[key]
     mesh.blocks = [

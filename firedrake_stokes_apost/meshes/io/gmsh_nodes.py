@@ -15,7 +15,8 @@ def _indices(d: int, order: int, complete: bool = True) -> np.ndarray:
     """The corners, then the insides of the edges, of the faces and of the cell. An inside is a smaller simplex."""
     if order <= 0:
         return np.zeros((int(order == 0), d + 1), dtype=int)
-    corners, steps = np.eye(d + 1, dtype=int), np.arange(1, order)[:, None]
+    corners = np.eye(d + 1, dtype=int)
+    steps = np.arange(1, order)[:, None]
     parts = [order * corners, *((order - steps) * corners[a] + steps * corners[b] for a, b in _EDGES[d])]
     if complete:
         parts += [(_indices(2, order - 3) + 1) @ corners[list(face)] for face in _FACES[d]]

@@ -36,7 +36,8 @@ def _format(header: bytes) -> tuple[float, dict[str, np.dtype] | None]:
 def sections(content: bytes) -> list[Section]:
     """All sections, in order. Any of them may come more than once."""
     found: list[tuple[str, bytes]] = []
-    opening, position = re.compile(rb"\$(\w+)[ \t]*(?:\r*\n|\r|$)"), 0
+    opening = re.compile(rb"\$(\w+)[ \t]*(?:\r*\n|\r|$)")
+    position = 0
     while match := opening.search(content, position):
         name = match[1].decode()
         end = content.find((b"$END" if name in _FORMAT_1_SECTIONS else b"$End") + match[1], match.end())
@@ -60,7 +61,10 @@ class Numbers:
     """Takes the numbers of one section in order. Kinds are "i" for int, "s" for size_t and "d" for double."""
 
     def __init__(self, section: Section) -> None:
-        self.name, self.body, self.types, self.version = section.name, section.body, section.types, section.version
+        self.name = section.name
+        self.body = section.body
+        self.types = section.types
+        self.version = section.version
         self.position = 0
         if self.types is None:
             self.values = self._parse(self.body.split())
@@ -78,7 +82,8 @@ class Numbers:
             raise InputError(f"its ${self.name} section has {word!r} where a number should be{hint}") from None
 
     def _advance(self, count: int, end: int) -> int:
-        start, self.position = self.position, self.position + count
+        start = self.position
+        self.position = self.position + count
         if count < 0 or self.position > end:
             raise self.damaged("it holds less than its counts say")
         return start

@@ -39,8 +39,10 @@ def _boundary(data: MeshData) -> tuple[np.ndarray, np.ndarray]:
 
 def _pairs(data: MeshData, links: Sequence[Link]) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of vertices that are one, and the shift of each pair of boundaries."""
-    d, (facets, normals) = data.vertices.shape[1], _boundary(data)
-    centres, vertices = data.vertices[facets].mean(axis=1), search_tree(data.vertices)
+    d = data.vertices.shape[1]
+    facets, normals = _boundary(data)
+    centres = data.vertices[facets].mean(axis=1)
+    vertices = search_tree(data.vertices)
     close = 1e-6 * np.ptp(data.vertices[facets], axis=1).max(axis=1).min()
 
     def vertices_at(points: np.ndarray) -> np.ndarray:
@@ -49,7 +51,8 @@ def _pairs(data: MeshData, links: Sequence[Link]) -> tuple[np.ndarray, np.ndarra
 
     # Older files list the nodes on a boundary's rim under the links of that rim alone.
     rims = np.concatenate([np.zeros((0, 2, d)), *(link.points for link in links if link.dimension < d - 1)])
-    pairs, shifts = [], []
+    pairs = []
+    shifts = []
     for link in (link for link in links if link.dimension == d - 1 and len(link.points)):
         moves = link.points[:, 1] - link.points[:, 0]
         if np.ptp(moves, axis=0).max() > close:
@@ -70,7 +73,8 @@ def _pairs(data: MeshData, links: Sequence[Link]) -> tuple[np.ndarray, np.ndarra
 def _check_fine_enough(cells: np.ndarray, corners: np.ndarray) -> None:
     """Raise unless the two ends of each edge still tell it from all others."""
     edges = np.array(list(itertools.combinations(range(cells.shape[1]), 2)))
-    ends, vectors = cells[:, edges].reshape(-1, 2), np.diff(corners[:, edges], axis=2).reshape(-1, corners.shape[2])
+    ends = cells[:, edges].reshape(-1, 2)
+    vectors = np.diff(corners[:, edges], axis=2).reshape(-1, corners.shape[2])
     vectors = vectors * np.sign(np.diff(ends))
     _, first, same = np.unique(np.sort(ends), axis=0, return_index=True, return_inverse=True)
     if not (abs(vectors - vectors[first[same.ravel()]]).max(axis=1) < 1e-5 * abs(vectors).max(axis=1)).all():

@@ -94,7 +94,8 @@ def _touch(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Whether each of `points` (point, coordinate) lies in or just beside one of `cells` (cell, corner, coordinate)."""
     nearest = search_tree(cells.mean(axis=1)).query(points, k=range(1, min(32, len(cells)) + 1))[1]
     near = cells[nearest]  # (point, neighbour, corner, coordinate)
-    edges, offsets = near[:, :, 1:] - near[:, :, :1], points[:, None] - near[:, :, 0]
+    edges = near[:, :, 1:] - near[:, :, :1]
+    offsets = points[:, None] - near[:, :, 0]
     weights = np.einsum("pnx,pnxe->pne", offsets, np.linalg.pinv(edges))
     least_barycentric = np.minimum(weights.min(axis=2), 1 - weights.sum(axis=2))
     return (least_barycentric > -0.02).any(axis=1)
@@ -147,7 +148,8 @@ def _maps(file: gmsh.GmshFile, d: int, order: int | None) -> np.ndarray | None:
 def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     """The cells, the nodes that they use, and the tagged facets and cells."""
     corners, kept, regions = _cells(file)
-    d, used = corners.shape[1] - 1, np.unique(corners)
+    d = corners.shape[1] - 1
+    used = np.unique(corners)
     vertices = _coordinates(file, used)
     if d == 2:
         _check_plane(vertices)
@@ -175,7 +177,8 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
             "periodic is true, but it has no periodic links. In Gmsh, link the opposite sides with Periodic Curve or"
             " Periodic Surface, and save a .msh file; or leave periodic out"
         )
-    d, links = data.vertices.shape[1], []
+    d = data.vertices.shape[1]
+    links = []
     for dimension, nodes in file.links:
         saved = nodes[np.isin(nodes, file.node_tags).all(axis=1)]
         links.append(Link(dimension, _coordinates(file, saved)[..., :d]))

@@ -61,8 +61,10 @@ class _Midpoints:
     """The vertex in the middle of each edge that has been split."""
 
     def __init__(self, comm: Comm, vertices: int) -> None:
-        self.comm, self._count = comm, vertices
-        self._edges, self._vertices = np.array([np.iinfo(np.int64).max]), np.array([-1])
+        self.comm = comm
+        self._count = vertices
+        self._edges = np.array([np.iinfo(np.int64).max])
+        self._vertices = np.array([-1])
         self._ends = np.zeros(_SIEVE, dtype=bool)
 
     @staticmethod
@@ -81,15 +83,18 @@ class _Midpoints:
 
     def split(self, ends: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """The vertices on these edges, new ones where needed. All ranks must call this."""
-        keys, new = self._keys(ends), self.of(ends) < 0
+        keys = self._keys(ends)
+        new = self.of(ends) < 0
         common = np.unique(np.concatenate(self.comm.allgather(keys[new & shared])))
         own = np.unique(keys[new & ~shared])
         starts = self._count + len(common) + offsets(self.comm, len(own))
         numbers = self._count + np.arange(len(common)), starts[self.comm.rank] + np.arange(len(own))
-        self._count, added = starts[-1], np.concatenate([common, own])
+        self._count = starts[-1]
+        added = np.concatenate([common, own])
         self._ends[(added >> 31) % _SIEVE] = self._ends[added % (1 << 31) % _SIEVE] = True
         order = np.argsort(edges := np.concatenate([self._edges, added]), kind="stable")
-        self._edges, self._vertices = edges[order], np.concatenate([self._vertices, *numbers])[order]
+        self._edges = edges[order]
+        self._vertices = np.concatenate([self._vertices, *numbers])[order]
         return self.of(ends)
 
 
@@ -106,13 +111,16 @@ def _longest(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
-    rows, ends = np.arange(len(cells.origin)), _longest(cells.corners, edges)
+    rows = np.arange(len(cells.origin))
+    ends = _longest(cells.corners, edges)
     both = rows[:, None], ends
     shared = cells.shared[both].all(axis=1)
-    middle, halves = midpoints.split(cells.vertices[both], shared), []
+    middle = midpoints.split(cells.vertices[both], shared)
+    halves = []
     for moved in ends.T[::-1]:
         half = cells[rows]
-        half.vertices[rows, moved], half.shared[rows, moved] = middle, shared
+        half.vertices[rows, moved] = middle
+        half.shared[rows, moved] = shared
         half.corners[rows, moved] = cells.corners[both].sum(axis=1) / 2
         half.depth[rows, moved] = cells.depth[both].max(axis=1) + 1
         half.cuts[rows, moved] = cells.cuts.min(axis=1)
@@ -136,15 +144,18 @@ def _inherited(
 def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int]:
     """The finer straight mesh; the owned cell that each of its cells lies in; and a k such that the barycentric
     coordinates of its vertices in those are multiples of 2⁻ᵏ."""
-    comm, nodes = mesh.comm, cell_nodes(FunctionSpace(mesh, "CG", 1))
-    (size, count), vertices = nodes.indices.shape, nodes.indices.astype(np.int64)
+    comm = mesh.comm
+    nodes = cell_nodes(FunctionSpace(mesh, "CG", 1))
+    size, count = nodes.indices.shape
+    vertices = nodes.indices.astype(np.int64)
     shared = (
         nodes.read(
             nodes.maximum(np.full(vertices.shape, comm.rank)) + nodes.maximum(np.full(vertices.shape, -comm.rank))
         )
         > 0
     )
-    between, edges = np.tile(1 << np.arange(count), (size, 1)), np.array(list(itertools.combinations(range(count), 2)))
+    between = np.tile(1 << np.arange(count), (size, 1))
+    edges = np.array(list(itertools.combinations(range(count), 2)))
     cells = _Cells(vertices, cell_vertices(mesh), shared, cuts.counts, np.arange(size), between, 0 * between)
     midpoints = _Midpoints(comm, comm.allreduce(nodes.size))
     while anywhere(comm, chosen := (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)):

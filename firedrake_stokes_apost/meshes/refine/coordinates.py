@@ -54,7 +54,8 @@ class StandIn:
 
     def finished(self, made: MeshGeometry, origins: np.ndarray, halvings: int = 1) -> tuple[MeshGeometry, Gather]:
         """The real form of a mesh made from the cells `origins` of the stand-in, and a way to read at those."""
-        comm, size = self.real.comm, owned_cell_count(self.real)
+        comm = self.real.comm
+        size = owned_cell_count(self.real)
         parents = Gather(comm, size, origins)
         if self.cells is not None:
             parents = Gather(comm, size, parents.read(offsets(comm, size)[comm.rank] + self.cells))

@@ -41,7 +41,8 @@ class CannotRefine(InputError):
 
 def _distortion(mesh: MeshGeometry) -> float:
     """By what factor, at most, a curved cell and the straight one with its corners differ in size; infinite in sign."""
-    maps, count = Maps.of(map_nodes(mesh)), mesh.geometric_dimension + 1
+    maps = Maps.of(map_nodes(mesh))
+    count = mesh.geometric_dimension + 1
     with np.errstate(all="ignore"):
         ratios = determinants(maps[maps.curved].gradient(np.full((1, count), 1 / count)))
         return max(largest(mesh.comm, np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)), 1.0)
@@ -140,7 +141,8 @@ def cell_count(mesh: MeshGeometry) -> float:
 @activity("refining the mesh")
 def advance(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
-    comm, fine = mesh.comm, _split(mesh, marked)
+    comm = mesh.comm
+    fine = _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
     is_small = below and cell_count(mesh) < LEVEL_GROWTH * cell_count(below.mesh)
     if parent and is_small and (bridge := bridged(fine, parent)):

@@ -60,8 +60,10 @@ def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.nd
 
 
 def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
-    geometry, nodes = Geometry(fine), cell_nodes(fine.coordinates.function_space())
-    tags, surfaces = BoundaryTags(geometry), np.full(geometry.on_boundary.shape, -1)
+    geometry = Geometry(fine)
+    nodes = cell_nodes(fine.coordinates.function_space())
+    tags = BoundaryTags(geometry)
+    surfaces = np.full(geometry.on_boundary.shape, -1)
     descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in source.FaceDescriptors()])
     for tag in tags.tags:
         surfaces[tags.union([tag])] = descriptors[tag - 1]
