@@ -71,7 +71,7 @@ def partial_path(path: Path) -> Path:
 
 @contextlib.contextmanager
 def _partial_file(path: Path) -> Iterator[Path]:
-    """For writing it anew. If that fails it is removed, since it may be what fills the disk."""
+    """Open the partial file for writing. If writing fails it is removed, since it may be what fills the disk."""
     with writing(path):
         partial_path(path).unlink(missing_ok=True)
         try:

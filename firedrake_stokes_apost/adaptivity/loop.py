@@ -35,7 +35,7 @@ from .records import Record
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
-#: The default, in a run with a goal or a relative tolerance.
+#: The default overshoot, in a run with a goal or a relative tolerance.
 OVERSHOOT = 1.25
 
 
@@ -56,12 +56,12 @@ class History:
 
     @property
     def answers(self) -> tuple[Answer, ...]:
-        """Those on the last mesh, in the order of the goals."""
+        """The goals' values and errors on the last mesh, in the order of the goals."""
         return self.records[-1].answers
 
     @property
     def answer(self) -> Answer | None:
-        """That of the first goal."""
+        """The first goal's value and error on the last mesh, or None without a goal."""
         return next(iter(self.answers), None)
 
 
@@ -74,7 +74,7 @@ def progress_line(record: Record, with_degree: bool = False) -> str:
 
 
 def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
-    """Their squares are each cell's share of a goal's error, summed over the goals."""
+    """Indicators to mark on. Their squares are each cell's share of a goal's error, summed over the goals."""
     shares = sum(each.cells / (total(flow.discrete.comm, each.cells) or 1.0) for each in found)
     return flow.discrete.geometry.cell_function(np.sqrt(shares))
 
@@ -125,7 +125,7 @@ class Loop:
         default = OVERSHOOT if self.goals or self.stopping.relative_tolerance or self.degree == AUTO else math.inf
         return (self.overshoot or default) * (self.stopping.max_dofs or math.inf)
 
-    def _judged(
+    def _marks_and_obstacles(
         self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
     ) -> tuple[Estimate | Function, list[Diagnostic], list[Diagnostic]]:
         """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
@@ -157,7 +157,7 @@ class Loop:
         records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
         if self.verbose:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
-        indicators, obstacles, warnings = self._judged(records, flow_of(solution), estimate, found)
+        indicators, obstacles, warnings = self._marks_and_obstacles(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
         if reason is None and self.theta is not None and obstacles:
             reason = "; ".join(obstacles)
@@ -212,7 +212,7 @@ class Loop:
                 stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
                 return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
             del history, indicators
-            if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
+            if records[-1].dofs > 50_000:  # old meshes hold reference cycles, and large ones are worth freeing
                 gc.collect()
                 PETSc.garbage_cleanup(mesh.comm)
 

@@ -18,14 +18,19 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from .stopping import FINEST
 
-#: By dimension: the first degree, the highest, and the factor by which one step may aim to lower η.
-FIRST_DEGREE, _LAST_DEGREE, _REACH = {2: 4, 3: 3}, {2: 12, 3: 7}, {2: 1000.0, 3: 8.0}
+#: The degree of the first step and the highest degree, by dimension.
+FIRST_DEGREE = {2: 4, 3: 3}
+_LAST_DEGREE = {2: 12, 3: 7}
+#: The largest factor by which one step may aim to lower η, by dimension.
+_REACH = {2: 1000.0, 3: 8.0}
 #: Each degree has kernels to compile, so in 2D only the even ones are taken.
 _STRIDE = {2: 2, 3: 1}
 #: The last step aims this far below the tolerance.
 _MARGIN = 1.3
-#: The share of the next η² that is left to the singular vertices, and the most levels that one gets in a step.
-_AT_VERTICES, _DEEPEST = 0.3, 24
+#: The share of the next η² that is left to the singular vertices.
+_AT_VERTICES = 0.3
+#: The most levels of refinement that a singular vertex gets in one step.
+_DEEPEST = 24
 #: Grading leaves rings of cells round a vertex. Their η is about a bᵖ of what the vertex had; fitted, by dimension.
 _IN_RINGS = {2: (5.0, 0.3), 3: (3.0, 0.45)}
 #: About how far a cell's estimated error exceeds that of the best polynomial.
@@ -62,14 +67,16 @@ def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
     exponents = vertices.read(d / 2 - np.log2(ratio) / 2)
     others = np.where(np.eye(d + 1, dtype=bool), np.inf, exponents[:, None]).min(axis=2)
     stands_out = vertices.read(vertices.add(others < exponents + 0.15) == 0)
-    lowered = np.maximum(
-        exponents * discrete.degree / (discrete.degree + 1), 0.3
-    )  # a polynomial blunts the singularity
+    # A polynomial smooths the singularity, so the true exponent is lower than the measured one.
+    lowered = np.maximum(exponents * discrete.degree / (discrete.degree + 1), 0.3)
     return np.where(stands_out & (exponents < d / 2 - 0.1), lowered, np.inf)
 
 
 def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """What one degree more gains in each cell: from the error, over the part of ∇u_h that is two degrees lower."""
+    """The factor by which one more degree lowers each cell's error.
+
+    It is estimated from the ratio of that error to the highest two degrees of ∇u_h.
+    """
     d = discrete.dimension
     p = discrete.degree
     lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
@@ -78,7 +85,10 @@ def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> 
 
 
 def _splits(discrete: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Ever more cells to halve in size, the most rewarding first; and the sum of `squares` that each choice leaves."""
+    """Yield ever larger sets of cells to halve in size, those that gain most first.
+
+    With each set comes the sum of `squares` that is predicted after it has been refined.
+    """
     benefits = squares * (1 - gains)
     whole = total(discrete.comm, squares)
     for step in range(60):
@@ -91,7 +101,10 @@ def _work(cells: float, degree: int, dimension: int) -> float:
 
 
 def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
-    """The cuts and the degree that lower the root of Σ `squares` by `factor`. `errors` are about the true ones."""
+    """Choose the bisections and the degree that lower the root of Σ `squares` by `factor`.
+
+    `errors` estimate the true error in each cell.
+    """
     discrete = flow.discrete
     comm = flow.discrete.comm
     d = flow.discrete.dimension
@@ -102,7 +115,7 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
 
     exponents = _exponents(discrete, slopes)
     vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
-    if follows_netgen(discrete.mesh):  # its new vertices move, by more than tiny cells could bear
+    if follows_netgen(discrete.mesh):  # projecting new vertices onto the geometry could invert tiny cells
         exponents[:] = np.inf
     is_singular = np.isfinite(exponents)
     at_vertices = vertices.add(is_singular * squares[:, None])
@@ -129,7 +142,7 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
         gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring
         for split, left in _splits(discrete, squares * decay ** (2 * (degree - p)), gains):
             work = _work(cells + 1.5 * (2**d - 1) * total(comm, split), degree, d)
-            # Falling short of the aim costs more steps. Hardly moving is the last resort.
+            # A plan that misses the aim is charged for the further steps. One that hardly lowers η ranks last.
             cost = (True, left) if left > max(progress, budget) else (False, work * max(left / budget, 1) ** 1.5)
             best = (cost, degree, split) if best is None or cost < best[0] else best
     assert best is not None

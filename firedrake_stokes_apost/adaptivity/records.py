@@ -18,7 +18,7 @@ class Record:
 
     step: int
     degree: int
-    #: Of a variable one, the geometric mean of its means in the cells, weighted by volume.
+    #: For a variable viscosity, the geometric mean of its means in the cells, weighted by volume.
     viscosity: float
     cells: int
     dofs: int
@@ -47,7 +47,7 @@ class Record:
     local_efficiency: float | None = None
     #: For the guaranteed bound, whether all its assumptions hold.
     guaranteed: bool | None = None
-    #: That of the velocity. A file may lack it.
+    #: The velocity's energy norm. An older file may lack it.
     energy_norm: float | None = None
     #: One for each goal.
     answers: tuple[Answer, ...] = ()
@@ -67,7 +67,7 @@ def goal_names(records: Sequence[Record]) -> list[str]:
     return list(dict.fromkeys(answer.name for record in records for answer in record.answers))
 
 
-def course(records: Sequence[Record], name: str) -> list[tuple[Record, Answer]]:
+def goal_history(records: Sequence[Record], name: str) -> list[tuple[Record, Answer]]:
     """The rows that have this goal, each with its answer."""
     return [(record, answer) for record in records for answer in record.answers if answer.name == name]
 

@@ -34,7 +34,7 @@ _CRITICAL = {
     **dict.fromkeys((sp.besselj, sp.besseli), lambda order, a: sp.S.One if order.is_integer else a),
     **dict.fromkeys((sp.bessely, sp.besselk), lambda order, a: a),
 }
-#: More simplices than this about the zeros, and they are not single points.
+#: If more simplices than this may hold a zero, the zeros are not single points.
 _MAX_SUSPECTS = 5000
 #: How closely a zero is located, as a share of the domain's extent.
 _RESOLUTION = 1e-7
@@ -43,7 +43,7 @@ _DEPTHS = (12, 18, 24)
 
 
 class _Unknown(Exception):
-    """The analysis cannot tell."""
+    """Raised where the analysis cannot determine the smoothness."""
 
 
 def _critical_parts(formulas: Iterable[sp.Expr]) -> set[sp.Expr]:
@@ -156,7 +156,7 @@ def _exponents(formulas: Sequence[sp.Expr], point: np.ndarray, cell: np.ndarray,
         noises = abs(values).sum(axis=0) / 10 ** (mpmath.mp.dps - 30)
         logarithms.append(np.where(differences > noises, [float(mpmath.log10(d)) for d in differences], math.nan))
     slopes = -np.diff(logarithms, axis=0) / np.diff(_DEPTHS)[:, None]  # (pair of depths, formula)
-    early, late = np.fmin(slopes, order)  # NaN is a polynomial
+    early, late = np.fmin(slopes, order)  # a polynomial gives NaN
     if abs(early - late).max() > 1e-3:
         raise _Unknown
     return late.tolist()

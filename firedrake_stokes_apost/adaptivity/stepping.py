@@ -22,7 +22,10 @@ _LEAST_GROWTH = 1.1
 def next_mesh(
     solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float = math.inf
 ) -> tuple[MeshGeometry, int]:
-    """With its degree. `step` gives the cells to refine and the degree, for a share of the usual step."""
+    """Return the next mesh and its degree, marking fewer cells if the step would be too large.
+
+    `step(share)` gives the cells to refine and the degree, for that share of the usual step.
+    """
     mesh = solution.mesh
     share = 1.0
     d = solution.mesh.geometric_dimension
@@ -37,7 +40,7 @@ def next_mesh(
     for tries_left in reversed(range(_TRIES)):
         marks, degree = step(share)
         fine = advance(mesh, marks)
-        # In terms of the next degree's cells, this mesh has so many.
+        # The number of cells that would have this mesh's dofs at the next degree.
         present = cells * math.comb(solution.degree + d, d) / math.comb(degree + d, d)
         count = most = cell_count(fine)
         while needed(most) > available and most > present:
@@ -46,8 +49,7 @@ def next_mesh(
             raise CannotRefine(
                 f"the next mesh, of {count:.0f} cells, would need about {needed(count) / 1e9:.2g} GB of memory, and"
                 f" {available / 1e9:.2g} GB can be used, as {MEMORY_VARIABLE} or else the system says"
-                + ". Multigrid needs less"
-                * (solver == "direct")
+                + (". Multigrid needs less" if solver == "direct" else "")
             )
         if (most := min(most, most_dofs / solution.dofs * present)) >= count or marks is None:
             break

@@ -11,9 +11,9 @@ from ..exceptions import InputError, check_integer, check_positive
 from ..parallel.collectives import anywhere
 from ..scheme.flow import Flow
 from ..warnings import Diagnostic, ErrorBarTooSmall, StoppedEarly, UnreachableGoal
-from .records import FLOOR_FACTOR, Record, course
+from .records import FLOOR_FACTOR, Record, goal_history
 
-#: No cell is refined once it is this share of its coordinates.
+#: No cell is refined once its diameter is below this share of its coordinates.
 FINEST = 1e-11
 
 
@@ -47,7 +47,7 @@ class Stopping:
         return self.has_tolerance and error <= max(self.tolerance or 0, (self.relative_tolerance or 0) * size)
 
     def is_met(self, answer: Answer) -> bool:
-        """The relative tolerance is on the true value, which may be smaller than the computed one."""
+        """Whether a goal meets a tolerance. The relative one refers to the true value, which may be the smaller."""
         return self._allows(answer.error, max(abs(answer.value) - answer.error, 0.0))
 
     def excess(self, record: Record) -> float:
@@ -111,7 +111,7 @@ def _seems_zero(steps: Sequence[Answer], share: float) -> bool:
 
 def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow: Flow) -> Diagnostic | None:
     """Why more refinement cannot bring a goal to the tolerance, if that is so."""
-    steps = course(records, name)
+    steps = goal_history(records, name)
     record, last = steps[-1]
     if math.isinf(last.error):
         return unbounded_goal(name, flow.wall_jumps.where)
@@ -147,7 +147,7 @@ def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow
 
 def contradiction(records: Sequence[Record], name: str) -> Diagnostic | None:
     """A warning, if a goal's last error bar and an earlier one, after the first, have no value in common."""
-    *earlier, (_, last) = course(records, name)
+    *earlier, (_, last) = goal_history(records, name)
     for record, answer in earlier:
         if record.step > 0 and abs(answer.value - last.value) > answer.error + last.error:
             return ErrorBarTooSmall.about(

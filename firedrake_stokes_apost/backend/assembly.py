@@ -22,7 +22,10 @@ _vanishing: dict[str, bool] = {}
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """The form compiler makes millions of small objects, and scanning them for cycles is a fifth of its time."""
+    """Pause the garbage collector.
+
+    The form compiler makes millions of small objects, and scanning them for cycles is a fifth of its time.
+    """
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -34,7 +37,7 @@ def collector_paused() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _deep_stack() -> Iterator[None]:
-    """Kernels keep their tables on the stack, and in 3D from p = 6 those overflow the usual 8 MB."""
+    """Raise the stack's limit. Kernels keep their tables there, and in 3D from p = 6 those overflow the usual 8 MB."""
     soft, hard = resource.getrlimit(resource.RLIMIT_STACK)
     wanted = _STACK if hard == resource.RLIM_INFINITY else min(_STACK, hard)
     with contextlib.ExitStack() as undo:
@@ -56,7 +59,7 @@ def _list_facet_nodes(space: firedrake.FunctionSpace) -> None:
 
 
 def vanishes(form: ufl.Form) -> bool:
-    """Whether its derivatives turn out to make it zero, which Firedrake cannot assemble."""
+    """Whether the form is zero once its derivatives are expanded. Firedrake cannot assemble such a form."""
     if form.signature() not in _vanishing:
         with collector_paused():
             integrands = [integral.integrand() for integral in expand_derivatives(form).integrals()]
@@ -65,7 +68,10 @@ def vanishes(form: ufl.Form) -> bool:
 
 
 def assemble(form: ufl.Form | Part, tensor: Any = None, mat_type: str | None = None, as_it_is: bool = False) -> Any:
-    """Assemble `form`. A linear one that never `vanishes` may go `as_it_is`; then only a new one is processed."""
+    """Assemble `form`.
+
+    Pass `as_it_is` for a linear form that never `vanishes`. UFL then processes it only the first time that it is seen.
+    """
     part = form if isinstance(form, Part) else Part(form)
     form = part.form
     if form.integrals_by_type("interior_facet"):

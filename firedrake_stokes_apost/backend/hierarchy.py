@@ -15,7 +15,7 @@ from .spaces import owned_cell_count
 
 
 class Step(NamedTuple):
-    """The way down from a mesh to a coarser one on the same ranks."""
+    """The map from a mesh's cells and points to those of a coarser mesh on the same ranks."""
 
     coarse: MeshGeometry
     #: The local coarse cell of each owned cell, and the coarse DMPlex point of each point, or −1.
@@ -45,7 +45,7 @@ def _step_in(hierarchy: HierarchyBase, level: int) -> Step:
 
 
 def step_down(mesh: MeshGeometry) -> Step | None:
-    """The way to the level below in the mesh's own hierarchy, if that is nested."""
+    """The `Step` to the level below in the mesh's own hierarchy, if that is nested."""
     hierarchy, level = get_level(mesh)
     return _step_in(hierarchy, int(level)) if level and level == int(level) and hierarchy.nested else None
 
@@ -76,7 +76,10 @@ def _keeping_levels(meshes: Sequence[MeshGeometry]) -> Iterator[None]:
 
 
 def refined(mesh: MeshGeometry, marked: Function | None) -> tuple[MeshGeometry, Step]:
-    """The mesh with the marked cells refined, or all, and the way back. `mesh` keeps its place in a hierarchy."""
+    """Refine the marked cells, or all. Return the fine mesh and its `Step` down to `mesh`.
+
+    `mesh` keeps its place in a hierarchy.
+    """
     with _keeping_levels([mesh]):
         hierarchy = MeshHierarchy(mesh, 1) if marked is None else _alone(mesh)
         if marked is not None:

@@ -30,7 +30,7 @@ def unprojected(error: Exception) -> InputError:
 def snapped(
     source: MeshGeometry, plex: PETSc.DMPlex, make: Callable[[], tuple[MeshGeometry, np.ndarray]]
 ) -> tuple[MeshGeometry, np.ndarray]:
-    """What `make` makes of `plex`, once its boundary has been put on the geometry of `source`, if that has one."""
+    """Call `make` on `plex`, after projecting its boundary onto the Netgen geometry of `source`, if there is one."""
     if netgen_source(source) is None:
         return make()
     from ngsPETSc import createNetgenMesh

@@ -64,7 +64,10 @@ def tagged_facets(mesh: MeshGeometry) -> dict[int, np.ndarray]:
 
 
 def tagged_edges(mesh: MeshGeometry) -> dict[int, np.ndarray]:
-    """The same for the edges of tetrahedra, in the order of `itertools.combinations`. Netgen tags those on curves."""
+    """For each tag, the edges of tetrahedra that have it, in the order of `itertools.combinations`.
+
+    Netgen tags the edges that lie on the curves of a geometry.
+    """
     if mesh.topological_dimension < 3:
         return {}
     return _tagged(mesh, _EDGE_LABEL, mesh.cell_closure[: owned_cell_count(mesh), 4:10][:, ::-1])
@@ -190,7 +193,7 @@ def _bare_copy(source: PETSc.DMPlex) -> PETSc.DMPlex:
 
 
 def with_overlap_of(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
-    """`mesh`, which has taken over the overlap of `source`, told to give the same to meshes that are made from it."""
+    """Return `mesh`, set up so that meshes which are made from it get the overlap of `source`."""
     if (given := internals.find(source, "_distribution_parameters")) is not None:
         mesh._distribution_parameters = given
     return mesh
@@ -268,7 +271,7 @@ def distributed(
 
 
 def rename(mesh: MeshGeometry, name: str) -> None:
-    """A checkpoint tells meshes apart by their names, and Firedrake gives all the same one."""
+    """Give the mesh its own name. A checkpoint tells meshes apart by name, and Firedrake gives all the same one."""
     mesh.name = name
     mesh.topology.name = f"{name}_topology"
     mesh.topology_dm.setName(mesh.topology.name)

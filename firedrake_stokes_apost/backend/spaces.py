@@ -16,7 +16,7 @@ Space: TypeAlias = WithGeometry
 
 @functools.cache
 def _element(cell: ufl.Cell, family: str, degree: int, size: int | None, variant: str | None) -> Any:
-    """FInAT remembers an element only while such a name for it is alive."""
+    """Cache the element's description: FInAT keeps an element only while its description is alive."""
     element = FiniteElement(family, cell, degree, variant=variant)
     return element if size is None else VectorElement(element, dim=size)
 
@@ -24,7 +24,7 @@ def _element(cell: ufl.Cell, family: str, degree: int, size: int | None, variant
 def space_on(
     mesh: MeshGeometry, family: str, degree: int, size: int | None = None, variant: str | None = None
 ) -> Space:
-    """With `size` copies of the element, if that is given. Only the first mesh pays for making the element."""
+    """A function space, with `size` components if that is given. Its element is made once, for all meshes."""
     return FunctionSpace(mesh, _element(mesh.ufl_cell(), family, degree, size, variant))
 
 

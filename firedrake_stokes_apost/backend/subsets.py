@@ -19,7 +19,7 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, form: ufl.Form, subsets: Mapping[str, Any]) -> "Part":
-        """The form gets a made-up tag, so that Firedrake asks what has it. Integrals of zero are dropped."""
+        """Give the form a made-up tag, so that Firedrake asks which entities have it. Integrals of zero are dropped."""
         integrals = [own for own in form.integrals() if not isinstance(own.integrand(), ufl.classes.Zero)]
         return cls(ufl.Form([own.reconstruct(subdomain_id=1) for own in integrals]), subsets)
 

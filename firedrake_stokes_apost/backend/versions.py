@@ -21,7 +21,7 @@ def _installed_version() -> str:
 
 
 def _check_scalars() -> None:
-    """The method's tolerances, and its arrays, are those of real numbers in double precision."""
+    """Raise unless PETSc has real numbers in double precision, which the method's tolerances and arrays assume."""
     import numpy as np
     from firedrake.petsc import PETSc
 

@@ -162,7 +162,7 @@ def _in(place: str) -> Iterator[None]:
 
 
 def _home(key: str) -> str:
-    """Words for where a known key belongs; nothing for an unknown one."""
+    """A sentence that says where a known key belongs; empty for an unknown key."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
     places |= {name: f"under [{name}.NAME]" for name in ("shape", "goal")}
     return next(
@@ -176,7 +176,10 @@ def _values(table: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
-    """Words for the key that was meant. If the table has its quantity or condition already, this one has strayed."""
+    """A hint at the key that was meant.
+
+    There is none if the table has its quantity or condition already: the key then belongs to another table.
+    """
     for spelling, advice in _FALSE_FRIENDS.items():
         if re.fullmatch(spelling, key, re.IGNORECASE):
             return f" {advice}"
@@ -460,7 +463,8 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
 
 def read_case(path: PathLike) -> Case:
     """Read a case file, in UTF-8, UTF-16 or a Windows code page."""
-    path, content = Path(path), read_bytes(path, "the case file")
+    content = read_bytes(path, "the case file")
+    path = Path(path)
     with _in(str(path)):
         if len(content) > MAX_BYTES or b"$MeshFormat" in content[:100]:
             raise InputError("this is not a case file; 'stokes-apost init MESH' writes one for a mesh")

@@ -29,12 +29,13 @@ from ..reports.study import record_from, record_to
 FORMAT_VERSION = 1
 _STATE = "stokes_apost_state"
 #: The most bytes that a mesh takes in the file: for its groups, and for each of its vertices, edges, faces and cells.
-_PER_MESH, _PER_ENTITY = 170_000, 100
+_PER_MESH = 170_000
+_PER_ENTITY = 100
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`fingerprint` identifies the problem, and the last of `records` belongs to `mesh`."""
+    """The state of a run. `fingerprint` identifies the problem, and the last of `records` belongs to `mesh`."""
 
     fingerprint: str
     records: tuple[Record, ...]
@@ -103,7 +104,7 @@ def _read_state(path: Path) -> dict:
     except (OSError, KeyError, ValueError) as error:
         if number := getattr(error, "errno", None):  # the system's fault, so the file may well be sound
             no_locks = number in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-            hint = ". On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE" * no_locks
+            hint = ". On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE" if no_locks else ""
             raise InputError(f"cannot read the checkpoint {path}: {os.strerror(number)}{hint}") from None
         raise InputError(f"the checkpoint {path} is damaged, or is not one; pass --overwrite to start again") from None
     if state["format_version"] != FORMAT_VERSION:

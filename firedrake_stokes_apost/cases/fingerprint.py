@@ -20,7 +20,7 @@ from .casefile import Case
 
 #: The parser rounds a deeply nested number to more digits than this. Some checkpoints hold such a number unrounded.
 _ROUNDED = re.compile(r"\.[0-9]{50}")
-#: It then has at least this many brackets.
+#: A formula with such a number has at least this many brackets.
 _BRACKETS = 6
 
 
@@ -62,7 +62,8 @@ def fingerprint_of(case: Case, problem: StokesProblem, tags: BoundaryTags) -> st
     settings = [case.viscosity, {key: value for key, value in case.method.items() if key != "solver"}, tags.names]
     # These are left out where they can be, which keeps the fingerprints of format 1.
     settings += [regions.names] if by_region else []
-    settings += [stress] * (stress != "gradient") + ["periodic"] * is_periodic(geometry.mesh)
+    settings += [stress] if stress != "gradient" else []
+    settings += ["periodic"] if is_periodic(geometry.mesh) else []
     settings += bends if geometry.order > 1 else []
     return json.dumps(
         {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": formulas_of(case)},
@@ -71,7 +72,7 @@ def fingerprint_of(case: Case, problem: StokesProblem, tags: BoundaryTags) -> st
 
 
 def _unpadded(fingerprint: str) -> str:
-    """A checkpoint may hold names with the blanks that the mesh file pads them with."""
+    """Strip the blanks from names. A checkpoint may hold them as the mesh file pads them."""
     return re.sub(' +"', '"', fingerprint)
 
 

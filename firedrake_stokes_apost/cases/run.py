@@ -47,7 +47,7 @@ CHECKPOINT = "checkpoint.h5"
 
 
 def _tag(key: Tag, names: Names) -> Tag:
-    """TOML's keys are all text. One that is a number, and no name, is a tag."""
+    """The tag or name that a TOML key stands for. A key that is a number, and not a name in the mesh, is a tag."""
     is_number = isinstance(key, str) and key not in names and key.isascii() and key.isdigit() and len(key) < 10
     return int(key) if is_number else key
 
@@ -114,7 +114,7 @@ def _mesh(case: Case, order: int | None) -> MeshGeometry:
 
 
 def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[Record, ...]:
-    """Those before the last, without the answers for goals that have been changed or dropped."""
+    """The checkpoint's records before its last, without the answers for goals that were changed or dropped."""
     kept = {name for name, meaning in goals.items() if checkpoint.goals.get(name) == meaning}
     return tuple(
         dataclasses.replace(record, answers=tuple(answer for answer in record.answers if answer.name in kept))
@@ -125,7 +125,7 @@ def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[
 def _as_checkpoint_has_it(
     case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint
 ) -> tuple[StokesProblem, MeshGeometry, str, list[Diagnostic]]:
-    """The problem, the first mesh and the fingerprint of a resumed run; and where they depart from today's defaults."""
+    """The problem, the first mesh and the fingerprint of a resumed run, and warnings where a new run would differ."""
     departures = []
     if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
         mesh = mesh_for(problem, _mesh(case, 1))[0]
@@ -207,7 +207,7 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
 
 
 def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[Diagnostic]) -> History:
-    """`issued` grows by each warning of the run."""
+    """The body of `run_case`. The list `issued` gains each warning as the run issues it."""
     comm = COMM_WORLD
     method = case.method
     for message in case.warnings:

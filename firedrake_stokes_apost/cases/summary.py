@@ -36,7 +36,10 @@ _TABLES = {
 
 
 def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, float | None]:
-    """The shear stress is that on the boundary's walls, and its largest value is a mean over one facet."""
+    """The area, the mean pressure and the wall shear stress of one boundary.
+
+    The shear stress is taken on its walls only, and its largest value is a mean over one facet.
+    """
     comm = flow.discrete.comm
     areas = flow.discrete.geometry.boundary_integrals[..., -1]
     wall = mask & flow.discrete.boundary.wall

@@ -81,7 +81,7 @@ max_iterations = 30
 
 
 def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)  # JSON's strings are TOML's
+    return json.dumps(text, ensure_ascii=False)  # a JSON string is a valid TOML string
 
 
 def _key(key: int | str) -> str:
@@ -110,14 +110,17 @@ def _regions(geometry: Geometry, zero: str) -> str:
     return "\n".join([*lines, ""]) if groups else ""
 
 
+def _commented_unless_given(line: str, value: object) -> str:
+    return f"# {line}" if value is None else line
+
+
 def _meshing(path: Path, geometry: Geometry, order: int | None, size: float | None) -> str:
     """Lines for the keys that say how the mesh is made."""
-    lines = [
-        f"{'# ' * (order is None)}order = {order or geometry.order}  # of the curved cells; 1 makes them straight\n"
-    ]
+    line = f"order = {order or geometry.order}  # of the curved cells; 1 makes them straight\n"
+    lines = [_commented_unless_given(line, order)]
     if is_geometry(path):
         example = size or float(f"{largest(geometry.comm, geometry.diameter):.2g}")
-        lines.append(f"{'# ' * (size is None)}size = {example!r}  # of the largest cells\n")
+        lines.append(_commented_unless_given(f"size = {example!r}  # of the largest cells\n", size))
     return "".join(lines) if geometry.order > 1 or order or is_geometry(path) else ""
 
 
@@ -126,7 +129,7 @@ def _joining(geometry: Geometry, periodic: bool | None) -> str:
     if periodic is None and not is_periodic(geometry.mesh):
         return ""
     line = f"periodic = {json.dumps(periodic is not False)}  # whether to join the boundaries that the file links\n"
-    return "# " * (periodic is None) + line
+    return _commented_unless_given(line, periodic)
 
 
 def write_template(
@@ -153,7 +156,7 @@ def write_template(
         scale="# scale = 1e-3" if scale is None else f"scale = {scale!r}",
         meshing=_meshing(mesh_path, geometry, order, size) + _joining(geometry, periodic),
         zero=zero,
-        z=", z" * (d == 3),
+        z=", z" if d == 3 else "",
         regions=_regions(geometry, zero),
     )
     for key, mask in [*tags.groups().items(), ("on_boundary", tags.untagged())]:

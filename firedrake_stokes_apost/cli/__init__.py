@@ -42,7 +42,7 @@ def _is_expected(error: Exception) -> bool:
 
 
 def _parsed(arguments: Sequence[str]) -> Namespace:
-    """Warnings on the arguments wait until the flags that filter them have been read."""
+    """Parse the arguments. Warnings on them wait until the flags that filter them have been read."""
     parser = make_parser()
     with recorded() as held, warnings.catch_warnings():
         warnings.simplefilter("ignore", StokesWarning)
@@ -94,7 +94,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        showing, warnings.showwarning = warnings.showwarning, _show_warning  # type: ignore[assignment]
+        showing = warnings.showwarning
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
         stack.callback(setattr, warnings, "showwarning", showing)
         status = _run(arguments)
     # Before MPI has started, a rank that failed early would get the first one killed before it has said why.

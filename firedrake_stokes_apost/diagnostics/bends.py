@@ -22,7 +22,10 @@ _ENERGY = 3.0
 
 
 class Bends:
-    """Arrays are indexed (cell, vertex). All ranks must make it together."""
+    """The vertices at which slip walls and ports bend. Arrays are indexed (cell, vertex).
+
+    All ranks must make it together.
+    """
 
     def __init__(self, discrete: Discretisation) -> None:
         self.discrete = discrete
@@ -63,7 +66,10 @@ class Bends:
         return (self._at_vertices(values)[self._near].T / self._counts[self._near]).T
 
     def errors(self, flow: Flow, data: np.ndarray | None = None) -> np.ndarray:
-        """The energy error that they leave in each cell. `data` is the given velocity, indexed (cell, facet, i)."""
+        """The energy error that the bends leave in each cell.
+
+        `data` is the given velocity, indexed (cell, facet, i).
+        """
         geometry = self.discrete.geometry
         d = self.discrete.dimension
         misses = np.einsum("vi,vik->vk", flow.values_at(vertices(d))[self._near], self._directions)

@@ -35,7 +35,7 @@ def _remedy(discrete: Discretisation, is_flat: bool) -> str:
 
 
 def sticks(discrete: Discretisation, mask: np.ndarray) -> bool:
-    """Whether among these facets flat ones stand for a curved slip wall or port."""
+    """Whether some of these facets are flat but stand for a curved slip wall or port, where the flow then sticks."""
     gap = discrete.boundary.gaps.of(mask & (discrete.boundary.slip | discrete.boundary.port))
     return gap.is_flat and gap.mean > 1e-7 * gap.radius
 
@@ -74,7 +74,7 @@ def faceted_walls(discrete: Discretisation) -> list[Diagnostic]:
 
 
 def faceted_rims(discrete: Discretisation) -> Diagnostic | None:
-    """`faceted_walls` for the rims of the conditions."""
+    """A warning if the mesh's edges miss the curved rim between two conditions. All ranks must call this."""
     gaps = {title: rim.gap for title, rim in discrete.rims.items() if rim.gap.mean > _NEGLIGIBLE * rim.gap.radius}
     if not gaps or not discrete.quadrature.literal:
         return None
@@ -118,7 +118,7 @@ def interface_gaps(discrete: Discretisation, regions: list[Tag] | None = None) -
 
 
 def faceted_interfaces(discrete: Discretisation) -> Diagnostic | None:
-    """`faceted_walls` for the interfaces round the regions that the data are given for."""
+    """A warning if the facets miss the curved interface round a region that has its own data."""
     if not (keys := _region_keys(discrete)):
         return None
     geometry = first_geometry(discrete.geometry)

@@ -33,7 +33,8 @@ def _false_energies(flow: Flow) -> np.ndarray:
     maps = geometry.maps[geometry.curved]
     where = reference_cell.barycentric(points).T
     roots = np.sqrt(weights)
-    speeds, places = flow.values_at(points)[geometry.curved], maps.at(where)  # (cell, point, component)
+    speeds = flow.values_at(points)[geometry.curved]  # (cell, point, component)
+    places = maps.at(where)
     drift, centre = ((weights / weights.sum() @ values)[:, None] for values in (speeds, places))
     # The best linear fit, indexed (cell, direction, component), and its skew part.
     slopes = np.linalg.pinv((places - centre) * roots[:, None]) @ ((speeds - drift) * roots[:, None])
@@ -49,7 +50,10 @@ def _false_energies(flow: Flow) -> np.ndarray:
 
 
 def locking(flow: Flow) -> FalseDrag:
-    """If the false energy is L times the true one, the zone is 1 + L times too slow. The indicators see only L ≪ 1."""
+    """Estimate the false drag on stiff zones, and warn if it matters.
+
+    If the false energy is L times the true one, the zone is 1 + L times too slow. The indicators see only L ≪ 1.
+    """
     discrete = flow.discrete
     if discrete.geometry.order == 1 or not discrete.viscosity.varies or not flow.energy_norm:
         return FalseDrag(np.zeros(discrete.geometry.size), None)

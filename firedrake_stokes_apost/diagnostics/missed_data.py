@@ -18,9 +18,9 @@ _RESPONSE = 0.1
 
 
 def _missed(parts: Partition, outputs: slice) -> np.ndarray:
-    """About how much of the integral over each cell may be missed, in bounded pieces that subdivision left unresolved.
+    """Estimate the quadrature error in each cell, on the bounded pieces that subdivision left unresolved.
 
-    That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
+    It is the difference of two rules. Where their samples cover almost none of the data's range, it is that range.
     """
     hidden = (parts.unresolved & ~parts.smooth & ~parts.singular)[outputs]
     which = hidden.any(axis=0)

@@ -87,6 +87,6 @@ def _checkerboard(discrete: Discretisation, samples: Samples) -> list[Diagnostic
 
 
 def viscosity_warnings(discrete: Discretisation) -> list[Diagnostic]:
-    """All ranks must call this."""
+    """Warnings on jumps and steep layers inside cells, and on checkerboards. All ranks must call this."""
     samples = discrete.viscosity.samples
     return [] if samples is None else _inside_cells(samples) + _checkerboard(discrete, samples)

@@ -30,7 +30,7 @@ from .residual.estimator import Residuals
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """An answer; what each owned cell adds to the part of its error that refinement lowers; and what is not proved."""
+    """A goal's answer and its warnings. `cells` has each owned cell's share of the error that refinement lowers."""
 
     answer: Answer
     cells: np.ndarray
@@ -38,7 +38,7 @@ class Evaluation:
 
 
 def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
-    """The bar from the indicators, and the sum of the moduli of the value's parts."""
+    """The error bar from the indicators, and the sum of the absolute values of the goal's parts."""
     comm = flow.discrete.comm
     parts = np.concatenate([each().ravel() for each in quantity.parts])
     cells = direct_effect(flow, quantity, errors) + quadrature_effect(flow, dual, quantity)
@@ -107,7 +107,7 @@ def _evaluation(
 def _evaluations(
     solution: Solution, goals: Sequence[Goal], proof: Proof, prove: bool, known: np.ndarray | None = None
 ) -> list[Evaluation]:
-    """Those of several goals, with one factorisation. The flow's local errors may be `known`."""
+    """Evaluate several goals with one factorisation. `known` has the flow's local errors, if those are at hand."""
     flow = proof.flow
     found = []
     if flow.recovery is None and not prove:

@@ -60,12 +60,12 @@ class Estimate:
 
 
 def squared_term(estimate: Estimate, name: str) -> np.ndarray:
-    """One of the residual indicators, squared, in each owned cell of the flow"""
+    """One of the residual indicators, squared, in each owned cell of the flow."""
     return estimate._squares[name]
 
 
 def local_errors(estimate: Estimate) -> np.ndarray:
-    """About the true error in each of those cells."""
+    """An estimate of the true error in each owned cell of the flow."""
     assert estimate._local_errors is not None
     return estimate._local_errors
 

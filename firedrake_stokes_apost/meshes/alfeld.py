@@ -18,7 +18,7 @@ from .tags import named_like
 
 @dataclass(frozen=True)
 class Split:
-    """`mesh` has d + 1 cells for each of `whole`'s, which `parents` reads."""
+    """The split `mesh` has d + 1 cells for each cell of `whole`. `parents` reads an array on `whole` at those cells."""
 
     whole: MeshGeometry
     mesh: MeshGeometry

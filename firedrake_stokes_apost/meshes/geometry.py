@@ -63,9 +63,10 @@ def search_tree(points: np.ndarray) -> KDTree:
 
 
 class Geometry:
-    """A snapshot of the owned cells. Arrays are indexed by cell, then by vertex or by the facet opposite it.
+    """The shapes of the owned cells, as they were when this was made.
 
-    They describe the straight cells with the same corners. `maps` and `mapping` lead from those to the curved ones.
+    Arrays are indexed by cell, then by vertex or by the facet opposite it. They describe the straight cells with the
+    same corners. `maps` and `mapping` lead from those to the curved ones.
     """
 
     def __init__(self, mesh: MeshGeometry) -> None:
@@ -115,7 +116,7 @@ class Geometry:
         return vectors
 
     def normals(self, mask: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The same, of unit length."""
+        """The unit normals at the points of `area_vectors`."""
         vectors = self.area_vectors(mask, points)
         return vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
 
@@ -162,7 +163,7 @@ class Geometry:
 
     @cached_property
     def hat_gradients(self) -> np.ndarray:
-        """∇ψ_a for each vertex a."""
+        """The gradient of each vertex's barycentric coordinate."""
         return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
 
     @cached_property
@@ -182,7 +183,7 @@ class Geometry:
 
     @cached_property
     def facet_area(self) -> np.ndarray:
-        """|F|."""
+        """|F|, the length or area of each facet."""
         return self.dimension * self.volume[:, None] / self.height
 
     @cached_property
@@ -192,7 +193,7 @@ class Geometry:
         return self._lengths[:, edges].max(axis=2)
 
     def space(self, family: str, degree: int, size: int | None = None, variant: str | None = None) -> Space:
-        """`space_on` this mesh, made once."""
+        """A function space on this mesh, made once."""
         if (name := (family, degree, size, variant)) not in self._spaces:
             self._spaces[name] = space_on(self.mesh, *name)
         return self._spaces[name]
@@ -217,7 +218,7 @@ class Geometry:
         return Gather(self.comm, own.size, np.where(self.on_boundary, own, self.across(own)).astype(np.int64))
 
     def beyond(self, values: np.ndarray) -> np.ndarray:
-        """The same exactly; on the boundary, the cell's own value."""
+        """As `across`, but without round-off, and with the cell's own value on the boundary."""
         return self._other_sides.read(values.reshape(self.on_boundary.size, *values.shape[2:]))
 
     @cached_property
@@ -231,7 +232,7 @@ class Geometry:
         return function_of(self.space("HDiv Trace", 0), self.facets.mean(values))
 
     def cell_function(self, values: np.ndarray, name: str | None = None) -> Function:
-        """A DG0 function."""
+        """The DG0 function with one value for each owned cell."""
         return function_of(self.space("DG", 0), values, name)
 
     def check_unfolded(self) -> None:

@@ -40,7 +40,7 @@ class Parent:
         return Gather(self.mesh.comm, owned_cell_count(self.mesh), self.cells)
 
     def as_step(self) -> hierarchy.Step | None:
-        """None if any cell has moved to another rank."""
+        """The parent as a level of a Firedrake hierarchy, or None if any cell has moved to another rank."""
         local = self.cells - _first_cell(self.mesh)
         moved = anywhere(self.mesh.comm, (local < 0) | (local >= owned_cell_count(self.mesh)))
         return None if moved else hierarchy.Step(self.mesh, local, self.points)
@@ -88,7 +88,7 @@ def is_unjoined_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
 
 
 def set_measured_gaps(mesh: MeshGeometry, gaps: MeasuredGaps | None) -> None:
-    """Keep them, on every rank, for this mesh and all that are refined from it."""
+    """Store the measured gaps on every rank, for this mesh and all that are refined from it."""
     hierarchy.notes(first_mesh(mesh))["gaps"] = gaps
 
 

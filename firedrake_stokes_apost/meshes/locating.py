@@ -16,7 +16,7 @@ from .geometry import Geometry, search_tree
 
 
 class Places(NamedTuple):
-    """Every pair of one of `total` points and an owned cell that holds it, and its barycentric coordinates there."""
+    """Where `total` points lie: each pair of a point and an owned cell that holds it, with barycentric coordinates."""
 
     geometry: Geometry
     total: int
@@ -74,9 +74,10 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
     cells = cells[pairs]
     facets = facets[pairs]
     count = geometry.dimension + 1
-    maps, corners = geometry.maps[cells], np.eye(count)[face_corners(count)[facets]]  # (pair, its corner, cell's)
+    maps = geometry.maps[cells]
+    corners = np.eye(count)[face_corners(count)[facets]]  # (pair, facet's corner, cell's corner)
     weights = np.full((len(cells), 1, count - 1), 1 / (count - 1))
-    for _ in range(12):  # Gauss and Newton's method, kept on the facet
+    for _ in range(12):  # Gauss–Newton steps, kept on the facet
         local = weights @ corners
         edges = maps.gradient(local)[:, 0] @ ((corners[:, 1:] - corners[:, :1]) @ maps.corners).swapaxes(1, 2)
         step = (points[which, None] - maps.at(local)) @ np.linalg.pinv(edges).swapaxes(1, 2)

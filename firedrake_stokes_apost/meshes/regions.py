@@ -45,7 +45,7 @@ class Regions:
         )
 
     def places(self, keys: Sequence[int | str], name: str) -> np.ndarray:
-        """For each cell, the place in `keys` of its region, or −1. `name` is what the regions have a value of."""
+        """For each cell, the index in `keys` of its region, or −1. `name` says in an error which data are meant."""
         places = np.full(self.geometry.size, -1)
         for place, key in enumerate(keys):
             mask = self.mask(key)

@@ -124,12 +124,12 @@ class BoundaryTags:
         return self.names.get(key, self.names.get(key.strip(), ())) if isinstance(key, str) else (int(key),)
 
     def is_joined(self, key: int | str) -> bool:
-        """Whether it names only facets on a periodic mesh's seam, which are no boundary."""
+        """Whether the key names only facets on a periodic mesh's seam, which are no boundary."""
         tags = set(self._tags_of(key))
         return bool(self._on_seam & tags) and not self._members.keys() & tags
 
     def _netgen_ambiguity(self, key: int | str) -> str:
-        """Words for a key that may not stand for what its author numbered in Netgen; nothing for any other."""
+        """Advice for a key that may not stand for what its author numbered in Netgen; empty for any other key."""
         advice = 'Name every boundary in Netgen, as in bc="hole", and use the names'
         if isinstance(key, str):
             # In 2D, a curve with bc=n takes the name of the nth curve.

@@ -37,13 +37,12 @@ def _row(claim: Claim) -> str:
 
 
 def _tally(claims: list[Claim]) -> str:
-    late, untested = sum(claim.late for claim in claims), sum(claim.holds is None for claim in claims)
-    return (
-        f"{sum(claim.holds is True for claim in claims)} of {len(claims)} hold"
-        + f", {late} of them only after a pre-asymptotic range" * (late > 0)
-        + f"; {untested} could not be tested" * (untested > 0)
-        + "."
-    )
+    text = f"{sum(claim.holds is True for claim in claims)} of {len(claims)} hold"
+    if late := sum(claim.late for claim in claims):
+        text += f", {late} of them only after a pre-asymptotic range"
+    if untested := sum(claim.holds is None for claim in claims):
+        text += f"; {untested} could not be tested"
+    return f"{text}."
 
 
 def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bool) -> str:
@@ -58,7 +57,7 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             f"<p>The paper is {escape(PAPER)}. It gives no penalty constant and no final mesh sizes;"
             " these runs use the default penalty. The tests that turn its words into verdicts are ours."
             " In the text, a first mesh's h is the size that Netgen is asked for.</p>",
-            "<p><strong>This quick version is too coarse to judge asymptotic claims.</strong></p>" * quick,
+            "<p><strong>This quick version is too coarse to judge asymptotic claims.</strong></p>" if quick else "",
             f"<h2>Claims</h2><p>{_tally(claims)}</p>",
             "<p>RT and BDM have the same divergence-free fields, and so the same velocity: each claim is counted once,"
             f" for both. On the smooth flow, their errors and their η differ by at most {family_gap(studies):.0e}"

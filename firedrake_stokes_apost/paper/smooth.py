@@ -11,8 +11,10 @@ from ..reports.study import Study
 from .experiments import COARSE_SIZE, group
 from .verdicts import Claim, degrees, listed, rates
 
-#: How far a rate may be from p, and an exponent of p from 1.
-RATE_TOLERANCE, EXPONENT_TOLERANCE = 0.15, 0.25
+#: How far a rate may be from p.
+RATE_TOLERANCE = 0.15
+#: How far an exponent of p may be from 1.
+EXPONENT_TOLERANCE = 0.25
 #: The factor by which a bounded ratio may grow in the last refinement.
 GROWTH = {"effectivity": 1.1, "local_efficiency": 1.25}
 #: The two bounds, and η, which is the smaller.

@@ -20,7 +20,7 @@ class Claim:
     @property
     def verdict(self) -> str:
         words = {True: "holds", False: "does not hold", None: "not tested"}[self.holds]
-        return words + ", after a pre-asymptotic range" * self.late
+        return f"{words}, after a pre-asymptotic range" if self.late else words
 
 
 def listed(values: Iterable[float], style: str = ".2f") -> str:

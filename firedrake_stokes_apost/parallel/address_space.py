@@ -33,14 +33,17 @@ def room() -> int | None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """CHOLMOD's lack of memory comes as an error in a library. It has no other that a sound matrix can cause."""
+    """Whether the error is a lack of memory.
+
+    PETSc reports CHOLMOD's as an error in a library, and a sound matrix causes no other such error there.
+    """
     if isinstance(error, PETSc.Error):
         return error.ierr == _PETSC_ERR_MEM or error.ierr == _PETSC_ERR_LIB and "cholmod" in str(error).lower()
     return isinstance(error, MemoryError)
 
 
 def out_of_memory(doing: str, on_all_ranks: bool = True) -> MemoryError:
-    """The error. Unless all ranks raise it, it is one that no handler of a failed solve takes for its own."""
+    """The error to raise. If only some ranks raise it, it has a type that no handler of a failed solve catches."""
     limit = ", under the limit of ulimit -v or -d" if room() is not None else ""
     kind = OutOfMemory if on_all_ranks or COMM_WORLD.size == 1 else MemoryError
     return kind(f"the run ran out of memory while {doing}{limit}. Use fewer cells or a lower degree, or allow more")
@@ -57,7 +60,7 @@ def _claim_buffers() -> None:
 
 
 def claim_buffers() -> None:
-    """OpenBLAS tries for ever to get its work buffer. So under a limit, it must get that while there is room."""
+    """Under a memory limit, make OpenBLAS allocate its work buffer while there is room. Later it would try for ever."""
     if not _claim_buffers.cache_info().currsize and (free := room()) is not None:
         if free < _BUFFERS:
             raise MemoryError

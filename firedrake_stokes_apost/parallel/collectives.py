@@ -1,4 +1,4 @@
-"""Reductions, printing and timing that give every rank the same answer."""
+"""Reductions, printing and warnings that give every rank the same answer."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

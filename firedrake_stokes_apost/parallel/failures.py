@@ -20,7 +20,7 @@ def cause_of(error: Exception) -> str:
 
 
 def _for_other_ranks(error: BaseException) -> BaseException:
-    """A copy, so that every rank takes the same handlers."""
+    """A copy of the error that can be sent to other ranks, so that every rank takes the same handlers."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -40,7 +40,8 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
     If the block communicates, the other ranks may be stuck in it, waiting for the one that failed.
     That one then raises its exception alone after `patience` seconds, which ends the program.
     """
-    apart, caught = comm.Dup(), None  # so that nothing here can match a message of the block
+    apart = comm.Dup()  # so that nothing here can match a message of the block
+    caught = None
     try:
         yield
     except Exception as error:

@@ -15,8 +15,9 @@ from firedrake.petsc import PETSc
 from ..exceptions import InputError
 from .address_space import OutOfMemory, claim_buffers, is_out_of_memory, out_of_memory
 
-#: The seconds after which a stage speaks.
-PATIENCE_VARIABLE, _PATIENCE = "STOKES_APOST_PROGRESS_SECONDS", 5.0
+#: The seconds after which a stage reports its progress, and the environment variable that overrides them.
+_PATIENCE = 5.0
+PATIENCE_VARIABLE = "STOKES_APOST_PROGRESS_SECONDS"
 _STAGES = {
     "mesh": "measuring the mesh and the viscosity",
     "load": "integrating the data",
@@ -30,7 +31,7 @@ _STAGES = {
 }
 
 _is_wanted = contextvars.ContextVar("is_wanted", default=True)
-#: For each activity that has begun, the event that ends it. Only the last speaks.
+#: For each activity that has begun, the event that ends it. Only the innermost one reports.
 _open: list[threading.Event] = []
 
 
@@ -50,7 +51,7 @@ def _tell(words: str) -> None:
 
 @contextlib.contextmanager
 def shown(is_wanted: bool) -> Iterator[None]:
-    """Whether long stages speak within this block."""
+    """Set whether long stages report their progress within this block."""
     token = _is_wanted.set(is_wanted)
     try:
         yield
@@ -59,7 +60,7 @@ def shown(is_wanted: bool) -> Iterator[None]:
 
 
 def announce(words: str, seconds: float) -> None:
-    """Speak before a call of about so many seconds into PETSc, during which no thread can."""
+    """Report a call into PETSc that takes about so many seconds before it starts. No thread can print during it."""
     if seconds > _patience():
         _tell(f"{words} ...")
 

@@ -38,7 +38,7 @@ Check = Callable[[Any], Diagnostic | Iterable[Diagnostic | None] | None]
 
 
 def _as_checks(given: Any) -> tuple[Check, ...]:
-    """None, one or several."""
+    """A tuple of checks, from None, one check or a list of them."""
     if given is None:
         return ()
     checks = tuple(given) if isinstance(given, list | tuple) else (given,)
@@ -49,7 +49,7 @@ def _as_checks(given: Any) -> tuple[Check, ...]:
 
 
 class _Viscosity:
-    """One constant reads as a number: for a Constant, the one that it holds now. Any other reads as it was given."""
+    """The attribute `viscosity`. A constant one reads as its present number, and any other as it was given."""
 
     def __get__(self, problem: Any, _: type | None = None) -> Any:
         if problem is None:

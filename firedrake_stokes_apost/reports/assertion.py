@@ -63,6 +63,7 @@ def assert_converges(
         found += _effectivity_failures([row for row in run.records if not row.at_floor][-points:], *effectivity)
         if max_error is not None and not (error := run.records[-1].error or 0.0) <= max_error:
             found.append(f"the last error is {error:.3e}, above {max_error:g}")
-        failures += [f"at p = {run.records[0].degree}, " * (len(runs) > 1) + text for text in found if text]
+        prefix = f"at p = {run.records[0].degree}, " if len(runs) > 1 else ""
+        failures += [prefix + text for text in found if text]
     if failures:
         raise AssertionError("; ".join(failures) + "\n" + study.table())

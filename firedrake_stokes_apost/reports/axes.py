@@ -18,8 +18,8 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6, 4.5)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def plain(text: str) -> str:
-    """Keep matplotlib from reading `text` as mathematics."""
+def escaped(text: str) -> str:
+    """Escape `text`, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 

@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from ..adaptivity.loop import History
-from ..adaptivity.records import Record, course, goal_names
+from ..adaptivity.records import Record, goal_history, goal_names
 from ..adaptivity.smoothness import is_analytic
 from ..exceptions import InputError, check_choice
 from ..problem.goals import Goal
-from .axes import axes, plain
+from .axes import axes, escaped
 from .names import estimator_words, term_colour, term_names, term_symbol, term_words
 from .study import Study
 from .ticks import linear_ticks, log_ticks
@@ -31,8 +31,9 @@ _ABSCISSAE = {
     "viscosity": ("viscosity", r"viscosity $\mu$"),
 }
 _MARKERS = "osD^vPX<>"
-#: How the legend's entries start that belong to no one curve.
-_FLOOR, _SLOPE = "at round-off", r"$\propto"
+#: The starts of the legend's entries that belong to no single curve.
+_FLOOR = "at round-off"
+_SLOPE = r"$\propto"
 
 
 def _as_study(rows: Rows) -> Study:
@@ -78,12 +79,14 @@ def _places(run: Study, against: str) -> np.ndarray:
 
 def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
     runs = study._runs()
-    prefix = [] if label is None else [plain(label)]
-    return [(run, ", ".join(prefix + [f"$p = {run.records[0].degree}$"] * (len(runs) > 1)) or None) for run in runs]
+    prefix = [] if label is None else [escaped(label)]
+    if len(runs) == 1:
+        return [(runs[0], ", ".join(prefix) or None)]
+    return [(run, ", ".join([*prefix, f"$p = {run.records[0].degree}$"])) for run in runs]
 
 
 def _next_marker(ax: Axes) -> str:
-    """One that the axes do not have yet, so that the curves differ without colour too."""
+    """A marker that the axes do not have yet, so that the curves differ without colour too."""
     used = {line.get_marker() for line in ax.lines}
     return next((marker for marker in _MARKERS if marker not in used), "o")
 
@@ -174,7 +177,7 @@ def convergence(
         ax.set_yscale("log")
         log_ticks(ax.yaxis)
     ylabel = r"error (solid) and estimate $\eta$ (dashed)" if has_error else r"estimate $\eta$"
-    ax.set_ylabel(ylabel + r", over $\sqrt{\mu}$" * scaled)
+    ax.set_ylabel(ylabel + (r", over $\sqrt{\mu}$" if scaled else ""))
     ax.grid(True, alpha=0.3)
     legend(ax)
     return ax
@@ -198,7 +201,7 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
 
 
 def _settling(ax: Axes, study: Study, name: str) -> None:
-    rows, answers = zip(*course(study.records, name), strict=True)
+    rows, answers = zip(*goal_history(study.records, name), strict=True)
     _abscissa(study, ax, "dofs")
     x = _values(rows, "dofs")
     last = answers[-1]
@@ -210,7 +213,7 @@ def _settling(ax: Axes, study: Study, name: str) -> None:
         ax.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(sizes.min())), linscale=0.7)
         ax.set_ylim(np.array([-2, 2]) * max(sizes.max(), abs(change).max()))
         ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
-    ax.set(title=plain(str(last).replace("+/-", "±")), ylabel="value less the last value")
+    ax.set(title=escaped(str(last).replace("+/-", "±")), ylabel="value less the last value")
     ax.grid(True, alpha=0.3)
     legend(ax)
 
@@ -251,7 +254,7 @@ def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
     ax.stackplot(
         x,
         [[record.shares.get(name, 0.0) for record in records] for name in names],
-        labels=[f"{term_symbol(name)}: {plain(term_words(name))}" for name in names],
+        labels=[f"{term_symbol(name)}: {escaped(term_words(name))}" for name in names],
         colors=list(map(term_colour, names)),
         edgecolor="white",
         linewidth=0.4,
@@ -259,7 +262,7 @@ def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
     for bound in bounds:
         rows = places[[record.bound == bound for record in run.records]]
         fill = "white" if bound == "nedelec" else "black"
-        words = plain(estimator_words(bound))
+        words = escaped(estimator_words(bound))
         style: dict[str, Any] = {"markerfacecolor": fill, "markersize": 5, "clip_on": False, "in_layout": False}
         ax.plot(rows, np.ones(len(rows)), "kv", label=rf"$\eta$ is the {words} bound", **style)
     ax.set(ylim=(0, 1))
@@ -283,7 +286,7 @@ def shares(rows: Rows, ax: Axes | None = None) -> Axes:
     names = [name for name in names if any(record.shares.get(name) for record in study.records)] or names
     for panel, run in zip(panels, runs, strict=True):
         _stack(panel, run, names, sorted({record.bound for record in study.records}))
-        panel.set_ylabel(r"share of $\eta^2$" + f", $p = {run.records[0].degree}$" * (len(runs) > 1))
+        panel.set_ylabel(r"share of $\eta^2$" + (f", $p = {run.records[0].degree}$" if len(runs) > 1 else ""))
     for panel in panels[:-1]:
         panel.set_xlabel("")
     place: dict[str, Any] = {"fontsize": "small", "reverse": True, "frameon": False}

@@ -26,7 +26,7 @@ def _element(flow: Flow, degree: int) -> Element:
 
 
 def _function(flow: Flow, element: Element, values: np.ndarray, name: str) -> Function:
-    """From values indexed (cell, node, ...)."""
+    """The DG function with these values, which are indexed (cell, node, ...)."""
     scalar = flow.discrete.spaces.space(element).ufl_element()
     shape = values.shape[2:]
     if len(shape) == 1:

@@ -62,8 +62,8 @@ def _character(character: str) -> str:
         return rf"\ensuremath{{{_MATHEMATICS[character]}}}"
     if character in _TEXT or " " <= character <= "~" or "À" <= character <= "ÿ" and character not in "Þðþ":
         return _TEXT.get(character, character)
-    plain = unicodedata.normalize("NFKC", character)  # µ becomes μ, and ℃ becomes °C
-    return "?" if plain == character else latex_text(plain)
+    normalised = unicodedata.normalize("NFKC", character)  # µ becomes μ, and ℃ becomes °C
+    return "?" if normalised == character else latex_text(normalised)
 
 
 def _letter(cluster: str) -> str:

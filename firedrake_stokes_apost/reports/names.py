@@ -29,7 +29,7 @@ def term_names(rows: Iterable[Mapping[str, float]]) -> list[str]:
 
 
 def term_symbol(name: str) -> str:
-    """Mathematics for both LaTeX and matplotlib."""
+    """The term's symbol, in mathematics that both LaTeX and matplotlib can set."""
     subscript = _TERMS[name][0] if name in _TERMS else re.sub("[^A-Za-z0-9]+", ",", name) or "?"
     return rf"$\eta_{{\mathrm{{{subscript}}}}}$"
 
@@ -39,7 +39,7 @@ def term_words(name: str) -> str:
 
 
 def term_colour(name: str) -> str:
-    """It depends on the name alone, so it is the same in every chart."""
+    """The term's colour. It depends on the name alone, so it is the same in every chart."""
     return _TERMS[name][2] if name in _TERMS else _SPARE_COLOURS[zlib.crc32(name.encode()) % len(_SPARE_COLOURS)]
 
 

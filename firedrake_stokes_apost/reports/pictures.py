@@ -33,7 +33,7 @@ Drawable: TypeAlias = MeshGeometry | Solution | Estimate
 _MAX_ASPECT = 25
 #: The gap, in points, that keeps two streamlines apart in print.
 _LINE_GAP = 4.0
-#: Without its dark end, on which the streamlines would be lost.
+#: The colour map of the speed, without its dark end, on which the streamlines would be lost.
 _SPEED_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.65, 256)))
 
 
@@ -65,16 +65,17 @@ def _bent(maps: Maps, polygons: np.ndarray) -> np.ndarray:
 def _frame(ax: Axes | None, points: np.ndarray, labels: Sequence[str] = ("$x$", "$y$")) -> Axes:
     """Axes about the points, in true proportions if possible. A new figure takes their shape."""
     width, height = extent = np.ptp(points, axis=0)
-    true = extent.max() < _MAX_ASPECT * extent.min()
-    shape = width / height if true else 6 if width > height else 1 / 6
+    to_scale = extent.max() < _MAX_ASPECT * extent.min()
+    shape = width / height if to_scale else 6 if width > height else 1 / 6
     inches = min(7.5, 4.2 * shape**0.5, 6 * shape)
     margins = (0.8, 1.5) if shape > 2 else (1.8, 0.7)  # for the labels and the colour bar
     ax = axes(ax, (inches + margins[0], inches / shape + margins[1]))
     ax.update_datalim(points)
     ax.margins(0)
     ax.autoscale_view()
-    ax.set(aspect="equal" if true else "auto", xlabel=labels[0], ylabel=labels[1] + "\n(not to scale)" * (not true))
-    for axis, size in zip((ax.xaxis, ax.yaxis), (extent.min(),) * 2 if true else extent, strict=True):
+    ylabel = labels[1] if to_scale else f"{labels[1]}\n(not to scale)"
+    ax.set(aspect="equal" if to_scale else "auto", xlabel=labels[0], ylabel=ylabel)
+    for axis, size in zip((ax.xaxis, ax.yaxis), (extent.min(),) * 2 if to_scale else extent, strict=True):
         linear_ticks(axis, size)
     return ax
 

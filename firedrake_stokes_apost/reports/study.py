@@ -37,8 +37,10 @@ FORMAT_VERSION = 1
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
-#: A record's properties that its files hold, and its fields that are not one figure.
-_DERIVED, _NESTED = ("effectivity", "relative_estimate"), ("terms", "shares", "answers")
+#: A record's properties that its files hold.
+_DERIVED = ("effectivity", "relative_estimate")
+#: A record's fields that hold several figures.
+_NESTED = ("terms", "shares", "answers")
 
 
 def package_versions() -> dict[str, str]:

@@ -52,14 +52,15 @@ def title(study: "Study") -> Phrase:
     name, family, estimator = (str(study.settings[key]) for key in ("name", "family", "estimator"))
     size = f"{study.records[0].viscosity:g}"
     viscosity = Phrase(f"viscosity {size}", rf"$\mu = {latex_value(size)[1:]}")
+    parts = ["{name}: " + words.get(study.kind, "{kind} refinement"), "{family}"]
+    if study.kind != "p":
+        parts.append("{degrees}")
+    if study.kind != "viscosity":
+        parts.append("{viscosity}")
+    if study.settings.get("stress") == "symmetric":
+        parts.append("symmetric stress")
     return _phrase(
-        "{name}: "
-        + words.get(study.kind, "{kind} refinement")
-        + ", {family}"
-        + ", {degrees}" * (study.kind != "p")
-        + ", {viscosity}" * (study.kind != "viscosity")
-        + ", symmetric stress" * (study.settings.get("stress") == "symmetric")
-        + ", {estimator} estimator",
+        ", ".join([*parts, "{estimator} estimator"]),
         name=Phrase(name, latex_text(name)),
         kind=study.kind,
         family=family,
@@ -76,6 +77,12 @@ def default_label(study: "Study", full: bool) -> str:
     parts = [settings["name"], study.kind, settings["family"], degrees and f"p{degrees}"]
     parts += [settings["estimator"] != "pressure-robust" and settings["estimator"], full and "full"]
     return "tab:" + "-".join(str(part) for part in parts if part)
+
+
+def _flags(row: Record) -> str:
+    """What a reader must know before using the row's figures."""
+    flags = {"round-off": row.at_floor, "not guaranteed": row.guaranteed is False}
+    return ", ".join(text for text, applies in flags.items() if applies)
 
 
 def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
@@ -102,14 +109,16 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     guaranteed = study.settings["estimator"] == "guaranteed"
     bounded = r"(2\mu)^{1/2}\|\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\mu^{1/2}\|\nabla_h"
     error = rf"${bounded}(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
-    columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (
-        kind == "p" or len(study._runs()) > 1 or "degree" in study.settings
-    )
-    columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)] * (kind == "viscosity")
-    step = kind in ("adaptive", "uniform") or (kind == "h" and not in_print)
-    columns += [column("step", "step", lambda r: r.step, "d", None)] * step
+    columns = []
+    if kind == "p" or len(study._runs()) > 1 or "degree" in study.settings:
+        columns += [column("p", "$p$", lambda r: r.degree, "d", None)]
+    if kind == "viscosity":
+        columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)]
+    if kind in ("adaptive", "uniform") or (kind == "h" and not in_print):
+        columns += [column("step", "step", lambda r: r.step, "d", None)]
     columns += [column("dofs", "dofs", lambda r: r.dofs, "d", "energy")]
-    columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)] * (kind == "h")
+    if kind == "h":
+        columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)]
     eta, *eta_rate = with_rate("eta", r"$\eta$", "estimate", "energy")
     norm, *norm_rate = with_rate("error", error, "error", "energy")
     effectivity = column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")
@@ -138,8 +147,7 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
             column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f", "run"),
             column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f", "run"),
         ]
-    flags = [", ".join(["round-off"] * r.at_floor + ["not guaranteed"] * (r.guaranteed is False)) for r in rows]
-    return [c for c in [*columns, Column("", "", flags, "energy")] if any(c.cells)]
+    return [c for c in [*columns, Column("", "", list(map(_flags, rows)), "energy")] if any(c.cells)]
 
 
 def _expectation(run: "Study") -> str:
@@ -175,7 +183,7 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
 
 
 def study_table(study: "Study", full: bool, in_print: bool) -> Table:
-    """`in_print` chooses the columns for LaTeX."""
+    """The table of a study. `in_print` chooses the columns for LaTeX."""
     runs = study._runs()
     notes = []
     if study.kind == "h":

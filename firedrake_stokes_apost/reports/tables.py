@@ -64,7 +64,8 @@ class Table:
         alignment = "".join("l" if all(map(_SCIENTIFIC.fullmatch, filter(None, c.cells))) else "r" for c in columns)
         lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", " & ".join(c.latex for c in columns) + r" \\"]
         for row in rows:
-            lines += [r"\midrule"] * (row in (rows.start, *self.breaks))
+            if row in (rows.start, *self.breaks):
+                lines += [r"\midrule"]
             lines += [" & ".join(latex_value(c.in_print(c.cells[row])) for c in columns) + r" \\"]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 

@@ -130,7 +130,7 @@ def stream_function(solution: Solution) -> Function:
     measure = ufl.dx(degree=2 * flow.discrete.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
-    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
+    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # this fixes the free constant, at one dof
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     solver = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2))

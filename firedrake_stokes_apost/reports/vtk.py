@@ -27,7 +27,7 @@ from .fields import strain_rate, velocity, viscosity, vorticity, wall_shear_stre
 
 
 def _space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
-    """Its nodes are the points of a VTK file."""
+    """The DG space whose nodes are the points of a VTK file."""
     if len(shape) == 2:
         return TensorFunctionSpace(mesh, "DG", degree, shape=shape, variant="equispaced")
     return space_on(mesh, "DG", degree, shape[0] if shape else None, "equispaced")

@@ -64,7 +64,7 @@ class Setup:
     def loop(
         self, degree: int | str, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
     ) -> Loop:
-        """`more` are further fields of the Loop."""
+        """The refinement loop with this study's settings. `more` are further fields of the Loop."""
         solve_on = partial(
             solve, self.problem, family=self.family, penalty=self.penalty, solver_parameters=self.solver_parameters
         )

@@ -67,7 +67,7 @@ class Residuals:
         return bound, np.sum([w * self.squares[name] for name, w in table[bound].items()], axis=0), parts
 
     def local_errors(self) -> np.ndarray:
-        """About the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
+        """Estimate the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""
         discrete = self._flow.discrete
         terms = {name: weight * self.squares[name] for name, weight in sizing_weights(discrete.degree).items()}
         # On a strongly curved cell, the map's own third derivatives can make `res` a thousand times the error.

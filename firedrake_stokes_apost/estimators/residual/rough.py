@@ -37,7 +37,11 @@ class RoughForce:
     where: str | None
 
     def messages(self, negligible: float) -> list[Diagnostic]:
-        """Jumps on facets are named in the paper's equations, if their squared term is above `negligible`."""
+        """Warnings on the force's jumps.
+
+        Jumps across facets get one only for the paper's equations, and only if their squared term is above
+        `negligible`.
+        """
         discrete = self.discrete
         geometry = discrete.geometry
         messages = []

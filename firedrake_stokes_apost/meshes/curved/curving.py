@@ -29,7 +29,7 @@ _ORDER = {2: 6, 3: 4}
 
 
 def _facets(data: MeshData, nodes: Nodes, key: Any) -> np.ndarray:
-    """Those with this tag or name; or else those between the region with it and the others."""
+    """The facets with this tag or name; or else those between the region with it and the other regions."""
     for names, members, of_region in ((data.names, data.facets, False), (data.region_names, data.regions, True)):
         named = names.get(key.strip(), ()) if isinstance(key, str) else (key,)
         if tags := [tag for tag in named if len(members.get(tag, ()))]:
@@ -48,7 +48,7 @@ def _facets(data: MeshData, nodes: Nodes, key: Any) -> np.ndarray:
 
 
 def _normals(shape: Shape, points: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """About the signed distance of each point from the shape, and the direction in which that grows."""
+    """The approximate signed distance of each point from the shape, and the direction in which that grows."""
     step = np.maximum(1e-4 * sizes, 1e-10 * abs(points).max(axis=1))[:, None]
     shifts = step[..., None] * np.eye(points.shape[1])
     with np.errstate(all="ignore"):
@@ -114,9 +114,9 @@ def _walls(data: MeshData, nodes: Nodes, shapes: Mapping[Any, Shape]) -> dict[An
 
 
 def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
-    """Those of `data`, but measured anew on the `shapes`.
+    """Measure the gap between each wall facet and its shape.
 
-    A wavy shape can pass through every node, so the samples are scattered.
+    A wavy shape can pass through every node, so the samples are scattered between the nodes.
     """
     nodes = Nodes(data)
     d = nodes.corners - 1

@@ -19,14 +19,17 @@ _SURPLUS = 3
 
 
 def _degree(p: int, n: int) -> int:
-    """That of the n-th derivative."""
+    """The degree of the polynomial that stands for the n-th derivative of a field of degree p."""
     return max(p + 2 - n, 1)
 
 
 @functools.cache
 def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-    """The first nodes, and DG's basis there. Then for each derivative: the matrices that take the values so far to
-    reference slopes at its own nodes; that take the first nodes to those; and that take those to its dofs.
+    """The reference tables for differentiating by repeated interpolation.
+
+    First come the nodes of the field's interpolant, and DG's basis there. Then each derivative has three matrices. One
+    takes the previous values to reference gradients at this derivative's nodes, one interpolates from the first nodes
+    to those, and one turns values at those into dofs.
     """
     first = Element("CG", d, p + _SURPLUS)
     steps = []
@@ -49,7 +52,8 @@ def piola_derivatives(geometry: "Geometry", straight: Function, cells: np.ndarra
     points, basis, steps = _tables(d, p)
     results = [np.zeros((geometry.size, len(to_dofs), *[d] * (n + 2))) for n, (*_, to_dofs) in enumerate(steps)]
     for batch in np.array_split(np.flatnonzero(cells), 1 + cells.sum() * len(points) // 20_000):
-        gradient, count = geometry.maps[batch].gradient(points), len(batch)  # (cell, point, coordinate, direction)
+        gradient = geometry.maps[batch].gradient(points)  # (cell, point, coordinate, direction)
+        count = len(batch)
         ratio = determinants(gradient)[..., None]
         to_space = (geometry.inverse[batch, None] @ cofactors(gradient)).reshape(count, len(points), d * d) / ratio
         values = np.einsum("cqij,cqj->cqi", gradient, basis @ dofs[batch]) / ratio  # (cell, point, entry)

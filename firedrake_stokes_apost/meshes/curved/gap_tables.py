@@ -20,18 +20,18 @@ class GapTable:
         self._rows = np.unique(np.column_stack([centroids(corners), widths, gaps]), axis=0)
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
-        """The widths and the gaps of those whose centres lie nearest to the points."""
+        """The width and the gap of the facet or edge whose centre lies nearest to each point."""
         return self._rows[search_tree(self._rows[:, :-2]).query(points)[1], -2:].T
 
     def correct(self, middles: np.ndarray, gaps: np.ndarray, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps and curvatures that angles show at these `middles`, or the measured ones if those are far more."""
+        """The gaps and curvatures that were estimated from angles, or the measured ones if those are far larger."""
         widths, measured = self.nearest(middles)
         is_missed = measured > 2 * gaps
         return np.where(is_missed, measured, gaps), np.maximum(curvatures, is_missed * measured / widths**2)
 
 
 class MeasuredGaps(NamedTuple):
-    """Those of the facets of the walls and interfaces; and in 3D those of their edges, if mending has moved any."""
+    """The measured gaps of the facets on walls and interfaces; in 3D also of their edges, if mending has moved any."""
 
     facets: GapTable
     edges: GapTable | None = None

@@ -38,13 +38,16 @@ class Rim(NamedTuple):
 
 
 def first_geometry(geometry: Geometry) -> Geometry:
-    """Refinement keeps a curved mesh's shape, and only the first mesh shows where its pieces meet."""
+    """The geometry to estimate gaps on.
+
+    Refinement keeps a curved mesh's shape, and only the first mesh shows where its polynomial pieces meet.
+    """
     first = first_mesh(geometry.mesh) if geometry.order > 1 else geometry.mesh
     return geometry if first is geometry.mesh else Geometry(first)
 
 
 def _has_gentle_angles(geometry: Geometry, normals: np.ndarray) -> bool:
-    """Whether any two facets could make a gentle ridge. A box's cannot, and is spared the rest."""
+    """Whether any two facets could meet at a gentle angle. A box's cannot, so it needs no estimate of gaps."""
     distinct = np.concatenate(geometry.comm.allgather(np.unique(normals.round(6), axis=0)[:200]))
     apart = np.linalg.norm(distinct[:1000, None] - distinct[:1000], axis=2)
     return len(distinct) >= 200 or bool(((apart > FLAT) & (apart < SHARP)).any())
@@ -56,7 +59,10 @@ def _middles(geometry: Geometry, mask: np.ndarray) -> np.ndarray:
 
 
 class Surface:
-    """The facets in `mask`. Arrays are indexed (cell, facet). All ranks must make it together."""
+    """The gaps of the surface made of the facets in `mask`. Arrays are indexed (cell, facet).
+
+    All ranks must make it together.
+    """
 
     def __init__(self, geometry: Geometry, mask: np.ndarray) -> None:
         self.geometry = geometry
@@ -109,7 +115,7 @@ class Surface:
 
 
 class Gaps:
-    """Those of the boundary. Masks are indexed (cell, facet). All ranks must ask together."""
+    """The gaps of a mesh's boundary. Masks are indexed (cell, facet). All ranks must ask together."""
 
     def __init__(self, tags: BoundaryTags) -> None:
         self.tags = tags
@@ -143,7 +149,7 @@ class Gaps:
         return self._first[1].on(self.geometry, self.geometry.on_boundary)
 
     def rim(self, mask: np.ndarray) -> Rim:
-        """That of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
+        """The rim of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
         first = self._first[0].geometry
         slivers = np.zeros(mask.shape)
         if (fine := rim_edges(self.geometry, mask)) is None:
@@ -162,7 +168,7 @@ class Gaps:
         return Rim(Gap(missed / float(lengths.sum()), radius, is_flat), slivers, fine, areas)
 
     def kink(self, mask: np.ndarray) -> float:
-        """The largest angle between their curved facets that the true wall does not have."""
+        """The largest angle between curved facets at a place where the true wall is smooth."""
         return max(largest(self.geometry.comm, self._first[1].kinks[self._on_first(mask)]), 0.0)
 
     @cached_property
@@ -182,7 +188,7 @@ class Gaps:
 
     @cached_property
     def flux_share(self) -> float:
-        """By about this share at most, the gaps of curved facets can change a flux or a torque."""
+        """An estimate of the largest relative change that the gaps of curved facets can make to a flux or a torque."""
         return 10 * max(self.share(gap) * (not gap.is_flat) for _, gap in self.by_tag.values())
 
     @cached_property

@@ -35,17 +35,20 @@ if TYPE_CHECKING:
 
 
 def slightly_higher(degree: int) -> int:
-    """The rule on curved cells, for an integral of this `degree` on straight ones."""
+    """The quadrature degree on curved cells, for an integral of this `degree` on straight ones."""
     return degree + 2
 
 
 def in_curved_cells(dimension: int, degree: int) -> int:
-    """A cell's rule must see all that its facets' rules do. That of degree 5 treats a tetrahedron's corners alike."""
+    """The quadrature degree inside a curved cell. Its rule must resolve all that its facets' rules do.
+
+    The rule of degree 5 is symmetric in a tetrahedron's corners.
+    """
     return degree + 2 if dimension == 2 else max(degree + 1, 5)
 
 
 class CellMapping:
-    """All ranks must ask for each of its properties together."""
+    """The map from the straight cells to the curved ones. All ranks must ask for each of its properties together."""
 
     def __init__(self, geometry: "Geometry") -> None:
         self._geometry = geometry
@@ -70,12 +73,12 @@ class CellMapping:
 
     @cached_property
     def gradient(self) -> Any:
-        """F."""
+        """F, the gradient of the map."""
         return ufl.Identity(self._geometry.dimension) + self._slopes
 
     @cached_property
     def volume_ratio(self) -> Any:
-        """det F."""
+        """det F, the curved cell's dx over the straight one's."""
         return ufl.det(self.gradient) if self._is_curved else 1
 
     @cached_property
@@ -95,7 +98,7 @@ class CellMapping:
         return self._area_vector / self.area_ratio if self._is_curved else FacetNormal(self._mesh)
 
     def piola(self, straight: Any) -> Any:
-        """u, from ũ."""
+        """The Piola transform u of the field ũ on the straight cells."""
         return ufl.dot(self.gradient, straight) / self.volume_ratio if self._is_curved else straight
 
     def standing_for_piola(self, straight: Function) -> Function:

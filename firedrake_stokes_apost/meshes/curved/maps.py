@@ -22,7 +22,7 @@ ROUND_OFF = 2e-14
 
 
 def order_of(mesh: MeshGeometry) -> int:
-    """The degree of its coordinates."""
+    """The polynomial degree of the mesh's coordinates."""
     return int(mesh.coordinates.ufl_element().degree())
 
 
@@ -104,7 +104,7 @@ def determinants(matrices: np.ndarray) -> np.ndarray:
 
 
 def _evaluated(coefficients: np.ndarray, degree: int, barycentric: np.ndarray) -> np.ndarray:
-    """Indexed (cell, point, ...), from coefficients indexed (cell, function, ...)."""
+    """Evaluate polynomials whose coefficients are indexed (cell, function, ...). The result is (cell, point, ...)."""
     flat = coefficients.reshape(*coefficients.shape[:2], math.prod(coefficients.shape[2:]))
     values = np.moveaxis(bernstein(degree, barycentric), 0, -1) @ flat
     return values.reshape(*values.shape[:2], *coefficients.shape[2:])
@@ -124,7 +124,7 @@ class Maps:
 
     @classmethod
     def of(cls, nodes: np.ndarray, noise: float | None = None) -> "Maps":
-        """Offsets up to `noise` are taken to be zero."""
+        """The maps with these nodes. Offsets up to `noise` are taken to be zero."""
         corners = nodes[:, : nodes.shape[2] + 1]
         offsets = nodes - lattice(corners.shape[1], _order(nodes))[0] @ corners
         noise = ROUND_OFF * abs(corners).max(initial=0.0) if noise is None else noise
@@ -144,7 +144,7 @@ class Maps:
 
     @cached_property
     def hat_gradients(self) -> np.ndarray:
-        """In the straight cells, indexed (cell, corner, direction)."""
+        """The gradients of the straight cells' barycentric coordinates, indexed (cell, corner, direction)."""
         edges = (self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
         return reference_cell.hat_gradients(self.dimension) @ (cofactors(edges) / determinants(edges)[:, None, None])
 
@@ -154,7 +154,7 @@ class Maps:
         return self.order * raised.swapaxes(2, 3) @ self.hat_gradients[:, None]
 
     def offsets_at(self, points: np.ndarray) -> np.ndarray:
-        """Indexed (cell, point, coordinate)."""
+        """The curved cell's points less the straight cell's, indexed (cell, point, coordinate)."""
         return _evaluated(self.coefficients, self.order, points)
 
     def at(self, points: np.ndarray) -> np.ndarray:

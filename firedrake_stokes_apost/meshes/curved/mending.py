@@ -21,8 +21,12 @@ from .gap_tables import GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
 
-#: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
-_POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
+#: A cell is mended if its least det F is below this.
+_POOR = 0.1
+#: Mending tries to raise det F to this.
+_AIM = 0.25
+#: A cell whose det F stays below this is flattened.
+_UNUSABLE = 0.02
 #: The most nodes that are moved together.
 _MOVED = 6000
 
@@ -83,7 +87,10 @@ def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
 
 
 def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
-    """Moves of the `free` nodes, by number, that lift det F with little strain. By Gauss and Newton's method."""
+    """Moves of the `free` nodes, by number, that raise det F with little strain.
+
+    They are found by Gauss–Newton steps.
+    """
     cells = np.flatnonzero(free[nodes.numbers].any(axis=1))
     d = nodes.corners - 1
     maps, numbers = nodes.maps[cells], nodes.numbers[cells]
@@ -200,7 +207,7 @@ def mended(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
     corners = nodes.points[:, : nodes.corners]
     edges = corners[:, 1:] - corners[:, :1]
     if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
-        return data, []  # `Geometry` says where
+        return data, []  # a degenerate cell, which `Geometry` reports with its place
     if nodes.order > 2:
         _smooth(nodes)
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.

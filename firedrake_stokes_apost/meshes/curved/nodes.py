@@ -18,7 +18,10 @@ def rows(table: np.ndarray) -> np.ndarray:
 
 
 class Nodes:
-    """`points` are indexed (cell, node, coordinate), and `numbers` tell which are one. Masks are (cell, facet)."""
+    """`points` are indexed (cell, node, coordinate). Cells that share a node give it the same entry in `numbers`.
+
+    Masks are indexed (cell, facet).
+    """
 
     def __init__(self, data: MeshData) -> None:
         self._data = data

@@ -20,8 +20,10 @@ FLAT, SHARP = 1e-4, math.radians(55)
 _TRUE_CORNER = 0.35
 #: Lengths or angles that differ by this share count as equal.
 _EQUAL = 0.02
-#: Gmsh gives a closed curve at least this many edges, and none is longer than this multiple of their mean.
-_FEWEST_EDGES, _LONGEST_EDGE = 7, 1.25
+#: Gmsh gives a closed curve at least this many edges.
+_FEWEST_EDGES = 7
+#: None of those edges is longer than this multiple of their mean.
+_LONGEST_EDGE = 1.25
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,9 @@ def ridge_points(d: int) -> np.ndarray:
 
 def _gap_over_kink(order: int) -> float:
     """For an arc interpolated at this order: the mean gap, over its chord times the angle to the next such arc."""
-    roots = [*np.linspace(0, 1, order + 1), *[0.5] * (1 - order % 2)]  # an arc is even about its middle
+    roots = list(np.linspace(0, 1, order + 1))
+    if order % 2 == 0:  # an arc is symmetric about its middle, so the error has a double root there
+        roots.append(0.5)
     error = np.polynomial.Polynomial.fromroots(roots)
     return float(abs(error(np.linspace(0, 1, 400))).mean() / abs(2 * error.deriv()(0)))
 

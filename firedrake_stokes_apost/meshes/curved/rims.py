@@ -15,7 +15,7 @@ from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, neighbours
 
 
 class RimEdges(NamedTuple):
-    """Those of a whole rim, on every rank. Their `normal` lies in the wall, and points out of the part."""
+    """The edges of a whole rim, on every rank. Their `normal` lies in the wall, and points out of the part."""
 
     edges: Facets
     #: That normal on the curved edge, at the end opposite each corner; indexed (edge, corner, 1, component).

@@ -27,11 +27,15 @@ _SAVED_BY_GMSH = (
 _VTK_TAGS = rb"\sCellEntityIds (?:\w+[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ \w+)[ \r]*\n"
 #: The start of a .vtk file that is binary, or in the layout of VTK 9. Gmsh reads neither, and does not say why.
 _UNREADABLE_VTK = rb"# vtk DataFile Version [5-9]|(.*\n){2}\s*BINARY"
-#: As in setup.cfg.
+#: The oldest Gmsh that is supported, as in setup.cfg.
 _OLDEST_GMSH = (4, 14)
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
-#: For each dimension: the default order, the cells around a circle, and those in a square or cube of side `size`.
-_ORDER, _PER_CIRCLE, _DENSITY = {2: 6, 3: 4}, {2: 16, 3: 12}, {2: 2.31, 3: 4.6}
+#: The default order of the cells, by dimension.
+_ORDER = {2: 6, 3: 4}
+#: The number of cells around a circle.
+_PER_CIRCLE = {2: 16, 3: 12}
+#: The number of cells in a square or cube of side `size`.
+_DENSITY = {2: 2.31, 3: 4.6}
 _MOST_CELLS = 1e7
 #: What a Save command says, instead of overwriting the user's files, while Mesh.Format is no format.
 _NOT_SAVED = "Unknown output file format"
@@ -73,7 +77,7 @@ def _upgrade() -> str:
 
 
 def _check(action: str) -> None:
-    """Gmsh goes on after an error, and takes some failures for mere warnings."""
+    """Fail if Gmsh has logged a failure. It goes on after an error, and takes some failures for mere warnings."""
     for line in [*gmsh.logger.get(), f"Error: {gmsh.logger.getLastError()}"]:
         level, _, text = line.strip().partition(": ")
         if text and _NOT_SAVED not in text and (level == "Error" or "remain invalid" in text):
@@ -94,7 +98,7 @@ def _has_cells(entity: Key) -> bool:
 
 
 def _boundary(d: int, combined: bool = True) -> list[Key]:
-    """If `combined`, without the interfaces."""
+    """The entities that bound these. If `combined`, the interfaces between them are left out."""
     return sorted(set(model.getBoundary(model.getEntities(d), combined=combined, oriented=False)))
 
 
@@ -105,12 +109,12 @@ def _name(entity: Key) -> str:
 
 
 def _is_bent() -> bool:
-    """Bounding boxes are padded by OpenCASCADE's tolerance."""
+    """Whether the model leaves its plane. OpenCASCADE pads bounding boxes by its tolerance, so that much is allowed."""
     return min(_extents()) > max(1e-4 * max(_extents()), 1e-6)
 
 
 def _sew() -> None:
-    """IGES often holds a solid as loose faces, which meet only roughly."""
+    """Join loose faces into a solid. IGES often holds one that way, with faces that meet only roughly."""
     model.occ.healShapes(tolerance=1e-5 * max(_extents()), fixSmallEdges=False, fixSmallFaces=False)
     model.occ.synchronize()
     if model.getDimension() < 3:
@@ -259,7 +263,10 @@ def _check_tags(path: Path, d: int) -> None:
 
 
 def _check_known(suffix: str) -> None:
-    """Gmsh runs a file as a script if it does not know the suffix. Which it knows depends on its version and build."""
+    """Refuse a suffix that Gmsh does not know, since it would run the file as a script.
+
+    Which suffixes it knows depends on its version and build.
+    """
     (probe := Path("probe" + suffix)).write_text("Mesh.RandomSeed = 2;\n")
     gmsh.open(str(probe))
     probe.unlink()

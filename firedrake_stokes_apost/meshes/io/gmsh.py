@@ -81,7 +81,7 @@ class GmshFile:
     #: For each periodic link, its dimension and the tags of its nodes, indexed (pair, image or original).
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     warnings: list[Diagnostic] = field(default_factory=list)
-    #: Whether there are links, be they only such as could not be read.
+    #: Whether there are links, even if none could be read.
     has_links: bool = False
 
 
@@ -207,7 +207,8 @@ def _names(body: bytes, mesh: GmshFile) -> None:
             raise InputError(
                 f"its $PhysicalNames section has the line {line[:60]!r}, not a dimension, tag and quoted name"
             )
-        key, name = (int(match[1]), int(match[2])), unicodedata.normalize("NFC", match[3]).strip()  # MED pads names
+        key = (int(match[1]), int(match[2]))
+        name = unicodedata.normalize("NFC", match[3]).strip()  # MED pads names
         if name and mesh.names.setdefault(key, name) != name:
             raise InputError(f"its physical tag {key[1]} is named both {mesh.names[key]!r} and {name!r}")
     if guessed:
@@ -218,7 +219,7 @@ def _names(body: bytes, mesh: GmshFile) -> None:
 
 
 def _join_partitioned_groups(mesh: GmshFile) -> None:
-    """Format 2 may split each group by partition, and say only in the pieces' names which group that was."""
+    """Merge the groups that format 2 has split by partition. Only the pieces' names tell which group they were."""
     whole: dict[Key, tuple[int, ...]] = {}
     for key, name in list(mesh.names.items()):
         if match := re.fullmatch(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}", name):
@@ -233,7 +234,7 @@ def _join_partitioned_groups(mesh: GmshFile) -> None:
 
 
 def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
-    """One file of a split mesh would pass for a smaller domain, with walls along the cuts."""
+    """Refuse one file of a split mesh, which would pass for a smaller domain with walls along the cuts."""
     d = max((block.dimension for block in mesh.blocks), default=0)
     present = {block.partition for block in mesh.blocks if block.dimension == d}
     # Gmsh saves the entities that are in a group, or else all.

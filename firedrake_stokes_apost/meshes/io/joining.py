@@ -38,7 +38,7 @@ def _boundary(data: MeshData) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pairs(data: MeshData, links: Sequence[Link]) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of vertices that are one, and the shift of each pair of boundaries."""
+    """The pairs of vertices to identify, and the shift between each pair of boundaries."""
     d = data.vertices.shape[1]
     facets, normals = _boundary(data)
     centres = data.vertices[facets].mean(axis=1)
@@ -71,7 +71,7 @@ def _pairs(data: MeshData, links: Sequence[Link]) -> tuple[np.ndarray, np.ndarra
 
 
 def _check_fine_enough(cells: np.ndarray, corners: np.ndarray) -> None:
-    """Raise unless the two ends of each edge still tell it from all others."""
+    """Raise unless, after joining, no two edges have the same two vertices."""
     edges = np.array(list(itertools.combinations(range(cells.shape[1]), 2)))
     ends = cells[:, edges].reshape(-1, 2)
     vectors = np.diff(corners[:, edges], axis=2).reshape(-1, corners.shape[2])

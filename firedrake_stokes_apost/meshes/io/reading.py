@@ -72,7 +72,7 @@ def _coordinates(file: gmsh.GmshFile, nodes: np.ndarray) -> np.ndarray:
 
 
 def _check_plane(vertices: np.ndarray) -> None:
-    """Another plane is refused, not turned: the user's formulas and vectors would then mean other axes."""
+    """Refuse triangles in another plane than z = constant. Turning them would change what the user's axes mean."""
     extents = np.ptp(vertices, axis=0)
     constant = [axis for axis, extent in zip("xyz", extents, strict=True) if extent <= 1e-10 * extents.max()]
     if "z" in constant:

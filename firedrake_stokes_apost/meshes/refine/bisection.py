@@ -25,9 +25,9 @@ _SIEVE = 1 << 22
 
 @dataclass(frozen=True)
 class Cuts:
-    """How often each owned cell is to be halved, indexed (cell, corner): its parts at that corner, at least so often.
+    """The least number of bisections at each corner of each owned cell, indexed (cell, corner).
 
-    A cell's least count holds for all its parts.
+    A corner's count applies to the children that touch that corner. A cell's least count applies to all its children.
     """
 
     counts: np.ndarray
@@ -35,7 +35,7 @@ class Cuts:
 
 @dataclass
 class _Cells:
-    """Every array is indexed by cell, then by corner."""
+    """The cells during bisection. Every array is indexed by cell, then by corner."""
 
     vertices: np.ndarray
     corners: np.ndarray
@@ -72,7 +72,7 @@ class _Midpoints:
         return np.minimum(ends[..., 0], ends[..., 1]) << 31 | np.maximum(ends[..., 0], ends[..., 1])
 
     def of(self, ends: np.ndarray) -> np.ndarray:
-        """−1 for an edge that is whole."""
+        """The midpoint's vertex for each edge, or −1 for an edge that has not been split."""
         places = np.searchsorted(self._edges, keys := self._keys(ends))
         return np.where(self._edges[places] == keys, self._vertices[places], -1)
 

@@ -53,7 +53,10 @@ class StandIn:
         return np.take_along_axis(values[self.cells], gaps.argmin(axis=2), axis=1)
 
     def finished(self, made: MeshGeometry, origins: np.ndarray, halvings: int = 1) -> tuple[MeshGeometry, Gather]:
-        """The real form of a mesh made from the cells `origins` of the stand-in, and a way to read at those."""
+        """Turn a mesh that was made from the stand-in back into a real one.
+
+        Its cells come from the stand-in's cells `origins`. The second result reads a real mesh's array at those.
+        """
         comm = self.real.comm
         size = owned_cell_count(self.real)
         parents = Gather(comm, size, origins)
@@ -69,7 +72,7 @@ class StandIn:
 
 @contextlib.contextmanager
 def stand_in(mesh: MeshGeometry) -> Iterator[StandIn]:
-    """Firedrake refines the coordinates that a mesh was made with. Lend its DMPlex the present ones."""
+    """Give PETSc the mesh as it is now. Firedrake would refine the coordinates that the mesh was made with."""
     if is_periodic(mesh) or wraps_round(mesh):  # the second may be a ring, which is its own torus
         yield StandIn(mesh, *rolled_up(mesh))
         return

@@ -40,7 +40,10 @@ class CannotRefine(InputError):
 
 
 def _distortion(mesh: MeshGeometry) -> float:
-    """By what factor, at most, a curved cell and the straight one with its corners differ in size; infinite in sign."""
+    """The largest ratio of sizes between a curved cell and the straight one with its corners.
+
+    It is infinite if their orientations differ.
+    """
     maps = Maps.of(map_nodes(mesh))
     count = mesh.geometric_dimension + 1
     with np.errstate(all="ignore"):
@@ -49,7 +52,10 @@ def _distortion(mesh: MeshGeometry) -> float:
 
 
 def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.Step]:
-    """PETSc refines uniformly, and locally in 2D. In 3D its local refinement can take a hundred times as long."""
+    """Refine the straight cells. PETSc does so uniformly, and locally in 2D.
+
+    In 3D its local refinement can take a hundred times as long as our bisection.
+    """
     if isinstance(marked, Function) and source.real.geometric_dimension == 3:
         marked = Cuts(np.repeat(_BISECTIONS * marked.dat.data_ro.astype(int)[:, None], 4, axis=1))
     if not isinstance(marked, Cuts):
@@ -125,7 +131,7 @@ def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
 
 
 def bridged(fine: MeshGeometry, parent: Parent) -> Parent | None:
-    """The way from `fine` past its `parent`, to the mesh below that, if one step can take it."""
+    """Link `fine` directly to the mesh below its `parent`, if one multigrid transfer can span both refinements."""
     below = parent_of(parent.mesh)
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
     if below is None or below.steps + parent.steps > MOST_STEPS or not _are_nested(fine, below.mesh):

@@ -38,7 +38,7 @@ def follows_netgen(mesh: MeshGeometry) -> bool:
 
 
 def unsnapped(mesh: MeshGeometry) -> contextlib.AbstractContextManager[None]:
-    """Hide the geometry from Firedrake, unless it may put new vertices on it."""
+    """Hide the Netgen geometry from Firedrake, except where Firedrake may project new vertices onto it."""
     hide = netgen_source(mesh) is not None and (_is_csg(mesh) or not follows_netgen(mesh))
     return source_hidden(mesh) if hide else contextlib.nullcontext()
 
