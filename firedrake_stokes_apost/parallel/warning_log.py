@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import inspect
 import io
-import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
@@ -58,6 +57,15 @@ def _module_of(frame: FrameType) -> str:
     return frame.f_globals.get("__name__", "<string>")
 
 
+def _caller() -> FrameType:
+    """The innermost frame that is not the library's; or the outermost, if all are."""
+    frame = inspect.currentframe()
+    assert frame is not None
+    while frame.f_back is not None and _module_of(frame).partition(".")[0] in _NOT_THE_CALLER:
+        frame = frame.f_back
+    return frame
+
+
 def _matches(pattern: Any, text: str) -> bool:
     if pattern is None:
         return True
@@ -83,16 +91,14 @@ def issue(diagnostic: Diagnostic, prints: bool = True) -> None:
     in_this_run = _in_this_run.get()
     if in_this_run is not None and diagnostic.key in in_this_run:
         return
-    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    outside = (i for i, frame in enumerate(frames) if _module_of(frame).partition(".")[0] not in _NOT_THE_CALLER)
-    depth = next(outside, 0)
-    caller = frames[depth]
-    del frames  # it holds this frame, and the cycle would keep the callers' meshes alive
+    caller = _caller()
     action = _action(diagnostic, caller)
     is_repeat = action in (None, *_FIRST_ONLY) and not _calling_lines.is_new(diagnostic, caller)
     if not is_repeat and (prints or action is not None):
         with contextlib.nullcontext() if prints else contextlib.redirect_stderr(io.StringIO()):
-            warnings.warn(diagnostic.kind(diagnostic), stacklevel=depth + 1)
+            # With no registry, Python does not drop a new subject's warning for having an earlier one's text.
+            place = (caller.f_code.co_filename, caller.f_lineno, _module_of(caller))
+            warnings.warn_explicit(diagnostic.kind(diagnostic), diagnostic.kind, *place)
     if in_this_run is not None:
         in_this_run.add(diagnostic.key)
 

@@ -66,7 +66,9 @@ def test_every_kind_is_issued_somewhere_and_only_one_module_calls_pythons_warn()
     (worker,) = (ast.parse(text) for path, text in sources.items() if path.name == "cad_worker.py")
     by_code = {node.value for node in ast.walk(worker) if isinstance(node, ast.Constant)}
     assert [code for code, kind in KINDS.items() if kind.__name__ not in made and code not in by_code] == []
-    assert [path.name for path, text in sources.items() if "warnings.warn(" in text] == ["warning_log.py"]
+    assert [path.name for path, text in sources.items() if re.search(r"warnings\.warn(_explicit)?\(", text)] == [
+        "warning_log.py"
+    ]
 
 
 def test_a_kept_warning_is_a_string_that_keeps_its_code_in_a_copy():
