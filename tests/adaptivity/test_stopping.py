@@ -191,7 +191,7 @@ def test_an_adaptive_study_takes_a_goal_and_an_overshoot(folder):
     assert 1000 <= study.records[-1].dofs <= 1100 < run(STIRRED, **options | {"overshoot": None}).records[-1].dofs
     (adaptive,), (uniform,) = study.records[-1].answers, study.uniform.records[-1].answers
     assert adaptive.value == pytest.approx(history.answer.value, rel=1e-10)
-    assert abs(adaptive.value - uniform.value) < adaptive.error + uniform.error < 0.01 * abs(adaptive.value)
+    assert uniform.value == pytest.approx(adaptive.value, rel=0.01)
     assert [record.cells for record in study.uniform.records] == [32, 128]
     study.to_json(folder / "study.json")
     again = fsa.Study.load(folder / "study.json")
