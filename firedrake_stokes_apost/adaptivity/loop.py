@@ -14,18 +14,20 @@ from firedrake.petsc import PETSc
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, local_errors
 from ..estimators.goal.answer import Answer
-from ..exceptions import InputError, check_choice, check_overshoot
+from ..exceptions import InputError, StokesWarning, check_choice, check_overshoot
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
 from ..meshes.refine.refinement import CannotRefine, Marks
-from ..parallel.collectives import each_warning_once, say, total, warn
-from ..parallel.failures import PATIENCE, cause_of, together
+from ..parallel.collectives import say, total, warn
+from ..parallel.failures import PATIENCE, cause_of, together, users_code
 from ..parallel.progress import shown
+from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
 from ..settings import AUTO, ESTIMATORS
 from ..solvers.solution import Solution, flow_of, release_factors, solve
+from ..warnings import Diagnostic, StoppedEarly
 from .marking import check_marking, mark
 from .measurement import measure
 from .planning import FIRST_DEGREE, aim, plan
@@ -33,7 +35,7 @@ from .records import Record
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
-#: The default, in a run with a goal or a relative tolerance.
+#: The default overshoot, in a run with a goal or a relative tolerance.
 OVERSHOOT = 1.25
 
 
@@ -49,36 +51,47 @@ class History:
     converged: bool
     #: Why the run ended, in words; None while it goes on.
     reason: str | None
-    #: What keeps a goal from its tolerance, or casts doubt on its error bar.
-    warnings: tuple[str, ...] = ()
+    #: That the run stopped early, and the last step's warnings on the goals. `solution` and `estimate` have their own.
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def answers(self) -> tuple[Answer, ...]:
-        """Those on the last mesh, in the order of the goals."""
+        """The goals' values and errors on the last mesh, in the order of the goals."""
         return self.records[-1].answers
 
     @property
     def answer(self) -> Answer | None:
-        """That of the first goal."""
+        """The first goal's value and error on the last mesh, or None without a goal."""
         return next(iter(self.answers), None)
 
 
 def progress_line(record: Record, with_degree: bool = False) -> str:
-    line = f"step {record.step:3d}: " + f"p = {record.degree:2d}" * with_degree
+    line = f"step {record.step:3d}: "
+    line += f"p = {record.degree:2d}" if with_degree else ""
     line += f"{record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
     line += f"   error {record.error:.4e}" if record.error is not None else ""
     return "   ".join([line, *map(str, record.answers)])
 
 
 def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
-    """Their squares are each cell's share of a goal's error, summed over the goals."""
+    """Indicators to mark on. Their squares are each cell's share of a goal's error, summed over the goals."""
     shares = sum(each.cells / (total(flow.discrete.comm, each.cells) or 1.0) for each in found)
     return flow.discrete.geometry.cell_function(np.sqrt(shares))
 
 
-def _as_stop(error: Exception) -> CannotRefine:
-    """Whatever stops a refinement, the steps so far are worth returning."""
-    if isinstance(error, CannotRefine):
+def _warn_at_end(history: History) -> History:
+    """Issue the warnings of a finished run. Its last step is part of their subject, so no other run hides them."""
+    last = history.records[-1]
+    run = f"the run that ended with {last.dofs} dofs and eta = {last.estimate:.6e}"
+    warnings = tuple(each.kind.about(f"{each.subject}, in {run}", each) for each in history.warnings)
+    for each in warnings:
+        warn(each, history.solution.mesh.comm)
+    return dataclasses.replace(history, warnings=warnings)
+
+
+def _as_stop(error: Exception) -> Exception:
+    """A failed refinement ends the run, which returns its steps so far. A warning that a filter raises gets through."""
+    if isinstance(error, CannotRefine | StokesWarning):
         return error
     return CannotRefine(f"the mesh cannot be refined: {error if isinstance(error, InputError) else cause_of(error)}")
 
@@ -112,12 +125,13 @@ class Loop:
         default = OVERSHOOT if self.goals or self.stopping.relative_tolerance or self.degree == AUTO else math.inf
         return (self.overshoot or default) * (self.stopping.max_dofs or math.inf)
 
-    def _judged(
+    def _marks_and_obstacles(
         self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
-    ) -> tuple[Estimate | Function, str | None, list[str]]:
+    ) -> tuple[Estimate | Function, list[Diagnostic], list[Diagnostic]]:
         """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
         if not found:
-            return estimate, eta_obstacle(records, estimate) or mesh_obstacle(flow), []
+            obstacle = eta_obstacle(records, estimate) or mesh_obstacle(flow)
+            return estimate, [obstacle] if obstacle else [], []
         obstacles = [goal_obstacle(records, each.answer.name, self.stopping, flow) for each in found]
         unblocked = [each for each, obstacle in zip(found, obstacles, strict=True) if not obstacle]
         # No error bar is trusted on the first mesh.
@@ -126,12 +140,10 @@ class Loop:
         warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
         warnings += [message for each in found for message in each.warnings]
         if wanting:
-            return _goal_indicators(flow, wanting), mesh_obstacle(flow), warnings
-        return (
-            estimate,
-            "; ".join(filter(None, obstacles)) or "the goals have no error that refinement lowers",
-            warnings,
-        )
+            obstacle = mesh_obstacle(flow)
+            return _goal_indicators(flow, wanting), [obstacle] if obstacle else [], warnings
+        nothing_to_mark = StoppedEarly.about("the goals", "the goals have no error that refinement lowers")
+        return estimate, list(filter(None, obstacles)) or [nothing_to_mark], warnings
 
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
@@ -145,11 +157,13 @@ class Loop:
         records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
         if self.verbose:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
-        indicators, obstacle, warnings = self._judged(records, flow_of(solution), estimate, found)
+        indicators, obstacles, warnings = self._marks_and_obstacles(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
-        if reason is None and self.theta is not None and (reason := obstacle):
-            warn(f"the adaptive run stopped early: {reason}")
-        warnings = [message for message in warnings if reason and message not in reason]
+        if reason is None and self.theta is not None and obstacles:
+            reason = "; ".join(obstacles)
+            # A goal's obstacle is a warning of its own, with its own code.
+            cause = "refinement cannot bring every goal to the tolerance" if obstacles[0] in warnings else reason
+            warnings.insert(0, StoppedEarly.about(obstacles[0].subject, f"the adaptive run stopped early: {cause}"))
         converged = self.stopping.converged(records[-1])
         return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
 
@@ -167,8 +181,8 @@ class Loop:
             theta = self.theta**share if self.marking == "maximum" else self.theta * share
             return mark(indicators, theta, self.marking), solution.degree
 
-        hungriest = "guaranteed" if self.estimator == "guaranteed" else self.solver
-        return next_mesh(solution, hungriest, marks, self._most_dofs)
+        most_demanding = "guaranteed" if self.estimator == "guaranteed" else self.solver
+        return next_mesh(solution, most_demanding, marks, self._most_dofs)
 
     @each_warning_once()
     def run(
@@ -180,7 +194,8 @@ class Loop:
     ) -> History:
         """Run to the end. `done` are the records of the meshes before `mesh`, and `reached` its degree, if known."""
         check_cells(mesh)
-        records, degree = list(done), self.degree
+        records = list(done)
+        degree = self.degree
         if degree == AUTO and self.theta is not None:
             degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
         while True:
@@ -188,18 +203,16 @@ class Loop:
                 history, indicators = self._step(mesh, degree, records)
             if after_step is not None:
                 after_step(history)
-            for message in history.warnings:
-                warn(message)
             if history.reason is not None:
-                return history
+                return _warn_at_end(history)
             try:
                 with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
                     mesh, degree = self._refined(history, indicators)
             except CannotRefine as cause:
-                warn(f"the run stopped early: {cause}")
-                return dataclasses.replace(history, reason=str(cause))
+                stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
+                return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
             del history, indicators
-            if records[-1].dofs > 50_000:  # meshes are full of cycles, and these are worth a collection
+            if records[-1].dofs > 50_000:  # old meshes hold reference cycles, and large ones are worth freeing
                 gc.collect()
                 PETSc.garbage_cleanup(mesh.comm)
 
@@ -224,6 +237,7 @@ def adapt(
     goal: Goal | Sequence[Goal] | None = None,
     relative_tolerance: float | None = None,
     overshoot: float | None = None,
+    callback: Callable[[History], object] | None = None,
 ) -> History:
     """Solve, estimate, mark and refine until a stopping rule is met. At least one must be given.
 
@@ -252,10 +266,20 @@ def adapt(
         relative tolerance or ``degree="auto"``, and else no limit.
     verbose
         Print a line for each step, and say what a long stage is doing.
+    callback
+        All ranks call it after each step, with the `History` so far. What it returns is ignored.
 
     The other parameters are those of `solve` and `estimate`.
     """
     check_marking(theta, marking)
+    if callback is not None and not callable(callback):
+        raise InputError(f"the callback must be a function that takes a History, not {callback!r}")
+
+    def after_step(history: History) -> None:
+        if callback is not None:
+            with users_code(mesh.comm):
+                callback(history)
+
     solver_on = partial(
         solve,
         problem,
@@ -264,7 +288,9 @@ def adapt(
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     )
-    stopping, goals = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance), checked_goals(goal)
-    return Loop(
+    stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
+    goals = checked_goals(goal)
+    loop = Loop(
         solver_on, degree, solver, estimator, stopping, theta, marking, verbose, goals=goals, overshoot=overshoot
-    ).run(mesh)
+    )
+    return loop.run(mesh, after_step=after_step)

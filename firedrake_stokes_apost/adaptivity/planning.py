@@ -18,14 +18,19 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from .stopping import FINEST
 
-#: By dimension: the first degree, the highest, and the factor by which one step may aim to lower η.
-FIRST_DEGREE, _LAST_DEGREE, _REACH = {2: 4, 3: 3}, {2: 12, 3: 7}, {2: 1000.0, 3: 8.0}
+#: The degree of the first step and the highest degree, by dimension.
+FIRST_DEGREE = {2: 4, 3: 3}
+_LAST_DEGREE = {2: 12, 3: 7}
+#: The largest factor by which one step may aim to lower η, by dimension.
+_REACH = {2: 1000.0, 3: 8.0}
 #: Each degree has kernels to compile, so in 2D only the even ones are taken.
 _STRIDE = {2: 2, 3: 1}
 #: The last step aims this far below the tolerance.
 _MARGIN = 1.3
-#: The share of the next η² that is left to the singular vertices, and the most levels that one gets in a step.
-_AT_VERTICES, _DEEPEST = 0.3, 24
+#: The share of the next η² that is left to the singular vertices.
+_AT_VERTICES = 0.3
+#: The most levels of refinement that a singular vertex gets in one step.
+_DEEPEST = 24
 #: Grading leaves rings of cells round a vertex. Their η is about a bᵖ of what the vertex had; fitted, by dimension.
 _IN_RINGS = {2: (5.0, 0.3), 3: (3.0, 0.45)}
 #: About how far a cell's estimated error exceeds that of the best polynomial.
@@ -46,11 +51,9 @@ def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
     It compares the vertex's cells with those of half their size. A bounded gradient has s ≥ d/2. Along a singular edge
     no vertex stands out, and grading towards points would not help.
     """
-    d, volume, vertices = (
-        discrete.dimension,
-        discrete.geometry.volume,
-        discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
-    )
+    d = discrete.dimension
+    volume = discrete.geometry.volume
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     nodes, to_modes = modes.interpolation(d, max(discrete.degree - 1, 1))
     shrunk = to_modes @ modes.at(discrete.degree - 1, (nodes + np.eye(d + 1)[:, None]) / 2)  # (corner, mode, mode)
 
@@ -64,23 +67,30 @@ def _exponents(discrete: Discretisation, slopes: np.ndarray) -> np.ndarray:
     exponents = vertices.read(d / 2 - np.log2(ratio) / 2)
     others = np.where(np.eye(d + 1, dtype=bool), np.inf, exponents[:, None]).min(axis=2)
     stands_out = vertices.read(vertices.add(others < exponents + 0.15) == 0)
-    lowered = np.maximum(
-        exponents * discrete.degree / (discrete.degree + 1), 0.3
-    )  # a polynomial blunts the singularity
+    # A polynomial smooths the singularity, so the true exponent is lower than the measured one.
+    lowered = np.maximum(exponents * discrete.degree / (discrete.degree + 1), 0.3)
     return np.where(stands_out & (exponents < d / 2 - 0.1), lowered, np.inf)
 
 
 def _decay(discrete: Discretisation, slopes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """What one degree more gains in each cell: from the error, over the part of ∇u_h that is two degrees lower."""
-    d, p = discrete.dimension, discrete.degree
+    """The factor by which one more degree lowers each cell's error.
+
+    It is estimated from the ratio of that error to the highest two degrees of ∇u_h.
+    """
+    d = discrete.dimension
+    p = discrete.degree
     lower = slopes[:, modes.count(d, p - 3) if p > 2 else 0 :]
     size = np.sqrt((lower**2).sum(axis=(1, 2)) * discrete.geometry.volume * discrete.viscosity.in_cells)
     return np.clip(np.sqrt(errors / _SLACK / np.maximum(size, 1e-300)), 0.1, 0.9)
 
 
 def _splits(discrete: Discretisation, squares: np.ndarray, gains: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Ever more cells to halve in size, the most rewarding first; and the sum of `squares` that each choice leaves."""
-    benefits, whole = squares * (1 - gains), total(discrete.comm, squares)
+    """Yield ever larger sets of cells to halve in size, those that gain most first.
+
+    With each set comes the sum of `squares` that is predicted after it has been refined.
+    """
+    benefits = squares * (1 - gains)
+    whole = total(discrete.comm, squares)
     for step in range(60):
         split = benefits > whole / 1.5**step
         yield split, whole - total(discrete.comm, benefits[split])
@@ -91,13 +101,21 @@ def _work(cells: float, degree: int, dimension: int) -> float:
 
 
 def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
-    """The cuts and the degree that lower the root of Σ `squares` by `factor`. `errors` are about the true ones."""
-    discrete, comm, d, p = flow.discrete, flow.discrete.comm, flow.discrete.dimension, flow.discrete.degree
-    slopes = flow.gradient_modes() / np.sqrt(discrete.geometry.volume)[:, None, None, None]
-    slopes, budget = slopes.reshape(*slopes.shape[:2], d * d), total(comm, squares) / factor**2
+    """Choose the bisections and the degree that lower the root of Σ `squares` by `factor`.
 
-    exponents, vertices = _exponents(discrete, slopes), discrete.spaces.nodes(discrete.spaces.element("CG", 1))
-    if follows_netgen(discrete.mesh):  # its new vertices move, by more than tiny cells could bear
+    `errors` estimate the true error in each cell.
+    """
+    discrete = flow.discrete
+    comm = flow.discrete.comm
+    d = flow.discrete.dimension
+    p = flow.discrete.degree
+    slopes = flow.gradient_modes() / np.sqrt(discrete.geometry.volume)[:, None, None, None]
+    slopes = slopes.reshape(*slopes.shape[:2], d * d)
+    budget = total(comm, squares) / factor**2
+
+    exponents = _exponents(discrete, slopes)
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    if follows_netgen(discrete.mesh):  # projecting new vertices onto the geometry could invert tiny cells
         exponents[:] = np.inf
     is_singular = np.isfinite(exponents)
     at_vertices = vertices.add(is_singular * squares[:, None])
@@ -107,21 +125,24 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
         0.5 * FINEST * abs(discrete.geometry.vertices).max(axis=(1, 2)), 1e-300
     )
     counts = np.ceil(d * np.minimum(levels, np.clip(np.log2(room), 0, _DEEPEST)[:, None])).astype(int)
-    graded, (size, rate) = counts.any(axis=1), _IN_RINGS[d]
+    graded = counts.any(axis=1)
+    size, rate = _IN_RINGS[d]
     budget -= total(comm, np.minimum(at_vertices, share) * (at_vertices > share))
-    cells, progress = discrete.geometry.cell_count + total(comm, counts), 0.6 * total(comm, squares)
+    cells = discrete.geometry.cell_count + total(comm, counts)
+    progress = 0.6 * total(comm, squares)
 
     near = graded  # a singular vertex spoils the cells near its own too, which grading will cure
     for _ in range(2):
         near = vertices.read(vertices.add(np.broadcast_to(near[:, None], counts.shape))).any(axis=1)
     decay = np.minimum(np.where(graded, rate, _decay(discrete, slopes, errors)), np.where(near, rate, 1))
-    squares, smoothness = squares * np.where(graded, size * rate**p, 1) ** 2, np.log(decay) / math.log(p / (p + 1))
+    squares = squares * np.where(graded, size * rate**p, 1) ** 2
+    smoothness = np.log(decay) / math.log(p / (p + 1))
     best: tuple[tuple[bool, float], int, np.ndarray] | None = None
     for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):
         gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring
         for split, left in _splits(discrete, squares * decay ** (2 * (degree - p)), gains):
             work = _work(cells + 1.5 * (2**d - 1) * total(comm, split), degree, d)
-            # Falling short of the aim costs more steps. Hardly moving is the last resort.
+            # A plan that misses the aim is charged for the further steps. One that hardly lowers η ranks last.
             cost = (True, left) if left > max(progress, budget) else (False, work * max(left / budget, 1) ** 1.5)
             best = (cost, degree, split) if best is None or cost < best[0] else best
     assert best is not None

@@ -19,7 +19,8 @@ def netgen_source(mesh: MeshGeometry) -> Any | None:
 def pass_on_source(source: MeshGeometry, mesh: MeshGeometry) -> None:
     """Let `mesh` be refined onto the geometry of `source`, if that has one. Nothing else is taken from it."""
     if netgen_source(source) is not None:
-        mesh.netgen_mesh, mesh.netgen_flags = source.netgen_mesh, source.netgen_flags
+        mesh.netgen_mesh = source.netgen_mesh
+        mesh.netgen_flags = source.netgen_flags
 
 
 def unprojected(error: Exception) -> InputError:
@@ -29,7 +30,7 @@ def unprojected(error: Exception) -> InputError:
 def snapped(
     source: MeshGeometry, plex: PETSc.DMPlex, make: Callable[[], tuple[MeshGeometry, np.ndarray]]
 ) -> tuple[MeshGeometry, np.ndarray]:
-    """What `make` makes of `plex`, once its boundary has been put on the geometry of `source`, if that has one."""
+    """Call `make` on `plex`, after projecting its boundary onto the Netgen geometry of `source`, if there is one."""
     if netgen_source(source) is None:
         return make()
     from ngsPETSc import createNetgenMesh
@@ -40,7 +41,8 @@ def snapped(
     coordinates.array[:] = own.Coordinates().ravel()
     plex.setCoordinatesLocal(coordinates)
     mesh, origins = make()
-    mesh.netgen_mesh, mesh.netgen_flags = own, source.netgen_flags
+    mesh.netgen_mesh = own
+    mesh.netgen_flags = source.netgen_flags
     return mesh, origins
 
 

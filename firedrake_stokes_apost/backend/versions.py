@@ -5,6 +5,8 @@ import importlib.metadata
 import importlib.util
 import re
 
+from ..warnings import UntestedFiredrake
+
 #: The oldest release that has what the library needs, and the newest that its tests were run with.
 OLDEST = TESTED = (2026, 10)
 
@@ -19,7 +21,7 @@ def _installed_version() -> str:
 
 
 def _check_scalars() -> None:
-    """The method's tolerances, and its arrays, are those of real numbers in double precision."""
+    """Raise unless PETSc has real numbers in double precision, which the method's tolerances and arrays assume."""
     import numpy as np
     from firedrake.petsc import PETSc
 
@@ -36,8 +38,11 @@ def _warn_once(version: str) -> None:
     from ..parallel.collectives import warn
 
     warn(
-        f"this Firedrake ({version}) is untested: the library's tests were run with {TESTED[0]}.{TESTED[1]}."
-        " It may be slower here. Run 'make test' in a checkout before you rely on its numbers"
+        UntestedFiredrake.about(
+            version,
+            f"this Firedrake ({version}) is untested: the library's tests were run with {TESTED[0]}.{TESTED[1]}."
+            " It may be slower here. Run 'make test' in a checkout before you rely on its numbers",
+        )
     )
 
 

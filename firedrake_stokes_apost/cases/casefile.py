@@ -25,6 +25,7 @@ from ..problem.conditions import FlowRate
 from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
+from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting, kind_of
 from .toml_text import load, written_value
 
 FORMAT_VERSION = 1
@@ -57,9 +58,11 @@ _KEYS = {
         "goal",
         "stop",
         "output",
+        "warnings",
     ),
     "stop": ("tolerance", "relative_tolerance", "max_iterations", "max_dofs", "overshoot"),
     "output": ("folder", "points", "reconstruction"),
+    "warnings": ("ignore", "fail_on"),
     "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
     "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
@@ -144,7 +147,10 @@ class Case:
     folder: Path
     points: tuple[tuple[float, ...], ...]
     reconstruction: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
+    #: The codes of the warnings that are not shown, and of those that end the run.
+    ignored_warnings: tuple[str, ...] = ()
+    fatal_warnings: tuple[str, ...] = ()
 
 
 @contextlib.contextmanager
@@ -156,7 +162,7 @@ def _in(place: str) -> Iterator[None]:
 
 
 def _home(key: str) -> str:
-    """Words for where a known key belongs; nothing for an unknown one."""
+    """A sentence that says where a known key belongs; empty for an unknown key."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
     places |= {name: f"under [{name}.NAME]" for name in ("shape", "goal")}
     return next(
@@ -170,7 +176,10 @@ def _values(table: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
-    """Words for the key that was meant. If the table has its quantity or condition already, this one has strayed."""
+    """A hint at the key that was meant.
+
+    There is none if the table has its quantity or condition already: the key then belongs to another table.
+    """
     for spelling, advice in _FALSE_FRIENDS.items():
         if re.fullmatch(spelling, key, re.IGNORECASE):
             return f" {advice}"
@@ -178,7 +187,7 @@ def _synonym(key: str, table: Mapping[str, Any], name: str) -> str:
     meant = _SYNONYMS.get(kind, {}).get(key)
     if meant is None or (_home(key) and table.keys() & (_GOALS if kind == "goal" else _KEYS[kind])):
         return ""
-    sign = " A flow_rate is positive into the domain, and a flux out of it." * ("flux" in (key, meant))
+    sign = " A flow_rate is positive into the domain, and a flux out of it." if "flux" in (key, meant) else ""
     return f" Did you mean {meant!r}?{sign}"
 
 
@@ -195,7 +204,7 @@ def _table(value: object, name: str, keys: Iterable[str] | None) -> dict[str, An
 def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
     if not isinstance(value, list) or len(value) not in (2, 3):
         is_long = isinstance(value, list) and len(value) > 3
-        comma = ". A decimal comma, or one between thousands, splits a number in two" * is_long
+        comma = ". A decimal comma, or one between thousands, splits a number in two" if is_long else ""
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
     return tuple(parse(component, constants, dimension=len(value)) for component in value)
 
@@ -226,7 +235,8 @@ def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) ->
         try:
             values[region] = read(value)
         except (InputError, FormulaError) as error:
-            raise InputError(f"{region} in [{key}]: {error}.{_home(region) * (region in _SETTINGS)}") from None
+            home = _home(region) if region in _SETTINGS else ""
+            raise InputError(f"{region} in [{key}]: {error}.{home}") from None
     if not values:
         raise InputError(f"[{key}] is empty; it needs a line NAME = ... for each region")
     return values
@@ -338,14 +348,16 @@ def _count(key: str, given: object, constants: Mapping[str, Any], hint: str) -> 
     return number
 
 
-def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[str, Any], list[str]]:
+def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[str, Any], list[Diagnostic]]:
     """The stopping rule, and warnings of numbers such as 50.000, which is 50."""
-    stop, warnings = dict(_table(value, "stop", _KEYS["stop"])), []
+    stop = dict(_table(value, "stop", _KEYS["stop"]))
+    warnings = []
     for key, given in stop.items():
         if key in _COUNTS:
             hint = count_hint(written_value(key, text) if isinstance(given, float) else str(given))
             stop[key] = _count(key, given, constants, hint)
-            warnings += [f"{key} is read as {stop[key]}. {hint}"] * bool(hint)
+            if hint:
+                warnings.append(AmbiguousNumber.about(key, f"{key} is read as {stop[key]}. {hint}"))
             continue
         with _in(key):
             stop[key] = number = _number(given, constants)
@@ -356,6 +368,22 @@ def _stop(value: object, constants: Mapping[str, Any], text: str) -> tuple[dict[
     return stop, warnings
 
 
+def _warning_codes(value: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The codes to ignore, and those to fail on."""
+    table = _table(value, "warnings", _KEYS["warnings"])
+    codes = {}
+    for key in _KEYS["warnings"]:
+        given = table.get(key, [])
+        with _in(f"{key} in [warnings]"):
+            if not isinstance(given, list):
+                raise InputError(f'it must be a list of codes, as in ["faceted-wall"], not {shorten(given)!r}')
+            codes[key] = tuple(kind_of(code).code for code in given)
+    for code in codes["ignore"]:
+        if code in codes["fail_on"]:
+            raise InputError(f"[warnings] has {code!r} under both ignore and fail_on")
+    return codes["ignore"], codes["fail_on"]
+
+
 def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, ...], ...]:
     if isinstance(value, list) and all(isinstance(point, list) for point in value):
         points = [[_number(c, constants) for c in point] for point in value]
@@ -364,7 +392,7 @@ def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, .
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
 
-def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
+def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
     data = load(text, _COUNTS)
     if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
@@ -378,7 +406,7 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
             message = f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}"
             if key in _NEVER_CONSTANTS:
                 raise InputError(message)
-            warnings += (message.removesuffix("."),)
+            warnings += (MisplacedSetting.about(f"the constant {name}", message.removesuffix(".")),)
     strays = _strays(data)
     for key in ("mesh", "viscosity"):
         if key not in data:
@@ -402,7 +430,10 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
         with _in(key):
             lengths[key] = _number(data[key], constants)
         check_positive(key, lengths[key])
-    stop, doubts = _stop(data.get("stop", {}), constants, text)
+    stop, ambiguous = _stop(data.get("stop", {}), constants, text)
+    for region, message in strays.items():
+        warnings += (MisplacedSetting.about(f"the region {region}", message.removesuffix(".")),)
+    ignored, fatal = _warning_codes(data.get("warnings", {}))
     return Case(
         name=path.stem,
         mesh=_path(data["mesh"], "mesh", path.parent),
@@ -424,13 +455,16 @@ def _case(text: str, path: Path, warnings: tuple[str, ...]) -> Case:
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
         points=_points(output.get("points", []), constants),
         reconstruction=output.get("reconstruction", False),
-        warnings=(*warnings, *(message.removesuffix(".") for message in strays.values()), *doubts),
+        warnings=(*warnings, *ambiguous),
+        ignored_warnings=ignored,
+        fatal_warnings=fatal,
     )
 
 
 def read_case(path: PathLike) -> Case:
     """Read a case file, in UTF-8, UTF-16 or a Windows code page."""
-    path, content = Path(path), read_bytes(path, "the case file")
+    content = read_bytes(path, "the case file")
+    path = Path(path)
     with _in(str(path)):
         if len(content) > MAX_BYTES or b"$MeshFormat" in content[:100]:
             raise InputError("this is not a case file; 'stokes-apost init MESH' writes one for a mesh")
@@ -441,5 +475,6 @@ def read_case(path: PathLike) -> Case:
         cases: dict[str, Case] = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
-                cases[page] = _case(decode(content, page)[0], path, (f"{path} is not UTF-8; it was read as {page}",))
+                guess = GuessedEncoding.about(path, f"{path} is not UTF-8; it was read as {page}")
+                cases[page] = _case(decode(content, page)[0], path, (guess,))
         return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])

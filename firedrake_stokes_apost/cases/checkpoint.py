@@ -29,12 +29,13 @@ from ..reports.study import record_from, record_to
 FORMAT_VERSION = 1
 _STATE = "stokes_apost_state"
 #: The most bytes that a mesh takes in the file: for its groups, and for each of its vertices, edges, faces and cells.
-_PER_MESH, _PER_ENTITY = 170_000, 100
+_PER_MESH = 170_000
+_PER_ENTITY = 100
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`fingerprint` identifies the problem, and the last of `records` belongs to `mesh`."""
+    """The state of a run. `fingerprint` identifies the problem, and the last of `records` belongs to `mesh`."""
 
     fingerprint: str
     records: tuple[Record, ...]
@@ -45,7 +46,8 @@ class Checkpoint:
 
 def _save_level(file: CheckpointFile, mesh: MeshGeometry, name: str) -> None:
     """Save a mesh with each cell's number and its parent's, since loading numbers them anew."""
-    parent, size = parent_of(mesh), owned_cell_count(mesh)
+    parent = parent_of(mesh)
+    size = owned_cell_count(mesh)
     numbers = np.column_stack([global_range(mesh.comm, size), parent.cells if parent else np.zeros(size)])
     rename(mesh, name)
     file.save_mesh(mesh)
@@ -62,7 +64,9 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
     HDF5 may crash once a write has failed, so the room is tried first.
     """
-    meshes, steps, comm = [checkpoint.mesh], [], checkpoint.mesh.comm
+    meshes = [checkpoint.mesh]
+    steps = []
+    comm = checkpoint.mesh.comm
     while (parent := parent_of(meshes[-1])) is not None:
         meshes.append(parent.mesh)
         steps.append(parent.steps)
@@ -100,7 +104,7 @@ def _read_state(path: Path) -> dict:
     except (OSError, KeyError, ValueError) as error:
         if number := getattr(error, "errno", None):  # the system's fault, so the file may well be sound
             no_locks = number in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-            hint = ". On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE" * no_locks
+            hint = ". On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE" if no_locks else ""
             raise InputError(f"cannot read the checkpoint {path}: {os.strerror(number)}{hint}") from None
         raise InputError(f"the checkpoint {path} is damaged, or is not one; pass --overwrite to start again") from None
     if state["format_version"] != FORMAT_VERSION:
@@ -115,7 +119,8 @@ def read_checkpoint(path: Path, comm: Comm) -> Checkpoint:
     names, regions = (
         {name.strip(): tuple(tags) for name, tags in state.get(key, {}).items()} for key in ("names", "regions")
     )
-    meshes, numbers = [], []
+    meshes = []
+    numbers = []
     with CheckpointFile(str(path), "r", comm=comm) as file:
         for level in range(len(state["steps"]) + 1):
             # Asking for a distribution keeps Firedrake from restoring the saved one, overlap and all.

@@ -16,15 +16,16 @@ from ..coefficients.seams import mesh_for
 from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
 from ..files import write_atomically
-from ..meshes.curved.curving import curve_with_warnings
+from ..meshes.curved.curving import curve
 from ..meshes.curved.gaps import Gaps
 from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry, is_periodic
-from ..meshes.io.reading import read_with_warnings
+from ..meshes.io.reading import read_mesh
 from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
 from ..meshes.locating import probes
 from ..meshes.tags import BoundaryTags, Names, get_names
 from ..parallel.collectives import on_root, say, warn
+from ..parallel.warning_log import distinct, each_warning_once, recorded
 from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
 from ..problem.goals import Goal, tags_of
@@ -36,6 +37,7 @@ from ..reports.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
 from ..studies.series import Setup
+from ..warnings import CheckpointDiffers, Diagnostic
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
@@ -45,7 +47,7 @@ CHECKPOINT = "checkpoint.h5"
 
 
 def _tag(key: Tag, names: Names) -> Tag:
-    """TOML's keys are all text. One that is a number, and no name, is a tag."""
+    """The tag or name that a TOML key stands for. A key that is a number, and not a name in the mesh, is a tag."""
     is_number = isinstance(key, str) and key not in names and key.isascii() and key.isdigit() and len(key) < 10
     return int(key) if is_number else key
 
@@ -77,7 +79,8 @@ def _goal(goal: Goal, mesh: MeshGeometry) -> Goal:
 
 
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
-    d, regions = mesh.geometric_dimension, get_names(mesh, of_regions=True)
+    d = mesh.geometric_dimension
+    regions = get_names(mesh, of_regions=True)
     conditions = {
         f"{kind} in [boundary.{key}]": vector
         for key, (kind, vector) in case.boundary.items()
@@ -97,21 +100,21 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
 
 
-def _mesh(case: Case, order: int | None) -> tuple[MeshGeometry, list[str]]:
-    """The case's first mesh, and the warnings on it."""
-    mesh, warnings = read_with_warnings(case.mesh, COMM_WORLD, case.periodic, order, case.size, case.scale)
+def _mesh(case: Case, order: int | None) -> MeshGeometry:
+    """The case's first mesh."""
+    mesh = read_mesh(case.mesh, comm=COMM_WORLD, periodic=case.periodic, order=order, size=case.size, scale=case.scale)
     if not case.shapes:
-        return mesh, warnings
-    names, d = {**get_names(mesh), **get_names(mesh, of_regions=True)}, mesh.geometric_dimension
+        return mesh
+    names = {**get_names(mesh), **get_names(mesh, of_regions=True)}
+    d = mesh.geometric_dimension
     shapes = {
         key: own if isinstance(own, Shape) else ZeroSet(own, d, case.constants) for key, own in case.shapes.items()
     }
-    mesh, more = curve_with_warnings(mesh, _by_tag(shapes, names, "shapes"), order)
-    return mesh, warnings + more
+    return curve(mesh, _by_tag(shapes, names, "shapes"), order=order)
 
 
 def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[Record, ...]:
-    """Those before the last, without the answers for goals that have been changed or dropped."""
+    """The checkpoint's records before its last, without the answers for goals that were changed or dropped."""
     kept = {name for name, meaning in goals.items() if checkpoint.goals.get(name) == meaning}
     return tuple(
         dataclasses.replace(record, answers=tuple(answer for answer in record.answers if answer.name in kept))
@@ -121,33 +124,47 @@ def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[
 
 def _as_checkpoint_has_it(
     case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint
-) -> tuple[StokesProblem, MeshGeometry, str, list[str]]:
-    """The problem, the first mesh and the fingerprint of a resumed run; and where they depart from today's defaults."""
+) -> tuple[StokesProblem, MeshGeometry, str, list[Diagnostic]]:
+    """The problem, the first mesh and the fingerprint of a resumed run, and warnings where a new run would differ."""
     departures = []
     if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
-        mesh = mesh_for(problem, _mesh(case, 1)[0])[0]
-        departures.append("the checkpoint's cells are straight, so the run goes on as with order = 1")
+        mesh = mesh_for(problem, _mesh(case, 1))[0]
+        departures.append(
+            CheckpointDiffers.about(
+                "order", "the checkpoint's cells are straight, so the run goes on as with order = 1"
+            )
+        )
     known_by = mesh
     if (apart := unjoined(mesh)) and not is_periodic(checkpoint.mesh):
         known_by = apart()
-        departures.append("the checkpoint's mesh is not periodic, so the run goes on without the links")
+        departures.append(
+            CheckpointDiffers.about(
+                "periodic", "the checkpoint's mesh is not periodic, so the run goes on without the links"
+            )
+        )
     tags = BoundaryTags(Geometry(known_by))
     fingerprint = fingerprint_of(case, problem, tags)
     if with_stress_for(problem, tags.geometry)[1] and not agree(fingerprint, checkpoint.fingerprint):
         problem = dataclasses.replace(problem, stress="gradient")
         fingerprint = fingerprint_of(case, problem, tags)
-        departures.append(f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+        departures.append(
+            CheckpointDiffers.about("stress", f"the run goes on with the checkpoint's stress: {GRADIENT_WITH_SLIP}")
+        )
     for name in incomparable(fingerprint, checkpoint.fingerprint):
         departures.append(
-            f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have changed"
-            " it, the earlier rows of the table are another problem's"
+            CheckpointDiffers.about(
+                name,
+                f"the {name} has a deeply nested number, and cannot be compared with the checkpoint's. If you have"
+                " changed it, the earlier rows of the table are another problem's",
+            )
         )
     return problem, mesh, fingerprint, departures
 
 
 def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     rules = {key: value for key, value in case.stop.items() if key != "overshoot"}
-    stopping, method = Stopping(**(rules or {"max_iterations": 1})), case.method
+    stopping = Stopping(**(rules or {"max_iterations": 1}))
+    method = case.method
     return setup.loop(
         method["degree"],
         stopping,
@@ -158,18 +175,18 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     )
 
 
-def _write_results(case: Case, setup: Setup, history: History, folder: Path, warnings: list[str]) -> None:
-    comm, solution = setup.mesh.comm, history.solution
+def _write_results(case: Case, setup: Setup, history: History, folder: Path, summary: dict[str, Any]) -> None:
+    comm = setup.mesh.comm
+    solution = history.solution
     settings = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case), "reason": history.reason}
     study = setup.study(
         "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
     )
-    summary = summarise(case, history)
-    summary["warnings"] += warnings
-    blocks = [study.table(), summary_text(summary)]
+    table = study.table()
     answers = [answers_text(history.answers)] if history.answers else []
-    say(comm, "\n" + "\n\n".join(blocks + answers))  # a terminal is read from its end
-    text = "\n\n".join(answers + blocks)
+    # A terminal is read from its end, and a file from its start.
+    say(comm, "\n" + "\n\n".join([table, summary_text(summary, case.ignored_warnings), *answers]))
+    text = "\n\n".join([*answers, table, summary_text(summary)])
     # The small files that hold the answers come first, in case the disk fills.
     on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
     on_root(comm, lambda: write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n"))
@@ -182,28 +199,34 @@ def _write_results(case: Case, setup: Setup, history: History, folder: Path, war
     say(comm, f"\nResults are in {folder}: {', '.join(on_root(comm, lambda: results.results_in(folder)))}")
 
 
+@each_warning_once()
 def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History:
-    """Run `case` to its end, with its results in `folder`."""
-    comm, method = COMM_WORLD, case.method
+    """Run `case` to its end, with its results in `folder`. The caller applies the case's filters of warnings."""
+    with recorded() as issued:
+        return _run(case, folder, resume, overwrite, issued)
+
+
+def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[Diagnostic]) -> History:
+    """The body of `run_case`. The list `issued` gains each warning as the run issues it."""
+    comm = COMM_WORLD
+    method = case.method
     for message in case.warnings:
         warn(message)
-    mesh, mesh_warnings = _mesh(case, case.order)
+    mesh = _mesh(case, case.order)
     problem = _problem(case, mesh)
     mesh, opened = mesh_for(problem, mesh)
     if opened:
         warn(opened)
-        mesh_warnings.append(opened)
     tags = BoundaryTags(Geometry(mesh))
     interior = tags.interior_warnings()
-    # The solve itself warns of a boundary that is partly interior.
-    unsaid = [message for tag, message in interior.items() if tag not in tags.partly_interior]
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
     goals = [_goal(goal, mesh) for goal in case.goals]
     meanings = {str(goal): repr(goal) for goal in goals}
     loop = _loop(case, setup, goals)
-    fingerprint, path = fingerprint_of(case, problem, tags), folder / CHECKPOINT
+    fingerprint = fingerprint_of(case, problem, tags)
+    path = folder / CHECKPOINT
     del tags  # it would keep the first mesh alive
 
     with results.hold(folder, comm):
@@ -215,29 +238,33 @@ def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History
             if not agree(fingerprint, checkpoint.fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
-                    " the goals and the solver may change on --resume."
+                    " [warnings], the goals and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"
                 )
             for message in departures:
                 warn(message)
-            mesh_warnings += departures
             setup = dataclasses.replace(setup, problem=problem)
             loop = _loop(case, setup, goals)
             set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
-            mesh, done = checkpoint.mesh, _resumed_records(checkpoint, meanings)
+            mesh = checkpoint.mesh
+            done = _resumed_records(checkpoint, meanings)
             reached = checkpoint.records[-1].degree
             say(comm, f"Resuming at step {len(done)}.")
             del checkpoint
         elif not overwrite:
             results.refuse_if_used(folder, comm, "" if resume else "--resume to go on with them, ")
 
+        of_one_mesh: set[tuple[str, str]] = set()  # refinement may cure these, so only the last step's are reported
+
         def save_step(history: History) -> None:
+            of_one_mesh.update(each.key for each in distinct([*history.solution.warnings, *history.estimate.warnings]))
             write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh, meanings))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
                 results.clear(folder, comm, keep=CHECKPOINT)
-                for message in unsaid:
+                for message in interior.values():
                     warn(message)
 
         history = loop.run(mesh, done, save_step, reached)
-        _write_results(case, setup, history, folder, [*case.warnings, *mesh_warnings, *interior.values()])
+        others = [each for each in issued if each.key not in of_one_mesh]
+        _write_results(case, setup, history, folder, summarise(case, history, others))
     return history

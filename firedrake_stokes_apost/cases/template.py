@@ -73,11 +73,15 @@ max_iterations = 30
 # folder = "results"
 # points = [{middle}]  # where to report the velocity and pressure
 # reconstruction = true  # also write a continuous, divergence-free velocity
+
+# [warnings]  # by the codes that they are shown with
+# ignore = ["faceted-wall"]
+# fail_on = ["stopped-early"]
 """
 
 
 def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)  # JSON's strings are TOML's
+    return json.dumps(text, ensure_ascii=False)  # a JSON string is a valid TOML string
 
 
 def _key(key: int | str) -> str:
@@ -91,7 +95,8 @@ def _box(comm: Comm, points: np.ndarray) -> str:
 
 def _regions(geometry: Geometry, zero: str) -> str:
     """Lines that list the regions."""
-    comm, groups = geometry.comm, Regions(geometry).groups()
+    comm = geometry.comm
+    groups = Regions(geometry).groups()
     lines = [
         "",
         "# To give the viscosity or the force by region, replace its line above with these.",
@@ -105,14 +110,17 @@ def _regions(geometry: Geometry, zero: str) -> str:
     return "\n".join([*lines, ""]) if groups else ""
 
 
+def _commented_unless_given(line: str, value: object) -> str:
+    return f"# {line}" if value is None else line
+
+
 def _meshing(path: Path, geometry: Geometry, order: int | None, size: float | None) -> str:
     """Lines for the keys that say how the mesh is made."""
-    lines = [
-        f"{'# ' * (order is None)}order = {order or geometry.order}  # of the curved cells; 1 makes them straight\n"
-    ]
+    line = f"order = {order or geometry.order}  # of the curved cells; 1 makes them straight\n"
+    lines = [_commented_unless_given(line, order)]
     if is_geometry(path):
         example = size or float(f"{largest(geometry.comm, geometry.diameter):.2g}")
-        lines.append(f"{'# ' * (size is None)}size = {example!r}  # of the largest cells\n")
+        lines.append(_commented_unless_given(f"size = {example!r}  # of the largest cells\n", size))
     return "".join(lines) if geometry.order > 1 or order or is_geometry(path) else ""
 
 
@@ -121,7 +129,7 @@ def _joining(geometry: Geometry, periodic: bool | None) -> str:
     if periodic is None and not is_periodic(geometry.mesh):
         return ""
     line = f"periodic = {json.dumps(periodic is not False)}  # whether to join the boundaries that the file links\n"
-    return "# " * (periodic is None) + line
+    return _commented_unless_given(line, periodic)
 
 
 def write_template(
@@ -134,8 +142,11 @@ def write_template(
     periodic: bool | None,
 ) -> None:
     mesh = read_mesh(mesh_path, periodic=periodic, order=order, size=size, scale=1.0 if scale is None else scale)
-    geometry, comm, d = Geometry(mesh), mesh.comm, mesh.geometric_dimension
-    tags, zero = BoundaryTags(geometry), json.dumps([0] * d)
+    geometry = Geometry(mesh)
+    comm = mesh.comm
+    d = mesh.geometric_dimension
+    tags = BoundaryTags(geometry)
+    zero = json.dumps([0] * d)
     gaps = Gaps(tags)
     relative = Path(os.path.relpath(mesh_path.resolve(), path.resolve().parent)).as_posix()
     text = _HEAD.format(
@@ -145,7 +156,7 @@ def write_template(
         scale="# scale = 1e-3" if scale is None else f"scale = {scale!r}",
         meshing=_meshing(mesh_path, geometry, order, size) + _joining(geometry, periodic),
         zero=zero,
-        z=", z" * (d == 3),
+        z=", z" if d == 3 else "",
         regions=_regions(geometry, zero),
     )
     for key, mask in [*tags.groups().items(), ("on_boundary", tags.untagged())]:
@@ -178,4 +189,4 @@ def write_template(
 
     on_root(comm, write)
     for message in interior:
-        warn(message)
+        warn(message, comm)

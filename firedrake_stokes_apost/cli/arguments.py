@@ -2,15 +2,16 @@
 
 import argparse
 import math
-import warnings
 from pathlib import Path
 
 from manufactured.numerals import count_hint
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
-from ..exceptions import StokesWarning
+from ..exceptions import InputError
+from ..parallel.warning_log import issue
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
+from ..warnings import AmbiguousNumber, kind_of
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
 
@@ -25,7 +26,7 @@ def count(text: str) -> int:
     if not number.is_integer():
         raise argparse.ArgumentTypeError(f"a whole number is needed, not {text!r}. {hint}".removesuffix(". "))
     if hint:
-        warnings.warn(f"{text} is read as {int(number)}. {hint}", StokesWarning, stacklevel=1)
+        issue(AmbiguousNumber.about(text, f"{text} is read as {int(number)}. {hint}"))
     return int(number)
 
 
@@ -34,6 +35,19 @@ def number_or_formula(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _warning_code(text: str) -> str:
+    try:
+        return kind_of(text).code
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _warnings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("warnings", "Each is shown with its code. These flags may be repeated.")
+    for flag, text in (("--ignore-warning", "do not show these"), ("--fail-on-warning", "stop at one, with status 1")):
+        group.add_argument(flag, action="append", default=[], type=_warning_code, metavar="CODE", help=text)
 
 
 def _periodic(group: argparse._ActionsContainer) -> None:
@@ -126,11 +140,10 @@ def make_parser() -> argparse.ArgumentParser:
     kinds = add(commands, "study", "run a verification study").add_subparsers(
         dest="kind", required=True, metavar="KIND"
     )
-    h, p = add(kinds, "h", "refine the mesh uniformly"), add(kinds, "p", "raise the degree on one mesh")
-    viscosity, adaptive = (
-        add(kinds, "viscosity", "sweep the viscosity"),
-        add(kinds, "adaptive", "set adaptive against uniform refinement"),
-    )
+    h = add(kinds, "h", "refine the mesh uniformly")
+    p = add(kinds, "p", "raise the degree on one mesh")
+    viscosity = add(kinds, "viscosity", "sweep the viscosity")
+    adaptive = add(kinds, "adaptive", "set adaptive against uniform refinement")
     h.add_argument("--levels", type=int, help="how many meshes (default: 5 in 2D, 3 in 3D)")
     p.add_argument("--degrees", type=int, nargs="+", default=[1, 2, 3, 4, 5, 6], metavar="P", help="default: 1 to 6")
     viscosity.add_argument(
@@ -171,4 +184,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     paper.add_argument("--quick", action="store_true", help="a small version, too coarse to judge every claim")
     paper.add_argument("--overwrite", action="store_true", help="run the finished experiments again")
+    for each in (adapt, h, p, viscosity, adaptive, run, init, paper):
+        _warnings(each)
+    parser.set_defaults(ignore_warning=[], fail_on_warning=[])
     return parser

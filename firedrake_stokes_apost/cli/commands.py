@@ -1,5 +1,6 @@
 """What each subcommand does. Each imports Firedrake only once its cheap checks have passed."""
 
+import dataclasses
 import textwrap
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +14,7 @@ from manufactured.solution import viscosity_text
 from ..backend.versions import require_firedrake
 from ..cases.casefile import read_case
 from ..exceptions import InputError, check_degree
+from ..parallel.warning_log import filtered, recorded
 from ..settings import AUTO
 
 NOT_CONVERGED = 3
@@ -45,7 +47,8 @@ def _exact(options: Namespace) -> ExactSolution:
         )
     parameters = {name.strip(): value for name, _, value in (item.partition("=") for item in options.set)}
     if own:
-        ((formula, make),), viscosity = own, 1.0 if options.viscosity is None else options.viscosity
+        ((formula, make),) = own
+        viscosity = 1.0 if options.viscosity is None else options.viscosity
         return make(formula, options.pressure or 0, viscosity, parameters=parameters, stress=options.stress)
     if options.pressure is not None:
         raise InputError(f"{options.name} has its own pressure; --pressure goes with your own velocity")
@@ -121,10 +124,16 @@ def study_command(options: Namespace) -> int:
 
 def run_command(options: Namespace) -> int:
     case = read_case(options.case)
-    require_firedrake()
-    from ..cases.run import run_case
+    # The flags take precedence over the file.
+    ignored = {*case.ignored_warnings, *options.ignore_warning} - {*options.fail_on_warning}
+    fatal = {*case.fatal_warnings, *options.fail_on_warning} - {*options.ignore_warning}
+    with filtered(ignored, fatal):
+        with recorded() as on_import:
+            require_firedrake()
+        from ..cases.run import run_case
 
-    history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
+        case = dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))
+        history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
     return NOT_CONVERGED if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
 
 

@@ -9,6 +9,7 @@ from ..enclosure.points import sample
 from ..enclosure.quadrature import rule
 from ..parallel.collectives import total
 from ..scheme.discretisation import Discretisation
+from ..warnings import Diagnostic, UnresolvedData
 
 #: The share of the flow that may be missed without a word. The measure below is mostly a few times too careful.
 _SILENT = 0.02
@@ -17,16 +18,19 @@ _RESPONSE = 0.1
 
 
 def _missed(parts: Partition, outputs: slice) -> np.ndarray:
-    """About how much of the integral over each cell may be missed, in the bounded pieces that a limit left in doubt.
+    """Estimate the quadrature error in each cell, on the bounded pieces that subdivision left unresolved.
 
-    That is the difference of two rules, and the whole enclosure where their samples span next to none of it.
+    It is the difference of two rules. Where their samples cover almost none of the data's range, it is that range.
     """
     hidden = (parts.unresolved & ~parts.smooth & ~parts.singular)[outputs]
-    which, missed = hidden.any(axis=0), np.zeros(len(parts.pieces))
-    pieces, rules = parts.pieces[which], [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
+    which = hidden.any(axis=0)
+    missed = np.zeros(len(parts.pieces))
+    pieces = parts.pieces[which]
+    rules = [rule(parts.pieces.dimension, degree) for degree in (7, 10)]
     with np.errstate(all="ignore"):
         coarse, fine = (sample(parts.program, pieces, points, parts.literal)[outputs] for points, _ in rules)
-        change, bound = abs(fine @ rules[1][1] - coarse @ rules[0][1]), parts.miss(parts.degree)[outputs][:, which]
+        change = abs(fine @ rules[1][1] - coarse @ rules[0][1])
+        bound = parts.miss(parts.degree)[outputs][:, which]
         unseen = np.ptp(fine, axis=2) < 0.01 * parts.known.half_width[outputs][:, which]
         means = np.fmin(np.where(unseen, 0.1 * bound, change), np.minimum(bound, 1e100))
     missed[which] = np.where(hidden[:, which], means, 0.0).sum(axis=0) * pieces.measure
@@ -34,8 +38,9 @@ def _missed(parts: Partition, outputs: slice) -> np.ndarray:
 
 
 def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
-    """`_missed` for each kind of data that needs more than the plain rule."""
-    plan, d = discrete.quadrature, discrete.dimension
+    """`_missed` for each kind of data that needs more than the standard quadrature rule."""
+    plan = discrete.quadrature
+    d = discrete.dimension
     kinds = {
         "force": (plan.force, slice(d)),
         "traction": (plan.boundary, slice(d, 2 * d)),
@@ -48,25 +53,34 @@ def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
     }
 
 
-def missed_data(discrete: Discretisation, energy_norm: float) -> list[str]:
+def missed_data(discrete: Discretisation, energy_norm: float) -> list[Diagnostic]:
     """Warnings for a flow whose `Sizes.energy` is this. All ranks must call this.
 
     A force is judged by the flow that it could drive, not by its own size, most of which the pressure may balance.
     """
-    geometry, parts, comm, d = discrete.geometry, discrete.quadrature.boundary, discrete.comm, discrete.dimension
+    geometry = discrete.geometry
+    parts = discrete.quadrature.boundary
+    comm = discrete.comm
+    d = discrete.dimension
     messages = []
     for name, missed in missed_integrals(discrete).items():
         if name == "boundary velocity" and parts is not None:
-            effect, size = total(comm, missed), parts.size[:d].sum() * total(comm, parts.pieces.measure)
+            effect = total(comm, missed)
+            size = parts.size[:d].sum() * total(comm, parts.pieces.measure)
         else:
             together = total(comm, missed) * (total(comm, geometry.volume) ** (1 / d)) ** (1 - d / 2)
             locally = math.sqrt(total(comm, missed**2 * geometry.diameter ** (2 - d)))
-            effect, size = _RESPONSE * (together + locally) / discrete.viscosity.least, energy_norm
+            effect = _RESPONSE * (together + locally) / discrete.viscosity.least
+            size = energy_norm
         if not effect > _SILENT * size:
             continue
         where = geometry.where_largest(missed)
         messages.append(
-            f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine for"
-            " this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as adapt does"
+            UnresolvedData.about(
+                f"the {name} in the solve",
+                f"quadrature cannot resolve the {name} near {where}: it has a layer or an interface that is too fine"
+                " for this mesh, so the flow and its forces may be off by several per cent or more. Refine there, as"
+                " adapt does",
+            )
         )
     return messages

@@ -9,13 +9,14 @@ from ..backend.spaces import cell_dofs
 from ..elements.reference_cell import Element, face_corners
 from ..exceptions import InputError
 from ..parallel.collectives import warn
+from ..warnings import PointBeyondWall
 from .curved.gaps import Gaps, first_geometry
 from .curved.maps import Maps
 from .geometry import Geometry, search_tree
 
 
 class Places(NamedTuple):
-    """Every pair of one of `total` points and an owned cell that holds it, and its barycentric coordinates there."""
+    """Where `total` points lie: each pair of a point and an owned cell that holds it, with barycentric coordinates."""
 
     geometry: Geometry
     total: int
@@ -29,9 +30,12 @@ class Places(NamedTuple):
 
     def sample(self, function: Function, piola: bool = False) -> np.ndarray:
         """A DG or CG function, or its Piola transform, at the points; on every rank. It is NaN outside the mesh."""
-        own, geometry = function.ufl_element(), self.geometry
-        scalar, dofs = (own.sub_elements or [own])[0], cell_dofs(function)[self.cells]
-        sums, counts = np.zeros((self.total, *function.ufl_shape)), self.counts()
+        own = function.ufl_element()
+        geometry = self.geometry
+        scalar = (own.sub_elements or [own])[0]
+        dofs = cell_dofs(function)[self.cells]
+        sums = np.zeros((self.total, *function.ufl_shape))
+        counts = self.counts()
         if len(self.cells):
             element = Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant())
             values = np.einsum("nc,cn...->c...", element.values(self.local[:, 1:]), dofs)
@@ -67,10 +71,13 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
     """The nearest points of the facets, if they lie within their `margins`; and each point's distance, or infinity."""
     cells, facets = margins.nonzero()
     which, pairs = _near(geometry.maps[cells], points, margins[cells, facets])
-    cells, facets, count = cells[pairs], facets[pairs], geometry.dimension + 1
-    maps, corners = geometry.maps[cells], np.eye(count)[face_corners(count)[facets]]  # (pair, its corner, cell's)
+    cells = cells[pairs]
+    facets = facets[pairs]
+    count = geometry.dimension + 1
+    maps = geometry.maps[cells]
+    corners = np.eye(count)[face_corners(count)[facets]]  # (pair, facet's corner, cell's corner)
     weights = np.full((len(cells), 1, count - 1), 1 / (count - 1))
-    for _ in range(12):  # Gauss and Newton's method, kept on the facet
+    for _ in range(12):  # Gauss–Newton steps, kept on the facet
         local = weights @ corners
         edges = maps.gradient(local)[:, 0] @ ((corners[:, 1:] - corners[:, :1]) @ maps.corners).swapaxes(1, 2)
         step = (points[which, None] - maps.at(local)) @ np.linalg.pinv(edges).swapaxes(1, 2)
@@ -78,7 +85,8 @@ def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tup
         weights /= weights.sum(axis=2, keepdims=True)
     # Whether or not that has settled, it gives points of the facets, and these are their true distances.
     distances = np.linalg.norm(points[which] - maps.at(weights @ corners)[:, 0], axis=1)
-    within, least = distances <= margins[cells, facets], np.full(len(points), np.inf)
+    within = distances <= margins[cells, facets]
+    least = np.full(len(points), np.inf)
     np.minimum.at(least, which[within], distances[within])
     least = np.min(geometry.comm.allgather(least), axis=0)
     best = within & (distances <= least[which] + 1e-13 * geometry.extent)
@@ -101,9 +109,10 @@ def probes(gaps: Gaps, points: np.ndarray, quiet: bool = False) -> Places:
         if (outside := far & ~(in_polygon & np.isfinite(distances))).any():
             raise InputError(f"the point {tuple(points[missing[outside]][0].tolist())} lies outside the mesh")
         if not quiet:
-            warn(
-                f"the point {tuple(points[missing[far]][0].tolist())} lies {distances[far][0]:.2g} beyond a curved"
-                " wall, and gets the values on that wall"
+            point = tuple(points[missing[far]][0].tolist())
+            message = (
+                f"the point {point} lies {distances[far][0]:.2g} beyond a curved wall, and gets the values on that wall"
             )
+            warn(PointBeyondWall.about(point, message), geometry.comm)
     own = (missing[moved.which], moved.cells, moved.local)
     return Places(geometry, len(points), *map(np.concatenate, zip(found[2:], own, strict=True)))

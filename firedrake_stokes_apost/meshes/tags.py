@@ -11,6 +11,7 @@ from ..backend.netgen import netgen_source
 from ..backend.plex import tagged_facets
 from ..exceptions import InputError, nearest
 from ..parallel.collectives import anywhere, warn
+from ..warnings import AmbiguousTags, Diagnostic, InteriorFacets
 from .geometry import KEEP_APART, Geometry
 from .io.gmsh import SAVE_ALL
 from .periodic import seam_facets
@@ -46,7 +47,8 @@ def named_like(mesh: MeshGeometry, source: MeshGeometry) -> MeshGeometry:
 
 def _netgen_numbers(mesh: MeshGeometry) -> dict[int, int]:
     """The ``bc`` number that Netgen has for each tag. Firedrake's tags count the curves or faces instead."""
-    source, numbers = netgen_source(mesh), []
+    source = netgen_source(mesh)
+    numbers = []
     if source is None:
         return {}
     if mesh.topological_dimension == 3:
@@ -66,7 +68,8 @@ class BoundaryTags:
     """Which boundary facets carry each tag. Masks are indexed (cell, facet)."""
 
     def __init__(self, geometry: Geometry) -> None:
-        mesh, self.geometry = geometry.mesh, geometry
+        mesh = geometry.mesh
+        self.geometry = geometry
         self._members: dict[int, np.ndarray] = {}
         self._interior: set[int] = set()
         self._on_seam: set[int] = set()
@@ -87,15 +90,19 @@ class BoundaryTags:
         """A tag, with its name if it has one."""
         return title(tag, self.names)
 
-    def interior_warnings(self) -> dict[int, str]:
-        """For each tag on interior facets, which its author may take for a wall, words to say that it is none."""
-        return {
-            tag: f"boundary {self.title(tag)} also has interior facets; the fluid passes through those"
-            if tag in self.partly_interior
-            else f"{self.title(tag)} is interior, and no wall: the fluid passes through it. For a wall, cut it out of"
-            " the mesh"
-            for tag in sorted(self._interior)
-        }
+    def interior_warnings(self) -> dict[int, Diagnostic]:
+        """A warning for each tag on interior facets, which its author may take for a wall."""
+        warnings = {}
+        for tag in sorted(self._interior):
+            name = self.title(tag)
+            if tag in self.partly_interior:
+                message = f"boundary {name} also has interior facets; the fluid passes through those"
+            else:
+                message = (
+                    f"{name} is interior, and no wall: the fluid passes through it. For a wall, cut it out of the mesh"
+                )
+            warnings[tag] = InteriorFacets.about(name, message)
+        return warnings
 
     def groups(self) -> dict[int | str, np.ndarray]:
         """The mask of every boundary name, and of every tag that has no name."""
@@ -117,12 +124,12 @@ class BoundaryTags:
         return self.names.get(key, self.names.get(key.strip(), ())) if isinstance(key, str) else (int(key),)
 
     def is_joined(self, key: int | str) -> bool:
-        """Whether it names only facets on a periodic mesh's seam, which are no boundary."""
+        """Whether the key names only facets on a periodic mesh's seam, which are no boundary."""
         tags = set(self._tags_of(key))
         return bool(self._on_seam & tags) and not self._members.keys() & tags
 
-    def _netgen_doubt(self, key: int | str) -> str:
-        """Words for a key that may not stand for what its author numbered in Netgen; nothing for any other."""
+    def _netgen_ambiguity(self, key: int | str) -> str:
+        """Advice for a key that may not stand for what its author numbered in Netgen; empty for any other key."""
         advice = 'Name every boundary in Netgen, as in bc="hole", and use the names'
         if isinstance(key, str):
             # In 2D, a curve with bc=n takes the name of the nth curve.
@@ -141,16 +148,19 @@ class BoundaryTags:
         """The boundary facets with the tag or name that a user gave. One that names none is an error."""
         if not isinstance(key, str | numbers.Real):
             raise InputError(f"a boundary is one tag or name, not {key!r}")
-        tags, doubt = self._tags_of(key), self._netgen_doubt(key)
+        tags = self._tags_of(key)
+        ambiguity = self._netgen_ambiguity(key)
         if self._members.keys() & set(tags):
-            if doubt:
-                warn(f"boundary {key!r} may not be the one you mean. {doubt}")
+            if ambiguity:
+                message = f"boundary {key!r} may not be the one you mean. {ambiguity}"
+                warn(AmbiguousTags.about(repr(key), message), self.geometry.comm)
             return self.union(tags)
         cause = "lies on interior facets only" if self._interior & set(tags) else "is not in the mesh"
         real = ", ".join(map(self.title, self.tags)) or "not tagged at all"
-        hint = doubt if self.tags or self._interior or self._on_seam else SAVE_ALL
+        hint = ambiguity if self.tags or self._interior or self._on_seam else SAVE_ALL
         if self.is_joined(key):
-            cause, hint = "is joined to the opposite side, as the mesh is periodic", KEEP_APART
+            cause = "is joined to the opposite side, as the mesh is periodic"
+            hint = KEEP_APART
         raise InputError(
             f"boundary {key!r} {cause}.{'' if tags else nearest(key, self.names)} The boundaries are: {real}"
             + (hint and f". {hint}")

@@ -11,8 +11,10 @@ from ..reports.study import Study
 from .experiments import COARSE_SIZE, group
 from .verdicts import Claim, degrees, listed, rates
 
-#: How far a rate may be from p, and an exponent of p from 1.
-RATE_TOLERANCE, EXPONENT_TOLERANCE = 0.15, 0.25
+#: How far a rate may be from p.
+RATE_TOLERANCE = 0.15
+#: How far an exponent of p may be from 1.
+EXPONENT_TOLERANCE = 0.25
 #: The factor by which a bounded ratio may grow in the last refinement.
 GROWTH = {"effectivity": 1.1, "local_efficiency": 1.25}
 #: The two bounds, and η, which is the smaller.
@@ -173,7 +175,8 @@ def _growth_in_p(studies: dict[str, Study]) -> Claim:
     fitted, local = [_exponents(study, b, 3) for b in BOUNDS], [_exponents(coarse, b, 2) for b in BOUNDS]
     if np.isnan(fitted).any():
         return Claim(statement, test, "too few degrees", None)
-    early, last = linear(fitted[-1]), linear(local[-1])
+    early = linear(fitted[-1])
+    last = linear(local[-1])
     between = [
         f"({listed(_exponents(each, BOUNDS[-1], 2))}) at h = {name.removeprefix('degrees-h')}, {reach(each)}"
         for name, each in studies.items()

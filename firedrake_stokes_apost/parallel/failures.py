@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .collectives import Comm
+from .warning_log import outside_the_run
 
 #: The seconds that a rank which has failed waits for the others, in a block that communicates.
 PATIENCE = 60.0
@@ -19,7 +20,7 @@ def cause_of(error: Exception) -> str:
 
 
 def _for_other_ranks(error: BaseException) -> BaseException:
-    """A copy, so that every rank takes the same handlers."""
+    """A copy of the error that can be sent to other ranks, so that every rank takes the same handlers."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -39,12 +40,14 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
     If the block communicates, the other ranks may be stuck in it, waiting for the one that failed.
     That one then raises its exception alone after `patience` seconds, which ends the program.
     """
-    apart, caught = comm.Dup(), None  # so that nothing here can match a message of the block
+    apart = comm.Dup()  # so that nothing here can match a message of the block
+    caught = None
     try:
         yield
     except Exception as error:
         caught = error
-    arrival, deadline = apart.Ibarrier(), time.monotonic() + patience
+    arrival = apart.Ibarrier()
+    deadline = time.monotonic() + patience
     while caught is not None and not arrival.Test():
         if time.monotonic() > deadline:
             raise caught
@@ -54,3 +57,11 @@ def together(comm: Comm, reworded: Callable[[Exception], Exception], patience: f
     apart.Free()
     if failure is not None:
         raise failure from caught
+
+
+@contextlib.contextmanager
+def users_code(comm: Comm) -> Iterator[None]:
+    """For a call of the user's own function on all ranks. If it raises on one, so do the others."""
+    in_step = together(comm, lambda error: error, PATIENCE) if comm.size > 1 else contextlib.nullcontext()
+    with outside_the_run(), in_step:
+        yield

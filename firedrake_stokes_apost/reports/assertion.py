@@ -56,12 +56,14 @@ def assert_converges(
     check_positive("tolerance", tolerance)
     if study.quantity != "error":
         raise InputError("the study has no exact solution, so it has no error or effectivity to check")
-    runs, failures = study._runs(), []
+    runs = study._runs()
+    failures = []
     for run in runs:
         found = [_rate_failure(run, rate, tolerance, points)]
         found += _effectivity_failures([row for row in run.records if not row.at_floor][-points:], *effectivity)
         if max_error is not None and not (error := run.records[-1].error or 0.0) <= max_error:
             found.append(f"the last error is {error:.3e}, above {max_error:g}")
-        failures += [f"at p = {run.records[0].degree}, " * (len(runs) > 1) + text for text in found if text]
+        prefix = f"at p = {run.records[0].degree}, " if len(runs) > 1 else ""
+        failures += [prefix + text for text in found if text]
     if failures:
         raise AssertionError("; ".join(failures) + "\n" + study.table())

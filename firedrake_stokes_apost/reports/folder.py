@@ -13,6 +13,7 @@ from typing import Any
 from ..exceptions import InputError
 from ..files import writing
 from ..parallel.collectives import Comm, on_root, warn
+from ..warnings import UnlockedFolder
 from . import charts, pictures
 from .axes import save
 from .study import Study
@@ -68,7 +69,8 @@ def hold(folder: Path, comm: Comm) -> Iterator[None]:
             return None
 
         if cause := on_root(comm, take):
-            warn(f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it")
+            message = f"{folder} cannot be locked ({cause}), so nothing keeps a second run from writing to it"
+            warn(UnlockedFolder.about(folder, message), comm)
         yield
 
 

@@ -31,13 +31,16 @@ from ..solvers.solution import Solution
 from .study_tables import default_label, study_table, title
 from .tables import Table
 
-FORMAT, FORMAT_VERSION = "firedrake-stokes-apost study", 1
+FORMAT = "firedrake-stokes-apost study"
+FORMAT_VERSION = 1
 
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
-#: A record's properties that its files hold, and its fields that are not one figure.
-_DERIVED, _NESTED = ("effectivity", "relative_estimate"), ("terms", "shares", "answers")
+#: A record's properties that its files hold.
+_DERIVED = ("effectivity", "relative_estimate")
+#: A record's fields that hold several figures.
+_NESTED = ("terms", "shares", "answers")
 
 
 def package_versions() -> dict[str, str]:
@@ -230,7 +233,8 @@ class Study:
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """Every figure at full precision, one line for each solve."""
-        rows, text = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else []), io.StringIO()
+        rows = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else [])
+        text = io.StringIO()
         names = list(dict.fromkeys(name for row in rows for name in row))  # a term may be in some rows only
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows(map(_inert, line) for line in [names, *(map(row.get, names) for row in rows)])

@@ -52,14 +52,15 @@ def title(study: "Study") -> Phrase:
     name, family, estimator = (str(study.settings[key]) for key in ("name", "family", "estimator"))
     size = f"{study.records[0].viscosity:g}"
     viscosity = Phrase(f"viscosity {size}", rf"$\mu = {latex_value(size)[1:]}")
+    parts = ["{name}: " + words.get(study.kind, "{kind} refinement"), "{family}"]
+    if study.kind != "p":
+        parts.append("{degrees}")
+    if study.kind != "viscosity":
+        parts.append("{viscosity}")
+    if study.settings.get("stress") == "symmetric":
+        parts.append("symmetric stress")
     return _phrase(
-        "{name}: "
-        + words.get(study.kind, "{kind} refinement")
-        + ", {family}"
-        + ", {degrees}" * (study.kind != "p")
-        + ", {viscosity}" * (study.kind != "viscosity")
-        + ", symmetric stress" * (study.settings.get("stress") == "symmetric")
-        + ", {estimator} estimator",
+        ", ".join([*parts, "{estimator} estimator"]),
         name=Phrase(name, latex_text(name)),
         kind=study.kind,
         family=family,
@@ -71,14 +72,22 @@ def title(study: "Study") -> Phrase:
 
 def default_label(study: "Study", full: bool) -> str:
     """A key that tells the table from those of other flows, studies and methods."""
-    settings, degrees = study.settings, "-".join(_degrees(study))
+    settings = study.settings
+    degrees = "-".join(_degrees(study))
     parts = [settings["name"], study.kind, settings["family"], degrees and f"p{degrees}"]
     parts += [settings["estimator"] != "pressure-robust" and settings["estimator"], full and "full"]
     return "tab:" + "-".join(str(part) for part in parts if part)
 
 
+def _flags(row: Record) -> str:
+    """What a reader must know before using the row's figures."""
+    flags = {"round-off": row.at_floor, "not guaranteed": row.guaranteed is False}
+    return ", ".join(text for text, applies in flags.items() if applies)
+
+
 def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
-    rows, kind = study.records, study.kind
+    rows = study.records
+    kind = study.kind
 
     def column(heading: str, latex: str, value: Callable[[Record], Any], style: str, block: str | None) -> Column:
         return Column(heading, latex, ["" if value(row) is None else format(value(row), style) for row in rows], block)
@@ -100,14 +109,16 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     guaranteed = study.settings["estimator"] == "guaranteed"
     bounded = r"(2\mu)^{1/2}\|\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\mu^{1/2}\|\nabla_h"
     error = rf"${bounded}(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
-    columns = [column("p", "$p$", lambda r: r.degree, "d", None)] * (
-        kind == "p" or len(study._runs()) > 1 or "degree" in study.settings
-    )
-    columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)] * (kind == "viscosity")
-    step = kind in ("adaptive", "uniform") or (kind == "h" and not in_print)
-    columns += [column("step", "step", lambda r: r.step, "d", None)] * step
+    columns = []
+    if kind == "p" or len(study._runs()) > 1 or "degree" in study.settings:
+        columns += [column("p", "$p$", lambda r: r.degree, "d", None)]
+    if kind == "viscosity":
+        columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)]
+    if kind in ("adaptive", "uniform") or (kind == "h" and not in_print):
+        columns += [column("step", "step", lambda r: r.step, "d", None)]
     columns += [column("dofs", "dofs", lambda r: r.dofs, "d", "energy")]
-    columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)] * (kind == "h")
+    if kind == "h":
+        columns += [column("h", "$h$", lambda r: r.h_mean, ".3e", None)]
     eta, *eta_rate = with_rate("eta", r"$\eta$", "estimate", "energy")
     norm, *norm_rate = with_rate("error", error, "error", "energy")
     effectivity = column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")
@@ -136,13 +147,13 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
             column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f", "run"),
             column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f", "run"),
         ]
-    flags = [", ".join(["round-off"] * r.at_floor + ["not guaranteed"] * (r.guaranteed is False)) for r in rows]
-    return [c for c in [*columns, Column("", "", flags, "energy")] if any(c.cells)]
+    return [c for c in [*columns, Column("", "", list(map(_flags, rows)), "energy")] if any(c.cells)]
 
 
 def _expectation(run: "Study") -> str:
     """What the rate should be. It is called optimal only where it is known that this flow can have it."""
-    optimal, smooth = run.optimal_rate, run._smooth_rate
+    optimal = run.optimal_rate
+    smooth = run._smooth_rate
     if smooth is None:
         return ""
     if optimal is None:
@@ -154,7 +165,8 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
     against = run._abscissa
     if against is None or (rate := run.rate()) is None:
         return
-    points, decade = min(3, sum(not record.at_floor for record in run.records)), last_decade(run.records)
+    points = min(3, sum(not record.at_floor for record in run.records))
+    decade = last_decade(run.records)
     longer = ""
     if run.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
         longer = f"; over the last tenfold growth in dofs: {fitted_rate(decade, run.quantity, against):.2f}"
@@ -171,8 +183,9 @@ def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
 
 
 def study_table(study: "Study", full: bool, in_print: bool) -> Table:
-    """`in_print` chooses the columns for LaTeX."""
-    runs, notes = study._runs(), []
+    """The table of a study. `in_print` chooses the columns for LaTeX."""
+    runs = study._runs()
+    notes = []
     if study.kind == "h":
         d = int(study.settings["dimension"])
         formula = Phrase(f"h = (|domain|/cells)^(1/{d})", rf"$h = (|\Omega|/\mathrm{{cells}})^{{1/{d}}}$")

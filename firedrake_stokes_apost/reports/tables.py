@@ -64,20 +64,23 @@ class Table:
         alignment = "".join("l" if all(map(_SCIENTIFIC.fullmatch, filter(None, c.cells))) else "r" for c in columns)
         lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", " & ".join(c.latex for c in columns) + r" \\"]
         for row in rows:
-            lines += [r"\midrule"] * (row in (rows.start, *self.breaks))
+            if row in (rows.start, *self.breaks):
+                lines += [r"\midrule"]
             lines += [" & ".join(latex_value(c.in_print(c.cells[row])) for c in columns) + r" \\"]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
     def _pages(self) -> list[list[str]]:
         """The tabulars of each float. A float cannot break, and what is too long would fall off the page."""
         pages: list[list[str]] = [[]]
-        count, room = len(self.rows()), _PAGE_LINES - len(self.caption) // 60
+        count = len(self.rows())
+        room = _PAGE_LINES - len(self.caption) // 60
         size = math.ceil(count / math.ceil(count / max(room - 3 - len(self.breaks) // 2, 10)))
         for block in dict.fromkeys(column.block for column in self.columns if column.block):
             for rows in (range(start, min(start + size, count)) for start in range(0, count, size)):
                 height = len(rows) + 3 + len(self.breaks) // 2
                 if pages[-1] and height > room:
-                    pages, room = [*pages, []], _PAGE_LINES
+                    pages = [*pages, []]
+                    room = _PAGE_LINES
                 pages[-1].append(self._tabular(block, rows))
                 room -= height
         return pages

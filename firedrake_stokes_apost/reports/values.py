@@ -17,10 +17,11 @@ from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import locate, probes
 from ..parallel.collectives import anywhere, total, warn
-from ..problem.fields import Tag
+from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_fluxes, facet_stresses
 from ..solvers.solution import Solution, flow_of
+from ..warnings import Diagnostic, UnboundedStress
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ def checked_points(points: Sequence[Sequence[float]] | np.ndarray, dimension: in
 
 def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     """Which points lie in a cell at a jump of the boundary velocity, or on a boundary that reaches one."""
-    discrete, jumps = flow.discrete, flow.wall_jumps
+    discrete = flow.discrete
+    jumps = flow.wall_jumps
     if jumps.where is None:
         return np.zeros(len(points), dtype=bool)
     _, _, which, cells, local = probes(discrete.boundary.gaps, points, quiet=True)
@@ -54,17 +56,19 @@ def beside_a_jump(flow: Flow, points: np.ndarray) -> np.ndarray:
     return discrete.comm.allreduce(np.bincount(which[near], minlength=len(points))) > 0
 
 
-def unbounded_message(flow: Flow, what: str) -> str:
-    return (
+def unbounded_message(flow: Flow, what: str) -> Diagnostic:
+    return UnboundedStress.about(
+        what,
         f"{what} may not converge: the boundary velocity jumps at {flow.wall_jumps.where}, and the stress and"
         " pressure grow without limit towards such a jump. So do the force and the mean pressure on a boundary that"
-        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'"
+        " ends there, as the mesh is refined. Give the velocity a profile that meets its neighbours'",
     )
 
 
 def values_at(flow: Flow, points: np.ndarray) -> PointValues:
     """`point_values`, for checked points and without its warning."""
-    places, pressure = probes(flow.discrete.boundary.gaps, points), flow.pressure
+    places = probes(flow.discrete.boundary.gaps, points)
+    pressure = flow.pressure
     velocity = places.sample(flow.straight_velocity(), piola=True)
     return PointValues(velocity, None if pressure is None else places.sample(pressure))
 
@@ -79,27 +83,34 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     points = checked_points(points, flow.discrete.dimension)
     values = values_at(flow, points)
     if values.pressure is not None and (near := beside_a_jump(flow, points)).any():
-        warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"))
+        warn(unbounded_message(flow, f"the pressure near {tuple(points[near][0].tolist())}"), flow.discrete.comm)
     return values
 
 
-def flux(solution: Solution, boundary: Tag) -> float:
-    """∫ u·n over the boundary with this tag or name. Outflow is positive.
+def _facets(flow: Flow, boundary: Place) -> np.ndarray:
+    """The mask of one boundary or several. A facet that is in two of them counts once."""
+    if not tags_of(boundary):
+        raise InputError("at least one boundary is needed")
+    return np.any([flow.discrete.boundary.facets(tag) for tag in tags_of(boundary)], axis=0)
+
+
+def flux(solution: Solution, boundary: Place) -> float:
+    """∫ u·n over the boundary with this tag or name, or over a list of them. Outflow is positive.
 
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
     """
     flow = flow_of(solution)
-    mask = flow.discrete.boundary.facets(boundary)
+    mask = _facets(flow, boundary)
     return total(flow.discrete.comm, facet_fluxes(flow)[mask])
 
 
-def boundary_force(solution: Solution, boundary: Tag) -> np.ndarray:
-    """The force of the fluid on the boundary with this tag or name: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
+def boundary_force(solution: Solution, boundary: Place) -> np.ndarray:
+    """The force of the fluid on the boundary with this tag or name, or a list of them: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     flow = flow_of(solution)
-    mask = flow.discrete.boundary.facets(boundary)
+    mask = _facets(flow, boundary)
     force = flow.discrete.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
     if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
-        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"))
+        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"), flow.discrete.comm)
     return force
 
 
@@ -115,13 +126,15 @@ def stream_function(solution: Solution) -> Function:
     u = function_of_cells(
         VectorFunctionSpace(discrete.geometry.mapping.mesh, "DG", discrete.degree), flow.cell_values()
     )
-    test, measure = TestFunction(space), ufl.dx(degree=2 * flow.discrete.degree)
+    test = TestFunction(space)
+    measure = ufl.dx(degree=2 * flow.discrete.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
-    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # ties one dof down
+    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # this fixes the free constant, at one dof
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver, psi = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2)), Function(space, name="stream_function")
+    solver = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2))
+    psi = Function(space, name="stream_function")
     miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
     for _ in range(2):
         # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.
@@ -131,7 +144,7 @@ def stream_function(solution: Solution) -> Function:
     if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
         if flow.not_divergence_free:
             raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
-        where = "the rim of a hole" + ", or across the periodic mesh" * is_periodic(discrete.mesh)
+        where = "the rim of a hole" + (", or across the periodic mesh" if is_periodic(discrete.mesh) else "")
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
     corners = discrete.geometry.vertices.reshape(-1, 2)
     origin = min(sum(discrete.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))

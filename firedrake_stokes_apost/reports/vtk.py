@@ -27,7 +27,7 @@ from .fields import strain_rate, velocity, viscosity, vorticity, wall_shear_stre
 
 
 def _space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
-    """Its nodes are the points of a VTK file."""
+    """The DG space whose nodes are the points of a VTK file."""
     if len(shape) == 2:
         return TensorFunctionSpace(mesh, "DG", degree, shape=shape, variant="equispaced")
     return space_on(mesh, "DG", degree, shape[0] if shape else None, "equispaced")
@@ -114,7 +114,8 @@ def write_vtk(
     lives on split cells, so it gets a file of its own, whose name ends in ``-reconstruction.pvd``.
     """
     flow = flow_of(solution)
-    path, discrete = Path(path), flow.discrete
+    path = Path(path)
+    discrete = flow.discrete
     if path.suffix != ".pvd":
         raise InputError(f"the name of a VTK file must end in .pvd, not {path.name!r}")
     if re.search(r"[\x00-\x1f\ud800-\udfff]", path.name):

@@ -13,6 +13,7 @@ from ..meshes.alfeld import Split
 from ..meshes.curved.maps import cofactors
 from ..parallel.collectives import anywhere, total
 from ..problem.stokes import StokesProblem
+from ..warnings import Diagnostic, ProjectedVelocity
 from .discretisation import Discretisation
 from .divergence import Divergence
 from .flow import Flow, cell_values, gradient_modes
@@ -38,7 +39,7 @@ class Adopted:
     family: str
     #: ‖div u_h‖ / ‖∇_h u_h‖.
     divergence: float
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 def _family(velocity: Function) -> str:
@@ -172,14 +173,18 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
     if fault and family == "RT":  # only a divergence-free one has the lower degree
         discrete = discrete.at_degree(degree)
 
-    given, warnings = None, list(discrete.remarks)
+    given = None
+    warnings = list(discrete.warnings)
     if anywhere(comm, excused):
         given, moved = _made_divergence_free(discrete, values)
         normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
         warnings.append(
-            "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are those of"
-            f" one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid that, use RT"
-            " or BDM, or read the mesh with order=1"
+            ProjectedVelocity.about(
+                "the velocity",
+                "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are"
+                f" those of one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid"
+                " that, use RT or BDM, or read the mesh with order=1",
+            )
         )
     flow = Flow(
         discrete,

@@ -9,6 +9,7 @@ from firedrake import Function
 
 from ..elements import reference_cell
 from ..parallel.collectives import total
+from ..warnings import Diagnostic, RoundOff
 from .divergence import Divergence
 from .system import System
 
@@ -61,7 +62,7 @@ class Recovery:
         modes = system.discrete.viscosity.least * divergence.potential(system.load(system.element))
         return math.sqrt(total(system.discrete.comm, modes**2 * divergence.mass))
 
-    def round_off_warning(self, energy: float) -> str | None:
+    def round_off_warning(self, energy: float) -> Diagnostic | None:
         """That flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
         discrete, mass = self.system.discrete, self.divergence.mass
         if discrete.geometry.aspect < _FLAT:
@@ -74,10 +75,11 @@ class Recovery:
         size = math.sqrt(total(discrete.comm, varying**2 * mass))
         if noise <= max(1e-4 * size, 1e-7 * discrete.viscosity.least * energy):
             return None
-        return (
+        return RoundOff.about(
+            "flat cells",
             f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
             f" changes the pressure field by a share of {noise / max(size, noise):.1g} of its variation, or a few times"
-            " that. Use less flat cells"
+            " that. Use less flat cells",
         )
 
     def _unit_moments(self, facets: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Verification studies: series of solves on an exact solution, in h, p or the viscosity, or adaptive."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,10 +19,13 @@ from ..adaptivity.smoothness import is_analytic, rate_limit
 from ..adaptivity.stopping import Stopping
 from ..estimators.estimates import estimate
 from ..exceptions import InputError, check_choice, check_integer
+from ..linalg.ksp import Parameters
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
 from ..parallel.collectives import on_root, say
 from ..parallel.progress import shown
+from ..parallel.warning_log import each_warning_once
+from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
 from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
@@ -41,6 +46,7 @@ class Setup:
     penalty: float | None
     solver: str
     verbose: bool
+    solver_parameters: Parameters | None = None
 
     @classmethod
     def of(cls, subject: Subject, mesh: MeshGeometry | None, *method: Any) -> "Setup":
@@ -58,8 +64,10 @@ class Setup:
     def loop(
         self, degree: int | str, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
     ) -> Loop:
-        """`more` are further fields of the Loop."""
-        solve_on = partial(solve, self.problem, family=self.family, penalty=self.penalty)
+        """The refinement loop with this study's settings. `more` are further fields of the Loop."""
+        solve_on = partial(
+            solve, self.problem, family=self.family, penalty=self.penalty, solver_parameters=self.solver_parameters
+        )
         return Loop(solve_on, degree, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
 
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
@@ -80,7 +88,8 @@ class Setup:
         """The study that `run` gives at one degree, or those at several as one."""
         if not isinstance(degree, Iterable) or isinstance(degree, str):
             return run(degree)  # type: ignore[arg-type]
-        degrees, studies = self.checked(degree), []
+        degrees = self.checked(degree)
+        studies = []
         if len(set(degrees)) < len(degrees):
             raise InputError(f"each degree may be given only once, not as in {degrees}")
         for p in degrees:
@@ -124,14 +133,15 @@ class Setup:
             settings |= {"velocity": list(map(str, exact.formulas.velocity)), "pressure": str(exact.formulas.pressure)}
             if AGAINST[kind] in ("h", "dofs"):
                 settings["rate_limit"] = self._rate_limit(exact, int(history.records[-1].degree))
-        settings |= (
-            {"degree": AUTO} if kind == "adaptive" and history.records[0].degree != history.records[-1].degree else {}
-        )
-        plain = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
+        if kind == "adaptive" and history.records[0].degree != history.records[-1].degree:
+            settings["degree"] = AUTO
+        if self.solver_parameters:
+            settings["solver_parameters"] = json.loads(json.dumps(dict(self.solver_parameters), default=str))
+        as_python = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
             history.records,
-            settings | plain,
+            settings | as_python,
             solution=history.solution,
             estimate=history.estimate,
             _comm=self.mesh.comm,
@@ -143,6 +153,7 @@ def _without_solution(study: Study) -> Study:
     return dataclasses.replace(study, solution=None, estimate=None, uniform=uniform)
 
 
+@each_warning_once()
 def h_study(
     subject: Subject,
     degree: int | Iterable[int] = 2,
@@ -177,6 +188,7 @@ def h_study(
     return setup.for_each(degree, lambda p: setup.study("h", setup.loop(p, stopping).run(setup.mesh), levels=levels))
 
 
+@each_warning_once()
 def p_study(
     subject: Subject,
     degrees: Iterable[int] = (1, 2, 3, 4, 5, 6),
@@ -193,6 +205,7 @@ def p_study(
     return setup.study("p", setup.series([(setup.problem, degree) for degree in setup.checked(degrees)]))
 
 
+@each_warning_once()
 def viscosity_study(
     subject: Subject,
     viscosities: Iterable[float] = (1e4, 1e2, 1.0, 1e-2, 1e-4),
@@ -210,6 +223,7 @@ def viscosity_study(
     return setup.study("viscosity", setup.series([(at_viscosity(setup.problem, mu), degree) for mu in viscosities]))
 
 
+@each_warning_once()
 def adaptive_study(
     subject: Subject,
     degree: int | str | Iterable[int] = 2,
@@ -227,23 +241,31 @@ def adaptive_study(
     penalty: float | None = None,
     solver: str = "auto",
     verbose: bool = False,
+    goal: Goal | Sequence[Goal] | None = None,
+    overshoot: float | None = None,
+    solver_parameters: Parameters | None = None,
 ) -> Study:
     """Run `adapt` and, if `uniform`, refine uniformly to about as many dofs: that study is the result's ``.uniform``.
 
-    The other parameters are those of `adapt` and `h_study`.
+    The other parameters are those of `adapt` and `h_study`. Both runs report each `goal`.
     """
-    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
+    setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose, solver_parameters)
+    goals = checked_goals(goal)
     stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
 
     def run(p: int) -> Study:
-        history = setup.loop(p, stopping, theta, marking).run(setup.mesh)
-        outcome = {"reason": history.reason, "converged": history.converged}
+        history = setup.loop(p, stopping, theta, marking, goals=goals, overshoot=overshoot).run(setup.mesh)
+        outcome: dict[str, Any] = {"reason": history.reason, "converged": history.converged}
+        if overshoot is not None:
+            outcome["overshoot"] = overshoot if math.isfinite(overshoot) else None  # JSON has no infinity
         study = setup.study("adaptive", history, theta=theta, marking=marking, **outcome, **vars(stopping))
         if not uniform:
             return study
         # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
         size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
-        comparison = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size))).run(setup.mesh)
+        # A uniform step cannot be made smaller, so it has no limit on its overshoot.
+        loop = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size)), goals=goals, overshoot=math.inf)
+        comparison = loop.run(setup.mesh)
         return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
 
     return setup.for_each(degree, run)

@@ -17,8 +17,9 @@ from ...enclosure.ties import TIE
 from ...enclosure.translation import translate
 from ...parallel.collectives import anywhere, first_point, total
 from ...scheme.discretisation import Discretisation
+from ...warnings import Diagnostic, ForceJump
 
-#: A singular integral is taken to be finite once only this share of it is in doubt.
+#: A singular integral is taken to be finite once its quadrature error is at most this share of it.
 _SETTLED = 0.02
 
 
@@ -35,27 +36,40 @@ class RoughForce:
     cut: np.ndarray
     where: str | None
 
-    def messages(self, negligible: float) -> list[str]:
-        """Jumps on facets are named in the paper's equations, if their squared term is above `negligible`."""
-        discrete, geometry, messages = self.discrete, self.discrete.geometry, []
+    def messages(self, negligible: float) -> list[Diagnostic]:
+        """Warnings on the force's jumps.
+
+        Jumps across facets get one only for the paper's equations, and only if their squared term is above
+        `negligible`.
+        """
+        discrete = self.discrete
+        geometry = discrete.geometry
+        messages = []
         if self.where is not None:
             messages.append(
-                f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
-                " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh follow"
-                " the jump"
+                ForceJump.about(
+                    "inside cells",
+                    f"the force may jump inside {total(discrete.comm, self.cut):.0f} cells, and does at {self.where}."
+                    " They get the term (h/p)|f - Pf|, which is not pressure-robust and falls slowly. Make the mesh"
+                    " follow the jump",
+                )
             )
         squares = (geometry.facet_diameter / discrete.degree) ** 3 * geometry.facet_area * self.jumps**2
         if discrete.viscosity.is_laplacian and total(discrete.comm, squares) / discrete.viscosity.least > negligible:
             messages.append(
-                "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
-                " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically"
+                ForceJump.about(
+                    "across facets",
+                    "the force's tangential part jumps across facets, so it is not in H(curl) and the theorem does not"
+                    " cover it. The residual estimators add the jumps to tan_delta, which is checked numerically",
+                )
             )
         return messages
 
 
 def _in_trace_space(discrete: Discretisation, values: np.ndarray, degree: int) -> Any:
     """In UFL, f on one side of a facet less f on the other, from `facet_values` at the rule of twice `degree`."""
-    d, space = discrete.dimension, TensorFunctionSpace(discrete.mesh, "HDiv Trace", degree)
+    d = discrete.dimension
+    space = TensorFunctionSpace(discrete.mesh, "HDiv Trace", degree)
     to_dofs = reference_cell.to_trace(d, degree, *reference_cell.quadrature(d - 1, 2 * degree))
     # The sum of f ⊗ n over both sides does not depend on which side is which.
     dofs = np.einsum("cfqi,fqn,cfj->cfnij", values, to_dofs, discrete.geometry.normal, optimize=True)
@@ -72,19 +86,26 @@ def _in_trace_space(discrete: Discretisation, values: np.ndarray, degree: int) -
 
 
 def rough_force(discrete: Discretisation) -> RoughForce:
-    geometry, program, parts = discrete.geometry, discrete.quadrature.force_program, discrete.quadrature.force_squares
-    jumps, on_facets = np.zeros(geometry.on_boundary.shape), discrete.data.force
-    cut, where = np.zeros(geometry.size, dtype=bool), None
+    geometry = discrete.geometry
+    program = discrete.quadrature.force_program
+    parts = discrete.quadrature.force_squares
+    jumps = np.zeros(geometry.on_boundary.shape)
+    on_facets = discrete.data.force
+    cut = np.zeros(geometry.size, dtype=bool)
+    where = None
     if program is None:
         return RoughForce(discrete, jumps, on_facets, cut, where)
     if parts is not None and parts.program.jumps:
         found = find_jumps(parts, slice(discrete.dimension), tangential=True)
-        cut, where = parts.per_cell(found.seen) > 0, first_point(discrete.comm, found.places)
-    facets, degree = discrete.quadrature.force_may_jump, discrete.degree + 3
+        cut = parts.per_cell(found.seen) > 0
+        where = first_point(discrete.comm, found.places)
+    facets = discrete.quadrature.force_may_jump
+    degree = discrete.degree + 3
     one_sided = discrete.boundary.has_open and (program.jumps or not program.compiles)
     if one_sided or anywhere(discrete.comm, facets):
         points = rule(discrete.dimension - 1, 2 * degree)[0]
-        values, normals = facet_values(program, facets | discrete.boundary.open, points), geometry.normal[:, :, None]
+        values = facet_values(program, facets | discrete.boundary.open, points)
+        normals = geometry.normal[:, :, None]
         if geometry.order > 1:
             normals = geometry.normals(np.ones_like(facets), points).reshape(values.shape)
         size = 0.0 if discrete.quadrature.force is None else discrete.quadrature.force.size.max()
@@ -97,9 +118,11 @@ def rough_force(discrete: Discretisation) -> RoughForce:
 def singular_cells(discrete: Discretisation) -> np.ndarray:
     """The cells in which curl f has no bound, unless its square has a finite integral over them.
 
-    It has one if halving the pieces next to the singularity leaves less and less of it in doubt.
+    It has one if halving the pieces next to the singularity keeps lowering the quadrature error.
     """
-    parts, curl, comm = discrete.quadrature.force_squares, slice(discrete.dimension, None), discrete.comm
+    parts = discrete.quadrature.force_squares
+    curl = slice(discrete.dimension, None)
+    comm = discrete.comm
     if parts is None:
         return np.zeros(discrete.geometry.size, dtype=bool)
     is_round_off = abs(parts.known.centre[curl]) <= TIE * parts.known.noise[curl]  # as the curl of a gradient is
@@ -108,15 +131,15 @@ def singular_cells(discrete: Discretisation) -> np.ndarray:
         return np.zeros(discrete.geometry.size, dtype=bool)
     square = translate(discrete.geometry, [ufl.inner(discrete.data.curl_force, discrete.data.curl_force)])
 
-    def integral_and_doubt(share: float) -> list[float]:
-        """Once no more than this share is in doubt, or a limit is met."""
+    def integral_and_error(share: float) -> list[float]:
+        """Subdivides until the error is at most this share of the integral, or a limit is met."""
         found = refined_integrals(square, parts.pieces[wild], 8, lambda sums: share * comm.allreduce(sums.sum(axis=1)))
         return [total(comm, cells) for cells in found]
 
     with np.errstate(all="ignore"):
-        _, first_doubt = integral_and_doubt(np.inf)
-        integral, doubt = integral_and_doubt(_SETTLED)
-    converges = doubt <= max(_SETTLED * integral, first_doubt / 2) < np.inf
+        _, first_error = integral_and_error(np.inf)
+        integral, error = integral_and_error(_SETTLED)
+    converges = error <= max(_SETTLED * integral, first_error / 2) < np.inf
     return (parts.per_cell(wild) > 0) & (not converges)
 
 
@@ -125,7 +148,8 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
 
     Without a bound, the samples' departure from a plane stands in. Both leave out a smooth part, such as ∇P.
     """
-    known, measure = parts.known, parts.pieces.measure
+    known = parts.known
+    measure = parts.pieces.measure
     with np.errstate(all="ignore"):
         switched = np.minimum(known.gap, 2 * known.half_width) * switches
         bounded = np.where(
@@ -140,7 +164,8 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
 
 def _unseen_force(discrete: Discretisation, parts: Partition, deep: Partition, without_curl: np.ndarray) -> np.ndarray:
     """μ⁻¹ (h_K/p)² ‖δf‖² + μ⁻¹ (h_K/p)⁴ ‖δ curl f‖², with δ what the rule may miss."""
-    d, h = discrete.dimension, discrete.geometry.diameter / discrete.degree
+    d = discrete.dimension
+    h = discrete.geometry.diameter / discrete.degree
     force, singular = map(parts.per_cell, _unseen(parts, slice(d)))
     # A singularity that is square integrable has next to nothing in the small pieces of the load's partition.
     singular = np.minimum(singular, deep.per_cell(_unseen(deep, slice(d))[1]))
@@ -150,8 +175,12 @@ def _unseen_force(discrete: Discretisation, parts: Partition, deep: Partition, w
 
 def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.ndarray, np.ndarray]:
     """μ (p²/h_F) ‖δg‖² + μ⁻¹ (h_F/p) ‖δt‖²; and μ⁻¹ (h_F/p) ‖t·n − its mean‖² on the facets inside which t jumps."""
-    geometry, pieces, d, mu = discrete.geometry, parts.pieces, discrete.dimension, discrete.viscosity.in_cells[:, None]
-    h, traction = geometry.facet_diameter / discrete.degree, slice(d, 2 * d)
+    geometry = discrete.geometry
+    pieces = parts.pieces
+    d = discrete.dimension
+    mu = discrete.viscosity.in_cells[:, None]
+    h = geometry.facet_diameter / discrete.degree
+    traction = slice(d, 2 * d)
     velocity, stress = (parts.per_facet(np.add(*_unseen(parts, outputs))) for outputs in (slice(d), traction))
     variation = np.zeros(h.shape)
     if discrete.boundary.has_open:
@@ -165,7 +194,7 @@ def _unseen_boundary(discrete: Discretisation, parts: Partition) -> tuple[np.nda
 
 
 def unseen_terms(discrete: Discretisation, without_curl: np.ndarray) -> dict[str | None, np.ndarray]:
-    """Squared indicators for what the forms cannot see, by the name of the data that are in doubt, if any are."""
+    """Squared indicators for what the forms miss, keyed by the name of the data that quadrature may miss, or None."""
     plan = discrete.quadrature
     terms: dict[str | None, np.ndarray] = {}
     if plan.force_squares is not None and plan.force is not None:

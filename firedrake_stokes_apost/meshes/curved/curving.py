@@ -14,6 +14,7 @@ from ...parallel.collectives import on_root, point_text, warn
 from ...problem.conditions import REST
 from ...problem.shapes import Shape, ZeroSet
 from ...settings import MAX_ORDER
+from ...warnings import Diagnostic, MovedVertices
 from ..build import MeshData, build_mesh, gathered
 from ..geometry import Geometry, centroids, check_cells
 from ..lineage import set_unjoined, unjoined
@@ -28,7 +29,7 @@ _ORDER = {2: 6, 3: 4}
 
 
 def _facets(data: MeshData, nodes: Nodes, key: Any) -> np.ndarray:
-    """Those with this tag or name; or else those between the region with it and the others."""
+    """The facets with this tag or name; or else those between the region with it and the other regions."""
     for names, members, of_region in ((data.names, data.facets, False), (data.region_names, data.regions, True)):
         named = names.get(key.strip(), ()) if isinstance(key, str) else (key,)
         if tags := [tag for tag in named if len(members.get(tag, ()))]:
@@ -47,7 +48,7 @@ def _facets(data: MeshData, nodes: Nodes, key: Any) -> np.ndarray:
 
 
 def _normals(shape: Shape, points: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """About the signed distance of each point from the shape, and the direction in which that grows."""
+    """The approximate signed distance of each point from the shape, and the direction in which that grows."""
     step = np.maximum(1e-4 * sizes, 1e-10 * abs(points).max(axis=1))[:, None]
     shifts = step[..., None] * np.eye(points.shape[1])
     with np.errstate(all="ignore"):
@@ -58,7 +59,8 @@ def _normals(shape: Shape, points: np.ndarray, sizes: np.ndarray) -> tuple[np.nd
 
 def _within_planes(nodes: Nodes, others: np.ndarray) -> np.ndarray:
     """For each node, the projector onto the directions that keep it in the planes of the `others` facets."""
-    d, squares = nodes.corners - 1, np.zeros((nodes.count, nodes.corners - 1, nodes.corners - 1))
+    d = nodes.corners - 1
+    squares = np.zeros((nodes.count, nodes.corners - 1, nodes.corners - 1))
     for facet, cells in enumerate(others.T):
         normals = nodes.maps[cells].hat_gradients[:, facet]
         normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -69,13 +71,16 @@ def _within_planes(nodes: Nodes, others: np.ndarray) -> np.ndarray:
 
 def _project(nodes: Nodes, walls: Mapping[Any, tuple[Shape, np.ndarray]], chosen: np.ndarray) -> dict[Any, float]:
     """Move the `chosen` nodes of each wall onto its shape. Return each wall's largest move."""
-    start, d = nodes.by_number(nodes.points), nodes.corners - 1
+    start = nodes.by_number(nodes.points)
+    d = nodes.corners - 1
     members = np.array([nodes.on(facets) & chosen for _, facets in walls.values()]).T  # (node, wall)
     which = np.flatnonzero(members.any(axis=1))
     sizes = np.zeros(nodes.count)
     np.maximum.at(sizes, nodes.numbers, np.linalg.norm(np.ptp(nodes.points, axis=1), axis=1)[:, None])
     planes = _within_planes(nodes, nodes.surfaces & ~np.any([facets for _, facets in walls.values()], axis=0))[which]
-    points, members, sizes = start[which], members[which], sizes[which]
+    points = start[which]
+    members = members[which]
+    sizes = sizes[which]
     distances, normals = np.zeros(members.shape), np.zeros((*members.shape, d))
     for step in range(50):  # Newton's method, with the shortest step
         for k, (shape, _) in enumerate(walls.values()):
@@ -109,12 +114,14 @@ def _walls(data: MeshData, nodes: Nodes, shapes: Mapping[Any, Shape]) -> dict[An
 
 
 def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
-    """Those of `data`, but measured anew on the `shapes`.
+    """Measure the gap between each wall facet and its shape.
 
-    A wavy shape can pass through every node, so the samples are scattered.
+    A wavy shape can pass through every node, so the samples are scattered between the nodes.
     """
     nodes = Nodes(data)
-    d, maps, gaps = nodes.corners - 1, nodes.maps, np.zeros(data.cells.shape)
+    d = nodes.corners - 1
+    maps = nodes.maps
+    gaps = np.zeros(data.cells.shape)
     scattered = np.random.default_rng(0).dirichlet(np.ones(d), 12)
     weights = np.vstack([scattered[:, order] for order in itertools.permutations(range(d))])
     corners = maps.corners[:, face_corners(d + 1)]  # (cell, facet, corner, coordinate)
@@ -131,28 +138,38 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
     return MeasuredGaps(GapTable(corners[nodes.surfaces], gaps[nodes.surfaces]), data.gaps.edges if data.gaps else None)
 
 
-def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[str]]:
+def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[Diagnostic]]:
     """The mesh curved onto the `shapes`, and warnings."""
     nodes = Nodes(dataclasses.replace(data, nodes=at_order(data.cell_nodes, order)))
     walls = _walls(data, nodes, shapes)
     is_vertex = np.bincount(nodes.numbers[:, : nodes.corners].ravel(), minlength=nodes.count) > 0
-    remarks = []
+    warnings = []
     for key, moved in _project(nodes, walls, is_vertex).items():
         on_wall = nodes.by_number(nodes.points)[nodes.on(walls[key][1])]
         if moved and moved > 1e-5 * np.ptp(on_wall, axis=0).max():
-            remarks.append(
-                f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved onto"
-                " it. Check the shape's numbers"
+            warnings.append(
+                MovedVertices.about(
+                    key,
+                    f"the vertices of {key!r} lay up to {moved:.2g} from the shape that it was given, and were moved"
+                    " onto it. Check the shape's numbers",
+                )
             )
     _project(nodes, walls, ~is_vertex)
     data, flattened = mended(nodes.data())
-    return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), remarks + flattened
+    return dataclasses.replace(data, gaps=_measured_gaps(data, shapes)), warnings + flattened
 
 
-def curve_with_warnings(
-    mesh: MeshGeometry, shapes: Mapping[Any, Any], order: int | None
-) -> tuple[MeshGeometry, list[str]]:
-    """`curve`, and the warnings that it has issued."""
+def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = None) -> MeshGeometry:
+    """A copy of `mesh` whose boundaries and interfaces are curved onto their true shapes. Refinement keeps them.
+
+    Parameters
+    ----------
+    shapes
+        For the tag or name of a boundary, of tagged interior facets, or of a region whose rim is meant: a `Circle`,
+        a `Cylinder`, a `Sphere`, or a formula in x, y and z that is zero on it.
+    order
+        The degree of the cells' maps. The default is 6 in 2D and 4 in 3D.
+    """
     check_cells(mesh)
     d = mesh.geometric_dimension
     if not isinstance(shapes, Mapping) or not shapes:
@@ -167,11 +184,11 @@ def curve_with_warnings(
     check_integer("order", order, 1, MAX_ORDER)
     data = gathered(mesh)
 
-    def work() -> list[str]:
+    def work() -> list[Diagnostic]:
         nonlocal data
         assert data is not None
-        data, remarks = curved_data(data, own, order)
-        return remarks
+        data, warnings = curved_data(data, own, order)
+        return warnings
 
     warnings = on_root(mesh.comm, work)
     result = build_mesh(data, mesh.comm)
@@ -179,19 +196,5 @@ def curve_with_warnings(
     if apart := unjoined(mesh):
         set_unjoined(result, lambda: curve(apart(), own, order=order))
     for message in warnings:
-        warn(message)
-    return result, warnings
-
-
-def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = None) -> MeshGeometry:
-    """A copy of `mesh` whose boundaries and interfaces are curved onto their true shapes. Refinement keeps them.
-
-    Parameters
-    ----------
-    shapes
-        For the tag or name of a boundary, of tagged interior facets, or of a region whose rim is meant: a `Circle`,
-        a `Cylinder`, a `Sphere`, or a formula in x, y and z that is zero on it.
-    order
-        The degree of the cells' maps. The default is 6 in 2D and 4 in 3D.
-    """
-    return curve_with_warnings(mesh, shapes, order)[0]
+        warn(message, mesh.comm)
+    return result

@@ -19,17 +19,21 @@ _SURPLUS = 3
 
 
 def _degree(p: int, n: int) -> int:
-    """That of the n-th derivative."""
+    """The degree of the polynomial that stands for the n-th derivative of a field of degree p."""
     return max(p + 2 - n, 1)
 
 
 @functools.cache
 def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
-    """The first nodes, and DG's basis there. Then for each derivative: the matrices that take the values so far to
-    reference slopes at its own nodes; that take the first nodes to those; and that take those to its dofs.
+    """The reference tables for differentiating by repeated interpolation.
+
+    First come the nodes of the field's interpolant, and DG's basis there. Then each derivative has three matrices. One
+    takes the previous values to reference gradients at this derivative's nodes, one interpolates from the first nodes
+    to those, and one turns values at those into dofs.
     """
     first = Element("CG", d, p + _SURPLUS)
-    steps, before = [], first
+    steps = []
+    before = first
     for n in (1, 2, 3):
         # CG has nodes on the facets, so the jump of the interpolants is the interpolant of the jump.
         own, result = Element("CG", d, _degree(p, n) + (n < 3)), Element("CG", d, _degree(p, n))
@@ -42,16 +46,20 @@ def _tables(d: int, p: int) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarr
 
 def piola_derivatives(geometry: "Geometry", straight: Function, cells: np.ndarray) -> list[Function]:
     """∇u, ∇∇u and ∇∇∇u in these `cells`, and zero elsewhere, for the u that is the transform of `straight`."""
-    d, p, dofs = geometry.dimension, straight.ufl_element().degree(), cell_dofs(straight)
+    d = geometry.dimension
+    p = straight.ufl_element().degree()
+    dofs = cell_dofs(straight)
     points, basis, steps = _tables(d, p)
     results = [np.zeros((geometry.size, len(to_dofs), *[d] * (n + 2))) for n, (*_, to_dofs) in enumerate(steps)]
     for batch in np.array_split(np.flatnonzero(cells), 1 + cells.sum() * len(points) // 20_000):
-        gradient, count = geometry.maps[batch].gradient(points), len(batch)  # (cell, point, coordinate, direction)
+        gradient = geometry.maps[batch].gradient(points)  # (cell, point, coordinate, direction)
+        count = len(batch)
         ratio = determinants(gradient)[..., None]
         to_space = (geometry.inverse[batch, None] @ cofactors(gradient)).reshape(count, len(points), d * d) / ratio
         values = np.einsum("cqij,cqj->cqi", gradient, basis @ dofs[batch]) / ratio  # (cell, point, entry)
         for result, (slopes, from_first, to_dofs) in zip(results, steps, strict=True):
-            size, entries = len(from_first), values.shape[2]
+            size = len(from_first)
+            entries = values.shape[2]
             reference = (slopes @ values).reshape(count, d, size, entries).transpose(0, 2, 3, 1)
             values = (reference @ (from_first @ to_space).reshape(count, size, d, d)).reshape(count, size, entries * d)
             result[batch] = (to_dofs @ values).reshape(count, *result.shape[1:])

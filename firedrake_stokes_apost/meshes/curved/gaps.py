@@ -38,13 +38,16 @@ class Rim(NamedTuple):
 
 
 def first_geometry(geometry: Geometry) -> Geometry:
-    """Refinement keeps a curved mesh's shape, and only the first mesh shows where its pieces meet."""
+    """The geometry to estimate gaps on.
+
+    Refinement keeps a curved mesh's shape, and only the first mesh shows where its polynomial pieces meet.
+    """
     first = first_mesh(geometry.mesh) if geometry.order > 1 else geometry.mesh
     return geometry if first is geometry.mesh else Geometry(first)
 
 
 def _has_gentle_angles(geometry: Geometry, normals: np.ndarray) -> bool:
-    """Whether any two facets could make a gentle ridge. A box's cannot, and is spared the rest."""
+    """Whether any two facets could meet at a gentle angle. A box's cannot, so it needs no estimate of gaps."""
     distinct = np.concatenate(geometry.comm.allgather(np.unique(normals.round(6), axis=0)[:200]))
     apart = np.linalg.norm(distinct[:1000, None] - distinct[:1000], axis=2)
     return len(distinct) >= 200 or bool(((apart > FLAT) & (apart < SHARP)).any())
@@ -56,10 +59,16 @@ def _middles(geometry: Geometry, mask: np.ndarray) -> np.ndarray:
 
 
 class Surface:
-    """The facets in `mask`. Arrays are indexed (cell, facet). All ranks must make it together."""
+    """The gaps of the surface made of the facets in `mask`. Arrays are indexed (cell, facet).
+
+    All ranks must make it together.
+    """
 
     def __init__(self, geometry: Geometry, mask: np.ndarray) -> None:
-        self.geometry, d, self._mask, self._flat = geometry, geometry.dimension, mask, mask.copy()
+        self.geometry = geometry
+        d = geometry.dimension
+        self._mask = mask
+        self._flat = mask.copy()
         self.gaps, self.curvatures, self.kinks = np.zeros((3, *mask.shape))
         if geometry.order > 1:
             points = ridge_points(d)
@@ -74,7 +83,8 @@ class Surface:
             self.gaps[mask], self.curvatures[mask] = measured.facets.correct(_middles(geometry, mask), *by_angles)
 
     def _on_root(self, mask: np.ndarray, measure: Callable[..., tuple], *more: np.ndarray) -> np.ndarray:
-        geometry, own = self.geometry, face_corners(self.geometry.dimension + 1)
+        geometry = self.geometry
+        own = face_corners(self.geometry.dimension + 1)
         vertices = cell_nodes(FunctionSpace(geometry.mesh, "CG", 1)).indices
         cells, facets = mask.nonzero()
         corners, vertices = (array[cells[:, None], own[facets]] for array in (geometry.vertices, vertices))
@@ -96,7 +106,8 @@ class Surface:
         return gaps
 
     def gap(self, mask: np.ndarray) -> Gap:
-        comm, weights = self.geometry.comm, self.geometry.facet_area * (mask & (self.gaps > 0))
+        comm = self.geometry.comm
+        weights = self.geometry.facet_area * (mask & (self.gaps > 0))
         if not (area := total(comm, weights)):
             return Gap(0.0, 1.0, False)
         missed, by_flats = total(comm, weights * self.gaps), total(comm, weights * self.gaps * self._flat)
@@ -104,10 +115,11 @@ class Surface:
 
 
 class Gaps:
-    """Those of the boundary. Masks are indexed (cell, facet). All ranks must ask together."""
+    """The gaps of a mesh's boundary. Masks are indexed (cell, facet). All ranks must ask together."""
 
     def __init__(self, tags: BoundaryTags) -> None:
-        self.tags, self.geometry = tags, tags.geometry
+        self.tags = tags
+        self.geometry = tags.geometry
 
     @cached_property
     def _first(self) -> tuple[BoundaryTags, Surface]:
@@ -115,7 +127,9 @@ class Gaps:
         return self.tags if first is self.geometry else BoundaryTags(first), Surface(first, first.on_boundary)
 
     def _on_first(self, mask: np.ndarray) -> np.ndarray:
-        tags, first, comm = self.tags, self._first[0], self.geometry.comm
+        tags = self.tags
+        first = self._first[0]
+        comm = self.geometry.comm
         if first is tags:
             return mask
         inside = first.union([tag for tag in tags.tags if not anywhere(comm, tags.union([tag]) & ~mask)])
@@ -124,7 +138,8 @@ class Gaps:
     def of(self, mask: np.ndarray) -> Gap:
         """The gap of the boundaries in `mask`."""
         surface = self._first[1]
-        gap, scale = surface.gap(self._on_first(mask)), 1.0
+        gap = surface.gap(self._on_first(mask))
+        scale = 1.0
         if not 0.7 < (ratio := self.geometry.extent / surface.geometry.extent) < 1.4:  # only the fine mesh was scaled
             scale = ratio
         return Gap(scale * gap.mean, scale * gap.radius, gap.is_flat)
@@ -134,8 +149,9 @@ class Gaps:
         return self._first[1].on(self.geometry, self.geometry.on_boundary)
 
     def rim(self, mask: np.ndarray) -> Rim:
-        """That of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
-        first, slivers = self._first[0].geometry, np.zeros(mask.shape)
+        """The rim of the boundaries in `mask`. Each edge has the gap of the nearest one on the first mesh."""
+        first = self._first[0].geometry
+        slivers = np.zeros(mask.shape)
         if (fine := rim_edges(self.geometry, mask)) is None:
             return Rim(Gap(0.0, 1.0, False), slivers)
         coarse = fine if first is self.geometry else rim_edges(first, self._on_first(mask)) or fine
@@ -146,12 +162,13 @@ class Gaps:
             return Rim(Gap(0.0, 1.0, False), slivers)
         areas = fine.edges.area * gaps[search_tree(coarse.middles).query(fine.middles)[1]]
         np.add.at(slivers, fine.places, areas[fine.own])
-        missed, radius = float(lengths @ gaps), float(lengths.sum() / (lengths @ curvatures))
+        missed = float(lengths @ gaps)
+        radius = float(lengths.sum() / (lengths @ curvatures))
         is_flat = lengths @ (gaps * coarse.is_straight) > missed / 2
         return Rim(Gap(missed / float(lengths.sum()), radius, is_flat), slivers, fine, areas)
 
     def kink(self, mask: np.ndarray) -> float:
-        """The largest angle between their curved facets that the true wall does not have."""
+        """The largest angle between curved facets at a place where the true wall is smooth."""
         return max(largest(self.geometry.comm, self._first[1].kinks[self._on_first(mask)]), 0.0)
 
     @cached_property
@@ -163,19 +180,22 @@ class Gaps:
 
     def share(self, gap: Gap) -> float:
         """The gap over the wall's radius, or over the domain's thickness if that is less."""
-        geometry, comm = self.geometry, self.geometry.comm
-        volume, area = total(comm, geometry.volume), total(comm, geometry.facet_area[geometry.on_boundary])
+        geometry = self.geometry
+        comm = self.geometry.comm
+        volume = total(comm, geometry.volume)
+        area = total(comm, geometry.facet_area[geometry.on_boundary])
         return gap.mean and gap.mean / min(gap.radius, geometry.dimension * volume / area)
 
     @cached_property
     def flux_share(self) -> float:
-        """By about this share at most, the gaps of curved facets can change a flux or a torque."""
+        """An estimate of the largest relative change that the gaps of curved facets can make to a flux or a torque."""
         return 10 * max(self.share(gap) * (not gap.is_flat) for _, gap in self.by_tag.values())
 
     @cached_property
     def reach(self) -> np.ndarray:
         """How far outside each facet the true wall may lie."""
-        reach, surface = np.zeros(self.geometry.on_boundary.shape), self._first[1]
+        reach = np.zeros(self.geometry.on_boundary.shape)
+        surface = self._first[1]
         for mask, gap in self.by_tag.values():
             widest = max(largest(self.geometry.comm, surface.gaps[self._on_first(mask)]), gap.mean)
             own = surface.gaps if surface.geometry is self.geometry and gap.is_flat else widest

@@ -35,20 +35,25 @@ if TYPE_CHECKING:
 
 
 def slightly_higher(degree: int) -> int:
-    """The rule on curved cells, for an integral of this `degree` on straight ones."""
+    """The quadrature degree on curved cells, for an integral of this `degree` on straight ones."""
     return degree + 2
 
 
 def in_curved_cells(dimension: int, degree: int) -> int:
-    """A cell's rule must see all that its facets' rules do. That of degree 5 treats a tetrahedron's corners alike."""
+    """The quadrature degree inside a curved cell. Its rule must resolve all that its facets' rules do.
+
+    The rule of degree 5 is symmetric in a tetrahedron's corners.
+    """
     return degree + 2 if dimension == 2 else max(degree + 1, 5)
 
 
 class CellMapping:
-    """All ranks must ask for each of its properties together."""
+    """The map from the straight cells to the curved ones. All ranks must ask for each of its properties together."""
 
     def __init__(self, geometry: "Geometry") -> None:
-        self._geometry, self._mesh, self._is_curved = geometry, geometry.mesh, geometry.order > 1
+        self._geometry = geometry
+        self._mesh = geometry.mesh
+        self._is_curved = geometry.order > 1
         self._transformed: WeakKeyDictionary[Function, list[Function] | None] = WeakKeyDictionary()
 
     @cached_property
@@ -59,7 +64,8 @@ class CellMapping:
 
     @cached_property
     def _slopes(self) -> Function:
-        geometry, d = self._geometry, self._geometry.dimension
+        geometry = self._geometry
+        d = self._geometry.dimension
         points = reference_cell.barycentric(Element("DG", d, geometry.order - 1).nodes()).T
         values = np.zeros((geometry.size, len(points), d, d))
         values[geometry.curved] = geometry.maps[geometry.curved].gradient(points) - np.eye(d)
@@ -67,12 +73,12 @@ class CellMapping:
 
     @cached_property
     def gradient(self) -> Any:
-        """F."""
+        """F, the gradient of the map."""
         return ufl.Identity(self._geometry.dimension) + self._slopes
 
     @cached_property
     def volume_ratio(self) -> Any:
-        """det F."""
+        """det F, the curved cell's dx over the straight one's."""
         return ufl.det(self.gradient) if self._is_curved else 1
 
     @cached_property
@@ -92,7 +98,7 @@ class CellMapping:
         return self._area_vector / self.area_ratio if self._is_curved else FacetNormal(self._mesh)
 
     def piola(self, straight: Any) -> Any:
-        """u, from ũ."""
+        """The Piola transform u of the field ũ on the straight cells."""
         return ufl.dot(self.gradient, straight) / self.volume_ratio if self._is_curved else straight
 
     def standing_for_piola(self, straight: Function) -> Function:
@@ -109,9 +115,11 @@ class CellMapping:
 
         It holds in these `cells`, or else in the curved ones and their neighbours.
         """
-        geometry, changes = self._geometry, {}
+        geometry = self._geometry
+        changes = {}
         for straight in filter(self._transformed.__contains__, extract_coefficients(expression)):
-            changes[straight], node = expand_derivatives(self.piola(straight)), straight
+            changes[straight] = expand_derivatives(self.piola(straight))
+            node = straight
             derivatives = self._transformed[straight] if cells is None else piola_derivatives(geometry, straight, cells)
             if derivatives is None:
                 curved = np.broadcast_to(geometry.curved[:, None], geometry.on_boundary.shape)
@@ -123,7 +131,9 @@ class CellMapping:
 
     def on_straight_cells(self, form: ufl.Form) -> ufl.Form:
         """The same form on `mesh`, with F = I. Its derivatives must be expanded."""
-        twin, plain, node = self.mesh, {}, self._slopes
+        twin = self.mesh
+        plain = {}
+        node = self._slopes
         for known in (*form.arguments(), *form.coefficients()):  # in order, which gives the same kernels every time
             if isinstance(known, Function):
                 plain[known] = Function(known.function_space().reconstruct(mesh=twin), val=known.dat)
@@ -131,11 +141,13 @@ class CellMapping:
                 plain[known] = Argument(known.function_space().reconstruct(mesh=twin), known.number())
         plain |= {quantity: type(quantity)(twin) for quantity in extract_type(form, classes.GeometricQuantity)}
         for _ in range(4):
-            plain[node], node = ufl.zero(*node.ufl_shape), classes.Grad(node)
+            plain[node] = ufl.zero(*node.ufl_shape)
+            node = classes.Grad(node)
         return ufl.Form([integral.reconstruct(domain=twin) for integral in ufl.replace(form, plain).integrals()])
 
     def _on_curved_cells(self, form: ufl.Form, rule: Callable[[int], int], cells: np.ndarray | None = None) -> ufl.Form:
-        geometry, integrals = self._geometry, []
+        geometry = self._geometry
+        integrals = []
         # UFL has these on straight cells only.
         kinds = classes.CellDiameter, classes.MaxCellEdgeLength, classes.CellVolume
         sizes = {
@@ -156,7 +168,8 @@ class CellMapping:
         """Forms that add up to `form`: one for the straight cells, and one for the curved ones and their facets."""
         if not self._is_curved:
             return [Part(form)]
-        geometry, form = self._geometry, expand_derivatives(form) if expand else form
+        geometry = self._geometry
+        form = expand_derivatives(form) if expand else form
         if self._subsets is None:
             return [Part(self._on_curved_cells(form, rule, np.ones_like(geometry.curved)))]
         found = []

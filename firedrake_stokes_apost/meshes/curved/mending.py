@@ -14,14 +14,19 @@ from ...elements.bernstein import bernstein, lattice, raised_places
 from ...elements.reference_cell import barycentric, face_corners, quadrature
 from ...exceptions import InputError
 from ...parallel.collectives import point_text
+from ...warnings import Diagnostic, TangledCells
 from ..build import MeshData
 from ..geometry import centroids
 from .gap_tables import GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
 
-#: A cell is mended if det F falls below the first, towards the second. Below the third it is flattened.
-_POOR, _AIM, _UNUSABLE = 0.1, 0.25, 0.02
+#: A cell is mended if its least det F is below this.
+_POOR = 0.1
+#: Mending tries to raise det F to this.
+_AIM = 0.25
+#: A cell whose det F stays below this is flattened.
+_UNUSABLE = 0.02
 #: The most nodes that are moved together.
 _MOVED = 6000
 
@@ -31,7 +36,8 @@ def _smooth(nodes: Nodes) -> None:
 
     Gmsh's own places make maps whose high derivatives are too large, which costs a solution much of its accuracy.
     """
-    old, given = nodes.maps, nodes.on(nodes.surfaces)
+    old = nodes.maps
+    given = nodes.on(nodes.surfaces)
     given[nodes.numbers[:, (nodes.exponents > 0).sum(axis=1) <= 2]] = True
     start = nodes.points
     while True:
@@ -45,12 +51,18 @@ def _smooth(nodes: Nodes) -> None:
 
 def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
     """These cells split at their centres. The facets keep their shapes."""
-    count, exponents, total = nodes.corners, nodes.exponents, len(data.cells)
+    count = nodes.corners
+    exponents = nodes.exponents
+    total = len(data.cells)
     centres = nodes.maps[cells].at(np.full((1, count), 1 / count))
-    new_vertices, all_cells, all_nodes = len(data.vertices) + np.arange(len(cells)), [], []
+    new_vertices = len(data.vertices) + np.arange(len(cells))
+    all_cells = []
+    all_nodes = []
     for corner in range(count):  # the centre takes its place
-        own, corners = data.cells[cells], nodes.points[cells, :count]
-        own[:, corner], corners[:, corner] = new_vertices, centres[:, 0]
+        own = data.cells[cells]
+        corners = nodes.points[cells, :count]
+        own[:, corner] = new_vertices
+        corners[:, corner] = centres[:, 0]
         given = np.broadcast_to(exponents[:, corner] == 0, nodes.numbers[cells].shape)
         all_nodes.append(exponents / nodes.order @ corners + blended(nodes.maps.offsets[cells], given))
         all_cells.append(own)
@@ -68,17 +80,23 @@ def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
 
 def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
     """The gradient of each node's basis function in the straight cells, indexed (cell, point, node, direction)."""
-    count, order = maps.dimension + 1, maps.order
+    count = maps.dimension + 1
+    order = maps.order
     coefficients = lattice(count, order)[1][:, raised_places(count, order)]  # (node, function, corner)
     return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
 
 
 def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
-    """Moves of the `free` nodes, by number, that lift det F with little strain. By Gauss and Newton's method."""
-    cells, d = np.flatnonzero(free[nodes.numbers].any(axis=1)), nodes.corners - 1
+    """Moves of the `free` nodes, by number, that raise det F with little strain.
+
+    They are found by Gauss–Newton steps.
+    """
+    cells = np.flatnonzero(free[nodes.numbers].any(axis=1))
+    d = nodes.corners - 1
     maps, numbers = nodes.maps[cells], nodes.numbers[cells]
     points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
-    slopes, start = _slopes(maps, points), maps.gradient(points)
+    slopes = _slopes(maps, points)
+    start = maps.gradient(points)
     unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
 
     def matrix(
@@ -90,13 +108,16 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     size = free.sum() + 1
     local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / len(points)
     strain = matrix(unknowns[:, :, None], unknowns[:, None], local, size, size)[:-1, :-1]
-    strain, moves = scipy.sparse.kron(strain, np.eye(d), "csr"), np.zeros((size, d))
-    best, result = -np.inf, moves.copy()
+    strain = scipy.sparse.kron(strain, np.eye(d), "csr")
+    moves = np.zeros((size, d))
+    best = -np.inf
+    result = moves.copy()
     for weight in np.geomspace(1, 1e4, 12) / len(points) * 10:
         gradient = start + np.einsum("cni,cqnj->cqij", moves[unknowns], slopes, optimize=True)
         ratios = determinants(gradient)
         if (score := -(np.minimum(ratios - _POOR, 0) ** 2).sum()) > best:
-            best, result = score, moves.copy()
+            best = score
+            result = moves.copy()
         if ratios.min() > 0.8 * _AIM:
             return np.where(free[:, None], moves[np.cumsum(free) - 1], 0.0)
         cell, point = np.nonzero(ratios < _AIM)
@@ -112,7 +133,8 @@ def _relax(nodes: Nodes) -> None:
     """Try ever larger patches round the poor cells, and keep what helps."""
     fixed = nodes.on(nodes.surfaces)
     for rings in (1, 3, 9):
-        before, kept = nodes.maps.least_ratios, nodes.points.copy()
+        before = nodes.maps.least_ratios
+        kept = nodes.points.copy()
         patch = before < (_POOR if rings == 1 else _UNUSABLE)
         for _ in range(rings):
             patch = np.isin(nodes.numbers[:, : nodes.corners], nodes.numbers[patch, : nodes.corners]).sum(axis=1) > 0
@@ -127,8 +149,10 @@ def _relax(nodes: Nodes) -> None:
             nodes.points = kept
 
 
-def _flatten(nodes: Nodes) -> list[str]:
-    walls, start, first = nodes.on(nodes.surfaces), nodes.by_number(nodes.points), None
+def _flatten(nodes: Nodes) -> list[Diagnostic]:
+    walls = nodes.on(nodes.surfaces)
+    start = nodes.by_number(nodes.points)
+    first = None
     for _ in range(60):
         if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
             break
@@ -141,15 +165,20 @@ def _flatten(nodes: Nodes) -> list[str]:
     if first is None or not moved:
         return []
     return [
-        f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They were"
-        f" flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that"
+        TangledCells.about(
+            "cells",
+            f"{first.sum()} curved cells were tangled, as at {point_text(nodes.points[first][0].mean(axis=0))}. They"
+            f" were flattened, which moved the wall there by up to {moved:.2g}. Smaller cells there would avoid that",
+        )
     ]
 
 
 def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
     """How far the walls' facets or edges, which have `count` corners, lie from where they were; plus `earlier` gaps."""
     points, weights = quadrature(count - 1, 2 * nodes.order)
-    moves, corners, gaps = Maps(before.corners, nodes.maps.offsets - before.offsets), [], []
+    moves = Maps(before.corners, nodes.maps.offsets - before.offsets)
+    corners = []
+    gaps = []
     for facet, on_facet in enumerate(face_corners(nodes.corners)):
         wall = moves[nodes.surfaces[:, facet]]
         for own in map(list, itertools.combinations(on_facet, count)):
@@ -165,19 +194,20 @@ def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> 
 
 def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
     """The mesh, with what its walls have moved since `before` added to its measured gaps."""
-    data, d = nodes.data(), nodes.corners - 1
+    data = nodes.data()
+    d = nodes.corners - 1
     facets, edges = data.gaps or (None, None)
     gaps = MeasuredGaps(_moves(nodes, before, d, facets), _moves(nodes, before, 2, edges) if d == 3 else None)
     return dataclasses.replace(data, gaps=gaps)
 
 
-def mended(data: MeshData) -> tuple[MeshData, list[str]]:
+def mended(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
     """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
     nodes = Nodes(data)
     corners = nodes.points[:, : nodes.corners]
     edges = corners[:, 1:] - corners[:, :1]
     if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
-        return data, []  # `Geometry` says where
+        return data, []  # a degenerate cell, which `Geometry` reports with its place
     if nodes.order > 2:
         _smooth(nodes)
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
@@ -186,5 +216,5 @@ def mended(data: MeshData) -> tuple[MeshData, list[str]]:
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)
     before = Maps.of(nodes.points.copy())
-    remarks = _flatten(nodes)
-    return _with_moves(nodes, before) if remarks else nodes.data(), remarks
+    warnings = _flatten(nodes)
+    return _with_moves(nodes, before) if warnings else nodes.data(), warnings

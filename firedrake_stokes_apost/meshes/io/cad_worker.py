@@ -27,11 +27,15 @@ _SAVED_BY_GMSH = (
 _VTK_TAGS = rb"\sCellEntityIds (?:\w+[ \d]*\s+LOOKUP_TABLE \S+|1 \d+ \w+)[ \r]*\n"
 #: The start of a .vtk file that is binary, or in the layout of VTK 9. Gmsh reads neither, and does not say why.
 _UNREADABLE_VTK = rb"# vtk DataFile Version [5-9]|(.*\n){2}\s*BINARY"
-#: As in setup.cfg.
+#: The oldest Gmsh that is supported, as in setup.cfg.
 _OLDEST_GMSH = (4, 14)
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
-#: For each dimension: the default order, the cells around a circle, and those in a square or cube of side `size`.
-_ORDER, _PER_CIRCLE, _DENSITY = {2: 6, 3: 4}, {2: 16, 3: 12}, {2: 2.31, 3: 4.6}
+#: The default order of the cells, by dimension.
+_ORDER = {2: 6, 3: 4}
+#: The number of cells around a circle.
+_PER_CIRCLE = {2: 16, 3: 12}
+#: The number of cells in a square or cube of side `size`.
+_DENSITY = {2: 2.31, 3: 4.6}
 _MOST_CELLS = 1e7
 #: What a Save command says, instead of overwriting the user's files, while Mesh.Format is no format.
 _NOT_SAVED = "Unknown output file format"
@@ -43,7 +47,8 @@ _OPTIONS = {
     "General.Verbosity": 2,
     "Mesh.MshFileVersion": 4.1,
 }
-warnings: list[str] = []
+#: The code and the text of each. This script does not import the package, so `cad.meshed` looks the codes up.
+warnings: list[tuple[str, str]] = []
 
 
 def _fail(message: str) -> NoReturn:
@@ -58,7 +63,9 @@ except ImportError:
 except OSError as error:
     _fail(f"the gmsh package cannot load a library ({error}). On Debian or Ubuntu: apt-get install {_LIBRARIES}")
 
-model, get, put = gmsh.model, gmsh.option.getNumber, gmsh.option.setNumber
+model = gmsh.model
+get = gmsh.option.getNumber
+put = gmsh.option.setNumber
 
 
 def _upgrade() -> str:
@@ -70,7 +77,7 @@ def _upgrade() -> str:
 
 
 def _check(action: str) -> None:
-    """Gmsh goes on after an error, and takes some failures for mere warnings."""
+    """Fail if Gmsh has logged a failure. It goes on after an error, and takes some failures for mere warnings."""
     for line in [*gmsh.logger.get(), f"Error: {gmsh.logger.getLastError()}"]:
         level, _, text = line.strip().partition(": ")
         if text and _NOT_SAVED not in text and (level == "Error" or "remain invalid" in text):
@@ -91,7 +98,7 @@ def _has_cells(entity: Key) -> bool:
 
 
 def _boundary(d: int, combined: bool = True) -> list[Key]:
-    """If `combined`, without the interfaces."""
+    """The entities that bound these. If `combined`, the interfaces between them are left out."""
     return sorted(set(model.getBoundary(model.getEntities(d), combined=combined, oriented=False)))
 
 
@@ -102,12 +109,12 @@ def _name(entity: Key) -> str:
 
 
 def _is_bent() -> bool:
-    """Bounding boxes are padded by OpenCASCADE's tolerance."""
+    """Whether the model leaves its plane. OpenCASCADE pads bounding boxes by its tolerance, so that much is allowed."""
     return min(_extents()) > max(1e-4 * max(_extents()), 1e-6)
 
 
 def _sew() -> None:
-    """IGES often holds a solid as loose faces, which meet only roughly."""
+    """Join loose faces into a solid. IGES often holds one that way, with faces that meet only roughly."""
     model.occ.healShapes(tolerance=1e-5 * max(_extents()), fixSmallEdges=False, fixSmallFaces=False)
     model.occ.synchronize()
     if model.getDimension() < 3:
@@ -167,7 +174,9 @@ def _mesh(d: int, order: int, size: float | None, unit: float) -> None:
     model.mesh.setOrder(1)
     if size is not None:
         if is_meshed:
-            warnings.append("it is meshed anew at the given size, without its own Mesh and RefineMesh commands")
+            warnings.append(
+                ("remeshed", "it is meshed anew at the given size, without its own Mesh and RefineMesh commands")
+            )
         _limit_size(d, size, unit)
     if size is not None or not is_meshed:
         _generate(d)
@@ -195,20 +204,24 @@ def _vtk_tags(path: Path, count: int) -> np.ndarray:
         words = content[match.end() :].split(maxsplit=count)[:count]
         if len(words) == count and all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
             return np.maximum(list(map(int, words)), 0)
-    warnings.append("its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
+    warnings.append(
+        ("missing-tags", "its boundaries have no tags, as it has no CellEntityIds with a whole number for each cell")
+    )
     return np.zeros(count, dtype=int)
 
 
 def _sort_by_vtk_tags(path: Path, d: int) -> None:
     """Make the model anew, with an entity for each tag. Gmsh has put all elements of one dimension into one."""
-    nodes, (kinds, numbers, corners) = model.mesh.getNodes()[:2], model.mesh.getElements()
+    nodes = model.mesh.getNodes()[:2]
+    kinds, numbers, corners = model.mesh.getElements()
     in_file = np.sort(np.concatenate(numbers))  # Gmsh numbers the elements as it reads them
     tags = _vtk_tags(path, len(in_file))
     model.add("tagged")
     for kind, own, members in sorted(
         zip(kinds, numbers, corners, strict=True), key=lambda block: -_dimension(block[0])
     ):
-        dimension, own_tags = _dimension(kind), tags[np.searchsorted(in_file, own)]
+        dimension = _dimension(kind)
+        own_tags = tags[np.searchsorted(in_file, own)]
         if dimension == d:  # cells without a tag are kept, under the next number
             own_tags[own_tags == 0] = tags.max() + 1
         for tag in np.unique(own_tags[own_tags > 0]).tolist():
@@ -223,23 +236,37 @@ def _dimension(kind: int) -> int:
     return model.mesh.getElementProperties(kind)[1]
 
 
-def _doubt_tags(path: Path, d: int) -> None:
+def _check_tags(path: Path, d: int) -> None:
     """Warn where the boundaries' tags may not be those that the file's author gave."""
-    suffix, groups = path.suffix.lower(), model.getPhysicalGroups(d - 1)
+    suffix = path.suffix.lower()
+    groups = model.getPhysicalGroups(d - 1)
     if suffix == ".diff":
-        warnings.append("its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
+        warnings.append(
+            ("missing-tags", "its boundaries have no tags, as Gmsh does not read Diffpack's boundary indicators")
+        )
     elif groups and suffix in _UNNUMBERED:
         listed = ", ".join(f"{key[1]} {model.getPhysicalName(*key)}".strip() for key in groups)
-        warnings.append(f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}")
+        warnings.append(
+            (
+                "ambiguous-tags",
+                f"a {suffix} file has no numbers for its boundaries, so Gmsh has made these up: {listed}",
+            )
+        )
     elif groups and suffix in (".mesh", ".bdf", ".nas") and path.read_bytes().startswith(_SAVED_BY_GMSH):
         warnings.append(
-            "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical tags,"
-            " unless Mesh.SaveElementTagType was 2. A .msh file keeps those"
+            (
+                "ambiguous-tags",
+                "Gmsh seems to have saved it. If so, its tags number the curves or surfaces, and are not the physical"
+                " tags, unless Mesh.SaveElementTagType was 2. A .msh file keeps those",
+            )
         )
 
 
 def _check_known(suffix: str) -> None:
-    """Gmsh runs a file as a script if it does not know the suffix. Which it knows depends on its version and build."""
+    """Refuse a suffix that Gmsh does not know, since it would run the file as a script.
+
+    Which suffixes it knows depends on its version and build.
+    """
     (probe := Path("probe" + suffix)).write_text("Mesh.RandomSeed = 2;\n")
     gmsh.open(str(probe))
     probe.unlink()
@@ -288,7 +315,8 @@ def _open(path: Path) -> None:
 
 def _convert(path: Path, order: int | None, size: float | None) -> None:
     _open(path)
-    suffix, own_order = path.suffix.lower(), int(get("Mesh.ElementOrder"))
+    suffix = path.suffix.lower()
+    own_order = int(get("Mesh.ElementOrder"))
     for name, value in _OPTIONS.items():
         put(name, value)
     if model.getDimension() < 2:
@@ -308,7 +336,7 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
     if suffix == ".vtk":
         _sort_by_vtk_tags(path, d)
     added = _add_groups(d, is_mesh, origins)
-    _doubt_tags(path, d)
+    _check_tags(path, d)
     for entity in model.getEntities(d):
         if not is_mesh and len(model.getPhysicalGroupsForEntity(*entity)) and not _has_cells(entity):
             _fail(f"Gmsh made no cells in its {'surface' if d == 2 else 'volume'} {entity[1]}")
@@ -316,7 +344,7 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
         put("Mesh.ScalingFactor", unit)
         points = model.mesh.getNodes(d, -1, includeBoundary=True, returnParametricCoord=False)[1].reshape(-1, 3)
         extent = " x ".join(f"{length:.4g}" for length in unit * (points.max(axis=0) - points.min(axis=0))[:d])
-        warnings.append(f"its lengths are converted to metres, in which it measures {extent}")
+        warnings.append(("mesh-units", f"its lengths are converted to metres, in which it measures {extent}"))
     gmsh.write("mesh.msh")
     _check("save")
     # Gmsh would give a name to one group only, where a CAD file may give it to many faces.

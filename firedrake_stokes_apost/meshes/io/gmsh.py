@@ -13,6 +13,7 @@ import numpy as np
 
 from ...exceptions import InputError
 from ...files import decode, marked_encoding
+from ...warnings import Diagnostic, GuessedEncoding, MissingTags, PartialMesh, PeriodicIgnored
 from .gmsh_sections import Numbers, Section, sections
 
 #: Gmsh's element types for the orders 1 to 10, in each dimension. Incomplete ones have nodes on their edges only.
@@ -39,7 +40,8 @@ _OTHERS = {
     "prisms": (6, 13, 18, 90, 91, *range(106, 118)),
     "pyramids": (7, 14, 19, *range(118, 132)),
 }
-_NODE_SECTIONS, _ELEMENT_SECTIONS = ("Nodes", "ParametricNodes", "NOD", "NOE"), ("Elements", "ELM")
+_NODE_SECTIONS = ("Nodes", "ParametricNodes", "NOD", "NOE")
+_ELEMENT_SECTIONS = ("Elements", "ELM")
 _SAVE_WHOLE = "save it as one file, with Mesh.PartitionSplitMeshFiles = 0"
 
 SAVE_ALL = "Gmsh's Mesh.SaveAll (-save_all) drops the tags in format 2.2: turn it off, or save in format 4.1"
@@ -78,8 +80,8 @@ class GmshFile:
     names: dict[Key, str] = field(default_factory=dict)
     #: For each periodic link, its dimension and the tags of its nodes, indexed (pair, image or original).
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: Whether there are links, be they only such as could not be read.
+    warnings: list[Diagnostic] = field(default_factory=list)
+    #: Whether there are links, even if none could be read.
     has_links: bool = False
 
 
@@ -103,18 +105,28 @@ def _nodes_1_2(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
-    remaining, values, position = numbers.line_count(), numbers.remaining_integers(), 0
-    miscounted, binary = numbers.damaged("it does not hold what its count says"), numbers.types is not None
+    remaining = numbers.line_count()
+    values = numbers.remaining_integers()
+    position = 0
+    miscounted = numbers.damaged("it does not hold what its count says")
+    binary = numbers.types is not None
     found: dict[tuple[int, int, int], list[list[int]]] = {}
     while remaining > 0:
         if position + 3 > len(values):
             raise miscounted
         if numbers.version == 1:  # number, type, and three tags: group, entity and the count of nodes
-            kind, count, tag_count, position = values[position + 1], 1, 3, position + 2
+            kind = values[position + 1]
+            count = 1
+            tag_count = 3
+            position = position + 2
         elif binary:  # a header for each run of like elements, and then a number before each
-            (kind, count, tag_count), position = values[position : position + 3], position + 3
+            kind, count, tag_count = values[position : position + 3]
+            position = position + 3
         else:
-            kind, count, tag_count, position = values[position + 1], 1, values[position + 2], position + 3
+            kind = values[position + 1]
+            count = 1
+            tag_count = values[position + 2]
+            position = position + 3
         width = binary + tag_count + _simplex(kind)[1]
         if tag_count < 0 or not 0 < count <= remaining or position + count * width > len(values):
             raise miscounted
@@ -123,7 +135,8 @@ def _elements_1_2(numbers: Numbers) -> Iterator[Block]:
             group = abs(row[0]) if tag_count else 0
             partition = row[3] if tag_count > 3 and row[2] > 0 else 0
             found.setdefault((kind, group, partition), []).append(row[tag_count:])
-        position, remaining = position + count * width, remaining - count
+        position = position + count * width
+        remaining = remaining - count
     if position != len(values):
         raise miscounted
     for (kind, group, partition), rows in found.items():
@@ -159,7 +172,8 @@ def _nodes_4(numbers: Numbers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for dimension, _, parametric, count in _block_headers_4(numbers):
         width = 3 + (min(max(dimension, 0), 3) if parametric else 0)
         if numbers.version == 4.1:
-            tags, values = numbers.take("s", count), numbers.take("d", count * width).reshape(count, width)
+            tags = numbers.take("s", count)
+            values = numbers.take("d", count * width).reshape(count, width)
         else:
             tags, values = numbers.tagged_rows(count, width)
         yield tags, values[:, :3]
@@ -193,20 +207,24 @@ def _names(body: bytes, mesh: GmshFile) -> None:
             raise InputError(
                 f"its $PhysicalNames section has the line {line[:60]!r}, not a dimension, tag and quoted name"
             )
-        key, name = (int(match[1]), int(match[2])), unicodedata.normalize("NFC", match[3]).strip()  # MED pads names
+        key = (int(match[1]), int(match[2]))
+        name = unicodedata.normalize("NFC", match[3]).strip()  # MED pads names
         if name and mesh.names.setdefault(key, name) != name:
             raise InputError(f"its physical tag {key[1]} is named both {mesh.names[key]!r} and {name!r}")
     if guessed:
         odd = ", ".join(name for name in mesh.names.values() if not name.isascii())
-        mesh.warnings.append(f"its names are not UTF-8, and were read as Windows-1252: {odd}")
+        mesh.warnings.append(
+            GuessedEncoding.about("names", f"its names are not UTF-8, and were read as Windows-1252: {odd}")
+        )
 
 
 def _join_partitioned_groups(mesh: GmshFile) -> None:
-    """Format 2 may split each group by partition, and say only in the pieces' names which group that was."""
+    """Merge the groups that format 2 has split by partition. Only the pieces' names tell which group they were."""
     whole: dict[Key, tuple[int, ...]] = {}
     for key, name in list(mesh.names.items()):
         if match := re.fullmatch(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}", name):
-            is_cut, group = "," in match[1], int(match[2])
+            is_cut = "," in match[1]
+            group = int(match[2])
             whole[key] = (group,) * (group > 0 and not is_cut)
             del mesh.names[key]
     mesh.blocks = [
@@ -216,7 +234,7 @@ def _join_partitioned_groups(mesh: GmshFile) -> None:
 
 
 def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
-    """One file of a split mesh would pass for a smaller domain, with walls along the cuts."""
+    """Refuse one file of a split mesh, which would pass for a smaller domain with walls along the cuts."""
     d = max((block.dimension for block in mesh.blocks), default=0)
     present = {block.partition for block in mesh.blocks if block.dimension == d}
     # Gmsh saves the entities that are in a group, or else all.
@@ -225,7 +243,11 @@ def _check_whole(mesh: GmshFile, entities: dict[Key, Entity]) -> None:
     if missing := expected - present:
         raise InputError(f"it is a piece of a partitioned mesh, and lacks partition {min(missing)}; {_SAVE_WHOLE}")
     if not entities and len(present) == 1 and (partition := max(present)) > 0:  # format 2 does not list the others
-        mesh.warnings.append(f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}")
+        mesh.warnings.append(
+            PartialMesh.about(
+                "cells", f"all its cells are in partition {partition}. If it is a piece of a mesh, {_SAVE_WHOLE}"
+            )
+        )
 
 
 def parse(content: bytes, periodic: bool = True) -> GmshFile:
@@ -261,7 +283,11 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
             _names(section.body, mesh)
         elif section.name == "Periodic" and periodic:
             if is_unreadable := section.version == 4.0 and section.types is not None:
-                mesh.warnings.append("its periodic links are ignored in binary format 4.0; save it in format 4.1")
+                mesh.warnings.append(
+                    PeriodicIgnored.about(
+                        "format", "its periodic links are ignored in binary format 4.0; save it in format 4.1"
+                    )
+                )
             else:
                 mesh.links += _links(section)
             mesh.has_links |= is_unreadable or bool(mesh.links)
@@ -269,5 +295,7 @@ def parse(content: bytes, periodic: bool = True) -> GmshFile:
     _join_partitioned_groups(mesh)
     _check_whole(mesh, entities)
     if mesh.names and not any(block.groups for block in mesh.blocks):
-        mesh.warnings.append(f"it names physical groups, but no element is in one. {SAVE_ALL}")
+        mesh.warnings.append(
+            MissingTags.about("groups", f"it names physical groups, but no element is in one. {SAVE_ALL}")
+        )
     return mesh

@@ -11,6 +11,7 @@ from ...files import PathLike, read_bytes
 from ...parallel.collectives import Comm, on_root, warn
 from ...parallel.progress import activity
 from ...settings import MAX_ORDER
+from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
 from ..build import MeshData, build_mesh
 from ..curved.maps import at_order, in_lattice_order
 from ..curved.mending import mended
@@ -71,7 +72,7 @@ def _coordinates(file: gmsh.GmshFile, nodes: np.ndarray) -> np.ndarray:
 
 
 def _check_plane(vertices: np.ndarray) -> None:
-    """Another plane is refused, not turned: the user's formulas and vectors would then mean other axes."""
+    """Refuse triangles in another plane than z = constant. Turning them would change what the user's axes mean."""
     extents = np.ptp(vertices, axis=0)
     constant = [axis for axis, extent in zip("xyz", extents, strict=True) if extent <= 1e-10 * extents.max()]
     if "z" in constant:
@@ -93,7 +94,8 @@ def _touch(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Whether each of `points` (point, coordinate) lies in or just beside one of `cells` (cell, corner, coordinate)."""
     nearest = search_tree(cells.mean(axis=1)).query(points, k=range(1, min(32, len(cells)) + 1))[1]
     near = cells[nearest]  # (point, neighbour, corner, coordinate)
-    edges, offsets = near[:, :, 1:] - near[:, :, :1], points[:, None] - near[:, :, 0]
+    edges = near[:, :, 1:] - near[:, :, :1]
+    offsets = points[:, None] - near[:, :, 0]
     weights = np.einsum("pnx,pnxe->pne", offsets, np.linalg.pinv(edges))
     least_barycentric = np.minimum(weights.min(axis=2), 1 - weights.sum(axis=2))
     return (least_barycentric > -0.02).any(axis=1)
@@ -121,7 +123,11 @@ def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, 
                     " domain, or merge duplicates with Coherence"
                 )
             share = "" if stray.all() else "a part of "
-            file.warnings.append(f"{share}{title(tag, names)} lies outside the cells, and is ignored")
+            file.warnings.append(
+                StrayFacets.about(
+                    title(tag, names), f"{share}{title(tag, names)} lies outside the cells, and is ignored"
+                )
+            )
         facets[tag] = nodes[~stray]
     return facets
 
@@ -142,7 +148,8 @@ def _maps(file: gmsh.GmshFile, d: int, order: int | None) -> np.ndarray | None:
 def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     """The cells, the nodes that they use, and the tagged facets and cells."""
     corners, kept, regions = _cells(file)
-    d, used = corners.shape[1] - 1, np.unique(corners)
+    d = corners.shape[1] - 1
+    used = np.unique(corners)
     vertices = _coordinates(file, used)
     if d == 2:
         _check_plane(vertices)
@@ -158,8 +165,8 @@ def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
     if (nodes := _maps(file, d, order)) is None:
         return data
-    data, remarks = mended(dataclasses.replace(data, nodes=nodes[kept]))
-    file.warnings += remarks
+    data, warnings = mended(dataclasses.replace(data, nodes=nodes[kept]))
+    file.warnings += warnings
     return data
 
 
@@ -170,7 +177,8 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
             "periodic is true, but it has no periodic links. In Gmsh, link the opposite sides with Periodic Curve or"
             " Periodic Surface, and save a .msh file; or leave periodic out"
         )
-    d, links = data.vertices.shape[1], []
+    d = data.vertices.shape[1]
+    links = []
     for dimension, nodes in file.links:
         saved = nodes[np.isin(nodes, file.node_tags).all(axis=1)]
         links.append(Link(dimension, _coordinates(file, saved)[..., :d]))
@@ -179,65 +187,25 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     try:
         data = joined(data, links)
     except NotJoined as cause:
-        file.warnings.append(f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}")
+        file.warnings.append(
+            PeriodicIgnored.about(
+                "links", f"its periodic links are ignored, so those boundaries are ordinary ones: {cause}"
+            )
+        )
         return None
     if not was_asked:
         file.warnings.append(
-            "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
-            f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic = true)"
+            PeriodicJoined.about(
+                "links",
+                "the sides that its periodic links pair are joined, and are no walls, unless one is given a condition."
+                f" {KEEP_APART}. To join them without this warning, say periodic=True (in a case file, periodic ="
+                " true)",
+            )
         )
     return data
 
 
 @activity("making the mesh")
-def read_with_warnings(
-    path: PathLike,
-    comm: Comm,
-    periodic: bool | None = None,
-    order: int | None = None,
-    size: float | None = None,
-    scale: float = 1.0,
-) -> tuple[MeshGeometry, list[str]]:
-    """`read_mesh`, and the warnings that it has issued."""
-    data = as_saved = None
-    if order is not None:
-        check_integer("order", order, 1, MAX_ORDER)
-    if size is not None:
-        check_positive("size", size)
-    check_positive("scale", scale)
-    if not 1e-20 <= scale <= 1e20:
-        raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
-
-    def load() -> list[str]:
-        nonlocal data, as_saved
-        if size is not None and not cad.is_geometry(path):
-            raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
-        made, remarks = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
-        file = gmsh.parse(made, periodic is None or bool(periodic))
-        file.coordinates = file.coordinates * scale
-        file.warnings += remarks
-        if scale != 1 and cad.has_units(path):
-            extent = np.ptp(file.coordinates, axis=0).max()
-            file.warnings.append(f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out")
-        as_saved = mesh_data(file, order)
-        data = _periodic(file, as_saved, bool(periodic)) or as_saved
-        return [f"the mesh {path}: {message}" for message in file.warnings]
-
-    content: list[bytes] = []
-    on_root(comm, lambda: content.append(read_bytes(path, "the mesh file")))
-    try:
-        warnings = on_root(comm, load)
-        mesh = build_mesh(data, comm)
-        Geometry(mesh).check_domain()
-    except InputError as error:
-        raise InputError(f"cannot use the mesh {path}: {error}") from None
-    if is_periodic(mesh):
-        set_unjoined(mesh, lambda: build_mesh(as_saved, comm))
-    for message in warnings:
-        warn(message)
-    return mesh, warnings
-
-
 def read_mesh(
     path: PathLike,
     comm: Comm = COMM_WORLD,
@@ -265,4 +233,44 @@ def read_mesh(
     scale
         What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
     """
-    return read_with_warnings(path, comm, periodic, order, size, scale)[0]
+    data = as_saved = None
+    if order is not None:
+        check_integer("order", order, 1, MAX_ORDER)
+    if size is not None:
+        check_positive("size", size)
+    check_positive("scale", scale)
+    if not 1e-20 <= scale <= 1e20:
+        raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
+
+    def load() -> list[Diagnostic]:
+        nonlocal data, as_saved
+        if size is not None and not cad.is_geometry(path):
+            raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
+        made, warnings = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
+        file = gmsh.parse(made, periodic is None or bool(periodic))
+        file.coordinates = file.coordinates * scale
+        file.warnings += warnings
+        if scale != 1 and cad.has_units(path):
+            extent = np.ptp(file.coordinates, axis=0).max()
+            file.warnings.append(
+                MeshUnits.about(
+                    "scale", f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"
+                )
+            )
+        as_saved = mesh_data(file, order)
+        data = _periodic(file, as_saved, bool(periodic)) or as_saved
+        return [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in file.warnings]
+
+    content: list[bytes] = []
+    on_root(comm, lambda: content.append(read_bytes(path, "the mesh file")))
+    try:
+        warnings = on_root(comm, load)
+        mesh = build_mesh(data, comm)
+        Geometry(mesh).check_domain()
+    except InputError as error:
+        raise InputError(f"cannot use the mesh {path}: {error}") from None
+    if is_periodic(mesh):
+        set_unjoined(mesh, lambda: build_mesh(as_saved, comm))
+    for message in warnings:
+        warn(message, comm)
+    return mesh

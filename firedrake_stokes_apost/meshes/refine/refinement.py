@@ -40,15 +40,22 @@ class CannotRefine(InputError):
 
 
 def _distortion(mesh: MeshGeometry) -> float:
-    """By what factor, at most, a curved cell and the straight one with its corners differ in size; infinite in sign."""
-    maps, count = Maps.of(map_nodes(mesh)), mesh.geometric_dimension + 1
+    """The largest ratio of sizes between a curved cell and the straight one with its corners.
+
+    It is infinite if their orientations differ.
+    """
+    maps = Maps.of(map_nodes(mesh))
+    count = mesh.geometric_dimension + 1
     with np.errstate(all="ignore"):
         ratios = determinants(maps[maps.curved].gradient(np.full((1, count), 1 / count)))
         return max(largest(mesh.comm, np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)), 1.0)
 
 
 def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.Step]:
-    """PETSc refines uniformly, and locally in 2D. In 3D its local refinement can take a hundred times as long."""
+    """Refine the straight cells. PETSc does so uniformly, and locally in 2D.
+
+    In 3D its local refinement can take a hundred times as long as our bisection.
+    """
     if isinstance(marked, Function) and source.real.geometric_dimension == 3:
         marked = Cuts(np.repeat(_BISECTIONS * marked.dat.data_ro.astype(int)[:, None], 4, axis=1))
     if not isinstance(marked, Cuts):
@@ -124,7 +131,7 @@ def _are_nested(fine: MeshGeometry, coarse: MeshGeometry) -> bool:
 
 
 def bridged(fine: MeshGeometry, parent: Parent) -> Parent | None:
-    """The way from `fine` past its `parent`, to the mesh below that, if one step can take it."""
+    """Link `fine` directly to the mesh below its `parent`, if one multigrid transfer can span both refinements."""
     below = parent_of(parent.mesh)
     # Meshes whose new vertices moved onto a curve are not nested, and can be bridged only step by step.
     if below is None or below.steps + parent.steps > MOST_STEPS or not _are_nested(fine, below.mesh):
@@ -140,7 +147,8 @@ def cell_count(mesh: MeshGeometry) -> float:
 @activity("refining the mesh")
 def advance(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """`refine` for long loops: it keeps the ranks in balance, and only the levels that multigrid needs."""
-    comm, fine = mesh.comm, _split(mesh, marked)
+    comm = mesh.comm
+    fine = _split(mesh, marked)
     parent, below = parent_of(fine), parent_of(mesh)
     is_small = below and cell_count(mesh) < LEVEL_GROWTH * cell_count(below.mesh)
     if parent and is_small and (bridge := bridged(fine, parent)):

@@ -18,6 +18,7 @@ from ...elements.reference_cell import face_corners
 from ...exceptions import InputError
 from ...parallel.collectives import anywhere, first_point, largest, warn
 from ...parallel.distributed import Gather
+from ...warnings import UnprojectedVertices
 from ..curved.maps import order_of
 from ..geometry import Geometry, cell_vertices, search_tree
 from ..tags import BoundaryTags
@@ -37,7 +38,7 @@ def follows_netgen(mesh: MeshGeometry) -> bool:
 
 
 def unsnapped(mesh: MeshGeometry) -> contextlib.AbstractContextManager[None]:
-    """Hide the geometry from Firedrake, unless it may put new vertices on it."""
+    """Hide the Netgen geometry from Firedrake, except where Firedrake may project new vertices onto it."""
     hide = netgen_source(mesh) is not None and (_is_csg(mesh) or not follows_netgen(mesh))
     return source_hidden(mesh) if hide else contextlib.nullcontext()
 
@@ -59,8 +60,10 @@ def _project(source: object, surfaces: np.ndarray, corners: np.ndarray) -> np.nd
 
 
 def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
-    geometry, nodes = Geometry(fine), cell_nodes(fine.coordinates.function_space())
-    tags, surfaces = BoundaryTags(geometry), np.full(geometry.on_boundary.shape, -1)
+    geometry = Geometry(fine)
+    nodes = cell_nodes(fine.coordinates.function_space())
+    tags = BoundaryTags(geometry)
+    surfaces = np.full(geometry.on_boundary.shape, -1)
     descriptors = fine.comm.bcast([descriptor.surfnr for descriptor in source.FaceDescriptors()])
     for tag in tags.tags:
         surfaces[tags.union([tag])] = descriptors[tag - 1]
@@ -78,11 +81,12 @@ def _snap_to_csg(fine: MeshGeometry, source: Any) -> None:
     else:
         distances = np.linalg.norm(moves, axis=2)
         farthest = largest(fine.comm, distances)
-        warn(
+        message = (
             f"new vertices are still up to {farthest:.2g} from Netgen's surfaces after {_ROUNDS} rounds of projection,"
             f" as at {first_point(fine.comm, before[distances == farthest])}. Two surfaces may touch there, or meet"
             " at a small angle. Eta does not see this gap"
         )
+        warn(UnprojectedVertices.about("mesh", message), fine.comm)
     fine.coordinates.dat.data[:] = points
     store_coordinates(fine, cell_vertices(fine))
 
