@@ -11,7 +11,7 @@ from ..elements.bernstein import places, powers
 from ..elements.reference_cell import face_corners
 from ..parallel.collectives import Comm
 from ..parallel.distributed import Gather
-from .curved.gap_tables import MeasuredGaps
+from .curved.gap_tables import Chords, MeasuredGaps
 from .geometry import Geometry
 from .lineage import measured_gaps, set_measured_gaps
 from .periodic import on_torus, periods
@@ -33,7 +33,7 @@ class MeshData:
     #: For a curved or periodic mesh, the nodes of each cell's map. `vertices` are on a periodic mesh's torus.
     nodes: np.ndarray | None = None
     periodic: bool = False
-    gaps: MeasuredGaps | None = None
+    gaps: MeasuredGaps | Chords | None = None
 
     @property
     def cell_nodes(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..backend import hierarchy
 from ..backend.spaces import owned_cell_count
 from ..parallel.collectives import anywhere
 from ..parallel.distributed import Gather, offsets
-from .curved.gap_tables import MeasuredGaps
+from .curved.gap_tables import Chords, MeasuredGaps
 from .curved.maps import order_of
 
 
@@ -87,12 +87,12 @@ def is_unjoined_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
     return apart is not None and first_ancestor(apart()) is first_ancestor(mesh)
 
 
-def set_measured_gaps(mesh: MeshGeometry, gaps: MeasuredGaps | None) -> None:
+def set_measured_gaps(mesh: MeshGeometry, gaps: MeasuredGaps | Chords | None) -> None:
     """Store the measured gaps on every rank, for this mesh and all that are refined from it."""
     hierarchy.notes(first_mesh(mesh))["gaps"] = gaps
 
 
-def measured_gaps(mesh: MeshGeometry) -> MeasuredGaps | None:
+def measured_gaps(mesh: MeshGeometry) -> MeasuredGaps | Chords | None:
     return hierarchy.notes(first_mesh(mesh)).get("gaps")
 
 

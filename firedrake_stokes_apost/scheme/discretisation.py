@@ -109,11 +109,22 @@ class Discretisation:
     def rims(self) -> dict[str, Rim]:
         """The rims at which the condition changes within a smooth wall, if they have a gap; by their titles."""
         boundary = self.boundary
-        rims = {}
+        masks = {}
         for label, (key, (_, facets)) in enumerate(zip(self.problem.boundary, boundary.parts, strict=True), start=1):
             has_data = label in {*self.data.velocities, *self.data.tractions, *self.reactions.conditions}
             if has_data or anywhere(self.comm, facets & boundary.open):
-                rims[f"boundary {key!r}"] = boundary.gaps.rim(facets)
+                masks[f"boundary {key!r}"] = facets
+        rims = {title: boundary.gaps.rim(facets) for title, facets in masks.items()}
+        if len(masks) > 1:  # several boundaries may each have too short a part of one rim to show its curve
+            seen = np.max([rim.slivers for rim in rims.values()], axis=0) > 0
+            for title, kind in {
+                "the ports": boundary.port,
+                "the tractions": boundary.open & ~boundary.port,
+                "the moving walls": boundary.wall,
+            }.items():
+                joint = boundary.gaps.rim(kind & np.any(list(masks.values()), axis=0))
+                if anywhere(self.comm, (joint.slivers > 0) & ~seen):
+                    rims[f"{title} together"] = joint
         if boundary.has_slip:
             rims["the slip walls"] = boundary.gaps.rim(boundary.slip)
         return {title: rim for title, rim in rims.items() if rim.gap.mean}

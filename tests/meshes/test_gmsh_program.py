@@ -244,6 +244,13 @@ def test_a_script_beside_a_data_file_is_not_run(name, files, tmp_path):
     assert tags(meshed(tmp_path / name, order=1), 2) and not (tmp_path / "marker").exists()
 
 
+def test_a_script_beside_a_data_file_is_not_run_when_a_geometry_merges_that_file(files, tmp_path):
+    (tmp_path / "pipe.step").write_bytes((files / "pipe.step").read_bytes())
+    (tmp_path / "pipe.step.opt").write_text(marking_script(tmp_path))
+    (tmp_path / "mine.geo").write_text('SetFactory("OpenCASCADE");\nMerge "pipe.step";\n')
+    assert tags(meshed(tmp_path / "mine.geo", order=1), 2) and not (tmp_path / "marker").exists()
+
+
 def test_a_script_is_run_only_as_a_geo_file(run_gmsh, tmp_path):
     """Gmsh does not know the last suffix, as an old one does not know .obj."""
     for suffix in ".Step .xao .obj .cgns .med .vtk .unknown".split():

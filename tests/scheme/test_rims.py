@@ -4,20 +4,25 @@ import math
 
 import numpy as np
 import pytest
+from firedrake import COMM_WORLD
 from helpers import DATA, both, needs_gmsh, tagged
 
 import firedrake_stokes_apost as fsa
+from firedrake_stokes_apost.meshes.curved.gaps import Gaps
 from firedrake_stokes_apost.meshes.curved.ridges import Facets, flat_gaps
+from firedrake_stokes_apost.meshes.geometry import Geometry
+from firedrake_stokes_apost.meshes.tags import BoundaryTags
 
 PORE = fsa.StokesProblem(1e-3, boundary={"pore": fsa.Pressure(0), "far": fsa.Pressure(1), "sym": fsa.FreeSlip()})
 #: Sampson's a³ Δp/(3μ), for a quarter of a pore of radius 1 µm, with 1 Pa on either side.
 SAMPSON = 1e-18 * 2 / 3e-3 / 4
 
 
-def patch_in_a_lid(sides, radius, size=None):
+def patch_in_a_lid(sides, radius, size=None, quadrants=False):
     """A layer of prisms over a square, whose lid has a regular polygon with the tag 1.
 
     The other facets have 2; or, if the layer has a `size` of its own, the rest of the lid has 3.
+    With `quadrants`, those of the polygon have 10 to 13.
     """
     half = size or radius
     angles = 2 * np.pi * np.arange(sides) / sides
@@ -33,6 +38,8 @@ def patch_in_a_lid(sides, radius, size=None):
     def tag_of(centre):
         if abs(centre[2]) > 1e-9 * radius:
             return 2
+        if quadrants and math.hypot(*centre[:2]) < 0.9 * radius:
+            return 10 + 2 * int(centre[0] > 0) + int(centre[1] > 0)
         return 1 if math.hypot(*centre[:2]) < 0.9 * radius else 3 if size else 2
 
     return tagged(vertices, cells, tag_of)
@@ -96,3 +103,80 @@ def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value():
     answer = history.answer
     assert not history.converged
     assert answer.error - answer.gap < abs(answer.value - SAMPSON) < answer.error < 0.5 * SAMPSON
+
+
+@pytest.mark.parametrize(
+    "angles, is_arc", [((30, 30, 30), True), ((29, 30, 31), True), ((22, 30, 38), True), ((40, 10, 40), False)]
+)
+def test_three_like_chords_are_an_arc(angles, is_arc):
+    """A short chord between two long ones is a chamfer."""
+    spans = np.radians(angles)
+    polar = np.cumsum([0, *spans])
+    points = np.transpose([np.cos(polar), np.sin(polar)])
+    numbers = np.arange(3)[:, None] + (0, 1)
+    normals = np.transpose([np.cos(polar[1:] - spans / 2), np.sin(polar[1:] - spans / 2)])
+    lengths = 2 * np.sin(spans / 2)
+    gaps, _ = flat_gaps(Facets(points[numbers], numbers, normals, lengths))
+    lacking = (spans - np.sin(spans)).sum() / 2
+    assert 1 / 2 < gaps @ lengths / lacking < 1.5 if is_arc else not gaps.any()
+
+
+#: A layer whose lid has a patch, which is the surface s(). Gmsh gives its arcs as few edges as it will.
+LID = """SetFactory("OpenCASCADE"); Box(1) = {-4, -4, -3, 8, 8, 3};
+%s
+BooleanFragments{Volume{1}; Delete;}{Surface{s()}; Delete;}
+patch() = Surface In BoundingBox{-3.5, -3.5, -.01, 3.5, 3.5, .01};
+lid() = Surface In BoundingBox{-5, -5, -.01, 5, 5, .01};
+wall() = Surface{:}; wall() -= lid(); lid() -= patch();
+Physical Surface("patch") = patch(); Physical Surface("lid") = lid(); Physical Surface("wall") = wall();
+Physical Volume("fluid") = Volume{:};
+Mesh.MeshSizeFromCurvature = 0; Mesh.MeshSizeMax = 4; Mesh.MeshSizeExtendFromBoundary = 0; Mesh.MeshSizeFromPoints = 0;
+"""
+HALF_DISC = """Disk(20) = {0, 0, 0, 1}; Rectangle(21) = {-2, -2, 0, 4, 2};
+s() = BooleanDifference{Surface{20}; Delete;}{Surface{21}; Delete;};"""
+LENS = """Disk(20) = {-1.5, 0, 0, 2}; Disk(21) = {1.5, 0, 0, 2};
+s() = BooleanIntersection{Surface{20}; Delete;}{Surface{21}; Delete;};"""
+
+
+def geometry_file(folder, text):
+    if COMM_WORLD.rank == 0:
+        (folder / "part.geo").write_text(text)
+    COMM_WORLD.barrier()
+    return folder / "part.geo"
+
+
+@both
+@needs_gmsh
+@pytest.mark.parametrize(
+    "patch, area", [(HALF_DISC, math.pi / 2), (LENS, 8 * math.acos(0.75) - 1.5 * 7**0.5)], ids=["half disc", "lens"]
+)
+def test_a_geometry_gives_the_gap_of_a_rim_too_coarse_for_its_angles_to_show(patch, area, folder):
+    mesh = fsa.refine(fsa.read_mesh(geometry_file(folder, LID % patch), order=1, scale=1e-6))
+    problem = fsa.StokesProblem(1e-3, boundary={"patch": fsa.Traction((5, 0, 0)), "lid": fsa.Traction()})
+    with pytest.warns(fsa.StokesWarning, match="curved rim"):
+        solution = fsa.solve(problem, mesh, degree=1)
+    answer = fsa.evaluate(solution, fsa.Drag("wall", (1, 0, 0)))
+    missed = abs(answer.value - 5e-12 * area)
+    assert missed < answer.gap < 10 * missed
+
+
+@both
+@needs_gmsh
+def test_a_geometry_gives_the_gap_of_an_arc_of_two_edges_and_none_to_the_sides_beside_it(folder):
+    text = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};
+    Line(1) = {1, 2}; Circle(2) = {2, 1, 3}; Line(3) = {3, 1}; Curve Loop(1) = {1:3}; Plane Surface(1) = {1};
+    Transfinite Curve{2} = 3; Transfinite Curve{1, 3} = 2;
+    """
+    mesh = fsa.refine(fsa.refine(fsa.read_mesh(geometry_file(folder, text), order=1)))
+    gaps = {title: gap.mean for title, (_, gap) in Gaps(BoundaryTags(Geometry(mesh))).by_tag.items() if gap.mean}
+    lacking = math.pi / 4 - math.sin(math.pi / 4)
+    assert list(gaps.values()) == [pytest.approx(lacking / (4 * math.sin(math.pi / 8)), rel=0.02)]
+
+
+@both
+def test_a_rim_that_several_boundaries_share():
+    mesh = patch_in_a_lid(8, 1.0, quadrants=True)
+    problem = fsa.StokesProblem(boundary={tag: fsa.Traction((1, 0, 0)) for tag in range(10, 14)})
+    with pytest.warns(fsa.StokesWarning, match="curved rim, .* round the tractions together"):
+        solution = fsa.solve(problem, mesh, degree=1)
+    assert solution.wall_gap == pytest.approx((math.pi - 8**0.5) / (2 * math.pi), rel=0.1)

@@ -126,8 +126,9 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
     weights = np.vstack([scattered[:, order] for order in itertools.permutations(range(d))])
     corners = maps.corners[:, face_corners(d + 1)]  # (cell, facet, corner, coordinate)
     widths = np.linalg.norm(np.ptp(corners, axis=2), axis=2)
-    if data.gaps is not None:
-        gaps[nodes.surfaces] = data.gaps.facets.nearest(centroids(corners[nodes.surfaces]))[1]
+    earlier = data.gaps if isinstance(data.gaps, MeasuredGaps) else None  # curving replaces the chords
+    if earlier is not None:
+        gaps[nodes.surfaces] = earlier.facets.nearest(centroids(corners[nodes.surfaces]))[1]
     for shape, facets in _walls(data, nodes, shapes).values():
         for facet, own in enumerate(face_corners(d + 1)):
             cells = facets[:, facet]
@@ -135,7 +136,7 @@ def _measured_gaps(data: MeshData, shapes: Mapping[Any, Shape]) -> MeasuredGaps:
             distances = _normals(shape, points, np.repeat(widths[cells, facet], len(weights)))[0]
             gaps[cells, facet] = np.fmin(abs(distances).reshape(-1, len(weights)).mean(axis=1), widths[cells, facet])
     gaps[gaps < 1e-13 * abs(corners).max()] = 0
-    return MeasuredGaps(GapTable(corners[nodes.surfaces], gaps[nodes.surfaces]), data.gaps.edges if data.gaps else None)
+    return MeasuredGaps(GapTable(corners[nodes.surfaces], gaps[nodes.surfaces]), earlier.edges if earlier else None)
 
 
 def curved_data(data: MeshData, shapes: Mapping[Any, Shape], order: int) -> tuple[MeshData, list[Diagnostic]]:

@@ -17,7 +17,7 @@ from ...parallel.collectives import point_text
 from ...warnings import Diagnostic, TangledCells
 from ..build import MeshData
 from ..geometry import centroids
-from .gap_tables import GapTable, MeasuredGaps
+from .gap_tables import Chords, ChordTable, GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
 
@@ -173,8 +173,8 @@ def _flatten(nodes: Nodes) -> list[Diagnostic]:
     ]
 
 
-def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
-    """How far the walls' facets or edges, which have `count` corners, lie from where they were; plus `earlier` gaps."""
+def _distances(nodes: Nodes, before: Maps, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the walls' facets or edges, which have `count` each; and their mean distances from `before`."""
     points, weights = quadrature(count - 1, 2 * nodes.order)
     moves = Maps(before.corners, nodes.maps.offsets - before.offsets)
     corners = []
@@ -189,14 +189,30 @@ def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> 
             gaps.append(np.linalg.norm(across, axis=2) @ weights / weights.sum())
     all_corners, moved = np.concatenate(corners), np.concatenate(gaps)
     moved[moved < 1e-13 * abs(all_corners).max()] = 0
-    return GapTable(all_corners, moved + (earlier.nearest(centroids(all_corners))[1] if earlier else 0))
+    return all_corners, moved
+
+
+def _moves(nodes: Nodes, before: Maps, count: int, earlier: GapTable | None) -> GapTable:
+    """The `_distances`, added to `earlier` gaps."""
+    corners, moved = _distances(nodes, before, count)
+    return GapTable(corners, moved + (earlier.nearest(centroids(corners))[1] if earlier else 0))
+
+
+def straightened(data: MeshData) -> MeshData:
+    """The mesh with flat facets, which remembers how far each lies from its curved one."""
+    nodes = Nodes(data)
+    d = nodes.corners - 1
+    straight = Maps(nodes.maps.corners, np.zeros_like(nodes.maps.offsets))
+    facets = ChordTable(*_distances(nodes, straight, d))
+    edges = ChordTable(*_distances(nodes, straight, 2)) if d == 3 else None
+    return dataclasses.replace(data, nodes=None, gaps=Chords(facets, edges) if facets or edges else None)
 
 
 def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
     """The mesh, with what its walls have moved since `before` added to its measured gaps."""
     data = nodes.data()
     d = nodes.corners - 1
-    facets, edges = data.gaps or (None, None)
+    facets, edges = data.gaps if isinstance(data.gaps, MeasuredGaps) else (None, None)
     gaps = MeasuredGaps(_moves(nodes, before, d, facets), _moves(nodes, before, 2, edges) if d == 3 else None)
     return dataclasses.replace(data, gaps=gaps)
 

@@ -18,8 +18,8 @@ from ...elements.reference_cell import face_corners
 FLAT, SHARP = 1e-4, math.radians(55)
 #: Between curved facets, an angle above this share of their own turn is a true corner.
 _TRUE_CORNER = 0.35
-#: Lengths or angles that differ by this share count as equal.
-_EQUAL = 0.02
+#: Lengths or angles are alike up to this ratio, which leaves room for a graded mesh.
+_ALIKE = 1.6
 #: Gmsh gives a closed curve at least this many edges.
 _FEWEST_EDGES = 7
 #: None of those edges is longer than this multiple of their mean.
@@ -121,10 +121,11 @@ def flat_gaps(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     # A chamfer has one bent flat, and a nozzle none. In 3D a tapered duct has four.
     runs = np.unique(sides[:, bent[sides].all(axis=0)])
     curved = np.bincount(surface[runs], minlength=len(areas))[surface] >= (2 if is_line else 5)
-    if is_line:  # three equal chords between corners, with equal turns, are a quarter circle and no chamfer
-        equal_chords = per_flat(np.isclose(areas[sides[0]], areas[sides[1]], rtol=_EQUAL, atol=0)) == 2
-        equal_turns = 2 * per_flat(turn**2) <= (1 + _EQUAL**2) * per_flat(turn) ** 2
-        curved |= np.isin(surface, surface[equal_chords & equal_turns]) & (np.bincount(surface)[surface] == 3)
+    if is_line:  # three like chords between corners, with like turns, are an arc and no chamfer
+        like_chords = per_flat(areas[sides].max(axis=0) <= _ALIKE * areas[sides].min(axis=0)) == 2
+        # This says that the two turns have one sign, and that neither is over _ALIKE times the other.
+        like_turns = (1 + _ALIKE) ** 2 * per_flat(turn**2) <= (1 + _ALIKE**2) * per_flat(turn) ** 2
+        curved |= np.isin(surface, surface[like_chords & like_turns]) & (np.bincount(surface)[surface] == 3)
 
     variance = np.einsum("sri,srij,srj->sr", across, _covariances(facets, flat, areas)[sides], across)
     # A long flat beside a short one is a straight wall that the curve runs into.

@@ -3,8 +3,10 @@
 import html
 import json
 import math
+import os
 import re
 import sys
+import tempfile
 from pathlib import Path
 from typing import NoReturn
 
@@ -275,24 +277,38 @@ def _check_known(suffix: str) -> None:
     gmsh.clear()
 
 
-def _data_copy(path: Path) -> Path:
-    """A copy in the empty working folder. After part.step, Gmsh would run a part.step.opt that lies beside it."""
-    copy = Path(path.stem + path.suffix.lower())
+def _data_copy(path: Path, folder: Path = Path()) -> Path:
+    """A copy in an empty folder. After part.step, Gmsh would run a part.step.opt that lies beside it."""
+    copy = folder / (path.stem + path.suffix.lower())
     _check_known(copy.suffix)
     content = path.read_bytes()
     if copy.suffix == ".xao":  # its shape may be in a file of its own, which is only read
-        folder = html.escape(f"{path.parent}/").encode(errors="surrogateescape")
-        content = re.sub(rb"""<shape\s[^>]*\bfile=["'](?!/)""", lambda match: match[0] + folder, content)
+        home = html.escape(f"{path.parent}/").encode(errors="surrogateescape")
+        content = re.sub(rb"""<shape\s[^>]*\bfile=["'](?!/)""", lambda match: match[0] + home, content)
     copy.write_bytes(content)
     return copy
 
 
+def _merging_copies(text: bytes, folder: Path) -> bytes:
+    """A script's text, changed to merge a copy of each data file that has an .opt file beside it."""
+
+    def replaced(match: re.Match[bytes]) -> bytes:
+        merged = folder / os.fsdecode(match[1])
+        if merged.suffix.lower() in _SCRIPTS or not (os.path.isfile(merged) and os.path.exists(f"{merged}.opt")):
+            return match[0]
+        return b'Merge "' + bytes(_data_copy(merged, Path(tempfile.mkdtemp(dir=Path.cwd())))) + b'"'
+
+    return re.sub(rb'\bMerge\s*"([^"\n]*)"', replaced, text)
+
+
 def _script(path: Path) -> Path:
-    """The .geo file, or a copy in the working folder where Gmsh would misread it or write beside it."""
+    """The .geo file, or a copy in the working folder where Gmsh would misread it, write beside it or run more."""
     copy = Path(path.stem + path.suffix.lower())
-    text, formats = re.subn(rb"\bMesh\.Format *=[^;\n]*;", b"", path.read_bytes())
+    as_written = path.read_bytes()
+    merging = _merging_copies(as_written, path.parent)
+    text, formats = re.subn(rb"\bMesh\.Format *=[^;\n]*;", b"", merging)
     is_cut = text.rpartition(b"\n")[2].count(b";") > 1  # Gmsh reads one command of a last line that has no end
-    if not (is_cut or formats and re.search(rb"\bSave\b", text)):
+    if not (is_cut or merging != as_written or formats and re.search(rb"\bSave\b", text)):
         return path
     relative = rb'\b(Include|Merge|ShapeFromFile\s*\()\s*"(?!/)'
     copy.write_bytes(re.sub(relative, lambda match: match[0] + bytes(path.parent) + b"/", text) + b"\n")

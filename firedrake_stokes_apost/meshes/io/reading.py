@@ -1,5 +1,6 @@
 """Turns a Gmsh file into a checked mesh."""
 
+import contextlib
 import dataclasses
 import itertools
 
@@ -14,7 +15,7 @@ from ...settings import MAX_ORDER
 from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
 from ..build import MeshData, build_mesh
 from ..curved.maps import at_order, in_lattice_order
-from ..curved.mending import mended
+from ..curved.mending import mended, straightened
 from ..curved.nodes import rows
 from ..geometry import KEEP_APART, Geometry, is_periodic, search_tree
 from ..lineage import set_unjoined
@@ -163,8 +164,10 @@ def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     names = _names(file, d - 1)
     facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
     data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
-    if (nodes := _maps(file, d, order)) is None:
+    if (nodes := _maps(file, d, 2 if order == 1 else order)) is None:
         return data
+    if order == 1:
+        return straightened(dataclasses.replace(data, nodes=nodes[kept]))
     data, warnings = mended(dataclasses.replace(data, nodes=nodes[kept]))
     file.warnings += warnings
     return data
@@ -205,6 +208,14 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     return data
 
 
+def _meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
+    """`cad.meshed`. Order 1 gets the midpoints of its edges too, if Gmsh can place them: they show the gaps."""
+    if order == 1:
+        with contextlib.suppress(InputError):
+            return cad.meshed(path, 2, size)
+    return cad.meshed(path, order, size)
+
+
 @activity("making the mesh")
 def read_mesh(
     path: PathLike,
@@ -238,6 +249,8 @@ def read_mesh(
         check_integer("order", order, 1, MAX_ORDER)
     if size is not None:
         check_positive("size", size)
+    if periodic not in (None, True, False):
+        raise InputError(f"periodic must be True, False or left out, not {periodic!r}")
     check_positive("scale", scale)
     if not 1e-20 <= scale <= 1e20:
         raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
@@ -246,7 +259,7 @@ def read_mesh(
         nonlocal data, as_saved
         if size is not None and not cad.is_geometry(path):
             raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
-        made, warnings = cad.meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
+        made, warnings = _meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
         file = gmsh.parse(made, periodic is None or bool(periodic))
         file.coordinates = file.coordinates * scale
         file.warnings += warnings
