@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from . import circular, layered, singular
+from . import geodynamics, singular
 from .domains import Box
 from .parser import Formula, parse
 from .solution import ExactSolution, scaled
@@ -30,7 +30,9 @@ class Entry:
     parameters: dict[str, str] = field(default_factory=dict)
 
 
-def _plain(velocity: tuple[str, ...], pressure: str, source: str, regularity: str, domain: Box | None = None) -> Entry:
+def _from_formulas(
+    velocity: tuple[str, ...], pressure: str, source: str, regularity: str, domain: Box | None = None
+) -> Entry:
     formula = f"u = ({', '.join(velocity)}), P = {pressure}"
     return Entry(formula, source, regularity, lambda: ExactSolution(velocity, pressure, domain=domain))
 
@@ -74,18 +76,18 @@ ENTRIES = {
         singular.cube_corner_flow,
     ),
     "corner": Entry(_CORNER, "lshape, at any re-entrant angle", "", singular.corner_flow, {"angle": "7*pi/4"}),
-    "noflow": _plain(("0", "0"), "1000*(x^3 + y^3 + x*y - 3/4)", _HERE, "polynomial"),
-    "noflow3d": _plain(("0", "0", "0"), "1000*(x^3 + y^3 + z^3 + x*y*z - 7/8)", _HERE, "polynomial"),
-    "poiseuille": _plain(
+    "noflow": _from_formulas(("0", "0"), "1000*(x^3 + y^3 + x*y - 3/4)", _HERE, "polynomial"),
+    "noflow3d": _from_formulas(("0", "0", "0"), "1000*(x^3 + y^3 + z^3 + x*y*z - 7/8)", _HERE, "polynomial"),
+    "poiseuille": _from_formulas(
         ("4*y*(1 - y)", "0"), "8*mu*(4 - x)", "plane Poiseuille flow", "polynomial", Box((0, 0), (4, 1))
     ),
-    "donea-huerta": _plain(
+    "donea-huerta": _from_formulas(
         ("x^2*(1 - x)^2*(2*y - 6*y^2 + 4*y^3)", "-y^2*(1 - y)^2*(2*x - 6*x^2 + 4*x^3)"),
         "x*(1 - x) - 1/6",
         "Donea and Huerta",
         "polynomial",
     ),
-    "burstedde": _plain(*_BURSTEDDE, "Burstedde and others, at constant viscosity", "polynomial"),
+    "burstedde": _from_formulas(*_BURSTEDDE, "Burstedde and others, at constant viscosity", "polynomial"),
     "burstedde-variable": Entry(
         f"u and P as in burstedde, mu = {_BURSTEDDE_VISCOSITY}",
         "Burstedde and others",
@@ -98,14 +100,14 @@ ENTRIES = {
         " contrast beyond",
         "Zhong's SolCx, as in ASPECT's benchmark code",
         "analytic on either side of x = 1/2",
-        layered.solcx,
+        geodynamics.solcx,
         {"contrast": "1e6"},
     ),
     "solkz": Entry(
         "u = curl G(y) sin(3 pi x) under f = (0, sin(2 y) cos(3 pi x)), with slip all round; mu = contrast^y",
         "Revenaugh and Parsons' SolKz, as in ASPECT's benchmark code",
         "analytic",
-        layered.solkz,
+        geodynamics.solkz,
         {"contrast": "1e6"},
     ),
     "inclusion": Entry(
@@ -113,12 +115,14 @@ ENTRIES = {
         " - R^2 z/w^2 + R^4/w^3), P = -4 A R^2 Re z^-2 and mu = 1; with z, w = x +- i y, A = (m - 1)/(m + 1) and f = 0",
         "Schmid and Podladchikov's inclusion under pure shear",
         "analytic on either side of r = 0.2",
-        circular.inclusion,
+        geodynamics.inclusion,
         {"contrast": "1000"},
     ),
-    "shell-slip": Entry(_SHELL + ", with slip on both circles", _KRAMER, "analytic", lambda: circular.shell(slip=True)),
+    "shell-slip": Entry(
+        _SHELL + ", with slip on both circles", _KRAMER, "analytic", lambda: geodynamics.shell(slip=True)
+    ),
     "shell-no-slip": Entry(
-        _SHELL + ", with u = 0 on both circles", _KRAMER, "analytic", lambda: circular.shell(slip=False)
+        _SHELL + ", with u = 0 on both circles", _KRAMER, "analytic", lambda: geodynamics.shell(slip=False)
     ),
     "wannier": Entry(
         "u = curl (A L + D y + E r^2 + y h), P = -2 mu dh/dx, with h = B (1 + y)/a + C (1 - y)/b + F L, L = log(a/b),"
