@@ -5,6 +5,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from .identities import as_piecewise, is_one_piece, vanishes
+from .parameters import with_values
 from .symbols import COORDINATES
 
 Vector: TypeAlias = sp.ImmutableMatrix
@@ -59,6 +60,7 @@ def curl(field: Vector) -> sp.Expr | Vector:
 
 def degree(expression: sp.Basic) -> int | None:
     """An upper bound on the polynomial degree in x, y, z, or None for any other function."""
+    expression = with_values(expression)
     if not expression.has(*COORDINATES):
         return 0
     if expression.is_Symbol:

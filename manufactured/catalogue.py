@@ -40,7 +40,7 @@ def _from_formulas(
 def _boundary_layer(width: sp.Expr) -> ExactSolution:
     if not (width.is_number and width > 0):
         raise FormulaError(f"the width of the layer must be a positive number, not {width}")
-    return ExactSolution((parse("1 - exp(-y/width)", {"width": width}), 0), "x*y")
+    return ExactSolution(("1 - exp(-y/width)", 0), "x*y", parameters={"width": width})
 
 
 _BUMP = "(1 - cos(2*pi*x))*(1 - cos(2*pi*y))"

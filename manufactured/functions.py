@@ -6,6 +6,7 @@ from collections.abc import Callable
 import sympy as sp
 
 from .extent import extent, within_limits
+from .parameters import MAX_ROOT, with_values
 from .symbols import DIGITS, FormulaError, shorten
 
 MAX_POWER = 100
@@ -35,7 +36,7 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         raise FormulaError(
             f"a power is too large: nested exponents may multiply to {MAX_POWER}, and numbers reach 1e300"
         )
-    if exponent.is_Rational and exponent.q > MAX_POWER:
+    if exponent.is_Rational and exponent.q > MAX_ROOT:
         exponent = sp.Float(exponent, DIGITS)  # SymPy would take an exact root of this order
     return base**exponent
 
@@ -108,7 +109,8 @@ def _modulo(dividend: sp.Expr, divisor: sp.Expr) -> sp.Expr:
 
 def _bessel(kind: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
     def function(order: sp.Expr, argument: sp.Expr) -> sp.Expr:
-        if not (order.is_number and abs(order) <= MAX_POWER):
+        value = with_values(order)
+        if not (value.is_number and abs(value) <= MAX_POWER):
             raise FormulaError(f"{kind} takes its order first, a number up to {MAX_POWER}, not {shorten(order)}")
         return kind(order, argument)
 

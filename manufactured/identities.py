@@ -15,6 +15,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from .domains import Domain
+from .parameters import is_constant, parameters_in, simplified, with_values
 from .polar import polar_angle
 from .symbols import COORDINATES, DIGITS, mu
 
@@ -132,6 +133,7 @@ def _branches(expression: sp.Expr, conditions: list[Relational]) -> Iterator[sp.
 
 def vanishes(expression: sp.Expr, digits: int = 45) -> bool | None:
     """Say whether every branch of `expression` is zero everywhere, or None if that cannot be told."""
+    expression = with_values(expression)
     if expression == 0:
         return True
     expression = _almost_everywhere(expression)
@@ -218,7 +220,7 @@ def is_one_piece(expression: sp.Expr) -> bool:
 
     acos(cos(q)) and √(q²·a) are not: they change their formula where q does its sign, perhaps in a small disc.
     """
-    for node in sp.preorder_traversal(as_piecewise(expression)):
+    for node in sp.preorder_traversal(as_piecewise(with_values(expression))):
         is_an_angle = node.func is sp.Mod and node.args[0].func is sp.atan2 and node.args[1] == 2 * sp.pi
         if node.func in (sp.asin, sp.acos, sp.acosh, sp.Mod) and not is_an_angle:
             return False
@@ -238,3 +240,16 @@ def is_one_piece(expression: sp.Expr) -> bool:
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """Return an exact zero for a formula that is zero in disguise, and any other as it is."""
     return sp.S.Zero if vanishes(expression) else expression
+
+
+def checked_parametric(parametric: sp.Basic, numeric: sp.Basic) -> sp.Basic:
+    """`parametric`, simplified, if it is seen to equal the same formula made from numbers; and otherwise that one."""
+    if numeric.is_Matrix:
+        return sp.ImmutableMatrix(*numeric.shape, list(map(checked_parametric, parametric, numeric)))
+    if numeric == 0 or not parameters_in(parametric):
+        return numeric
+    parametric = simplified(parametric)
+    written = with_values(parametric)
+    if is_constant(parametric) != is_constant(numeric):
+        return numeric
+    return parametric if written == numeric or vanishes(sp.Add(written, -numeric, evaluate=False)) else numeric

@@ -5,9 +5,9 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -15,11 +15,15 @@ from sympy.logic.boolalg import Boolean
 from . import polar
 from .extent import check_condition, check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
+from .identities import checked_parametric
 from .numerals import NUMERAL, exponent_hint, is_plain, numeral_hint
+from .parameters import Parameter, parameters_in
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 32
+#: A parameter whose formula in the other parameters has more nodes than this becomes a symbol of its own.
+_MAX_DERIVED_SIZE = 50
 
 Formula: TypeAlias = str | float | sp.Expr
 #: Names for formulas to use, each with a value that may use the ones before it.
@@ -90,13 +94,14 @@ class _Parser:
         return ""
 
     def unknown(self, token: str) -> FormulaError:
-        kind, known = "function" if self.peek() == "(" else "symbol", [*self.names, *FUNCTIONS]
+        kind = "function" if self.peek() == "(" else "symbol"
+        known = [*self.names, *FUNCTIONS]
         hints = [f"did you mean {name!r}?" for name in known if name.lower() == token.lower()][:1]
         for unknown, spellings in _UNKNOWNS.items():
             if re.fullmatch(spellings, token):
                 hints.insert(0, f"a force cannot depend on the {unknown}, nor can other data. If it is a constant,")
                 hints[1:] = hints[1:] or ["give it a value"]
-        # One letter says too little of what was meant.
+        # Names of one letter are left out: any of them would be a close match.
         near = difflib.get_close_matches(token.lower(), [name for name in known if min(len(name), len(token)) > 1], 1)
         guess = f"did you mean {near[0]!r}?" if near else f"the names are {shorten(', '.join(self.names), 200)}"
         return FormulaError(f"unknown {kind} {shorten(token, 30)!r}; {' '.join(hints) or guess}")
@@ -206,7 +211,8 @@ class _Parser:
         self.expect(")")
         if len(values) != count:
             hint = self.misspelt_number(commas) if len(values) > count else ""
-            raise FormulaError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(values)}{hint}")
+            noun = "argument" if count == 1 else "arguments"
+            raise FormulaError(f"{name} takes {count} {noun}, not {len(values)}{hint}")
         return values
 
     def branches(self, name: str) -> sp.Expr:
@@ -261,7 +267,8 @@ def _adopt(expression: sp.Expr, names: Mapping[str, sp.Expr]) -> sp.Expr:
     return expression.xreplace(changes).doit().replace(sp.re, lambda a: a).replace(sp.im, lambda a: 0)
 
 
-def _names(constants: Parameters | None, dimension: int | None) -> Mapping[str, sp.Expr]:
+def _names(constants: Parameters | None, dimension: int | None, parametric: bool = False) -> Mapping[str, sp.Expr]:
+    define = _defined_parametric if parametric else _defined
     constants = {} if constants is None else constants
     if not isinstance(constants, Mapping):
         raise FormulaError(f"parameters go in a dict such as {{'U': 0.1}}, not {shorten(repr(constants))}")
@@ -270,8 +277,8 @@ def _names(constants: Parameters | None, dimension: int | None) -> Mapping[str, 
     try:
         hash(entries)
     except TypeError:
-        return _defined.__wrapped__(entries, dimension == 3)
-    return _defined(entries, dimension == 3)
+        return define.__wrapped__(entries, dimension == 3)
+    return define(entries, dimension == 3)
 
 
 @functools.lru_cache(16)
@@ -295,6 +302,29 @@ def _defined(entries: tuple[tuple[str, Formula, type], ...], is_3d: bool) -> Map
     return names
 
 
+@functools.lru_cache(16)
+def _defined_parametric(entries: tuple[tuple[str, Formula, type], ...], is_3d: bool) -> Mapping[str, sp.Expr]:
+    """`_defined`, with a Parameter for each number. A short formula of other parameters stays a formula."""
+    values = _defined.__wrapped__(entries, is_3d)
+    given = {name: formula for name, formula, _ in entries}
+    names = _NAMES | {name: value for name, value in values.items() if name not in given}
+    for name, formula in given.items():
+        value = values[name]
+        try:
+            parametric = _convert(formula, names)
+        except FormulaError:  # a limit on a formula's size, which numbers meet more easily than symbols
+            parametric = value
+        if not value.is_number:
+            names[name] = parametric
+        elif value == 0:  # it removes the terms that it multiplies, even those that have no value
+            names[name] = value
+        elif parameters_in(parametric) and extent(parametric).size <= _MAX_DERIVED_SIZE:
+            names[name] = parametric
+        else:
+            names[name] = Parameter(name, value)
+    return names
+
+
 def parse(formula: Formula, constants: Parameters | None = None, *, dimension: int | None = None) -> sp.Expr:
     """Turn a string, a number or a SymPy expression into SymPy in x, y, z and the viscosity mu.
 
@@ -309,6 +339,17 @@ def parse(formula: Formula, constants: Parameters | None = None, *, dimension: i
         If it is 3, ``r`` has no meaning of its own.
     """
     return _convert(formula, _names(constants, dimension))
+
+
+def parse_parametric(formula: Formula, constants: Parameters | None = None, *, dimension: int | None = None) -> sp.Expr:
+    """As `parse`, but the constants stay in the result as `Parameter` symbols where they can."""
+    numeric = parse(formula, constants, dimension=dimension)
+    if not constants:
+        return numeric
+    try:
+        return checked_parametric(_convert(formula, _names(constants, dimension, parametric=True)), numeric)
+    except FormulaError:  # a limit on a formula's size, which numbers meet more easily than symbols
+        return numeric
 
 
 def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
@@ -334,3 +375,27 @@ def parse_vector(components: object, what: str = "a vector", constants: Paramete
     if len(vector) == 2 and vector.has(COORDINATES[2]):
         raise FormulaError(f"{what} has 2 components, so it cannot depend on z")
     return vector
+
+
+def parse_parametric_vector(components: Any, what: str, constants: Parameters | None) -> sp.ImmutableMatrix:
+    """As `parse_vector`, with `parse_parametric` for each component."""
+    if isinstance(components, ParsedComponents):
+        components, constants = components.given, components.constants
+    vector = parse_vector(components, what, constants)
+    if not constants:
+        return vector
+    return sp.ImmutableMatrix([parse_parametric(part, constants, dimension=len(vector)) for part in components])
+
+
+class ParsedComponents(tuple):
+    """A vector's components as `parse` gives them. It remembers their source, for `parse_parametric_vector`."""
+
+    given: Sequence[Formula]
+    constants: Parameters
+
+    @classmethod
+    def of(cls, given: Sequence[Formula], constants: Parameters) -> "ParsedComponents":
+        components = cls(parse(part, constants, dimension=len(given)) for part in given)
+        components.given = tuple(given)
+        components.constants = dict(constants)
+        return components

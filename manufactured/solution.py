@@ -12,11 +12,12 @@ import sympy as sp
 from . import calculus
 from .calculus import Vector
 from .domains import Domain, unit_box
-from .identities import cancelled, find_jump, vanishes
-from .parser import Formula, Parameters, parse, parse_vector
+from .identities import cancelled, checked_parametric, find_jump, vanishes
+from .parameters import parameters_in, with_values
+from .parser import Formula, Parameters, parse, parse_parametric, parse_parametric_vector, parse_vector
 from .polar import cut_outside, with_cut
 from .symbols import FormulaError, mu, shorten, z
-from .viscosity import check_viscosity, chosen_stress, parse_viscosity
+from .viscosity import check_viscosity, chosen_stress, parse_parametric_viscosity, parse_viscosity
 
 
 @dataclass(frozen=True)
@@ -35,21 +36,23 @@ def _check_flow(velocity: Vector, pressure: sp.Expr, viscous_stress: sp.MatrixBa
     if len(velocity) == 2 and pressure.has(z):
         raise FormulaError("the velocity has 2 components, so the pressure cannot depend on z")
     # Terms that cancel to 12 digits pass, so that coefficients may be rounded to doubles.
-    slopes, cut = calculus.jacobian(velocity), cut_outside(domain.arcs)
+    slopes = calculus.jacobian(velocity)
     if vanishes(sp.Add(*slopes.diagonal(), evaluate=False), digits=12) is False:
         raise FormulaError(f"the velocity is not divergence-free: div u = {shorten(slopes.trace(), 400)}")
+    cut = cut_outside(domain.arcs)
     if viscous_stress is None:
-        what, fields = (
-            "the velocity, its gradient or the pressure",
-            with_cut(Vector([*velocity, pressure, *slopes]), cut),
-        )
+        what = "the velocity, its gradient or the pressure"
+        fields = with_cut(Vector([*velocity, pressure, *slopes]), cut)
         where = find_jump(list(fields), domain)
     else:
-        what, fields = "the velocity or the traction", with_cut(velocity, cut)
+        what = "the velocity or the traction"
+        fields = with_cut(velocity, cut)
         where = find_jump(list(fields), domain, with_cut(viscous_stress - pressure * sp.eye(len(velocity)), cut))
     if where is not None:
         place = ", ".join(f"{c:.4g}" for c in where)
-        hint = ". If that is on the cut of theta or atan2, the domain must leave the cut out" * fields.has(sp.atan2)
+        hint = ""
+        if fields.has(sp.atan2):
+            hint = ". If that is on the cut of theta or atan2, the domain must leave the cut out"
         raise FormulaError(f"{what} jumps at ({place}), inside the domain {domain}, so the force is no function{hint}")
 
 
@@ -57,39 +60,60 @@ def _polynomial_part(formula: sp.Expr) -> sp.Expr:
     return sp.Add(*(term for term in sp.Add.make_args(formula) if calculus.degree(term) is not None))
 
 
-def _derive_variable(velocity: Vector, pressure: sp.Expr, domain: Domain, profile: sp.Expr, stress: str) -> Formulas:
+def _derive_variable(velocity: Vector, pressure: sp.Expr, profile: sp.Expr, stress: str) -> Formulas:
     """f = −div S + ∇P for the viscosity ``mu`` times `profile`."""
-    dimension, unit_stress = len(velocity), calculus.stress(velocity, profile, stress)
-    _check_flow(velocity, pressure.xreplace({mu: profile}), unit_stress, domain)
+    dimension = len(velocity)
+    unit_stress = calculus.stress(velocity, profile, stress)
     pressure = pressure.xreplace({mu: mu * profile})
     friction = Vector([cancelled(-calculus.divergence(Vector(row))) for row in unit_stress.tolist()])
-    # Where the pressure balances the friction, let that show: their terms may be singular.
+    # If the pressure gradient balances the viscous force, cancel them here: each alone may be singular.
     balance = calculus.gradient(pressure - _polynomial_part(pressure), dimension).xreplace({mu: sp.S.One})
     if all(vanishes(part) for part in friction + balance):
-        friction, curl_friction = -balance, calculus.curl(sp.zeros(dimension, 1))
+        friction = -balance
+        curl_friction = calculus.curl(sp.zeros(dimension, 1))
     else:
         curl_friction = calculus.curl(friction)
     force = mu * friction + calculus.gradient(pressure, dimension)
     return Formulas(velocity, pressure, force, mu * curl_friction, mu * profile)
 
 
-def _derive(velocity: Vector, pressure: sp.Expr, domain: Domain, viscosity: sp.Expr) -> Formulas:
+def _derive_constant(velocity: Vector, pressure: sp.Expr, viscosity: sp.Expr) -> Formulas:
     """f = −μΔu + ∇P, under either stress. Its curl never sees the pressure, so that cancels exactly."""
     dimension = len(velocity)
-    _check_flow(velocity, pressure, None, domain)
     inviscid, viscous = pressure.as_independent(mu, as_Add=True)
     friction = (-calculus.laplacian(velocity)).applyfunc(cancelled)
     remainder = (friction + calculus.gradient(viscous / mu, dimension)).applyfunc(cancelled)
     if all(c == 0 for c in remainder):
         return Formulas(velocity, pressure, calculus.gradient(inviscid, dimension), calculus.curl(remainder))
-    force, curl_force = mu * remainder + calculus.gradient(inviscid, dimension), mu * calculus.curl(friction)
-    # A singular pressure that is written without mu cancels the friction at this viscosity alone. Let that show.
-    plain = _polynomial_part(inviscid)
-    balance = calculus.gradient(inviscid - plain, dimension)
-    if inviscid != plain and all(vanishes(part) for part in viscosity * remainder + balance):
+    force = mu * remainder + calculus.gradient(inviscid, dimension)
+    curl_force = mu * calculus.curl(friction)
+    # A singular pressure that is written without mu balances the viscous force at this viscosity alone.
+    # The factor (viscosity − mu) makes their sum an exact zero there.
+    polynomial = _polynomial_part(inviscid)
+    balance = calculus.gradient(inviscid - polynomial, dimension)
+    if inviscid != polynomial and all(vanishes(part) for part in viscosity * remainder + balance):
         force = balance.applyfunc(lambda part: sp.Mul(1 / viscosity, viscosity - mu, part))
-        force += calculus.gradient(plain, dimension)
+        force += calculus.gradient(polynomial, dimension)
     return Formulas(velocity, pressure, force, curl_force)
+
+
+def _derive(velocity: Vector, pressure: sp.Expr, viscosity: float | sp.Expr, stress: str) -> Formulas:
+    if isinstance(viscosity, float):
+        return _derive_constant(velocity, pressure, parse(viscosity))
+    return _derive_variable(velocity, pressure, viscosity, stress)
+
+
+@dataclass(frozen=True)
+class _Curl:
+    """The curl of a potential, which is taken once with the parameters' values and once with their symbols."""
+
+    numeric: Vector
+    parametric: Vector
+
+
+def _rotated_gradient(stream_function: sp.Expr) -> Vector:
+    along_x, along_y = calculus.gradient(stream_function, 2)
+    return Vector([along_y, -along_x])
 
 
 class ExactSolution:
@@ -126,33 +150,57 @@ class ExactSolution:
         parameters: Parameters | None = None,
         stress: str | None = None,
     ) -> None:
-        vector = parse_vector(velocity, "the velocity", parameters)
+        if isinstance(velocity, _Curl):
+            vector = parse_vector(velocity.numeric, "the velocity", parameters)
+            parametric = checked_parametric(velocity.parametric, vector)
+        else:
+            vector = parse_vector(velocity, "the velocity", parameters)
+            parametric = parse_parametric_vector(velocity, "the velocity", parameters)
         self.dimension = len(vector)
         self.domain = domain or unit_box(self.dimension)
         if self.dimension != len(self.domain.lower):
             raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
         self._given = vector, parse(pressure, parameters, dimension=self.dimension)
-        self._set_up(parse_viscosity(viscosity, parameters, self.dimension), stress)
-        self.name, self.source, self.regularity = name, source, regularity
+        self._given_parametric = parametric, parse_parametric(pressure, parameters, dimension=self.dimension)
+        self._set_up(viscosity, parameters, stress)
+        self.name = name
+        self.source = source
+        self.regularity = regularity
 
-    def _set_up(self, viscosity: float | sp.Expr, stress: str | None) -> None:
+    def _set_up(self, given_viscosity: Formula, parameters: Parameters | None, stress: str | None) -> None:
+        """Check the flow and derive its force: from numbers, and again from symbols if there are parameters."""
+        velocity, pressure = self._given
+        viscosity = parse_viscosity(given_viscosity, parameters, self.dimension)
         self.stress = chosen_stress(stress, varies=not isinstance(viscosity, float))
         if isinstance(viscosity, float):
-            self._scale, self._open = viscosity, _derive(*self._given, self.domain, parse(viscosity))
+            _check_flow(velocity, pressure, None, self.domain)
         else:
-            self._scale, self._open = 1.0, _derive_variable(*self._given, self.domain, viscosity, self.stress)
+            viscous = calculus.stress(velocity, viscosity, self.stress)
+            _check_flow(velocity, pressure.xreplace({mu: viscosity}), viscous, self.domain)
+        self._scale = viscosity if isinstance(viscosity, float) else 1.0
+        self._open = _derive(velocity, pressure, viscosity, self.stress)
+        self._open_parametric: Formulas | None = None
+        given = (*self._given_parametric, parse_parametric_viscosity(given_viscosity, parameters, self.dimension))
+        if any(parameters_in(part) for part in given if isinstance(part, sp.Basic)):
+            derived = _derive(*given, self.stress)
+            self._open_parametric = Formulas(
+                *map(checked_parametric, vars(derived).values(), vars(self._open).values())
+            )
 
     def _copy(self) -> "ExactSolution":
         other = copy.copy(self)
         vars(other).pop("formulas", None)
+        vars(other).pop("parametric", None)
         return other
 
     def _driven_by(self, force: Sequence[Formula]) -> "ExactSolution":
         """With the derived force replaced by a shorter formula, once they are seen to be equal."""
-        short, other = mu * parse_vector(force), self._copy()
+        short = mu * parse_vector(force)
+        other = self._copy()
         if not all(vanishes(sp.Add(a, -b, evaluate=False), 30) for a, b in zip(self._open.force, short, strict=True)):
             raise FormulaError(f"the flow is not driven by the force {force}")
         other._open = dataclasses.replace(self._open, force=short, curl_force=calculus.curl(short))
+        other._open_parametric = None
         return other
 
     @classmethod
@@ -171,8 +219,8 @@ class ExactSolution:
         psi = parse(stream_function, parameters)
         if psi.has(z):
             raise FormulaError("a stream function cannot depend on z; use from_vector_potential in 3D")
-        psi_x, psi_y = calculus.gradient(psi, 2)
-        return cls((psi_y, -psi_x), pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress)
+        velocity = _Curl(_rotated_gradient(psi), _rotated_gradient(parse_parametric(stream_function, parameters)))
+        return cls(velocity, pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress)
 
     @classmethod
     def from_vector_potential(
@@ -190,25 +238,40 @@ class ExactSolution:
         vector = parse_vector(potential, "the vector potential", parameters)
         if len(vector) != 3:
             raise FormulaError("a vector potential needs 3 components; use from_stream_function in 2D")
-        return cls(
-            calculus.curl(vector), pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress
-        )
+        parametric = parse_parametric_vector(potential, "the vector potential", parameters)
+        curl = calculus.curl(vector)
+        velocity = _Curl(curl, curl if parametric == vector else calculus.curl(parametric))
+        return cls(velocity, pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress)
 
     def with_viscosity(self, viscosity: Formula) -> "ExactSolution":
         """The same velocity and pressure at another viscosity."""
-        other, new = self._copy(), parse_viscosity(viscosity, dimension=self.dimension)
+        other = self._copy()
+        new = parse_viscosity(viscosity, dimension=self.dimension)
         if isinstance(new, float) and self._open.viscosity == mu:
             other._scale = new
         else:
-            other._set_up(new, self.stress)
+            other._set_up(viscosity, None, self.stress)
         return other
 
     @cached_property
     def formulas(self) -> Formulas:
         """With ``mu`` standing for a constant viscosity. A variable one is written out."""
-        if self._open.viscosity == mu:
-            return self._open
-        return Formulas(*(formula.xreplace({mu: parse(self._scale)}) for formula in vars(self._open).values()))
+        return self._with_scale(self._open)
+
+    @cached_property
+    def parametric(self) -> Formulas:
+        """`formulas` with the parameters as symbols, from which the solver makes kernels that serve every value."""
+        return self.formulas if self._open_parametric is None else self._with_scale(self._open_parametric)
+
+    def _with_scale(self, formulas: Formulas) -> Formulas:
+        if formulas.viscosity == mu:
+            return formulas
+        return Formulas(*(formula.xreplace({mu: parse(self._scale)}) for formula in vars(formulas).values()))
+
+    @property
+    def parametric_viscosity(self) -> Any:
+        """`viscosity`, with the parameters as symbols."""
+        return self._scale if self._open.viscosity == mu else self._in_full(self.parametric.viscosity)
 
     def _in_full(self, formula: sp.Basic) -> sp.Basic:
         return with_cut(formula, cut_outside(self.domain.arcs)).xreplace({mu: parse(self._scale)})
@@ -243,11 +306,10 @@ class ExactSolution:
 
 
 def viscosity_text(viscosity: float | sp.Expr) -> str:
-    return (
-        f"{viscosity:g}"
-        if isinstance(viscosity, float)
-        else shorten(viscosity.xreplace({number: sp.Float(number, 6) for number in viscosity.atoms(sp.Float)}))
-    )
+    if isinstance(viscosity, float):
+        return f"{viscosity:g}"
+    formula = with_values(viscosity)
+    return shorten(formula.xreplace({number: sp.Float(number, 6) for number in formula.atoms(sp.Float)}))
 
 
 def scaled(exact: ExactSolution, size: float) -> ExactSolution:

@@ -4,7 +4,7 @@ import numbers
 
 import sympy as sp
 
-from .parser import Formula, Parameters, parse
+from .parser import Formula, Parameters, parse, parse_parametric
 from .symbols import FormulaError, mu, shorten, z
 
 STRESSES = ("gradient", "symmetric")
@@ -37,6 +37,16 @@ def parse_viscosity(
     if dimension == 2 and formula.has(z):
         raise FormulaError("the flow is in 2D, so the viscosity cannot depend on z")
     return check_viscosity(formula) if formula.is_number else formula
+
+
+def parse_parametric_viscosity(
+    viscosity: Formula, parameters: Parameters | None, dimension: int | None
+) -> float | sp.Expr:
+    """As `parse_viscosity`, but a formula in the coordinates keeps its parameters."""
+    numeric = parse_viscosity(viscosity, parameters, dimension)
+    if isinstance(numeric, float) or not parameters:
+        return numeric
+    return parse_parametric(viscosity, parameters, dimension=dimension)
 
 
 def chosen_stress(stress: str | None, varies: bool) -> str:

@@ -16,6 +16,7 @@ import sympy as sp
 
 from manufactured import FormulaError, parse
 from manufactured.numerals import count_hint
+from manufactured.parser import ParsedComponents
 from manufactured.symbols import shorten
 from manufactured.viscosity import STRESSES, parse_viscosity
 
@@ -197,7 +198,7 @@ def _vector(value: object, constants: Mapping[str, Any]) -> Vector:
         is_long = isinstance(value, list) and len(value) > 3
         comma = ". A decimal comma, or one between thousands, splits a number in two" * is_long
         raise InputError(f'it needs 2 or 3 components, as in ["y*(1 - y)", 0], not {shorten(value)}{comma}')
-    return tuple(parse(component, constants, dimension=len(value)) for component in value)
+    return ParsedComponents.of(value, constants)
 
 
 def _number(value: object, constants: Mapping[str, Any]) -> Any:

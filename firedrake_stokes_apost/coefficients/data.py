@@ -54,7 +54,7 @@ def _force(problem: StokesProblem, viscosity: Viscosity, reactions: Reactions) -
         return field
     assert problem.exact is not None and isinstance(field, MeshField)
     velocity = MeshField(
-        SymbolicField("the exact velocity", problem.exact.formulas.velocity), geometry, viscosity.value
+        SymbolicField("the exact velocity", problem.exact.parametric.velocity), geometry, viscosity.value
     )
     return SumOfFields([field, DerivedField.varying(ufl.dot(reactions.in_cells, velocity.value))])
 

@@ -18,6 +18,7 @@ from ..elements.bernstein import lattice
 from ..elements.reference_cell import Element
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import largest, smallest, total
+from ..problem.fields import ByRegion, Scalar
 from ..problem.stokes import StokesProblem, viscosity_of
 from .fields import viscosity_on
 from .one_sided import in_own_branch
@@ -34,15 +35,29 @@ class Weight(NamedTuple):
 _ONE = Weight(ufl.as_ufl(1), 0)
 
 
+def _given_viscosity(problem: StokesProblem, dimension: int) -> Scalar | ByRegion[Scalar]:
+    """The problem's viscosity. If that is its exact solution's, it gets that solution's parameters back as symbols."""
+    given = viscosity_of(problem, dimension)
+    if problem.exact is not None and not isinstance(given, float) and given == problem.exact.viscosity:
+        return problem.exact.parametric_viscosity
+    return given
+
+
 class Viscosity:
-    """All ranks must ask for each of its properties together. With an `earlier` one, it is as that one found it."""
+    """The viscosity on one mesh. All ranks must ask for each of its properties together.
+
+    Given an `earlier` one, it keeps the values that the user's Constants and Functions had when that was made.
+    """
 
     def __init__(
         self, problem: StokesProblem, geometry: Geometry, degree: int, earlier: "Viscosity | None" = None
     ) -> None:
-        self.geometry, self._degree, comm = geometry, degree, geometry.comm
-        self.given = given = viscosity_of(problem, geometry.dimension)
-        self.symmetric, self.varies = problem.stress == "symmetric", not isinstance(given, float)
+        self.geometry = geometry
+        self._degree = degree
+        comm = geometry.comm
+        self.given = given = _given_viscosity(problem, geometry.dimension)
+        self.symmetric = problem.stress == "symmetric"
+        self.varies = not isinstance(given, float)
         #: Whether the viscous term is μΔu with one constant μ, as in the paper.
         self.is_laplacian = not (self.symmetric or self.varies)
         #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.

@@ -167,7 +167,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
     """The squares of `Errors.gradient` and `Errors.velocity_l2` in each owned cell."""
     discrete, u, viscosity = flow.discrete, flow.broken_velocity(), flow.discrete.viscosity
     # A problem made from this solution has already differentiated it.
-    field = exact_velocity_of(discrete.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
+    field = exact_velocity_of(discrete.problem, exact) or SymbolicField("the exact velocity", exact.parametric.velocity)
     given = MeshField(field, discrete.geometry, viscosity.value)
     velocity, gradient = given.value, given.gradient
     if is_periodic(discrete.mesh):
@@ -176,7 +176,7 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
             exact_velocity_of(discrete.problem, exact) is not None and not viscosity.varies
         ):  # else the force lacks its drop
             _check_periodic(
-                discrete, to_ufl(exact.formulas.pressure, discrete.mesh, viscosity.value), "the exact pressure"
+                discrete, to_ufl(exact.parametric.pressure, discrete.mesh, viscosity.value), "the exact pressure"
             )
     if viscosity.varies:
         _check_continuous(discrete, velocity, field.name)
@@ -196,10 +196,10 @@ def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> floa
     """‖P − P_h‖, after removing its mean unless a Traction or a Pressure fixes that."""
     discrete, pressure, name = flow.discrete, computed.copy(deepcopy=True), "the exact pressure"
     given = with_curved_switches(
-        to_ufl(exact.formulas.pressure, discrete.mesh, discrete.viscosity.value), discrete.geometry
+        to_ufl(exact.parametric.pressure, discrete.mesh, discrete.viscosity.value), discrete.geometry
     )
     rule, volume = (
-        _polynomial_rule(discrete, calculus.degree(exact.formulas.pressure)),
+        _polynomial_rule(discrete, calculus.degree(exact.parametric.pressure)),
         total(discrete.comm, discrete.geometry.cell_rule(0)[1]),
     )
     if rule is None and not discrete.viscosity.varies:

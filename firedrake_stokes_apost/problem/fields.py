@@ -1,4 +1,4 @@
-"""Data in any of the forms that users give."""
+"""Data in any of the forms that users give. Formulas keep their parameters as symbols; see manufactured.parameters."""
 
 import functools
 import numbers
@@ -10,8 +10,9 @@ from typing import Any, Generic, TypeAlias, TypeGuard, TypeVar
 import sympy as sp
 
 from manufactured import FormulaError, calculus
-from manufactured.parser import Formula, Parameters, parse, parse_vector
-from manufactured.viscosity import check_viscosity, parse_viscosity
+from manufactured.parameters import with_values
+from manufactured.parser import Formula, Parameters, parse, parse_parametric, parse_parametric_vector
+from manufactured.viscosity import check_viscosity, parse_parametric_viscosity
 
 from ..exceptions import InputError
 
@@ -31,7 +32,7 @@ class SymbolicField:
 
     @property
     def is_zero(self) -> bool:
-        return all(entry == 0 for entry in self.formula)
+        return all(entry == 0 for entry in with_values(self.formula))
 
     @functools.cached_property
     def degree(self) -> int | None:
@@ -132,7 +133,9 @@ def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension:
         if data.ufl_shape:
             raise InputError(f"{name} must be a scalar, but it has the shape {data.ufl_shape}")
         return FunctionField(name, lambda mesh: data) if extract_domains(data) else check_viscosity(float(data))
-    return FunctionField(name, data) if _is_function(data) else parse_viscosity(data, parameters, dimension)
+    if _is_function(data):
+        return FunctionField(name, data)
+    return parse_parametric_viscosity(data, parameters, dimension)
 
 
 def as_scalar(data: Any, name: str, parameters: Parameters | None, dimension: int | None = None) -> Scalar:
@@ -142,10 +145,10 @@ def as_scalar(data: Any, name: str, parameters: Parameters | None, dimension: in
     if _is_function(data):
         return FunctionField(name, data)
     try:
-        formula = parse(data, parameters, dimension=dimension)
+        numeric = parse(data, parameters, dimension=dimension)
     except FormulaError as error:
         raise FormulaError(f"{name}: {error}") from None
-    return float(formula) if formula.is_number else formula
+    return float(numeric) if numeric.is_number else parse_parametric(data, parameters, dimension=dimension)
 
 
 def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:
@@ -167,4 +170,4 @@ def as_field(data: Data | Field, name: str, parameters: Parameters | None = None
         return FunctionField(name, lambda mesh: data)
     if _is_function(data):
         return FunctionField(name, data)
-    return SymbolicField(name, parse_vector(data, name, parameters))
+    return SymbolicField(name, parse_parametric_vector(data, name, parameters))

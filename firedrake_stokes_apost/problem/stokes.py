@@ -115,7 +115,7 @@ class StokesProblem:
         """
         if not isinstance(exact, ExactSolution):
             raise InputError(f"from_exact needs an ExactSolution, such as manufactured.get('smooth'), not {exact!r}")
-        formulas = exact.formulas
+        formulas = exact.parametric
         boundary: dict[Tag, Condition] = {REST: Velocity(SymbolicField("the exact velocity", formulas.velocity))}
         for tag in [traction] if isinstance(traction, Tag) else traction:
             stress = calculus.stress(formulas.velocity, formulas.viscosity, exact.stress)
@@ -179,7 +179,7 @@ def has_exact_force(problem: StokesProblem) -> bool:
     return (
         exact is not None
         and isinstance(force, SymbolicField)
-        and force.formula is exact.formulas.force
+        and force.formula is exact.parametric.force
         and force is problem.force
     )
 
@@ -187,4 +187,4 @@ def has_exact_force(problem: StokesProblem) -> bool:
 def exact_velocity_of(problem: StokesProblem, exact: ExactSolution | None) -> SymbolicField | None:
     """The velocity of `exact`, if the problem was made from it and so has it on its walls."""
     given = field_of(problem.boundary.get(REST))
-    return given if exact and isinstance(given, SymbolicField) and given.formula is exact.formulas.velocity else None
+    return given if exact and isinstance(given, SymbolicField) and given.formula is exact.parametric.velocity else None
