@@ -57,7 +57,8 @@ class _Point:
     def __init__(self, coordinates: Sequence[Any], digits: int = 45) -> None:
         self.known = dict(zip(COORDINATES, map(mpmath.mpf, coordinates), strict=False)) | {mu: mpmath.mpf(0.7391)}
         self.known |= {sp.true: True, sp.false: False}
-        self.digits, self.saturated = digits, False
+        self.digits = digits
+        self.saturated = False
 
     def value(self, node: sp.Basic) -> Any:
         if node not in self.known:
@@ -244,9 +245,11 @@ def cancelled(expression: sp.Expr) -> sp.Expr:
 
 def checked_parametric(parametric: sp.Basic, numeric: sp.Basic) -> sp.Basic:
     """`parametric`, simplified, if it is seen to equal the same formula made from numbers; and otherwise that one."""
+    if not parameters_in(parametric):
+        return numeric
     if numeric.is_Matrix:
         return sp.ImmutableMatrix(*numeric.shape, list(map(checked_parametric, parametric, numeric)))
-    if numeric == 0 or not parameters_in(parametric):
+    if numeric == 0:
         return numeric
     parametric = simplified(parametric)
     written = with_values(parametric)

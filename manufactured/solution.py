@@ -13,7 +13,7 @@ from . import calculus
 from .calculus import Vector
 from .domains import Domain, unit_box
 from .identities import cancelled, checked_parametric, find_jump, vanishes
-from .parameters import parameters_in, with_values
+from .parameters import Parameter, parameters_in, with_values
 from .parser import Formula, Parameters, parse, parse_parametric, parse_parametric_vector, parse_vector
 from .polar import cut_outside, with_cut
 from .symbols import FormulaError, mu, shorten, z
@@ -103,6 +103,13 @@ def _derive(velocity: Vector, pressure: sp.Expr, viscosity: float | sp.Expr, str
     return _derive_variable(velocity, pressure, viscosity, stress)
 
 
+def _with_scale(formulas: Formulas, scale: sp.Expr) -> Formulas:
+    """With `scale` written in for ``mu``, if the viscosity varies."""
+    if formulas.viscosity == mu:
+        return formulas
+    return Formulas(*(formula.xreplace({mu: scale}) for formula in vars(formulas).values()))
+
+
 @dataclass(frozen=True)
 class _Curl:
     """The curl of a potential, which is taken once with the parameters' values and once with their symbols."""
@@ -178,14 +185,16 @@ class ExactSolution:
             viscous = calculus.stress(velocity, viscosity, self.stress)
             _check_flow(velocity, pressure.xreplace({mu: viscosity}), viscous, self.domain)
         self._scale = viscosity if isinstance(viscosity, float) else 1.0
-        self._open = _derive(velocity, pressure, viscosity, self.stress)
-        self._open_parametric: Formulas | None = None
+        #: Whether `scaled` has set the size of a variable viscosity, which makes that size a parameter.
+        self._is_scaled = False
+        self._open = self._open_parametric = _derive(velocity, pressure, viscosity, self.stress)
         given = (*self._given_parametric, parse_parametric_viscosity(given_viscosity, parameters, self.dimension))
         if any(parameters_in(part) for part in given if isinstance(part, sp.Basic)):
-            derived = _derive(*given, self.stress)
-            self._open_parametric = Formulas(
-                *map(checked_parametric, vars(derived).values(), vars(self._open).values())
-            )
+            self._set_parametric(_derive(*given, self.stress))
+
+    def _set_parametric(self, formulas: Formulas) -> None:
+        """Take each of these formulas that is seen to equal the one derived from numbers."""
+        self._open_parametric = Formulas(*map(checked_parametric, vars(formulas).values(), vars(self._open).values()))
 
     def _copy(self) -> "ExactSolution":
         other = copy.copy(self)
@@ -193,14 +202,17 @@ class ExactSolution:
         vars(other).pop("parametric", None)
         return other
 
-    def _driven_by(self, force: Sequence[Formula]) -> "ExactSolution":
-        """With the derived force replaced by a shorter formula, once they are seen to be equal."""
+    def _driven_by(self, force: Sequence[Formula], **parametric: sp.Basic) -> "ExactSolution":
+        """With the derived force replaced by a shorter formula, once they are seen to be equal.
+
+        `parametric` gives other fields of `Formulas` again, with their parameters as symbols.
+        """
         short = mu * parse_vector(force)
         other = self._copy()
         if not all(vanishes(sp.Add(a, -b, evaluate=False), 30) for a, b in zip(self._open.force, short, strict=True)):
             raise FormulaError(f"the flow is not driven by the force {force}")
         other._open = dataclasses.replace(self._open, force=short, curl_force=calculus.curl(short))
-        other._open_parametric = None
+        other._set_parametric(dataclasses.replace(other._open, **parametric))
         return other
 
     @classmethod
@@ -256,17 +268,13 @@ class ExactSolution:
     @cached_property
     def formulas(self) -> Formulas:
         """With ``mu`` standing for a constant viscosity. A variable one is written out."""
-        return self._with_scale(self._open)
+        return _with_scale(self._open, parse(self._scale))
 
     @cached_property
     def parametric(self) -> Formulas:
         """`formulas` with the parameters as symbols, from which the solver makes kernels that serve every value."""
-        return self.formulas if self._open_parametric is None else self._with_scale(self._open_parametric)
-
-    def _with_scale(self, formulas: Formulas) -> Formulas:
-        if formulas.viscosity == mu:
-            return formulas
-        return Formulas(*(formula.xreplace({mu: parse(self._scale)}) for formula in vars(formulas).values()))
+        scale = parse(self._scale)
+        return _with_scale(self._open_parametric, Parameter("mu", scale) if self._is_scaled else scale)
 
     @property
     def parametric_viscosity(self) -> Any:
@@ -318,6 +326,7 @@ def scaled(exact: ExactSolution, size: float) -> ExactSolution:
         return exact.with_viscosity(size)
     other = exact._copy()
     other._scale = check_viscosity(size * exact._scale)
+    other._is_scaled = True
     # A pressure that is written without mu may balance a jump at one size alone.
     viscous = calculus.stress(other.formulas.velocity, other.formulas.viscosity, exact.stress)
     _check_flow(other.formulas.velocity, other.formulas.pressure, viscous, exact.domain)

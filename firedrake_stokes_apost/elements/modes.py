@@ -1,20 +1,18 @@
 """Polynomials on a simplex, in a hierarchical basis whose functions have a mean square of 1. The constant comes first.
 
+These modes are the functions of `reference_cell.orthonormal`, times the root of the reference cell's volume.
 Derivatives are taken in the coordinates ξ = Uᵀλ, in which the simplex is regular. So a least-squares fit in them does
 not depend on how the corners are numbered, and so not on the number of ranks.
 """
 
 import functools
 import math
-from typing import Any
 
-import FIAT
 import numpy as np
 import scipy.linalg
-from FIAT.expansions import ExpansionSet
 from FIAT.reference_element import make_lattice
 
-from .reference_cell import barycentric, face_corners, quadrature, vertices
+from .reference_cell import barycentric, face_corners, orthonormal, orthonormal_gradients, quadrature, vertices
 
 
 def count(dimension: int, degree: int) -> int:
@@ -36,18 +34,16 @@ def axes(dimension: int) -> np.ndarray:
     return scipy.linalg.helmert(dimension + 1).T
 
 
-@functools.cache
-def _expansion(dimension: int, degree: int) -> tuple[Any, np.ndarray]:
-    functions, (points, weights) = ExpansionSet(FIAT.ufc_simplex(dimension)), quadrature(dimension, 2 * degree)
-    return functions, np.sqrt(functions.tabulate(degree, points) ** 2 @ weights / weights.sum())
+def _root_of_volume(dimension: int) -> float:
+    return 1 / math.sqrt(math.factorial(dimension))
 
 
 def at(degree: int, points: np.ndarray) -> np.ndarray:
     """The modes at barycentric `points`, indexed (..., point, mode)."""
     dimension = points.shape[-1] - 1
-    functions, norms = _expansion(dimension, degree)
-    table = functions.tabulate(degree, points.reshape(-1, dimension + 1)[:, 1:]).T / norms
-    return table.reshape(*points.shape[:-1], len(norms))
+    table = orthonormal(dimension, degree, points.reshape(-1, dimension + 1)[:, 1:])
+    table *= _root_of_volume(dimension)
+    return table.T.reshape(*points.shape[:-1], len(table))
 
 
 @functools.cache
@@ -67,9 +63,8 @@ def interpolation(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.cache
 def slopes(dimension: int, degree: int) -> np.ndarray:
     """∂/∂ξ, indexed (mode of the derivative, axis, mode)."""
-    (functions, norms), (points, weights, table) = _expansion(dimension, degree), rule(dimension, degree, 2 * degree)
-    jet = functions._tabulate(degree, points[:, 1:], order=1)
-    along = np.array([jet[tuple(step)] for step in np.eye(dimension, dtype=int).tolist()]) / norms[:, None]
+    points, weights, table = rule(dimension, degree, 2 * degree)
+    along = _root_of_volume(dimension) * orthonormal_gradients(dimension, degree, points[:, 1:])
     result = np.tensordot(along @ (table * weights[:, None]), axes(dimension)[1:], (0, 0)).transpose(1, 2, 0)
     result[count(dimension, degree - 1) :] = 0
     return result
@@ -85,7 +80,7 @@ def traces(dimension: int, degree: int) -> np.ndarray:
 
 @functools.cache
 def moments(dimension: int, degree: int) -> np.ndarray:
-    """What fixes a vector's flux, over the cell's volume; indexed (row, mode, contravariant component).
+    """A vector's divergence and normal fluxes, over the cell's volume; indexed (row, mode, contravariant component).
 
     The rows are the moments of −div below `degree`, then for each facet those of the outward normal component.
     """
@@ -100,7 +95,7 @@ def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def lifting(dimension: int, degree: int) -> np.ndarray:
-    """The least vector with given `moments`, indexed (mode and component, row)."""
+    """The vector of least norm with given `moments`, indexed (mode and component, row)."""
     matrix = moments(dimension, degree)
     return _pseudo_inverse(matrix.reshape(len(matrix), -1))
 
@@ -113,7 +108,7 @@ def potential(dimension: int, degree: int) -> np.ndarray:
 
 @functools.cache
 def curl(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The curl of a covariant vector, on flat (mode, component) columns; and the least vector of the nearest curl."""
+    """The matrix of the curl of a covariant vector, whose columns are (mode, component); and its pseudo-inverse."""
     derivative = slopes(dimension, degree)[: count(dimension, degree - 1)]
     pairs = [(0, 1)] if dimension == 2 else [(1, 2), (2, 0), (0, 1)]
     matrix = np.zeros((len(derivative), len(pairs), count(dimension, degree), dimension))

@@ -8,7 +8,7 @@ import FIAT
 import finat.element_factory
 import finat.ufl
 import numpy as np
-from FIAT.polynomial_set import ONPolynomialSet
+from FIAT.expansions import ExpansionSet
 
 from .reduced_element import REDUCED
 
@@ -36,7 +36,8 @@ class Element(NamedTuple):
 
     def hessians(self, points: np.ndarray) -> np.ndarray:
         """The second derivatives of a scalar basis, indexed (direction, direction, function, point)."""
-        table, steps = self.fiat.tabulate(2, points), np.eye(self.dimension, dtype=int)
+        table = self.fiat.tabulate(2, points)
+        steps = np.eye(self.dimension, dtype=int)
         return np.array([[table[tuple((a + b).tolist())] for b in steps] for a in steps])
 
     def facet_values(self, facet: int, points: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class Element(NamedTuple):
 
 @functools.cache
 def _made(element: Element) -> tuple[Any, Any]:
-    """In UFL and in FInAT, which remembers an element only while its name is alive."""
+    """The element in UFL and in FInAT. Both are kept, since FInAT caches its own only while the UFL one exists."""
     cell = {2: "triangle", 3: "tetrahedron"}[element.dimension]
     name = finat.ufl.FiniteElement(element.family, cell, element.degree, variant=element.variant)
     return name, finat.element_factory.create_element(name)
@@ -112,12 +113,25 @@ def compact_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndar
     return rule.get_points(), rule.get_weights() / rule.get_weights().sum()
 
 
+@functools.cache
+def _orthogonal_basis(dimension: int, degree: int) -> tuple[ExpansionSet, np.ndarray]:
+    """FIAT's orthogonal polynomials, and a column of their L² norms."""
+    basis = ExpansionSet(FIAT.ufc_simplex(dimension))
+    points, weights = quadrature(dimension, 2 * degree)
+    return basis, np.sqrt(basis.tabulate(degree, points) ** 2 @ weights)[:, None]
+
+
 def orthonormal(dimension: int, degree: int, points: np.ndarray) -> np.ndarray:
-    """An L²-orthonormal basis of the polynomials at `points`. The constant comes first."""
-    basis = ONPolynomialSet(FIAT.ufc_simplex(dimension), degree)
-    own, weights = quadrature(dimension, 2 * degree)
-    norms = np.sqrt(basis.tabulate(own)[(0,) * dimension] ** 2 @ weights)
-    return basis.tabulate(points)[(0,) * dimension] / norms[:, None]
+    """An L²-orthonormal basis of the polynomials, indexed (function, point). Its functions rise in degree."""
+    basis, norms = _orthogonal_basis(dimension, degree)
+    return basis.tabulate(degree, points) / norms
+
+
+def orthonormal_gradients(dimension: int, degree: int, points: np.ndarray) -> np.ndarray:
+    """The gradients of `orthonormal`, indexed (direction, function, point)."""
+    basis, norms = _orthogonal_basis(dimension, degree)
+    table = basis._tabulate(degree, points, order=1)
+    return np.array([table[tuple(row)] for row in np.eye(dimension, dtype=int).tolist()]) / norms
 
 
 def tidy(matrix: np.ndarray) -> np.ndarray:
@@ -146,7 +160,8 @@ def embedding(source: Element, target: Element) -> np.ndarray:
 def to_components(source: Element, degree: int) -> np.ndarray:
     """Takes the dofs of an H(div) element to its reference components in DG, indexed (dof, node, component)."""
     points, weights = quadrature(source.dimension, 2 * max(source.degree, degree))
-    values, target = source.values(points), Element("DG", source.dimension, degree).values(points)
+    values = source.values(points)
+    target = Element("DG", source.dimension, degree).values(points)
     return np.stack([fit(values[:, i], target, weights) for i in range(source.dimension)], axis=-1)
 
 
@@ -192,7 +207,8 @@ def unit_fluxes(element: Element) -> np.ndarray:
 
 def to_trace(dimension: int, degree: int, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Projects values at a facet's own `points` onto HDiv Trace. It is indexed (facet, point, the facet's dof)."""
-    trace, facets = Element("HDiv Trace", dimension, degree), range(dimension + 1)
+    trace = Element("HDiv Trace", dimension, degree)
+    facets = range(dimension + 1)
     tables = [trace.facet_values(i, points).reshape(len(facets), -1, len(weights))[i] for i in facets]
     return np.array([fit(np.eye(len(weights)), table, weights) for table in tables])
 
@@ -210,7 +226,8 @@ class TraceTables(NamedTuple):
 
 @functools.cache
 def trace_tables(element: Element, degree: int) -> TraceTables:
-    d, trace = element.dimension, Element("HDiv Trace", element.dimension, degree)
+    d = element.dimension
+    trace = Element("HDiv Trace", d, degree)
     points, weights = facet_quadrature(d, 2 * degree)
     tables = []
     for facet, dofs in enumerate(element.facet_dofs()):
