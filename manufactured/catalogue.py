@@ -150,7 +150,9 @@ def names() -> list[str]:
 def _build(name: str, *values: sp.Expr) -> ExactSolution:
     entry = ENTRIES[name]
     exact = entry.build(*values)
-    exact.name, exact.source, exact.regularity = name, entry.source, entry.regularity or exact.regularity
+    exact.name = name
+    exact.source = entry.source
+    exact.regularity = entry.regularity or exact.regularity
     return exact
 
 

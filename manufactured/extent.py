@@ -37,7 +37,9 @@ def extent(expression: sp.Basic, is_number: bool = False) -> Extent:
     waiting = [(expression, 1, 1)]
     while waiting and size <= MAX_EXTENT.size:
         node, depth, visits = waiting.pop()
-        size, deepest, most = size + 1, max(deepest, depth), max(most, visits)
+        size = size + 1
+        deepest = max(deepest, depth)
+        most = max(most, visits)
         visits *= _VISITS_IN_A_NUMBER if is_number and node.is_Function else _VISITS.get(node.func, 1)
         waiting += [(part, depth + 1, visits) for part in node.args]
     return Extent(size, deepest, most)
@@ -50,7 +52,8 @@ def check_depth(found: Extent) -> None:
 
 def check_condition(condition: sp.Basic) -> None:
     """Refuse a condition that holds more conditionals than SymPy can untangle."""
-    choices, nodes = set(), sp.preorder_traversal(condition)
+    choices = set()
+    nodes = sp.preorder_traversal(condition)
     for node in nodes:
         if isinstance(node, sp.Piecewise):
             choices.add(frozenset(node.atoms(Relational)))

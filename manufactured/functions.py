@@ -12,7 +12,7 @@ from .symbols import DIGITS, FormulaError, shorten
 MAX_POWER = 100
 MAX_MAGNITUDE = 1e300
 MAX_BITS = 4000
-#: SymPy compares the arguments of min and max in pairs. It is spared that if their number times their size is more.
+#: SymPy compares the arguments of min and max in pairs. That is skipped if their number times their size exceeds this.
 MAX_COMPARED = 1000
 
 
@@ -43,7 +43,8 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 def _exp(argument: sp.Expr) -> sp.Expr:
     """Return exp(argument), with exp(n log b) going through the limits on b^n."""
-    factors, rest = [], []
+    factors = []
+    rest = []
     for term in sp.Add.make_args(argument):
         logs = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.log)]
         if len(logs) == 1:
@@ -90,7 +91,7 @@ _least, _greatest = _extreme(sp.Min), _extreme(sp.Max)
 def _hyperbolic(kind: type[sp.Expr]) -> Callable[..., sp.Expr]:
     def function(argument: sp.Expr) -> sp.Expr:
         if not argument.is_number:
-            within_limits(kind(argument, evaluate=False))  # the work lies in making it
+            within_limits(kind(argument, evaluate=False))  # SymPy is slow to build it, so check it first
         return kind(argument)
 
     return function

@@ -141,7 +141,8 @@ def inclusion(contrast: sp.Expr) -> ExactSolution:
 def shell(slip: bool) -> ExactSolution:
     """ψ = F(r) sin 2φ under the outward force μ (r/R)² cos 2φ, with R the outer radius. Then Δ²ψ = 2r sin 2φ / R²."""
     inner, outer = sp.Rational(122, 100), sp.Rational(222, 100)
-    r, unknowns = sp.Symbol("r", positive=True), sp.symbols("c:4")
+    r = sp.Symbol("r", positive=True)
+    unknowns = sp.symbols("c:4")
     # The forced power, 5, is none of the free ones, so there is no resonance and no logarithm.
     stream = sp.Matrix(unknowns).dot([r**-2, 1, r**2, r**4]) + 2 * r**5 / (105 * outer**2)
     # Where F = 0, these are the factors of −sin 2φ in the shear stress and in the speed along the wall.
@@ -157,7 +158,8 @@ def shell(slip: bool) -> ExactSolution:
 
     # ψ = xy G(r), since r² sin 2φ = 2xy. And r² cos 2φ = x² − y².
     radial = 2 * stream / r**2
-    value, slope = cartesian(radial), cartesian(radial.diff(r) / r)
+    value = cartesian(radial)
+    slope = cartesian(radial.diff(r) / r)
     exact = ExactSolution(
         (x * (value + y**2 * slope), -y * (value + x**2 * slope)),
         mu * (x**2 - y**2) * cartesian(pressure / r**2),

@@ -72,7 +72,8 @@ class _Point:
             return self.value(next(piece.expr for piece in node.args if self.value(piece.cond)))
         arguments = [self.value(argument) for argument in node.args]
         if node.is_Add:
-            value, lost = mpmath.fsum(arguments), mpmath.fsum(arguments, absolute=True) / 10**self.digits
+            value = mpmath.fsum(arguments)
+            lost = mpmath.fsum(arguments, absolute=True) / 10**self.digits
             # A term below the digits that count may be the far tail of a narrow peak.
             self.saturated |= any(
                 0 < abs(size) <= lost and not _is_rounding(term)
@@ -91,7 +92,8 @@ class _Point:
 
 def _points() -> Iterator[list[float]]:
     """Seeded points in every octant, and at the scales that users' units may have."""
-    generator, octants = random.Random(0), list(itertools.product((1, -1), repeat=3))
+    generator = random.Random(0)
+    octants = list(itertools.product((1, -1), repeat=3))
     for scale in (1, 1e-2, 1e2, 1e-5, 1e5, 1e-9, 1e9):
         for signs in octants if scale == 1 else (octants[0], octants[-1]):
             yield [sign * scale * generator.uniform(0.05, 1.5) for sign in signs]
@@ -190,7 +192,8 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain, fluxes: sp.MatrixBase |
 
     Each interface that parts two of 300 seeded points is bisected.
     """
-    fields, generator = [_almost_everywhere(field) for field in fields], random.Random(0)
+    fields = [_almost_everywhere(field) for field in fields]
+    generator = random.Random(0)
     fluxes = sp.zeros(0, 2) if fluxes is None else fluxes.applyfunc(_almost_everywhere)
     box = list(zip(domain.lower, domain.upper, strict=True))
     points = list(filter(domain.contains, ([generator.uniform(a, b) for a, b in box] for _ in range(300))))
@@ -209,7 +212,7 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain, fluxes: sp.MatrixBase |
                     continue
                 places = (*map(_Point, pair), *ends)
                 values = [[at.value(field) for at in places] for field in (*fields, *_along_normal(fluxes, side))]
-                lost = 1e-40 * max(abs(value) for row in values for value in row)  # all of a field that is zero
+                lost = 1e-40 * max(abs(value) for row in values for value in row)  # the round-off of a zero field
                 for row in values:
                     if abs(row[0] - row[1]) > 1e-10 * max(map(abs, row)) + lost:
                         return [round(c / (q - p), 12) * (q - p) + 0.0 for c, (p, q) in zip(where, box, strict=True)]

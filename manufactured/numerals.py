@@ -21,12 +21,12 @@ def _readings(digits: str) -> list[str]:
         whole = rf"[0-9]*|[1-9][0-9]{{0,2}}(?P<mark>[{mark}{_MARKS}])(?:[0-9]{{2,3}}(?P=mark))*[0-9]{{3}}"
         fraction = rf"(?:[0-9]{{3}}[{_MARKS}])*[0-9]*"
         if re.fullmatch(rf"(?:{whole})(?:[{point}]{fraction})?", digits):
-            plain = f"{Decimal(re.sub(f'[{mark}{_MARKS}]', '', digits).replace(point, '.')):f}"
-            found.append(plain.rstrip("0").rstrip(".") if "." in plain else plain)
+            number = f"{Decimal(re.sub(f'[{mark}{_MARKS}]', '', digits).replace(point, '.')):f}"
+            found.append(number.rstrip("0").rstrip(".") if "." in number else number)
     return list(dict.fromkeys(found))
 
 
-def is_plain(numeral: re.Match[str]) -> bool:
+def is_standard(numeral: re.Match[str]) -> bool:
     """Whether a match of NUMERAL is a number as formulas write it."""
     return re.fullmatch(r"[-+]?[0-9]*\.?[0-9]*(?:[eE].*)?", numeral[0]) is not None
 
@@ -36,7 +36,8 @@ def numeral_hint(numeral: re.Match[str], whole: bool = False) -> str:
 
     If the number must be `whole`, a mark before three digits groups them.
     """
-    text, digits = shorten(numeral[0], 40), numeral["digits"]
+    text = shorten(numeral[0], 40)
+    digits = numeral["digits"]
     exponent = f"e{numeral['exponent']}" if numeral["exponent"] else ""
     readings = _readings(digits)
     if whole and not exponent:
@@ -66,6 +67,6 @@ def exponent_hint(text: str) -> str:
 def count_hint(text: str) -> str:
     """The hint for a whole number that has marks between its digits, as 50,000 and 50.000 do. Others get none."""
     numeral = NUMERAL.fullmatch(text.strip())
-    if numeral is None or is_plain(numeral) and (numeral["exponent"] or len(_readings(numeral["digits"])) < 2):
+    if numeral is None or is_standard(numeral) and (numeral["exponent"] or len(_readings(numeral["digits"])) < 2):
         return ""
     return numeral_hint(numeral, whole=True)

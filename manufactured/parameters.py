@@ -76,7 +76,7 @@ def with_values(formula: sp.Basic, only: Set[Parameter] | None = None) -> sp.Bas
 
 
 def _rebuilt(node: sp.Basic, parts: list[sp.Basic]) -> sp.Basic:
-    """`node` with other operands. SymPy is spared comparing those of min and max in pairs, which can take minutes."""
+    """`node` with other operands. Those of min and max are not compared in pairs, which can take minutes."""
     if isinstance(node, sp.Min | sp.Max) and not all(part.is_number for part in parts):
         return node.func(*parts, evaluate=False)
     return node.func(*parts)
@@ -143,13 +143,13 @@ def _collected(node: sp.Basic) -> sp.Basic:
 
 @functools.lru_cache(10_000)
 def _occurrences(node: sp.Basic) -> int:
-    """How often x, y, z and mu stand in it."""
+    """How often x, y, z and mu occur in it."""
     if is_constant(node):
         return 0
     return 1 if node.is_Symbol else sum(map(_occurrences, node.args))
 
 
-def _hides_nothing(formula: sp.Basic) -> bool:
+def _is_fully_cancelled(formula: sp.Basic) -> bool:
     """Whether no two parts of it would cancel or merge once the values were written in."""
     return _occurrences(formula) == _occurrences(with_values(formula))
 
@@ -166,13 +166,13 @@ def simplified(formula: sp.Basic) -> sp.Basic:
     if formula.is_Matrix:
         return formula.applyfunc(simplified)
     formula = with_values(formula, _structural(formula))
-    if _hides_nothing(result := _collected(formula)):
+    if _is_fully_cancelled(result := _collected(formula)):
         return result
     result = with_values(formula)
     written = parameters_in(formula)
     for parameter in sorted(written, key=str):
         trial = _collected(with_values(formula, written - {parameter}))
-        if _hides_nothing(trial):
+        if _is_fully_cancelled(trial):
             result = trial
             written.remove(parameter)
     return result

@@ -16,7 +16,7 @@ from . import polar
 from .extent import check_condition, check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
 from .identities import checked_parametric
-from .numerals import NUMERAL, exponent_hint, is_plain, numeral_hint
+from .numerals import NUMERAL, exponent_hint, is_standard, numeral_hint
 from .parameters import Parameter, parameters_in
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
 
@@ -89,7 +89,7 @@ class _Parser:
         """A hint, if one of these tokens lies within a number such as 50,000."""
         starts = {self.starts[position] for position in positions}
         for numeral in NUMERAL.finditer(self.text):
-            if not is_plain(numeral) and starts.intersection(range(numeral.start("digits") + 1, numeral.end())):
+            if not is_standard(numeral) and starts.intersection(range(numeral.start("digits") + 1, numeral.end())):
                 return f". {numeral_hint(numeral)}"
         return ""
 
@@ -137,7 +137,8 @@ class _Parser:
         return value
 
     def comparison(self) -> sp.Basic:
-        left, chain = self.sum(), []
+        left = self.sum()
+        chain = []
         while operator := self.accept(*_COMPARISONS):
             right = self.sum()
             chain.append(_COMPARISONS[operator](self.number(left), self.number(right)))
@@ -204,7 +205,8 @@ class _Parser:
 
     def arguments(self, name: str, count: int) -> list[sp.Basic]:
         self.expect("(")
-        values, commas = [self.either()], []
+        values = [self.either()]
+        commas = []
         while self.accept(","):
             commas.append(self.position - 1)
             values.append(self.either())

@@ -11,7 +11,8 @@ from .symbols import x, y
 #: The directions from the origin that meet a domain: open ranges of angles, each from its start to its end.
 Arcs = Iterable[tuple[float, float]]
 
-_TURN, _SLACK = 2 * math.pi, 1e-9
+_TURN = 2 * math.pi
+_SLACK = 1e-9
 
 
 class polar_angle(sp.Function):
@@ -36,7 +37,8 @@ r, theta = sp.sqrt(x**2 + y**2), polar_angle(x, y)
 def _gaps(arcs: Arcs) -> list[tuple[float, float]]:
     """The closed ranges of angles that no arc covers, over two turns. A slit leaves one of no width."""
     spans = sorted((a % _TURN + k * _TURN, a % _TURN + k * _TURN + b - a) for a, b in arcs for k in (-2, -1, 0, 1))
-    gaps, reach = [], spans[0][1]
+    gaps = []
+    reach = spans[0][1]
     for start, end in spans[1:]:
         if start >= reach - _SLACK and start > -_TURN:
             gaps.append((reach, start))
@@ -56,7 +58,7 @@ def cut_outside(arcs: Arcs) -> sp.Expr:
     if not found:
         return sp.pi
     start, end = found[0]
-    # A ray that is clear of the walls leaves no doubt about the values on them.
+    # A ray that is clear of the walls is preferred, since θ then has only one value on them.
     for margin in (_SLACK, -_SLACK):
         for eighths in sorted(range(-8, 17), key=lambda k: abs(k - 4)):
             if start + margin < eighths * math.pi / 4 < end - margin:

@@ -29,7 +29,8 @@ def corner_flow(angle: sp.Expr, paper_amplitude: bool = False) -> ExactSolution:
     """
     if not (angle.is_number and math.pi < float(angle) < 2 * math.pi):
         raise FormulaError(f"a re-entrant angle lies strictly between pi and 2*pi, in radians; {angle} does not")
-    lam, half = corner_exponent(angle), angle / 2
+    lam = corner_exponent(angle)
+    half = angle / 2
     cos, sin, a, b = (
         value.evalf(DIGITS)
         for value in (sp.cos(half), sp.sin(half), sp.cos((1 + lam) * half), sp.cos((1 - lam) * half))
@@ -37,7 +38,8 @@ def corner_flow(angle: sp.Expr, paper_amplitude: bool = False) -> ExactSolution:
     scale = a * b if paper_amplitude else sp.sqrt(a**2 + b**2)  # a b vanishes as the corner closes to a slit
     a, b = a / scale, b / scale
     # Measuring from the bisector puts the branch cut in the middle of the missing sector.
-    t, r2 = sp.atan2(cos * y - sin * x, cos * x + sin * y), x**2 + y**2
+    t = sp.atan2(cos * y - sin * x, cos * x + sin * y)
+    r2 = x**2 + y**2
     psi = r2 ** ((1 + lam) / 2) * (a * sp.cos((1 - lam) * t) - b * sp.cos((1 + lam) * t))
     singular_pressure = 4 * lam * a * r2 ** ((lam - 1) / 2) * sp.sin((1 - lam) * t)
     exact = ExactSolution.from_stream_function(

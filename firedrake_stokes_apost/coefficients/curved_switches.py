@@ -1,4 +1,4 @@
-"""Lets a formula's switch follow the curved facets that were made for it.
+"""Makes a comparison in a formula switch exactly on the curved facets that approximate its interface.
 
 A curved interface lies only close to the true one. Taken as written, ``r < 1`` would cut slivers off its cells.
 """
@@ -18,6 +18,7 @@ from ..enclosure.translation import translate
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import anywhere, total
 
+#: A comparison's level is its left side minus its right.
 #: A facet is on a level's zero set if the level there is at most this share of its largest value in the cell.
 _NEAR = 0.01
 #: Added to a level, this decides its sign.
@@ -34,7 +35,8 @@ def _sides(level: Any, geometry: Geometry) -> np.ndarray | None:
         program = translate(geometry, [level])
     except NotEnclosable:
         return None
-    count, cells = geometry.dimension + 1, Pieces.of_cells(geometry)
+    count = geometry.dimension + 1
+    cells = Pieces.of_cells(geometry)
     points = lattice(count, 5)[0]
 
     def relative(chosen: np.ndarray) -> np.ndarray:
@@ -55,7 +57,7 @@ def _sides(level: Any, geometry: Geometry) -> np.ndarray | None:
 def with_curved_switches(expression: Any, geometry: Geometry) -> Any:
     """`expression` with each comparison settled in the cells along a curved interface that follows it.
 
-    Its normal is one that can be differentiated, too. All ranks must call this.
+    The facet normal is replaced too, by one that can be differentiated. All ranks must call this.
     """
     if geometry.order == 1 or not anywhere(geometry.comm, geometry.curved):
         return expression

@@ -61,7 +61,7 @@ def _force(problem: StokesProblem, viscosity: Viscosity, reactions: Reactions) -
 
 @dataclass(frozen=True, eq=False)
 class GivenData:
-    """A flow and the dual problems of its goals differ only in these."""
+    """The right-hand sides. A flow and the dual problems of its goals differ only in these."""
 
     dimension: int
     force_field: InCells | None
@@ -85,7 +85,7 @@ class GivenData:
 
     @cached_property
     def force(self) -> Any:
-        """f."""
+        """The force f."""
         return ufl.zero(self.dimension) if self.force_field is None else self.force_field.value
 
     @property
@@ -97,17 +97,17 @@ class GivenData:
 
     @property
     def regions_without_force(self) -> str | None:
-        """Words for the regions that a force by region leaves out, if it leaves any."""
+        """A description of the regions that a force by region leaves out, if it leaves any."""
         return self.force_field.left_out if isinstance(self.force_field, RegionalField) else None
 
     @cached_property
     def velocity(self) -> Any:
-        """g on the walls."""
+        """The velocity g on the walls."""
         return self._select(self.velocities)
 
     @cached_property
     def traction(self) -> Any:
-        """t, where the conditions leave a part of the velocity free."""
+        """The traction t, where the conditions leave a part of the velocity free."""
         return self._select(self.tractions)
 
     def velocity_gradient(self) -> Any:
@@ -115,7 +115,7 @@ class GivenData:
         return self._select(self.velocities, gradient=True)
 
     def traction_gradient(self) -> Any:
-        """∇t there."""
+        """∇t, where the traction is given."""
         return self._select(self.tractions, gradient=True)
 
     def _select(self, fields: Mapping[int, OnBoundary], gradient: bool = False) -> Any:

@@ -35,7 +35,7 @@ def curl_of(slopes: Any) -> Any:
 
 
 def _gradient_of(vector: Any) -> Any:
-    """ufl.grad fails on a vector that is on no mesh."""
+    """The gradient, also of a vector that is on no mesh, for which ufl.grad fails."""
     return ufl.grad(vector) if extract_domains(vector) else ufl.zero(*vector.ufl_shape * 2)
 
 
@@ -49,7 +49,7 @@ def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> 
 
 
 def scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
-    """A number becomes a Constant, so that it is in no kernel."""
+    """The scalar in UFL. A number becomes a Constant, so that its value is not compiled into a kernel."""
     if isinstance(scalar, FunctionField):
         return frozen_copy(called(scalar.function, mesh, name, scalar=True), mesh, name)
     if isinstance(scalar, sp.Expr):
@@ -63,7 +63,10 @@ class MeshField:
     """A field as it is now. Later changes to what it is made of do not reach it. All ranks must make it alike."""
 
     def __init__(self, field: Field, geometry: Geometry, viscosity: Any) -> None:
-        self.field, self._geometry, self._viscosity, mesh = field, geometry, viscosity, geometry.mesh
+        self.field = field
+        self._geometry = geometry
+        self._viscosity = viscosity
+        mesh = geometry.mesh
         #: The field, if SymPy knows all that it depends on.
         self._symbolic: SymbolicField | None = None
         if isinstance(field, FunctionField):
@@ -97,14 +100,14 @@ class MeshField:
 
     @cached_property
     def gradient(self) -> Any:
-        """Inside each cell."""
+        """The gradient inside each cell."""
         if self._symbolic is not None:
             return self._in_ufl(self._symbolic.jacobian)
         return _gradient_of(self.value)
 
     @cached_property
     def curl(self) -> Any:
-        """Inside each cell: a scalar in 2D."""
+        """The curl inside each cell, which is a scalar in 2D."""
         if self._symbolic is not None:
             return self._in_ufl(self._symbolic.curl)
         return curl_of(self.gradient)
@@ -130,7 +133,8 @@ class RegionalField:
     def __init__(self, data: ByRegion[Field], geometry: Geometry, viscosity: Any) -> None:
         self._choice = RegionChoice(data, geometry)
         self._parts = [MeshField(part, geometry, viscosity) for part in data.parts.values()]
-        self.value, self.left_out = self._choice([part.value for part in self._parts]), self._choice.left_out
+        self.value = self._choice([part.value for part in self._parts])
+        self.left_out = self._choice.left_out
         self.degree = _highest_degree(self._parts)
 
     @cached_property
@@ -161,7 +165,7 @@ class DerivedField:
 
 
 class SumOfFields:
-    """Each part keeps its own derivatives, so a gradient's curl that SymPy has cancelled stays zero."""
+    """A sum whose parts are differentiated one by one, so that a curl which SymPy has cancelled stays zero."""
 
     def __init__(self, parts: Sequence[MeshField | DerivedField]) -> None:
         self._parts = parts

@@ -14,10 +14,10 @@ from ..meshes.geometry import Geometry
 
 
 def in_own_branch(expression: Any, geometry: Geometry) -> Any:
-    """`expression` with each switch set as it is inside each cell, so that a facet sees two one-sided limits."""
+    """`expression` with each conditional fixed to its branch inside each cell, so a facet has one-sided limits."""
     cells = Pieces.of_cells(geometry).in_order()
     done: dict[Any, Any] = {}
-    inside = np.sqrt([[2.0, 3.0, 5.0, 7.0]])[:, : geometry.dimension + 1]  # a point that no formula would single out
+    inside = np.sqrt([[2.0, 3.0, 5.0, 7.0]])[:, : geometry.dimension + 1]  # a point that lies on no likely interface
 
     def fixed(condition: Any) -> Any:
         truth = sample(translate(geometry, [ufl.conditional(condition, 1.0, 0.0)]), cells, inside / inside.sum())
@@ -30,7 +30,8 @@ def in_own_branch(expression: Any, geometry: Geometry) -> Any:
             a, b = branches = list(node.ufl_operands)
             condition = a > b if isinstance(node, classes.MaxValue) else a < b
         elif isinstance(node, classes.Abs) and not (node.ufl_shape or node.ufl_free_indices):
-            condition, branches = node.ufl_operands[0] > 0, [node.ufl_operands[0], -node.ufl_operands[0]]
+            condition = node.ufl_operands[0] > 0
+            branches = [node.ufl_operands[0], -node.ufl_operands[0]]
         else:
             continue
         done[node] = ufl.conditional(fixed(condition), *(ufl.replace(branch, done) for branch in branches))

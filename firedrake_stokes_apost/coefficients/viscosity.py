@@ -63,12 +63,15 @@ class Viscosity:
         #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
         self.value: Any = viscosity_on(given, geometry) if earlier is None else earlier.value
         self.samples = Samples(self.value, geometry, degree) if self.varies else None
-        #: The mean in each owned cell; the least of those, and their geometric mean.
+        #: The mean in each owned cell.
         self.in_cells = np.full(geometry.size, given) if self.samples is None else self.samples.means
-        self.least = self.typical = smallest(comm, self.in_cells)
+        #: The least of those means.
+        self.least = smallest(comm, self.in_cells)
         self.ratios = self.in_cells / self.least
         self.contrast = largest(comm, self.ratios)
-        self.typical *= math.exp(total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume))
+        mean_logarithm = total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume)
+        #: Their geometric mean over the domain.
+        self.typical = self.least * math.exp(mean_logarithm)
 
     @cached_property
     def one_sided(self) -> Any:
@@ -102,9 +105,12 @@ class Viscosity:
         to_dofs = reference_cell.to_trace(self.geometry.dimension, degree, *samples.facet_rule)
         dofs = (values.swapaxes(0, 1) @ to_dofs).swapaxes(0, 1)  # (cell, facet, dof)
         if degree and self.geometry.order > 1:
-            geometry, d = self.geometry, self.geometry.dimension
-            trace, points = Element("HDiv Trace", d, degree), lattice(d, 2 * degree + 4)[0][:, 1:]
-            basis, means = trace.facet_values(0, points)[: dofs.shape[2]], values @ samples.facet_rule[1]
+            geometry = self.geometry
+            d = self.geometry.dimension
+            trace = Element("HDiv Trace", d, degree)
+            points = lattice(d, 2 * degree + 4)[0][:, 1:]
+            basis = trace.facet_values(0, points)[: dofs.shape[2]]
+            means = values @ samples.facet_rule[1]
             curved = np.broadcast_to(geometry.curved[:, None], means.shape)
             kept = np.where(
                 (curved + geometry.across(curved) > 0)[..., None], damping(dofs @ basis, means, values.min(axis=2)), 1
@@ -116,7 +122,7 @@ class Viscosity:
 
     @cached_property
     def weight_on_facets(self) -> Weight:
-        """μ_H; on the boundary, the limit of μ from inside."""
+        """μ_H, the harmonic mean of the two sides' μ. On the boundary it is the limit of μ from inside."""
         return _ONE if self.samples is None else self._on_facets(self.samples, self.samples.harmonic_means)
 
     @cached_property
@@ -127,15 +133,19 @@ class Viscosity:
     @cached_property
     def trace_factors(self) -> np.ndarray:
         """The largest (μ_H q, q)_F / (μ q, q)_K for q of degree p − 1, over its value for a constant viscosity."""
-        samples, p, d = self.samples, self._degree, self.geometry.dimension
+        samples = self.samples
+        p = self._degree
+        d = self.geometry.dimension
         assert samples is not None
-        steep, axes, (points, weights) = samples.steep, samples.weighted_basis, samples.facet_rule
+        steep = samples.steep
+        axes = samples.weighted_basis
+        points, weights = samples.facet_rule
         factors = samples.harmonic_means.max(axis=2) / np.where(steep, 1.0, samples.known.low[0])[:, None]
         # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.
-        plain = math.factorial(d) * p * (p - 1 + d) / d
+        for_constant = math.factorial(d) * p * (p - 1 + d) / d
         for facet in range(d + 1):
             on_facet = reference_cell.barycentric(points).T @ np.delete(reference_cell.vertices(d), facet, axis=0)
             basis = reference_cell.orthonormal(d, p - 1, on_facet)
             matrices = mass_matrices(samples.harmonic_means[steep, facet] * weights, basis)
-            factors[steep, facet] = np.linalg.eigvalsh(axes.swapaxes(1, 2) @ matrices @ axes)[:, -1] / plain
+            factors[steep, facet] = np.linalg.eigvalsh(axes.swapaxes(1, 2) @ matrices @ axes)[:, -1] / for_constant
         return factors

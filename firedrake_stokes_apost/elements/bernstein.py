@@ -19,7 +19,8 @@ def powers(corners: int, degree: int) -> np.ndarray:
 
 def places(exponents: np.ndarray) -> np.ndarray:
     """Where each row of `exponents`, indexed (..., corner), stands in `powers`."""
-    corners, degree = exponents.shape[-1], int(exponents.sum(axis=-1).max())
+    corners = exponents.shape[-1]
+    degree = int(exponents.sum(axis=-1).max())
     table = np.zeros((degree + 1,) * corners, dtype=int)
     table[tuple(powers(corners, degree).T)] = np.arange(len(powers(corners, degree)))
     return table[tuple(np.moveaxis(exponents, -1, 0))]
@@ -27,7 +28,8 @@ def places(exponents: np.ndarray) -> np.ndarray:
 
 def bernstein(degree: int, barycentric: np.ndarray) -> np.ndarray:
     """The basis at points indexed (..., coordinate), indexed (function, ...)."""
-    exponents, coordinates = powers(barycentric.shape[-1], degree), np.moveaxis(barycentric, -1, 0)
+    exponents = powers(barycentric.shape[-1], degree)
+    coordinates = np.moveaxis(barycentric, -1, 0)
     raised = np.ones((degree + 1, *coordinates.shape))
     for k in range(degree):
         raised[k + 1] = raised[k] * coordinates
@@ -57,8 +59,12 @@ def lattice(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def increments(corners: int, degree: int) -> list[np.ndarray]:
-    """For k from 2 to `degree`: takes the lattice's values to the coefficients of I_k − I_(k−1), I interpolating."""
-    below, found = np.zeros((len(powers(corners, degree)), corners)), []
+    """The matrices that take a row of values on the lattice to the Bernstein coefficients of I_k − I_(k−1).
+
+    I_k is the interpolant of degree k, and k runs from 2 to `degree`.
+    """
+    below = np.zeros((len(powers(corners, degree)), corners))
+    found = []
     for k in range(1, degree + 1):
         points, to_coefficients = lattice(corners, k)
         own = lagrange(degree, degree * points).T @ to_coefficients

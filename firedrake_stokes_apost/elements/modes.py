@@ -113,6 +113,7 @@ def curl(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     pairs = [(0, 1)] if dimension == 2 else [(1, 2), (2, 0), (0, 1)]
     matrix = np.zeros((len(derivative), len(pairs), count(dimension, degree), dimension))
     for component, (a, b) in enumerate(pairs):
-        matrix[:, component, :, b], matrix[:, component, :, a] = derivative[:, a], -derivative[:, b]
+        matrix[:, component, :, b] = derivative[:, a]
+        matrix[:, component, :, a] = -derivative[:, b]
     flat = matrix.reshape(len(derivative) * len(pairs), -1)
     return flat, _pseudo_inverse(flat)

@@ -24,9 +24,11 @@ REDUCED = "Constant-divergence BDM"
 
 @functools.cache
 def _fiat_element(cell: FIAT.reference_element.Simplex, degree: int) -> CiarletElement:
-    full, d = FIAT.BrezziDouglasMarini(cell, degree), cell.get_spatial_dimension()
+    full = FIAT.BrezziDouglasMarini(cell, degree)
+    d = cell.get_spatial_dimension()
     rule = FIAT.create_quadrature(cell, 2 * degree, "canonical")
-    weights, table = rule.get_weights(), full.tabulate(1, rule.get_points())
+    weights = rule.get_weights()
+    table = full.tabulate(1, rule.get_points())
     divergence = sum(table[tuple(row)][:, i] for i, row in enumerate(np.eye(d, dtype=int).tolist()))
     variation = (divergence - (divergence @ weights)[:, None] / weights.sum()) * np.sqrt(weights)
     interior = full.entity_dofs()[d][0]

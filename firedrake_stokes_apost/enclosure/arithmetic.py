@@ -73,7 +73,7 @@ def _is_zero(a: Range) -> np.ndarray:
 
 
 def _zero_times_infinity(a: Range, b: Range) -> np.ndarray:
-    """Where a is zero and says nothing of its product with b."""
+    """Where a is zero but b is so large that their product is unknown."""
     least, most = _sizes(b)
     return (a.low == 0) & (a.high == 0) & np.where(a.degree == 0, least >= LARGEST, most > _HUGE)
 
@@ -100,10 +100,12 @@ def _degree(a: Range) -> np.ndarray:
 
 def power(a: Range, exponent: float) -> Range:
     """For a fractional exponent the base is taken not to be negative: the formula would have no value."""
-    function, whole = FUNCTIONS["power"], exponent % 1 == 0
+    function = FUNCTIONS["power"]
+    whole = exponent % 1 == 0
     ends = _sizes(a) if exponent % 2 == 0 else (a.low, a.high) if whole else np.maximum([a.low, a.high], 0.0)
     low, high = (function(end, exponent) for end in (ends if exponent > 0 else ends[::-1]))
-    centre, most = function(a.centre, exponent), a.most
+    centre = function(a.centre, exponent)
+    most = a.most
     if whole and exponent > 0:
         radius = a.radius * (most + abs(a.centre) if exponent == 2 else exponent * function(most, exponent - 1))
         floor = None if a.floor is None else function(a.least, exponent)
@@ -111,7 +113,8 @@ def power(a: Range, exponent: float) -> Range:
     if exponent % 2 == 1:
         pole = (a.low <= 0) & (a.high >= 0)
         low, high = np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
-    clear, least = abs(a.centre) - a.radius, a.least
+    clear = abs(a.centre) - a.radius
+    least = a.least
     slope = abs(exponent) * function(most if exponent > 1 else clear, exponent - 1)
     size = function(most if exponent > 0 else least, exponent) + abs(centre)
     radius = np.fmin(np.where(clear > 0, slope * a.radius, np.inf), np.where(least > 0, size, np.inf))
@@ -126,8 +129,9 @@ def power(a: Range, exponent: float) -> Range:
 
 
 def _tanh(c: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """Near, by the addition theorem and |tanh z| ≤ tan |z|. Far from zero, tanh is close to ±1."""
-    step, size = np.tan(r), np.tanh(abs(c))
+    """The lesser of two bounds: one from the addition theorem and |tanh z| ≤ tan |z|, one from tanh ≈ ±1 far out."""
+    step = np.tan(r)
+    size = np.tanh(abs(c))
     near = np.where((r < math.pi / 2) & (size * step < 1), step / np.cosh(c) ** 2 / (1 - size * step), np.inf)
     return np.fmin(near, np.where(r < abs(c), 4 / np.expm1(2 * (abs(c) - r)), np.inf))
 
@@ -137,7 +141,7 @@ def _erf(c: np.ndarray, r: np.ndarray) -> np.ndarray:
     return 2 / math.sqrt(math.pi) * r * np.exp(-least_square)
 
 
-def _until(distance: np.ndarray, r: np.ndarray) -> np.ndarray:
+def _clearance(distance: np.ndarray, r: np.ndarray) -> np.ndarray:
     """How far a disc stays from a singularity at this distance from its centre; NaN if it reaches it."""
     return np.where(r < distance, distance - r, np.nan)
 
@@ -145,14 +149,14 @@ def _until(distance: np.ndarray, r: np.ndarray) -> np.ndarray:
 #: A bound on |f(z) − f(c)| for |z − c| ≤ r: mostly r times a bound on |f′|.
 _SPREADS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "exp": lambda c, r: -np.exp(c + r) * np.expm1(-r),
-    "log": lambda c, r: r / _until(c, r),
+    "log": lambda c, r: r / _clearance(c, r),
     **dict.fromkeys(("sin", "cos"), lambda c, r: np.expm1(r)),
     **dict.fromkeys(("sinh", "cosh"), lambda c, r: np.cosh(c) * np.expm1(r)),
     "tanh": _tanh,
-    **dict.fromkeys(("asin", "acos"), lambda c, r: r / np.sqrt(_until(1 - abs(c), r))),
-    "atanh": lambda c, r: r / _until(1 - abs(c), r),
-    "atan": lambda c, r: r / _until(np.hypot(c, 1), r) / np.hypot(c, 1),
-    "asinh": lambda c, r: r / _until(np.hypot(c, 1), r),
+    **dict.fromkeys(("asin", "acos"), lambda c, r: r / np.sqrt(_clearance(1 - abs(c), r))),
+    "atanh": lambda c, r: r / _clearance(1 - abs(c), r),
+    "atan": lambda c, r: r / _clearance(np.hypot(c, 1), r) / np.hypot(c, 1),
+    "asinh": lambda c, r: r / _clearance(np.hypot(c, 1), r),
     **dict.fromkeys(("erf", "erfc"), _erf),
 }
 _DOMAINS = {"log": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1), "atanh": (-1, 1)}
@@ -180,7 +184,8 @@ def elementary(name: str, a: Range) -> Range:
 
 def _bessel_spread(name: str, order: float, c: np.ndarray, r: np.ndarray) -> np.ndarray:
     """By Bessel's equation max(|y|, |y′|/k) grows at the rate k at most, and Gronwall's inequality does the rest."""
-    function, clear = FUNCTIONS[name], _until(abs(c), r)
+    function = FUNCTIONS[name]
+    clear = _clearance(abs(c), r)
     rate = np.hypot(1, order / clear) + 1 / clear
     value = function(c, order)
     slope = abs(order * value / c) + abs(function(c, order + 1))
@@ -191,8 +196,10 @@ def _bessel_spread(name: str, order: float, c: np.ndarray, r: np.ndarray) -> np.
 
 
 def bessel(name: str, a: Range, order: float) -> Range:
-    middle, half = (a.high + a.low) / 2, (a.high - a.low) / 2
-    value, spread = FUNCTIONS[name](middle, order), _bessel_spread(name, order, middle, half)
+    middle = (a.high + a.low) / 2
+    half = (a.high - a.low) / 2
+    value = FUNCTIONS[name](middle, order)
+    spread = _bessel_spread(name, order, middle, half)
     low, high = value - spread, value + spread
     if name == "besselj" and (order >= 0 or order % 1 == 0):
         low, high = np.fmax(low, -1.0), np.fmin(high, 1.0)
@@ -201,7 +208,7 @@ def bessel(name: str, a: Range, order: float) -> Range:
 
 
 def apply(name: str, operands: list[Range], parameter: Any) -> Range:
-    """One of the steps in `FUNCTIONS`."""
+    """The range of the result of one of the steps in `FUNCTIONS`."""
     if name in _SPREADS:
         return elementary(name, *operands)
     if name.startswith("bessel"):

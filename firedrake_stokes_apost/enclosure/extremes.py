@@ -9,8 +9,10 @@ from .pieces import Pieces
 from .points import sample
 from .program import Program
 
-#: Each step samples a simplex about the best point so far, this much smaller than the last. It ends at 10⁻⁹.
-_SHRINK, _STEPS = 0.7, 58
+#: Each step samples a simplex about the best point so far, this much smaller than the last.
+_SHRINK = 0.7
+#: After this many steps the simplex is 10⁻⁹ of the piece.
+_STEPS = 58
 
 
 def descend(program: Program, pieces: Pieces, power: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -19,11 +21,15 @@ def descend(program: Program, pieces: Pieces, power: int) -> tuple[np.ndarray, n
     A search ends at a value that is not positive and finite, or once the samples about its point are alike.
     """
     count = pieces.dimension + 1
-    weights, offsets = lattice(count, 5)[0], np.eye(count) - 1 / count
+    weights = lattice(count, 5)[0]
+    offsets = np.eye(count) - 1 / count
     best = np.full((len(pieces), count), 1 / count)  # barycentric in the piece
-    values, earlier, active = np.ones(len(pieces)), np.zeros(len(pieces)), np.arange(len(pieces))
+    values = np.ones(len(pieces))
+    earlier = np.zeros(len(pieces))
+    active = np.arange(len(pieces))
     for step in range(_STEPS):
-        size, own = _SHRINK**step, pieces[active]
+        size = _SHRINK**step
+        own = pieces[active]
         # The corners stay just inside, since on a face a switch could take the neighbour's branch.
         corners = np.maximum(best[active, None] + size * offsets, 1e-3 * size)
         corners /= corners.sum(axis=2, keepdims=True)
@@ -31,8 +37,10 @@ def descend(program: Program, pieces: Pieces, power: int) -> tuple[np.ndarray, n
         found = sample(program, window, weights)[0]  # (piece, point)
         with np.errstate(all="ignore"):
             keys = np.where((found > 0) & np.isfinite(found), found**power, -np.inf)
-        rows, least = np.arange(len(active)), keys.argmin(axis=1)
-        best[active], values[active] = np.einsum("pc,pcv->pv", weights[least], corners), found[rows, least]
+        rows = np.arange(len(active))
+        least = keys.argmin(axis=1)
+        best[active] = np.einsum("pc,pcv->pv", weights[least], corners)
+        values[active] = found[rows, least]
         if step == _STEPS // 2:
             earlier[active] = keys[rows, least]
         active = active[(keys[rows, least] > 0) & (keys[rows, least] < 0.9 * keys.max(axis=1))]

@@ -44,16 +44,18 @@ class _Crossings(NamedTuple):
 
 
 def _threshold(parts: Partition, outputs: slice, which: np.ndarray) -> np.ndarray:
-    """What round-off may make of a jump on these pieces."""
-    noise = np.zeros(parts.program.geometry.size)  # a branch that is zero has none, so take the cell's
+    """The largest jump that round-off could cause on these pieces."""
+    noise = np.zeros(parts.program.geometry.size)  # a zero branch has no round-off, so take the cell's largest
     np.maximum.at(noise, parts.pieces.cell, parts.noise[outputs].max(axis=0))
     return 10 * TIE * noise[parts.pieces.cell[which]] + 1e-13 * parts.size[outputs].max()
 
 
 def _inner_faces(parts: Partition) -> tuple[np.ndarray, Pieces]:
     """The faces that a switch lies on, but for those on the rim of a cell or facet; and the piece of each."""
-    pieces, mask = parts.pieces, parts.known.touching.T
-    faces, owners = pieces.faces(mask), mask.nonzero()[0]
+    pieces = parts.pieces
+    mask = parts.known.touching.T
+    faces = pieces.faces(mask)
+    owners = mask.nonzero()[0]
     zeros = (abs(faces.barycentric) < 1e-14).all(axis=1).sum(axis=1)
     inner = zeros <= parts.program.geometry.dimension - pieces.dimension
     return owners[inner], faces[inner]
@@ -61,15 +63,17 @@ def _inner_faces(parts: Partition) -> tuple[np.ndarray, Pieces]:
 
 def _across_faces(parts: Partition, outputs: slice, tangential: bool) -> tuple[_Crossings, np.ndarray]:
     """The root mean square of the sampled jump on each inner face, and a bound on what the samples miss."""
-    program, (owners, faces) = parts.program.only(parts.program.outputs[outputs]), _inner_faces(parts)
+    program = parts.program.only(parts.program.outputs[outputs])
+    owners, faces = _inner_faces(parts)
     degree = _FACE_DEGREE[faces.dimension]
     points, weights = rule(faces.dimension, 2 * degree)
     if parts.pieces.dimension == program.geometry.dimension:
         sides = [faces, dataclasses.replace(faces, inward=-faces.inward)]
         missed = 2 * np.sum([enclose(program, side).miss(degree) for side in sides], axis=(0, 1))
         jump = sample(program, sides[0], points) - sample(program, sides[1], points)
-    else:  # the limit off the facet is already spoken for, so step off the face instead
-        whole, missed = parts.pieces[owners], np.full(len(owners), np.inf)
+    else:  # `inward` already selects the side of the facet, so move the face itself to either side
+        whole = parts.pieces[owners]
+        missed = np.full(len(owners), np.inf)
         step = (TIE / 10 * whole.rounding[:, None] * faces.inward)[:, None]
         sides = [dataclasses.replace(faces, corners=faces.corners + s, inward=whole.inward) for s in (step, -step)]
         jump = sample(program, sides[0], points, parts.literal) - sample(program, sides[1], points, parts.literal)
@@ -82,15 +86,19 @@ def _across_faces(parts: Partition, outputs: slice, tangential: bool) -> tuple[_
 def _widest(parts: Partition, outputs: slice) -> np.ndarray:
     """The undecided pieces whose branches may differ most, up to `_TRIED` in each cell."""
     which = parts.known.undecided.nonzero()[0]
-    cells, gaps = parts.pieces.cell[which], parts.known.gap[outputs][:, which].max(axis=0)
+    cells = parts.pieces.cell[which]
+    gaps = parts.known.gap[outputs][:, which].max(axis=0)
     order = np.lexsort((-gaps, cells))
     return which[order][np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _TRIED]
 
 
 def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
     """Bisect from the centre of undecided pieces towards every corner that is in another branch."""
-    program, count, chosen = parts.program, parts.pieces.dimension + 1, _widest(parts, outputs)
-    switches, wanted = program.only(program.jumps), program.only(program.outputs[outputs])
+    program = parts.program
+    count = parts.pieces.dimension + 1
+    chosen = _widest(parts, outputs)
+    switches = program.only(program.jumps)
+    wanted = program.only(program.outputs[outputs])
     least = np.array([0.5 if program.steps[index].name == "test" else np.pi for index in program.jumps])[:, None, None]
     pieces = parts.pieces[chosen]
     # In space and barycentric: points just inside the corners, then the centre and the probe.
@@ -119,33 +127,34 @@ def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
 def corner_values(parts: Partition, outputs: slice) -> tuple[np.ndarray, np.ndarray]:
     """The limit at each corner from inside its piece, and how far off it may be; indexed (corner, output, piece)."""
     known = parts.known
-    corners, centre = known.corners[:, outputs], known.centre[outputs]
+    corners = known.corners[:, outputs]
+    centre = known.centre[outputs]
     # A formula such as x/√r has no value at one corner. The piece is then tiny, and its centre stands in.
-    doubtful = ~np.isfinite(corners) | (known.gap[outputs] > 0)
+    uncertain = ~np.isfinite(corners) | (known.gap[outputs] > 0)
     with np.errstate(all="ignore"):
         sampled = 20 * np.fmin.reduce(abs(corners - centre), axis=0)
     slack = np.where(parts.unbounded[outputs], sampled, 2 * known.half_width[outputs])
-    return np.where(np.isfinite(corners), corners, centre), np.where(doubtful, slack, 0.0)
+    return np.where(np.isfinite(corners), corners, centre), np.where(uncertain, slack, 0.0)
 
 
 def _along_edges(parts: Partition, outputs: slice) -> _Crossings:
     """The jump from each piece of an edge to the next."""
-    pieces, (values, slack) = parts.pieces, corner_values(parts, outputs)
+    pieces = parts.pieces
+    values, slack = corner_values(parts, outputs)
     places = pieces.corners[..., 0] * pieces.inward[:, 1:] - pieces.corners[..., 1] * pieces.inward[:, :1]
     order = np.lexsort((places.mean(axis=1), pieces.facet, pieces.cell))
     same = (np.diff(pieces.cell[order]) == 0) & (np.diff(pieces.facet[order]) == 0)
     before, after = order[:-1][same], order[1:][same]
-    end, start = (
-        (places[before].argmax(axis=1), slice(None), before),
-        (places[after].argmin(axis=1), slice(None), after),
-    )
+    end = (places[before].argmax(axis=1), slice(None), before)
+    start = (places[after].argmin(axis=1), slice(None), after)
     sizes = (abs(values[end] - values[start]) - slack[end] - slack[start]).max(axis=1, initial=0.0)
     return _Crossings(before, sizes, pieces.corners[before, end[0]])
 
 
 def find_jumps(parts: Partition, outputs: slice, tangential: bool = False) -> Jumps:
     """The jumps of these outputs. If they are a vector and `tangential`, a jump across a plane counts only along it."""
-    seen, places = np.zeros(len(parts.pieces), dtype=bool), [parts.pieces.centre[:0]]
+    seen = np.zeros(len(parts.pieces), dtype=bool)
+    places = [parts.pieces.centre[:0]]
     possible = parts.known.undecided & (parts.known.gap[outputs] > 0).any(axis=0)
     with np.errstate(all="ignore"):
         found = [_across_curves(parts, outputs)] if parts.program.jumps else []
@@ -163,7 +172,7 @@ def find_jumps(parts: Partition, outputs: slice, tangential: bool = False) -> Ju
 
 
 def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarray:
-    """The interior facets, indexed (cell, facet), on which a switch lies; or all, if the program need not fit together.
+    """The interior facets, indexed (cell, facet), on which a switch lies; or all, if the data may jump on any.
 
     `parts` is its partition of the cells, which a polynomial does not need. All ranks must call this.
     """
@@ -172,7 +181,8 @@ def facets_that_may_jump(program: Program, parts: Partition | None) -> np.ndarra
         return ~geometry.on_boundary
     if parts is None or not program.jumps:
         return np.zeros_like(geometry.on_boundary)
-    faces, mask = parts.pieces.faces(parts.known.touching.T), np.zeros(geometry.on_boundary.shape)
+    faces = parts.pieces.faces(parts.known.touching.T)
+    mask = np.zeros(geometry.on_boundary.shape)
     face, facet = np.nonzero(abs(faces.barycentric).max(axis=1) < 1e-14)
     mask[faces.cell[face], facet] = 1
     return (mask + geometry.across(mask) > 0) & ~geometry.on_boundary
@@ -216,6 +226,7 @@ def across_facets(program: Program, values: np.ndarray, size: float, normal: np.
         jump -= (jump * normal).sum(axis=3, keepdims=True) * normal
     # Each side has its own round-off, that of its points included.
     sizes = np.maximum(abs(values), abs(beyond)).max(axis=(2, 3))
-    jumps, noise = abs(jump).max(axis=(2, 3)), 1e-11 * sizes + 1e-13 * max(size, largest(geometry.comm, sizes))
+    jumps = abs(jump).max(axis=(2, 3))
+    noise = 1e-11 * sizes + 1e-13 * max(size, largest(geometry.comm, sizes))
     found = (jumps > noise) & ~geometry.on_boundary
     return np.where(found + geometry.across(found) > 0, jumps, 0.0)

@@ -15,12 +15,15 @@ from .program import Program
 from .ranges import Enclosure, enclose
 from .ties import TIE
 
-#: By the pieces' dimension: the bisections in one pass; how many pieces a pass may bisect in all, shared evenly
-#: among the cells that ask; and how many it may bisect in each cell in any case.
-_BISECTIONS, _BUDGET, _ALLOWANCE = {1: 3, 2: 2, 3: 3}, {1: 4000, 2: 1500, 3: 600}, {1: 32, 2: 4, 3: 4}
+#: By the pieces' dimension, how often one pass bisects a piece.
+_BISECTIONS = {1: 3, 2: 2, 3: 3}
+#: How many pieces a pass may bisect in all. The cells that need it share this evenly.
+_BUDGET = {1: 4000, 2: 1500, 3: 600}
+#: How many pieces a pass may bisect in each cell, even beyond the budget.
+_ALLOWANCE = {1: 32, 2: 4, 3: 4}
 #: No piece gets smaller than this share of its cell.
 _SMALLEST = {1: 2.0**-48, 2: 2.0**-30, 3: 2.0**-30}
-#: The same next to a singularity, in integrals that may have no finite value. A plain rule's points come as close.
+#: The least share next to a singularity, in integrals that may diverge. One Gauss rule on the cell samples as closely.
 SHALLOW = 2.0**-5
 _PASSES = 150
 #: The most ends of edges that one pass grades towards.
@@ -41,14 +44,16 @@ class Partition:
     degree: int
     pieces: Pieces
     known: Enclosure
-    #: Indexed (output, piece): where a limit stopped the splitting, and the half-width before the last split.
+    #: Indexed (output, piece): where a limit stopped the splitting.
     unresolved: np.ndarray
+    #: Indexed (output, piece): the half-width of the enclosure before the last split.
     earlier: np.ndarray
     #: The mean modulus of each output, as a column.
     size: np.ndarray
-    #: Indexed (output, piece): the round-off, but no more than 10⁴ times its mean, lest a singular point excuse a jump.
+    #: Indexed (output, piece): the round-off. It is capped at 10⁴ times its mean, since near a singular point it
+    #: is so large that a real jump would pass for round-off.
     noise: np.ndarray
-    #: The owned cells in which Firedrake's kernels would not do.
+    #: The owned cells that are integrated piece by piece, since Firedrake's kernels would be inaccurate there.
     subdivided: np.ndarray
 
     @cached_property
@@ -95,7 +100,8 @@ class Partition:
 
 
 def _mean_modulus(program: Program, pieces: Pieces, values: np.ndarray) -> np.ndarray:
-    comm, values = program.geometry.comm, np.nan_to_num(abs(values), nan=0.0, posinf=0.0)
+    comm = program.geometry.comm
+    values = np.nan_to_num(abs(values), nan=0.0, posinf=0.0)
     return comm.allreduce(values @ pieces.measure)[:, None] / max(total(comm, pieces.measure), np.finfo(float).tiny)
 
 
@@ -118,21 +124,25 @@ def _scale(program: Program, pieces: Pieces, values: np.ndarray) -> np.ndarray:
     return np.maximum(np.nan_to_num(abs(values), nan=0.0, posinf=0.0), mean * np.sqrt(whole / pieces.measure))
 
 
-def _urgency(
+def _priority(
     program: Program, pieces: Pieces, known: Enclosure, background: np.ndarray, degree: int, tolerance: float
 ) -> np.ndarray:
-    """Indexed (output, piece): 3 where something could hide between the samples, 2 if only something faint, 1 where
-    they show all but are too few, and 0 where they will do.
+    """How much each piece needs splitting, indexed (output, piece).
 
-    What could hide is measured against the departure from a linear `background`. So a faint plume is found in a heavy
+    It is 3 where a feature could lie between the samples, and 2 if only a faint one could. It is 1 where the samples
+    miss no feature but are too few for the tolerance, and 0 where they suffice.
+
+    A feature is measured against the departure from a linear `background`. So a faint plume is found in a heavy
     fluid, whose weight drives no flow.
     """
     linear = np.einsum("pov,pv->op", background[pieces.cell, pieces.facet], pieces.barycentric.mean(axis=1))
     whole, departure = (_scale(program, pieces, values) for values in (known.centre, known.centre - linear))
     noise = np.nan_to_num(abs(known.noise), nan=0.0, posinf=0.0)
-    miss, visible, least = known.miss(degree) - noise, known.is_visible(degree), np.minimum(whole, departure)
-    blind = ~visible & (miss > tolerance * least) | known.undecided & (known.gap > noise)
-    return np.select([blind, ~visible & (miss > _FAINTEST * departure), miss > tolerance * whole], [3, 2, 1], 0)
+    miss = known.miss(degree) - noise
+    visible = known.is_visible(degree)
+    least = np.minimum(whole, departure)
+    may_hide = ~visible & (miss > tolerance * least) | known.undecided & (known.gap > noise)
+    return np.select([may_hide, ~visible & (miss > _FAINTEST * departure), miss > tolerance * whole], [3, 2, 1], 0)
 
 
 def at_resolution(program: Program, pieces: Pieces, within: float = 1.0) -> np.ndarray:
@@ -154,21 +164,22 @@ def _too_small(program: Program, pieces: Pieces, known: Enclosure, size: np.ndar
     )
 
 
-def _afforded(geometry: Geometry, pieces: Pieces, asks: np.ndarray, spent: np.ndarray) -> np.ndarray:
-    """The pieces that may be bisected. A cell that asks for too many is marked in `spent`, and gets no more."""
-    counts = np.bincount(pieces.cell[asks & ~spent[pieces.cell]], minlength=geometry.size)
-    spent |= counts > max(
+def _within_budget(geometry: Geometry, pieces: Pieces, requested: np.ndarray, exhausted: np.ndarray) -> np.ndarray:
+    """The pieces that may be bisected. A cell over its budget is marked in `exhausted`, and gets no more."""
+    counts = np.bincount(pieces.cell[requested & ~exhausted[pieces.cell]], minlength=geometry.size)
+    exhausted |= counts > max(
         _ALLOWANCE[pieces.dimension], _BUDGET[pieces.dimension] / max(total(geometry.comm, counts > 0), 1)
     )
-    return asks & ~spent[pieces.cell]
+    return requested & ~exhausted[pieces.cell]
 
 
 def _levels(program: Program, pieces: Pieces, known: Enclosure, halve: np.ndarray) -> np.ndarray:
     """By how many levels each piece is graded, if it is an end of an edge at which the data may be singular.
 
-    A pass over a few pieces costs no less than one over hundreds, so this leaves only the last pass of the way down.
+    A pass over a few pieces costs as much as one over hundreds, so all levels but the last pass's are made at once.
     """
-    geometry, at_vertex = program.geometry, pieces.barycentric.max(axis=2) == 1
+    geometry = program.geometry
+    at_vertex = pieces.barycentric.max(axis=2) == 1
     chosen = halve & (at_vertex.sum(axis=1) == 1) & ~np.isfinite(known.radius[0]).all(axis=0)
     if pieces.dimension > 1 or total(geometry.comm, chosen) > _GRADED:
         return np.zeros(len(pieces), dtype=int)
@@ -185,32 +196,38 @@ def partition(
     A piece that a switch crosses along a plane is cut there. One on which an output has no bound stops once it is
     `closest` of its cell. `literal` is as for `points.at`. All ranks must call this.
     """
-    geometry, k = program.geometry, pieces.dimension
+    geometry = program.geometry
+    k = pieces.dimension
     pieces = pieces.in_order()
     known = enclose(program, pieces, literal)
-    earlier, spent = np.full(known.low.shape, np.inf), np.zeros((3, geometry.size), dtype=bool)
-    background, subdivided = _background(program, pieces, known), np.full(geometry.size, not program.compiles)
-    if k < geometry.dimension:  # a kernel would settle a tie by round-off
+    earlier = np.full(known.low.shape, np.inf)
+    exhausted = np.zeros((3, geometry.size), dtype=bool)
+    background = _background(program, pieces, known)
+    subdivided = np.full(geometry.size, not program.compiles)
+    if k < geometry.dimension:  # in a kernel, round-off would decide a switch that is tied on a facet
         subdivided[pieces.cell[known.touching.all(axis=0)]] = True
     for remaining in reversed(range(_PASSES)):
         size = _mean_modulus(program, pieces, known.centre)
-        urgency = _urgency(program, pieces, known, background, degree, tolerance)
-        wanting = urgency > 0
-        asks = wanting.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
-        cut = asks & known.plane.any(axis=0)
-        # Each urgency has a budget of its own, so that polishing some pieces cannot starve those that hide something.
-        tiers = [asks & ~cut & (urgency.max(axis=0) == tier) for tier in (1, 2, 3)]
-        halve = np.any([_afforded(geometry, pieces, *tier) for tier in zip(tiers, spent, strict=True)], axis=0)
+        priority = _priority(program, pieces, known, background, degree, tolerance)
+        unresolved = priority > 0
+        requested = unresolved.any(axis=0) & ~_too_small(program, pieces, known, size, closest)
+        cut = requested & known.plane.any(axis=0)
+        # Each priority has a budget of its own, so that refining for accuracy cannot stop the search for features.
+        tiers = [requested & ~cut & (priority.max(axis=0) == tier) for tier in (1, 2, 3)]
+        halve = np.any([_within_budget(geometry, pieces, *tier) for tier in zip(tiers, exhausted, strict=True)], axis=0)
         if not remaining or not anywhere(geometry.comm, cut | halve):
             break
         levels = _levels(program, pieces, known, halve & (closest == 0))
-        kept, halve, times = ~(cut | halve), halve & (levels <= _BISECTIONS[1]), _BISECTIONS[k]
+        kept = ~(cut | halve)
+        halve = halve & (levels <= _BISECTIONS[1])
+        times = _BISECTIONS[k]
         graded, parents = pieces.graded(levels * ~halve)
         children = Pieces.joined([pieces[cut].cut(known.plane[:, cut].T), pieces[halve].bisected(times), graded])
         parents = np.concatenate([np.tile(np.flatnonzero(cut), 2), np.tile(np.flatnonzero(halve), 2**times), parents])
-        subdivided[children.cell], earlier = True, np.hstack([earlier[:, kept], known.half_width[:, parents]])
+        subdivided[children.cell] = True
+        earlier = np.hstack([earlier[:, kept], known.half_width[:, parents]])
         pieces = Pieces.joined([pieces[kept], children])
         known = Enclosure.joined([known[kept], enclose(program, children, literal)])
-    subdivided[pieces.cell[wanting.any(axis=0)]] = True
+    subdivided[pieces.cell[unresolved.any(axis=0)]] = True
     noise = np.minimum(known.noise, 1e4 * _mean_modulus(program, pieces, known.noise))
-    return Partition(program, literal, degree, pieces, known, wanting, earlier, size, noise, subdivided)
+    return Partition(program, literal, degree, pieces, known, unresolved, earlier, size, noise, subdivided)

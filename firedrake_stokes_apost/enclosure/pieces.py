@@ -37,14 +37,16 @@ class Pieces:
 
     @classmethod
     def of_cells(cls, geometry: Geometry) -> "Pieces":
-        cells, d = np.arange(geometry.size), geometry.dimension
+        cells = np.arange(geometry.size)
+        d = geometry.dimension
         own = np.broadcast_to(np.eye(d + 1), (len(cells), d + 1, d + 1))
         return cls(cells, 0 * cells, geometry.vertices, own, geometry.volume, np.zeros((len(cells), d)))
 
     @classmethod
     def of_facets(cls, geometry: Geometry, mask: np.ndarray) -> "Pieces":
         """The facets in `mask`, which is indexed (cell, facet), each seen from that cell."""
-        (cells, facets), count = np.nonzero(mask), geometry.dimension + 1
+        cells, facets = np.nonzero(mask)
+        count = geometry.dimension + 1
         corners = face_corners(count)[facets]
         where = geometry.vertices[cells[:, None], corners]
         return cls(cells, facets, where, np.eye(count)[corners], geometry.facet_area[mask], -geometry.normal[mask])
@@ -110,9 +112,11 @@ class Pieces:
 
     def _split(self, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> "Pieces":
         """Cut each piece in two, at this share of the way from its corner `first` to `second`."""
-        rows, halves = np.arange(len(self)), []
+        rows = np.arange(len(self))
+        halves = []
         for moved, part in ((second, share), (first, 1 - share)):
-            corners, barycentric = self.corners.copy(), self.barycentric.copy()
+            corners = self.corners.copy()
+            barycentric = self.barycentric.copy()
             for array in (corners, barycentric):
                 array[rows, moved] = array[rows, first] + share[:, None] * (array[rows, second] - array[rows, first])
             halves.append(Pieces(self.cell, self.facet, corners, barycentric, self.measure * part, self.inward))
@@ -128,14 +132,16 @@ class Pieces:
         return pieces
 
     def graded(self, levels: np.ndarray) -> tuple["Pieces", np.ndarray]:
-        """Four segments for each of so many halvings towards the end at a cell's vertex; and their parents."""
+        """Grade edges towards a cell's vertex, with four segments for each level. Return those and their parents."""
         parents = np.repeat(np.arange(len(self)), (4 * levels + 1) * (levels > 0))
         if not len(parents):
             return self[parents], parents
-        whole, place = self[parents], np.arange(len(parents)) - np.searchsorted(parents, parents)
+        whole = self[parents]
+        place = np.arange(len(parents)) - np.searchsorted(parents, parents)
         steps = place[:, None] + [1, 0]  # (segment, near or far end)
         shares = np.where(steps > 4 * levels[parents, None], 0.0, 0.5 ** (steps // 4) * (1 - steps % 4 / 8))
-        rows, near = np.arange(len(parents)), whole.barycentric.max(axis=2).argmax(axis=1)
+        rows = np.arange(len(parents))
+        near = whole.barycentric.max(axis=2).argmax(axis=1)
         corners, barycentric = (
             ends[rows, near, None] + shares[..., None] * (ends[rows, 1 - near] - ends[rows, near])[:, None]
             for ends in (whole.corners, whole.barycentric)
@@ -151,11 +157,13 @@ class Pieces:
     def faces(self, mask: np.ndarray) -> "Pieces":
         """The faces in `mask`, which is indexed (piece, opposite corner), each seen from its piece."""
         pieces, opposite = np.nonzero(mask)
-        kept, whole = face_corners(self.dimension + 1)[opposite], self[pieces]
+        kept = face_corners(self.dimension + 1)[opposite]
+        whole = self[pieces]
         corners = self.corners[pieces[:, None], kept]
         rise = self.corners[pieces, opposite] - corners[:, 0]
         along = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]
         rise -= np.einsum("pik,pjk,pj->pi", along, along, rise)
         height = np.maximum(np.linalg.norm(rise, axis=1), np.finfo(float).tiny)
-        barycentric, measure = self.barycentric[pieces[:, None], kept], self.dimension * whole.measure / height
+        barycentric = self.barycentric[pieces[:, None], kept]
+        measure = self.dimension * whole.measure / height
         return Pieces(whole.cell, whole.facet, corners, barycentric, measure, rise / height[:, None])

@@ -58,7 +58,8 @@ def _settled(level: Any, slack: np.ndarray | None, literal: tuple[Program, int] 
     """
     if slack is None or np.ndim(level) == 0:
         return level
-    centre, probe = level[:, -2:-1], level[:, -1:]
+    centre = level[:, -2:-1]
+    probe = level[:, -1:]
     slack = slack * abs(probe - centre)
     tied = (abs(level[:, :-1]) <= slack).all(axis=1, keepdims=True)
     sign = tied_sign(*literal, level[:, :-1].T, slack[:, 0])[:, None] if literal else np.sign(probe)
@@ -81,7 +82,7 @@ def at(
         where = where.copy()
         where[curved] += program.geometry.maps[pieces.cell[curved]].offsets_at(barycentric[curved])
     with np.errstate(all="ignore"):
-        for index, (name, operands, parameter), spent in program.run():
+        for index, (name, operands, parameter), finished in program.run():
             values = [results[operand] for operand in operands]
             if name in FUNCTIONS:
                 result = FUNCTIONS[name](*values, *[parameter] * (parameter is not None))
@@ -104,7 +105,7 @@ def at(
             else:
                 result = where[..., parameter] if name == "coordinate" else np.float64(parameter)
             results[index] = result
-            for operand in spent:
+            for operand in finished:
                 del results[operand]
     return np.array([np.broadcast_to(results[output], where.shape[:2]) for output in program.outputs], dtype=float)
 

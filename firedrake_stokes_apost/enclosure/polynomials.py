@@ -21,14 +21,16 @@ class NotEnclosable(Exception):
 @functools.cache
 def in_bernstein(element: Element) -> np.ndarray:
     """A scalar element's basis, indexed (facet, dof, Bernstein function). A cell's element has just one "facet"."""
-    d, degree = element.dimension, element.degree
+    d = element.dimension
+    degree = element.degree
     if element.family != "HDiv Trace":
         points, weights = reference_cell.quadrature(d, 2 * degree)
         return reference_cell.fit(
             element.values(points), bernstein(degree, reference_cell.barycentric(points).T), weights
         )[None]
     points, weights = reference_cell.quadrature(d - 1, 2 * degree)
-    on_facet, exponents = bernstein(degree, reference_cell.barycentric(points).T), powers(d + 1, degree)
+    on_facet = bernstein(degree, reference_cell.barycentric(points).T)
+    exponents = powers(d + 1, degree)
     matrices = np.zeros((d + 1, element.size, len(exponents)))
     for i, matrix in enumerate(matrices):
         table = element.facet_values(i, points)
@@ -55,7 +57,7 @@ class Polynomial:
 
 
 def _scalar_element(function: Function, dimension: int) -> Element | None:
-    """The element of each component, if that is a plain polynomial one."""
+    """The element of each component, if that is a Lagrange, DG or trace element."""
     element = function.ufl_element()
     scalar = (element.sub_elements or [element])[0]
     if (
@@ -74,7 +76,8 @@ def is_polynomial(function: Function) -> bool:
 
 def broken_copy(function: Function, mesh: object) -> Function:
     """The same polynomials in DG, on `mesh`."""
-    degree, shape = function.ufl_element().embedded_superdegree, function.ufl_shape
+    degree = function.ufl_element().embedded_superdegree
+    shape = function.ufl_shape
     space = TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else FunctionSpace(mesh, "DG", degree)
     return Function(space).interpolate(function)
 

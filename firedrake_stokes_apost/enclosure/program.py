@@ -18,7 +18,7 @@ class Step(NamedTuple):
     parameter: Any = None
 
 
-#: The switches whose branches need not meet, unlike those of "abs" and "max". "wrap" is (a mod 2π) − π.
+#: The switches that can make a value jump, unlike those of "abs" and "max". "wrap" is (a mod 2π) − π.
 JUMPS = ("test", "atan2", "wrap")
 
 
@@ -46,7 +46,8 @@ class Program:
     @classmethod
     def needed_for(cls, geometry: Geometry, steps: Iterable[Step], outputs: Iterable[int]) -> "Program":
         """The program without the steps that no output depends on."""
-        steps, outputs = list(steps), list(outputs)
+        steps = list(steps)
+        outputs = list(outputs)
         needed = set(outputs)
         for index in reversed(range(len(steps))):
             needed.update(steps[index].operands if index in needed else ())
@@ -85,7 +86,7 @@ class Program:
         )
 
     def run(self) -> Iterator[tuple[int, Step, list[int]]]:
-        """Each step, with its index and the results that are of no use after it."""
+        """Each step, with its index and the results that no later step needs."""
         last = {operand: index for index, step in enumerate(self.steps) for operand in step.operands}
         for index, step in enumerate(self.steps):
             yield index, step, [i for i in set(step.operands) if last[i] == index and i not in self.outputs]

@@ -21,7 +21,7 @@ _SURPLUS = {1: 40, 2: 28, 3: 18}
 class Projection:
     """Arrays are indexed by cell, or (cell, facet). They are zero where nothing was asked for."""
 
-    #: Indexed (..., mode, output), in the basis of `backend.modes`.
+    #: Indexed (..., mode, output), in the basis of `elements.modes`.
     modes: np.ndarray
     #: Bounds on the L² distance of this polynomial from the data, and from their true projection.
     rest: np.ndarray
@@ -36,14 +36,16 @@ class Projection:
 
 
 def _restrictions(corners: np.ndarray, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of pieces with these barycentric `corners`; and the matrices from their owners' modes to their own."""
+    """Yield groups of pieces, each with the matrices that restrict the modes of a whole cell or facet to them."""
     size = corners.shape[1]
     nodes, to_modes = modes.interpolation(size - 1, degree)
-    is_whole, order = (corners.max(axis=2) == 1).all(axis=1), corners.argmax(axis=2) @ size ** np.arange(size)
+    is_whole = (corners.max(axis=2) == 1).all(axis=1)
+    order = corners.argmax(axis=2) @ size ** np.arange(size)
     for key in np.unique(order[is_whole]):
         group = np.flatnonzero(is_whole & (order == key))
         yield group, to_modes @ modes.at(degree, nodes @ corners[group[0]])
-    parts, step = np.flatnonzero(~is_whole), max(BATCH // len(nodes), 1)
+    parts = np.flatnonzero(~is_whole)
+    step = max(BATCH // len(nodes), 1)
     for start in range(0, len(parts), step):
         group = parts[start : start + step]
         yield group, to_modes @ modes.at(degree, nodes @ corners[group])
@@ -52,9 +54,13 @@ def _restrictions(corners: np.ndarray, degree: int) -> Iterator[tuple[np.ndarray
 def _rules(
     parts: Partition, chosen: np.ndarray, outputs: slice, degree: int, tolerance: float, with_rest: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each piece: the degree of its rule; and how far the data are from those that the rule takes exactly when
-    they are squared, and when they meet a polynomial of `degree`."""
-    known, surplus = parts.known[chosen], _SURPLUS[parts.pieces.dimension]
+    """Choose the degree of each piece's rule, and return it with two bounds.
+
+    They bound the data's distance from the polynomials whose square the rule integrates exactly, and from those whose
+    product with a polynomial of `degree` it does.
+    """
+    known = parts.known[chosen]
+    surplus = _SURPLUS[parts.pieces.dimension]
     rules = np.arange(2 * degree + 1, 2 * degree + surplus + 2, 2)  # Gauss rules have odd degrees
     bounded = np.isfinite(known.half_width[outputs])
     size = np.linalg.norm(np.fmax(np.where(bounded, abs(known.centre[outputs]), 0.0), parts.size[outputs]), axis=0)
@@ -91,24 +97,31 @@ def project(
     tolerance: float = ROUND_OFF,
     with_rest: bool = True,
 ) -> Projection:
-    """These outputs at `degree`, on the pieces in `cells`. Each piece takes the least rule that meets `tolerance`.
+    """Project these outputs onto `degree` in `cells`. Each piece takes the lowest rule that meets `tolerance`.
 
     Without `with_rest` the rules are cheaper, and `rest` means nothing. Nor do the bounds, where `parts` is unbounded.
     """
-    geometry, k = parts.program.geometry, parts.pieces.dimension
+    geometry = parts.program.geometry
+    k = parts.pieces.dimension
     chosen = np.arange(len(parts.pieces)) if cells is None else np.flatnonzero(cells[parts.pieces.cell])
-    pieces, program = parts.pieces[chosen], parts.program.only(parts.program.outputs[outputs])
-    measure, owner, corners = geometry.volume, pieces.cell, pieces.barycentric
+    pieces = parts.pieces[chosen]
+    program = parts.program.only(parts.program.outputs[outputs])
+    measure = geometry.volume
+    owner = pieces.cell
+    corners = pieces.barycentric
     if k < geometry.dimension:
-        measure, owner = geometry.facet_area, pieces.cell * (k + 2) + pieces.facet
+        measure = geometry.facet_area
+        owner = pieces.cell * (k + 2) + pieces.facet
         corners = np.take_along_axis(corners, face_corners(k + 2)[pieces.facet, None], axis=2)
     shape = (modes.count(k, degree), len(program.outputs))
 
     rules, squared, linear = _rules(parts, chosen, outputs, degree, tolerance, with_rest)
-    own, squares = np.zeros((len(pieces), *shape)), np.zeros(len(pieces))
+    own = np.zeros((len(pieces), *shape))
+    squares = np.zeros(len(pieces))
     guessed = np.zeros(len(pieces))
     for rule in np.unique(rules):
-        (points, weights, table), same = modes.rule(k, degree, int(rule)), np.flatnonzero(rules == rule)
+        points, weights, table = modes.rule(k, degree, int(rule))
+        same = np.flatnonzero(rules == rule)
         for group in (same[batch] for batch in batches(len(same), len(weights))):
             values = sample(program, pieces[group], points, parts.literal)
             if not np.isfinite(values).all():
@@ -118,7 +131,8 @@ def project(
             if with_rest:
                 squares[group] = ((values - found @ table.T) ** 2).sum(axis=0) @ weights
 
-    result, share = np.zeros((measure.size, *shape)), pieces.measure / measure.ravel()[owner]
+    result = np.zeros((measure.size, *shape))
+    share = pieces.measure / measure.ravel()[owner]
     for group, matrices in _restrictions(corners, degree):
         np.add.at(result, owner[group], matrices.swapaxes(-1, -2) @ own[group] * share[group, None, None])
     for group, matrices in _restrictions(corners, degree) if with_rest else ():
@@ -127,7 +141,8 @@ def project(
     def integral(values: np.ndarray) -> np.ndarray:
         return np.bincount(owner, values * pieces.measure, measure.size).reshape(measure.shape)
 
-    squared, linear = squared + guessed, linear + guessed
+    squared = squared + guessed
+    linear = linear + guessed
     # No polynomial exceeds its root mean square by more than the number of modes.
     lost = 2 * integral(linear)
     error = np.minimum(2 * np.sqrt(integral(linear**2)), lost * shape[0] / np.sqrt(measure))

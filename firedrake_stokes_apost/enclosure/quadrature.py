@@ -26,7 +26,8 @@ def bernstein_moments(
     parts: Partition, program: Program, test_degree: int, degree: int, fields: int, compact: bool = False
 ) -> np.ndarray:
     """The outputs' Bernstein moments in the subdivided cells, taken as straight: (cell, facet, output, function)."""
-    geometry, k = program.geometry, parts.pieces.dimension
+    geometry = program.geometry
+    k = parts.pieces.dimension
     count = len(bernstein(test_degree, np.ones((1, geometry.dimension + 1))))
     row = np.cumsum(parts.subdivided) - 1
     moments = np.zeros((parts.subdivided.sum(), 1 if k == geometry.dimension else k + 2, len(program.outputs), count))
@@ -55,7 +56,8 @@ def integrate(parts: Partition, integrals: Sequence[ufl.Integral], test: ufl.Arg
 
     Besides the data, the integrands may hold polynomials of degree `fields`. All ranks must call this.
     """
-    geometry, element = parts.program.geometry, test.ufl_element()
+    geometry = parts.program.geometry
+    element = test.ufl_element()
     scalar = (element.sub_elements or [element])[0]
     basis = in_bernstein(Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant()))
     result = np.zeros((parts.subdivided.sum(), basis.shape[1], int(np.prod(test.ufl_shape))))

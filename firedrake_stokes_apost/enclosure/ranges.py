@@ -21,7 +21,7 @@ from .pieces import Pieces
 from .points import FUNCTIONS, batches
 from .polynomials import Polynomial
 from .program import Program, Step
-from .steep import Parted, parted
+from .steep import Split, split_off_steep
 from .ties import TIE, tied_sign
 
 RHO = np.array([1.3, 2.5, 6.0, 20.0])[:, None]
@@ -31,7 +31,9 @@ _WITH_POLES = ("log", "atanh", "bessely", "besselk")
 
 # The discs of a Range. The first hold its values on each E_ρ. Those at the corners, the centre and the probe are the
 # values there, with their round-off. The last is at the centre again, and holds what undecided switches may change.
-_ELLIPSES, _SAMPLES, _CORNERS = slice(len(RHO)), slice(len(RHO), -1), slice(len(RHO), -3)
+_ELLIPSES = slice(len(RHO))
+_SAMPLES = slice(len(RHO), -1)
+_CORNERS = slice(len(RHO), -3)
 _CENTRE, _PROBE, _GAP = -3, -2, -1
 
 
@@ -56,12 +58,14 @@ class Enclosure:
     #: For each ρ, how far the output strays from a constant on E_ρ. Infinite unless it is analytic there.
     radius: np.ndarray
     degree: np.ndarray
-    #: The same radii for the output without its steep terms, and how much those vary.
-    tame_radius: np.ndarray
+    #: The same radii for the output without its steep terms.
+    smooth_radius: np.ndarray
+    #: How much the steep terms vary.
     steep: np.ndarray
-    #: The values at each corner and at the centre, in the piece's own branch; and the round-off at the centre.
+    #: The values at each corner and at the centre, in the piece's own branch.
     corners: np.ndarray
     centre: np.ndarray
+    #: The round-off at the centre.
     noise: np.ndarray
     #: About how much a change of branch inside the piece can change the output. Zero if there is none.
     gap: np.ndarray
@@ -87,7 +91,7 @@ class Enclosure:
     def miss(self, degree: int) -> np.ndarray:
         """A bound on the largest distance of each output from the nearest polynomial of `degree`."""
         with np.errstate(over="ignore"):
-            analytic = np.minimum(_tail(self.radius, degree), _tail(self.tame_radius, degree) + self.steep)
+            analytic = np.minimum(_tail(self.radius, degree), _tail(self.smooth_radius, degree) + self.steep)
         return np.where(self.degree <= degree, 0.0, np.minimum(analytic, self.half_width))
 
     def is_visible(self, degree: int) -> np.ndarray:
@@ -102,17 +106,27 @@ class _Run:
     """One pass through a program."""
 
     def __init__(self, program: Program, pieces: Pieces, literal: bool) -> None:
-        self.program, self.pieces, self.literal, count = program, pieces, literal, pieces.dimension + 1
+        self.program = program
+        self.pieces = pieces
+        self.literal = literal
+        count = pieces.dimension + 1
         self.where, self.barycentric = pieces.points(program.geometry, np.eye(count))
         self.shape = (len(RHO) + count + 3, len(pieces))
         self.undecided = np.zeros(len(pieces), dtype=bool)
-        self.touching, self.plane = np.zeros((count, len(pieces)), dtype=bool), np.zeros((count, len(pieces)))
+        self.touching = np.zeros((count, len(pieces)), dtype=bool)
+        self.plane = np.zeros((count, len(pieces)))
 
     def _leaf(self, samples: np.ndarray, noise: np.ndarray | float, hull: np.ndarray, degree: float) -> Range:
         """A polynomial whose Bernstein coefficients on the piece are `hull`, indexed (coefficient, piece)."""
-        centre, radius, low, high = np.empty(self.shape), np.zeros(self.shape), hull.min(axis=0), hull.max(axis=0)
-        centre[_ELLIPSES], centre[_SAMPLES], centre[_GAP] = (low + high) / 2, samples, samples[-2]
-        radius[_ELLIPSES], radius[_SAMPLES] = RHO**degree * (high - low) / 2, noise
+        centre = np.empty(self.shape)
+        radius = np.zeros(self.shape)
+        low = hull.min(axis=0)
+        high = hull.max(axis=0)
+        centre[_ELLIPSES] = (low + high) / 2
+        centre[_SAMPLES] = samples
+        centre[_GAP] = samples[-2]
+        radius[_ELLIPSES] = RHO**degree * (high - low) / 2
+        radius[_SAMPLES] = noise
         return Range(low, high, centre, radius, np.where(low == high, 0.0, degree))
 
     def constant(self, value: float) -> Range:
@@ -125,17 +139,21 @@ class _Run:
 
     @cached_property
     def _bends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The pieces of curved cells; their points on the lattice; and their offsets at the samples."""
-        geometry, pieces = self.program.geometry, self.pieces
+        """Which pieces lie in curved cells, where their lattice points are, and how far their samples are moved."""
+        geometry = self.program.geometry
+        pieces = self.pieces
         if not len(which := np.flatnonzero(geometry.curved[pieces.cell])):
             return None
-        maps, points = geometry.maps[pieces.cell[which]], lattice(pieces.dimension + 1, geometry.order)[0]
+        maps = geometry.maps[pieces.cell[which]]
+        points = lattice(pieces.dimension + 1, geometry.order)[0]
         nodes = points @ pieces.corners[which] + maps.offsets_at(points @ pieces.barycentric[which])
         return which, nodes, maps.offsets_at(self.barycentric[which])
 
     def _bent(self, result: Range, axis: int, which: np.ndarray, nodes: np.ndarray, offsets: np.ndarray) -> Range:
         """The coordinate as a sum of parts of rising degree. Those fall fast, so its discs stay small."""
-        count, order, values = self.pieces.dimension + 1, self.program.geometry.order, nodes[..., axis]
+        count = self.pieces.dimension + 1
+        order = self.program.geometry.order
+        values = nodes[..., axis]
         points, to_coefficients = lattice(count, order)
         bend = values - values[:, :count] @ points.T
         bend[abs(bend) <= 4 * self.pieces.rounding[which, None]] = 0
@@ -150,7 +168,8 @@ class _Run:
         return result
 
     def polynomial(self, polynomial: Polynomial) -> Range:
-        degree, coefficients = polynomial.degree, polynomial.on(self.pieces.cell, self.pieces.facet)
+        degree = polynomial.degree
+        coefficients = polynomial.on(self.pieces.cell, self.pieces.facet)
 
         def values(barycentric: np.ndarray) -> np.ndarray:
             return np.einsum("pb,bpq->qp", coefficients, bernstein(degree, barycentric))
@@ -187,7 +206,8 @@ class _Run:
 
         `literal` is the level's step, if a tie is to be taken as written and not as the limit from inside.
         """
-        corners, probe = level.centre[_CORNERS], level.centre[_PROBE]
+        corners = level.centre[_CORNERS]
+        probe = level.centre[_PROBE]
         slack = np.nan_to_num(TIE * level.radius[_CORNERS], nan=0.0, posinf=0.0)
         tied = abs(corners) <= slack
         # An end of the interval may overstep zero by the round-off of a corner where the level is zero.
@@ -221,7 +241,8 @@ class _Run:
         return Range(combine(a.low, b.low), combine(a.high, b.high), combine(a.centre, b.centre), a.radius, a.degree)
 
     def select(self, truth: Range, yes: Range, no: Range, gap: np.ndarray | None = None) -> Range:
-        chosen, open_ = yes.where(truth.low == 1, no), truth.low < truth.high
+        chosen = yes.where(truth.low == 1, no)
+        open_ = truth.low < truth.high
         if not open_.any():
             return chosen
         centre, radius = (
@@ -252,17 +273,19 @@ class _Run:
 
         centre = angle(y.centre, x.centre)
         # It is the imaginary part of log(x + iy).
-        spread, distance = x.radius + y.radius, np.hypot(x.centre, y.centre)
+        spread = x.radius + y.radius
+        distance = np.hypot(x.centre, y.centre)
         radius = np.where(spread < distance, spread / (distance - spread), np.inf)
         box = np.array([angle(up, across) for up in (y.low, y.high) for across in (x.low, x.high)])
         affine = (x.degree <= 1) & (y.degree <= 1)
         low = np.where(affine, centre[_CORNERS].min(axis=0), box.min(axis=0))
         high = np.where(affine, centre[_CORNERS].max(axis=0), box.max(axis=0))
         origin = (x.low <= 0) & (x.high >= 0) & (y.low <= 0) & (y.high >= 0)
-        wild = origin | (behind & ~decided)
-        radius[_ELLIPSES, wild], radius[_GAP, wild] = np.inf, 2 * math.pi
+        on_cut = origin | (behind & ~decided)
+        radius[_ELLIPSES, on_cut] = np.inf
+        radius[_GAP, on_cut] = 2 * math.pi
         return Range(
-            np.where(wild, -math.pi, low), np.where(wild, math.pi, high), centre, radius, np.full(len(low), np.inf)
+            np.where(on_cut, -math.pi, low), np.where(on_cut, math.pi, high), centre, radius, np.full(len(low), np.inf)
         )
 
     def wrap(self, angle: Range) -> Range:
@@ -271,13 +294,16 @@ class _Run:
             self.side(arithmetic.shift(angle, -2 * math.pi * k), True, jumps=True) for k in (turns, turns + 1)
         )
         inside = arithmetic.shift(angle, -2 * math.pi * (turns - (start < 0) + (end > 0) + 0.5))
-        radius, ends = angle.radius.copy(), np.full(len(turns), math.pi)
-        radius[_ELLIPSES], radius[_GAP] = np.inf, 2 * math.pi
+        radius = angle.radius.copy()
+        ends = np.full(len(turns), math.pi)
+        radius[_ELLIPSES] = np.inf
+        radius[_GAP] = 2 * math.pi
         anywhere = Range(-ends, ends, angle.centre % (2 * math.pi) - math.pi, radius, np.inf * ends)
         return inside.where(after & before, anywhere)
 
     def step(self, step: Step, operands: list[Range], varies: bool) -> Range:
-        name, parameter = step.name, step.parameter
+        name = step.name
+        parameter = step.parameter
         if name in FUNCTIONS:
             return self.function(name, operands, parameter)
         if name == "test":
@@ -293,16 +319,16 @@ class _Run:
 def _enclose(program: Program, pieces: Pieces, literal: bool) -> Enclosure:
     run = _Run(program, pieces, literal)
     results: dict[int, Range] = {}
-    parts: dict[int, Parted | None] = {}
+    parts: dict[int, Split | None] = {}
     with np.errstate(all="ignore"):
-        for index, step, spent in program.run():
+        for index, step, finished in program.run():
             operands = [results[i] for i in step.operands]
             results[index] = run.step(step, operands, index in program.jumps)
-            parts[index] = parted(step, results[index], operands, [parts[i] for i in step.operands])
-            for operand in spent:
+            parts[index] = split_off_steep(step, results[index], operands, [parts[i] for i in step.operands])
+            for operand in finished:
                 del results[operand], parts[operand]
-    outputs = [parts[i] or Parted(results[i], np.zeros(len(pieces))) for i in program.outputs]
-    tame_radius = np.stack([part.tame.radius[_ELLIPSES] for part in outputs], axis=-2)
+    outputs = [parts[i] or Split(results[i], np.zeros(len(pieces))) for i in program.outputs]
+    smooth_radius = np.stack([part.smooth.radius[_ELLIPSES] for part in outputs], axis=-2)
     low, high, centre, radius, degree = (
         np.stack([getattr(results[output], name) for output in program.outputs], axis=-2)
         for name in ("low", "high", "centre", "radius", "degree")
@@ -314,7 +340,7 @@ def _enclose(program: Program, pieces: Pieces, literal: bool) -> Enclosure:
         high=high,
         radius=radius[_ELLIPSES],
         degree=degree,
-        tame_radius=np.nan_to_num(tame_radius, nan=np.inf, posinf=np.inf),
+        smooth_radius=np.nan_to_num(smooth_radius, nan=np.inf, posinf=np.inf),
         steep=np.nan_to_num([part.rest for part in outputs], nan=np.inf, posinf=np.inf),
         corners=centre[_CORNERS],
         centre=centre[_CENTRE],

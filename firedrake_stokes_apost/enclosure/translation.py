@@ -122,17 +122,19 @@ class _Translator(_Builder):
         #: The component of the test function that is 1, while the others are 0.
         self.tested: tuple[int, ...] = ()
         self._done: dict[tuple, int] = {}
-        #: The keys of what holds the test function; how often that was met; and what keeps the keys' nodes alive.
-        self._tested_by: set[tuple] = set()
-        self._meetings = 0
-        self._seen: list[Any] = []
+        #: The keys in `_done` of the nodes that hold the test function.
+        self._keys_with_test: set[tuple] = set()
+        #: How often such a node has been visited.
+        self._test_visits = 0
+        #: The keys hold the ids of nodes, so the expressions must stay alive.
+        self._alive: list[Any] = []
         self._lowered: dict[int, Any] = {}
         self._polynomials: dict[Any, list[Polynomial]] = {}
         self._slopes: dict[tuple[int, int], int] = {}
 
     def outputs(self, expression: Any) -> list[int]:
-        self._done = {key: index for key, index in self._done.items() if key not in self._tested_by}
-        self._seen.append(expression)
+        self._done = {key: index for key, index in self._done.items() if key not in self._keys_with_test}
+        self._alive.append(expression)
         return [self.scalar(expression, component, {}) for component in np.ndindex(expression.ufl_shape)]
 
     def scalar(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
@@ -140,11 +142,11 @@ class _Translator(_Builder):
         key = (id(node), component, tuple(indices[index] for index in free))
         if key not in self._done or isinstance(node, classes.Condition):
             translate = self._terminal if isinstance(node, classes.Terminal) else self._tensor
-            before = self._meetings
+            before = self._test_visits
             self._done[key] = translate(node, component, indices)
-            if self._meetings > before or isinstance(node, classes.Argument):
-                self._tested_by.add(key)
-        self._meetings += key in self._tested_by
+            if self._test_visits > before or isinstance(node, classes.Argument):
+                self._keys_with_test.add(key)
+        self._test_visits += key in self._keys_with_test
         return self._done[key]
 
     def _polynomial(self, node: Any, index: int) -> int:
@@ -179,7 +181,7 @@ class _Translator(_Builder):
         return self._slopes[index, axis]
 
     def _derivative(self, index: int, axis: int) -> int:
-        """The same in space."""
+        """The derivative of a step along an axis of space, also in a curved cell."""
         if self.geometry.order == 1:
             return self._slope(index, axis)
         factors = [self.scalar(self._inverse_gradient, (b, axis), {}) for b in range(self.geometry.dimension)]
@@ -213,7 +215,7 @@ class _Translator(_Builder):
         return self._polynomial(node, index)
 
     def _lower(self, node: Any) -> Any:
-        """In indexed products and sums, and gradients of terminals. Doing this to the whole would copy all the data."""
+        """Rewrite one node in index notation. Rewriting the whole expression at once would copy all its data."""
         if id(node) not in self._lowered:
             is_derivative = isinstance(node, classes.Derivative)
             self._lowered[id(node)] = expand_derivatives(node) if is_derivative else _LOWERING(node, *node.ufl_operands)
@@ -237,7 +239,8 @@ class _Translator(_Builder):
             while isinstance(first, classes.Grad):
                 first = first.ufl_operands[0]
             if isinstance(first, Function):
-                own, axes = component[: len(first.ufl_shape)], component[len(first.ufl_shape) :]
+                own = component[: len(first.ufl_shape)]
+                axes = component[len(first.ufl_shape) :]
                 return functools.reduce(self._derivative, sorted(axes), self._terminal(first, own, {}))
         if isinstance(node, classes.Derivative | classes.CompoundTensorOperator):
             if bool(self._lower(node) == node):
@@ -250,7 +253,9 @@ class _Translator(_Builder):
         return self._operation(node, *operands)
 
     def _operation(self, node: Any, *operands: int) -> int:
-        kind, a, b = type(node), operands[0], operands[-1]
+        kind = type(node)
+        a = operands[0]
+        b = operands[-1]
         arithmetic = {
             classes.Sum: self.add,
             classes.Product: self.multiply,
@@ -281,7 +286,8 @@ class _Translator(_Builder):
 
 
 def _translated(geometry: Geometry, work: Iterable[tuple[Any, tuple[int, ...]]]) -> Program:
-    translator, outputs = _Translator(geometry), []
+    translator = _Translator(geometry)
+    outputs = []
     try:
         for expression, translator.tested in work:
             outputs += translator.outputs(expression)

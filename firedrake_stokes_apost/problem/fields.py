@@ -116,7 +116,7 @@ def check_tag(key: object, kind: str) -> None:
 
 
 def _is_ufl(data: Any) -> bool:
-    """Whoever has made a UFL expression has imported UFL. Case files are read without it."""
+    """Whether `data` is UFL. This does not import UFL, since case files are read without it."""
     ufl = sys.modules.get("ufl")
     return ufl is not None and isinstance(data, ufl.core.expr.Expr)
 

@@ -5,7 +5,7 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-import scipy.subdivided
+import scipy.special
 import sympy as sp
 from helpers import both, norm
 
@@ -110,7 +110,7 @@ def test_special_functions_converge(psi):
         ("asinh(1e-12*x)", 5e-13),
         ("atanh(1e-12*x)", 5e-13),
         ("acosh(1e100*(1 + x))", math.log(2e100) + 2 * math.log(2) - 1),
-        ("erfc(10 + 1e-9*x)", scipy.subdivided.erfc(10 + 5e-10)),
+        ("erfc(10 + 1e-9*x)", scipy.special.erfc(10 + 5e-10)),
         ("e^((x-1)/1e-3)", 1e-3),
         ("exp(x/1e-3)*exp(-1/1e-3) - exp(-1/1e-5)", 1e-3),
         ("10²³*x²³", 1e23 / 24),
