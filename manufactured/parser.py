@@ -15,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from . import polar
 from .extent import check_condition, check_depth, extent, within_limits
 from .functions import FUNCTIONS, YIELDING, check_value, power
-from .identities import checked_parametric
+from .identities import as_piecewise, checked_parametric
 from .numerals import NUMERAL, exponent_hint, is_standard, numeral_hint
 from .parameters import Parameter, parameters_in
 from .symbols import COORDINATES, DIGITS, FormulaError, mu, shorten
@@ -24,6 +24,9 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 32
 #: A parameter whose formula in the other parameters has more nodes than this becomes a symbol of its own.
 _MAX_DERIVED_SIZE = 50
+#: What a sound formula may raise once its parameters are symbols; their values are then written in. Symbols reach the
+#: limits on its size sooner, and SymPy recurses without end on some comparisons that have symbols on both sides.
+_ONLY_WITH_SYMBOLS = (FormulaError, RecursionError)
 
 Formula: TypeAlias = str | float | sp.Expr
 #: Names for formulas to use, each with a value that may use the ones before it.
@@ -314,7 +317,7 @@ def _defined_parametric(entries: tuple[tuple[str, Formula, type], ...], is_3d: b
         value = values[name]
         try:
             parametric = _convert(formula, names)
-        except FormulaError:  # a limit on a formula's size, which numbers meet more easily than symbols
+        except _ONLY_WITH_SYMBOLS:
             parametric = value
         if not value.is_number:
             names[name] = parametric
@@ -349,9 +352,12 @@ def parse_parametric(formula: Formula, constants: Parameters | None = None, *, d
     if not constants:
         return numeric
     try:
-        return checked_parametric(_convert(formula, _names(constants, dimension, parametric=True)), numeric)
-    except FormulaError:  # a limit on a formula's size, which numbers meet more easily than symbols
+        parametric = checked_parametric(_convert(formula, _names(constants, dimension, parametric=True)), numeric)
+        if parameters_in(parametric):
+            as_piecewise(parametric)  # differentiation needs this form, so find out now whether SymPy can make it
+    except _ONLY_WITH_SYMBOLS:
         return numeric
+    return parametric
 
 
 def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
@@ -382,7 +388,7 @@ def parse_vector(components: object, what: str = "a vector", constants: Paramete
 def parse_parametric_vector(components: Any, what: str, constants: Parameters | None) -> sp.ImmutableMatrix:
     """As `parse_vector`, with `parse_parametric` for each component."""
     if isinstance(components, ParsedComponents):
-        components, constants = components.given, components.constants
+        return parse_parametric_vector(components.given, what, components.constants)
     vector = parse_vector(components, what, constants)
     if not constants:
         return vector

@@ -106,6 +106,7 @@ def assert_same_values(formula, expected, mesh):
         ("conditional(y == h, k, 0)", {"h": "0.1*10", "k": 2}),
         ("conditional(a < x < b, 1, 0)", {"a": 0.7, "b": 0.2}),
         ("max(k*x, m*y) + min(k, m) + Heaviside(k - m) + sign(k*(x - 0.5))", {"k": -2, "m": -2}),
+        ("conditional(sqrt(abs(x)) + k >= x - k, m*x*y, x)", {"k": 3, "m": 2}),
         ("Mod(x, a)", {"a": 0.3}),
         # They have extreme sizes.
         ("a*b*x/c", {"a": 1e-200, "b": 1e-200, "c": 1e-300}),
@@ -122,6 +123,26 @@ def test_a_field_and_its_derivatives_are_those_with_the_numbers_written_in(text,
     assert (own.degree, own.is_zero) == (other.degree, other.is_zero)
     for name in ("formula", "jacobian", "curl"):
         assert_same_values(getattr(own, name), getattr(other, name), mesh)
+
+
+@pytest.mark.parametrize(
+    "stream_function, pressure, viscosity, parameters",
+    [
+        ("A*r^a*sin(a*theta)", "B*x", 1, {"A": 2, "a": "5/3", "B": 3}),
+        ("A*sin(k*x)*exp(k*y)", "B*sin(k*x*y)", 1e-3, {"A": 1e-9, "k": 2, "B": 1e20}),
+        ("A*sin(k*x)*exp(m*y)", "B*y", 1e21, {"A": 3, "k": 2, "m": 2, "B": 1e-5}),
+        ("A*y^3/3", "B*x", 0.5, {"A": 3, "B": 3}),
+        ("A*x^2*y^2 + B*sin(x)", "B/r", "exp(B*y)", {"A": 3, "B": 0}),
+        ("conditional(y < h, y^2/2, (y - h)^2/(2*m) + h*y - h^2/2)", 0, "conditional(y < h, 1, m)", {"h": 0.5, "m": 9}),
+    ],
+)
+def test_an_exact_flow_is_that_with_the_numbers_written_in(stream_function, pressure, viscosity, parameters, mesh):
+    texts = (stream_function, str(pressure), str(viscosity))
+    own = ExactSolution.from_stream_function(*texts, parameters=parameters)
+    other = ExactSolution.from_stream_function(*(written_in(text, parameters) for text in texts))
+    assert parameters_in(own.parametric.velocity)
+    for part, expected in vars(other.formulas).items():
+        assert_same_values(getattr(own.parametric, part), expected, mesh)
 
 
 @pytest.mark.parametrize(
