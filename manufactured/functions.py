@@ -6,12 +6,13 @@ from collections.abc import Callable
 import sympy as sp
 
 from .extent import extent, within_limits
+from .parameters import MAX_ROOT, with_values
 from .symbols import DIGITS, FormulaError, shorten
 
 MAX_POWER = 100
 MAX_MAGNITUDE = 1e300
 MAX_BITS = 4000
-#: SymPy compares the arguments of min and max in pairs. It is spared that if their number times their size is more.
+#: SymPy compares the arguments of min and max in pairs. That is skipped if their number times their size exceeds this.
 MAX_COMPARED = 1000
 
 
@@ -35,14 +36,15 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         raise FormulaError(
             f"a power is too large: nested exponents may multiply to {MAX_POWER}, and numbers reach 1e300"
         )
-    if exponent.is_Rational and exponent.q > MAX_POWER:
+    if exponent.is_Rational and exponent.q > MAX_ROOT:
         exponent = sp.Float(exponent, DIGITS)  # SymPy would take an exact root of this order
     return base**exponent
 
 
 def _exp(argument: sp.Expr) -> sp.Expr:
     """Return exp(argument), with exp(n log b) going through the limits on b^n."""
-    factors, rest = [], []
+    factors = []
+    rest = []
     for term in sp.Add.make_args(argument):
         logs = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.log)]
         if len(logs) == 1:
@@ -89,7 +91,7 @@ _least, _greatest = _extreme(sp.Min), _extreme(sp.Max)
 def _hyperbolic(kind: type[sp.Expr]) -> Callable[..., sp.Expr]:
     def function(argument: sp.Expr) -> sp.Expr:
         if not argument.is_number:
-            within_limits(kind(argument, evaluate=False))  # the work lies in making it
+            within_limits(kind(argument, evaluate=False))  # SymPy is slow to build it, so check it first
         return kind(argument)
 
     return function
@@ -108,7 +110,8 @@ def _modulo(dividend: sp.Expr, divisor: sp.Expr) -> sp.Expr:
 
 def _bessel(kind: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
     def function(order: sp.Expr, argument: sp.Expr) -> sp.Expr:
-        if not (order.is_number and abs(order) <= MAX_POWER):
+        value = with_values(order)
+        if not (value.is_number and abs(value) <= MAX_POWER):
             raise FormulaError(f"{kind} takes its order first, a number up to {MAX_POWER}, not {shorten(order)}")
         return kind(order, argument)
 

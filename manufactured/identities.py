@@ -15,6 +15,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from .domains import Domain
+from .parameters import is_constant, parameters_in, simplified, with_values
 from .polar import polar_angle
 from .symbols import COORDINATES, DIGITS, mu
 
@@ -56,7 +57,8 @@ class _Point:
     def __init__(self, coordinates: Sequence[Any], digits: int = 45) -> None:
         self.known = dict(zip(COORDINATES, map(mpmath.mpf, coordinates), strict=False)) | {mu: mpmath.mpf(0.7391)}
         self.known |= {sp.true: True, sp.false: False}
-        self.digits, self.saturated = digits, False
+        self.digits = digits
+        self.saturated = False
 
     def value(self, node: sp.Basic) -> Any:
         if node not in self.known:
@@ -70,7 +72,8 @@ class _Point:
             return self.value(next(piece.expr for piece in node.args if self.value(piece.cond)))
         arguments = [self.value(argument) for argument in node.args]
         if node.is_Add:
-            value, lost = mpmath.fsum(arguments), mpmath.fsum(arguments, absolute=True) / 10**self.digits
+            value = mpmath.fsum(arguments)
+            lost = mpmath.fsum(arguments, absolute=True) / 10**self.digits
             # A term below the digits that count may be the far tail of a narrow peak.
             self.saturated |= any(
                 0 < abs(size) <= lost and not _is_rounding(term)
@@ -89,7 +92,8 @@ class _Point:
 
 def _points() -> Iterator[list[float]]:
     """Seeded points in every octant, and at the scales that users' units may have."""
-    generator, octants = random.Random(0), list(itertools.product((1, -1), repeat=3))
+    generator = random.Random(0)
+    octants = list(itertools.product((1, -1), repeat=3))
     for scale in (1, 1e-2, 1e2, 1e-5, 1e5, 1e-9, 1e9):
         for signs in octants if scale == 1 else (octants[0], octants[-1]):
             yield [sign * scale * generator.uniform(0.05, 1.5) for sign in signs]
@@ -132,6 +136,7 @@ def _branches(expression: sp.Expr, conditions: list[Relational]) -> Iterator[sp.
 
 def vanishes(expression: sp.Expr, digits: int = 45) -> bool | None:
     """Say whether every branch of `expression` is zero everywhere, or None if that cannot be told."""
+    expression = with_values(expression)
     if expression == 0:
         return True
     expression = _almost_everywhere(expression)
@@ -187,7 +192,8 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain, fluxes: sp.MatrixBase |
 
     Each interface that parts two of 300 seeded points is bisected.
     """
-    fields, generator = [_almost_everywhere(field) for field in fields], random.Random(0)
+    fields = [_almost_everywhere(field) for field in fields]
+    generator = random.Random(0)
     fluxes = sp.zeros(0, 2) if fluxes is None else fluxes.applyfunc(_almost_everywhere)
     box = list(zip(domain.lower, domain.upper, strict=True))
     points = list(filter(domain.contains, ([generator.uniform(a, b) for a, b in box] for _ in range(300))))
@@ -206,7 +212,7 @@ def find_jump(fields: Sequence[sp.Expr], domain: Domain, fluxes: sp.MatrixBase |
                     continue
                 places = (*map(_Point, pair), *ends)
                 values = [[at.value(field) for at in places] for field in (*fields, *_along_normal(fluxes, side))]
-                lost = 1e-40 * max(abs(value) for row in values for value in row)  # all of a field that is zero
+                lost = 1e-40 * max(abs(value) for row in values for value in row)  # the round-off of a zero field
                 for row in values:
                     if abs(row[0] - row[1]) > 1e-10 * max(map(abs, row)) + lost:
                         return [round(c / (q - p), 12) * (q - p) + 0.0 for c, (p, q) in zip(where, box, strict=True)]
@@ -218,7 +224,7 @@ def is_one_piece(expression: sp.Expr) -> bool:
 
     acos(cos(q)) and √(q²·a) are not: they change their formula where q does its sign, perhaps in a small disc.
     """
-    for node in sp.preorder_traversal(as_piecewise(expression)):
+    for node in sp.preorder_traversal(as_piecewise(with_values(expression))):
         is_an_angle = node.func is sp.Mod and node.args[0].func is sp.atan2 and node.args[1] == 2 * sp.pi
         if node.func in (sp.asin, sp.acos, sp.acosh, sp.Mod) and not is_an_angle:
             return False
@@ -238,3 +244,18 @@ def is_one_piece(expression: sp.Expr) -> bool:
 def cancelled(expression: sp.Expr) -> sp.Expr:
     """Return an exact zero for a formula that is zero in disguise, and any other as it is."""
     return sp.S.Zero if vanishes(expression) else expression
+
+
+def checked_parametric(parametric: sp.Basic, numeric: sp.Basic) -> sp.Basic:
+    """`parametric`, simplified, if it is seen to equal the same formula made from numbers; and otherwise that one."""
+    if not parameters_in(parametric):
+        return numeric
+    if numeric.is_Matrix:
+        return sp.ImmutableMatrix(*numeric.shape, list(map(checked_parametric, parametric, numeric)))
+    if numeric == 0:
+        return numeric
+    parametric = simplified(parametric)
+    written = with_values(parametric)
+    if is_constant(parametric) != is_constant(numeric):
+        return numeric
+    return parametric if written == numeric or vanishes(sp.Add(written, -numeric, evaluate=False)) else numeric

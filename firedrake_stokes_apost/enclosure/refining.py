@@ -18,7 +18,8 @@ _BUDGET = {2: 40_000, 3: 8_000}
 def _two_rules(program: Program, pieces: Pieces, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The integrals by the rule of `degree`, indexed (output, piece), and how far off each may be."""
     (fine, fine_weights), (coarse, coarse_weights) = (rule(pieces.dimension, n) for n in (degree, degree - 4))
-    points, results = np.vstack([fine, coarse, np.eye(pieces.dimension + 1)]), []
+    points = np.vstack([fine, coarse, np.eye(pieces.dimension + 1)])
+    results = []
     for part in (pieces[batch] for batch in batches(len(pieces), len(points))):
         first, second, corners = np.split(sample(program, part, points), [len(fine), len(fine) + len(coarse)], axis=2)
         with np.errstate(all="ignore"):
@@ -38,18 +39,20 @@ def refined_integrals(
 
     `allowed` takes the integrals so far, and gives the error that each output's sum may have. All ranks must call this.
     """
-    comm, pieces = program.geometry.comm, pieces.in_order()
+    comm = program.geometry.comm
+    pieces = pieces.in_order()
     integrals, errors = _two_rules(program, pieces, degree)
     most = total(comm, len(pieces)) + _BUDGET[pieces.dimension]
     while (count := total(comm, len(pieces))) < most:
         limits = allowed(integrals)
-        wanting = comm.allreduce(errors.sum(axis=1)) > limits
-        split = (errors[wanting] > limits[wanting, None] / count).any(axis=0) & ~at_resolution(program, pieces)
+        unresolved = comm.allreduce(errors.sum(axis=1)) > limits
+        split = (errors[unresolved] > limits[unresolved, None] / count).any(axis=0) & ~at_resolution(program, pieces)
         if not anywhere(comm, split):
             break
         children = pieces[split].bisected(pieces.dimension)
         new_integrals, new_errors = _two_rules(program, children, degree)
-        integrals, errors = np.hstack([integrals[:, ~split], new_integrals]), np.hstack([errors[:, ~split], new_errors])
+        integrals = np.hstack([integrals[:, ~split], new_integrals])
+        errors = np.hstack([errors[:, ~split], new_errors])
         pieces = Pieces.joined([pieces[~split], children])
     sums = np.array(
         [np.bincount(pieces.cell, row, program.geometry.size) for row in (*integrals, *errors)], dtype=float
