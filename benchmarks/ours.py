@@ -16,7 +16,7 @@ parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
 parser.add_argument("--enclosure", action="store_true", help="set the time against that with the data only sampled")
 parser.add_argument("--kernels", action="store_true", help="apply the operator by its form, not on arrays")
-parser.add_argument("--cholmod", action="store_true", help="never factorise the hybrid form")
+parser.add_argument("--no-hybrid", action="store_true", help="never factorise the hybrid form")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
 parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
 options = parser.parse_args()
@@ -33,7 +33,7 @@ if options.kernels:
     from firedrake_stokes_apost.scheme import operator
 
     operator.Operator.is_on_arrays = False  # type: ignore[assignment, method-assign]
-if options.cholmod:
+if options.no_hybrid:
     from firedrake_stokes_apost.solvers import choice
 
     choice.HYBRID_BYTES = float("inf")

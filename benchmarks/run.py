@@ -17,6 +17,8 @@ ROOT = Path(__file__).resolve().parent.parent
 CASES = ((2, 128, 2), (2, 64, 4), (3, 8, 2))
 #: The flow and its relative error; and the degrees among which the hybrid scheme's best lies.
 JOBS = (("lshape", 1e-4, (4, 5, 6, 7)), ("lshape", 1e-6, (6, 7, 8, 9)), ("corner3d", 1e-2, (3, 4, 5)))
+#: For our own C: the solver, then as above. Multigrid is for 3D, and for 2D problems that are too large to factorise.
+COMPILED_CASES = (*(("direct", *case) for case in CASES), ("multigrid", 2, 128, 2), ("multigrid", 3, 8, 2))
 RELEASED = "e916436"
 
 
@@ -33,7 +35,8 @@ def ngsolve_python() -> str:
 
 def measure(script: str, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
     python = ngsolve_python() if script in ("peer.py", "hybrid.py") else sys.executable
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [python, str(root / "benchmarks" / script)]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, python, str(root / "benchmarks" / script)]
     variables["PYTHONPATH"] = str(root)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
     output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | threads | variables, text=True)
@@ -171,7 +174,7 @@ def enclosure(repeats: int) -> None:
     for case in ((2, 4, 2), (2, 16, 2), (2, 128, 1), (2, 128, 2), (2, 64, 4), (3, 8, 2)):
         for extra in [[], ["--guaranteed"]][: 4 - case[0]]:
             share = median([measure("ours.py", *case, "--enclosure", *extra) for _ in range(repeats)], "share")
-            print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' * bool(extra)}: {share:.1%}", flush=True)
+            print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' if extra else ''}: {share:.1%}", flush=True)
 
 
 def against(repeats: int, *flags: str, root: Path = ROOT, first_runs: bool = True) -> None:
@@ -192,7 +195,28 @@ def operator(repeats: int) -> None:
 
 def factor(repeats: int) -> None:
     """The hybrid's factors, against CHOLMOD's of the scheme's own matrix."""
-    against(repeats, "--cholmod", first_runs=False)
+    against(repeats, "--no-hybrid", first_runs=False)
+
+
+def compiled(repeats: int) -> None:
+    """Our Cholesky against CHOLMOD on the same hybrid matrix, and our patch smoother against TinyASM. Whole solves."""
+    for solver, d, cells, p in COMPILED_CASES:
+        job = functools.partial(measure, "compiled.py", solver, d, cells, p)
+        pairs = [(job("own"), job("petsc")) for _ in range(repeats)]
+        ours, theirs = map(list, zip(*pairs, strict=True))
+        if not math.isclose(ours[0]["norm"], theirs[0]["norm"], rel_tol=1e-9):
+            sys.exit(f"the velocities' norms differ: {ours[0]['norm']} and {theirs[0]['norm']}")
+        print(f"{cells}^{d}, p = {p}, {solver}, {ours[0]['dofs']} dofs")
+        for key in ("seconds", "user_seconds", "gigabytes"):
+            ratios = sorted(own[key] / other[key] for own, other in pairs)
+            print(
+                f"  {key}: {statistics.median(ratios):.2f} times as many, from {ratios[0]:.2f} to {ratios[-1]:.2f}"
+                f" ({median(ours, key):.2f} against {median(theirs, key):.2f})"
+            )
+        for runs in (ours, theirs):
+            wait = max(run["longest_wait"] for run in runs)
+            iterations = runs[0]["krylov_iterations"]
+            print(f"  {runs[0]['linear_solver']}: {iterations} iterations; a signal waits {wait:.2f} s", flush=True)
 
 
 def step(repeats: int) -> None:
@@ -224,6 +248,7 @@ if __name__ == "__main__":
             enclosure,
             operator,
             factor,
+            compiled,
             step,
             released,
         )

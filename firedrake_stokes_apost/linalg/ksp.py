@@ -25,7 +25,10 @@ class NotPositiveDefinite(ConvergenceError):
 
 
 def cholesky_parameters(comm: Comm, dimension: int, ordered: bool = False) -> dict[str, Any]:
-    """CHOLMOD on one rank, where it is the faster, and MUMPS on several. `ordered` keeps the order on one rank."""
+    """CHOLMOD on one rank, where it is the faster, and MUMPS on several. 
+
+    If the unknowns are already `ordered` to reduce the fill, CHOLMOD keeps that order.
+    """
     parameters: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if comm.size == 1 and "cholmod" in petsctools.get_external_packages():
         keep = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1} if ordered else {}
@@ -50,10 +53,11 @@ class LinearSolver:
         prefix: str | None = None,
         configure: Callable[[PETSc.KSP], None] | None = None,
     ) -> None:
-        self.matrix, self.comm = matrix, matrix.comm.tompi4py()
+        self.matrix = matrix
+        self.comm = matrix.comm.tompi4py()
         self.iterations = 0
         #: About the energy norm of the error that the last iterative solve left.
-        self.left = 0.0
+        self.remaining_error = 0.0
         self._solution, self._side = matrix.createVecs()
         self._ksp = PETSc.KSP().create(self.comm)
         self._ksp.setOperators(matrix)
@@ -74,6 +78,17 @@ class LinearSolver:
             raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
         self._own_tolerance = self._ksp.getTolerances()[1]
         self._check_factor()
+        pc = self._ksp.getPC()
+        #: The KSP and the PC in PETSc's words, as they are once all options have been applied.
+        self.description = f"{self._ksp.getType()}, {pc.getType()}"
+        if pc.getType() in ("cholesky", "lu"):
+            self.description += f" ({pc.getFactorSolverType()})"
+
+    @property
+    def calls_python_smoother(self) -> bool:
+        """Whether the PC is multigrid with a Python PC on its finest level. The user's options may have replaced it."""
+        pc = self._ksp.getPC()
+        return pc.getType() == "mg" and pc.getMGSmoother(pc.getMGLevels() - 1).getPC().getType() == "python"
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -101,7 +116,7 @@ class LinearSolver:
         # PETSc's absolute tolerances would make the result depend on the units.
         scale = max(self.comm.allgather(float(abs(side).max(initial=0.0))))
         if scale == 0:
-            self.left = 0.0
+            self.remaining_error = 0.0
             return np.zeros_like(side)
         self._side.array[:] = side / scale
         if is_natural := self._ksp.getNormType() == PETSc.KSP.NormType.NATURAL:
@@ -113,7 +128,7 @@ class LinearSolver:
             name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
             kind = NotPositiveDefinite if "INDEFINITE" in name else ConvergenceError
             raise kind(f"the linear solver stopped with {name} after {self._ksp.getIterationNumber()} iterations")
-        self.left = self._ksp.getResidualNorm() * scale if is_natural else 0.0
+        self.remaining_error = self._ksp.getResidualNorm() * scale if is_natural else 0.0
         return self._solution.array_r * scale
 
     def destroy(self) -> None:

@@ -15,7 +15,8 @@ typedef struct {
 
 enum { DONE, NOT_POSITIVE, NEEDS_DOUBLE };
 
-/* From a matrix in compressed rows. `place` has -1 for each column, and `work` room for n + 1 rows of a patch. */
+/* Fill in W for `count` patches, from a matrix in compressed rows.
+ * `place` has -1 for each column, and `work` room for n + 1 rows of a patch. */
 int invert(Lapack *lapack, Index count, Index *starts, Index *members, Index *row_starts, Index *columns,
            double *values, Index *place, double *work, Real *w)
 {
@@ -51,10 +52,12 @@ int invert(Lapack *lapack, Index count, Index *starts, Index *members, Index *ro
     return DONE;
 }
 
-#define ROW(i) __builtin_convertvector(w[4 * j + i], Four)
+/* A row of tile j, in double precision. GCC has __builtin_convertvector only from version 9. */
+#define ROW(i) ((Four){w[4 * j + i][0], w[4 * j + i][1], w[4 * j + i][2], w[4 * j + i][3]})
 #define SUM(four) (four[0] + four[1] + four[2] + four[3])
 
-/* In place. `x` and `y` have room for a patch and three more. The sums are in double precision, so this is linear. */
+/* Multiply each patch's `values` by its inverse, in place.
+ * `x` and `y` have room for a patch and three more. The sums are in double precision, so this is linear. */
 void apply(Index count, Index *starts, TileRow *w, double *values, Four *restrict x, Four *restrict y)
 {
     for (Index k = 0; k < count; k++) {

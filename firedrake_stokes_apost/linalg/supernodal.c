@@ -17,17 +17,21 @@ typedef struct {
 
 static Real zero = 0, one = 1;
 
+/* Subtracting one entry from a later panel takes about as long as so many operations in BLAS. */
+enum { SCATTER_COST = 32 };
+
 static int ascending(const void *a, const void *b)
 {
     return (*(Index *)a > *(Index *)b) - (*(Index *)a < *(Index *)b);
 }
 
-/* Fill in `rows` and `row_starts`, given each panel's rows in the matrix. Return 1 if `room` rows may be too few.
- * The last three arrays come filled with -1. */
-int analyse(Factor *f, Index *given_starts, Index *given, Index room, Index *seen_by, Index *child, Index *sibling)
+/* Fill in `rows` and `row_starts`, given each panel's rows in the matrix. Go on from panel *next, up to `last`.
+ * Return 1 if `room` rows may be too few for panel *next. The last three arrays start filled with -1. */
+int analyse(Factor *f, Index *next, Index last, Index *given_starts, Index *given, Index room, Index *seen_by,
+            Index *child, Index *sibling)
 {
-    Index used = 0;
-    for (Index s = 0; s < f->count; s++) {
+    Index used = f->row_starts[*next];
+    for (Index s = *next; s < last; *next = ++s) {
         Index end = f->starts[s + 1];
         if (used + f->starts[f->count] - f->starts[s] > room) return 1;
         for (Index i = f->starts[s]; i < end; i++) f->rows[used++] = i;
@@ -91,19 +95,28 @@ void add(Factor *f, Index count, Index n, Index *rows, Index *order, double *blo
     }
 }
 
-/* Return 1 at a pivot that is not positive. `work` has room for `width` columns of any panel. */
-int factorise(Factor *f, Index width, Real *work, Index *places)
+/* Go on from `position`, a panel and a column of its update, and move that on by about `budget` operations.
+ * Return 1 at a pivot that is not positive. `work` has room for `width` columns of any panel. */
+int factorise(Factor *f, Index *position, Index budget, Index width, Real *work, Index *places)
 {
-    for (Index s = 0; s < f->count; s++) {
+    for (Index s = position[0]; s < f->count && budget > 0; position[0] = ++s, position[1] = 0) {
         int n = f->starts[s + 1] - f->starts[s], height = f->row_starts[s + 1] - f->row_starts[s], m = height - n, info;
         Real *panel = f->values + f->value_starts[s];
-        f->potrf("L", &n, panel, &height, &info);
-        if (info) return 1;
-        f->trsm("R", "L", "T", "N", &m, &n, &one, panel, &height, panel + n, &height);
+        if (!position[1]) {
+            f->potrf("L", &n, panel, &height, &info);
+            if (info) return 1;
+            f->trsm("R", "L", "T", "N", &m, &n, &one, panel, &height, panel + n, &height);
+            budget -= (Index)height * n * n;
+        }
         /* Subtract the square of the lower part from the later panels, `width` columns at a time. */
         Index *rows = f->rows + f->row_starts[s] + n, target = -1;
-        for (int first = 0; first < m; first += width) {
+        for (int first = position[1]; first < m; first += width) {
+            if (budget <= 0 && first) {
+                position[1] = first;
+                return 0;
+            }
             int left = m - first, wide = left < width ? left : width, below = left - wide;
+            budget -= (Index)left * wide * (2 * n + SCATTER_COST);
             Real *part = panel + n + first;
             f->syrk("L", "N", &wide, &n, &one, part, &height, &zero, work, &left);
             f->gemm("N", "T", &below, &wide, &n, &one, part + wide, &height, part, &height, &zero, work + wide, &left);
@@ -117,18 +130,19 @@ int factorise(Factor *f, Index width, Real *work, Index *places)
     return 0;
 }
 
-/* The solves wait for memory, and a processor does not foresee short columns taken backwards. */
+/* The solves are bound by memory, and the hardware's prefetcher misses short columns that are taken backwards. */
 static void prefetch(Real *column, Index height, Index forward)
 {
     Index bytes = height * sizeof(Real), ahead = forward ? 4096 : -4096 - bytes;
     for (Index i = 0; i < bytes; i += 64) __builtin_prefetch((void *)((intptr_t)column + ahead + i));
 }
 
-/* In place: down the panels with L, and back up with its transpose. `work` has room for a column. */
-void solve(Factor *f, Real *x, Real *restrict work)
+/* Substitute in place, through the panels from `first` up to `end`: forward with L, or backward with its transpose.
+ * `work` has room for a column. */
+void solve(Factor *f, Index forward, Index first, Index end, Real *x, Real *restrict work)
 {
-    for (Index turn = 0; turn < 2 * f->count; turn++) {
-        Index forward = turn < f->count, s = forward ? turn : 2 * f->count - 1 - turn;
+    for (Index turn = 0; turn < end - first; turn++) {
+        Index s = forward ? first + turn : end - 1 - turn;
         Index n = f->starts[s + 1] - f->starts[s], height = f->row_starts[s + 1] - f->row_starts[s];
         Index *rows = f->rows + f->row_starts[s];
         for (Index i = 0; i < height; i++) work[i] = x[rows[i]];

@@ -3,7 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
@@ -18,6 +20,7 @@ from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
 from .augmented import AugmentedLagrangian
+from .direct.cellwise import uses_own_cholesky
 from .direct.stream import NotApplicable, StreamFunction
 from .factors import Factors
 from .iteration import Corrector, Result
@@ -35,10 +38,29 @@ _FLAT = {"direct": 100, "multigrid": 10}
 _THIN = 50
 #: The augmentation that single precision can bear.
 _SINGLE_GAMMA = 1e4
+#: The augmentation of the last resort, which takes the most steps and loses the fewest digits.
+_WEAK_GAMMA = 1e1
 #: About how fast a direct solve of a few seconds fills its memory.
 _BYTES_A_SECOND = 2e8
 #: About where a factor has more entries than 32-bit indices can count.
 _INDEXABLE_BYTES = 30e9
+
+
+class Attempt(NamedTuple):
+    """A method that would have come before the one that found the velocity."""
+
+    method: str
+    #: True if it ran and failed, False if it did not apply.
+    failed: bool
+    reason: str
+
+
+@dataclass(frozen=True)
+class _Method:
+    name: str
+    make: Callable[[dict[str, float]], Corrector]
+    #: Why it does not apply, if that is known beforehand.
+    obstacle: str | None = None
 
 
 def direct_bytes(cells: float, p: int, dimension: int) -> float:
@@ -61,14 +83,18 @@ def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float
     return direct if solver == "direct" else min(direct, multigrid_bytes(cells, degree, dimension))
 
 
-def _needs_multigrid(discrete: Discretisation) -> bool:
-    needed, available = (
-        direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension),
-        available_bytes(discrete.comm),
-    )
-    if discrete.comm.size == 1 and PETSc.IntType().itemsize == 4:
-        available = min(available, _INDEXABLE_BYTES)
-    return needed > 0.8 * available or discrete.dimension == 3 and needed > _SLOW_BYTES
+def _against_direct(discrete: Discretisation) -> str | None:
+    """Why "auto" takes multigrid, if it does."""
+    needed = direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension)
+    available = available_bytes(discrete.comm)
+    need = f"it would take about {needed / 1e9:.2g} GB"
+    if needed > 0.8 * available:
+        return f"{need}, which is over 80% of the {available / 1e9:.2g} GB that can be used"
+    if discrete.comm.size == 1 and PETSc.IntType().itemsize == 4 and needed > 0.8 * _INDEXABLE_BYTES:
+        return f"{need}, which is too much for PETSc's 32-bit indices"
+    if discrete.dimension == 3 and needed > _SLOW_BYTES:
+        return f"{need}, and at that size multigrid is faster"
+    return None
 
 
 def _is_bulky(geometry: Geometry) -> bool:
@@ -77,33 +103,57 @@ def _is_bulky(geometry: Geometry) -> bool:
     return geometry.extent * area < _THIN * total(geometry.comm, geometry.volume)
 
 
-def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[Callable[..., Corrector]]:
-    """The quickest first. Very flat cells can leave it too few digits."""
-    discrete, hybrid = system.discrete, dataclasses.replace(options, hybrid=True)
-    is_large = direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension) > HYBRID_BYTES
-    is_high, is_alone = discrete.degree >= HYBRID_DEGREE, discrete.comm.size == 1
-    may = options.untouched and system.is_on_arrays and is_large and (is_high or is_alone)
-    is_bulky, is_plane = may and _is_bulky(discrete.geometry), discrete.dimension == 2
-    stream, augmented = partial(StreamFunction, system), partial(AugmentedLagrangian, system, divergence)
-    single = dataclasses.replace(hybrid, single=True)
-    methods: list[tuple[bool, Callable[..., Corrector]]] = [
-        (is_plane and may, partial(stream, hybrid)),
-        (is_plane, partial(stream, options)),
-        (is_bulky and is_alone and not is_plane, partial(augmented, single, gamma=_SINGLE_GAMMA)),
-        (is_bulky or may and is_high, partial(augmented, hybrid)),
-        (True, partial(augmented, options)),
-        (True, partial(augmented, options, gamma=1e1)),
+def _against_hybrid(system: System, options: Options) -> str | None:
+    """Why the hybrid preconditioner does not apply, if it does not."""
+    discrete = system.discrete
+    if not options.untouched:
+        return "options for PETSc were given, and they are for the scheme's own matrix"
+    if not system.is_on_arrays:
+        return "it needs the Laplacian with one viscosity, straight cells, no further terms and no free motion"
+    if direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension) <= HYBRID_BYTES:
+        return "the problem is too small for it to be faster"
+    if discrete.comm.size > 1 and discrete.degree < HYBRID_DEGREE:
+        return f"on several ranks it is faster only from degree {HYBRID_DEGREE}"
+    return None
+
+
+def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[_Method]:
+    """The quickest first. On very flat cells it may lose too many digits, and the later ones lose fewer."""
+    discrete = system.discrete
+    hybrid = dataclasses.replace(options, hybrid=True)
+    no_hybrid = _against_hybrid(system, options)
+    thin = None if no_hybrid or _is_bulky(discrete.geometry) else "in so thin a domain it would be slower"
+    stream = partial(StreamFunction, system)
+    augmented = partial(AugmentedLagrangian, system, divergence)
+    if discrete.dimension == 2:
+        quickest = [
+            _Method("stream-function, hybrid", partial(stream, hybrid), no_hybrid),
+            _Method("stream-function", partial(stream, options)),
+        ]
+    else:
+        single = partial(augmented, dataclasses.replace(hybrid, single=True), gamma=_SINGLE_GAMMA)
+        no_single = None if uses_own_cholesky(discrete.geometry) else "it needs one rank, and a BLAS with 32-bit integers"
+        quickest = [_Method("augmented-lagrangian, hybrid, single precision", single, no_hybrid or thin or no_single)]
+    too_thin = thin if discrete.degree < HYBRID_DEGREE else None
+    return [
+        *quickest,
+        _Method("augmented-lagrangian, hybrid", partial(augmented, hybrid), no_hybrid or too_thin),
+        _Method("augmented-lagrangian", partial(augmented, options)),
+        _Method("augmented-lagrangian, weak augmentation", partial(augmented, options, gamma=_WEAK_GAMMA)),
     ]
-    return [method for applies, method in methods if applies]
 
 
-def choose(discrete: Discretisation, solver: str) -> str:
-    """Settle "auto", before anything large is allocated."""
+def choose(discrete: Discretisation, solver: str) -> tuple[str, list[Attempt]]:
+    """Settle on "direct" or "multigrid", before anything large is allocated; and say why, if the other came first."""
     # A small first mesh is its own coarse level. So an adaptive run can ask for multigrid from the start.
     is_coarse = parent_of(discrete.mesh) is None and discrete.geometry.cell_count <= COARSE_CELLS[discrete.dimension]
-    if solver == "auto" or solver == "multigrid" and is_coarse:
-        return "multigrid" if _needs_multigrid(discrete) else "direct"
-    return solver
+    if solver == "direct" or solver == "multigrid" and not is_coarse:
+        return solver, []
+    if reason := _against_direct(discrete):
+        return "multigrid", [Attempt("direct", False, reason)]
+    if solver == "multigrid":
+        return "direct", [Attempt("multigrid", False, "the mesh is small enough to be its own coarsest level")]
+    return "direct", []
 
 
 def _advice(geometry: Geometry, solver: str) -> str:
@@ -115,38 +165,54 @@ def _advice(geometry: Geometry, solver: str) -> str:
     return f". The cells are up to {geometry.aspect:.0f} times as long as they are thick; {remedy}"
 
 
+class Solved(NamedTuple):
+    """The checked velocity, and what found it. The caller must release the `factors`."""
+
+    result: Result
+    factors: Factors
+    method: str
+    attempts: list[Attempt]
+
+
 def solve_velocity(
     system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
-) -> tuple[Result, Factors]:
-    """The checked velocity, and what found it. The caller must release that."""
+) -> Solved:
+    """Try the methods of `solver`, "direct" or "multigrid", in turn. If all fail, raise the last one's error."""
     discrete = system.discrete
-    methods: list[Callable[..., Corrector]] = [partial(Multigrid, system, divergence, options)]
+    methods = [_Method("multigrid", partial(Multigrid, system, divergence, options))]
     if solver == "direct":
         size = direct_bytes(cells := discrete.geometry.cell_count, discrete.degree, discrete.dimension)
         announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
         methods = _direct_methods(system, divergence, options)
-    failure = ConvergenceError()
+    attempts: list[Attempt] = []
+    failure = ""
     for method in methods:
+        if method.obstacle:
+            attempts.append(Attempt(method.name, False, method.obstacle))
+            continue
         corrector = None
         try:
-            factors = Factors(system, divergence, corrector := method(times))
+            factors = Factors(system, divergence, corrector := method.make(times))
             with stage("iterate", times):
-                result, corrector = factors.solve(system), None
-            return result, factors
-        except NotApplicable:
-            continue
-        except NotPositiveDefinite:
+                result = factors.solve(system)
+            corrector = None  # it now belongs to the caller
+            return Solved(result, factors, method.name, attempts)
+        except NotApplicable as error:
+            attempts.append(Attempt(method.name, False, str(error)))
+        except NotPositiveDefinite as error:
+            attempts.append(Attempt(method.name, True, str(error)))
             cause = "the cells may be too flat for double precision"
             if system.penalty is not None:
                 cause = (
                     f"the penalty {system.penalty:g} is too small for this mesh; raise it, or leave it to the default"
                 )
-            failure = ConvergenceError(f"the matrix is not positive definite: {cause}")
+            failure = f"the matrix is not positive definite: {cause}"
         except OutOfMemory:  # the later methods need more
             raise
         except ConvergenceError as error:
-            failure = ConvergenceError(f"{error}{_advice(discrete.geometry, solver)}")
+            attempts.append(Attempt(method.name, True, str(error)))
+            failure = f"{error}{_advice(discrete.geometry, solver)}"
         finally:
             if corrector is not None:
                 corrector.solver.destroy()
-    raise failure
+    raise ConvergenceError(failure)

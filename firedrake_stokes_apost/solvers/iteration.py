@@ -26,7 +26,8 @@ class Solver(Protocol):
     """For a positive definite system; see `LinearSolver`."""
 
     iterations: int
-    left: float
+    remaining_error: float
+    description: str
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray: ...
 
@@ -146,7 +147,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
             raise ConvergenceError("the solver gave a velocity that is not finite")
         # The first correction is never the last: only a second one measures what it left.
         rate = 1.0 if step == 1 else size / max(history[-1], 1e-300)
-        error, enough = max(size * min(rate, 1.0), corrector.solver.left), 0.3 * TOLERANCE * sizes.energy
+        error, enough = max(size * min(rate, 1.0), corrector.solver.remaining_error), 0.3 * TOLERANCE * sizes.energy
         stalled = step > 2 and size > 0.5 * history[-2]
         history.append(size)
         if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:

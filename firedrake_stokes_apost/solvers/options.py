@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import petsctools
+from firedrake.petsc import PETSc
 
 from ..linalg.ksp import Parameters
+from ..parallel.collectives import Comm, anywhere
 
 
 @dataclass(frozen=True)
@@ -13,10 +15,19 @@ class Options:
 
     parameters: Parameters | None
     prefix: str | None
-    #: Whether a direct solver factorises the hybrid form. That leaves PETSc nothing to be told.
+    #: Whether a direct solver factorises the hybrid form. There is then no KSP for the options to reach.
     hybrid: bool = False
     #: Whether it does so in single precision.
     single: bool = False
+
+    @classmethod
+    def of(cls, comm: Comm, parameters: Parameters | None, prefix: str | None) -> "Options":
+        """A prefix with no options under it in PETSc's database counts as none, so it changes no algorithm."""
+        if not prefix:
+            return cls(parameters, None)
+        start = prefix.lower().removesuffix("_") + "_"  # as petsctools completes it; PETSc ignores the case
+        is_used = anywhere(comm, [name.lower().startswith(start) for name in PETSc.Options().getAll()])
+        return cls(parameters, prefix if is_used else None)
 
     @property
     def untouched(self) -> bool:

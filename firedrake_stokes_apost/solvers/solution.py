@@ -26,7 +26,7 @@ from ..scheme.outside_velocity import adopt
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
-from .choice import choose, solve_velocity
+from .choice import Attempt, choose, solve_velocity
 from .factors import Factors
 from .iteration import Result
 from .options import Options
@@ -47,7 +47,7 @@ class Solution:
     dofs: int
     #: ‖div u_h‖ / ‖∇_h u_h‖ when the solution was made, or 0 if both are round-off.
     divergence: float
-    #: The method that found the velocity, its outer steps, and the Krylov iterations in all of them.
+    #: The kind of method that found the velocity, its outer steps, and the Krylov iterations in all of them.
     solver: str
     iterations: int
     krylov_iterations: int
@@ -59,6 +59,11 @@ class Solution:
     #: That the mesh's facets stand for a curved wall, that the data are too rough for it, or that a motion was free.
     warnings: tuple[str, ...] = ()
     _solver: tuple[str, Options, Factors] | None = field(default=None, repr=False)
+    #: The variant of `solver` that ran, such as "stream-function, hybrid"; and what solved its linear systems.
+    method: str = "external"
+    linear_solver: str = ""
+    #: The methods that would have come first, in order. Each has `.method`, `.failed` and `.reason`.
+    attempts: tuple[Attempt, ...] = field(default=(), repr=False)
 
     @classmethod
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
@@ -145,7 +150,8 @@ def own_flow(discrete: Discretisation) -> Flow:
     """The scheme's own solution, by the default method."""
     system = System.of(discrete, "BDM", None)
     divergence = Divergence(discrete, system.element)
-    result, factors = solve_velocity(system, divergence, choose(discrete, "auto"), Options(None, None), {})
+    solver, _ = choose(discrete, "auto")
+    result, factors, *_ = solve_velocity(system, divergence, solver, Options(None, None), {})
     factors.release()
     return _flow(system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {})
 
@@ -157,20 +163,20 @@ def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]
     flow.discrete.geometry.check_unmoved()
     if flow.recovery is None or solution._solver is None:
         first = System.of(flow.discrete, "BDM", None)
-        divergence, solver, options, kept = (
-            Divergence(flow.discrete, first.element),
-            choose(flow.discrete, "auto"),
-            Options(None, None),
-            None,
-        )
+        divergence = Divergence(flow.discrete, first.element)
+        solver, _ = choose(flow.discrete, "auto")
+        options = Options(None, None)
+        kept = None
     else:
-        (solver, options, kept), first, divergence = solution._solver, flow.recovery.system, flow.recovery.divergence
+        first = flow.recovery.system
+        divergence = flow.recovery.divergence
+        solver, options, kept = solution._solver
     factors = kept
 
     def solve_dual(discrete: Discretisation) -> Flow:
         nonlocal factors
         if factors is None or factors.is_released:
-            factors = solve_velocity(first, divergence, solver, options, {})[1]
+            factors = solve_velocity(first, divergence, solver, options, {}).factors
         result = factors.solve(system := first.dual(discrete))
         return _flow(
             system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {}
@@ -214,7 +220,7 @@ def solve(
     solver
         ``"direct"``, ``"multigrid"``, or ``"auto"``, which is direct while the factors fit in memory.
     solver_parameters, options_prefix
-        For PETSc's KSP on the positive definite system.
+        For PETSc's KSP on the positive definite system. A prefix with no options under it changes nothing.
     keep_factors
         Whether the solution keeps the factorisation or the multigrid cycle, so that `evaluate` need not make it again.
 
@@ -233,7 +239,7 @@ def solve(
     with stage("mesh", times):
         mesh, opened = mesh_for(problem, mesh)
         discrete = Discretisation.of(problem, mesh, degree)
-        solver = choose(discrete, solver)
+        solver, passed_over = choose(discrete, solver)
         warnings = [opened] if opened else []
         warnings += before_solving(discrete)
         for message in warnings:
@@ -243,9 +249,11 @@ def solve(
         element = system.family
         system.load(system.element)
         divergence = Divergence(discrete, system.element)
-    options = Options(solver_parameters, options_prefix)
-    result, factors = solve_velocity(system, divergence, solver, options, times)
-    method, krylov = factors.corrector.name, factors.corrector.solver.iterations
+    options = Options.of(discrete.comm, solver_parameters, options_prefix)
+    result, factors, method, attempts = solve_velocity(system, divergence, solver, options, times)
+    kind = factors.corrector.name
+    krylov = factors.corrector.solver.iterations
+    linear_solver = factors.corrector.solver.description
     if not keep_factors:
         factors.release()
     with stage("spaces", times):
@@ -264,7 +272,7 @@ def solve(
         dofs=velocity.function_space().dim()
         + discrete.geometry.cell_count * math.comb(element.degree - 1 + discrete.dimension, discrete.dimension),
         divergence=result.sizes.relative_divergence,
-        solver=method,
+        solver=kind,
         iterations=result.iterations,
         krylov_iterations=krylov,
         algebraic_error=flow.algebraic_error,
@@ -272,4 +280,7 @@ def solve(
         _flow=flow,
         warnings=(*warnings, *remarks),
         _solver=(solver, options, factors),
+        method=method,
+        linear_solver=linear_solver,
+        attempts=(*passed_over, *attempts),
     )

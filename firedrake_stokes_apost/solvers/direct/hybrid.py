@@ -55,7 +55,8 @@ class HybridSolver:
         times: dict[str, float],
     ) -> None:
         discrete, self._gamma, self._comm = system.discrete, gamma, system.discrete.comm
-        self.iterations, self.left = 0, 0.0
+        self.iterations = 0
+        self.remaining_error = 0.0
         with stage("spaces", times):
             numbers = discrete.spaces.nodes(element).read(unknowns.numbers)
             self._is_free, self._unknowns = numbers >= 0, Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
@@ -66,6 +67,7 @@ class HybridSolver:
             self._factors.add(hybrid_blocks(self._terms, element, gamma))
         with stage("factor", times):
             self._factors.factorise()
+        self.description = f"cg, hybrid ({self._factors.description})"
 
     def _action(self, solution: np.ndarray) -> np.ndarray:
         dofs = np.zeros(self._is_free.shape)
@@ -74,7 +76,7 @@ class HybridSolver:
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
         """PETSc's CG would use the factors once more, only to measure the last residual."""
-        solution, direction, self.left = np.zeros(len(side)), np.zeros(len(side)), 0.0
+        solution, direction, self.remaining_error = np.zeros(len(side)), np.zeros(len(side)), 0.0
         scale = max(largest(self._comm, abs(side)), 0.0) or 1.0
         residual, previous, aim = side / scale, math.inf, None
         for _ in range(_MOST_ITERATIONS):
@@ -90,8 +92,8 @@ class HybridSolver:
             residual -= step * image
             self.iterations += 1
             # The hybrid form is the smaller, so `product` bounds the error's energy. The step took step · product off.
-            self.left = math.sqrt(abs(1 - step) * product) * scale
-            if self.left <= (aim := aim or max(_REDUCTION * math.sqrt(product) * scale, enough)):
+            self.remaining_error = math.sqrt(abs(1 - step) * product) * scale
+            if self.remaining_error <= (aim := aim or max(_REDUCTION * math.sqrt(product) * scale, enough)):
                 return solution * scale
         raise ConvergenceError(f"the hybrid preconditioner did not converge in {_MOST_ITERATIONS} iterations")
 

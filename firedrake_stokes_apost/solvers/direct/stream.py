@@ -62,7 +62,7 @@ class StreamFunction:
                 total(discrete.comm, unknowns.size)
                 != total(discrete.comm, ~discrete.constrained(system.element)) - pressures
             ):
-                raise NotApplicable
+                raise NotApplicable("some divergence-free velocities have no single-valued stream function")
             self._curl = Transfer(
                 discrete.spaces.nodes(element),
                 discrete.spaces.nodes(system.element),

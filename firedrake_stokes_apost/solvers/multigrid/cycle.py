@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from ...backend.matrices import upper_triangle
 from ...elements.reference_cell import Element
 from ...linalg.ksp import LinearSolver, cholesky_parameters
-from ...linalg.patches import PatchSmoother
+from ...linalg.patches import PatchSmoother, TinyASM, patch_smoother
 from ...parallel.distributed import Gather, csr_matrix
 from ...parallel.progress import stage
 from ...scheme.system import System
@@ -49,7 +49,7 @@ def _share_of(vertices: Gather) -> np.ndarray:
     return np.unique(vertices.indices[vertices.read(vertices.maximum(lots)) == lots])
 
 
-def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
+def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother | TinyASM:
     """Patches of the unknowns of the cells and facets around each vertex."""
     discrete, element = level.discrete, level.discrete.spaces.velocity_element
     # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
@@ -62,7 +62,7 @@ def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother:
     own = _share_of(vertices)[:, None]
     selection = csr_matrix(discrete.comm, own, np.ones(own.shape), vertices.size)
     starts, members, _ = selection.matMult(incidence.transpose()).getValuesCSR()
-    return PatchSmoother(matrix, starts, members)
+    return patch_smoother(matrix, starts, members)
 
 
 def _compact(matrix: PETSc.Mat, element: Element) -> PETSc.Mat:
@@ -127,4 +127,7 @@ class Multigrid(AugmentedLagrangian):
         parameters = PARAMETERS | {f"mg_coarse_{key}": value for key, value in coarse.items()}
         if is_cut_short:  # that level may overshoot, which only a V-cycle is sure to bear
             parameters["pc_mg_cycle_type"] = "v"
-        return LinearSolver(matrices[-1], options.over(parameters), options.prefix, configure)
+        solver = LinearSolver(matrices[-1], options.over(parameters), options.prefix, configure)
+        if solver.calls_python_smoother:
+            solver.description += f" ({len(matrices)} levels, {smoothers[0].name})"
+        return solver
