@@ -25,7 +25,7 @@ class NotPositiveDefinite(ConvergenceError):
 
 
 def cholesky_parameters(comm: Comm, dimension: int, ordered: bool = False) -> dict[str, Any]:
-    """CHOLMOD on one rank, where it is the faster, and MUMPS on several. 
+    """CHOLMOD on one rank, where it is the faster, and MUMPS on several.
 
     If the unknowns are already `ordered` to reduce the fill, CHOLMOD keeps that order.
     """

@@ -3,8 +3,8 @@
 Through PETSc and CHOLMOD the matrix would first be assembled, copied and analysed entry by entry, and only in double
 precision. `make benchmark BENCHMARKS=compiled` times a solve with this factor against one with CHOLMOD's.
 
-The columns come in panels, or supernodes. Panel s has those from starts[s] up to starts[s + 1], and is dense in its rows: its own,
-then the later ones that it fills. It is stored by columns.
+The columns come in panels, or supernodes. Panel s has those from starts[s] up to starts[s + 1], and is dense in its
+rows: its own, then the later ones that it fills. It is stored by columns.
 """
 
 import numpy as np
@@ -41,7 +41,8 @@ class Supernodal:
     """`members` has the rows of each block, or −1 for those left out. Any `starts` give the same factor."""
 
     def __init__(self, members: np.ndarray, starts: np.ndarray, is_single: bool = False) -> None:
-        cuts = [np.arange(*starts[s : s + 2], _WIDEST_PANEL) for s in np.flatnonzero(np.diff(starts) > _WIDEST_PANEL)]
+        too_wide = np.flatnonzero(np.diff(starts) > _WIDEST_PANEL)
+        cuts = [np.arange(starts[s], starts[s + 1], _WIDEST_PANEL) for s in too_wide]
         self._starts = np.unique(np.concatenate([starts, *cuts])).astype(np.int64)
         self._members = members.astype(np.int64)
         self._real = np.dtype(np.float32 if is_single else np.float64)

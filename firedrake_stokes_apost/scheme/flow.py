@@ -44,6 +44,33 @@ def gradient_modes(discrete: Discretisation, values: np.ndarray, degree: int) ->
     return reference_slopes @ to_space[:, None]
 
 
+def gradient_squares(slopes: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """‖∇u‖² in each cell, from ∇u indexed (cell, m, i, j).
+
+    The index m runs over an orthonormal basis, or over quadrature points that have the `weights` (cell, m).
+    """
+    return (np.einsum("cmij,cmij->cm", slopes, slopes) * weights).sum(axis=1)
+
+
+def strain_squares(slopes: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """‖∇u + ∇uᵀ‖²/2 in each cell, from the same arguments as `gradient_squares`."""
+    return gradient_squares(slopes + slopes.swapaxes(2, 3), weights) / 2
+
+
+def energy_squares(ratios: np.ndarray, gradients: np.ndarray, strains: np.ndarray) -> np.ndarray:
+    """The squared energy norm in each cell, over the least viscosity. `ratios` is each cell's viscosity over that.
+
+    The least viscosity weighs the `gradient_squares`, and the rest of it weighs the `strains`. With the symmetric
+    stress those are the `strain_squares`, so that the rigid rotation of a stiff zone does not swamp the norm.
+    """
+    return gradients + (ratios - 1) * strains
+
+
+def reaction_squares(discrete: Discretisation, values: np.ndarray) -> np.ndarray:
+    """About the most that the problem's own terms add to each cell's energy, given the velocity's `cell_values`."""
+    return discrete.reactions.strength * ((values**2).sum(axis=2).mean(axis=1) * discrete.geometry.volume)
+
+
 def _digest(velocity: Function) -> bytes:
     return hashlib.blake2b(np.ascontiguousarray(velocity.dat.data_ro).ravel().data).digest()
 
@@ -108,51 +135,58 @@ class Flow:
         """The velocity itself, in UFL."""
         return self.discrete.geometry.mapping.piola(self.straight_velocity())
 
-    def _curved_slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """∇u_h in the curved cells, by central differences, indexed (cell, point, i, j); and the points' weights."""
-        discrete, geometry, step = self.discrete, self.discrete.geometry, 1e-5
-        points, weights = reference_cell.quadrature(discrete.dimension, 2 * discrete.degree + 2)
-        maps, dofs = geometry.maps[geometry.curved], self.cell_values()[geometry.curved]
+    def curved_gradients(self, points: np.ndarray) -> np.ndarray:
+        """∇u_h in the curved cells, at these points of the reference cell; indexed (curved cell, point, i, j).
 
-        def at(shifted: np.ndarray) -> np.ndarray:
-            straight = discrete.spaces.element("DG", discrete.degree).values(shifted).T @ dofs
-            return maps.piola(reference_cell.barycentric(shifted).T, straight)
+        The velocity is u = F ũ/det F, with ũ on the straight cell. Both F and ũ are polynomials, and the derivative
+        along the straight cell is ∂u = (F ∂ũ + ∂F ũ − tr(F⁻¹ ∂F) F ũ)/det F.
+        """
+        geometry = self.discrete.geometry
+        maps = geometry.maps[geometry.curved]
 
-        changes = np.stack(
-            [at(points + shift) - at(points - shift) for shift in step * np.eye(discrete.dimension)], axis=3
-        )
-        gradient = maps.gradient(reference_cell.barycentric(points).T)
-        ratios = determinants(gradient)
-        to_space = geometry.inverse[geometry.curved, None] @ cofactors(gradient) / ratios[..., None, None]
-        return changes @ to_space / (2 * step), weights * ratios * abs(geometry.determinant[geometry.curved, None])
+        def with_slopes(degree: int, at_nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """A polynomial at the points, and its derivatives along the reference axes as a last index."""
+            element = self.discrete.spaces.element("DG", degree)
+            values = np.einsum("cn...,nq->cq...", at_nodes, element.values(points), optimize=True)
+            return values, np.einsum("cn...,nbq->cq...b", at_nodes, element.gradients(points), optimize=True)
+
+        nodes = reference_cell.barycentric(self.discrete.spaces.element("DG", geometry.order - 1).nodes()).T
+        stretch, stretch_slopes = with_slopes(geometry.order - 1, maps.gradient(nodes))  # F and ∂F
+        straight, straight_slopes = with_slopes(self.discrete.degree, self.cell_values()[geometry.curved])  # ũ and ∂ũ
+        determinant = determinants(stretch)[..., None, None]
+        inverse = cofactors(stretch) / determinant
+        slopes = stretch @ straight_slopes + np.einsum("cqijb,cqj->cqib", stretch_slopes, straight)
+        slopes -= stretch @ straight[..., None] * np.einsum("cqji,cqijb->cqb", inverse, stretch_slopes)[:, :, None]
+        return slopes / determinant @ geometry.inverse[geometry.curved, None] @ inverse
 
     @cached_property
     def squared_slopes(self) -> np.ndarray:
-        """‖∇u_h‖² and ‖∇u_h + ∇u_hᵀ‖²/2, in each cell."""
-
-        def both(slopes: np.ndarray, weights: np.ndarray | float) -> list[np.ndarray]:
-            strain = (slopes + slopes.swapaxes(2, 3)) / np.sqrt(2)
-            return [(np.einsum("cqij,cqij->cq", each, each) * weights).sum(axis=1) for each in (slopes, strain)]
-
-        squares, curved = np.array(both(self.gradient_modes(), 1.0)), self.discrete.geometry.curved
-        if curved.any():
-            squares[:, curved] = both(*self._curved_slopes())
+        """‖∇u_h‖² and ‖∇u_h + ∇u_hᵀ‖²/2 in each cell, as two rows."""
+        geometry = self.discrete.geometry
+        modes = self.gradient_modes()
+        squares = np.array([gradient_squares(modes), strain_squares(modes)])
+        if geometry.order > 1:
+            points, weights = reference_cell.quadrature(geometry.dimension, 2 * self.discrete.degree + 2)
+            ratios = determinants(geometry.maps[geometry.curved].gradient(reference_cell.barycentric(points).T))
+            volumes = weights * ratios * abs(geometry.determinant[geometry.curved, None])  # (cell, point)
+            slopes = self.curved_gradients(points)
+            squares[:, geometry.curved] = gradient_squares(slopes, volumes), strain_squares(slopes, volumes)
         return squares
 
     @cached_property
     def energy_norm(self) -> float:
-        """‖μ^½ ∇_h u_h‖. With the symmetric stress, a stiff zone's turning does not count."""
-        viscosity, (slopes, strains) = self.discrete.viscosity, self.squared_slopes
-        stiff = (viscosity.in_cells - viscosity.least) * (strains if viscosity.symmetric else slopes)
-        return math.sqrt(total(self.discrete.comm, viscosity.least * slopes + stiff))
+        """‖μ^½ ∇_h u_h‖. With the symmetric stress, the rotation of a stiff zone counts at the least viscosity."""
+        viscosity = self.discrete.viscosity
+        gradients, strains = self.squared_slopes
+        squares = energy_squares(viscosity.ratios, gradients, strains if viscosity.symmetric else gradients)
+        return math.sqrt(viscosity.least * total(self.discrete.comm, squares))
 
     @property
     def reaction_norm(self) -> float:
         """About (A u_h, u_h)^½ at most, with B's part: what the problem's own terms add to the operator's norm."""
         if not self.discrete.reactions:
             return 0.0
-        squares = (self.cell_values() ** 2).sum(axis=2).mean(axis=1) * self.discrete.geometry.volume
-        return math.sqrt(total(self.discrete.comm, self.discrete.reactions.strength * squares))
+        return math.sqrt(total(self.discrete.comm, reaction_squares(self.discrete, self.cell_values())))
 
     @cached_property
     def pressure(self) -> Function | None:

@@ -9,6 +9,7 @@ from firedrake import TestFunction, TrialFunction
 from ufl.algorithms import expand_derivatives
 
 from ..backend.subsets import Part
+from ..linalg.iterative import ConjugateGradients, dot_product
 from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
@@ -81,7 +82,7 @@ class AugmentedLagrangian:
         energy = abs(total(self.comm, (change * side)[self._free]))
         after = div.balanced(before + div.apply(change))
 
-        # In a long, thin domain the inf-sup constant is small, and the plain pressure update crawls.
+        # In a long, thin domain the inf-sup constant is small, so Uzawa's update of the pressure is slow.
         self._accelerate = self._accelerate or div.norm(after) > 0.01 * self._last_divergence
         pressure = np.zeros_like(after)
         if self._accelerate:
@@ -93,24 +94,26 @@ class AugmentedLagrangian:
     def _conjugate_gradients(
         self, velocity: np.ndarray, pressure: np.ndarray, excess: np.ndarray, weight: np.ndarray
     ) -> float:
-        """Reduce the divergence `excess` by CG on the Schur complement, in place. Return the energy added."""
-        div, energy = self.divergence, 0.0
-        direction = -weight * excess
-        first = product = total(self.comm, weight * excess**2)
+        """Reduce the divergence `excess` by CG on the Schur complement, and return the energy that this adds.
+
+        `velocity`, `pressure` and `excess` are updated in place.
+        """
+        div = self.divergence
+
+        def schur_complement(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            response = self._solve(div.transpose(direction))
+            return div.balanced(div.apply(response)), response
+
+        cg = ConjugateGradients(excess, schur_complement, lambda residual: weight * residual, dot_product(self.comm))
+        first = cg.squared_residual()
+        energy = 0.0
         for count in range(1000):
             # If one step is that good, the excess came from an inexact solve, and not from a thin domain.
-            if product <= (1e-6 if count == 1 else 1e-10) * first:
+            if cg.squared_residual() <= (1e-6 if count == 1 else 1e-10) * first:
                 break
-            response = self._solve(div.transpose(direction))
-            image = div.balanced(div.apply(response))
-            curvature = total(self.comm, direction * image)
-            if curvature <= 0:  # only round-off is left
+            if (step := cg.step()) is None:  # only round-off is left
                 break
-            step = product / curvature
-            velocity += step * response
-            pressure += step * direction
-            excess += step * image
-            energy += step * product
-            previous, product = product, total(self.comm, weight * excess**2)
-            direction = -weight * excess + product / previous * direction
+            velocity -= step.length * step.response
+            pressure -= step.length * step.direction
+            energy += step.length * step.squared_residual
         return energy

@@ -132,7 +132,9 @@ def _direct_methods(system: System, divergence: Divergence, options: Options) ->
         ]
     else:
         single = partial(augmented, dataclasses.replace(hybrid, single=True), gamma=_SINGLE_GAMMA)
-        no_single = None if uses_own_cholesky(discrete.geometry) else "it needs one rank, and a BLAS with 32-bit integers"
+        no_single = (
+            None if uses_own_cholesky(discrete.geometry) else "it needs one rank, and a BLAS with 32-bit integers"
+        )
         quickest = [_Method("augmented-lagrangian, hybrid, single precision", single, no_hybrid or thin or no_single)]
     too_thin = thin if discrete.degree < HYBRID_DEGREE else None
     return [

@@ -9,8 +9,10 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..elements import reference_cell
+from ..linalg.iterative import has_stalled
 from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
+from ..scheme.flow import energy_squares, gradient_squares, reaction_squares, strain_squares
 from ..scheme.system import System
 
 #: Relative to the energy norm: the error aimed at, and the error accepted once round-off stops progress.
@@ -51,8 +53,7 @@ def _resisted_squares(divergence: Divergence, dofs: np.ndarray) -> np.ndarray | 
     if not discrete.reactions:
         return 0.0
     values = discrete.spaces.from_piola(divergence.element, dofs, discrete.degree)  # (cell, node, component)
-    squares = (values**2).sum(axis=2).mean(axis=1) * discrete.geometry.volume
-    return discrete.reactions.strength / discrete.viscosity.least * squares * divergence.mass[:, 0]
+    return reaction_squares(discrete, values) / discrete.viscosity.least * divergence.mass[:, 0]
 
 
 @dataclass(frozen=True)
@@ -76,27 +77,26 @@ class Sizes:
         # ∇u = J ∇̂û J⁻¹ / det J. In cell c, this takes the entry ab of ∇̂û to the entry ij of det J ∇u.
         piola = np.einsum("cia,cbj->cabij", geometry.jacobian, geometry.inverse).reshape(-1, d * d, d * d)
         reference_slopes = (dofs @ table.reshape(len(table), -1)).reshape(len(dofs), table.shape[1], d * d)
-        slopes = reference_slopes @ piola  # (cell, mode, entry)
-        squares = np.einsum("cij,cij->c", slopes, slopes)
+        slopes = (reference_slopes @ piola).reshape(len(dofs), table.shape[1], d, d)  # (cell, mode, i, j)
+        squares = gradient_squares(slopes)
         # Rounding errors are independent, so the dofs' squares add up, each stretched by about the mean of the map.
         basis_squares = (table**2).sum(axis=(1, 2, 3))
         spread = dofs**2 @ basis_squares * np.einsum("cij,cij->c", piola, piola) / d**2
-        mass, viscosity, strained = divergence.mass[:, 0], divergence.discrete.viscosity, squares
-        if viscosity.varies and viscosity.symmetric:
-            matrices = slopes.reshape(*slopes.shape[:2], d, d)
-            strained = ((matrices + matrices.swapaxes(2, 3)) ** 2).sum(axis=(1, 2, 3)) / 2
+        mass = divergence.mass[:, 0]
+        viscosity = divergence.discrete.viscosity
+        strained = strain_squares(slopes) if viscosity.varies and viscosity.symmetric else squares
 
         def norm(cells: np.ndarray) -> float:
             return math.sqrt(total(geometry.comm, cells / mass))
 
         ratios, rounding = viscosity.ratios, _EPSILON * norm(spread)
-        stress = norm(squares + (ratios**2 - 1) * strained)
+        stress = norm(energy_squares(ratios**2, squares, strained))
         resisted = _resisted_squares(divergence, dofs)
         return cls(
             gradient=norm(squares),
             divergence=divergence.norm(divergence.of_cells(dofs)),
             rounding=rounding,
-            energy=norm(squares + (ratios - 1) * strained + resisted),
+            energy=norm(energy_squares(ratios, squares, strained) + resisted),
             energy_rounding=_EPSILON * norm(ratios * spread + resisted),
             stress_rounding=_EPSILON * norm(ratios**2 * spread) / stress if norm(squares) > 1e6 * rounding else 0.0,
         )
@@ -148,7 +148,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
         # The first correction is never the last: only a second one measures what it left.
         rate = 1.0 if step == 1 else size / max(history[-1], 1e-300)
         error, enough = max(size * min(rate, 1.0), corrector.solver.remaining_error), 0.3 * TOLERANCE * sizes.energy
-        stalled = step > 2 and size > 0.5 * history[-2]
+        stalled = step > 2 and has_stalled(size, history[-2])
         history.append(size)
         if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:
             break

@@ -15,6 +15,7 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ...elements import modes
+from ...linalg.iterative import CONTRACTION, ConjugateGradients, has_stalled
 from ...linalg.ksp import NotPositiveDefinite
 from ...parallel.collectives import total, warn
 from ...parallel.distributed import Gather
@@ -167,7 +168,7 @@ class Equilibration:
         load[:, 0] = geometry.volume[:, None] * np.sqrt([2, 3, 5][:d])
         state = _State(np.zeros((geometry.size, size, d, d)), load, np.zeros((geometry.size, size)))
         first, second = self._balance(state), self._balance(state)
-        return second <= 0.5 * first + 1e-15 * self._norm(state.stress)
+        return second <= CONTRACTION * first + 1e-15 * self._norm(state.stress)
 
     def _product(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.comm, self.cells.products(first, second))
@@ -176,21 +177,23 @@ class Equilibration:
         return math.sqrt(self._product(field, field))
 
     def _find_pressure(self, state: _State, enough: float) -> None:
-        """Reduce tr G x by conjugate gradients on the pressure."""
-        volume, direction, product = self.cells.geometry.volume, 0.0, math.inf
-        enough = max(enough, 1e-7 * self._norm(state.swelling))
-        for _ in range(_MOST_STEPS):
-            if not self.cells.discrete.boundary.has_open:  # its mean is round-off, and no pressure changes that
-                state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
-            previous, product = product, self._product(state.swelling, state.swelling)
-            if product <= enough**2:
-                break
-            direction = state.swelling + product / previous * direction
-            response = _State(direction[..., None, None] * np.eye(self.cells.dimension), 0 * state.load, 0 * direction)
+        """Reduce the norm of tr G x to `enough`, by conjugate gradients on the pressure."""
+        volume = self.cells.geometry.volume
+        identity = np.eye(self.cells.dimension)
+
+        def schur_complement(pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            response = _State(pressure[..., None, None] * identity, np.zeros_like(state.load), np.zeros_like(pressure))
             self._balance(response)
-            if (curvature := -self._product(direction, response.swelling)) <= 0:
+            return -response.swelling, response.stress
+
+        enough = max(enough, 1e-7 * self._norm(state.swelling))
+        cg = ConjugateGradients(state.swelling, schur_complement, lambda residual: residual, self._product)
+        for _ in range(_MOST_STEPS):
+            if not self.cells.discrete.boundary.has_open:  # the mean is then round-off, which no pressure can change
+                state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
+            if cg.squared_residual() <= enough**2 or (step := cg.step()) is None:
                 break
-            state.add(product / curvature, response)
+            state.stress += step.length * step.response
         else:
             self.was_cut_short = True
 
@@ -221,8 +224,8 @@ class Equilibration:
             change = self._balance(state)
             misfit, size = self._norm(deviator(state.stress - target)), self._norm(state.stress)
             swelling = self._norm(state.swelling)
-            has_stalled = 0.5 * last_change < change <= 1e-7 * misfit + 1e-11 * size
-            is_balanced = has_stalled or change <= 1e-9 * misfit + 1e-15 * size
+            is_at_round_off = has_stalled(change, last_change) and change <= 1e-7 * misfit + 1e-11 * size
+            is_balanced = is_at_round_off or change <= 1e-9 * misfit + 1e-15 * size
             could_be_nearer = _SWELLING * misfit + 1e-17 * size < swelling < 0.1 * last_swelling
             if step and is_balanced and (self.was_cut_short or not could_be_nearer):
                 return state, change

@@ -5,7 +5,6 @@ is nearest to ∇_h(ψ_a u_h) + L(ψ_a u_h), with L the lifting of the jumps. It
 rim, and is ψ_a g on the domain's boundary. Then w = Σ w_a is continuous and divergence-free.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +18,8 @@ from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
 from ...enclosure.points import sample
 from ...exceptions import InputError
-from ...parallel.collectives import anywhere, first_point, largest, total, warn
+from ...linalg.iterative import ConjugateGradients, dot_product
+from ...parallel.collectives import anywhere, first_point, largest, warn
 from ...parallel.distributed import Gather, components, global_range
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
@@ -234,24 +234,26 @@ class Reconstruction:
         def apply(local: np.ndarray) -> np.ndarray:
             return self._skeleton.add((cells.matrix @ local.reshape(-1, macro.size, 1)).reshape(shape))
 
+        def operator(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            local = self._skeleton.read(direction)
+            return apply(local), local
+
         # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
         delta = (self.values - self._nodal)[:, macro.skeleton]
-        residual, direction, product, load = -apply(delta), 0.0, math.inf, None
+        residual = -apply(delta)
+        load = None
         if self._target is not self._nodal:
             load = cells.work(self._target - self._nodal)
             residual += self._skeleton.add((load[:, None] @ cells.extension).reshape(shape))
+        cg = ConjugateGradients(residual, operator, self._precondition, dot_product(comm))
         for _ in range(steps):
-            search = self._precondition(residual)
-            previous, product = product, total(comm, search * residual)
-            direction = search + product / previous * direction
-            image = apply(self._skeleton.read(direction))
-            curvature = total(comm, direction * image)
-            if not (product > 0 and 0.01 < curvature / product < 100):  # the residual is down to round-off
+            step = cg.step()
+            if step is None or not 0.01 < step.length < 100:  # the residual is down to round-off
                 break
-            length = product / curvature
-            if self._leaks(moved := delta + length * self._skeleton.read(direction)):  # round-off, on flat cells
+            moved = delta + step.length * step.response
+            if self._leaks(moved):  # on flat cells, round-off can give the step a divergence
                 break
-            delta, residual = moved, residual - length * image
+            delta = moved
         self._extend(delta.reshape(-1, macro.size), load)
         self._factors.clear()
 

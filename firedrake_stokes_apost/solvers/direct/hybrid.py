@@ -12,7 +12,8 @@ from firedrake import ConvergenceError
 
 from ...elements import modes
 from ...elements.reference_cell import Element
-from ...parallel.collectives import largest, total
+from ...linalg.iterative import ConjugateGradients, dot_product
+from ...parallel.collectives import largest
 from ...parallel.distributed import Gather, global_range
 from ...parallel.progress import stage
 from ...scheme.arrays.matrix import hybrid_blocks
@@ -22,8 +23,10 @@ from ...scheme.system import System
 from ..matrix import Unknowns
 from .cellwise import cellwise_cholesky
 
-#: The factor by which one solve lowers the error, and the iterations that it may take.
-_REDUCTION, _MOST_ITERATIONS = 1e-4, 60
+#: The factor by which one solve lowers the error.
+_REDUCTION = 1e-4
+#: After this many iterations, a solve gives way to the next method.
+_MOST_ITERATIONS = 60
 
 
 def _with_lambda(discrete: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
@@ -63,37 +66,41 @@ class HybridSolver:
             in_cells, self._size = _with_lambda(discrete, self._unknowns, self._is_free)
             self._factors = cellwise_cholesky(discrete.geometry, in_cells, self._size, is_single)
         with stage("matrix", times):
-            self._terms, self._basis = system.operator.on_arrays, basis(element, discrete.degree)
-            self._factors.add(hybrid_blocks(self._terms, element, gamma))
+            self._operator, self._basis = system.operator.on_arrays, basis(element, discrete.degree)
+            self._factors.add(hybrid_blocks(self._operator, element, gamma))
         with stage("factor", times):
             self._factors.factorise()
         self.description = f"cg, hybrid ({self._factors.description})"
 
-    def _action(self, solution: np.ndarray) -> np.ndarray:
+    def _action(self, solution: np.ndarray) -> tuple[np.ndarray, None]:
+        """Apply the scheme's own matrix, which is never assembled."""
         dofs = np.zeros(self._is_free.shape)
         dofs[self._is_free] = self._unknowns.read(solution)
-        return self._unknowns.add(self._terms.apply(dofs, self._basis, self._basis, gamma=self._gamma)[self._is_free])
+        in_cells = self._operator.apply(dofs, self._basis, self._basis, gamma=self._gamma)
+        return self._unknowns.add(in_cells[self._is_free]), None
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve the hybrid system with no load on λ, and drop λ from the result."""
+        return self._factors.solve(modes.padded(residual, self._size, 0))[: len(residual)]
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
-        """PETSc's CG would use the factors once more, only to measure the last residual."""
-        solution, direction, self.remaining_error = np.zeros(len(side)), np.zeros(len(side)), 0.0
+        """Solve for one right-hand side. The iteration may stop at an error of `enough` in the energy norm."""
+        self.remaining_error = 0.0
+        solution = np.zeros(len(side))
         scale = max(largest(self._comm, abs(side)), 0.0) or 1.0
-        residual, previous, aim = side / scale, math.inf, None
+        cg = ConjugateGradients(side / scale, self._action, self._precondition, dot_product(self._comm))
+        aim = max(_REDUCTION * math.sqrt(abs(cg.squared_residual())) * scale, enough)
         for _ in range(_MOST_ITERATIONS):
-            preconditioned = self._factors.solve(modes.padded(residual, self._size, 0))[: len(side)]
-            if not (product := total(self._comm, preconditioned * residual)):
+            if cg.squared_residual() == 0:
                 return solution * scale
-            direction = preconditioned + product / previous * direction
-            image = self._action(direction)
-            if not (product > 0 and (curvature := total(self._comm, direction * image)) > 0):
+            if (step := cg.step()) is None:
                 raise ConvergenceError("round-off has made the hybrid preconditioner indefinite")
-            step, previous = product / curvature, product
-            solution += step * direction
-            residual -= step * image
+            solution += step.length * step.direction
             self.iterations += 1
-            # The hybrid form is the smaller, so `product` bounds the error's energy. The step took step · product off.
-            self.remaining_error = math.sqrt(abs(1 - step) * product) * scale
-            if self.remaining_error <= (aim := aim or max(_REDUCTION * math.sqrt(product) * scale, enough)):
+            # The hybrid form is below the scheme's, so the squared residual bounds the energy of the error before the
+            # step. The step has removed `length` times as much.
+            self.remaining_error = math.sqrt(abs(1 - step.length) * step.squared_residual) * scale
+            if self.remaining_error <= aim:
                 return solution * scale
         raise ConvergenceError(f"the hybrid preconditioner did not converge in {_MOST_ITERATIONS} iterations")
 
