@@ -23,7 +23,8 @@ def cavity() -> tuple[float, float, float]:
     lines = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
     problem = fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))})
     psi = fsa.stream_function(fsa.solve(problem, fd.TensorRectangleMesh(lines, lines), 3))
-    left, right = on_line(psi, (0.03, 0.03), (0.045, 0.045)), on_line(psi, (0.97, 0.03), (0.955, 0.045))
+    left = on_line(psi, (0.03, 0.03), (0.045, 0.045))
+    right = on_line(psi, (0.97, 0.03), (0.955, 0.045))
     return on_line(psi, (0.5, 0.75), (0.5, 0.78)).min(), left.max(), right.max()
 
 

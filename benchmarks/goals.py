@@ -21,9 +21,11 @@ def compare(name: str, mesh: MeshGeometry, goal: fsa.Drag | fsa.MeanPressure, so
 
 
 if __name__ == "__main__":
-    pillar, drag = fsa.read_mesh(Path(__file__).parent.parent / "examples" / "pillar.geo"), fsa.Drag("pillar", (1, 0))
+    pillar = fsa.read_mesh(Path(__file__).parent.parent / "examples" / "pillar.geo")
+    drag = fsa.Drag("pillar", (1, 0))
     compare("pillar", pillar, drag, "direct")
-    pillar, duct = fsa.refine(fsa.refine(fsa.refine(pillar))), fsa.refine(UnitCubeMesh(3, 3, 3))
+    pillar = fsa.refine(fsa.refine(fsa.refine(pillar)))
+    duct = fsa.refine(UnitCubeMesh(3, 3, 3))
     for solver in ("direct", "multigrid"):
         compare("pillar", pillar, drag, solver)
         compare("duct", duct, fsa.MeanPressure(1), solver)

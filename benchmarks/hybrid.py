@@ -30,11 +30,14 @@ def tangential(w: Field, dimension: int) -> Field:
 
 
 def solve(mesh: ng.Mesh, p: int, force: Field, wall: Field | None = None) -> ng.GridFunction:
-    d, n = mesh.dim, ng.specialcf.normal(mesh.dim)
+    d = mesh.dim
+    n = ng.specialcf.normal(mesh.dim)
     space = ng.HDiv(mesh, order=p, dirichlet=".*", hodivfree=True)
     space *= ng.TangentialFacetFESpace(mesh, order=p, dirichlet=".*", highest_order_dc=True, hide_highest_order_dc=True)
     (u, uhat), (v, vhat) = space.TnT()
-    ju, jv, sigma = tangential(u - uhat, d), tangential(v - vhat, d), 3 * p * (p - 1 + d) / ng.specialcf.mesh_size
+    ju = tangential(u - uhat, d)
+    jv = tangential(v - vhat, d)
+    sigma = 3 * p * (p - 1 + d) / ng.specialcf.mesh_size
     grad_div = 1e4 * ng.div(u) * ng.div(v) * ng.dx
     a = ng.BilinearForm(space, symmetric=True, condense=True, eliminate_hidden=True)
     a += ng.InnerProduct(ng.Grad(u), ng.Grad(v)) * ng.dx + grad_div
@@ -42,7 +45,8 @@ def solve(mesh: ng.Mesh, p: int, force: Field, wall: Field | None = None) -> ng.
     a.Assemble()
     load = ng.LinearForm(force * v * ng.dx(bonus_intorder=4)).Assemble()
     inverse = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
-    penalty, w = ng.BilinearForm(grad_div, nonassemble=True), ng.GridFunction(space)
+    penalty = ng.BilinearForm(grad_div, nonassemble=True)
+    w = ng.GridFunction(space)
     if wall is not None:
         for part in w.components:
             part.Set(wall, ng.BND, bonus_intorder=6)
@@ -67,7 +71,8 @@ def data(name: str) -> tuple[Field, Field, Field]:
 
 
 def one_solve(d: int, cells: int, p: int) -> dict[str, float]:
-    (force, _, gradient), mesh = data("smooth" if d == 2 else "smooth3d"), box(d, cells)
+    force, _, gradient = data("smooth" if d == 2 else "smooth3d")
+    mesh = box(d, cells)
     start = time.perf_counter()
     velocity = solve(mesh, p, force).components[0]
     return {"seconds": time.perf_counter() - start, "error": norm(mesh, p, ng.Grad(velocity) - gradient)}
@@ -88,18 +93,23 @@ def refine(mesh: ng.Mesh, w: ng.GridFunction) -> None:
     jump = tangential(w.components[0] - w.components[1], mesh.dim)
     form = jump * jump / ng.specialcf.mesh_size * ng.dx(element_boundary=True)
     squares = np.array(ng.Integrate(form, mesh, element_wise=True))
-    order, marked = np.argsort(-squares), np.zeros(mesh.ne, bool)
+    order = np.argsort(-squares)
+    marked = np.zeros(mesh.ne, bool)
     marked[order[: 1 + np.searchsorted(np.cumsum(squares[order]), 0.5 * squares.sum())]] = True
     mesh.SetRefinementFlags(marked.tolist())
     mesh.Refine()
 
 
 def adapt(name: str, target: float, p: int, limit: float) -> dict[str, float]:
-    (force, wall, gradient), mesh, seconds, solves = data(name), first_mesh(name), 0.0, 0
+    force, wall, gradient = data(name)
+    mesh = first_mesh(name)
+    seconds = 0.0
+    solves = 0
     while True:
         start = time.perf_counter()
         w = solve(mesh, p, force, wall)
-        seconds, solves = seconds + time.perf_counter() - start, solves + 1
+        seconds = seconds + time.perf_counter() - start
+        solves = solves + 1
         error = norm(mesh, p, ng.Grad(w.components[0]) - gradient) / norm(mesh, p, gradient)
         if error <= target or seconds > limit:
             return {"seconds": seconds, "error": error, "solves": solves, "cells": mesh.ne}

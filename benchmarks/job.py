@@ -5,17 +5,20 @@ import json
 import sys
 import time
 
-name, tolerance = sys.argv[1], float(sys.argv[2])
+name = sys.argv[1]
+tolerance = float(sys.argv[2])
 del sys.argv[1:]  # PETSc reads them on import
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
 
-exact, times = manufactured.get(name, 1), []
+exact = manufactured.get(name, 1)
+times = []
 fsa.estimate(fsa.solve(fsa.StokesProblem(force=("y", "x*x", 0)[: exact.dimension]), fsa.initial_mesh(exact), 1))
 for _ in range(2):  # the first run loads the kernels of each degree from the disk
     problem = dataclasses.replace(fsa.StokesProblem.from_exact(exact), exact=None)
-    mesh, start = fsa.initial_mesh(exact), time.perf_counter()
+    mesh = fsa.initial_mesh(exact)
+    start = time.perf_counter()
     history = fsa.adapt(problem, mesh, "auto", relative_tolerance=tolerance, verbose=False)
     times.append(time.perf_counter() - start)
 last = history.records[-1]

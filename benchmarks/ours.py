@@ -18,12 +18,12 @@ parser.add_argument("--enclosure", action="store_true", help="set the time again
 parser.add_argument("--kernels", action="store_true", help="apply the operator by its form, not on arrays")
 parser.add_argument("--no-hybrid", action="store_true", help="never factorise the hybrid form")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
-parser.add_argument("--plain", action="store_true", help="with --first: the mixed form and one form for each indicator")
+parser.add_argument("--by-hand", action="store_true", help="with --first: time by_hand.py instead")
 options = parser.parse_args()
 del sys.argv[1:]  # PETSc reads them on import
 
 import firedrake as fd  # noqa: E402
-from plain import solve_and_estimate  # noqa: E402
+from by_hand import solve_and_estimate  # noqa: E402
 
 import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
@@ -54,7 +54,8 @@ def gigabytes() -> float:
 
 
 def measure(mesh: fd.MeshGeometry) -> dict:
-    problem, start = fsa.StokesProblem.from_exact(EXACT), time.perf_counter()
+    problem = fsa.StokesProblem.from_exact(EXACT)
+    start = time.perf_counter()
     solution = fsa.solve(problem, mesh, options.degree, penalty=PENALTY, solver=options.solver)
     assert solution.velocity is not None
     figures = {"seconds": time.perf_counter() - start, "gigabytes": gigabytes()}
@@ -88,8 +89,9 @@ def enclosure_share(mesh: fd.MeshGeometry) -> dict:
 
 if options.enclosure:
     result = enclosure_share(box(options.cells))
-elif options.plain:
-    mesh, start = box(options.cells), time.perf_counter()
+elif options.by_hand:
+    mesh = box(options.cells)
+    start = time.perf_counter()
     eta = solve_and_estimate(EXACT, mesh, options.degree, PENALTY)
     result = {"seconds": time.perf_counter() - start, "eta": eta}
 else:

@@ -26,8 +26,10 @@ def coefficient(formulas: Iterable[sp.Expr], **shape: tuple[int, int]) -> ng.Coe
 
 def solve(mesh: ng.Mesh, p: int, force: ng.CoefficientFunction, sigma: ng.CoefficientFunction) -> ng.GridFunction:
     space = ng.HDiv(mesh, order=p, dirichlet=".*", dgjumps=True, hodivfree=True)
-    (u, v), n = space.TnT(), ng.specialcf.normal(mesh.dim)
-    ju, jv = u - u.Other(), v - v.Other()
+    u, v = space.TnT()
+    n = ng.specialcf.normal(mesh.dim)
+    ju = u - u.Other()
+    jv = v - v.Other()
     du, dv = (0.5 * (ng.Grad(w) + ng.Grad(w.Other())) * n for w in (u, v))
     tu, tv = (w - (w * n) * n for w in (u, v))
     grad_div = 1e3 * ng.div(u) * ng.div(v) * ng.dx  # a larger factor loses digits at degree 4
@@ -38,7 +40,8 @@ def solve(mesh: ng.Mesh, p: int, force: ng.CoefficientFunction, sigma: ng.Coeffi
     a.Assemble()
     penalty = ng.BilinearForm(grad_div, nonassemble=True)
     load = ng.LinearForm(force * v * ng.dx(bonus_intorder=4)).Assemble()
-    inverse, velocity = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky"), ng.GridFunction(space)
+    inverse = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+    velocity = ng.GridFunction(space)
     for _ in range(5):
         velocity.vec.data = inverse * load.vec
         load.vec.data -= penalty.mat * velocity.vec

@@ -83,7 +83,9 @@ def jobs(repeats: int) -> None:
             (measure("hybrid.py", name, error, degree, 200), measure("job.py", name, tolerance)) for _ in range(repeats)
         ]
         theirs, ours = map(list, zip(*pairs, strict=True))
-        old, new, first = median(theirs, "seconds"), median(ours, "seconds"), median(ours, "first_seconds")
+        old = median(theirs, "seconds")
+        new = median(ours, "seconds")
+        first = median(ours, "first_seconds")
         print(f"{name} to {error:g}: {old / new:.2f} times as fast ({new:.2f} s against {old:.2f} s)")
         print(f"  as a process's first run: {old / first:.2f} times as fast ({first:.2f} s); tolerance {tolerance:g}")
         for who, run in (("ours", ours[0]), ("theirs", theirs[0] | {"degree": degree})):
@@ -160,17 +162,18 @@ def scaling(_: int) -> None:
 def first(_: int) -> None:
     """With no kernels cached, against the mixed form and one form for each indicator."""
     for d in (2, 3):
-        runs = [first_run(d, "--plain"), first_run(d)]
+        runs = [first_run(d, "--by-hand"), first_run(d)]
         agree(runs[0]["eta"], runs[1]["eta"], "the estimates")
-        plain, ours = (run["seconds"] for run in runs)
-        print(f"{d}D, p = 2: {ours / plain:.2f} times as long ({ours:.1f} s against {plain:.1f} s)")
+        by_hand, ours = (run["seconds"] for run in runs)
+        print(f"{d}D, p = 2: {ours / by_hand:.2f} times as long ({ours:.1f} s against {by_hand:.1f} s)")
 
 
 def guaranteed(repeats: int) -> None:
     """The guaranteed bound's cost, in solves, at p = 2."""
     for d, cells in ((2, 64), (2, 128), (3, 8)):
         runs = [measure("ours.py", d, cells, 2, "--guaranteed") for _ in range(repeats)]
-        solve, bound = median(runs, "seconds"), median([run["times"] for run in runs], "estimate")
+        solve = median(runs, "seconds")
+        bound = median([run["times"] for run in runs], "estimate")
         print(f"{cells}^{d}: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
 
 
@@ -189,7 +192,8 @@ def against(repeats: int, *flags: str, root: Path = ROOT, first_runs: bool = Tru
     for title, job in jobs.items():
         ours, theirs = map(list, zip(*[(job(), job(*flags, root=root)) for _ in range(repeats)], strict=True))
         agree(ours[0]["eta"], theirs[0]["eta"], "the estimates")
-        new, old = median(ours, "seconds"), median(theirs, "seconds")
+        new = median(ours, "seconds")
+        old = median(theirs, "seconds")
         print(f"{title}: {new / old:.2f} times as long ({new:.2f} s against {old:.2f} s)", flush=True)
 
 

@@ -7,7 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
-task, wanted = sys.argv[1], int(sys.argv[2])
+task = sys.argv[1]
+wanted = int(sys.argv[2])
 del sys.argv[1:]  # PETSc reads them on import
 
 import firedrake as fd  # noqa: E402
@@ -21,7 +22,8 @@ import manufactured  # noqa: E402
 def cube(cells: int) -> fd.MeshGeometry:
     """With at least so many cells, and not many more."""
     with tempfile.TemporaryDirectory() as folder:
-        path, size = Path(folder, "cube.geo"), (5 / cells) ** (1 / 3)
+        path = Path(folder, "cube.geo")
+        size = (5 / cells) ** (1 / 3)
         path.write_text('SetFactory("OpenCASCADE");\nBox(1) = {0, 0, 0, 1, 1, 1};\nMeshSize{:} = 1;\n')
         while (mesh := fsa.read_mesh(path, order=1, size=size)).num_cells() < cells:
             size *= 0.98

@@ -31,7 +31,8 @@ def spheres(contrast: float, cells: int, geometric: bool = True) -> fsa.StokesPr
 def multigrid() -> None:
     """CG iterations at the contrasts 1, 1e3 and 1e6."""
     for levels, degree, geometric in ((2, 1, False), (2, 2, False), (3, 1, False), (2, 1, True), (2, 2, True)):
-        mesh, cells = fd.MeshHierarchy(fd.UnitCubeMesh(2, 2, 2), levels)[-1], 2 << levels
+        mesh = fd.MeshHierarchy(fd.UnitCubeMesh(2, 2, 2), levels)[-1]
+        cells = 2 << levels
         problems = (spheres(contrast, cells, geometric) for contrast in (1, 1e3, 1e6))
         counts = [fsa.solve(problem, mesh, degree, solver="multigrid").krylov_iterations for problem in problems]
         print(f"{cells}^3, p = {degree}, {'log mu' if geometric else 'mu'} smoothed: {counts}", flush=True)
@@ -39,7 +40,8 @@ def multigrid() -> None:
 
 def direct() -> None:
     """A direct solve's time, over that with one viscosity, the gradient form and the same force. Medians of three."""
-    square, force = fd.UnitSquareMesh(128, 128), (0, "sin(pi*y)*cos(pi*x)")
+    square = fd.UnitSquareMesh(128, 128)
+    force = (0, "sin(pi*y)*cos(pi*x)")
     cases = {
         "spheres, 8^3": (fsa.StokesProblem(spheres(1e6, 8).viscosity, (0, 0, "x")), fd.UnitCubeMesh(8, 8, 8)),
         "SolCx, 128^2": (fsa.StokesProblem("conditional(x < 1/2, 1, 1e6)", force), square),
@@ -51,8 +53,9 @@ def direct() -> None:
             start = time.perf_counter()
             fsa.solve(each, mesh, 2, solver="direct")
             seconds.append(time.perf_counter() - start)
-        ours, plain = statistics.median(seconds[2::2]), statistics.median(seconds[3::2])
-        print(f"{title}: {ours / plain:.2f} times as long ({ours:.2f} s against {plain:.2f} s)", flush=True)
+        ours = statistics.median(seconds[2::2])
+        uniform = statistics.median(seconds[3::2])
+        print(f"{title}: {ours / uniform:.2f} times as long ({ours:.2f} s against {uniform:.2f} s)", flush=True)
 
 
 def contrasts() -> None:
@@ -72,7 +75,7 @@ def contrasts() -> None:
 
 
 def checkerboard() -> None:
-    """Two stiff squares that touch are pulled apart. The work of the force, as the cells at that point are halved."""
+    """Two stiff squares that touch are forced apart. The work of the force, as the cells at that point are halved."""
     viscosity = "conditional((x - 1/2)*(y - 1/2) > 0 and abs(x - 1/2) < 1/4 and abs(y - 1/2) < 1/4, m, 1)"
     meshes = [fd.UnitSquareMesh(32, 32)]
     for _ in range(30):

@@ -59,7 +59,7 @@ def _features(discrete: Discretisation, exact: ExactSolution, field: Any) -> Par
     fields = [field]
     if (samples := discrete.viscosity.samples) is not None and anywhere(discrete.comm, samples.rough):
         fields.append(discrete.viscosity.value)
-    elif exact_velocity_of(discrete.problem, exact) is not None:  # the force that makes them was enclosed
+    elif exact_velocity_of(discrete.problem, exact) is not None:  # the force, which has them too, is enclosed
         return discrete.quadrature.force_squares
     cells = Pieces.of_cells(discrete.geometry)
     return partition(translate(discrete.geometry, fields), cells, discrete.degree + 8, 1e-3, closest=SHALLOW)
@@ -73,7 +73,8 @@ def _cell_integrals(
     The last integrands are squares, of quantities whose norms have the round-off `noise`. Where `data` has split
     a cell, the integration starts from its pieces.
     """
-    vector, count = ufl.as_vector(integrands), len(integrands)
+    vector = ufl.as_vector(integrands)
+    count = len(integrands)
     if degree is not None:
         return discrete.quadrature.integrate(
             ufl.inner(vector, discrete.spaces.test_function(0, count)) * ufl.dx(degree=degree), name
@@ -87,29 +88,31 @@ def _cell_integrals(
         program = translate(discrete.geometry, [vector * discrete.geometry.mapping.volume_ratio])
     except NotEnclosable:
         program = None
-    fine, doubt = np.zeros((2, count, discrete.geometry.size))
-    again = np.ones(discrete.geometry.size, dtype=bool)
+    fine, uncertainty = np.zeros((2, count, discrete.geometry.size))
+    needs_pieces = np.ones(discrete.geometry.size, dtype=bool)
     if program is None or program.compiles:
         tests = list(discrete.spaces.test_function(0, 2 * count))
         rules = ((tests[:count], 2 * discrete.degree + 12), (tests[count:], 2 * discrete.degree + 8))
         first, second = (ufl.inner(vector, ufl.as_vector(w)) * ufl.dx(degree=rule) for w, rule in rules)
         fine, coarse = np.split(discrete.quadrature.integrate(first + second, name)[:, 0].T, 2)
-        doubt = abs(fine - coarse)
-        again = (doubt > allowed(fine)[:, None] / discrete.geometry.cell_count).any(axis=0)
+        uncertainty = abs(fine - coarse)
+        needs_pieces = (uncertainty > allowed(fine)[:, None] / discrete.geometry.cell_count).any(axis=0)
     pieces = Pieces.of_cells(discrete.geometry)
     if data is not None:
-        pieces, again = data.pieces, again | data.subdivided
-    if program is not None and anywhere(discrete.comm, again):
+        pieces = data.pieces
+        needs_pieces = needs_pieces | data.subdivided
+    if program is not None and anywhere(discrete.comm, needs_pieces):
         discrete.geometry.check_unmoved()
-        fine[:, again] = doubt[:, again] = 0
+        fine[:, needs_pieces] = uncertainty[:, needs_pieces] = 0
         degree = 2 * discrete.degree + 14 - 2 * discrete.dimension
-        more, doubts = refined_integrals(
-            program, pieces[again[pieces.cell]], degree, lambda found: allowed(np.hstack([fine, found]))
+        more, more_uncertainty = refined_integrals(
+            program, pieces[needs_pieces[pieces.cell]], degree, lambda found: allowed(np.hstack([fine, found]))
         )
-        fine, doubt = fine + more, doubt + doubts
+        fine = fine + more
+        uncertainty = uncertainty + more_uncertainty
         if anywhere(discrete.comm, ~np.isfinite(fine)):
             raise not_finite(name)
-    worst = (doubt / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
+    worst = (uncertainty / np.maximum(allowed(fine), np.finfo(float).tiny)[:, None]).max(axis=0)
     if not total(discrete.comm, worst) <= 200:
         where = discrete.geometry.where_largest(worst)
         warn(f"the error against {name} is not integrated to 0.1%: near {where} it is too singular, or too fine")
@@ -118,7 +121,8 @@ def _cell_integrals(
 
 def _check_continuous(discrete: Discretisation, field: Any, name: str) -> None:
     """Raise if an exact solution jumps on this mesh. It was checked only on its own domain, which may be another."""
-    program, cells = translate(discrete.geometry, [field]), Pieces.of_cells(discrete.geometry)
+    program = translate(discrete.geometry, [field])
+    cells = Pieces.of_cells(discrete.geometry)
     if not program.jumps:
         return
     switches = enclose(program.only(program.jumps), cells)
@@ -165,16 +169,18 @@ def _without_free_part(discrete: Discretisation, error: Any, data: Partition | N
 @activity("measuring the true error")
 def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.ndarray]:
     """The squares of `Errors.gradient` and `Errors.velocity_l2` in each owned cell."""
-    discrete, u, viscosity = flow.discrete, flow.broken_velocity(), flow.discrete.viscosity
+    discrete = flow.discrete
+    u = flow.broken_velocity()
+    viscosity = flow.discrete.viscosity
     # A problem made from this solution has already differentiated it.
     field = exact_velocity_of(discrete.problem, exact) or SymbolicField("the exact velocity", exact.formulas.velocity)
     given = MeshField(field, discrete.geometry, viscosity.value)
-    velocity, gradient = given.value, given.gradient
+    velocity = given.value
+    gradient = given.gradient
     if is_periodic(discrete.mesh):
         _check_periodic(discrete, velocity, field.name)
-        if (
-            exact_velocity_of(discrete.problem, exact) is not None and not viscosity.varies
-        ):  # else the force lacks its drop
+        # A force that was derived from a pressure with a drop across the seam would not drive this flow.
+        if exact_velocity_of(discrete.problem, exact) is not None and not viscosity.varies:
             _check_periodic(
                 discrete, to_ufl(exact.formulas.pressure, discrete.mesh, viscosity.value), "the exact pressure"
             )
@@ -194,14 +200,14 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
 
 def pressure_error(flow: Flow, computed: Function, exact: ExactSolution) -> float:
     """‖P − P_h‖, after removing its mean unless a Traction or a Pressure fixes that."""
-    discrete, pressure, name = flow.discrete, computed.copy(deepcopy=True), "the exact pressure"
+    discrete = flow.discrete
+    pressure = computed.copy(deepcopy=True)
+    name = "the exact pressure"
     given = with_curved_switches(
         to_ufl(exact.formulas.pressure, discrete.mesh, discrete.viscosity.value), discrete.geometry
     )
-    rule, volume = (
-        _polynomial_rule(discrete, calculus.degree(exact.formulas.pressure)),
-        total(discrete.comm, discrete.geometry.cell_rule(0)[1]),
-    )
+    rule = _polynomial_rule(discrete, calculus.degree(exact.formulas.pressure))
+    volume = total(discrete.comm, discrete.geometry.cell_rule(0)[1])
     if rule is None and not discrete.viscosity.varies:
         _check_continuous(discrete, given, name)
     data = _features(discrete, exact, given) if rule is None else None

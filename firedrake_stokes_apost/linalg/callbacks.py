@@ -54,7 +54,8 @@ def raising_afterwards(comm: Comm) -> Iterator[None]:
         with _signals_held_back():
             yield
     finally:
-        errors, held[:] = held.copy(), []
+        errors = held.copy()
+        held[:] = []
         if errors and comm.size == 1:
             raise errors[0]
     if (first := first_error(comm, errors[0] if errors else None)) is not None:

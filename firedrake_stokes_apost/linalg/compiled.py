@@ -32,7 +32,8 @@ def _library(name: str, is_single: bool) -> ctypes.CDLL:
     if (load := internals.find("pyop2.compilation", "load")) is not None:
         return load(code, "c", ldargs=("-lm",), comm=MPI.COMM_SELF)
     with tempfile.TemporaryDirectory() as folder:
-        compiler, library = shlex.split(petsctools.get_petscvariables()["CC"]), f"{folder}/{name}.so"
+        compiler = shlex.split(petsctools.get_petscvariables()["CC"])
+        library = f"{folder}/{name}.so"
         subprocess.run(
             [*compiler, *"-O3 -fPIC -shared -x c - -lm -o".split(), library], input=code.encode(), check=True
         )

@@ -19,7 +19,8 @@ from .ksp import NotPositiveDefinite
 #: The rows of the matrix that are fetched at a time.
 _BATCH = 60_000
 #: What `invert` in patches.c may return.
-_NOT_POSITIVE, _NEEDS_DOUBLE = 1, 2
+_NOT_POSITIVE = 1
+_NEEDS_DOUBLE = 2
 
 
 class PatchSmoother:

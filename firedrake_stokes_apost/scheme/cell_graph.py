@@ -18,7 +18,8 @@ class CellGraph:
     """A potential has one number for each cell. Of the boundary facets, only the `outlets` let flux through."""
 
     def __init__(self, geometry: Geometry, outlets: np.ndarray) -> None:
-        self.geometry, self._outlets = geometry, outlets
+        self.geometry = geometry
+        self._outlets = outlets
 
     @functools.cached_property
     def conductance(self) -> np.ndarray:
@@ -34,14 +35,16 @@ class CellGraph:
     @functools.cached_property
     def solver(self) -> LinearSolver:
         """Finds the potential that drives a given flux out of each cell."""
-        geometry, comm = self.geometry, self.geometry.comm
+        geometry = self.geometry
+        comm = self.geometry.comm
         cells = global_range(comm, geometry.size)
         diagonal = self.conductance.sum(axis=1)
-        if not anywhere(comm, self._outlets):  # tie one cell down
+        if not anywhere(comm, self._outlets):  # the potential is then fixed only up to a constant, so ground one cell
             first = cells == 0
             diagonal[first] += (geometry.facet_area / geometry.height)[first].sum(axis=1)
         off_diagonal = np.where(geometry.on_boundary, 0.0, -self.conductance)
-        columns, values = np.column_stack([cells, geometry.neighbours]), np.column_stack([diagonal, off_diagonal])
+        columns = np.column_stack([cells, geometry.neighbours])
+        values = np.column_stack([diagonal, off_diagonal])
         matrix = csr_matrix(comm, columns, values, geometry.size)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if geometry.dimension == 2 or geometry.cell_count <= _DIRECT_TETRAHEDRA:

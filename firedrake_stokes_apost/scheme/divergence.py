@@ -22,16 +22,18 @@ class Divergence:
     """(q, div v) on an H(div) element, with u·n fixed on walls and slip facets."""
 
     def __init__(self, discrete: Discretisation, element: Element, graph: CellGraph | None = None) -> None:
-        self.discrete, self.element, self.nodes = discrete, element, discrete.spaces.nodes(element)
+        self.discrete = discrete
+        self.element = element
+        self.nodes = discrete.spaces.nodes(element)
         self._graph = graph or CellGraph(discrete.geometry, discrete.boundary.open)
         #: B on the reference cell, indexed (dof, mode).
         self._matrix = reference_cell.divergence(element)
-        #: Each cell's orientation, and the diagonal of its pressure mass matrix, as columns.
-        self._sign, self.mass = (
-            np.sign(discrete.geometry.determinant)[:, None],
-            abs(discrete.geometry.determinant)[:, None],
-        )
-        self._interior_dofs, self._flux_dofs = element.interior_dofs(), element.facet_dofs()[:, 0]
+        #: Each cell's orientation, as a column.
+        self._sign = np.sign(discrete.geometry.determinant)[:, None]
+        #: The diagonal of each cell's pressure mass matrix, as a column.
+        self.mass = abs(discrete.geometry.determinant)[:, None]
+        self._interior_dofs = element.interior_dofs()
+        self._flux_dofs = element.facet_dofs()[:, 0]
         #: What each facet's flux dof adds to the constant mode of B u, indexed (cell, facet).
         self._unit_outflow = self._sign * self._matrix[self._flux_dofs, 0]
         #: Takes a functional's values on the interior dofs to the non-constant modes, indexed (dof, mode).
@@ -65,12 +67,13 @@ class Divergence:
         return Divergence(self.discrete, element, self._graph)
 
     def _pressure_drops(self, functional: np.ndarray) -> np.ndarray:
-        """If `functional` is Bᵀp for a p that is constant in each cell: its `drops`, on the facets with a free flux."""
+        """The `CellGraph.drops` of a piecewise constant p, given Bᵀp. They hold on the facets whose flux is free."""
         return self.nodes.read(functional)[:, self._flux_dofs] / self._unit_outflow
 
     def rounding(self, load: np.ndarray) -> float:
         """About how far the round-off in `load` moves the velocity's gradient: ε times its pressure's norm."""
-        geometry, is_free = self.discrete.geometry, self._graph.conductance > 0
+        geometry = self.discrete.geometry
+        is_free = self._graph.conductance > 0
         slopes = self._pressure_drops(load) * is_free / geometry.height  # (cell, facet)
         gradient_norm = math.sqrt(total(geometry.comm, slopes**2 * self.mass))
         return float(np.finfo(float).eps) * geometry.extent * gradient_norm
@@ -80,7 +83,8 @@ class Divergence:
 
         With a `source`, its divergence becomes uniform instead, and has that integral.
         """
-        graph, volume = self._graph, self.discrete.geometry.volume
+        graph = self._graph
+        volume = self.discrete.geometry.volume
         wanted = (
             source * volume / total(self.discrete.comm, volume) * math.sqrt(math.factorial(self.discrete.dimension))
         )
@@ -97,7 +101,8 @@ class Divergence:
 
         Its mean is zero unless there is an open boundary.
         """
-        graph, pressure = self._graph, np.zeros((self.discrete.geometry.size, self._matrix.shape[1]))
+        graph = self._graph
+        pressure = np.zeros((self.discrete.geometry.size, self._matrix.shape[1]))
         on_interior = self.nodes.read(functional)[:, self._interior_dofs]  # (cell, dof)
         pressure[:, 1:] = self._sign * (on_interior @ self._to_higher_modes)
         wanted_drops = self._pressure_drops(functional - self.transpose(pressure))  # (cell, facet)

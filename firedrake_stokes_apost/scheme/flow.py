@@ -25,7 +25,8 @@ def cell_values(discrete: Discretisation, velocity: Function, degree: int, split
     """A velocity at the nodes of DG of `degree`, indexed (cell, node, component)."""
     if split is not None:
         return split.cell_values(velocity)
-    element, dofs = velocity.ufl_element(), cell_dofs(velocity)
+    element = velocity.ufl_element()
+    dofs = cell_dofs(velocity)
     if element.mapping() != "identity":
         return discrete.spaces.from_piola(
             discrete.spaces.element(element.family(), element.degree(), element.variant()), dofs, degree
@@ -36,9 +37,8 @@ def cell_values(discrete: Discretisation, velocity: Function, degree: int, split
 
 def gradient_modes(discrete: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
     """A broken field's gradient in each cell's orthonormal basis, indexed (cell, mode, component, direction)."""
-    basis_slopes = reference_cell.gradient_moments(
-        discrete.spaces.element("DG", degree)
-    )  # (node, mode, reference direction)
+    element = discrete.spaces.element("DG", degree)
+    basis_slopes = reference_cell.gradient_moments(element)  # (node, mode, reference direction)
     reference_slopes = np.tensordot(values, basis_slopes, (1, 0)).swapaxes(1, 2)
     to_space = discrete.geometry.inverse * np.sqrt(abs(discrete.geometry.determinant))[:, None, None]
     return reference_slopes @ to_space[:, None]
@@ -77,7 +77,7 @@ def _digest(velocity: Function) -> bytes:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """All ranks must ask for each of its properties together."""
+    """A velocity with its discretisation. All ranks must ask for each of its properties together."""
 
     discrete: Discretisation
     velocity: Function
@@ -96,7 +96,8 @@ class Flow:
     given_values: np.ndarray | None = None
     #: How far it is from divergence-free, in words, if it is not: as a Taylor–Hood or Crouzeix–Raviart velocity is.
     not_divergence_free: str | None = None
-    #: For another solver's Raviart–Thomas velocity, ‖∇‖_K of the part that `cell_values` lack. Its divergence has one.
+    #: Another solver's Raviart–Thomas velocity has a part of degree p + 1, unless it is divergence-free.
+    #: `cell_values` leave that part out, and this is the norm of its gradient in each cell.
     top_degree: np.ndarray | float = 0.0
     _digest: bytes = field(init=False, repr=False)
 
@@ -125,10 +126,11 @@ class Flow:
         return values
 
     def gradient_modes(self) -> np.ndarray:
+        """The module's `gradient_modes` of this velocity. A curved cell is taken as straight."""
         return gradient_modes(self.discrete, self.cell_values(), self.discrete.degree)
 
     def straight_velocity(self) -> Function:
-        """Those in vector DG, whose forms compile fastest and are the same for every family."""
+        """The `cell_values` in vector DG, whose forms compile fastest and are the same for every family."""
         return self.discrete.spaces.broken(self.discrete.degree, self.cell_values())
 
     def broken_velocity(self) -> Any:
@@ -183,7 +185,7 @@ class Flow:
 
     @property
     def reaction_norm(self) -> float:
-        """About (A u_h, u_h)^½ at most, with B's part: what the problem's own terms add to the operator's norm."""
+        """About the most that the reactions, in the cells and on the boundary, add to the operator's norm of u_h."""
         if not self.discrete.reactions:
             return 0.0
         return math.sqrt(total(self.discrete.comm, reaction_squares(self.discrete, self.cell_values())))

@@ -24,10 +24,12 @@ GAMMA = 1e5
 
 def augmented_form(system: System, gamma: float) -> list[Part]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
-    discrete, space = system.discrete, system.discrete.spaces.space(system.element)
+    discrete = system.discrete
+    space = system.discrete.spaces.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
     weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
-    form, augmentation = system.matrix_form(u, v), weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    form = system.matrix_form(u, v)
+    augmentation = weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
     parts = [Part(form + augmentation)]
     if discrete.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
         parts = [
@@ -50,7 +52,8 @@ class AugmentedLagrangian:
         times: dict[str, float],
         gamma: float = GAMMA,
     ) -> None:
-        self.divergence, self.comm = divergence, system.discrete.comm
+        self.divergence = divergence
+        self.comm = system.discrete.comm
         self._weight = gamma * system.discrete.viscosity.ratios[:, None] / divergence.mass
         self._free = ~system.discrete.constrained(system.element)
         self.solver, unknowns = self._make_solver(system, Unknowns.of(self.comm, self._free), gamma, options, times)
@@ -75,7 +78,8 @@ class AugmentedLagrangian:
 
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
-        div, weight = self.divergence, self._weight
+        div = self.divergence
+        weight = self._weight
         before = div.balanced(div.apply(velocity))
         side = self._load - action - div.transpose(weight * before)
         change = self._solve(side, enough)

@@ -30,8 +30,10 @@ from .options import Options
 
 #: In 3D, a direct solve of this size is slower than multigrid.
 _SLOW_BYTES = 8e9
-#: From this size, the hybrid's smaller factors pay for the iterations they need; with MUMPS, only from this degree.
-HYBRID_BYTES, HYBRID_DEGREE = 3e7, 4
+#: From this size, the hybrid's smaller factors pay for the iterations that they need (`BENCHMARKS=factor`).
+HYBRID_BYTES = 3e7
+#: On several ranks, and in a thin domain, they pay only from this degree.
+HYBRID_DEGREE = 4
 #: The aspect ratio from which flat cells may be why a solver fails.
 _FLAT = {"direct": 100, "multigrid": 10}
 #: A domain is thin if its extent times its surface is this many times its volume. A cube has 6.
@@ -98,7 +100,7 @@ def _against_direct(discrete: Discretisation) -> str | None:
 
 
 def _is_bulky(geometry: Geometry) -> bool:
-    """In a thin domain the pressure takes many solves, and with the hybrid each of them is an iteration of its own."""
+    """Whether the domain is not thin. In a thin one the pressure takes many solves, and each hybrid one iterates."""
     area = total(geometry.comm, geometry.facet_area[geometry.on_boundary])
     return geometry.extent * area < _THIN * total(geometry.comm, geometry.volume)
 
@@ -118,7 +120,7 @@ def _against_hybrid(system: System, options: Options) -> str | None:
 
 
 def _direct_methods(system: System, divergence: Divergence, options: Options) -> list[_Method]:
-    """The quickest first. On very flat cells it may lose too many digits, and the later ones lose fewer."""
+    """The direct methods, the quickest first. The later ones lose fewer digits on very flat cells."""
     discrete = system.discrete
     hybrid = dataclasses.replace(options, hybrid=True)
     no_hybrid = _against_hybrid(system, options)

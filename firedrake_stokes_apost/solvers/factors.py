@@ -11,17 +11,20 @@ from .iteration import Corrector, Result, first_guess, iterate
 
 
 class Factors:
-    """All ranks must use it together."""
+    """A `Corrector`, with the flows that it has found for the flow rates. All ranks must use it together."""
 
     def __init__(self, system: System, divergence: Divergence, corrector: Corrector) -> None:
-        self._system, self._divergence, self.corrector, self.is_released = system, divergence, corrector, False
+        self._system = system
+        self._divergence = divergence
+        self.corrector = corrector
+        self.is_released = False
         boundary = system.discrete.boundary
         # If no pressure is given, the last flow rate follows from the others, and its pressure is the reference.
         self._flow_rate_ports = boundary.flow_rate_ports if boundary.fixes_pressure else boundary.flow_rate_ports[:-1]
 
     @cached_property
     def _responses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each FlowRate: its flux as a functional; the flow that this load drives; and those flows' fluxes."""
+        """Each FlowRate's flux as a functional, the flow that it drives as a load, and the fluxes of those flows."""
         system = self._system.dual(self._system.discrete.with_data())
         fluxes = np.array([system.flux_through(facets, system.element) for facets in self._flow_rate_ports])
         flows = np.array([iterate(system, self._divergence, self.corrector, load).velocity for load in fluxes])
@@ -29,7 +32,9 @@ class Factors:
 
     def solve(self, system: System) -> Result:
         """Solve the first system, or one of its duals."""
-        divergence, discrete, load = self._divergence, system.discrete, system.load(system.element)
+        divergence = self._divergence
+        discrete = system.discrete
+        load = system.load(system.element)
         if system.free.count:
             # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
             # A dual's load may do work of any size. Taking that off can leave a gradient, so it takes a second pass.
@@ -40,15 +45,16 @@ class Factors:
         if not self._flow_rate_ports:
             return dataclasses.replace(iterate(system, divergence, self.corrector, load), multipliers=multipliers)
 
-        (fluxes, flows, conductance), wanted = self._responses, discrete.data.outflows[: len(self._flow_rate_ports)]
+        fluxes, flows, conductance = self._responses
+        wanted = discrete.data.outflows[: len(self._flow_rate_ports)]
         # The operator is symmetric, so the fluxes that the load alone would drive are known before it is solved for.
         start = first_guess(system, divergence)
         undriven = discrete.comm.allreduce(fluxes @ start + flows @ (load - system.action(start, system.element)))
         first = np.linalg.solve(conductance, wanted - undriven)
         result = iterate(system, divergence, self.corrector, load + first @ fluxes)
-        rest_of_it = np.linalg.solve(conductance, wanted - discrete.comm.allreduce(fluxes @ result.velocity))
-        multipliers[: len(first)] = first + rest_of_it
-        return dataclasses.replace(result, velocity=result.velocity + rest_of_it @ flows, multipliers=multipliers)
+        correction = np.linalg.solve(conductance, wanted - discrete.comm.allreduce(fluxes @ result.velocity))
+        multipliers[: len(first)] = first + correction
+        return dataclasses.replace(result, velocity=result.velocity + correction @ flows, multipliers=multipliers)
 
     def release(self) -> None:
         """Free the memory now: on several ranks the garbage collector would only queue it."""

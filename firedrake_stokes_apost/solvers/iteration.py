@@ -15,17 +15,18 @@ from ..scheme.divergence import Divergence
 from ..scheme.flow import energy_squares, gradient_squares, reaction_squares, strain_squares
 from ..scheme.system import System
 
-#: Relative to the energy norm: the error aimed at, and the error accepted once round-off stops progress.
-#: Relative to ‖∇_h u_h‖: the divergence allowed.
+#: The error that is aimed at, relative to the energy norm.
 TOLERANCE = 1e-12
+#: The relative error that is accepted once round-off stops progress.
 STALL_TOLERANCE = 1e-8
+#: The divergence that is allowed, relative to ‖∇_h u_h‖.
 DIVERGENCE_TOLERANCE = 1e-10
 
 _EPSILON = float(np.finfo(float).eps)
 
 
 class Solver(Protocol):
-    """For a positive definite system; see `LinearSolver`."""
+    """Solves a positive definite system. `LinearSolver` describes the members."""
 
     iterations: int
     remaining_error: float
@@ -47,7 +48,7 @@ class Corrector(Protocol):
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]: ...
 
 
-def _resisted_squares(divergence: Divergence, dofs: np.ndarray) -> np.ndarray | float:
+def _reaction_energy(divergence: Divergence, dofs: np.ndarray) -> np.ndarray | float:
     """About (A u, u) over the least viscosity in each cell, times its `mass`. A plug flow has no other energy."""
     discrete = divergence.discrete
     if not discrete.reactions:
@@ -63,15 +64,16 @@ class Sizes:
     gradient: float
     divergence: float
     rounding: float
-    #: The first and the last, with the viscosity over its least value as a weight. A stiff body's turning adds nothing.
+    #: `gradient` and `rounding` in the norm of `energy_squares`, with the problem's own terms added.
     energy: float
     energy_rounding: float
-    #: The share of the stress that rounding could change. A stiff zone that moves turns little strain into much.
+    #: The share of the stress that rounding could change. It is large where a stiff zone moves almost rigidly.
     stress_rounding: float
 
     @classmethod
     def of(cls, divergence: Divergence, velocity: np.ndarray) -> "Sizes":
-        geometry, d = divergence.discrete.geometry, divergence.discrete.dimension
+        geometry = divergence.discrete.geometry
+        d = divergence.discrete.dimension
         table = reference_cell.gradient_moments(divergence.element)  # (dof, mode, component, direction)
         dofs = divergence.nodes.read(velocity)  # (cell, dof)
         # ∇u = J ∇̂û J⁻¹ / det J. In cell c, this takes the entry ab of ∇̂û to the entry ij of det J ∇u.
@@ -89,15 +91,16 @@ class Sizes:
         def norm(cells: np.ndarray) -> float:
             return math.sqrt(total(geometry.comm, cells / mass))
 
-        ratios, rounding = viscosity.ratios, _EPSILON * norm(spread)
+        ratios = viscosity.ratios
+        rounding = _EPSILON * norm(spread)
         stress = norm(energy_squares(ratios**2, squares, strained))
-        resisted = _resisted_squares(divergence, dofs)
+        reaction = _reaction_energy(divergence, dofs)
         return cls(
             gradient=norm(squares),
             divergence=divergence.norm(divergence.of_cells(dofs)),
             rounding=rounding,
-            energy=norm(energy_squares(ratios, squares, strained) + resisted),
-            energy_rounding=_EPSILON * norm(ratios * spread + resisted),
+            energy=norm(energy_squares(ratios, squares, strained) + reaction),
+            energy_rounding=_EPSILON * norm(ratios * spread + reaction),
             stress_rounding=_EPSILON * norm(ratios**2 * spread) / stress if norm(squares) > 1e6 * rounding else 0.0,
         )
 
@@ -118,7 +121,7 @@ class Result:
     sizes: Sizes
     error: float
     iterations: int
-    #: As in `Recovery`.
+    #: The Lagrange multipliers of the flow rates, as `Recovery` takes them.
     multipliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
@@ -133,21 +136,23 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
     corrector.start(load)
     velocity = first_guess(system, divergence)
     # Only a dual problem has a source. Its first guess carries that, and the rest is divergence-free.
-    carried = velocity if system.source else 0.0
-    history, enough = [math.inf], 0.0
+    source_flow = velocity if system.source else 0.0
+    history = [math.inf]
+    enough = 0.0
     for step in range(1, 61):
         is_zero = step == 1 and system.walls.negligible and not system.source
         action = np.zeros_like(velocity) if is_zero else system.action(velocity, system.element)
-        change, size = corrector.correct(velocity - carried, system.free.without_work(action), enough)
+        change, size = corrector.correct(velocity - source_flow, system.free.without_work(action), enough)
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
         if system.source:
-            sizes = dataclasses.replace(sizes, divergence=divergence.norm(divergence.apply(velocity - carried)))
+            sizes = dataclasses.replace(sizes, divergence=divergence.norm(divergence.apply(velocity - source_flow)))
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")
         # The first correction is never the last: only a second one measures what it left.
         rate = 1.0 if step == 1 else size / max(history[-1], 1e-300)
-        error, enough = max(size * min(rate, 1.0), corrector.solver.remaining_error), 0.3 * TOLERANCE * sizes.energy
+        error = max(size * min(rate, 1.0), corrector.solver.remaining_error)
+        enough = 0.3 * TOLERANCE * sizes.energy
         stalled = step > 2 and has_stalled(size, history[-2])
         history.append(size)
         if stalled and size > STALL_TOLERANCE * sizes.energy + 1e3 * sizes.energy_rounding:

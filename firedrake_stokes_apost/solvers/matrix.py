@@ -57,12 +57,14 @@ def _pattern(discrete: Discretisation, cell_unknowns: np.ndarray, size: int) -> 
 
 
 def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> PETSc.Mat:
-    discrete, geometry = system.discrete, system.discrete.geometry
+    discrete = system.discrete
+    geometry = system.discrete.geometry
     far = Gather(discrete.comm, geometry.size, geometry.neighbours).read(numbers)
     columns = np.hstack([numbers[:, None], np.where(geometry.on_boundary[..., None], -1, far)]).astype(PETSc.IntType)
     matrix.zeroEntries()
     for cells, blocks in rows(system.operator.on_arrays, element, gamma):
-        own, count = columns[cells], len(blocks)
+        own = columns[cells]
+        count = len(blocks)
         matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
     matrix.assemble()
     return matrix

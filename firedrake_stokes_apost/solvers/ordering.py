@@ -14,7 +14,7 @@ _LEAF = 60
 
 
 def _directions(dimension: int) -> np.ndarray:
-    """The axes and diagonals, tilted a little so that the cells of a regular discrete do not tie."""
+    """The axes and diagonals, tilted a little so that the cells of a regular mesh do not tie."""
     steps = [s for s in itertools.product((1, 0, -1), repeat=dimension) if s > (0,) * dimension]
     return np.array(steps) + 1e-6 * np.array([1, 1e-3, 1e-6])[:dimension]
 
@@ -31,7 +31,8 @@ def _bisect(ranks: np.ndarray, part: np.ndarray, links: np.ndarray) -> np.ndarra
     owner = np.repeat(np.arange(len(sizes)), sizes)  # the part at each position
     share = (np.arange(count) - starts[owner] + 1) / sizes[owner]  # of that part, before the cut
     price = np.where((share >= 0.3) & (share <= 0.7), 1 / np.maximum(share * (1 - share), 0.1), np.inf)
-    best, side = np.full(len(sizes), np.inf), np.zeros(count, dtype=np.int64)
+    best = np.full(len(sizes), np.inf)
+    side = np.zeros(count, dtype=np.int64)
     for rank in ranks:
         position = np.empty(count, dtype=np.int64)
         position[np.argsort(part * count + rank)] = np.arange(count)
@@ -56,7 +57,8 @@ def _paths(geometry: Geometry, leaf: int) -> np.ndarray:
     paths, part = np.zeros((2, geometry.size), dtype=np.int64)
     while (sizes := np.bincount(part)).max() > leaf:
         side = _bisect(ranks, part, links) * (sizes > leaf)[part]
-        paths, part = 2 * paths + side, 2 * part + side
+        paths = 2 * paths + side
+        part = 2 * part + side
         without_gaps = np.cumsum(np.bincount(part) > 0) - 1
         part = without_gaps[part]
         links = links[:, side[links[0]] == side[links[1]]]
@@ -66,7 +68,7 @@ def _paths(geometry: Geometry, leaf: int) -> np.ndarray:
 def nested_dissection(
     geometry: Geometry, cell_unknowns: np.ndarray, size: int, across_facets: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The new number of each unknown; and the numbers at which the leaves and separators start, and the last one ends.
+    """Return the new number of each unknown, and the bounds of the leaves and separators in those numbers.
 
     An unknown that couples two parts, in a cell or `across_facets`, comes after both.
     """

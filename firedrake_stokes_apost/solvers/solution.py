@@ -69,7 +69,7 @@ class Solution:
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
-        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (plain, or with ``variant="alfeld"``).
+        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (standard, or with ``variant="alfeld"``).
         The residual estimators need it to be divergence-free. They assume that it is a Galerkin solution of `problem`,
         and solve that on its mesh to check it. The guaranteed bound assumes neither, so it also takes Taylor–Hood and
         Crouzeix–Raviart.
@@ -125,7 +125,9 @@ def flow_of(solution: Solution) -> Flow:
     """What the estimators and reports work on."""
     if not isinstance(solution, Solution):
         raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
-    problem, velocity, first = solution.problem, solution.velocity, solution._flow
+    problem = solution.problem
+    velocity = solution.velocity
+    first = solution._flow
     if problem is first.discrete.problem and first.is_of(velocity):
         return first if velocity is first.velocity else dataclasses.replace(first, velocity=velocity)
     changed = vars(solution).get("_changed")
@@ -139,7 +141,8 @@ def flow_of(solution: Solution) -> Flow:
 
 
 def _flow(system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]) -> Flow:
-    discrete, load = system.discrete, system.load(system.element)
+    discrete = system.discrete
+    load = system.load(system.element)
     # On flows that the scheme has exactly, round-off grew with the degree as below.
     rounding = discrete.degree**3 * result.sizes.energy_rounding + discrete.degree / 2 * divergence.rounding(load)
     error = math.sqrt(discrete.viscosity.least) * (result.error + rounding)

@@ -11,13 +11,18 @@ from .cells import Cells
 
 
 def admissible(flow: Flow) -> np.ndarray:
-    """The cell values of an H(div) field near the velocity. The scheme's own velocity is one."""
-    discrete, values = flow.discrete, flow.cell_values()
+    """The cell values of a divergence-free H(div) field near the velocity. The scheme's own needs no change."""
+    discrete = flow.discrete
+    values = flow.cell_values()
     if flow.recovery is not None:
         return values
-    cells, geometry, boundary, p = Cells(discrete), discrete.geometry, discrete.boundary, discrete.degree
+    cells = Cells(discrete)
+    geometry = discrete.geometry
+    boundary = discrete.boundary
+    p = discrete.degree
     to_values = modes.at(p, reference_cell.barycentric(discrete.spaces.element("DG", p).nodes()).T)
-    to_modes, element = np.linalg.inv(to_values), discrete.spaces.velocity_element
+    to_modes = np.linalg.inv(to_values)
+    element = discrete.spaces.velocity_element
     given = discrete.spaces.from_piola(element, discrete.spaces.nodes(element).read(wall_velocity(discrete, p).dofs), p)
     inside, own = cells.split(cells.moments(to_modes @ values, p), p)
 

@@ -35,9 +35,11 @@ _NOT_NEAREST = (
 
 @dataclass(frozen=True)
 class Bound:
-    """Each part in each owned cell, not squared; and why the bound is not proved, if it is not."""
+    """The guaranteed bound, cell by cell."""
 
+    #: Each part in each owned cell, not squared.
     parts: dict[str, np.ndarray]
+    #: Why the bound is not proved, if it is not.
     doubts: list[str]
 
     @property
@@ -72,7 +74,9 @@ class Proof:
     """
 
     def __init__(self, flow: Flow, first: "Proof | None" = None) -> None:
-        self.flow, self.discrete, self._first = flow, flow.discrete, first
+        self.flow = flow
+        self.discrete = flow.discrete
+        self._first = first
 
     def __enter__(self) -> "Proof":
         return self
@@ -95,7 +99,7 @@ class Proof:
 
     @cached_property
     def conforming(self) -> Reconstruction:
-        """w."""
+        """The continuous, divergence-free velocity w that lies near u_h."""
         parts, rough = (self.walls.parts, self.walls.rough) if self.walls else (None, None)
         reconstruction = Reconstruction(self.flow, parts, rough, keep_factors=True)
         reconstruction.approach(SMOOTHING_STEPS)
@@ -116,20 +120,20 @@ class Proof:
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
-        """σ, nearest to ∇_h u_h."""
+        """The stress σ that balances the loads and lies nearest to ∇_h u_h."""
         return self.equilibration.nearest(self.loads, self.slopes)
 
     @cached_property
     def lost(self) -> np.ndarray:
-        """What quadrature may have lost adds this to ‖R‖ as a whole, shared among the cells that it arose in."""
+        """Each cell's share of what quadrature errors in the load may add to the residual's norm. Shares add up."""
         masses = self.loads.lost
         return masses * mean_bound(self.cells, masses) / (total(self.discrete.comm, masses) or 1.0)
 
     @property
     def doubts(self) -> list[str]:
         """Why a bound would not be proved."""
-        doubts = self.loads.doubts + (self.lifting.doubts or self.conforming.doubts())
-        return doubts if self.equilibration.contracts else [*doubts, _NOT_IN_BALANCE]
+        caveats = self.loads.caveats + (self.lifting.caveats or self.conforming.caveats())
+        return caveats if self.equilibration.contracts else [*caveats, _NOT_IN_BALANCE]
 
     @property
     def remarks(self) -> list[str]:
@@ -138,20 +142,25 @@ class Proof:
 
 
 def _with_lost(discrete: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Larger `cells`, whose root sum of squares has grown by the sum of `lost`, where that arose."""
-    known, extra = math.sqrt(total(discrete.comm, cells**2)), total(discrete.comm, lost)
+    """Enlarge the values of the `cells` in proportion to `lost`, until their root sum of squares gains its sum."""
+    known = math.sqrt(total(discrete.comm, cells**2))
+    extra = total(discrete.comm, lost)
     return np.sqrt(cells**2 + (2 * known + extra) * lost)
 
 
 def guaranteed_bound(proof: Proof) -> Bound:
     """With the symmetric stress it bounds that form's norm, in which ∇ + ∇ᵀ over √2 takes the place of ∇."""
-    discrete, distance, boundary_data = proof.discrete, proof.conforming.distance, proof.lifting.norms
+    discrete = proof.discrete
+    distance = proof.conforming.distance
+    boundary_data = proof.lifting.norms
     # What the cell values lack of the velocity adds to both distances.
     in_stress = in_gradient = proof.flow.top_degree
     if discrete.viscosity.symmetric:
         equilibrium = proof.equilibration.nearest(proof.loads, proof.slopes + proof.slopes.swapaxes(2, 3))
-        distance, boundary_data = (distance + distance.swapaxes(2, 3)) / math.sqrt(2), math.sqrt(2) * boundary_data
-        in_stress, in_gradient = 2 * in_stress, math.sqrt(2) * in_gradient
+        distance = (distance + distance.swapaxes(2, 3)) / math.sqrt(2)
+        boundary_data = math.sqrt(2) * boundary_data
+        in_stress = 2 * in_stress
+        in_gradient = math.sqrt(2) * in_gradient
     else:
         equilibrium = proof.equilibrium
     residual = proof.cells.norms(equilibrium.misfit) + in_stress
@@ -165,5 +174,5 @@ def guaranteed_bound(proof: Proof) -> Bound:
     root = math.sqrt(discrete.viscosity.least)
     return Bound(
         {name: root * part for name, part in parts.items()},
-        [f"the bound is not guaranteed: {doubt}" for doubt in proof.doubts],
+        [f"the bound is not guaranteed: {caveat}" for caveat in proof.doubts],
     )

@@ -18,15 +18,19 @@ def deviator(tensor: np.ndarray) -> np.ndarray:
 
 
 class Cells:
+    """The geometry that the bound needs of each owned cell, and operations on fields that are given by modes."""
+
     def __init__(self, discrete: Discretisation) -> None:
-        self.discrete, self.geometry, self.dimension = discrete, discrete.geometry, discrete.dimension
+        self.discrete = discrete
+        self.geometry = discrete.geometry
+        self.dimension = discrete.dimension
         #: ∂ξ/∂x and ∂x/∂ξ, for the coordinates in which the cell is regular.
         self.to_regular = modes.axes(self.dimension).T @ self.geometry.hat_gradients
         self.from_regular = self.sides.swapaxes(1, 2) @ modes.axes(self.dimension)
 
     @cached_property
     def sides(self) -> np.ndarray:
-        """The corners, seen from the first."""
+        """The vectors from each cell's first corner to all of its corners."""
         return self.geometry.vertices - self.geometry.vertices[:, :1]
 
     @cached_property
@@ -38,7 +42,9 @@ class Cells:
     @cached_property
     def free(self) -> np.ndarray:
         """The projector onto the directions that the conditions leave free on each facet."""
-        boundary, normal, whole = self.discrete.boundary, self.geometry.normal, np.eye(self.dimension)
+        boundary = self.discrete.boundary
+        normal = self.geometry.normal
+        whole = np.eye(self.dimension)
         across = normal[..., None] * normal[..., None, :]
         return across * (~boundary.closed)[..., None, None] + (whole - across) * (~boundary.held)[..., None, None]
 
@@ -50,12 +56,14 @@ class Cells:
     @cached_property
     def trace_constant(self) -> np.ndarray:
         """‖v − mean_K v‖_F ≤ C_F ‖∇v‖_K, with C_F² = h_K² (|F|/|K|) (1/π² + 2/(dπ))."""
-        geometry, factor = self.geometry, math.pi**-2 + 2 / (self.dimension * math.pi)
+        geometry = self.geometry
+        factor = math.pi**-2 + 2 / (self.dimension * math.pi)
         return geometry.diameter[:, None] * np.sqrt(factor * geometry.facet_area / geometry.volume[:, None])
 
     def lifting_constant(self, degree: int) -> np.ndarray:
         """‖E v‖_K ≤ this times ‖∇v‖_K, for a divergence-free v of mean zero. E lifts the normal moments of v."""
-        geometry, inside = self.geometry, modes.count(self.dimension, degree - 1)
+        geometry = self.geometry
+        inside = modes.count(self.dimension, degree - 1)
         on_regular = np.linalg.norm(modes.lifting(self.dimension, degree)[:, inside:], 2)
         stretch = np.linalg.norm(self.from_regular, 2, axis=(1, 2))
         return on_regular * stretch * np.sqrt((geometry.facet_area * self.trace_constant**2).sum(1) / geometry.volume)
@@ -70,7 +78,8 @@ class Cells:
 
     def moments(self, field: np.ndarray, degree: int) -> np.ndarray:
         """`modes.moments` of a vector, or of each row of a tensor; indexed (cell, row[, component])."""
-        matrix, to_regular = modes.moments(self.dimension, degree), self.to_regular.swapaxes(1, 2)
+        matrix = modes.moments(self.dimension, degree)
+        to_regular = self.to_regular.swapaxes(1, 2)
         regular = self._mapped(field, to_regular * self.geometry.volume[:, None, None])
         return np.moveaxis(np.tensordot(regular, matrix, ((1, -1), (1, 2))), -1, 1)
 
@@ -90,11 +99,13 @@ class Cells:
         return (rows @ matrices).reshape(field.shape)
 
     def split(self, moments: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the cell, and those of the facets indexed (cell, facet, mode, ...)."""
-        inside, per_facet = modes.count(self.dimension, degree - 1), modes.count(self.dimension - 1, degree)
+        """Split `moments` into those inside the cell and those on its facets, indexed (cell, facet, mode, ...)."""
+        inside = modes.count(self.dimension, degree - 1)
+        per_facet = modes.count(self.dimension - 1, degree)
         shape = (len(moments), self.dimension + 1, per_facet, *moments.shape[2:])
         return moments[:, :inside], moments[:, inside:].reshape(shape)
 
     @staticmethod
     def joined(inside: np.ndarray, on_facets: np.ndarray) -> np.ndarray:
+        """The inverse of `split`."""
         return np.concatenate([inside, *on_facets.swapaxes(0, 1)], axis=1)

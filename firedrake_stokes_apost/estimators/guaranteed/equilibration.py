@@ -33,27 +33,27 @@ _BATCH = 2_000_000
 #: The most steps that one search for the pressure takes. A channel needs about one for every 30 widths of its length.
 _MOST_STEPS = 4000
 #: The pressure is sought again while tr G x is above this share of the misfit, and still falls.
-_SWELLING = 1e-6
+_DIVERGENCE_SHARE = 1e-6
 _TOO_FLAT = "the equilibration did not converge; the cells may be too flat or too graded for double precision"
 
 
 def stress_degree(dimension: int, p: int) -> int:
-    """k. In 2D one degree more costs little."""
+    """The degree k of the stress, for a velocity of degree p. In 2D one degree more costs little."""
     return p + (dimension == 2)
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """All is over μ."""
+    """A stress σ that balances the loads. All stresses and loads are divided by μ."""
 
     #: σ less the target, at the degree of the loads.
     misfit: np.ndarray
     #: The moments of the load less σ n, indexed (cell, facet, mode, component). They vanish in the free directions,
     #: but for a uniform pressure on each FlowRate.
     reactions: np.ndarray
-    #: ‖σ‖ with its pressure, and the size of the last correction. That is more than the imbalance that is left, if
-    #: `Equilibration.contracts`.
+    #: ‖σ‖, with its pressure.
     size: float
+    #: The size of the last correction. It exceeds the imbalance that is left, if `Equilibration.contracts`.
     defect: float
 
 
@@ -63,27 +63,29 @@ class _State:
 
     stress: np.ndarray
     load: np.ndarray
-    swelling: np.ndarray
+    divergence: np.ndarray
 
     def add(self, factor: float, other: "_State") -> None:
         self.stress += factor * other.stress
         self.load += factor * other.load
-        self.swelling += factor * other.swelling
+        self.divergence += factor * other.divergence
 
 
 class Equilibration:
     """The factorised system of one mesh. It serves any data; `destroy` frees it."""
 
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.comm, geometry, d = cells, cells.discrete.comm, cells.geometry, cells.dimension
+        self.cells = cells
+        self.comm = cells.discrete.comm
+        geometry = cells.geometry
+        d = cells.dimension
         self.degree = stress_degree(d, cells.discrete.degree)
         #: Whether a search for the pressure has stopped at its limit. σ is then in balance, but not the nearest.
         self.was_cut_short = False
-        self._inside, self._block = d * modes.count(d, self.degree - 1), d * modes.count(d - 1, self.degree)
-        needed, free = (
-            least_bytes(geometry.cell_count, cells.discrete.degree, d, "guaranteed"),
-            available_bytes(self.comm),
-        )
+        self._inside = d * modes.count(d, self.degree - 1)
+        self._block = d * modes.count(d - 1, self.degree)
+        needed = least_bytes(geometry.cell_count, cells.discrete.degree, d, "guaranteed")
+        free = available_bytes(self.comm)
         if needed > free:
             warn(f"the guaranteed bound may need {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB can be used")
         numbers = geometry.facets.indices.astype(np.int64)
@@ -101,20 +103,25 @@ class Equilibration:
 
     def _cell_matrices(self, which: slice) -> np.ndarray:
         """(G x, G x) + γ (tr G x, tr G x) in these cells, on pairs (row of the moments, component)."""
-        cells, d = self.cells, self.cells.dimension
+        cells = self.cells
+        d = self.cells.dimension
         gradients = modes.moments(d, self.degree) @ cells.to_regular[which, None]  # (cell, row, mode, direction)
         count, rows, size, _ = gradients.shape
-        whole, traces = gradients.reshape(count, rows, size * d), gradients.swapaxes(2, 3).reshape(count, -1, size)
-        matrices, scalar = _GAMMA * traces @ traces.swapaxes(1, 2), whole @ whole.swapaxes(1, 2)
+        whole = gradients.reshape(count, rows, size * d)
+        traces = gradients.swapaxes(2, 3).reshape(count, -1, size)
+        matrices = _GAMMA * traces @ traces.swapaxes(1, 2)
+        scalar = whole @ whole.swapaxes(1, 2)
         for i in range(d):
             matrices[:, i::d, i::d] += scalar
         return matrices * cells.geometry.volume[which, None, None]
 
-    def _held(self, condensed: np.ndarray, which: slice) -> None:
+    def _impose_conditions(self, condensed: np.ndarray, which: slice) -> None:
         """Take the directions that the conditions fix out of these cells' matrices."""
-        geometry, d = self.cells.geometry, self.cells.dimension
+        geometry = self.cells.geometry
+        d = self.cells.dimension
         for facet in range(d + 1):
-            outer, own = geometry.on_boundary[which, facet], slice(facet * self._block, (facet + 1) * self._block)
+            outer = geometry.on_boundary[which, facet]
+            own = slice(facet * self._block, (facet + 1) * self._block)
             free = np.kron(np.eye(self._block // d)[None], self.cells.free[which, facet][outer])
             scale = np.einsum("cii->c", condensed[outer, own, own])[:, None, None] / (_GAMMA * self._block)
             condensed[outer, own] = free @ condensed[outer, own]
@@ -123,14 +130,19 @@ class Equilibration:
 
     def _condensed(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The cells' blocks of the system on the facets. What eliminates each cell's own unknowns is kept."""
-        geometry, d, inside, block = self.cells.geometry, self.cells.dimension, self._inside, self._block
+        geometry = self.cells.geometry
+        d = self.cells.dimension
+        inside = self._inside
+        block = self._block
         width = (d + 1) * block
-        self._inverse, self._coupling = (
-            np.zeros((geometry.size, inside, inside)),
-            np.zeros((geometry.size, inside, width)),
+        self._inverse = np.zeros((geometry.size, inside, inside))
+        self._coupling = np.zeros((geometry.size, inside, width))
+        translations = free_directions(self.cells.discrete)
+        springs = (
+            anchor(geometry)[:, None, None]
+            * geometry.diameter[:, None, None] ** (d - 2)
+            * (translations.T @ translations)
         )
-        drifts = free_directions(self.cells.discrete)
-        springs = anchor(geometry)[:, None, None] * geometry.diameter[:, None, None] ** (d - 2) * (drifts.T @ drifts)
         step = max(_BATCH // (inside + width) ** 2, 1)
         for which in (slice(start, start + step) for start in range(0, geometry.size, step)):
             matrices = self._cell_matrices(which)
@@ -138,32 +150,38 @@ class Equilibration:
             self._inverse[which] = np.linalg.inv(matrices[:, :inside, :inside])
             self._coupling[which] = np.linalg.solve(matrices[:, :inside, :inside], matrices[:, :inside, inside:])
             condensed = matrices[:, inside:, inside:] - matrices[:, inside:, :inside] @ self._coupling[which]
-            self._held(condensed, which)
+            self._impose_conditions(condensed, which)
             yield which, condensed
 
     def _in_free_directions(self, values: np.ndarray) -> np.ndarray:
-        geometry, d = self.cells.geometry, self.cells.dimension
-        vectors, outer = values.reshape(geometry.size, d + 1, self._block // d, d), geometry.on_boundary
+        geometry = self.cells.geometry
+        d = self.cells.dimension
+        vectors = values.reshape(geometry.size, d + 1, self._block // d, d)
+        outer = geometry.on_boundary
         vectors[outer] = vectors[outer] @ self.cells.free[outer]
         return vectors.reshape(values.shape)
 
     def _balance(self, state: _State) -> float:
         """Correct σ to balance its load. Return the norm of the change in its deviator."""
-        cells, d, inside = self.cells, self.cells.dimension, self._inside
+        cells = self.cells
+        d = self.cells.dimension
+        inside = self._inside
         residual = (state.load - cells.moments(state.stress, self.degree)).reshape(-1, inside + (d + 1) * self._block)
         side = self._in_free_directions(residual[:, inside:] - (residual[:, None, :inside] @ self._coupling)[:, 0])
         outer = self._in_free_directions(self._unknowns.read(self._solver.solve(self._unknowns.add(side))))
         inner = self._inverse @ residual[:, :inside, None] - self._coupling @ outer[..., None]
         gradient = cells.weak_gradient(np.hstack([inner[..., 0], outer]).reshape(state.load.shape), self.degree)
-        swelling = np.trace(gradient, axis1=2, axis2=3)
-        state.stress += gradient + _GAMMA * swelling[..., None, None] * np.eye(d)
-        state.swelling += swelling
+        divergence = np.trace(gradient, axis1=2, axis2=3)
+        state.stress += gradient + _GAMMA * divergence[..., None, None] * np.eye(d)
+        state.divergence += divergence
         return self._norm(deviator(gradient))
 
     @cached_property
     def contracts(self) -> bool:
         """Whether a correction is at most half of the one before. Round-off spoils that first for a smooth load."""
-        geometry, d, size = self.cells.geometry, self.cells.dimension, modes.count(self.cells.dimension, self.degree)
+        geometry = self.cells.geometry
+        d = self.cells.dimension
+        size = modes.count(self.cells.dimension, self.degree)
         load = np.zeros((geometry.size, (self._inside + (d + 1) * self._block) // d, d))
         load[:, 0] = geometry.volume[:, None] * np.sqrt([2, 3, 5][:d])
         state = _State(np.zeros((geometry.size, size, d, d)), load, np.zeros((geometry.size, size)))
@@ -184,13 +202,13 @@ class Equilibration:
         def schur_complement(pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             response = _State(pressure[..., None, None] * identity, np.zeros_like(state.load), np.zeros_like(pressure))
             self._balance(response)
-            return -response.swelling, response.stress
+            return -response.divergence, response.stress
 
-        enough = max(enough, 1e-7 * self._norm(state.swelling))
-        cg = ConjugateGradients(state.swelling, schur_complement, lambda residual: residual, self._product)
+        enough = max(enough, 1e-7 * self._norm(state.divergence))
+        cg = ConjugateGradients(state.divergence, schur_complement, lambda residual: residual, self._product)
         for _ in range(_MOST_STEPS):
             if not self.cells.discrete.boundary.has_open:  # the mean is then round-off, which no pressure can change
-                state.swelling[:, 0] -= total(self.comm, state.swelling[:, 0] * volume) / total(self.comm, volume)
+                state.divergence[:, 0] -= total(self.comm, state.divergence[:, 0] * volume) / total(self.comm, volume)
             if cg.squared_residual() <= enough**2 or (step := cg.step()) is None:
                 break
             state.stress += step.length * step.response
@@ -199,54 +217,62 @@ class Equilibration:
 
     @cached_property
     def _flow_rate_ports(self) -> list[_State]:
-        """The stress of a unit pull on each FlowRate. If no pressure is given, the last one's is the reference."""
-        cells, boundary, geometry, d = (
-            self.cells,
-            self.cells.discrete.boundary,
-            self.cells.geometry,
-            self.cells.dimension,
-        )
+        """The stress of a unit normal traction on each FlowRate; but not on the last, if no pressure is given."""
+        cells = self.cells
+        boundary = self.cells.discrete.boundary
+        geometry = self.cells.geometry
+        d = self.cells.dimension
         states = []
         for facets in boundary.flow_rate_ports if boundary.fixes_pressure else boundary.flow_rate_ports[:-1]:
-            pull = modes.padded(
+            traction = modes.padded(
                 ((facets * geometry.facet_area)[..., None] * geometry.normal)[:, :, None], self._block // d, 2
             )
-            load = cells.joined(np.zeros((geometry.size, self._inside // d, d)), pull)
+            load = cells.joined(np.zeros((geometry.size, self._inside // d, d)), traction)
             states.append(self._solved(load, np.zeros((geometry.size, modes.count(d, self.degree), d, d)), [])[0])
         return states
 
     def _solved(self, load: np.ndarray, target: np.ndarray, flow_rate_ports: list[_State]) -> tuple[_State, float]:
+        """Balance σ and improve its pressure in turn. Return the result, and the size of the last correction."""
         state = _State(target.copy(), load.copy(), np.zeros(target.shape[:2]))
-        last_change = last_swelling = math.inf
-        pulls = [deviator(port.stress) for port in flow_rate_ports]
-        gram = np.array([[self._product(a, b) for a in pulls] for b in pulls])
+        last_change = last_divergence = math.inf
+        port_stresses = [deviator(port.stress) for port in flow_rate_ports]
+        gram = np.array([[self._product(a, b) for a in port_stresses] for b in port_stresses])
         for step in range(30):
             change = self._balance(state)
-            misfit, size = self._norm(deviator(state.stress - target)), self._norm(state.stress)
-            swelling = self._norm(state.swelling)
+            misfit = self._norm(deviator(state.stress - target))
+            size = self._norm(state.stress)
+            divergence = self._norm(state.divergence)
             is_at_round_off = has_stalled(change, last_change) and change <= 1e-7 * misfit + 1e-11 * size
             is_balanced = is_at_round_off or change <= 1e-9 * misfit + 1e-15 * size
-            could_be_nearer = _SWELLING * misfit + 1e-17 * size < swelling < 0.1 * last_swelling
+            could_be_nearer = _DIVERGENCE_SHARE * misfit + 1e-17 * size < divergence < 0.1 * last_divergence
             if step and is_balanced and (self.was_cut_short or not could_be_nearer):
                 return state, change
-            last_change, last_swelling = change, swelling
+            last_change = change
+            last_divergence = divergence
             if not (step and self.was_cut_short):
                 self._find_pressure(state, 1e-10 * misfit + 1e-18 * size)
             if flow_rate_ports:
-                factors = np.linalg.solve(gram, [self._product(pull, target - state.stress) for pull in pulls])
+                factors = np.linalg.solve(
+                    gram, [self._product(stress, target - state.stress) for stress in port_stresses]
+                )
                 for factor, port in zip(factors, flow_rate_ports, strict=True):
                     state.add(factor, port)
         raise ConvergenceError(_TOO_FLAT)
 
     def nearest(self, loads: Loads, target: np.ndarray) -> Equilibrium:
-        cells, geometry, d, k = self.cells, self.cells.geometry, self.cells.dimension, self.degree
+        """The stress that balances the `loads`, and whose deviator is nearest to that of `target`."""
+        cells = self.cells
+        geometry = self.cells.geometry
+        d = self.cells.dimension
+        k = self.degree
         inside = loads.in_cells * geometry.volume[:, None, None]
         outer = loads.on_facets * geometry.facet_area[..., None, None]
         low_inside, low_outer = inside[:, : self._inside // d], outer[:, :, : self._block // d]
         load = cells.joined(low_inside, low_outer)
         low_inside[:], low_outer[:] = 0, 0
         lifted = cells.lifted(cells.joined(inside, outer), loads.degree)
-        misfit, size = lifted - modes.padded(target, lifted.shape[1]), modes.count(d, k)
+        misfit = lifted - modes.padded(target, lifted.shape[1])
+        size = modes.count(d, k)
         state, defect = self._solved(load, -misfit[:, :size], self._flow_rate_ports)
         misfit[:, :size] += state.stress
         reactions = cells.split(load - cells.moments(state.stress, k), k)[1] * geometry.on_boundary[..., None, None]

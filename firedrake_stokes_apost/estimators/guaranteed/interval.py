@@ -21,9 +21,12 @@ from .cells import deviator
 
 @dataclass(frozen=True)
 class Interval:
+    """An interval about `value`."""
+
     value: float
-    #: What each owned cell adds to the half-width; and round-off's part of it.
+    #: What each owned cell adds to the half-width.
     cells: np.ndarray
+    #: What round-off adds to it.
     round_off: float
 
     def __add__(self, other: "Interval") -> "Interval":
@@ -32,7 +35,8 @@ class Interval:
 
 def _products(first: Proof, second: Proof) -> np.ndarray:
     """(A, B) in each cell. Each is a polynomial less a macro element's gradient, and both of those are small."""
-    products, proofs = first.cells.products, (first, second)
+    products = first.cells.products
+    proofs = (first, second)
     a, b = (proof.equilibrium.misfit for proof in proofs)
     near_a, near_b = (deviator(proof.conforming.distance) for proof in proofs)
     overlap = first.conforming.macro.overlap(first.loads.degree)
@@ -46,22 +50,27 @@ def _stress(proof: Proof) -> np.ndarray:
 
 
 def _work(first: Proof, second: Proof) -> Interval:
-    """That of the first's reactions on the second's boundary velocity and flow rates."""
-    discrete, geometry, reactions = second.discrete, second.discrete.geometry, first.equilibrium.reactions
-    works, cells = np.zeros(geometry.on_boundary.shape), np.zeros(geometry.size)
+    """The work of the first flow's reactions on the second's boundary velocity and flow rates."""
+    discrete = second.discrete
+    geometry = second.discrete.geometry
+    reactions = first.equilibrium.reactions
+    works = np.zeros(geometry.on_boundary.shape)
+    cells = np.zeros(geometry.size)
     if second.walls is not None:
         given = project(second.walls.parts, slice(discrete.dimension), first.equilibration.degree, with_rest=False)
         works = (reactions * given.modes).sum(axis=(2, 3))
         cells = (given.error * np.sqrt((reactions**2).sum(axis=(2, 3)) / geometry.facet_area)).sum(axis=1)
-    pulls = (reactions[:, :, 0] * geometry.normal).sum(axis=2)
+    normal_forces = (reactions[:, :, 0] * geometry.normal).sum(axis=2)
     for facets, outflow in zip(discrete.boundary.flow_rate_ports, discrete.data.outflows, strict=True):
-        works[facets] = pulls[facets] * outflow / total(discrete.comm, geometry.facet_area[facets])
+        works[facets] = normal_forces[facets] * outflow / total(discrete.comm, geometry.facet_area[facets])
     return Interval(total(discrete.comm, works), cells, 1e-13 * total(discrete.comm, abs(works)))
 
 
 def through_the_dual(primal: Proof, dual: Proof) -> Interval:
     """The part of a quantity that the conditions do not give."""
-    comm, cells, mu = primal.discrete.comm, primal.cells, primal.discrete.viscosity.least
+    comm = primal.discrete.comm
+    cells = primal.cells
+    mu = primal.discrete.viscosity.least
 
     def norm(parts: np.ndarray) -> float:
         return math.sqrt(total(comm, parts**2))
@@ -89,8 +98,10 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
 
 def from_the_conditions(proof: Proof, fluxes: np.ndarray | float, pressures: np.ndarray | float) -> Interval:
     """The sum of the fluxes and of the integrals of the pressure that the conditions give, with these weights."""
-    geometry, traction = proof.discrete.geometry, proof.loads.traction
-    parts, widths = fluxes * proof.conforming.fluxes, abs(fluxes) * proof.lifting.leaks
+    geometry = proof.discrete.geometry
+    traction = proof.loads.traction
+    parts = fluxes * proof.conforming.fluxes
+    widths = abs(fluxes) * proof.lifting.leaks
     if traction is not None:
         parts = parts - pressures * geometry.facet_area * (traction.modes[:, :, 0] * geometry.normal).sum(axis=2)
         widths = widths + abs(pressures) * traction.lost

@@ -25,15 +25,19 @@ from ...meshes.geometry import Geometry
 from ...parallel.collectives import first_point, total
 from ...parallel.distributed import Gather
 from .cells import Cells
-from .walls import RESOLVED_DEGREE, Walls, doubts, jump_words, points
+from .walls import RESOLVED_DEGREE, Walls, jump_message, point_like, wall_caveats
 
 
 @dataclass(frozen=True)
 class Lifting:
-    #: The bound in each owned cell; and that on the flux of d through each of its facets.
+    """Bounds on the lifting ζ of the boundary data that w misses."""
+
+    #: The bound on ‖∇ζ‖_K in each owned cell.
     norms: np.ndarray
+    #: The bound on the flux of d through each (cell, facet).
     leaks: np.ndarray
-    doubts: list[str]
+    #: Why these bounds are not proved, if they are not.
+    caveats: list[str]
 
 
 def divergence_constant(sides: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -49,7 +53,8 @@ def divergence_constant(sides: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 def _bubbles(geometry: Geometry) -> np.ndarray:
     """‖∇b‖_K of the normal bubble that has a unit flux through each facet."""
-    d, factorial = geometry.dimension, math.factorial
+    d = geometry.dimension
+    factorial = math.factorial
     energy = 2 ** (d - 2) * factorial(d) / factorial(3 * d - 2) * geometry.volume * (geometry.height**-2).sum(axis=1)
     return np.sqrt(energy)[:, None] * factorial(2 * d - 1) / factorial(d - 1) / geometry.facet_area
 
@@ -59,7 +64,7 @@ class _Sampled(NamedTuple):
 
     miss: np.ndarray
     along: np.ndarray
-    #: The pieces on which some had no finite value, and were taken as zero.
+    #: The pieces on which some samples had no finite value, and were taken as zero.
     undefined: np.ndarray
 
 
@@ -77,7 +82,7 @@ def _undefined(geometry: Geometry, places: np.ndarray) -> list[str]:
 
 
 def _estimated(parts: Partition, sampled: _Sampled) -> np.ndarray:
-    """What ‖∇ζ‖² is at most in a half-space: 2 ‖d‖ ‖D‖. In a domain that is no bound."""
+    """Estimate ‖∇ζ‖_K from ‖∇ζ‖² ≤ 2 ‖d‖ ‖D‖. That holds in a half-space, but is not proved in other domains."""
     weights = rule(2, 2 * parts.degree)[1]
     squares = (sampled.miss**2).sum(axis=2), (sampled.along**2).sum(axis=(2, 3))
     values, slopes = (parts.per_facet(each @ weights * parts.pieces.measure) for each in squares)
@@ -89,9 +94,12 @@ def _facet_cones(cells: Cells, parts: Partition, sampled: _Sampled) -> tuple[np.
 
     Towards the opposite vertex c, at height H, ∇ζ₀ = D + (d − D(x − c)) ⊗ n/H.
     """
-    geometry, d, pieces = cells.geometry, cells.dimension, parts.pieces
+    geometry = cells.geometry
+    d = cells.dimension
+    pieces = parts.pieces
     where, weights = rule(d - 1, 2 * parts.degree)
-    miss, along = sampled.miss, sampled.along
+    miss = sampled.miss
+    along = sampled.along
     rays = where @ pieces.barycentric @ cells.sides[pieces.cell] - cells.sides[pieces.cell, pieces.facet, None]
     rise = (miss - (along @ rays[..., None])[..., 0]) / geometry.height[pieces.cell, pieces.facet, None, None]
     gradient = along - rise[..., None] * pieces.inward[:, None, None]
@@ -102,9 +110,14 @@ def _facet_cones(cells: Cells, parts: Partition, sampled: _Sampled) -> tuple[np.
 
 
 def _errors(geometry: Geometry, parts: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Indexed (cell, facet): what quadrature may have missed of ‖∇ζ₀‖_K, and of the flux; the round-off in the flux;
-    and how much g varies in the pieces that count as points."""
-    d, measure, is_point = geometry.dimension, parts.pieces.measure, points(parts)
+    """Return four bounds, each indexed (cell, facet).
+
+    They are on the quadrature error in ‖∇ζ₀‖_K, the quadrature error in the flux, the round-off in the flux, and the
+    variation of g in the pieces that count as points.
+    """
+    d = geometry.dimension
+    measure = parts.pieces.measure
+    is_point = point_like(parts)
     own, slopes = slice(d), slice(d, None)
 
     def distance(degree: int, outputs: slice) -> np.ndarray:
@@ -112,7 +125,8 @@ def _errors(geometry: Geometry, parts: Partition) -> tuple[np.ndarray, np.ndarra
 
     ends, slack = np.nan_to_num(corner_values(parts, own), posinf=0.0, neginf=0.0)  # `lifting` flags any that count
     chord = np.linalg.norm(ends[1] - ends[0], axis=0) / parts.pieces.diameter
-    value, slope = distance(parts.degree - 1, own), np.where(is_point, chord, distance(parts.degree - 1, slopes))
+    value = distance(parts.degree - 1, own)
+    slope = np.where(is_point, chord, distance(parts.degree - 1, slopes))
     of_value, of_slope = (np.sqrt(parts.per_facet(each**2 * measure)) for each in (value, slope))
     gradient = of_slope + (of_value + of_slope * geometry.diameter[:, None]) / geometry.height
     return (
@@ -127,8 +141,10 @@ class _Edges:
     """d on the edges of the walls, in 3D. Each wall facet gives a row for each of its edges."""
 
     def __init__(self, cells: Cells, parts: Partition, misfit: Program) -> None:
-        discrete, element = cells.discrete, cells.discrete.spaces.element("CG", 2)
-        self.cells, nodes = cells, discrete.spaces.nodes(element)
+        discrete = cells.discrete
+        element = cells.discrete.spaces.element("CG", 2)
+        self.cells = cells
+        nodes = discrete.spaces.nodes(element)
         hats = reference_cell.barycentric(element.nodes()).T
         midpoints = hats.max(axis=1) < 0.75
         #: Whether each corner lies on each edge of a cell, and the edge's two corners.
@@ -136,7 +152,10 @@ class _Edges:
         self.ends = self.has.nonzero()[1].reshape(6, 2)
         self.all = Gather(discrete.comm, nodes.size, nodes.indices[:, midpoints])
         self.points, self.weights = rule(1, 2 * RESOLVED_DEGREE)
-        numbers, values, slopes, undefined = [], [], [], []
+        numbers = []
+        values = []
+        slopes = []
+        undefined = []
         for edge, facet in zip(*np.nonzero(~self.has), strict=True):
             pieces = Pieces.of_facets(cells.geometry, discrete.boundary.wall & (np.arange(4) == facet))
             where = np.delete(self.points @ np.eye(4)[self.ends[edge]], facet, axis=1)
@@ -149,18 +168,20 @@ class _Edges:
             values.append(found[..., :3])
         self.rows = Gather(discrete.comm, nodes.size, np.concatenate(numbers))
         #: d and its derivative along the edge, indexed (row, point, component).
-        self.values, self.slopes = np.concatenate(values), np.concatenate(slopes)
-        #: The centres of the facets on whose edges some had no finite value, and were taken as zero.
+        self.values = np.concatenate(values)
+        self.slopes = np.concatenate(slopes)
+        #: The centres of the facets on whose edges some samples had no finite value, and were taken as zero.
         self.undefined = np.concatenate(undefined)
 
     def jump(self, least: float) -> str | None:
-        """Where d differs between the facets of an edge, or has a part that a slip wall or a port there bars."""
-        geometry, rows = self.cells.geometry, self.rows
+        """Where d differs between the facets of an edge, or has a component that a slip wall or a port forbids."""
+        geometry = self.cells.geometry
+        rows = self.rows
         held = (np.eye(3) - self.cells.free) * (geometry.on_boundary & ~self.cells.discrete.boundary.wall)[
             ..., None, None
         ]
-        barred = rows.read(self.all.add(np.einsum("ef,cfij->ceij", ~self.has, held)))
-        faults = abs(self.values - rows.read(rows.mean(self.values))) + abs(self.values @ barred)
+        forbidden = rows.read(self.all.add(np.einsum("ef,cfij->ceij", ~self.has, held)))
+        faults = abs(self.values - rows.read(rows.mean(self.values))) + abs(self.values @ forbidden)
         cell, edge = self.all.read(rows.add(faults.max(axis=(1, 2)) > least) > 0).nonzero()
         return first_point(geometry.comm, geometry.vertices[cell[:, None], self.ends[edge]].mean(axis=1))
 
@@ -169,7 +190,9 @@ class _Edges:
 
         With s along the edge from a to b, the gradient is (d − s d') ⊗ ∇λ_a + (d + (1 − s) d') ⊗ ∇λ_b.
         """
-        geometry, wall, (back, along) = self.cells.geometry, self.cells.discrete.boundary.wall, self.points.T[..., None]
+        geometry = self.cells.geometry
+        wall = self.cells.discrete.boundary.wall
+        back, along = self.points.T[..., None]
         at_ends = np.concatenate([self.values - along * self.slopes, self.values + back * self.slopes], axis=2)
         gram = self.all.read(self.rows.mean(at_ends.swapaxes(1, 2) * self.weights @ at_ends)).reshape(-1, 6, 2, 3, 2, 3)
         hats = geometry.hat_gradients[:, self.ends]  # (cell, edge, end, direction)
@@ -181,31 +204,39 @@ class _Edges:
 
 
 def lifting(cells: Cells, walls: Walls | None, w: Function | None) -> Lifting:
-    """For a `w` that has the reconstruction's values on the facets."""
-    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
+    """Bound the lifting of g − `w`. On the facets, `w` must have the reconstruction's values."""
+    discrete = cells.discrete
+    geometry = cells.geometry
+    d = cells.dimension
     if walls is None or w is None:
         return Lifting(np.zeros(geometry.size), np.zeros(geometry.on_boundary.shape), [])
-    parts, found = walls.parts, doubts(discrete, walls)
+    parts = walls.parts
+    caveats = wall_caveats(discrete, walls)
     misfit = translate(geometry, [walls.velocity - w, discrete.spaces.tangential(walls.gradient - ufl.grad(w))])
     sampled = _sampled(parts, misfit)
     # On a piece that counts as a point, the ends take the place of the samples.
     has_ends = np.isfinite(corner_values(parts, slice(d))).all(axis=(0, 1, 2))
-    found = found or _undefined(geometry, parts.pieces.centre[np.where(points(parts), ~has_ends, sampled.undefined)])
-    if d == 3 and found:
-        return Lifting(_estimated(parts, sampled), np.zeros(geometry.on_boundary.shape), found)
+    caveats = caveats or _undefined(
+        geometry, parts.pieces.centre[np.where(point_like(parts), ~has_ends, sampled.undefined)]
+    )
+    if d == 3 and caveats:
+        return Lifting(_estimated(parts, sampled), np.zeros(geometry.on_boundary.shape), caveats)
     cones, flux = _facet_cones(cells, parts, sampled)
-    (gradient, divergence), crossing = cones.sum(axis=2), np.zeros(flux.shape)
+    gradient, divergence = cones.sum(axis=2)
+    crossing = np.zeros(flux.shape)
     if d == 3:
         edges = _Edges(cells, parts, misfit)
         where = edges.jump(1e-11 * walls.size)
-        found = _undefined(geometry, edges.undefined) or ([jump_words(where)] if where else [])
+        caveats = _undefined(geometry, edges.undefined) or ([jump_message(where)] if where else [])
         more, crossing = edges.cones()
-        gradient, divergence = gradient + more[0], divergence + more[1]
+        gradient = gradient + more[0]
+        divergence = divergence + more[1]
 
     error, missed_flux, rounding, variation = _errors(geometry, parts)
     leaks = np.maximum(abs(flux) + missed_flux - rounding - 1e-13 * walls.size * geometry.facet_area, 0)
     # Along a spanning tree of the cells, no facet has to carry more than the sum of the leaks.
     carried = abs(crossing) + total(discrete.comm, leaks)
     rest = (carried * _bubbles(geometry) + variation).sum(axis=1)
-    gradient, divergence = gradient + error.sum(axis=1) + rest, divergence + math.sqrt(d) * error.sum(axis=1) + rest
-    return Lifting(gradient + divergence_constant(cells.sides, geometry.height) * divergence, leaks, found)
+    gradient = gradient + error.sum(axis=1) + rest
+    divergence = divergence + math.sqrt(d) * error.sum(axis=1) + rest
+    return Lifting(gradient + divergence_constant(cells.sides, geometry.height) * divergence, leaks, caveats)

@@ -26,34 +26,43 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.wall_velocity import on_boundary_facets
 from .cells import Cells
 
-#: By dimension: how far the degree of y exceeds that of the stress, and how far that of data on facets does.
-_IN_CELLS, _ON_FACETS = {2: 4, 3: 4}, {2: 12, 3: 9}
+#: By dimension, how far the degree of y exceeds that of the stress.
+_IN_CELLS = {2: 4, 3: 4}
+#: By dimension, how far the degree of the data on facets exceeds that of the stress.
+_ON_FACETS = {2: 12, 3: 9}
 #: How closely data are integrated when the result is only squared.
 _ROUGHLY = 1e-9
 
 
 @dataclass(frozen=True)
 class Loads:
-    """All are over μ. For divergence-free v that meet the conditions, the true load differs from these by at most
+    """Polynomial loads, divided by μ.
+
+    For divergence-free v that meet the conditions, the true load differs from these by at most
 
     Σ_K oscillation_K ‖∇v‖_K + lost_K |mean_K v|.
     """
 
     #: The degree of a stress that balances them.
     degree: int
-    #: The modes of y; and each cell's share of the load on its facets, indexed (cell, facet, mode, component).
+    #: The modes of y.
     in_cells: np.ndarray
+    #: Each cell's share of the load on its facets, indexed (cell, facet, mode, component).
     on_facets: np.ndarray
     oscillation: np.ndarray
     lost: np.ndarray
-    #: The traction itself; and why the bounds are not proved, if they are not.
+    #: The projection of the given traction, if there is one.
     traction: Projection | None
-    doubts: list[str]
+    #: Why the bounds are not proved, if they are not.
+    caveats: list[str]
 
 
 @dataclass(frozen=True)
 class _InCells:
-    """f̃ is f; but in the `rough` cells, where f may jump or its curl is wild, it is the projection of f."""
+    """The splitting f̃ = y + ∇q + z in each cell.
+
+    In the `rough` cells, where f may jump or its curl is not resolved, f̃ is the projection of f. Elsewhere it is f.
+    """
 
     program: Program
     rough: np.ndarray
@@ -64,7 +73,7 @@ class _InCells:
     known: np.ndarray
     oscillation: np.ndarray
     lost: np.ndarray
-    doubts: list[str]
+    caveats: list[str]
 
 
 def _unbounded(parts: Partition, outputs: slice, name: str) -> list[str]:
@@ -73,17 +82,19 @@ def _unbounded(parts: Partition, outputs: slice, name: str) -> list[str]:
 
 
 def _force_partition(discrete: Discretisation, degree: int) -> tuple[Partition, list[str]]:
-    """That of f and curl f. A force that cannot be enclosed gives way to its projection."""
+    """The partition for f and curl f, and its caveats. A force that cannot be enclosed gives way to its projection."""
     if parts := discrete.quadrature.force_and_curl:
         return parts, _unbounded(parts, slice(discrete.dimension), "the force")
-    fields, doubts = [discrete.data.force, discrete.data.curl_force], []
+    fields = [discrete.data.force, discrete.data.curl_force]
+    caveats = []
     if obstacle := discrete.quadrature.opaque.get("the force"):
         force = discrete.quadrature.project(
             discrete.data.force, degree, ufl.dx(discrete.mesh, degree=2 * degree + 8), "the force", None
         )
-        fields, doubts = [force, ufl.curl(force)], [f"the force can only be sampled, since it holds {obstacle}"]
+        fields = [force, ufl.curl(force)]
+        caveats = [f"the force can only be sampled, since it holds {obstacle}"]
     program = translate(discrete.geometry, fields)
-    return partition(program, Pieces.of_cells(discrete.geometry), int(program.degree), 1.0), doubts
+    return partition(program, Pieces.of_cells(discrete.geometry), int(program.degree), 1.0), caveats
 
 
 def _curl_constant(cells: Cells, lifting: np.ndarray) -> np.ndarray:
@@ -93,9 +104,12 @@ def _curl_constant(cells: Cells, lifting: np.ndarray) -> np.ndarray:
 
 
 def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
-    """For a stress of degree k and a y of degree m."""
-    d, size, (parts, doubts) = cells.dimension, cells.geometry.size, _force_partition(cells.discrete, m)
-    own, shape = slice(d), (size, modes.count(d, m), d)
+    """Split the force, for a stress of degree k and a y of degree m."""
+    d = cells.dimension
+    size = cells.geometry.size
+    parts, caveats = _force_partition(cells.discrete, m)
+    own = slice(d)
+    shape = (size, modes.count(d, m), d)
     rough = parts.per_cell(parts.unbounded.any(axis=0) | find_jumps(parts, own, tangential=True).possible) > 0
     low = project(parts, own, k, ~rough, with_rest=False)
     curl = project(parts, slice(d, None), m - 1, ~rough, _ROUGHLY)
@@ -105,26 +119,29 @@ def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     of_curl = cells.poincare**2 * curl.rest + constant * curl.error if d == 2 else constant * curl.rest
     # A layer that is much thinner than the cell is better taken as a jump. So is a force whose curl has no samples.
     steep = (curl.rest > 0.5 * cells.norms(curl.modes)) | curl.guessed
-    plain = project(parts, own, m, rough | steep, _ROUGHLY)
-    rough |= steep & (cells.poincare * plain.rest < 0.5 * of_curl)
-    low, curl, plain = low.only(~rough), curl.only(~rough), plain.only(rough)
+    direct = project(parts, own, m, rough | steep, _ROUGHLY)
+    rough |= steep & (cells.poincare * direct.rest < 0.5 * of_curl)
+    low = low.only(~rough)
+    curl = curl.only(~rough)
+    direct = direct.only(rough)
 
-    (to_curl, from_curl), ratio = modes.curl(d, m), np.linalg.det(cells.from_regular)[:, None, None]
+    to_curl, from_curl = modes.curl(d, m)
+    ratio = np.linalg.det(cells.from_regular)[:, None, None]
     to_regular = cells.to_regular.swapaxes(1, 2) if d == 3 else np.ones((size, 1, 1))
     wanted = (curl.modes @ to_regular * ratio).reshape(size, len(to_curl))
-    wanted[rough] = (plain.modes @ cells.from_regular)[rough].reshape(-1, len(from_curl)) @ to_curl.T
+    wanted[rough] = (direct.modes @ cells.from_regular)[rough].reshape(-1, len(from_curl)) @ to_curl.T
     regular = wanted @ from_curl.T
     y = regular.reshape(shape) @ cells.to_regular
     # The modes of q follow from (q, v·n)_∂K = (f̃ − y, v)_K for the lifted v.
-    gradient = (low.modes + (plain.modes - y)[:, : modes.count(d, k)]) @ cells.from_regular
+    gradient = (low.modes + (direct.modes - y)[:, : modes.count(d, k)]) @ cells.from_regular
     _, q = cells.split(gradient.reshape(size, modes.count(d, k) * d) @ modes.lifting(d, k), k)
 
-    oscillation = cells.poincare * plain.rest + lifting * low.error + np.where(rough, 0.0, of_curl)
+    oscillation = cells.poincare * direct.rest + lifting * low.error + np.where(rough, 0.0, of_curl)
     if d == 3:  # the projected curl may have a divergence
         unmet = (wanted - regular @ to_curl.T).reshape(curl.modes.shape) @ cells.from_regular.swapaxes(1, 2) / ratio
         oscillation += constant * cells.norms(unmet)
     force = parts.program.only(parts.program.outputs[own])
-    return _InCells(force, rough, y, q, plain.modes - y, oscillation, low.lost + plain.lost, doubts)
+    return _InCells(force, rough, y, q, direct.modes - y, oscillation, low.lost + direct.lost, caveats)
 
 
 def _on_facets(program: Program, facets: np.ndarray, degree: int, literal: bool = False) -> Partition:
@@ -138,24 +155,29 @@ def _jump(cells: Cells, values: np.ndarray) -> np.ndarray:
 
 
 def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The modes of [q] up to the degree `top`; a bound on the norm of the rest; and doubts of that bound.
+    """The modes of [q] up to the degree `top`; a bound on the norm of the rest; and why that is not proved.
 
     Above k the modes come from ∇[q].
     """
-    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
+    discrete = cells.discrete
+    geometry = cells.geometry
+    d = cells.dimension
     beside = np.broadcast_to(force.rough[:, None], geometry.on_boundary.shape)
     may_jump = (
         discrete.quadrature.force_may_jump
         | ("the force" in discrete.quadrature.opaque)
         | (beside + geometry.across(beside) > 0)
     )
-    sampled, size = np.where(geometry.on_boundary, discrete.boundary.open, may_jump) & ~beside, modes.count(d - 1, top)
+    sampled = np.where(geometry.on_boundary, discrete.boundary.open, may_jump) & ~beside
+    size = modes.count(d - 1, top)
     traces = np.moveaxis(np.tensordot(modes.traces(d, m), force.known, (2, 1)), 2, 0)  # (cell, facet, mode, component)
-    slopes, rest = modes.padded(traces @ cells.tangents, size, 2), np.zeros(sampled.shape)
-    doubts = []
+    slopes = modes.padded(traces @ cells.tangents, size, 2)
+    rest = np.zeros(sampled.shape)
+    caveats = []
     if anywhere(discrete.comm, sampled):
         parts = _on_facets(force.program, sampled, top)
-        found, doubts = project(parts, slice(None), top - 1), _unbounded(parts, slice(None), "the force")
+        found = project(parts, slice(None), top - 1)
+        caveats = _unbounded(parts, slice(None), "the force")
         slopes += modes.padded(found.modes @ cells.tangents, size, 2)
         rest = found.rest + geometry.across(found.rest)
     slopes = _jump(cells, slopes).reshape(*sampled.shape, size * (d - 1))
@@ -163,13 +185,14 @@ def _jump_of_q(cells: Cells, force: _InCells, k: int, m: int, top: int) -> tuple
     unmet = (slopes - jump @ modes.slopes(d - 1, top).reshape(-1, size).T).reshape(*sampled.shape, size, d - 1)
     metric = np.linalg.inv(cells.tangents.swapaxes(2, 3) @ cells.tangents)
     rest += np.sqrt(geometry.facet_area * abs(((unmet @ metric) * unmet).sum(axis=(2, 3))))
-    jump[discrete.boundary.closed], rest[discrete.boundary.closed] = 0, 0
+    jump[discrete.boundary.closed] = 0
+    rest[discrete.boundary.closed] = 0
     jump[..., : modes.count(d - 1, k)] = _jump(cells, force.q)
-    return jump, geometry.facet_diameter / math.pi * rest, doubts
+    return jump, geometry.facet_diameter / math.pi * rest, caveats
 
 
 def enclosable(discrete: Discretisation, data: Any, degree: int) -> tuple[Any, str | None]:
-    """Data on the boundary; or if they cannot be enclosed, their projection and the part that is in the way."""
+    """Return the boundary `data` and None; or, if they cannot be enclosed, their projection and the obstacle."""
     if is_zero(data) or discrete.quadrature.program("the boundary data", [data]) is not None:
         return data, None
     return on_boundary_facets(discrete, data, degree), discrete.quadrature.opaque["the boundary data"]
@@ -180,29 +203,42 @@ def _traction(discrete: Discretisation, degree: int) -> tuple[Projection, list[s
     parts = _on_facets(
         translate(discrete.geometry, [traction]), discrete.boundary.open, degree, discrete.quadrature.literal
     )
-    doubts = [f"the traction can only be sampled, since it holds {obstacle}"] if obstacle else []
-    return project(parts, slice(None), degree), doubts + _unbounded(parts, slice(None), "the traction")
+    caveats = [f"the traction can only be sampled, since it holds {obstacle}"] if obstacle else []
+    return project(parts, slice(None), degree), caveats + _unbounded(parts, slice(None), "the traction")
 
 
 def loads_of(cells: Cells, k: int) -> Loads:
     """The loads for a stress whose global part has the degree k."""
-    discrete, geometry, d = cells.discrete, cells.geometry, cells.dimension
-    m, top, area = k + _IN_CELLS[d], k + _ON_FACETS[d], geometry.facet_area
-    y, (oscillation, lost) = np.zeros((geometry.size, modes.count(d, m), d)), np.zeros((2, geometry.size))
-    on_facets, rest = np.zeros((*area.shape, modes.count(d - 1, top), d)), np.zeros(area.shape)
-    traction, doubts = None, []
+    discrete = cells.discrete
+    geometry = cells.geometry
+    d = cells.dimension
+    m = k + _IN_CELLS[d]
+    top = k + _ON_FACETS[d]
+    area = geometry.facet_area
+    y = np.zeros((geometry.size, modes.count(d, m), d))
+    oscillation, lost = np.zeros((2, geometry.size))
+    on_facets = np.zeros((*area.shape, modes.count(d - 1, top), d))
+    rest = np.zeros(area.shape)
+    traction = None
+    caveats = []
     if not is_zero(discrete.data.force):
         force = _in_cells(cells, k, m)
-        y, oscillation, lost = force.y, force.oscillation, force.lost
+        y = force.y
+        oscillation = force.oscillation
+        lost = force.lost
         jump, rest, on_traces = _jump_of_q(cells, force, k, m, top)
-        doubts = force.doubts or on_traces
+        caveats = force.caveats or on_traces
         on_facets = jump[..., None] * geometry.normal[:, :, None]
     if not is_zero(discrete.data.traction):
         traction, more = _traction(discrete, top)
-        on_facets, rest, doubts = on_facets + traction.modes, rest + traction.rest, doubts + more
+        on_facets = on_facets + traction.modes
+        rest = rest + traction.rest
+        caveats = caveats + more
         lost = lost + traction.lost.sum(axis=1)
-    kept, share, mu = modes.count(d - 1, m + 1), np.where(geometry.on_boundary, 1.0, 0.5), discrete.viscosity.least
+    kept = modes.count(d - 1, m + 1)
+    share = np.where(geometry.on_boundary, 1.0, 0.5)
+    mu = discrete.viscosity.least
     rest = rest + np.sqrt(area * (on_facets[:, :, kept:] ** 2).sum(axis=(2, 3)))
     oscillation = oscillation + (share * cells.trace_constant * rest).sum(axis=1)
     shares = on_facets[:, :, :kept] * (share / mu)[..., None, None]
-    return Loads(m + 1, y / mu, shares, oscillation / mu, lost / mu, traction, doubts)
+    return Loads(m + 1, y / mu, shares, oscillation / mu, lost / mu, traction, caveats)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ...elements import modes as plain_modes
+from ...elements import modes as cell_modes
 from ...elements import reference_cell
 from ...elements.reference_cell import Element
 
@@ -43,7 +43,8 @@ class MacroElement:
     def __init__(self, d: int, p: int) -> None:
         self.dimension = d
         self.element = element = Element("CG", d, max(p + 1, d), "alfeld")
-        k, interior = element.degree, element.interior_dofs()
+        k = element.degree
+        interior = element.interior_dofs()
         self.nodes = element.nodes()
         self.skeleton = np.setdiff1d(np.arange(len(self.nodes)), interior)
         #: Each hat function at the skeleton nodes, and which of those lie on each facet.
@@ -55,7 +56,8 @@ class MacroElement:
         self.from_broken = Element("DG", d, p).values(self.nodes).T
 
         points, weights = reference_cell.quadrature(d, 2 * k)
-        corners, centre = reference_cell.vertices(d), np.full((1, d), 1 / (d + 1))
+        corners = reference_cell.vertices(d)
+        centre = np.full((1, d), 1 / (d + 1))
         self._pieces = pieces = [np.vstack([np.delete(corners, i, axis=0), centre]) for i in range(d + 1)]
         everywhere = np.vstack([reference_cell.barycentric(points).T @ piece for piece in pieces])
         piece_modes = reference_cell.orthonormal(d, k - 1, points) * weights / np.sqrt(d + 1)
@@ -94,11 +96,12 @@ class MacroElement:
         self.lifting = np.einsum("fabm,imq->iqabf", projected, traces).reshape(-1, len(basis))
 
     def overlap(self, degree: int) -> np.ndarray:
-        """Projects the modes of `Condensed.gradient` onto plain ones of `degree`; indexed (mode, plain mode)."""
-        d, own = self.dimension, self.element.degree - 1
-        points, weights, table = plain_modes.rule(d, own, own + degree)
-        on_pieces = [plain_modes.at(degree, points @ reference_cell.barycentric(piece).T) for piece in self._pieces]
-        return np.vstack([(table.T * weights) @ plain for plain in on_pieces]) / math.sqrt(d + 1)
+        """Projects the modes of `Condensed.gradient` onto the whole cell's of `degree`; indexed (mode, cell's mode)."""
+        d = self.dimension
+        own = self.element.degree - 1
+        points, weights, table = cell_modes.rule(d, own, own + degree)
+        on_pieces = [cell_modes.at(degree, points @ reference_cell.barycentric(piece).T) for piece in self._pieces]
+        return np.vstack([(table.T * weights) @ values for values in on_pieces]) / math.sqrt(d + 1)
 
 
 macro_element = functools.cache(MacroElement)
@@ -118,19 +121,21 @@ class Condensed:
 
     @classmethod
     def of(cls, macro: MacroElement, jacobian: np.ndarray) -> "Condensed":
-        d, size, count = macro.dimension, macro.size, len(macro.basis)
+        d = macro.dimension
+        size = macro.size
+        count = len(macro.basis)
         inverse = np.linalg.inv(jacobian)
         volume = abs(np.linalg.det(jacobian))
         # ∇w = J ∇̂ŵ J⁻¹, so cell n weighs the reference stiffness by (JᵀJ)_ab (J⁻¹J⁻ᵀ)_cd |det J|.
         metric = np.einsum("nia,nib,ncj,ndj,n->nabcd", jacobian, jacobian, inverse, inverse, volume, optimize=True)
         full = (metric.reshape(-1, d**4) @ macro.stiffness).reshape(-1, count, count)  # (cell, function, function)
-        pull = np.zeros((len(jacobian), size, size))  # J⁻¹ at each skeleton node
+        to_reference = np.zeros((len(jacobian), size, size))  # J⁻¹ at each skeleton node
         for a, b in itertools.product(range(d), repeat=2):
-            pull[:, np.arange(a, size, d), np.arange(b, size, d)] = inverse[:, a, b, None]
+            to_reference[:, np.arange(a, size, d), np.arange(b, size, d)] = inverse[:, a, b, None]
         bubble_matrix = full[:, size:, size:].copy()
-        bubbles = -np.linalg.solve(bubble_matrix, full[:, size:, :size] @ pull)  # (cell, bubble, skeleton dof)
-        extension = np.concatenate([pull, bubbles], axis=1)
-        matrix = pull.transpose(0, 2, 1) @ (full[:, :size] @ extension)
+        bubbles = -np.linalg.solve(bubble_matrix, full[:, size:, :size] @ to_reference)  # (cell, bubble, skeleton dof)
+        extension = np.concatenate([to_reference, bubbles], axis=1)
+        matrix = to_reference.transpose(0, 2, 1) @ (full[:, :size] @ extension)
         return cls(macro, jacobian, inverse, extension, bubble_matrix, matrix)
 
     def lifted(self, normal: np.ndarray, jumps: np.ndarray) -> np.ndarray:
@@ -141,15 +146,17 @@ class Condensed:
         return -products.reshape(len(jumps), len(self.macro.lifting)) @ self.macro.lifting
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """That of the field with these values at the nodes, in modes of mean square 1: (cell, mode, i, direction)."""
+        """The gradient of the field with these nodal values, in modes of mean square 1: (cell, mode, i, direction)."""
         slopes = np.tensordot(values, self.macro.gradients, (1, 0)).transpose(0, 3, 1, 2)
         return slopes @ self.inverse[:, None] * math.sqrt(math.factorial(self.macro.dimension))
 
     def work(self, values: np.ndarray) -> np.ndarray:
-        """(∇ of that field, ∇φ) for the reduced basis."""
+        """(∇v, ∇φ) for each φ of the reduced basis, where v has these nodal values."""
         scale = abs(np.linalg.det(self.jacobian)) / math.sqrt(math.factorial(self.macro.dimension))
-        pulled = self.jacobian.swapaxes(1, 2)[:, None] @ self.gradient(values) @ self.inverse.swapaxes(1, 2)[:, None]
-        return np.tensordot(pulled, self.macro.slopes, ((2, 3, 1), (0, 1, 3))) * scale[:, None]
+        on_reference = (
+            self.jacobian.swapaxes(1, 2)[:, None] @ self.gradient(values) @ self.inverse.swapaxes(1, 2)[:, None]
+        )
+        return np.tensordot(on_reference, self.macro.slopes, ((2, 3, 1), (0, 1, 3))) * scale[:, None]
 
     def field(self, skeleton: np.ndarray, load: np.ndarray | None) -> np.ndarray:
         """The values at all nodes of the minimiser of ½‖∇δ‖² − `load` with these skeleton values."""

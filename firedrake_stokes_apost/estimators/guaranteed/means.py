@@ -1,4 +1,4 @@
-"""Bounds Σ_K m_K |mean_K v| by ‖∇v‖, for the v that meet the conditions. This prices what quadrature may have lost."""
+"""Bounds Σ_K m_K |mean_K v| by ‖∇v‖, for the v that meet the conditions. The m_K are the load's quadrature errors."""
 
 import math
 
@@ -13,7 +13,7 @@ from .cells import Cells
 
 
 def free_directions(discrete: Discretisation) -> np.ndarray:
-    """Orthonormal rows: the translations that the conditions leave free. Along those, v has mean zero on the anchor."""
+    """The translations that the conditions leave free, as orthonormal rows. Along them, v has mean 0 on `anchor`."""
     return FreeMotions(discrete).motions[:, : discrete.dimension]
 
 
@@ -27,7 +27,8 @@ def anchor(geometry: Geometry) -> np.ndarray:
 
 def _flux_norm(cells: Cells, sources: np.ndarray, outlets: np.ndarray) -> float:
     """‖φ‖ for a lowest-order Raviart–Thomas φ that carries the sources to the outlets."""
-    geometry, d = cells.geometry, cells.dimension
+    geometry = cells.geometry
+    d = cells.dimension
     fluxes = CellGraph(geometry, outlets).outflows(sources) / (d * geometry.volume[:, None])
     corners = fluxes.sum(axis=1)[:, None, None] * cells.sides - fluxes[:, None] @ cells.sides  # φ at each
     squares = (corners**2).sum(axis=(1, 2)) + (corners.sum(axis=1) ** 2).sum(axis=1)
@@ -36,7 +37,8 @@ def _flux_norm(cells: Cells, sources: np.ndarray, outlets: np.ndarray) -> float:
 
 def _held_directions(cells: Cells, known: np.ndarray) -> np.ndarray:
     """Directions that complete the `known` rows to a basis. Along each, v vanishes on some facet."""
-    d, rows = cells.dimension, list(known)
+    d = cells.dimension
+    rows = list(known)
     held = np.eye(d) - cells.free[cells.geometry.on_boundary]
     while len(rows) < d:
         remaining = np.eye(d) - np.linalg.pinv(np.reshape(rows, (-1, d))) @ np.reshape(rows, (-1, d))
@@ -50,16 +52,19 @@ def _held_directions(cells: Cells, known: np.ndarray) -> np.ndarray:
 
 def mean_bound(cells: Cells, masses: np.ndarray) -> float:
     """∫ |v| div φ ≤ ‖φ‖ ‖∇v‖, if φ leaves the domain only where v is zero. Without walls, each direction has its φ."""
-    discrete, geometry, whole = cells.discrete, cells.geometry, total(cells.discrete.comm, masses)
+    discrete = cells.discrete
+    geometry = cells.geometry
+    whole = total(cells.discrete.comm, masses)
     if not whole:
         return 0.0
     if anywhere(discrete.comm, discrete.boundary.wall):
         return _flux_norm(cells, masses, discrete.boundary.wall)
-    drifts, bound = free_directions(discrete), 0.0
-    directions = _held_directions(cells, drifts)
+    translations = free_directions(discrete)
+    bound = 0.0
+    directions = _held_directions(cells, translations)
     for index, weight in enumerate(np.linalg.norm(np.linalg.inv(directions), axis=0)):
         outlets = geometry.on_boundary & (np.linalg.norm(cells.free @ directions[index], axis=2) < 1e-12)
-        if index < len(drifts):
+        if index < len(translations):
             sink = whole * anchor(geometry)
             bound += weight * total(discrete.comm, sink * cells.poincare / np.sqrt(geometry.volume))
             bound += weight * _flux_norm(cells, masses - sink, outlets)

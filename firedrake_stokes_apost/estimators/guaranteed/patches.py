@@ -45,7 +45,8 @@ class Batch:
 
         `matrices` is indexed (patch, cell, dof, dof), and `fluxes` (patch, cell, dof).
         """
-        (count, cells), size = self.cells.shape, self.size
+        count, cells = self.cells.shape
+        size = self.size
         width = size + 1 + cells  # the velocities, one place that takes all the fixed dofs, and the pressures
         patch = np.arange(count)[:, None, None]
         row_starts = (self.unknowns + width * patch) * width
@@ -75,7 +76,8 @@ class Patches:
     """The cells around each owned vertex. `cells` fetches arrays on them, from other ranks too."""
 
     def __init__(self, discrete: Discretisation, macro: MacroElement, fixed: np.ndarray) -> None:
-        vertices, d = discrete.spaces.nodes(discrete.spaces.element("CG", 1)), discrete.dimension
+        vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+        d = discrete.dimension
         # The transpose of the matrix (cell, vertex) lists each vertex's cells. Its entries are the corners, from 1.
         corners = np.broadcast_to(np.arange(1.0, d + 2), vertices.indices.shape)
         incidence = csr_matrix(discrete.comm, vertices.indices, corners, vertices.size)
@@ -85,15 +87,19 @@ class Patches:
         self.cells = Gather(discrete.comm, discrete.geometry.size, wanted)
         #: The global number of each skeleton node of those cells.
         self.nodes = self.cells.read(discrete.spaces.nodes(macro.element).indices[:, macro.skeleton])
-        self._free, self._macro = ~self.cells.read(fixed), macro
+        self._free = ~self.cells.read(fixed)
+        self._macro = macro
 
     def batches(self) -> Iterator[Batch]:
-        macro, d, counts = self._macro, self._macro.dimension, np.diff(self._starts)
+        macro = self._macro
+        d = self._macro.dimension
+        counts = np.diff(self._starts)
         for count in np.unique(counts):
             pairs = self._starts[:-1][counts == count, None] + np.arange(count)  # (patch, cell), into `_cells`
             chunks = math.ceil(pairs.size * macro.size**2 / _BATCH)
             for chunk in np.array_split(pairs, chunks):
-                cells, corners = self._cells[chunk], self._corners[chunk]
+                cells = self._cells[chunk]
+                corners = self._corners[chunk]
                 off_rim = macro.hats[corners] > 0  # (patch, cell, node)
                 free = self._free[cells] & off_rim
                 nodes = _number_free(self.nodes[cells], free)

@@ -36,7 +36,8 @@ _FLAT = 1e-4
 
 def _wall_values(discrete: Discretisation, macro: MacroElement, parts: Partition | None) -> np.ndarray:
     """g at the skeleton nodes of each wall facet, indexed (cell, facet, node, component). It may be NaN."""
-    boundary, d = discrete.boundary, discrete.dimension
+    boundary = discrete.boundary
+    d = discrete.dimension
     values = np.zeros((*boundary.wall.shape, len(macro.skeleton), d))
     if parts is None:
         space = VectorFunctionSpace(discrete.mesh, "CG", macro.element.degree, variant="alfeld")
@@ -62,9 +63,11 @@ def _boundary_values(
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
     It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h, without the
-    parts that slip walls and ports bar.
+    components that slip walls and ports forbid.
     """
-    boundary, nodes, d = discrete.boundary, discrete.spaces.nodes(macro.element), discrete.dimension
+    boundary = discrete.boundary
+    nodes = discrete.spaces.nodes(macro.element)
+    d = discrete.dimension
     skeleton = Gather(discrete.comm, nodes.size, nodes.indices[:, macro.skeleton])
 
     def summed(local: np.ndarray) -> np.ndarray:
@@ -73,10 +76,10 @@ def _boundary_values(
 
     values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))  # (cell, node, component)
     if boundary.has_slip or boundary.has_port:
-        # The sum of the facets' projectors spans all that is barred. It is indexed (cell, node, component, component).
-        barred = (np.eye(d) - Cells(discrete).free) * (boundary.slip | boundary.port)[..., None, None]
-        barred = summed(np.einsum("fs,cfij->csij", macro.on_facet, barred))
-        sizes, axes = np.linalg.eigh(barred[held := barred.any(axis=(2, 3))])
+        # The sum of the facets' projectors spans the forbidden directions. It is indexed (cell, node, i, j).
+        forbidden = (np.eye(d) - Cells(discrete).free) * (boundary.slip | boundary.port)[..., None, None]
+        forbidden = summed(np.einsum("fs,cfij->csij", macro.on_facet, forbidden))
+        sizes, axes = np.linalg.eigh(forbidden[held := forbidden.any(axis=(2, 3))])
         parts_along = (values[held, None] @ axes) * (sizes > _FLAT**2 / 4 * sizes[:, -1:])[:, None]
         values[held] -= (parts_along @ axes.swapaxes(1, 2))[:, 0]
     given = _wall_values(discrete, macro, parts)
@@ -91,7 +94,8 @@ def _boundary_values(
 
 def _check_patches(discrete: Discretisation) -> None:
     """Raise if the cells round a vertex fall into groups that share no facet: no flux could pass between those."""
-    geometry, corners = discrete.geometry, discrete.dimension + 1
+    geometry = discrete.geometry
+    corners = discrete.dimension + 1
     vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     own = global_range(discrete.comm, corners * geometry.size).reshape(-1, corners)  # a number for each (cell, corner)
     # Both cells of a facet list its vertices in the same order.
@@ -131,8 +135,10 @@ class Reconstruction:
         discrete = self.discrete = flow.discrete
         discrete.geometry.check_unmoved()
         _check_patches(discrete)
-        geometry, macro = discrete.geometry, macro_element(discrete.dimension, discrete.degree)
-        self.macro, self.cells = macro, Condensed.of(macro, geometry.jacobian)
+        geometry = discrete.geometry
+        macro = macro_element(discrete.dimension, discrete.degree)
+        self.macro = macro
+        self.cells = Condensed.of(macro, geometry.jacobian)
         velocity = admissible(flow)
         nodal = self._nodal = macro.from_broken @ velocity
         #: u_h at the nodes. `_nodal` differs from it if it had to be made divergence-free.
@@ -152,7 +158,9 @@ class Reconstruction:
         bubble_fluxes = geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1)  # (cell, facet)
         jumps = _weighted_jumps(discrete, macro, velocity, given)
         # For each corner: the fixed values of w_a, the right side that they leave, and their flux out of the cell.
-        known, sides, excess = [], [], []
+        known = []
+        sides = []
+        excess = []
         for corner, hat in enumerate(macro.hats):
             delta = hat[:, None] * (np.where(self._fixed[..., None], given, 0.0) - own)
             # A bubble on each boundary facet gives w_a the flux of ψ_a u_h there.
@@ -173,7 +181,8 @@ class Reconstruction:
 
     def _leaks(self, delta: np.ndarray) -> bool:
         """Whether these skeleton values of w − u_h have a flux out of some cell."""
-        comm, delta = self.discrete.comm, delta.reshape(-1, self.macro.size)
+        comm = self.discrete.comm
+        delta = delta.reshape(-1, self.macro.size)
         speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         return anywhere(comm, ~(leak <= 0))
@@ -228,7 +237,9 @@ class Reconstruction:
 
     def approach(self, steps: int) -> None:
         """Lower ‖∇_h(w − u_h)‖ by `steps` of conjugate gradients. w stays divergence-free, with its boundary values."""
-        macro, cells, comm = self.macro, self.cells, self.discrete.comm
+        macro = self.macro
+        cells = self.cells
+        comm = self.discrete.comm
         shape = (len(self.values), len(macro.skeleton), macro.dimension)
 
         def apply(local: np.ndarray) -> np.ndarray:
@@ -264,21 +275,24 @@ class Reconstruction:
 
     @property
     def means(self) -> np.ndarray:
-        """Those of w over each cell."""
+        """The mean of w over each cell."""
         return self.macro.means @ self.values
 
     @property
     def fluxes(self) -> np.ndarray:
-        """Those of w out of each (cell, facet)."""
-        geometry, means = self.discrete.geometry, self.macro.facet_means @ self.values[:, self.macro.skeleton]
+        """The flux of w out of each (cell, facet)."""
+        geometry = self.discrete.geometry
+        means = self.macro.facet_means @ self.values[:, self.macro.skeleton]
         return (means * geometry.normal).sum(axis=2) * geometry.facet_area
 
-    def doubts(self) -> list[str]:
-        """Whether w breaks the condition on a slip wall or a port by more than round-off, at a slight bend."""
-        discrete, values = self.discrete, self.values[:, self.macro.skeleton]
+    def caveats(self) -> list[str]:
+        """A message, if a slight bend makes w break the condition on a slip wall or a port by more than round-off."""
+        discrete = self.discrete
+        values = self.values[:, self.macro.skeleton]
         cells, facets = (discrete.boundary.slip | discrete.boundary.port).nonzero()
-        barred = values[cells] - values[cells] @ Cells(discrete).free[cells, facets]
-        faults, speed = abs(barred).max(axis=2) * self.macro.on_facet[facets], largest(discrete.comm, abs(values))
+        forbidden = values[cells] - values[cells] @ Cells(discrete).free[cells, facets]
+        faults = abs(forbidden).max(axis=2) * self.macro.on_facet[facets]
+        speed = largest(discrete.comm, abs(values))
         where = first_point(
             discrete.comm, discrete.geometry.vertices[cells[faults.max(axis=1) > 1e-9 * speed]].mean(axis=1)
         )
@@ -291,9 +305,10 @@ class Reconstruction:
 
     def on_facets(self) -> Function:
         """A broken polynomial that equals w on the facets."""
-        macro, degree = self.macro, self.macro.element.degree
-        plain = self.discrete.spaces.element("DG", degree).values(macro.nodes[macro.skeleton])
-        return self.discrete.spaces.broken(degree, np.linalg.pinv(plain.T) @ self.values[:, macro.skeleton])
+        macro = self.macro
+        degree = self.macro.element.degree
+        broken_basis = self.discrete.spaces.element("DG", degree).values(macro.nodes[macro.skeleton])
+        return self.discrete.spaces.broken(degree, np.linalg.pinv(broken_basis.T) @ self.values[:, macro.skeleton])
 
 
 def _continuous(discrete: Discretisation, element: reference_cell.Element, values: np.ndarray) -> Function:

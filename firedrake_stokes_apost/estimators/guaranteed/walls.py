@@ -27,32 +27,38 @@ RESOLVED_DEGREE = 40
 
 @dataclass(frozen=True)
 class Walls:
-    #: g, and the partition of the walls whose outputs are g and its gradient along them.
+    """The boundary velocity g, with enclosures of it on the walls."""
+
+    #: g and its gradient, in UFL.
     velocity: Any
     gradient: Any
+    #: A partition of the walls, whose outputs are g and its gradient along them.
     parts: Partition
-    #: What keeps g from being enclosed. Then these are of its projection.
+    #: What keeps g from being enclosed, if anything does. The fields above then belong to its projection.
     obstacle: str | None
     #: The speed of the flow, or of g if that is more.
     size: float
-    #: In 3D, the facets on which g is not so smooth that samples on their edges show all that there is.
+    #: In 3D, the facets on which g is not a polynomial of `RESOLVED_DEGREE` to round-off.
     rough: np.ndarray
 
     @classmethod
     def of(cls, discrete: Discretisation, speed: float) -> "Walls | None":
-        """None if g is zero."""
+        """Enclose g, for a flow with this largest `speed`. Return None if g is zero."""
         if is_zero(discrete.data.velocity):
             return None
-        geometry, d = discrete.geometry, discrete.dimension
+        geometry = discrete.geometry
+        d = discrete.dimension
         velocity, obstacle = enclosable(discrete, discrete.data.velocity, discrete.degree + 4)
         gradient = ufl.grad(velocity) if obstacle else discrete.data.velocity_gradient()
         along = ufl.dot(gradient, ufl.perp(discrete.spaces.normal)) if d == 2 else discrete.spaces.tangential(gradient)
-        program, facets = translate(geometry, [velocity, along]), Pieces.of_facets(geometry, discrete.boundary.wall)
+        program = translate(geometry, [velocity, along])
+        facets = Pieces.of_facets(geometry, discrete.boundary.wall)
         closest = 0.0 if d == 2 else SHALLOW
         parts = partition(
             program, facets, discrete.degree + _EXTRA, TOLERANCE[d - 1], discrete.quadrature.literal, closest
         )
-        size, rough = max(speed, largest(discrete.comm, parts.size[:d])), np.zeros_like(discrete.boundary.wall)
+        size = max(speed, largest(discrete.comm, parts.size[:d]))
+        rough = np.zeros_like(discrete.boundary.wall)
         if d == 3:
             miss = enclose(program, facets, parts.literal).miss(RESOLVED_DEGREE)
             change = np.maximum(miss[:d].max(axis=0), miss[d:].max(axis=0) * facets.diameter)
@@ -60,7 +66,7 @@ class Walls:
         return cls(velocity, gradient, parts, obstacle, size, rough)
 
 
-def points(parts: Partition) -> np.ndarray:
+def point_like(parts: Partition) -> np.ndarray:
     """The pieces of edges that are too small to look into, as at a singular corner. There g counts as linear."""
     return parts.unresolved.any(axis=0) & at_resolution(parts.program, parts.pieces)
 
@@ -70,7 +76,8 @@ def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndar
 
     Its samples round each must vary little, and far less than they do a thousand times farther out.
     """
-    pieces, offsets = parts.pieces[which], np.array([-3, -1, -0.3, 0.3, 1, 3])
+    pieces = parts.pieces[which]
+    offsets = np.array([-3, -1, -0.3, 0.3, 1, 3])
     spreads = []
     for shares in (0.5 + offsets, 0.5 + 1000 * offsets):
         where, barycentric = pieces.points(parts.program.geometry, np.stack([1 - shares, shares], axis=1))
@@ -83,26 +90,28 @@ def _settles(parts: Partition, which: np.ndarray, size: float, rounding: np.ndar
 
 def _on_edges(discrete: Discretisation, parts: Partition, size: float) -> list[str]:
     """In 2D, g must be continuous, with a bounded derivative but at single points."""
-    known, own = parts.known, slice(2)
-    width, rounding = known.half_width[own], 1e-13 * size + 10 * TIE * parts.noise[own]
+    known = parts.known
+    own = slice(2)
+    width = known.half_width[own]
+    rounding = 1e-13 * size + 10 * TIE * parts.noise[own]
     closing = (width <= rounding) | ((width <= 1e-3 * size) & (width <= 0.9 * parts.earlier[own]))
-    unknown = np.isinf(parts.earlier[own]).any(axis=0) & points(parts)
+    unknown = np.isinf(parts.earlier[own]).any(axis=0) & point_like(parts)
     closing[:, unknown] = _settles(parts, unknown, size, 1e-13 * size + np.minimum(rounding[:, unknown], 1e-10 * size))
     regular = ~parts.unbounded.any(axis=0) & ~(np.minimum(known.gap[own], width) > rounding).any(axis=0)
-    where = first_point(discrete.comm, parts.pieces.centre[~np.where(points(parts), closing.all(axis=0), regular)])
+    where = first_point(discrete.comm, parts.pieces.centre[~np.where(point_like(parts), closing.all(axis=0), regular)])
     return [f"the boundary velocity may jump, or be too steep for a bound, near {where}"] if where else []
 
 
-def jump_words(where: str) -> str:
+def jump_message(where: str) -> str:
     return f"the boundary velocity jumps at {where}, so the flow has infinite energy"
 
 
-def doubts(discrete: Discretisation, walls: Walls) -> list[str]:
+def wall_caveats(discrete: Discretisation, walls: Walls) -> list[str]:
     """Why g is not proved to have a lifting."""
     if walls.obstacle:
         return [f"the boundary velocity can only be sampled, since it holds {walls.obstacle}"]
     if (where := wall_jumps(discrete, walls.parts, 1e-13 * walls.size).where) is not None:
-        return [jump_words(where)]
+        return [jump_message(where)]
     if where := first_point(discrete.comm, Pieces.of_facets(discrete.geometry, walls.rough).centre):
         return [
             f"the boundary velocity is not smooth on the scale of the facet at {where}, so in 3D its term is only"

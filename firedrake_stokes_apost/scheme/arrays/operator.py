@@ -1,7 +1,8 @@
-"""A fast path for operator.py: its three plain terms, on straight cells. It compiles nothing.
+"""A fast path for scheme/operator.py: its viscous, consistency and penalty terms, on straight cells.
 
 A basis function is v = J v̂/det J. Each term is a few numbers of the cell times tables of the reference cell.
-`make benchmark BENCHMARKS=operator` measures what this saves, and a test holds it to the form.
+So nothing is compiled. `make benchmark BENCHMARKS=operator` measures what this saves, and
+tests/scheme/test_operator.py checks it against the UFL form.
 
 Below, c is the cell and m one of its modes; f is a facet, t a tangent of it and s one of its modes; a and b are
 reference directions. The cell comes last, so that NumPy's inner loops are long.
@@ -34,7 +35,7 @@ class Basis(NamedTuple):
 
 @functools.cache
 def basis(element: Element, degree: int) -> Basis:
-    """With the facets' modes up to `degree`."""
+    """Tabulate `element`. Its traces are expanded in each facet's orthonormal modes, up to `degree`."""
     d = element.dimension
     if element.family == "CG":
         curls = basis(Element(REDUCED, d, degree), degree)
@@ -57,7 +58,7 @@ def basis(element: Element, degree: int) -> Basis:
 
 
 def _tangents(geometry: Geometry) -> np.ndarray:
-    """Orthonormal ones that both cells of a facet agree on, indexed (c, f, t, component)."""
+    """Orthonormal tangents that both cells of a facet agree on, indexed (c, f, t, component)."""
     corners = geometry.vertices[:, reference_cell.face_corners(geometry.dimension + 1)]
     tangents = corners[:, :, 1:] - corners[:, :, :1]
     if geometry.dimension == 3:
@@ -70,7 +71,7 @@ def _cells_last(values: np.ndarray) -> np.ndarray:
 
 
 def _at_dofs(table: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-    """A table of `Basis` for the function with these (c, dof), with c in the place of the dof."""
+    """Evaluate a table of `Basis` for the function with `dofs`, indexed (c, dof). The result's last index is c."""
     return np.tensordot(table, dofs, (-1, 1))
 
 
@@ -81,12 +82,17 @@ def _tested(moments: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 class ArrayOperator:
-    """The numbers of each cell. `sigma` is indexed (c, f)."""
+    """The geometric factors of each cell, and the operator's action. The penalty `sigma` is indexed (c, f)."""
 
     def __init__(self, discrete: Discretisation, sigma: np.ndarray) -> None:
-        geometry, d = discrete.geometry, discrete.dimension
-        self.geometry, self.degree, self.sigma = geometry, discrete.degree, _cells_last(sigma)
-        tangents, jacobian, inverse = _tangents(geometry), *map(_cells_last, (geometry.jacobian, geometry.inverse))
+        geometry = discrete.geometry
+        d = discrete.dimension
+        self.geometry = geometry
+        self.degree = discrete.degree
+        self.sigma = _cells_last(sigma)
+        tangents = _tangents(geometry)
+        jacobian = _cells_last(geometry.jacobian)
+        inverse = _cells_last(geometry.inverse)
         self._wall_tangents = tangents[geometry.on_boundary]
         #: These take v̂ to v·t, indexed (f, t, a, c); and ∇̂v̂ to ∂v/∂n·t, indexed (f, t, ab, c).
         self.to_value = np.einsum("ftic,iac->ftac", _cells_last(tangents), jacobian / geometry.determinant)
@@ -95,8 +101,9 @@ class ArrayOperator:
         self.to_slope = to_slope.reshape(d + 1, d - 1, d * d, geometry.size)
         piola = np.einsum("iac,bjc->ijabc", jacobian / np.sqrt(abs(geometry.determinant)), inverse)
         self._piola = piola.reshape(d * d, d * d, geometry.size)
-        #: |F| where there are terms, and this cell's share in a mean; both indexed (f, c).
+        #: |F| on the facets that have terms, and zero on the others; indexed (f, c).
         self.area = _cells_last(geometry.facet_area * (~geometry.on_boundary | discrete.boundary.held))
+        #: This cell's weight in the mean {·} on each facet, indexed (f, c).
         self.share = _cells_last(np.where(geometry.on_boundary, 1.0, 0.5))
 
     def to_gradient(self, cells: slice, gamma: float) -> np.ndarray:
@@ -110,7 +117,7 @@ class ArrayOperator:
         return np.concatenate([self._piola[..., cells], trace * np.sqrt(gamma / abs(self.geometry.determinant[cells]))])
 
     def batches(self, entries: int) -> list[slice]:
-        """So few cells at a time that an array with so many `entries` for each stays in the processor's cache."""
+        """Ranges of cells so short that an array with this many `entries` for each cell stays in the cache."""
         step = max(_BATCH // entries, 16)
         return [slice(start, start + step) for start in range(0, self.geometry.size, step)]
 
@@ -118,12 +125,15 @@ class ArrayOperator:
         self, dofs: np.ndarray, trial: Basis, test: Basis, g: np.ndarray | None = None, gamma: float = 0
     ) -> np.ndarray:
         """Each cell's part of a(u, v) + γ (div u, div v), as (c, dof) like `dofs`. `g` is `WallVelocity.modes`."""
-        geometry, count, batches = self.geometry, trial.values.shape[2], self.batches(4 * trial.slopes[..., 0].size)
+        geometry = self.geometry
+        count = trial.values.shape[2]
+        batches = self.batches(4 * trial.slopes[..., 0].size)
         traces = np.empty((*geometry.on_boundary.shape, 2, geometry.dimension - 1, count))  # of u·t, and of ∂u/∂n·t
         for c in batches:
             value = np.einsum("ftac,fasc->ftsc", self.to_value[..., c], _at_dofs(trial.values, dofs[c]))
             slope = np.einsum("ftxc,fxsc->ftsc", self.to_slope[..., c], _at_dofs(trial.slopes, dofs[c]))
-            traces[c, :, 0], traces[c, :, 1] = np.moveaxis(value, -1, 0), np.moveaxis(slope, -1, 0)
+            traces[c, :, 0] = np.moveaxis(value, -1, 0)
+            traces[c, :, 1] = np.moveaxis(slope, -1, 0)
         far = geometry.beyond(traces)
         far[geometry.on_boundary] = 0
         if g is not None:

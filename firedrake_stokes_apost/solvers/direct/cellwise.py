@@ -31,7 +31,7 @@ class CellwiseCholesky(Protocol):
 
 
 class _Own:
-    """By linalg/supernodal.py, on one rank."""
+    """The factorisation of linalg/supernodal.py, which works on one rank."""
 
     def __init__(self, geometry: Geometry, in_cells: np.ndarray, size: int, is_single: bool) -> None:
         self._numbers, starts = nested_dissection(geometry, in_cells, size, across_facets=False)
@@ -55,7 +55,7 @@ class _Own:
 
 
 class _ByPetsc:
-    """By MUMPS on several ranks. On one rank by CHOLMOD, in the same nested dissection as `_Own`."""
+    """PETSc's factorisation: MUMPS on several ranks, and on one CHOLMOD, in the same nested dissection as `_Own`."""
 
     def __init__(self, geometry: Geometry, in_cells: np.ndarray, size: int) -> None:
         self._numbers = np.arange(size)

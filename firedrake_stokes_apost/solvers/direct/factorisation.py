@@ -22,7 +22,7 @@ def direct_solver(
     options: Options,
     times: dict[str, float],
 ) -> tuple[Solver, Unknowns]:
-    """For the matrix of `assemble_matrix`; and the `unknowns` as it has numbered them."""
+    """Return a solver for the matrix of `assemble_matrix`, and the `unknowns` in that solver's order."""
     discrete = system.discrete
     if options.hybrid:
         return HybridSolver(system, element, unknowns, gamma, options.single, times), unknowns

@@ -1,4 +1,4 @@
-"""Conjugate gradients for the scheme's matrix, with the factors of its hybridised relative as the preconditioner.
+"""Conjugate gradients for the scheme's matrix, with the factors of the hybridised scheme as the preconditioner.
 
 The hybrid form has one more unknown, a tangential field λ on each facet. With the mean of the two sides for λ it is the
 scheme. With the best λ it is less by ‖[∂u/∂n]‖²/(4σ), which is small beside the rest; so few iterations are needed.
@@ -30,16 +30,17 @@ _MOST_ITERATIONS = 60
 
 
 def _with_lambda(discrete: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each cell's unknowns, with λ last, and how many this rank owns. Those of the scheme, `own`, come first."""
-    geometry, d = discrete.geometry, discrete.dimension
-    is_inner, width = geometry.facets.counts > 1, (d - 1) * modes.count(d - 1, discrete.degree)
+    """Number the hybrid form's unknowns: the scheme's `own`, then λ. Return each cell's, and this rank's count."""
+    geometry = discrete.geometry
+    d = discrete.dimension
+    is_inner = geometry.facets.counts > 1
+    width = (d - 1) * modes.count(d - 1, discrete.degree)
     size = own.size + int(width * is_inner.sum())
-    numbers, of_scheme, of_facets = (
-        global_range(discrete.comm, size),
-        np.full(is_free.shape, -1),
-        np.full(len(is_inner), -1),
-    )
-    of_scheme[is_free], of_facets[is_inner] = own.read(numbers[: own.size]), numbers[own.size :: width]
+    numbers = global_range(discrete.comm, size)
+    of_scheme = np.full(is_free.shape, -1)
+    of_facets = np.full(len(is_inner), -1)
+    of_scheme[is_free] = own.read(numbers[: own.size])
+    of_facets[is_inner] = numbers[own.size :: width]
     firsts = geometry.facets.read(of_facets)[..., None]
     of_lambda = np.where(firsts >= 0, firsts + np.arange(width), -1).reshape(geometry.size, (d + 1) * width)
     return np.hstack([of_scheme, of_lambda]), size
@@ -57,16 +58,20 @@ class HybridSolver:
         is_single: bool,
         times: dict[str, float],
     ) -> None:
-        discrete, self._gamma, self._comm = system.discrete, gamma, system.discrete.comm
+        discrete = system.discrete
+        self._gamma = gamma
+        self._comm = system.discrete.comm
         self.iterations = 0
         self.remaining_error = 0.0
         with stage("spaces", times):
             numbers = discrete.spaces.nodes(element).read(unknowns.numbers)
-            self._is_free, self._unknowns = numbers >= 0, Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
+            self._is_free = numbers >= 0
+            self._unknowns = Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
             in_cells, self._size = _with_lambda(discrete, self._unknowns, self._is_free)
             self._factors = cellwise_cholesky(discrete.geometry, in_cells, self._size, is_single)
         with stage("matrix", times):
-            self._operator, self._basis = system.operator.on_arrays, basis(element, discrete.degree)
+            self._operator = system.operator.on_arrays
+            self._basis = basis(element, discrete.degree)
             self._factors.add(hybrid_blocks(self._operator, element, gamma))
         with stage("factor", times):
             self._factors.factorise()

@@ -23,12 +23,14 @@ from .factorisation import direct_solver
 
 def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
     """A stream function is constant along each connected stretch of `closed` facets, and zero on the first."""
-    nodes, comm = discrete.spaces.nodes(element), discrete.comm
+    nodes = discrete.spaces.nodes(element)
+    comm = discrete.comm
     cells, facets = np.nonzero(closed)
-    rims = nodes.indices[cells[:, None], element.facet_dofs()[facets]]
-    links = np.stack(np.broadcast_arrays(rims[:, :1], rims), axis=-1).reshape(-1, 2)
-    stretch, own = components(comm, nodes.size, links), global_range(comm, nodes.size)
-    grounded = stretch == smallest(comm, stretch[Gather(comm, nodes.size, rims).counts > 0])
+    on_closed = nodes.indices[cells[:, None], element.facet_dofs()[facets]]
+    links = np.stack(np.broadcast_arrays(on_closed[:, :1], on_closed), axis=-1).reshape(-1, 2)
+    stretch = components(comm, nodes.size, links)
+    own = global_range(comm, nodes.size)
+    grounded = stretch == smallest(comm, stretch[Gather(comm, nodes.size, on_closed).counts > 0])
     leaders = Unknowns.of(comm, (stretch == own) & ~grounded)
     return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
 
@@ -56,7 +58,8 @@ class StreamFunction:
         element = discrete.spaces.element("CG", discrete.degree + 1)
         with stage("spaces", times):
             unknowns = stream_unknowns(discrete, element, discrete.boundary.closed)
-            # Count the divergence-free functions. Flow from one rim to another is one that is missed.
+            # Compare the stream functions with the divergence-free velocities in number. A net flow between two
+            # separate parts of the boundary has no stream function.
             pressures = discrete.geometry.cell_count - (not discrete.boundary.has_open)
             if (
                 total(discrete.comm, unknowns.size)
@@ -71,7 +74,8 @@ class StreamFunction:
         self.solver, unknowns = direct_solver(
             system, partial(_form, system, element), element, unknowns, 0, options, times
         )
-        self._free, self._unknowns = unknowns.numbers >= 0, unknowns.gather(discrete.comm)
+        self._free = unknowns.numbers >= 0
+        self._unknowns = unknowns.gather(discrete.comm)
 
     def start(self, load: np.ndarray) -> None:
         # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.

@@ -17,12 +17,10 @@ from .levels import Level
 
 
 def _numbering(discrete: Discretisation) -> tuple[np.ndarray, int]:
-    """The unknowns of each cell, (corner, component) and then each facet's; and how many this rank owns."""
-    geometry, d, vertices = (
-        discrete.geometry,
-        discrete.dimension,
-        discrete.spaces.nodes(discrete.spaces.element("CG", 1)),
-    )
+    """Return each cell's unknowns, (corner, component) and then one for each facet, and how many this rank owns."""
+    geometry = discrete.geometry
+    d = discrete.dimension
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     size = d * vertices.size + geometry.facets.size
     first = offsets(discrete.comm, size)[discrete.comm.rank]
     linear = vertices.read(first + np.arange(d * vertices.size).reshape(-1, d)).reshape(geometry.size, d * (d + 1))
@@ -33,26 +31,27 @@ def _numbering(discrete: Discretisation) -> tuple[np.ndarray, int]:
 
 
 def _embedding(level: Level, numbers: np.ndarray, size: int) -> PETSc.Mat:
-    """Into the level's unknowns. A linear function loses its normal part where that is fixed."""
-    discrete, geometry, element = level.discrete, level.discrete.geometry, level.discrete.spaces.velocity_element
-    d, (cells, places) = discrete.dimension, level.places()
+    """The embedding into the level's unknowns. A linear function loses its normal part where that is fixed."""
+    discrete = level.discrete
+    geometry = level.discrete.geometry
+    element = level.discrete.spaces.velocity_element
+    d = discrete.dimension
+    cells, places = level.places()
     points, weights = reference_cell.quadrature(d, 2 * element.degree)
     linear = (reference_cell.barycentric(points)[:, None, None] * np.eye(d)[..., None]).reshape(d * (d + 1), d, -1)
     table = reference_cell.tidy(reference_cell.fit(linear, element.values(points), weights).round(13))
-    pull_back = geometry.inverse * geometry.determinant[:, None, None]
-    values = table.T.reshape(-1, d + 1, d)[places] @ pull_back[cells]  # (unknown, corner, component)
+    inverse_piola = geometry.inverse * geometry.determinant[:, None, None]
+    values = table.T.reshape(-1, d + 1, d)[places] @ inverse_piola[cells]  # (unknown, corner, component)
     values = np.hstack([values.reshape(len(cells), d * (d + 1)), places[:, None] == element.facet_dofs()[:, 0]])
     return csr_matrix(discrete.comm, np.where(values != 0, numbers[cells], -1), values, size)
 
 
 def _linear_matrices(discrete: Discretisation, penalty: float | None) -> np.ndarray:
     """The operator on the linear functions of each cell, with the penalty for the conditions lumped at the corners."""
-    geometry, boundary, d, slopes = (
-        discrete.geometry,
-        discrete.boundary,
-        discrete.dimension,
-        discrete.geometry.hat_gradients,
-    )
+    geometry = discrete.geometry
+    boundary = discrete.boundary
+    d = discrete.dimension
+    slopes = discrete.geometry.hat_gradients
     matrices = np.einsum("cak,cbk,ij->caibj", slopes, slopes, np.eye(d))
     if discrete.viscosity.symmetric:
         matrices += np.einsum("caj,cbi->caibj", slopes, slopes)
@@ -69,16 +68,16 @@ def auxiliary_level(
     level: Level, matrix: PETSc.Mat, gamma: float, penalty: float | None
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The prolongation and the operator below a level with this augmented `matrix`."""
-    discrete, geometry, comm, element = (
-        level.discrete,
-        level.discrete.geometry,
-        level.discrete.comm,
-        level.discrete.spaces.velocity_element,
-    )
-    (numbers, size), width = _numbering(discrete), discrete.dimension * (discrete.dimension + 1)
+    discrete = level.discrete
+    geometry = level.discrete.geometry
+    comm = level.discrete.comm
+    element = level.discrete.spaces.velocity_element
+    numbers, size = _numbering(discrete)
+    width = discrete.dimension * (discrete.dimension + 1)
     embedding = _embedding(level, numbers, size)
 
-    fluxes, flux_dofs = level.cell_unknowns()[:, element.facet_dofs()[:, 0]], element.facet_dofs()[:, 0]
+    fluxes = level.cell_unknowns()[:, element.facet_dofs()[:, 0]]
+    flux_dofs = element.facet_dofs()[:, 0]
     rows = (
         np.sqrt(gamma * level.ratios / abs(geometry.determinant))[:, None]
         * reference_cell.divergence(element)[flux_dofs, 0]

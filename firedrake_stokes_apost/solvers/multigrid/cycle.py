@@ -43,15 +43,19 @@ PARAMETERS = {
 
 
 def _share_of(vertices: Gather) -> np.ndarray:
-    """This rank's vertices, with lots drawn for those that it shares. Firedrake gives them all to the same side."""
+    """The vertices whose patches this rank smooths.
+
+    Those between ranks are dealt out pseudo-randomly, since Firedrake would give them all to the same side.
+    """
     comm = vertices.comm
-    lots = np.floor(vertices.indices * ((comm.rank + 1) * (5**0.5 - 1) / 2) % 1 * 1024) * comm.size + comm.rank
-    return np.unique(vertices.indices[vertices.read(vertices.maximum(lots)) == lots])
+    priority = np.floor(vertices.indices * ((comm.rank + 1) * (5**0.5 - 1) / 2) % 1 * 1024) * comm.size + comm.rank
+    return np.unique(vertices.indices[vertices.read(vertices.maximum(priority)) == priority])
 
 
 def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother | TinyASM:
     """Patches of the unknowns of the cells and facets around each vertex."""
-    discrete, element = level.discrete, level.discrete.spaces.velocity_element
+    discrete = level.discrete
+    element = level.discrete.spaces.velocity_element
     # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
     touches = np.ones((element.size, discrete.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(discrete.dimension + 1)[:, None]] = False
@@ -66,7 +70,7 @@ def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother | TinyASM:
 
 
 def _compact(matrix: PETSc.Mat, element: Element) -> PETSc.Mat:
-    """If the dofs come in blocks, keep only the upper triangle of those: reading them is half a cycle's time."""
+    """If the dofs come in blocks, keep only the upper triangle of blocks: reading the matrix is half a cycle's time."""
     if (size := math.gcd(element.facet_dofs().shape[1], len(element.interior_dofs()))) == 1:
         return matrix
     matrix.setBlockSize(size)
@@ -90,7 +94,8 @@ class Multigrid(AugmentedLagrangian):
 
     def _cycle(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         discrete = system.discrete
-        levels, matrices = [Level(discrete, unknowns, discrete.viscosity.ratios)], [matrix]
+        levels = [Level(discrete, unknowns, discrete.viscosity.ratios)]
+        matrices = [matrix]
         coarse_cells = COARSE_CELLS[discrete.dimension] * (10 if discrete.viscosity.contrast > _HIGH_CONTRAST else 1)
         prolongations: list[PETSc.Mat] = []
         most_factorised = _TOO_FINE * COARSE_CELLS[discrete.dimension]
@@ -101,12 +106,13 @@ class Multigrid(AugmentedLagrangian):
             # The Galerkin product inherits the fine penalty, so a coarse correction can never overshoot.
             matrices.insert(0, matrices[0].ptap(prolongations[0]))
             matrices[0].setOption(PETSc.Mat.Option.SPD, True)
-        is_cut_short = len(levels) == 1 or levels[0].discrete.geometry.cell_count > most_factorised
-        if is_cut_short:
+        needs_auxiliary = len(levels) == 1 or levels[0].discrete.geometry.cell_count > most_factorised
+        if needs_auxiliary:
             embedding, coarsest = auxiliary_level(levels[0], matrices[0], GAMMA, system.penalty)
-            prolongations, matrices = [embedding, *prolongations], [coarsest, *matrices]
+            prolongations = [embedding, *prolongations]
+            matrices = [coarsest, *matrices]
 
-        smoothed = levels if is_cut_short else levels[1:]
+        smoothed = levels if needs_auxiliary else levels[1:]
         smoothers = [_smoother(level, own) for level, own in zip(smoothed, matrices[1:], strict=True)]
         if options.untouched:
             matrices[-1] = _compact(matrix, system.element)
@@ -123,9 +129,9 @@ class Multigrid(AugmentedLagrangian):
                 smoother.getPC().setType("python")
                 smoother.getPC().setPythonContext(patches)
 
-        coarse = cholesky_parameters(discrete.comm, discrete.dimension, ordered=is_cut_short)
+        coarse = cholesky_parameters(discrete.comm, discrete.dimension, ordered=needs_auxiliary)
         parameters = PARAMETERS | {f"mg_coarse_{key}": value for key, value in coarse.items()}
-        if is_cut_short:  # that level may overshoot, which only a V-cycle is sure to bear
+        if needs_auxiliary:  # its correction may overshoot, and then only a V-cycle is sure to be positive definite
             parameters["pc_mg_cycle_type"] = "v"
         solver = LinearSolver(matrices[-1], options.over(parameters), options.prefix, configure)
         if solver.calls_python_smoother:

@@ -22,6 +22,8 @@ from ..matrix import Unknowns
 
 @dataclass(frozen=True)
 class Level:
+    """One mesh of the cycle, with its unknowns."""
+
     discrete: Discretisation
     unknowns: Unknowns
     #: The mean in each cell of the finest level's viscosity, over its least.
@@ -31,7 +33,8 @@ class Level:
         return self.discrete.spaces.nodes(self.discrete.spaces.velocity_element).read(self.unknowns.numbers)
 
     def below(self, parent: Parent) -> "Level":
-        discrete, volume = self.discrete, self.discrete.geometry.volume
+        discrete = self.discrete
+        volume = self.discrete.geometry.volume
         coarse = Discretisation.of(_without_data(discrete.problem, discrete.dimension), parent.mesh, discrete.degree)
         ratios = parent.gather().add(self.ratios * volume) / parent.gather().add(volume)
         return Level(coarse, Unknowns.of(discrete.comm, ~coarse.constrained(coarse.spaces.velocity_element)), ratios)
@@ -47,7 +50,8 @@ class Level:
 
 def _without_data(problem: StokesProblem, dimension: int) -> StokesProblem:
     """A problem with the same unknowns. The data and the terms may live on the finest mesh only."""
-    wall, outlet = Velocity((0,) * dimension), Traction()
+    wall = Velocity((0,) * dimension)
+    outlet = Traction()
     return StokesProblem(
         boundary={key: wall if condition.fixes_normal else outlet for key, condition in problem.boundary.items()},
         stress=problem.stress,
@@ -58,21 +62,24 @@ def _child_matrices(element: Element, corners: np.ndarray) -> np.ndarray:
     """Takes a parent's dofs to those of children with these reference corners, indexed (child, fine, coarse)."""
     d = element.dimension
     points, weights = reference_cell.quadrature(d, 2 * element.degree)
-    children, dofs = len(corners), element.size
+    children = len(corners)
+    dofs = element.size
     own = (element.values(points) * np.sqrt(weights)).reshape(dofs, -1)  # (dof, component and point)
     in_parent = reference_cell.barycentric(points).T @ corners  # (child, point, coordinate)
     values = element.values(in_parent.reshape(-1, d)).reshape(dofs, d, children, len(points))
     values = values.transpose(2, 0, 1, 3) * np.sqrt(weights)  # (child, coarse dof, component, point)
     jacobian = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     inverse_piola = np.linalg.inv(jacobian) * np.linalg.det(jacobian)[:, None, None]
-    pulled_back = (inverse_piola[:, None] @ values).reshape(children, dofs, -1)
-    matrices = (pulled_back @ np.linalg.pinv(own)).transpose(0, 2, 1)  # the fit is exact, as the spaces are nested
+    on_child = (inverse_piola[:, None] @ values).reshape(children, dofs, -1)
+    matrices = (on_child @ np.linalg.pinv(own)).transpose(0, 2, 1)  # the fit is exact, as the spaces are nested
     round_off = 1e-13 * abs(matrices).max(axis=(1, 2), keepdims=True)
     return np.where(abs(matrices) > round_off, matrices, 0.0)
 
 
 def _prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
-    d, above, geometry = fine.discrete.dimension, parent.gather(), coarse.discrete.geometry
+    d = fine.discrete.dimension
+    above = parent.gather()
+    geometry = coarse.discrete.geometry
     parents = Maps(above.read(geometry.vertices), above.read(geometry.maps.offsets))
     # Each fine cell in its parent's reference cell, indexed (cell, corner, coordinate).
     corners = parents.inverse(fine.discrete.geometry.vertices)[..., 1:]
@@ -91,7 +98,7 @@ def _prolongation(coarse: Level, fine: Level, parent: Parent) -> PETSc.Mat:
 
 
 def coarser_meshes(mesh: MeshGeometry, coarse_cells: int, most_factorised: int) -> list[MeshGeometry]:
-    """Those that multigrid is to use, the finest first, down to one with at most `coarse_cells` if there is one.
+    """The meshes that multigrid is to use, the finest first, down to one with at most `coarse_cells` if there is one.
 
     A W-cycle visits each level twice as often as the one above, so each must have well over twice the cells of the
     one below. Local refinement leaves many that have not.

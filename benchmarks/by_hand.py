@@ -11,15 +11,21 @@ from manufactured import ExactSolution
 
 def solve_and_estimate(exact: ExactSolution, mesh: fd.MeshGeometry, p: int, penalty: float) -> float:
     """η for a flow with μ = 1."""
-    formulas, geometry, n = exact.formulas, Geometry(mesh), fd.FacetNormal(mesh)
+    formulas = exact.formulas
+    geometry = Geometry(mesh)
+    n = fd.FacetNormal(mesh)
     g, f, curl_f = (
         to_ufl(formula, mesh, fd.Constant(1)) for formula in (formulas.velocity, formulas.force, formulas.curl_force)
     )
-    h, fine = geometry.facet_function(geometry.facet_diameter), 2 * p + 12
-    sigma, across = fd.Constant(penalty) * p**2 / h, fd.Identity(mesh.geometric_dimension) - fd.outer(n, n)
+    h = geometry.facet_function(geometry.facet_diameter)
+    fine = 2 * p + 12
+    sigma = fd.Constant(penalty) * p**2 / h
+    across = fd.Identity(mesh.geometric_dimension) - fd.outer(n, n)
 
     space = fd.FunctionSpace(mesh, "RT", p + 1) * fd.FunctionSpace(mesh, "DG", p)
-    (u, pressure), (v, q), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
+    u, pressure = fd.TrialFunctions(space)
+    v, q = fd.TestFunctions(space)
+    solution = fd.Function(space)
     a = (inner(grad(u), grad(v)) - pressure * div(v) - q * div(u) - 1e-8 * pressure * q) * dx
     a += (
         sigma("+") * inner(jump(u), jump(v))
@@ -31,7 +37,9 @@ def solve_and_estimate(exact: ExactSolution, mesh: fd.MeshGeometry, p: int, pena
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
     fd.solve(a == load, solution, bcs=fd.DirichletBC(space.sub(0), g, "on_boundary"), solver_parameters=direct)
 
-    u, w, size = solution.subfunctions[0], fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.CellDiameter(mesh) / p
+    u = solution.subfunctions[0]
+    w = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+    size = fd.CellDiameter(mesh) / p
     moments = (fd.VectorFunctionSpace if curl_f.ufl_shape else fd.FunctionSpace)(mesh, "DG", p - 2)
     projected = fd.project(curl_f, moments, form_compiler_parameters={"quadrature_degree": fine})
 
