@@ -114,7 +114,8 @@ def test_the_hybrid_preconditioner_gives_the_schemes_answer(flow, monkeypatch):
         problem, mesh = fsa.StokesProblem(1e-3, (0, "x")), fd.RectangleMesh(6, 6, 1e-3, 1e-5)
     elif flow == "box":
         problem, mesh = problem_of("burstedde"), distorted(fd.UnitCubeMesh(3, 3, 3), 0.04)
-    quick, own = fsa.solve(problem, mesh), fsa.solve(problem, mesh, options_prefix="own_")
+    quick, own = fsa.solve(problem, mesh), fsa.solve(problem, mesh, solver_parameters={"ksp_type": "preonly"})
+    assert "hybrid" in quick.method and "hybrid" not in own.method
     assert quick.solver == own.solver and gap(own, quick) < 1e-10
     assert own.krylov_iterations < quick.krylov_iterations < 30
 
@@ -135,7 +136,13 @@ def test_a_factorisation_that_single_precision_cannot_bear_is_done_again(monkeyp
     expected, precisions, make = fsa.solve(problem, mesh), [], hybrid.cellwise_cholesky
     monkeypatch.setattr(hybrid, "cellwise_cholesky", lambda *given: precisions.append(given[-1]) or make(*given))
     monkeypatch.setattr(choice, "_SINGLE_GAMMA", 1e11)
-    assert gap(expected, fsa.solve(problem, mesh)) < 1e-10 and precisions == [True, False]
+    again = fsa.solve(problem, mesh)
+    assert gap(expected, again) < 1e-10 and precisions == [True, False]
+    assert expected.method == "augmented-lagrangian, hybrid, single precision" and expected.attempts == ()
+    assert expected.linear_solver == "cg, hybrid (own Cholesky in single precision)"
+    assert again.method == "augmented-lagrangian, hybrid"
+    assert again.linear_solver == "cg, hybrid (own Cholesky in double precision)"
+    assert again.attempts == ((expected.method, True, "the matrix is not positive definite"),)
 
 
 @both
@@ -196,6 +203,8 @@ def test_flow_between_two_open_rims_has_no_stream_function_and_falls_back():
     solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=["outlet", "cylinder"]), mesh)
     errors = fsa.errors(solution)
     assert solution.solver == "augmented-lagrangian"
+    (passed_over,) = (attempt for attempt in solution.attempts if attempt.method == "stream-function")
+    assert not passed_over.failed and "no single-valued stream function" in passed_over.reason
     assert errors.energy < 1e-9 and errors.pressure_l2 < 1e-8
 
 
@@ -212,7 +221,7 @@ def test_a_source_in_a_hole():
 
 @both
 def test_a_duct_a_thousand_times_as_long_as_wide():
-    """Its inf-sup constant is so small that the plain pressure update would take thousands of steps."""
+    """Its inf-sup constant is so small that Uzawa's update of the pressure would take thousands of steps."""
     exact = ExactSolution(("y*(1 - y) + z*(1 - z)", 0, 0), "4*(1000 - x)")
     solution = fsa.solve(fsa.StokesProblem.from_exact(exact, traction=2), fd.BoxMesh(100, 1, 1, 1000, 1, 1))
     assert fsa.errors(solution).gradient < 1e-8 * norm(fd.grad(solution.velocity), 4)
@@ -230,11 +239,13 @@ def test_auto_heeds_the_memory(monkeypatch):
 @both
 def test_options_reach_petsc(monkeypatch):
     problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(4, 4)
-    plain = fsa.solve(problem, mesh)
+    default = fsa.solve(problem, mesh)
     iterative = fsa.solve(problem, mesh, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"})
-    assert iterative.krylov_iterations > 20 * plain.krylov_iterations and gap(plain, iterative) < 1e-10
+    assert iterative.krylov_iterations > 20 * default.krylov_iterations and gap(default, iterative) < 1e-10
     assert (
-        gap(plain, fsa.solve(problem, mesh, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}))
+        gap(
+            default, fsa.solve(problem, mesh, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"})
+        )
         < 1e-10
     )
     options = {"mine_ksp_type": "cg", "mine_pc_type": "none", "mine_ksp_max_it": 1}
@@ -246,6 +257,54 @@ def test_options_reach_petsc(monkeypatch):
     finally:
         for key in options:
             del PETSc.Options()[key]
+
+
+@both
+def test_a_prefix_changes_the_algorithm_only_with_options_under_it(monkeypatch):
+    monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
+    monkeypatch.setattr(choice, "HYBRID_DEGREE", 1)
+    problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(4, 4)
+    options = {"ours_ksp_type": "cg", "ours_pc_type": "jacobi", "ours_ksp_rtol": 1e-8}
+    for key, value in options.items():
+        PETSc.Options()[key] = value
+    try:
+        default, unused, used = (fsa.solve(problem, mesh, options_prefix=prefix) for prefix in (None, "our", "ours"))
+    finally:
+        for key in options:
+            del PETSc.Options()[key]
+    assert unused.method == default.method == "stream-function, hybrid"
+    assert (unused.linear_solver, unused.krylov_iterations) == (default.linear_solver, default.krylov_iterations)
+    assert (used.method, used.linear_solver) == ("stream-function", "cg, jacobi") and gap(default, used) < 1e-10
+    assert "options for PETSc" in used.attempts[0].reason
+
+
+@both
+def test_a_solution_names_the_method_that_failed_and_the_one_that_ran(monkeypatch):
+    monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
+    monkeypatch.setattr(choice, "HYBRID_DEGREE", 1)
+    monkeypatch.setattr(hybrid, "_MOST_ITERATIONS", 1)
+    mesh = fd.UnitSquareMesh(4, 4)
+    solution = fsa.solve(problem_of("smooth"), mesh)
+    (attempt,) = solution.attempts
+    assert attempt.method == "stream-function, hybrid" and attempt.failed and "did not converge" in attempt.reason
+    assert solution.method == "stream-function"
+    assert solution.linear_solver == f"preonly, cholesky ({'cholmod' if mesh.comm.size == 1 else 'mumps'})"
+    outside = fsa.Solution.from_velocity(solution.problem, solution.velocity)
+    assert (outside.method, outside.linear_solver, outside.attempts) == ("external", "", ())
+
+
+@both
+def test_a_solution_says_why_it_is_or_is_not_from_multigrid(monkeypatch):
+    problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(4, 4)
+    small = fsa.solve(problem, mesh, solver="multigrid")
+    assert small.method == "stream-function" and small.attempts[0][:2] == ("multigrid", False)
+    assert "its own coarsest level" in small.attempts[0].reason
+    monkeypatch.setenv(MEMORY_VARIABLE, "1e-5")
+    forced = fsa.solve(problem, fsa.refine(mesh))
+    assert (forced.method, forced.linear_solver) == ("multigrid", "cg, mg (2 levels, own patch smoother)")
+    assert forced.attempts[0][:2] == ("direct", False) and "1e-05 GB that can be used" in forced.attempts[0].reason
+    replaced = fsa.solve(problem, fsa.refine(mesh), solver_parameters={"mg_levels_pc_type": "redundant"})
+    assert replaced.linear_solver == "cg, mg"
 
 
 def test_stages_show_in_the_log():
