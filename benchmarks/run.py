@@ -17,13 +17,8 @@ ROOT = Path(__file__).resolve().parent.parent
 CASES = ((2, 128, 2), (2, 64, 4), (3, 8, 2))
 #: The flow and its relative error; and the degrees among which the hybrid scheme's best lies.
 JOBS = (("lshape", 1e-4, (4, 5, 6, 7)), ("lshape", 1e-6, (6, 7, 8, 9)), ("corner3d", 1e-2, (3, 4, 5)))
-#: For our own C: the solver, then as above. "auto" takes multigrid at about the last size, which is run only once.
-COMPILED_CASES = (
-    *(("direct", *case) for case in CASES),
-    ("multigrid", 2, 128, 2),
-    ("multigrid", 3, 8, 2),
-    ("multigrid", 3, 16, 2),
-)
+#: For our own C: the solver, then as in `CASES`.
+COMPILED_CASES = (*(("direct", *case) for case in CASES), ("multigrid", 3, 8, 2))
 RELEASED = "e916436"
 
 
@@ -211,7 +206,7 @@ def compiled(repeats: int) -> None:
     """Our Cholesky against CHOLMOD on the same hybrid matrix, and our patch smoother against TinyASM. Whole solves."""
     for solver, d, cells, p in COMPILED_CASES:
         job = functools.partial(measure, "compiled.py", solver, d, cells, p)
-        pairs = [(job("own"), job("petsc")) for _ in range(1 if cells**d == 16**3 else repeats)]
+        pairs = [(job("own"), job("petsc")) for _ in range(repeats)]
         ours, theirs = map(list, zip(*pairs, strict=True))
         if not math.isclose(ours[0]["norm"], theirs[0]["norm"], rel_tol=1e-9):
             sys.exit(f"the velocities' norms differ: {ours[0]['norm']} and {theirs[0]['norm']}")
