@@ -3,9 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from helpers import both
 
 from firedrake_stokes_apost import StokesProblem
+from firedrake_stokes_apost.elements import reference_cell
 from firedrake_stokes_apost.scheme.discretisation import Discretisation
 from firedrake_stokes_apost.scheme.flow import Flow
 
@@ -27,7 +30,9 @@ def test_the_gradient_on_curved_cells_is_exact(d, order):
     element = discrete.spaces.element("DG", 1)
     expected = discrete.spaces.nodes(element).read(slopes.dat.data_ro)[discrete.geometry.curved]
     found = flow.curved_gradients(element.nodes())
-    energy = fd.assemble(fd.inner(fd.grad(velocity), fd.grad(velocity)) * fd.dx(degree=6)) ** 0.5
-    assert flow.energy_norm == pytest.approx(energy, rel=1e-6)
+    points, weights = reference_cell.quadrature(d, 6)  # the integrand is rational, so both must use the same rule
+    rule = QuadratureRule(PointSet(points), weights)
+    energy = fd.assemble(fd.inner(fd.grad(velocity), fd.grad(velocity)) * fd.dx(scheme=rule)) ** 0.5
+    assert flow.energy_norm == pytest.approx(energy, rel=1e-12)
     assert mesh.comm.allreduce(len(found)) > 0
     assert abs(found - expected).max(initial=0) <= 1e-12 * abs(expected).max(initial=0)
