@@ -73,7 +73,7 @@ def _evaluation(
     obstacle = _obstacle(flow, dual, quantity) if prove else None
     if prove and not obstacle:
         interval, scale = _proved(quantity, proof, dual)
-        causes = proof.doubts
+        causes = proof.caveats
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:

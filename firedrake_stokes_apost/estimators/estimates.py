@@ -110,7 +110,7 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
         result = guaranteed_bound(proof)
         bound = estimator
         cells = result.squares
-        messages = [not_guaranteed("eta", _NO_BOUND, cause) for cause in proof.doubts]
+        messages = [not_guaranteed("eta", _NO_BOUND, cause) for cause in proof.caveats]
         guaranteed = not messages
         messages += loose_bounds(proof)
         parts = {name: total(comm, values**2) for name, values in result.parts.items()}

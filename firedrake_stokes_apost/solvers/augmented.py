@@ -9,6 +9,7 @@ from firedrake import TestFunction, TrialFunction
 from ufl.algorithms import expand_derivatives
 
 from ..backend.subsets import Part
+from ..linalg.iterative import ConjugateGradients, dot_product
 from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
@@ -23,10 +24,12 @@ GAMMA = 1e5
 
 def augmented_form(system: System, gamma: float) -> list[Part]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
-    discrete, space = system.discrete, system.discrete.spaces.space(system.element)
+    discrete = system.discrete
+    space = system.discrete.spaces.space(system.element)
     u, v = TrialFunction(space), TestFunction(space)
     weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
-    form, augmentation = system.matrix_form(u, v), weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
+    form = system.matrix_form(u, v)
+    augmentation = weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
     parts = [Part(form + augmentation)]
     if discrete.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
         parts = [
@@ -49,7 +52,8 @@ class AugmentedLagrangian:
         times: dict[str, float],
         gamma: float = GAMMA,
     ) -> None:
-        self.divergence, self.comm = divergence, system.discrete.comm
+        self.divergence = divergence
+        self.comm = system.discrete.comm
         self._weight = gamma * system.discrete.viscosity.ratios[:, None] / divergence.mass
         self._free = ~system.discrete.constrained(system.element)
         self.solver, unknowns = self._make_solver(system, Unknowns.of(self.comm, self._free), gamma, options, times)
@@ -74,14 +78,15 @@ class AugmentedLagrangian:
 
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
-        div, weight = self.divergence, self._weight
+        div = self.divergence
+        weight = self._weight
         before = div.balanced(div.apply(velocity))
         side = self._load - action - div.transpose(weight * before)
         change = self._solve(side, enough)
         energy = abs(total(self.comm, (change * side)[self._free]))
         after = div.balanced(before + div.apply(change))
 
-        # In a long, thin domain the inf-sup constant is small, and the plain pressure update crawls.
+        # In a long, thin domain the inf-sup constant is small, so Uzawa's update of the pressure is slow.
         self._accelerate = self._accelerate or div.norm(after) > 0.01 * self._last_divergence
         pressure = np.zeros_like(after)
         if self._accelerate:
@@ -93,24 +98,26 @@ class AugmentedLagrangian:
     def _conjugate_gradients(
         self, velocity: np.ndarray, pressure: np.ndarray, excess: np.ndarray, weight: np.ndarray
     ) -> float:
-        """Reduce the divergence `excess` by CG on the Schur complement, in place. Return the energy added."""
-        div, energy = self.divergence, 0.0
-        direction = -weight * excess
-        first = product = total(self.comm, weight * excess**2)
+        """Reduce the divergence `excess` by CG on the Schur complement, and return the energy that this adds.
+
+        `velocity`, `pressure` and `excess` are updated in place.
+        """
+        div = self.divergence
+
+        def schur_complement(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            response = self._solve(div.transpose(direction))
+            return div.balanced(div.apply(response)), response
+
+        cg = ConjugateGradients(excess, schur_complement, lambda residual: weight * residual, dot_product(self.comm))
+        first = cg.squared_residual()
+        energy = 0.0
         for count in range(1000):
             # If one step is that good, the excess came from an inexact solve, and not from a thin domain.
-            if product <= (1e-6 if count == 1 else 1e-10) * first:
+            if cg.squared_residual() <= (1e-6 if count == 1 else 1e-10) * first:
                 break
-            response = self._solve(div.transpose(direction))
-            image = div.balanced(div.apply(response))
-            curvature = total(self.comm, direction * image)
-            if curvature <= 0:  # only round-off is left
+            if (step := cg.step()) is None:  # only round-off is left
                 break
-            step = product / curvature
-            velocity += step * response
-            pressure += step * direction
-            excess += step * image
-            energy += step * product
-            previous, product = product, total(self.comm, weight * excess**2)
-            direction = -weight * excess + product / previous * direction
+            velocity -= step.length * step.response
+            pressure -= step.length * step.direction
+            energy += step.length * step.squared_residual
         return energy

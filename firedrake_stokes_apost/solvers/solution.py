@@ -29,7 +29,7 @@ from ..scheme.pressure import Recovery
 from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
 from ..warnings import Diagnostic
-from .choice import choose, solve_velocity
+from .choice import Attempt, choose, solve_velocity
 from .factors import Factors
 from .iteration import Result
 from .options import Options
@@ -50,7 +50,7 @@ class Solution:
     dofs: int
     #: ‖div u_h‖ / ‖∇_h u_h‖ when the solution was made, or 0 if both are round-off.
     divergence: float
-    #: The method that found the velocity, its outer steps, and the Krylov iterations in all of them.
+    #: The kind of method that found the velocity, its outer steps, and the Krylov iterations in all of them.
     solver: str
     iterations: int
     krylov_iterations: int
@@ -62,6 +62,11 @@ class Solution:
     #: All that the solve warned of, shown or not. Each is a string that also has a `code` and a `subject`.
     warnings: tuple[Diagnostic, ...] = ()
     _solver: tuple[str, Options, Factors] | None = field(default=None, repr=False)
+    #: The variant of `solver` that ran, such as "stream-function, hybrid"; and what solved its linear systems.
+    method: str = "external"
+    linear_solver: str = ""
+    #: The methods that would have come first, in order. Each has `.method`, `.failed` and `.reason`.
+    attempts: tuple[Attempt, ...] = field(default=(), repr=False)
 
     @classmethod
     @runs_user_checks
@@ -69,7 +74,7 @@ class Solution:
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
-        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (plain, or with ``variant="alfeld"``).
+        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (standard, or with ``variant="alfeld"``).
         The residual estimators need it to be divergence-free. They assume that it is a Galerkin solution of `problem`,
         and solve that on its mesh to check it. The guaranteed bound assumes neither, so it also takes Taylor–Hood and
         Crouzeix–Raviart.
@@ -125,7 +130,9 @@ def flow_of(solution: Solution) -> Flow:
     """What the estimators and reports work on."""
     if not isinstance(solution, Solution):
         raise InputError(f"a Solution is needed, not {solution!r}; see solve and Solution.from_velocity")
-    problem, velocity, first = solution.problem, solution.velocity, solution._flow
+    problem = solution.problem
+    velocity = solution.velocity
+    first = solution._flow
     if problem is first.discrete.problem and first.is_of(velocity):
         return first if velocity is first.velocity else dataclasses.replace(first, velocity=velocity)
     changed = vars(solution).get("_changed")
@@ -139,7 +146,8 @@ def flow_of(solution: Solution) -> Flow:
 
 
 def _flow(system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]) -> Flow:
-    discrete, load = system.discrete, system.load(system.element)
+    discrete = system.discrete
+    load = system.load(system.element)
     # On flows that the scheme has exactly, round-off grew with the degree as below.
     rounding = discrete.degree**3 * result.sizes.energy_rounding + discrete.degree / 2 * divergence.rounding(load)
     error = math.sqrt(discrete.viscosity.least) * (result.error + rounding)
@@ -150,7 +158,8 @@ def own_flow(discrete: Discretisation) -> Flow:
     """The scheme's own solution, by the default method."""
     system = System.of(discrete, "BDM", None)
     divergence = Divergence(discrete, system.element)
-    result, factors = solve_velocity(system, divergence, choose(discrete, "auto"), Options(None, None), {})
+    solver, _ = choose(discrete, "auto")
+    result, factors, *_ = solve_velocity(system, divergence, solver, Options(None, None), {})
     factors.release()
     return _flow(system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {})
 
@@ -162,20 +171,20 @@ def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]
     flow.discrete.geometry.check_unmoved()
     if flow.recovery is None or solution._solver is None:
         first = System.of(flow.discrete, "BDM", None)
-        divergence, solver, options, kept = (
-            Divergence(flow.discrete, first.element),
-            choose(flow.discrete, "auto"),
-            Options(None, None),
-            None,
-        )
+        divergence = Divergence(flow.discrete, first.element)
+        solver, _ = choose(flow.discrete, "auto")
+        options = Options(None, None)
+        kept = None
     else:
-        (solver, options, kept), first, divergence = solution._solver, flow.recovery.system, flow.recovery.divergence
+        first = flow.recovery.system
+        divergence = flow.recovery.divergence
+        solver, options, kept = solution._solver
     factors = kept
 
     def solve_dual(discrete: Discretisation) -> Flow:
         nonlocal factors
         if factors is None or factors.is_released:
-            factors = solve_velocity(first, divergence, solver, options, {})[1]
+            factors = solve_velocity(first, divergence, solver, options, {}).factors
         result = factors.solve(system := first.dual(discrete))
         return _flow(
             system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {}
@@ -221,7 +230,7 @@ def solve(
     solver
         ``"direct"``, ``"multigrid"``, or ``"auto"``, which is direct while the factors fit in memory.
     solver_parameters, options_prefix
-        For PETSc's KSP on the positive definite system.
+        For PETSc's KSP on the positive definite system. A prefix with no options under it changes nothing.
     keep_factors
         Whether the solution keeps the factorisation or the multigrid cycle, so that `evaluate` need not make it again.
 
@@ -240,7 +249,7 @@ def solve(
     with stage("mesh", times):
         mesh, opened = mesh_for(problem, mesh)
         discrete = Discretisation.of(problem, mesh, degree)
-        solver = choose(discrete, solver)
+        solver, passed_over = choose(discrete, solver)
         warnings = [opened] if opened else []
         warnings += before_solving(discrete)
         for message in warnings:
@@ -250,9 +259,11 @@ def solve(
         element = system.family
         system.load(system.element)
         divergence = Divergence(discrete, system.element)
-    options = Options(solver_parameters, options_prefix)
-    result, factors = solve_velocity(system, divergence, solver, options, times)
-    method, krylov = factors.corrector.name, factors.corrector.solver.iterations
+    options = Options.of(discrete.comm, solver_parameters, options_prefix)
+    result, factors, method, attempts = solve_velocity(system, divergence, solver, options, times)
+    kind = factors.corrector.name
+    krylov = factors.corrector.solver.iterations
+    linear_solver = factors.corrector.solver.description
     if not keep_factors:
         factors.release()
     with stage("spaces", times):
@@ -271,7 +282,7 @@ def solve(
         dofs=velocity.function_space().dim()
         + discrete.geometry.cell_count * math.comb(element.degree - 1 + discrete.dimension, discrete.dimension),
         divergence=result.sizes.relative_divergence,
-        solver=method,
+        solver=kind,
         iterations=result.iterations,
         krylov_iterations=krylov,
         algebraic_error=flow.algebraic_error,
@@ -279,4 +290,7 @@ def solve(
         _flow=flow,
         warnings=(*warnings, *later),
         _solver=(solver, options, factors),
+        method=method,
+        linear_solver=linear_solver,
+        attempts=(*passed_over, *attempts),
     )

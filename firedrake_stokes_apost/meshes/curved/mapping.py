@@ -132,18 +132,18 @@ class CellMapping:
     def on_straight_cells(self, form: ufl.Form) -> ufl.Form:
         """The same form on `mesh`, with F = I. Its derivatives must be expanded."""
         twin = self.mesh
-        plain = {}
+        on_twin = {}
         node = self._slopes
         for known in (*form.arguments(), *form.coefficients()):  # in order, which gives the same kernels every time
             if isinstance(known, Function):
-                plain[known] = Function(known.function_space().reconstruct(mesh=twin), val=known.dat)
+                on_twin[known] = Function(known.function_space().reconstruct(mesh=twin), val=known.dat)
             elif isinstance(known, Argument):
-                plain[known] = Argument(known.function_space().reconstruct(mesh=twin), known.number())
-        plain |= {quantity: type(quantity)(twin) for quantity in extract_type(form, classes.GeometricQuantity)}
+                on_twin[known] = Argument(known.function_space().reconstruct(mesh=twin), known.number())
+        on_twin |= {quantity: type(quantity)(twin) for quantity in extract_type(form, classes.GeometricQuantity)}
         for _ in range(4):
-            plain[node] = ufl.zero(*node.ufl_shape)
+            on_twin[node] = ufl.zero(*node.ufl_shape)
             node = classes.Grad(node)
-        return ufl.Form([integral.reconstruct(domain=twin) for integral in ufl.replace(form, plain).integrals()])
+        return ufl.Form([integral.reconstruct(domain=twin) for integral in ufl.replace(form, on_twin).integrals()])
 
     def _on_curved_cells(self, form: ufl.Form, rule: Callable[[int], int], cells: np.ndarray | None = None) -> ufl.Form:
         geometry = self._geometry

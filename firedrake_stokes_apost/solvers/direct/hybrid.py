@@ -1,4 +1,4 @@
-"""Conjugate gradients for the scheme's matrix, with the factors of its hybridised relative as the preconditioner.
+"""Conjugate gradients for the scheme's matrix, with the factors of the hybridised scheme as the preconditioner.
 
 The hybrid form has one more unknown, a tangential field λ on each facet. With the mean of the two sides for λ it is the
 scheme. With the best λ it is less by ‖[∂u/∂n]‖²/(4σ), which is small beside the rest; so few iterations are needed.
@@ -12,7 +12,8 @@ from firedrake import ConvergenceError
 
 from ...elements import modes
 from ...elements.reference_cell import Element
-from ...parallel.collectives import largest, total
+from ...linalg.iterative import ConjugateGradients, dot_product
+from ...parallel.collectives import largest
 from ...parallel.distributed import Gather, global_range
 from ...parallel.progress import stage
 from ...scheme.arrays.matrix import hybrid_blocks
@@ -22,21 +23,24 @@ from ...scheme.system import System
 from ..matrix import Unknowns
 from .cellwise import cellwise_cholesky
 
-#: The factor by which one solve lowers the error, and the iterations that it may take.
-_REDUCTION, _MOST_ITERATIONS = 1e-4, 60
+#: The factor by which one solve lowers the error.
+_REDUCTION = 1e-4
+#: After this many iterations, a solve gives way to the next method.
+_MOST_ITERATIONS = 60
 
 
 def _with_lambda(discrete: Discretisation, own: Gather, is_free: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each cell's unknowns, with λ last, and how many this rank owns. Those of the scheme, `own`, come first."""
-    geometry, d = discrete.geometry, discrete.dimension
-    is_inner, width = geometry.facets.counts > 1, (d - 1) * modes.count(d - 1, discrete.degree)
+    """Number the hybrid form's unknowns: the scheme's `own`, then λ. Return each cell's, and this rank's count."""
+    geometry = discrete.geometry
+    d = discrete.dimension
+    is_inner = geometry.facets.counts > 1
+    width = (d - 1) * modes.count(d - 1, discrete.degree)
     size = own.size + int(width * is_inner.sum())
-    numbers, of_scheme, of_facets = (
-        global_range(discrete.comm, size),
-        np.full(is_free.shape, -1),
-        np.full(len(is_inner), -1),
-    )
-    of_scheme[is_free], of_facets[is_inner] = own.read(numbers[: own.size]), numbers[own.size :: width]
+    numbers = global_range(discrete.comm, size)
+    of_scheme = np.full(is_free.shape, -1)
+    of_facets = np.full(len(is_inner), -1)
+    of_scheme[is_free] = own.read(numbers[: own.size])
+    of_facets[is_inner] = numbers[own.size :: width]
     firsts = geometry.facets.read(of_facets)[..., None]
     of_lambda = np.where(firsts >= 0, firsts + np.arange(width), -1).reshape(geometry.size, (d + 1) * width)
     return np.hstack([of_scheme, of_lambda]), size
@@ -54,44 +58,54 @@ class HybridSolver:
         is_single: bool,
         times: dict[str, float],
     ) -> None:
-        discrete, self._gamma, self._comm = system.discrete, gamma, system.discrete.comm
-        self.iterations, self.left = 0, 0.0
+        discrete = system.discrete
+        self._gamma = gamma
+        self._comm = system.discrete.comm
+        self.iterations = 0
+        self.remaining_error = 0.0
         with stage("spaces", times):
             numbers = discrete.spaces.nodes(element).read(unknowns.numbers)
-            self._is_free, self._unknowns = numbers >= 0, Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
+            self._is_free = numbers >= 0
+            self._unknowns = Gather(discrete.comm, unknowns.size, numbers[numbers >= 0])
             in_cells, self._size = _with_lambda(discrete, self._unknowns, self._is_free)
             self._factors = cellwise_cholesky(discrete.geometry, in_cells, self._size, is_single)
         with stage("matrix", times):
-            self._terms, self._basis = system.operator.on_arrays, basis(element, discrete.degree)
-            self._factors.add(hybrid_blocks(self._terms, element, gamma))
+            self._operator = system.operator.on_arrays
+            self._basis = basis(element, discrete.degree)
+            self._factors.add(hybrid_blocks(self._operator, element, gamma))
         with stage("factor", times):
             self._factors.factorise()
+        self.description = f"cg, hybrid ({self._factors.description})"
 
-    def _action(self, solution: np.ndarray) -> np.ndarray:
+    def _action(self, solution: np.ndarray) -> tuple[np.ndarray, None]:
+        """Apply the scheme's own matrix, which is never assembled."""
         dofs = np.zeros(self._is_free.shape)
         dofs[self._is_free] = self._unknowns.read(solution)
-        return self._unknowns.add(self._terms.apply(dofs, self._basis, self._basis, gamma=self._gamma)[self._is_free])
+        in_cells = self._operator.apply(dofs, self._basis, self._basis, gamma=self._gamma)
+        return self._unknowns.add(in_cells[self._is_free]), None
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve the hybrid system with no load on λ, and drop λ from the result."""
+        return self._factors.solve(modes.padded(residual, self._size, 0))[: len(residual)]
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray:
-        """PETSc's CG would use the factors once more, only to measure the last residual."""
-        solution, direction, self.left = np.zeros(len(side)), np.zeros(len(side)), 0.0
+        """Solve for one right-hand side. The iteration may stop at an error of `enough` in the energy norm."""
+        self.remaining_error = 0.0
+        solution = np.zeros(len(side))
         scale = max(largest(self._comm, abs(side)), 0.0) or 1.0
-        residual, previous, aim = side / scale, math.inf, None
+        cg = ConjugateGradients(side / scale, self._action, self._precondition, dot_product(self._comm))
+        aim = max(_REDUCTION * math.sqrt(abs(cg.squared_residual())) * scale, enough)
         for _ in range(_MOST_ITERATIONS):
-            preconditioned = self._factors.solve(modes.padded(residual, self._size, 0))[: len(side)]
-            if not (product := total(self._comm, preconditioned * residual)):
+            if cg.squared_residual() == 0:
                 return solution * scale
-            direction = preconditioned + product / previous * direction
-            image = self._action(direction)
-            if not (product > 0 and (curvature := total(self._comm, direction * image)) > 0):
+            if (step := cg.step()) is None:
                 raise ConvergenceError("round-off has made the hybrid preconditioner indefinite")
-            step, previous = product / curvature, product
-            solution += step * direction
-            residual -= step * image
+            solution += step.length * step.direction
             self.iterations += 1
-            # The hybrid form is the smaller, so `product` bounds the error's energy. The step took step · product off.
-            self.left = math.sqrt(abs(1 - step) * product) * scale
-            if self.left <= (aim := aim or max(_REDUCTION * math.sqrt(product) * scale, enough)):
+            # The hybrid form is below the scheme's, so the squared residual bounds the energy of the error before the
+            # step. The step has removed `length` times as much.
+            self.remaining_error = math.sqrt(abs(1 - step.length) * step.squared_residual) * scale
+            if self.remaining_error <= aim:
                 return solution * scale
         raise ConvergenceError(f"the hybrid preconditioner did not converge in {_MOST_ITERATIONS} iterations")
 
