@@ -31,7 +31,8 @@ class polar_angle(sp.Function):
         return "theta" if self.args == (x, y) else printer._print_Function(self)
 
 
-r, theta = sp.sqrt(x**2 + y**2), polar_angle(x, y)
+r = sp.sqrt(x**2 + y**2)
+theta = polar_angle(x, y)
 
 
 def _gaps(arcs: Arcs) -> list[tuple[float, float]]:
@@ -71,5 +72,6 @@ def cut_outside(arcs: Arcs) -> sp.Expr:
 def with_cut(formula: sp.Basic, cut: sp.Expr) -> sp.Basic:
     """`formula` with θ written out, on the branch that ends at the angle `cut`."""
     middle = cut - sp.pi if cut.has(sp.pi) or cut == 0 else sp.Float(float(cut) - math.pi)
-    cos, sin = sp.cos(middle), sp.sin(middle)
+    cos = sp.cos(middle)
+    sin = sp.sin(middle)
     return formula.replace(polar_angle, lambda a, b: middle + sp.atan2(cos * b - sin * a, cos * a + sin * b))

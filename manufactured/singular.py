@@ -14,7 +14,8 @@ def corner_exponent(angle: sp.Expr) -> sp.Float:
     """The root λ in (1/2, 1) of sin λω + λ sin ω = 0, for a re-entrant corner of angle ω."""
     with mpmath.workdps(DIGITS + 10):
         omega = mpmath.mpf(angle.evalf(DIGITS + 10))
-        low, high = mpmath.mpf(1) / 2, mpmath.pi / omega
+        low = mpmath.mpf(1) / 2
+        high = mpmath.pi / omega
         for _ in range(4 * DIGITS):
             middle = (low + high) / 2
             low, high = (middle, high) if mpmath.sin(middle * omega) + middle * mpmath.sin(omega) > 0 else (low, middle)
@@ -54,7 +55,8 @@ def cube_corner_flow() -> ExactSolution:
     lam = sp.Rational(-4, 5)
     s = (x + y) / sp.sqrt(2)
     p1 = (s**2 + z**2) ** (lam / 2) * sp.cos(lam * sp.atan2(z, s))
-    a, b = -lam / ((lam + 1) * (2 * lam + 3)), (lam + 3) / (2 * (lam + 1) * (2 * lam + 3))
+    a = -lam / ((lam + 1) * (2 * lam + 3))
+    b = (lam + 3) / (2 * (lam + 1) * (2 * lam + 3))
     r2 = x**2 + y**2 + z**2
     return ExactSolution([a * p1 * c + b * r2 * p1.diff(c) for c in (x, y, z)], mu * p1 + r2, 1e-3)
 

@@ -37,7 +37,8 @@ def _dorfler(comm: Comm, squares: np.ndarray, centres: np.ndarray, theta: float)
     # Of the tied cells, take as few as will do, in the order of their centres' coordinates.
     for keys in -centres.T:
         level = _highest_level(comm, keys, lambda cells: total(comm, squares[chosen | tied & cells]) >= target)  # noqa: B023
-        chosen, tied = chosen | tied & (keys > level), tied & (keys == level)
+        chosen = chosen | tied & (keys > level)
+        tied = tied & (keys == level)
     return chosen | tied
 
 

@@ -72,7 +72,8 @@ class QuadraturePlan:
         self, expressions: Sequence[Any], degree: int, tolerance: float, closest: float = 0.0
     ) -> Partition | None:
         """A partition of the whole boundary for these data."""
-        geometry, program = self._geometry, self.program("the boundary data", expressions)
+        geometry = self._geometry
+        program = self.program("the boundary data", expressions)
         if program is None:
             return None
         facets = Pieces.of_facets(geometry, geometry.on_boundary)
@@ -134,7 +135,8 @@ class QuadraturePlan:
         It is exact for polynomials. Other data get 2p + `extra`: in the load, an error in (∇P, v)
         is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
         """
-        p, degrees = self._degree, [data.degree for data in fields if data is not None]
+        p = self._degree
+        degrees = [data.degree for data in fields if data is not None]
         if None in degrees:
             return 2 * p + extra
         highest = max([p, *(degree or 0 for degree in degrees)])
@@ -164,7 +166,8 @@ class QuadraturePlan:
             with collector_paused():
                 form = expand_derivatives(form)
         for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
-            own, parts = ufl.Form(form.integrals_by_type(kind)), partition_for.get(kind)
+            own = ufl.Form(form.integrals_by_type(kind))
+            parts = partition_for.get(kind)
             if vanishes(own):
                 continue
             values = np.zeros(result.shape)

@@ -78,7 +78,8 @@ def _matrix_of(strong_form: Callable[[Any, Any], Any], on: _OnMesh, geometry: Ge
     """The matrix A for which `strong_form` is A u. Raise if there is none."""
     d = geometry.dimension
     space = geometry.space("DG", 1, d)
-    u, v = TrialFunction(space), TestFunction(space)
+    u = TrialFunction(space)
+    v = TestFunction(space)
     try:
         force = strong_form(u, on)
         if isinstance(force, tuple | list):
@@ -138,13 +139,15 @@ class Reaction:
 
     def _samples(self) -> np.ndarray:
         """The matrix, indexed (piece, point, i, j)."""
-        d, points = self._geometry.dimension, rule(self._pieces.dimension, _SAMPLE_DEGREE)[0]
+        d = self._geometry.dimension
+        points = rule(self._pieces.dimension, _SAMPLE_DEGREE)[0]
         values = sample(self._program, self._pieces, points)  # (entry, piece, point)
         return np.moveaxis(values, 0, -1).reshape(len(self._pieces), len(points), d, d)
 
     def _checked_sizes(self) -> np.ndarray:
         """The largest eigenvalue on each piece. Raise unless the matrix is finite, symmetric and not negative."""
-        comm, centres, matrices = self._geometry.comm, self._pieces.centre, self._samples()
+        comm, centres = self._geometry.comm, self._pieces.centre
+        matrices = self._samples()
         if where := first_point(comm, centres[~np.isfinite(matrices).all(axis=(1, 2, 3))]):
             raise not_finite(self.name, f"near {where}")
         round_off = _ROUND_OFF * abs(matrices).max(axis=(1, 2, 3))
@@ -181,7 +184,8 @@ class Reactions:
     def of(cls, problem: StokesProblem, boundary: Boundary, viscosity: Viscosity) -> "Reactions":
         """A term whose matrix is a literal zero is left out."""
         geometry = boundary.geometry
-        terms, conditions = [], {}
+        terms = []
+        conditions = {}
         for term in problem.terms:
             name = f"the term {type(term).__name__}"
             on = _OnMesh(geometry, viscosity.value, problem.parameters, name)
@@ -228,7 +232,8 @@ class Reactions:
     @cached_property
     def on_boundary(self) -> Any:
         """B, and zero on the facets of other conditions."""
-        geometry, matrices = self.boundary.geometry, {}
+        geometry = self.boundary.geometry
+        matrices = {}
         normal = FacetNormal(geometry.mesh)
         for label, reaction in self.conditions.items():
             matrices[label] = reaction.matrix

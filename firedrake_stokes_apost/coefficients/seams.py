@@ -22,7 +22,8 @@ from .conversion import to_ufl
 
 def seam_jump(geometry: Geometry, field: Any) -> str | None:
     """A place where this UFL differs between the two sides of a periodic mesh's seam, if there is one."""
-    program, d = translate(geometry, [field]), geometry.dimension
+    program = translate(geometry, [field])
+    d = geometry.dimension
     size = largest(geometry.comm, abs(np.nan_to_num(sample(program, Pieces.of_cells(geometry), rule(d, 4)[0]))))
     jumps = across_facets(program, facet_values(program, seam_facets(geometry), rule(d - 1, 4)[0]), 1e5 * size)
     return first_point(geometry.comm, Pieces.of_facets(geometry, jumps > 0).centre)

@@ -32,7 +32,8 @@ def _required_arguments(function: Callable[..., Any]) -> int:
 
 def called(function: Callable[..., Any], mesh: MeshGeometry, name: str, scalar: bool = False) -> Any:
     """The UFL vector, or `scalar`, that `function` makes of the mesh, or of the coordinates if it takes them all."""
-    d, kind = mesh.geometric_dimension, "scalar" if scalar else "vector"
+    d = mesh.geometric_dimension
+    kind = "scalar" if scalar else "vector"
     try:
         value = function(*(SpatialCoordinate(mesh) if _required_arguments(function) == d else [mesh]))
         value = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else value

@@ -84,7 +84,8 @@ def multiply(a: Range, b: Range) -> Range:
     radius = a.most * b.radius + abs(b.centre) * a.radius
     floor = None if a.floor is b.floor is None else a.least * b.least
     unknown = _zero_times_infinity(a, b) | _zero_times_infinity(b, a)
-    low, high = np.where(unknown, -np.inf, products.min(axis=0)), np.where(unknown, np.inf, products.max(axis=0))
+    low = np.where(unknown, -np.inf, products.min(axis=0))
+    high = np.where(unknown, np.inf, products.max(axis=0))
     degree = np.select([unknown, _is_zero(a) | _is_zero(b)], [np.inf, 0.0], a.degree + b.degree)
     return Range(low, high, a.centre * b.centre, radius, degree, floor)
 
@@ -112,7 +113,8 @@ def power(a: Range, exponent: float) -> Range:
         return Range(low, high, centre, radius, a.degree * exponent, floor)
     if exponent % 2 == 1:
         pole = (a.low <= 0) & (a.high >= 0)
-        low, high = np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
+        low = np.where(pole, -np.inf, low)
+        high = np.where(pole, np.inf, high)
     clear = abs(a.centre) - a.radius
     least = a.least
     slope = abs(exponent) * function(most if exponent > 1 else clear, exponent - 1)
@@ -165,7 +167,8 @@ _DOMAINS = {"log": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1), "atanh": (-1, 
 def _interval(name: str, a: Range) -> tuple[np.ndarray, np.ndarray]:
     ends = np.array(_sizes(a) if name == "cosh" else (a.low, a.high))
     values = FUNCTIONS[name](np.clip(ends, *_DOMAINS[name]) if name in _DOMAINS else ends)
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     if name in ("sin", "cos"):
         turns = ends / (2 * math.pi) - (name == "sin") / 4  # whole at the crests
         crest, trough = (~(np.floor(turns[1] + k) < turns[0] + k) | np.isnan(low) for k in (0, 0.5))
@@ -202,7 +205,8 @@ def bessel(name: str, a: Range, order: float) -> Range:
     spread = _bessel_spread(name, order, middle, half)
     low, high = value - spread, value + spread
     if name == "besselj" and (order >= 0 or order % 1 == 0):
-        low, high = np.fmax(low, -1.0), np.fmin(high, 1.0)
+        low = np.fmax(low, -1.0)
+        high = np.fmin(high, 1.0)
     spread = _bessel_spread(name, order, a.centre, a.radius)
     return Range(low, high, FUNCTIONS[name](a.centre, order), spread, _degree(a))
 

@@ -114,7 +114,8 @@ def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
         states = at(switches, pieces, *along(shares), literal=parts.literal)
         return (abs(states[..., :-2] - states[..., -2:-1]) > least).any(axis=0)
 
-    near, far = np.zeros((len(pieces), count)), np.ones((len(pieces), count))
+    near = np.zeros((len(pieces), count))
+    far = np.ones((len(pieces), count))
     crosses = is_beyond(far)
     for _ in range(48 if crosses.any() else 0):
         beyond = is_beyond(middle := (near + far) / 2)
@@ -144,7 +145,8 @@ def _along_edges(parts: Partition, outputs: slice) -> _Crossings:
     places = pieces.corners[..., 0] * pieces.inward[:, 1:] - pieces.corners[..., 1] * pieces.inward[:, :1]
     order = np.lexsort((places.mean(axis=1), pieces.facet, pieces.cell))
     same = (np.diff(pieces.cell[order]) == 0) & (np.diff(pieces.facet[order]) == 0)
-    before, after = order[:-1][same], order[1:][same]
+    before = order[:-1][same]
+    after = order[1:][same]
     end = (places[before].argmax(axis=1), slice(None), before)
     start = (places[after].argmin(axis=1), slice(None), after)
     sizes = (abs(values[end] - values[start]) - slack[end] - slack[start]).max(axis=1, initial=0.0)

@@ -151,7 +151,8 @@ class Pieces:
 
     def cut(self, levels: np.ndarray) -> "Pieces":
         """Split an edge where the affine function with these values at the corners is zero."""
-        high, low = levels.max(axis=1), levels.min(axis=1)
+        high = levels.max(axis=1)
+        low = levels.min(axis=1)
         return self._split(levels.argmax(axis=1), levels.argmin(axis=1), high / (high - low))
 
     def faces(self, mask: np.ndarray) -> "Pieces":

@@ -212,7 +212,8 @@ class _Run:
         tied = abs(corners) <= slack
         # An end of the interval may overstep zero by the round-off of a corner where the level is zero.
         allowed = np.where(tied, slack, 0.0).max(axis=0)
-        above, below = level.low >= -allowed, level.high <= allowed
+        above = level.low >= -allowed
+        below = level.high <= allowed
         on_level = above & below
         if jumps:  # a level that reaches zero and is not analytic, such as max(0, x), may stay there
             strict = np.isfinite(level.radius[0]) | (level.low > allowed) | (level.high < -allowed)

@@ -60,7 +60,8 @@ class _Builder:
 
     def scale(self, a: int, factor: float) -> int:
         if (step := self.steps[a]).name == "scale":
-            a, factor = step.operands[0], factor * step.parameter
+            a = step.operands[0]
+            factor = factor * step.parameter
         return self.constant(0) if factor == 0 else a if factor == 1 else self.step("scale", a, parameter=factor)
 
     def shift(self, a: int, amount: float) -> int:

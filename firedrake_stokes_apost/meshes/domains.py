@@ -78,10 +78,8 @@ def _annulus(annulus: Annulus, size: float | None) -> MeshData:
     around = max(12, math.ceil(2 * math.pi * annulus.outer_radius / size))
     across = max(2, math.ceil((annulus.outer_radius - annulus.inner_radius) / size))
     turn = np.exp(2j * np.pi * np.arange(around) / around)
-    inner, outer = (
-        1j * annulus.inner_centre + annulus.inner_radius * turn,
-        1j * annulus.outer_centre + annulus.outer_radius * turn,
-    )
+    inner = 1j * annulus.inner_centre + annulus.inner_radius * turn
+    outer = 1j * annulus.outer_centre + annulus.outer_radius * turn
     points = np.linspace(inner, outer, across + 1).ravel()
     here = np.arange(len(points)).reshape(across + 1, around)
     ahead = np.roll(here, -1, axis=1)

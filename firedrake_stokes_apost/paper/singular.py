@@ -34,7 +34,8 @@ def _lshape(studies: dict[str, Study]) -> Iterator[Claim]:
     )
     adaptive = studies["lshape-p1"]
     assert adaptive.uniform is not None
-    fast, slow = adaptive.rate() or math.nan, adaptive.uniform.rate() or math.nan
+    fast = adaptive.rate() or math.nan
+    slow = adaptive.uniform.rate() or math.nan
     yield Claim(
         "L-shape: uniform refinement converges more slowly than adaptive, at p = 1.",
         "Its rate in dofs is below 0.8 of the adaptive one.",

@@ -41,7 +41,8 @@ def _h_refinement(studies: list[Study]) -> Iterator[Claim]:
         f"{degrees(studies)}: {listed(rates(studies, 'error'))}",
         _optimal(studies, "error"),
     )
-    early, last = _optimal(studies, "estimate"), _optimal(studies, "estimate", 2)
+    early = _optimal(studies, "estimate")
+    last = _optimal(studies, "estimate", 2)
     yield Claim(
         "Smooth flow: η falls at the optimal rate under h-refinement.",
         "The same test. If only the last refinement passes it, the meshes before are pre-asymptotic.",

@@ -98,7 +98,8 @@ class ZeroSet:
 
     def __init__(self, formula: Any, dimension: int, parameters: Parameters | None = None) -> None:
         try:
-            self.formula, self.dimension = parse(formula, parameters, dimension=dimension), dimension
+            self.formula = parse(formula, parameters, dimension=dimension)
+            self.dimension = dimension
         except FormulaError as error:
             raise InputError(
                 f"a shape is a Circle, Cylinder, Sphere or a formula that is zero on it: {error}"

@@ -53,7 +53,8 @@ def _oriented(functions: Sequence[Function]) -> list[Function]:
 
 def _move_into_place(scratch: Path, path: Path, ranks: int) -> None:
     """Give the files that Firedrake wrote for the .pvd file `scratch` the name of `path`, inside and out."""
-    old, new = scratch.with_suffix(""), path.with_suffix("")
+    old = scratch.with_suffix("")
+    new = path.with_suffix("")
     in_xml = escape(new.name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace")
 
     def copy_index(source: Path, target: Path) -> None:

@@ -14,7 +14,8 @@ _GENTLE = 0.75
 
 def _gradients(maps: Maps, element: Element, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """∇v at barycentric `points`, indexed (cell, function, point, component, direction); and F there."""
-    d, step = maps.dimension, 1e-5
+    d = maps.dimension
+    step = 1e-5
     edges = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)[:, None]
 
     def piola(where: np.ndarray) -> np.ndarray:
@@ -39,7 +40,8 @@ def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _factors(discrete: Discretisation, cells: np.ndarray) -> np.ndarray:
     geometry, d, p, element = discrete.geometry, discrete.dimension, discrete.degree, discrete.spaces.velocity_element
-    maps, halves = geometry.maps[cells], 1 + discrete.viscosity.symmetric
+    maps = geometry.maps[cells]
+    halves = 1 + discrete.viscosity.symmetric
 
     def strains(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes, gradient = _gradients(maps, element, points)
@@ -48,7 +50,8 @@ def _factors(discrete: Discretisation, cells: np.ndarray) -> np.ndarray:
     points, weights = reference_cell.compact_quadrature(d, in_curved_cells(d, slightly_higher(2 * p - 2)))
     strain, gradient = strains(reference_cell.barycentric(points).T)
     energy = _gram(strain, weights * determinants(gradient) * geometry.volume[cells, None]) / halves
-    traces, (points, weights) = np.zeros(energy.shape), reference_cell.compact_quadrature(d - 1, slightly_higher(2 * p))
+    traces = np.zeros(energy.shape)
+    points, weights = reference_cell.compact_quadrature(d - 1, slightly_higher(2 * p))
     for facet, corners in enumerate(reference_cell.face_corners(d + 1)):
         where = reference_cell.barycentric(points).T @ np.eye(d + 1)[corners]
         vectors = maps.area_vectors(where, geometry.normal[cells, facet])
@@ -65,7 +68,8 @@ def _factors(discrete: Discretisation, cells: np.ndarray) -> np.ndarray:
 
 def trace_excess(discrete: Discretisation) -> np.ndarray:
     """In each cell, the largest Σ_F ‖T D(v) n‖²_F/c_F over (d + 1)(D(v), ∇v)_K; but at least 1, as if straight."""
-    result, strong = np.ones(discrete.geometry.size), np.flatnonzero(discrete.geometry.maps.least_ratios < _GENTLE)
+    result = np.ones(discrete.geometry.size)
+    strong = np.flatnonzero(discrete.geometry.maps.least_ratios < _GENTLE)
     for start in range(0, len(strong), batch := 1 + 100_000 // discrete.spaces.velocity_element.size**2):
         result[strong[start : start + batch]] = _factors(discrete, strong[start : start + batch])
     return np.maximum(result, 1.0)

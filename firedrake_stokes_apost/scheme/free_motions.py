@@ -31,7 +31,8 @@ def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
     """Orthonormal rows that span it, and are the axes themselves where those do."""
     values, vectors = np.linalg.eigh(gram)
     null = vectors[:, values <= max(1e-14, slack**2) * max(values[-1], 1.0)]
-    projector, rows = null @ null.T, []
+    projector = null @ null.T
+    rows = []
     for _ in range(null.shape[1]):
         index = np.argmax(projector.diagonal() > 0.5 / len(gram))
         rows.append(projector[index] / math.sqrt(projector[index, index]))
@@ -64,21 +65,18 @@ class FreeMotions:
 
     def _rigid(self, offsets: np.ndarray) -> np.ndarray:
         """The unit translations and turns, at these offsets from the centroid; indexed (..., motion, component)."""
-        d, offsets = self.discrete.dimension, offsets / self.discrete.geometry.extent
+        d = self.discrete.dimension
+        offsets = offsets / self.discrete.geometry.extent
         turns = offsets[..., None, ::-1] * [-1, 1] if d == 2 else np.cross(np.eye(3), offsets[..., None, :])
         return np.concatenate([np.broadcast_to(np.eye(d), (*offsets.shape, d)), turns], axis=-2)
 
     def _obstacles(self) -> np.ndarray:
         """The Gram matrix of all that a free motion must not do."""
         discrete, d = self.discrete, self.discrete.dimension
-        slip, points = (
-            Pieces.of_facets(discrete.geometry, discrete.boundary.slip),
-            lattice(d, discrete.geometry.order)[0],
-        )
-        where, normals = (
-            discrete.geometry.maps[slip.cell].at(points @ slip.barycentric),
-            discrete.geometry.normals(discrete.boundary.slip, points),
-        )
+        slip = Pieces.of_facets(discrete.geometry, discrete.boundary.slip)
+        points = lattice(d, discrete.geometry.order)[0]
+        where = discrete.geometry.maps[slip.cell].at(points @ slip.barycentric)
+        normals = discrete.geometry.normals(discrete.boundary.slip, points)
         crossing = np.einsum("pcmi,pci->pcm", self._rigid(where - self._centre), normals)
         shares = slip.measure / (len(points) * total(discrete.comm, slip.measure) or 1.0)
         gram = discrete.comm.allreduce(np.einsum("p,pcm,pcn->mn", shares, crossing, crossing))
@@ -114,17 +112,17 @@ class FreeMotions:
 
     def _in_dg(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Their values in vector DG, and the functionals that give a field's part of each; (motion, cell, node, i)."""
-        geometry, element, curved = (
-            self.discrete.geometry,
-            self.discrete.spaces.element("DG", degree),
-            self.discrete.geometry.curved,
-        )
+        geometry = self.discrete.geometry
+        element = self.discrete.spaces.element("DG", degree)
+        curved = self.discrete.geometry.curved
         values = np.moveaxis(self.at(reference_cell.barycentric(element.nodes()).T @ geometry.vertices), 2, 0)
         modes = reference_cell.from_orthonormal(element.dimension, degree)
         moments = np.linalg.inv(modes.T @ modes) @ values
         if curved.any():
             points, weights = reference_cell.quadrature(element.dimension, 2 * degree + 2 * geometry.order)
-            maps, where, basis = geometry.maps[curved], reference_cell.barycentric(points).T, element.values(points)
+            maps = geometry.maps[curved]
+            where = reference_cell.barycentric(points).T
+            basis = element.values(points)
             motions, gradient = self.at(maps.at(where)), maps.gradient(where)  # (cell, point, motion or i, i or j)
             moments[:, curved] = np.einsum("nq,cqmi->mcni", basis * weights, motions @ gradient)
             pulled_back = motions @ cofactors(gradient).swapaxes(2, 3)
@@ -135,7 +133,9 @@ class FreeMotions:
 
     def _words(self, motion: np.ndarray) -> str:
         d, extent = self.discrete.dimension, self.discrete.geometry.extent
-        drift, turn, digits = motion[:d], motion[d:], int(-math.log10(max(self._slack, 1e-9)))
+        drift = motion[:d]
+        turn = motion[d:]
+        digits = int(-math.log10(max(self._slack, 1e-9)))
 
         def text(vector: np.ndarray, scale: float = 1.0) -> str:
             return "(" + ", ".join(f"{c + 0:.4g}" for c in np.where(abs(vector) > scale / 10**digits, vector, 0)) + ")"
@@ -184,7 +184,9 @@ class FreeMotions:
         """
         if not self.count:
             return load
-        discrete, (values, parts), is_curved = self.discrete, self._in_dg(degree), self.discrete.geometry.order > 1
+        discrete = self.discrete
+        values, parts = self._in_dg(degree)
+        is_curved = self.discrete.geometry.order > 1
         work = (
             list(map(work_on, self.in_ufl())) if is_curved else discrete.comm.allreduce((values * load).sum((1, 2, 3)))
         )
@@ -242,7 +244,8 @@ class FreeMotions:
         )
         for _ in range(self.count):
             sizes = np.linalg.norm(stretch, axis=2)
-            top, owner = largest(discrete.comm, sizes), None
+            top = largest(discrete.comm, sizes)
+            owner = None
             if top == sizes.max(initial=-1.0):
                 owner = np.unravel_index(sizes.argmax(), sizes.shape)
             found = discrete.comm.allgather(None if owner is None else stretch[owner] / max(top, 1e-300))

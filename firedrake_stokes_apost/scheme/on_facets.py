@@ -83,9 +83,12 @@ def _recovery_of(flow: Flow) -> Recovery:
 
 def _pointwise_stresses(flow: Flow) -> tuple[Any, Any]:
     """σ n and P on the boundary in UFL, but for the reaction to a given u·n, which is known only by its moments."""
-    operator, discrete, u = _recovery_of(flow).system.operator, flow.discrete, flow.broken_velocity()
+    operator = _recovery_of(flow).system.operator
+    discrete = flow.discrete
+    u = flow.broken_velocity()
     viscosity, n = discrete.viscosity, discrete.spaces.normal
-    mu, least = viscosity.weight_on_facets.value, Constant(viscosity.least)
+    mu = viscosity.weight_on_facets.value
+    least = Constant(viscosity.least)
     slope, spreading = _surface_derivatives(flow, u)
     viscous = operator.wall_shear(u, discrete.data.velocity)  # it holds a condition's −B u too
     if not viscosity.symmetric:
@@ -114,7 +117,8 @@ def facet_stresses(flow: Flow) -> FacetStresses:
 
 def weighted_stresses(flow: Flow, weight: FacetWeight) -> tuple[np.ndarray, np.ndarray]:
     """−∫ σn·w and ∫ P w·n over each boundary facet, by the same stresses."""
-    recovery, (stress, pressure) = _recovery_of(flow), _pointwise_stresses(flow)
+    recovery = _recovery_of(flow)
+    stress, pressure = _pointwise_stresses(flow)
     across = dot(weight.value, flow.discrete.spaces.normal)
     integrands = [across, -dot(stress, weight.value), pressure * across]
     moments = facet_integrals(flow.discrete, integrands, weight, recovery.system.family.degree)

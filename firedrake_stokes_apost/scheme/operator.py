@@ -48,7 +48,8 @@ class FormContext:
     def on_facets(self, interior: Any, wall: Any, weight: Weight) -> ufl.Form:
         """The integral of such a product, times a viscosity."""
         mu, degree = weight
-        rule, is_held = 2 * self.degree + degree, self.discrete.boundary.is_held
+        rule = 2 * self.degree + degree
+        is_held = self.discrete.boundary.is_held
         return mu("+") * interior * ufl.dS(degree=rule) + mu * is_held * wall * ufl.ds(degree=rule)
 
 
@@ -76,13 +77,15 @@ def penalty(context: FormContext, u: Any, v: Any) -> ufl.Form:
 
 def reaction_in_cells(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """(A u, v), for the problem's own terms."""
-    reactions, least = context.discrete.reactions, Constant(context.discrete.viscosity.least)
+    reactions = context.discrete.reactions
+    least = Constant(context.discrete.viscosity.least)
     return context.in_cells(inner(dot(reactions.in_cells, u), v) / least, lost=-reactions.degree)
 
 
 def reaction_on_boundary(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """(B u, v) on the boundary, for the conditions that have a reaction."""
-    reactions, least = context.discrete.reactions, Constant(context.discrete.viscosity.least)
+    reactions = context.discrete.reactions
+    least = Constant(context.discrete.viscosity.least)
     return inner(dot(reactions.on_boundary, u), v) / least * ufl.ds(degree=2 * context.degree + reactions.degree)
 
 
@@ -143,7 +146,8 @@ class Operator:
 
     def wall_shear(self, u: Any, g: Any) -> Any:
         """The scheme's shear stress on walls, over the least μ: what the wall terms do to a constant test function."""
-        d, v = self.discrete.dimension, self.discrete.spaces.test_function(0, self.discrete.dimension)
+        d = self.discrete.dimension
+        v = self.discrete.spaces.test_function(0, self.discrete.dimension)
         walls = self._sum(u, v, g, self.discrete.degree).integrals_by_type("exterior_facet")
         work = expand_derivatives(sum(integral.integrand() for integral in walls))
         return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
@@ -162,7 +166,8 @@ class Operator:
             return spaces.nodes(element).add(self.on_arrays.apply(dofs, trial, test, walls.modes))
         actions = self._actions.setdefault(walls, {})
         if element not in actions:
-            u, v = Function(spaces.space(spaces.velocity_element)), TestFunction(spaces.space(element))
+            u = Function(spaces.space(spaces.velocity_element))
+            v = TestFunction(spaces.space(element))
             form = self._sum(u, v, walls.in_ufl, walls.degree)
             # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
             surplus = 2 * (walls.degree - spaces.degree)

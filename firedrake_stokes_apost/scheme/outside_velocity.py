@@ -47,10 +47,12 @@ def _family(velocity: Function) -> str:
     if not isinstance(velocity, Function) or len(velocity.function_space()) > 1:
         raise InputError("the velocity must be a Firedrake Function; of a mixed one, pass w.subfunctions[0]")
     space = velocity.function_space()
-    dimension, element = space.mesh().geometric_dimension, space.ufl_element()
+    dimension = space.mesh().geometric_dimension
+    element = space.ufl_element()
     if velocity.ufl_shape != (dimension,):
         raise InputError(f"the velocity must be a vector with {dimension} components")
-    family, scalar = _FAMILIES.get(element.family()), (element.sub_elements or [element])[0]
+    family = _FAMILIES.get(element.family())
+    scalar = (element.sub_elements or [element])[0]
     if family is None or (is_macro(space) and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
         raise InputError(
             f"the velocity's element {element} is not supported: use RT, BDM, Crouzeix-Raviart, or Lagrange,"
@@ -78,7 +80,8 @@ def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray) -> np.ndarra
 
 def _made_divergence_free(discrete: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
     """`Flow.cell_values` of an H(div) field near the plainly mapped one with these `values`, and ‖∇‖ of the change."""
-    geometry, element, straight = discrete.geometry, discrete.spaces.velocity_element, values.copy()
+    geometry, element = discrete.geometry, discrete.spaces.velocity_element
+    straight = values.copy()
     points = reference_cell.barycentric(discrete.spaces.element("DG", discrete.degree).nodes()).T
     inverse_piola = cofactors(geometry.maps[geometry.curved].gradient(points))
     straight[geometry.curved] = (inverse_piola @ values[geometry.curved, ..., None])[..., 0]
@@ -105,10 +108,8 @@ def _checked_pressure(pressure: Function | None, discrete: Discretisation) -> Fu
 
 def _top_degree(discrete: Discretisation, velocity: Function, slopes: np.ndarray) -> np.ndarray:
     """`Flow.top_degree`, from the modes of the whole gradient."""
-    kept, rest = (
-        gradient_modes(discrete, cell_values(discrete, velocity, discrete.degree), discrete.degree),
-        slopes.copy(),
-    )
+    kept = gradient_modes(discrete, cell_values(discrete, velocity, discrete.degree), discrete.degree)
+    rest = slopes.copy()
     rest[:, : kept.shape[1]] -= kept
     return np.sqrt((rest**2).sum(axis=(1, 2, 3)))
 
@@ -131,7 +132,8 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
 
     `source` is the problem, or the flow whose place the velocity takes.
     """
-    family, space = _family(velocity), velocity.function_space()
+    family = _family(velocity)
+    space = velocity.function_space()
     degree = space.ufl_element().degree()
     discrete, split = _discretisation_for(source, space, degree - (family == "RT"))
     geometry, comm = discrete.geometry, discrete.comm
@@ -153,7 +155,8 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
         """In the units of ‖∇u‖."""
         return math.sqrt(total(comm, squares @ weights * geometry.facet_area / geometry.height))
 
-    gradient, rounding = math.sqrt(total(comm, slopes**2)), 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
+    gradient = math.sqrt(total(comm, slopes**2))
+    rounding = 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
     divergence = math.sqrt(total(comm, np.trace(slopes[~excused], axis1=2, axis2=3) ** 2))
     checked = ~geometry.on_boundary & ~(excused[:, None] & (family in ("DG", "CR")))
     jump = facet_norm((normal + geometry.across(normal)) ** 2 * (geometry.across(checked) * checked > 0)[..., None])

@@ -30,10 +30,12 @@ class Recovery:
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
         """P_h with (P_h, div v) = μ₀ (a(u_h, v) − l(v)) for the family's free v, and what is left for the others."""
-        system, divergence = self.system, self.divergence.on(self.system.family)
+        system = self.system
+        divergence = self.divergence.on(self.system.family)
         imbalance = system.action(self.velocity, system.family) - system.load(system.family)
         residual = system.discrete.viscosity.least * imbalance
-        discrete, driven = system.discrete, residual.copy()
+        discrete = system.discrete
+        driven = residual.copy()
         for multiplier, facets in zip(self.multipliers, discrete.boundary.flow_rate_ports, strict=True):
             driven -= discrete.viscosity.least * multiplier * system.flux_through(facets, system.family)
         modes = divergence.potential(driven)
@@ -47,7 +49,8 @@ class Recovery:
         return modes, residual - divergence.transpose(modes)
 
     def pressure(self) -> Function:
-        discrete, degree = self.system.discrete, self.system.family.degree - 1
+        discrete = self.system.discrete
+        degree = self.system.family.degree - 1
         return discrete.spaces.broken(
             degree, self._parts[0] @ reference_cell.from_orthonormal(discrete.dimension, degree), "pressure"
         )

@@ -37,7 +37,8 @@ class System:
     @classmethod
     def of(cls, discrete: Discretisation, family: str, penalty: float | None) -> "System":
         degree = discrete.degree + 1 if family == "RT" else discrete.degree  # Firedrake counts RT from 1
-        element, walls = discrete.spaces.element(family, degree), wall_velocity(discrete, degree)
+        element = discrete.spaces.element(family, degree)
+        walls = wall_velocity(discrete, degree)
         return cls(discrete, element, penalty, walls, Operator(discrete, penalty), FreeMotions(discrete))
 
     def dual(self, discrete: Discretisation) -> "System":
@@ -69,7 +70,8 @@ class System:
 
     def flux_through(self, facets: np.ndarray, element: Element) -> np.ndarray:
         """∫ v·n over these boundary facets, as a functional on an H(div) element."""
-        nodes, orientation = self.discrete.spaces.nodes(element), np.sign(self.discrete.geometry.determinant)[:, None]
+        nodes = self.discrete.spaces.nodes(element)
+        orientation = np.sign(self.discrete.geometry.determinant)[:, None]
         values = np.zeros(nodes.indices.shape)
         values[:, element.facet_dofs()[:, 0]] = facets * orientation * reference_cell.unit_fluxes(element)
         return nodes.add(values)
@@ -102,7 +104,8 @@ class System:
     def _load_moments(self) -> np.ndarray:
         """l on the basis of vector DG. Broken test functions compile much faster than H(div) ones."""
         discrete, degree = self.discrete, self.family.degree
-        v, one = discrete.spaces.test_function(degree, discrete.dimension), discrete.spaces.test_function(0, None)
+        v = discrete.spaces.test_function(degree, discrete.dimension)
+        one = discrete.spaces.test_function(0, None)
         moments = self._work(discrete.geometry.mapping.piola(v), v)
         if self.is_dual:
             return moments

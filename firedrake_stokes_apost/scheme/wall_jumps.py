@@ -38,7 +38,8 @@ def vertex_limits(discrete: Discretisation, parts: Partition) -> tuple[np.ndarra
 
     One row for each: the cell, the facet, the cell's vertex, the limit, and how far off it may be.
     """
-    pieces, own = parts.pieces, slice(discrete.dimension)
+    pieces = parts.pieces
+    own = slice(discrete.dimension)
     values, slack = corner_values(parts, own)
     slack = slack + TIE * parts.noise[own]
     # Deep in a corner, barycentric coordinates have no digits left.
@@ -49,16 +50,19 @@ def vertex_limits(discrete: Discretisation, parts: Partition) -> tuple[np.ndarra
 
 def _at_vertices(discrete: Discretisation, parts: Partition, least: float) -> np.ndarray:
     """Which of each cell's vertices get different values from their facets, or one that a slip wall or a port bars."""
-    geometry, vertices = discrete.geometry, discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    geometry = discrete.geometry
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
     cells, _, corners, values, slack = vertex_limits(discrete, parts)
     known = np.isfinite(values + slack).all(axis=1)
     given = Gather(discrete.comm, vertices.size, vertices.indices[cells, corners][known])
-    values, slack = values[known], slack[known]
+    values = values[known]
+    slack = slack[known]
     spread = [
         given.maximum(value - error) + given.maximum(-value - error)
         for value, error in zip(values.T, slack.T, strict=True)
     ]
-    mean, error = vertices.read(given.mean(values)), vertices.read(given.mean(slack.sum(axis=1)))
+    mean = vertices.read(given.mean(values))
+    error = vertices.read(given.mean(slack.sum(axis=1)))
     normals = np.repeat(geometry.normal[:, :, None], discrete.dimension + 1, axis=2)  # (cell, facet, vertex, component)
     if geometry.order > 1:
         cells, facets = (mask := discrete.boundary.slip | discrete.boundary.port).nonzero()
@@ -80,7 +84,8 @@ def wall_jumps(discrete: Discretisation, parts: Partition | None, least: float) 
     if parts is None:
         return WallJumps(None, np.zeros_like(geometry.on_boundary), np.zeros(geometry.size, dtype=bool))
     least = max(least, 1e-13 * largest(discrete.comm, parts.size[:d]))
-    at_vertices, inside = _at_vertices(discrete, parts, least), find_jumps(parts, slice(d))
+    at_vertices = _at_vertices(discrete, parts, least)
+    inside = find_jumps(parts, slice(d))
     where = first_point(discrete.comm, np.concatenate([geometry.vertices[at_vertices], inside.places]))
     facets = (at_vertices[:, None] & ~np.eye(d + 1, dtype=bool)).any(axis=2) & geometry.on_boundary
     facets |= parts.per_facet(inside.seen) > 0

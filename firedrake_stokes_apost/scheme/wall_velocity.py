@@ -58,7 +58,8 @@ def _trace_function(discrete: Discretisation, degree: int, dofs: np.ndarray) -> 
 
 def on_boundary_facets(discrete: Discretisation, data: Any, degree: int) -> Function:
     """The projection of a vector onto `degree` on each straight boundary facet, by Firedrake's kernels."""
-    d, test = discrete.dimension, TestFunction(discrete.geometry.space("HDiv Trace", degree, discrete.dimension))
+    d = discrete.dimension
+    test = TestFunction(discrete.geometry.space("HDiv Trace", degree, discrete.dimension))
     moments = discrete.quadrature.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")
     inverse_mass = reference_cell.trace_tables(discrete.spaces.velocity_element, degree).inverse_mass
     moments = moments.reshape(discrete.geometry.size, d + 1, inverse_mass.shape[1], d)
@@ -70,7 +71,8 @@ def _uncertainty(discrete: Discretisation) -> tuple[np.ndarray, float]:
     parts = discrete.quadrature.boundary
     if parts is None:
         return np.zeros(discrete.geometry.on_boundary.shape), 0.0
-    own, measure = slice(discrete.dimension), parts.pieces.measure
+    own = slice(discrete.dimension)
+    measure = parts.pieces.measure
     missed = np.where(parts.unbounded, abs(parts.known.centre), 2 * parts.miss(parts.degree))[own].sum(axis=0)
     noise = parts.noise[own].sum(axis=0)
     return parts.per_facet(np.nan_to_num(missed * measure, posinf=0.0)), TIE * total(discrete.comm, noise * measure)
@@ -89,7 +91,8 @@ def _excess(
     if not (net := total(comm, flux) + rates.sum()):
         return np.zeros_like(flux)
     inflow, outflow = (total(comm, np.maximum(s * flux, 0)) + np.maximum(s * rates, 0).sum() for s in (-1, 1))
-    balance, size = f"inflow {inflow:.9g} and outflow {outflow:.9g}", size + abs(rates).sum()
+    balance = f"inflow {inflow:.9g} and outflow {outflow:.9g}"
+    size = size + abs(rates).sum()
     if abs(net) > min(total(comm, uncertainty) + 1e-10 * size, 0.01 * size) + round_off:
         hint = ". If the data jump, put vertices at the jumps" if total(comm, uncertainty) > 1e-3 * size else ""
         if len(rates) > 1 and ((rates <= 0).all() or (rates >= 0).all()):
@@ -111,12 +114,11 @@ def _moments(discrete: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
 
     Those of g are over the straight facet.
     """
-    g, d, rule = (
-        discrete.data.velocity,
-        discrete.dimension,
-        discrete.quadrature.degree_for(discrete.data.velocities.values()),
-    )
-    is_curved, normal = discrete.geometry.order > 1, ufl.dot(g, discrete.spaces.normal)
+    g = discrete.data.velocity
+    d = discrete.dimension
+    rule = discrete.quadrature.degree_for(discrete.data.velocities.values())
+    is_curved = discrete.geometry.order > 1
+    normal = ufl.dot(g, discrete.spaces.normal)
     columns = [
         *(part / discrete.geometry.mapping.area_ratio for part in g),
         ufl.sqrt(ufl.dot(g, g)),
@@ -136,14 +138,16 @@ def _moments(discrete: Discretisation, degree: int) -> tuple[np.ndarray, ...]:
 def wall_velocity(discrete: Discretisation, degree: int, balance: bool = True) -> WallVelocity:
     """Project g onto `degree`. To `balance` a closed domain, remove quadrature's net flux and refuse a true one."""
     element, geometry, wall = discrete.spaces.velocity_element, discrete.geometry, discrete.boundary.closed
-    nodes, balance = discrete.spaces.nodes(element), balance and not discrete.boundary.fixes_pressure
+    nodes = discrete.spaces.nodes(element)
+    balance = balance and not discrete.boundary.fixes_pressure
     if is_zero(discrete.data.velocity):
         if balance:
             _excess(discrete, np.zeros(0), np.zeros(0), 0.0, 0.0)
         return WallVelocity(discrete, degree, None, np.zeros(nodes.size), True)
     tables = reference_cell.trace_tables(element, degree)
     moments, normal_moments, speed, coarse_flux = _moments(discrete, degree)
-    projection, outer = np.zeros(moments.shape), geometry.on_boundary.any(axis=1)
+    projection = np.zeros(moments.shape)
+    outer = geometry.on_boundary.any(axis=1)
     projection[outer] = tables.inverse_mass @ moments[outer] / geometry.facet_area[outer, :, None, None]
 
     # From here on, arrays have one row for each wall or slip facet.
@@ -151,11 +155,9 @@ def wall_velocity(discrete: Discretisation, degree: int, balance: bool = True) -
     orientation = np.sign(geometry.determinant[cells])
     normal_moments = normal_moments[wall]
     facet_dofs = orientation[:, None] * np.einsum("wn,wnd->wd", normal_moments, tables.to_normal_dofs[facets])
-    flux, size, (missed, round_off) = (
-        normal_moments.sum(axis=1),
-        total(discrete.comm, speed[wall]),
-        _uncertainty(discrete),
-    )
+    flux = normal_moments.sum(axis=1)
+    size = total(discrete.comm, speed[wall])
+    missed, round_off = _uncertainty(discrete)
     if balance:
         uncertainty = 10 * abs(flux - coarse_flux[wall]) + missed[wall]
         if geometry.order > 1:  # what balances on the true walls need not on the mesh's

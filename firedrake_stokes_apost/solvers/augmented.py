@@ -26,7 +26,8 @@ def augmented_form(system: System, gamma: float) -> list[Part]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
     discrete = system.discrete
     space = system.discrete.spaces.space(system.element)
-    u, v = TrialFunction(space), TestFunction(space)
+    u = TrialFunction(space)
+    v = TestFunction(space)
     weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
     form = system.matrix_form(u, v)
     augmentation = weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)

@@ -52,7 +52,8 @@ def _paths(geometry: Geometry, leaf: int) -> np.ndarray:
     """Each cell's way down the tree of bisections, as the bits of an integer. A `leaf` of cells stays whole."""
     distances = _directions(geometry.dimension) @ geometry.vertices.mean(axis=1).T  # (direction, cell)
     ranks = np.argsort(np.argsort(distances))
-    own, other = np.repeat(np.arange(geometry.size), geometry.dimension + 1), geometry.neighbours.ravel()
+    own = np.repeat(np.arange(geometry.size), geometry.dimension + 1)
+    other = geometry.neighbours.ravel()
     links = np.stack([own, other])[:, own < other]  # each pair of neighbours once
     paths, part = np.zeros((2, geometry.size), dtype=np.int64)
     while (sizes := np.bincount(part)).max() > leaf:

@@ -43,7 +43,8 @@ def _speeds(flow: Flow) -> np.ndarray:
 
 def _force_jumps(discrete: Discretisation) -> np.ndarray:
     """The difference of the mean force across each (cell, facet). Beyond the boundary the force is zero."""
-    geometry, test = discrete.geometry, discrete.spaces.test_function(0, discrete.dimension)
+    geometry = discrete.geometry
+    test = discrete.spaces.test_function(0, discrete.dimension)
     degree = discrete.quadrature.degree_for([discrete.data.force_field], extra=2)
     form = ufl.inner(discrete.data.force, test) * ufl.dx(degree=degree)
     means = discrete.quadrature.integrate(form, "the force", discrete.quadrature.force) / geometry.volume[:, None, None]
@@ -93,13 +94,12 @@ def _wall_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float
 def _misplaced_traction(discrete: Discretisation, rim: Rim) -> np.ndarray:
     """∫ |[t]| over the slivers of a rim, on each (cell, facet). Only components that both sides are given count."""
     geometry, boundary, edges = discrete.geometry, discrete.boundary, rim.edges
-    found, program = (
-        np.zeros(geometry.on_boundary.shape),
-        discrete.quadrature.program("the boundary data", [discrete.data.traction]),
-    )
+    found = np.zeros(geometry.on_boundary.shape)
+    program = discrete.quadrature.program("the boundary data", [discrete.data.traction])
     if edges is None or program is None:
         return found
-    near, middles = edges.near, (1 - np.eye(3)) / 2
+    near = edges.near
+    middles = (1 - np.eye(3)) / 2
     traction = np.nan_to_num(facet_values(program, near, middles)[near], posinf=0.0, neginf=0.0)  # (facet, edge, i)
     normals = geometry.normals(near, middles)
     # A pressure's level must not count, though the normal turns from one facet to the next.
@@ -122,12 +122,15 @@ def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
     if not discrete.rims:
         return density.sum(axis=1)
     slivers = np.max([rim.slivers for rim in discrete.rims.values()], axis=0)
-    cells, speeds = slivers.any(axis=1), _speeds(flow)
+    cells = slivers.any(axis=1)
+    speeds = _speeds(flow)
     for label in discrete.data.velocities:  # what a moving wall drives is in proportion to its area
         own = speeds * discrete.boundary.parts[label - 1][1]
         density += abs(value) * slivers * own / (total(discrete.comm, own * geometry.facet_area) or 1.0)
     if dual is not None:
-        of_u, of_z, dual_speeds = _slopes(flow, cells), _slopes(dual, cells), _speeds(dual)
+        of_u = _slopes(flow, cells)
+        of_z = _slopes(dual, cells)
+        dual_speeds = _speeds(dual)
         work = of_u * of_z * geometry.height + of_u * dual_speeds + of_z * speeds
         density += slivers * discrete.viscosity.in_cells[:, None] * work
         # Beside a patch that is far smaller than the cells round it, μ |∇u_h| falls short of the traction.

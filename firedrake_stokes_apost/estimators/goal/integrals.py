@@ -93,11 +93,13 @@ def _varying_stress(context: GoalContext, surface: _Surface, weight: VaryingWeig
 
 def _force(context: GoalContext, integral: Integral) -> Quantity:
     """The dual's boundary velocity g is the weight."""
-    surface, geometry, comm = _Surface(context, integral), context.geometry, context.comm
+    surface = _Surface(context, integral)
+    geometry, comm = context.geometry, context.comm
     facets, jumps = surface.facets, context.flow.wall_jumps.facets
     if integral.constant is None:
         weight = VaryingWeight(context.discrete, integral, facets, surface.scale)
-        quantity, sizes = _varying_stress(context, surface, weight, is_force=True), weight.sizes
+        quantity = _varying_stress(context, surface, weight, is_force=True)
+        sizes = weight.sizes
     else:
         vector = surface.scale * constant_vector(context.discrete, integral)
         sizes = facets * np.linalg.norm(vector)
@@ -116,10 +118,12 @@ def _force(context: GoalContext, integral: Integral) -> Quantity:
 
 def _pressure(context: GoalContext, integral: Integral) -> Quantity:
     """The dual's boundary velocity g is the weight times the normal."""
-    surface, boundary, discrete = _Surface(context, integral), context.boundary, context.discrete
+    surface = _Surface(context, integral)
+    boundary, discrete = context.boundary, context.discrete
     if (constant := integral.constant) is None:
         weight = VaryingWeight(discrete, integral, surface.facets, surface.scale)
-        quantity, sizes = _varying_stress(context, surface, weight, is_force=False), weight.sizes
+        quantity = _varying_stress(context, surface, weight, is_force=False)
+        sizes = weight.sizes
     else:
         assert isinstance(constant, float)
         factor = constant * surface.scale
@@ -148,8 +152,10 @@ def _flux(context: GoalContext, integral: Integral) -> Quantity:
     """The dual's traction t is the weight times the normal, where u·n is free."""
     if not isinstance(integral.constant, float):
         return _velocity_on_boundary(context, integral)
-    surface, boundary = _Surface(context, integral), context.boundary
-    facets, factor = surface.facets, integral.constant * surface.scale
+    surface = _Surface(context, integral)
+    boundary = context.boundary
+    facets = surface.facets
+    factor = integral.constant * surface.scale
     free = facets & boundary.open
     for port in boundary.flow_rate_ports:  # the flux through the whole of one is given
         free &= ~port | anywhere(context.comm, port & ~facets)
@@ -167,8 +173,10 @@ def _flux(context: GoalContext, integral: Integral) -> Quantity:
 
 def _velocity_on_boundary(context: GoalContext, integral: Integral) -> Quantity:
     """The dual's traction t is the weight, in the directions that the conditions leave free."""
-    surface, boundary, discrete = _Surface(context, integral), context.boundary, context.discrete
-    weight, n = VaryingWeight(discrete, integral, surface.facets, surface.scale), discrete.spaces.normal
+    surface = _Surface(context, integral)
+    boundary, discrete = context.boundary, context.discrete
+    weight = VaryingWeight(discrete, integral, surface.facets, surface.scale)
+    n = discrete.spaces.normal
     traction = weight.on(~boundary.held) + ufl.dot(weight.on(boundary.port), n) * n
     integrand = ufl.dot(traction, context.flow.broken_velocity())
     integrand += ufl.dot(weight.on(boundary.wall), discrete.data.velocity)
@@ -195,7 +203,8 @@ def _velocity_in_cells(context: GoalContext, integral: Integral) -> Quantity:
     if integral.constant is None:
         weight = Constant(scale) * vector_weight(discrete, integral, in_cells=True)
         force = DerivedField.varying(only_on(geometry.cell_function(cells), weight))
-        quadrature, test = discrete.with_data(force=force).quadrature, discrete.spaces.test_function(0, None)
+        quadrature = discrete.with_data(force=force).quadrature
+        test = discrete.spaces.test_function(0, None)
         measure = ufl.dx(degree=quadrature.degree_for([force]))
         form = ufl.dot(force.value, context.flow.broken_velocity()) * test * measure
         parts = quadrature.integrate(form, "its weight", quadrature.force, closely=True)[:, 0]
@@ -240,7 +249,8 @@ def quantity_of(context: GoalContext, goal: Goal) -> Quantity:
         raise InputError(f"the goal {str(goal)!r}: {error}") from None
     varies = any(integral.constant is None for integral in integrals)
     quantity = dataclasses.replace(sum(others, first), has_varying_weight=varies)
-    net, size = total(context.comm, quantity.dual_fluxes), total(context.comm, abs(quantity.dual_fluxes))
+    net = total(context.comm, quantity.dual_fluxes)
+    size = total(context.comm, abs(quantity.dual_fluxes))
     if context.boundary.fixes_pressure or abs(net) <= 1e-12 * size:
         return quantity
     obstacle = "it depends on the level of the pressure, which no condition sets"

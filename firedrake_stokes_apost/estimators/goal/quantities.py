@@ -93,14 +93,16 @@ class GoalContext:
 
     def along_normal(self, weights: np.ndarray) -> DerivedField:
         """The normal, times a number for each facet."""
-        factor, normal = self.geometry.facet_function(weights), self.discrete.spaces.normal
+        factor = self.geometry.facet_function(weights)
+        normal = self.discrete.spaces.normal
         if self.geometry.is_bent(weights != 0):
             return DerivedField(factor * normal, factor * ufl.grad(self.geometry.mapping.wall_normal))
         return DerivedField.piecewise_constant(factor * normal)
 
     def _reaction_to(self, field: DerivedField) -> DerivedField:
         """B g."""
-        matrix, (i, j, k) = self.discrete.reactions.on_boundary, ufl.indices(3)
+        matrix = self.discrete.reactions.on_boundary
+        i, j, k = ufl.indices(3)
         gradient = ufl.dot(matrix, field.gradient) + ufl.as_tensor(ufl.grad(matrix)[i, j, k] * field.value[j], (i, k))
         return DerivedField(ufl.dot(matrix, field.value), gradient, None)
 

@@ -29,7 +29,8 @@ def constant_vector(discrete: Discretisation, integral: Integral) -> np.ndarray:
 
 def vector_weight(discrete: Discretisation, integral: Integral, in_cells: bool = False) -> Any:
     """The weight in UFL. A scalar one is multiplied by the normal."""
-    field, viscosity = integral.weight_as_field(), discrete.viscosity
+    field = integral.weight_as_field()
+    viscosity = discrete.viscosity
     value = MeshField(field, discrete.geometry, viscosity.value if in_cells else viscosity.one_sided).value
     return -value if isinstance(field, PressureField) else value
 
@@ -58,7 +59,8 @@ class VaryingWeight:
     @cached_property
     def _samples(self) -> np.ndarray:
         """Its values, indexed (cell, facet, point, i)."""
-        discrete, points = self._discrete, lattice(self._discrete.dimension, 4)[0]
+        discrete = self._discrete
+        points = lattice(self._discrete.dimension, 4)[0]
         if (program := discrete.quadrature.program("the goal's weight", [self._vector])) is None:
             raise InputError("its weight must be a formula, or a Function of a plain element")
         values = facet_values(program, self._facets, points)

@@ -271,7 +271,8 @@ class Equilibration:
         k = self.degree
         inside = loads.in_cells * geometry.volume[:, None, None]
         outer = loads.on_facets * geometry.facet_area[..., None, None]
-        low_inside, low_outer = inside[:, : self._inside // d], outer[:, :, : self._block // d]
+        low_inside = inside[:, : self._inside // d]
+        low_outer = outer[:, :, : self._block // d]
         load = cells.joined(low_inside, low_outer)
         low_inside[:], low_outer[:] = 0, 0
         lifted = cells.lifted(cells.joined(inside, outer), loads.degree)

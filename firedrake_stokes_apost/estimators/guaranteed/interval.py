@@ -78,7 +78,8 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
     a, b = (np.sqrt(abs(_products(proof, proof))) for proof in (primal, dual))
     value = total(comm, cells.products(_stress(primal), _stress(dual)) - _products(primal, dual) / 2)
     of_u = [a / 2, primal.loads.oscillation, primal.lifting.norms]
-    size_u, size_z = sum(map(norm, of_u)) + total(comm, primal.lost), norm(b)
+    size_u = sum(map(norm, of_u)) + total(comm, primal.lost)
+    size_z = norm(b)
     shares = sum(part**2 / (norm(part) or 1.0) for part in of_u) + primal.lost
     widths = (shares * size_z + b**2 / (size_z or 1.0) * size_u) / 2
     # What the loads leave out also does work on the dual itself.

@@ -120,7 +120,8 @@ def _errors(geometry: Geometry, parts: Partition) -> tuple[np.ndarray, np.ndarra
     d = geometry.dimension
     measure = parts.pieces.measure
     is_point = point_like(parts)
-    own, slopes = slice(d), slice(d, None)
+    own = slice(d)
+    slopes = slice(d, None)
 
     def distance(degree: int, outputs: slice) -> np.ndarray:
         return np.linalg.norm(np.where(parts.unbounded, 0.0, np.minimum(parts.miss(degree), 1e100))[outputs], axis=0)

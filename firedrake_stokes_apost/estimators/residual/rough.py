@@ -158,7 +158,8 @@ def _unseen(parts: Partition, outputs: slice, switches: bool = True) -> tuple[np
         sampled = abs(known.centre - np.nan_to_num(known.corners.mean(axis=0), nan=0.0, posinf=0.0, neginf=0.0))
     sampled = np.nan_to_num(sampled, nan=0.0, posinf=0.0)
     wild = parts.singular
-    first, second = np.where(wild, 0.0, np.minimum(bounded, 1e100)), np.where(wild, np.minimum(sampled, 1e100), 0.0)
+    first = np.where(wild, 0.0, np.minimum(bounded, 1e100))
+    second = np.where(wild, np.minimum(sampled, 1e100), 0.0)
     return (first[outputs] ** 2).sum(axis=0) * measure, (second[outputs] ** 2).sum(axis=0) * measure
 
 

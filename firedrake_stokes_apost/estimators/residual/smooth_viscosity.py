@@ -18,14 +18,17 @@ class SmoothViscosity:
         self.deviation = None
         if samples is None:
             return
-        is_constant, has_rough = samples.rough | (samples.known.degree[0] == 0), anywhere(geometry.comm, samples.rough)
+        is_constant = samples.rough | (samples.known.degree[0] == 0)
+        has_rough = anywhere(geometry.comm, samples.rough)
         soft = np.where(samples.rough, samples.soft_means, samples.means)
         #: `stiff` is the same, but with the arithmetic mean in a rough cell.
         self.value = self.stiff = geometry.cell_function(samples.means)
         if has_rough:
-            self.value, self.deviation = geometry.cell_function(soft), viscosity.in_dg(*samples.deviation())
+            self.value = geometry.cell_function(soft)
+            self.deviation = viscosity.in_dg(*samples.deviation())
         if anywhere(geometry.comm, ~is_constant):
-            own, is_mean = viscosity.one_sided, ufl.gt(geometry.cell_function(is_constant), 0.5)
+            own = viscosity.one_sided
+            is_mean = ufl.gt(geometry.cell_function(is_constant), 0.5)
             self.value, self.stiff = (ufl.conditional(is_mean, mean, own) for mean in (self.value, self.stiff))
             self.is_constant_in_cells = False
         #: μ_F on interior facets: the larger side's, but less if the weak part of a rough cell could give way.

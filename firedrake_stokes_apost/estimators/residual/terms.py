@@ -35,7 +35,8 @@ def _tests(discrete: Discretisation) -> dict[str, Any]:
 
 def facet_terms(flow: Flow, s: IndicatorFields, rough: RoughForce) -> dict[str, np.ndarray]:
     """The squared indicators that live on facets, in each owned cell."""
-    discrete, w = flow.discrete, _tests(flow.discrete)
+    discrete = flow.discrete
+    w = _tests(flow.discrete)
     forms = [indicators.sta(s, w["sta"]), indicators.tan(s, w["tan"]), indicators.nor(s, w["nor"])]
     if discrete.reactions.terms:
         forms.append(indicators.reaction_jumps(s, w["sta"]))

@@ -81,7 +81,8 @@ def _project(nodes: Nodes, walls: Mapping[Any, tuple[Shape, np.ndarray]], chosen
     points = start[which]
     members = members[which]
     sizes = sizes[which]
-    distances, normals = np.zeros(members.shape), np.zeros((*members.shape, d))
+    distances = np.zeros(members.shape)
+    normals = np.zeros((*members.shape, d))
     for step in range(50):  # Newton's method, with the shortest step
         for k, (shape, _) in enumerate(walls.values()):
             own = members[:, k]

@@ -110,7 +110,8 @@ class Surface:
         weights = self.geometry.facet_area * (mask & (self.gaps > 0))
         if not (area := total(comm, weights)):
             return Gap(0.0, 1.0, False)
-        missed, by_flats = total(comm, weights * self.gaps), total(comm, weights * self.gaps * self._flat)
+        missed = total(comm, weights * self.gaps)
+        by_flats = total(comm, weights * self.gaps * self._flat)
         return Gap(missed / area, area / total(comm, weights * self.curvatures), by_flats > missed / 2)
 
 

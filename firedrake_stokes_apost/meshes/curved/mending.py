@@ -93,7 +93,8 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     """
     cells = np.flatnonzero(free[nodes.numbers].any(axis=1))
     d = nodes.corners - 1
-    maps, numbers = nodes.maps[cells], nodes.numbers[cells]
+    maps = nodes.maps[cells]
+    numbers = nodes.numbers[cells]
     points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
     slopes = _slopes(maps, points)
     start = maps.gradient(points)

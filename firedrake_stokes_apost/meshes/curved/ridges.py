@@ -72,7 +72,8 @@ def _covariances(facets: Facets, flat: np.ndarray, areas: np.ndarray) -> np.ndar
     """The covariance of the points of each flat."""
     _, d, size = facets.corners.shape
     centres = facets.corners.mean(axis=1)
-    middles, moments = np.zeros((len(areas), size)), np.zeros((len(areas), size, size))
+    middles = np.zeros((len(areas), size))
+    moments = np.zeros((len(areas), size, size))
     np.add.at(middles, flat, centres * (facets.area / areas[flat])[:, None])
     spokes = facets.corners - centres[:, None]
     offsets = centres - middles[flat]
