@@ -90,6 +90,13 @@ def _lacks_its_proof(record: Record) -> bool:
     return record.guaranteed is False or bool(record.guaranteed) and not all(a.guaranteed for a in record.answers)
 
 
+def _has_stalled(steps: Sequence[tuple[float, float]]) -> bool:
+    """Whether the error fell by under a tenth while the smallest cells shrank a thousandfold. A step is (h, error)."""
+    h_min, error = steps[-1]
+    earlier = [own_error for own_h_min, own_error in steps if own_h_min > 1000 * h_min]
+    return bool(earlier) and error > 0.9 * earlier[-1]
+
+
 def _refinable(answer: Answer) -> float:
     return answer.error - answer.gap - answer.round_off
 
@@ -135,8 +142,7 @@ def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow
             f"{name}: round-off",
             f"the error of {name!r} is at round-off ({last.error:.1e}), so refinement cannot lower it",
         )
-    earlier = [answer for row, answer in steps if row.h_min > 1000 * record.h_min]
-    if earlier and _refinable(last) > 0.9 * _refinable(earlier[-1]):
+    if _has_stalled([(row.h_min, _refinable(answer)) for row, answer in steps]):
         return UnreachableGoal.about(
             f"{name}: stalled",
             f"{name!r} converges too slowly, or has no finite value: its error has stalled at {last.error:.1e} while"
@@ -165,8 +171,7 @@ def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> Diagnostic | 
         return StoppedEarly.about(
             "eta: round-off", f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
         )
-    earlier = [record for record in records if record.h_min > 1000 * last.h_min]
-    if earlier and last.estimate > 0.9 * earlier[-1].estimate:
+    if _has_stalled([(record.h_min, record.estimate) for record in records]):
         cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
         return StoppedEarly.about(
             "eta: stalled",

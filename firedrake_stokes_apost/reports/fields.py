@@ -1,7 +1,6 @@
 """Fields that are derived from a flow, for output."""
 
 import numpy as np
-import ufl
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 
 from ..backend.spaces import function_of_cells
@@ -9,7 +8,6 @@ from ..elements import reference_cell
 from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
-from ..enclosure.translation import translate
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_stresses
 
@@ -51,10 +49,7 @@ def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
     basis = reference_cell.orthonormal(discrete.dimension, p - 1, element.nodes())
     slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
     if geometry.order > 1:
-        program = translate(geometry, [ufl.grad(flow.broken_velocity())])
-        cells = Pieces.of_cells(geometry)
-        found = sample(program, cells[geometry.curved], reference_cell.barycentric(element.nodes()).T)
-        slopes[geometry.curved] = np.moveaxis(found, 0, 2).reshape(slopes[geometry.curved].shape)
+        slopes[geometry.curved] = flow.curved_gradients(element.nodes())
     return element, slopes
 
 

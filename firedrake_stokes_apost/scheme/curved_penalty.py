@@ -4,8 +4,9 @@ import numpy as np
 
 from ..elements import reference_cell
 from ..elements.reference_cell import Element
+from ..meshes.curved.derivatives import piola_gradients
 from ..meshes.curved.mapping import in_curved_cells, slightly_higher
-from ..meshes.curved.maps import Maps, cofactors, determinants
+from ..meshes.curved.maps import Maps, determinants
 from .discretisation import Discretisation
 
 #: While det F stays above this, the default penalty's margin covers a cell. That is only checked numerically.
@@ -14,21 +15,11 @@ _GENTLE = 0.75
 
 def _gradients(maps: Maps, element: Element, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """∇v at barycentric `points`, indexed (cell, function, point, component, direction); and F there."""
-    d = maps.dimension
-    step = 1e-5
-    edges = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)[:, None]
-
-    def piola(where: np.ndarray) -> np.ndarray:
-        jacobian = maps.gradient(where) @ edges
-        return jacobian / determinants(jacobian)[..., None, None]
-
-    shifts = step * reference_cell.hat_gradients(d).T
-    changes = np.stack([piola(points + shift) - piola(points - shift) for shift in shifts], axis=-1) / (2 * step)
-    reference = np.einsum("cqij,njbq->cnqib", piola(points), element.gradients(points[:, 1:]), optimize=True)
-    reference += np.einsum("cqijb,njq->cnqib", changes, element.values(points[:, 1:]), optimize=True)
-    gradient = maps.gradient(points)
-    inverse = cofactors(gradient @ edges) / determinants(gradient @ edges)[..., None, None]
-    return reference @ inverse[:, None], gradient
+    basis = Element("DG", maps.dimension, element.degree)
+    on_reference = np.moveaxis(element.values(basis.nodes()), 2, 1)  # (function, node, component)
+    edges = maps.corners[:, 1:] - maps.corners[:, :1]
+    straight = on_reference @ (edges / determinants(edges)[:, None, None])[:, None]
+    return piola_gradients(maps, basis, straight, points[:, 1:]), maps.gradient(points)
 
 
 def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

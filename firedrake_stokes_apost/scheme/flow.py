@@ -13,7 +13,8 @@ from ..backend.assembly import collector_paused
 from ..backend.spaces import cell_dofs
 from ..elements import reference_cell
 from ..meshes.alfeld import Split
-from ..meshes.curved.maps import cofactors, determinants
+from ..meshes.curved.derivatives import piola_gradients
+from ..meshes.curved.maps import determinants
 from ..parallel.collectives import anywhere, largest, total
 from ..parallel.progress import stage
 from .discretisation import Discretisation
@@ -138,28 +139,11 @@ class Flow:
         return self.discrete.geometry.mapping.piola(self.straight_velocity())
 
     def curved_gradients(self, points: np.ndarray) -> np.ndarray:
-        """∇u_h in the curved cells, at these points of the reference cell; indexed (curved cell, point, i, j).
-
-        The velocity is u = F ũ/det F, with ũ on the straight cell. Both F and ũ are polynomials, and the derivative
-        along the straight cell is ∂u = (F ∂ũ + ∂F ũ − tr(F⁻¹ ∂F) F ũ)/det F.
-        """
+        """∇u_h in the curved cells, at these points of the reference cell; indexed (curved cell, point, i, j)."""
         geometry = self.discrete.geometry
-        maps = geometry.maps[geometry.curved]
-
-        def with_slopes(degree: int, at_nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """A polynomial at the points, and its derivatives along the reference axes as a last index."""
-            element = self.discrete.spaces.element("DG", degree)
-            values = np.einsum("cn...,nq->cq...", at_nodes, element.values(points), optimize=True)
-            return values, np.einsum("cn...,nbq->cq...b", at_nodes, element.gradients(points), optimize=True)
-
-        nodes = reference_cell.barycentric(self.discrete.spaces.element("DG", geometry.order - 1).nodes()).T
-        stretch, stretch_slopes = with_slopes(geometry.order - 1, maps.gradient(nodes))  # F and ∂F
-        straight, straight_slopes = with_slopes(self.discrete.degree, self.cell_values()[geometry.curved])  # ũ and ∂ũ
-        determinant = determinants(stretch)[..., None, None]
-        inverse = cofactors(stretch) / determinant
-        slopes = stretch @ straight_slopes + np.einsum("cqijb,cqj->cqib", stretch_slopes, straight)
-        slopes -= stretch @ straight[..., None] * np.einsum("cqji,cqijb->cqb", inverse, stretch_slopes)[:, :, None]
-        return slopes / determinant @ geometry.inverse[geometry.curved, None] @ inverse
+        basis = self.discrete.spaces.element("DG", self.discrete.degree)
+        straight = self.cell_values()[geometry.curved, None]
+        return piola_gradients(geometry.maps[geometry.curved], basis, straight, points)[:, 0]
 
     @cached_property
     def squared_slopes(self) -> np.ndarray:

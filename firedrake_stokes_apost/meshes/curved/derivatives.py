@@ -1,4 +1,4 @@
-"""The derivatives of a Piola-mapped field on curved cells, as polynomials close to them."""
+"""The derivatives of a Piola-mapped field on curved cells: exactly at points, and as polynomials close to them."""
 
 import functools
 from typing import TYPE_CHECKING
@@ -9,13 +9,36 @@ from firedrake import Function, TensorFunctionSpace
 from ...backend.spaces import cell_dofs, function_of_cells
 from ...elements import reference_cell
 from ...elements.reference_cell import Element
-from .maps import cofactors, determinants
+from .maps import Maps, cofactors, determinants
 
 if TYPE_CHECKING:
     from ..geometry import Geometry
 
 #: A field of degree p is differentiated through its interpolant of degree p plus this.
 _SURPLUS = 3
+
+
+def piola_gradients(maps: Maps, basis: Element, straight: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """∇u at these points of the reference cell, for u = F ũ/det F; indexed (cell, field, point, i, j).
+
+    `straight` holds ũ at the nodes of the DG `basis`, indexed (cell, field, node, component). Both F and ũ are
+    polynomials, and the derivative along the reference cell is ∂u = (F ∂ũ + ∂F ũ − tr(F⁻¹ ∂F) F ũ)/det F.
+    """
+    of_map = Element("DG", maps.dimension, maps.order - 1)
+    at_nodes = maps.gradient(reference_cell.barycentric(of_map.nodes()).T)
+    stretch = np.einsum("cnij,nq->cqij", at_nodes, of_map.values(points), optimize=True)  # F
+    stretch_slopes = np.einsum("cnij,nbq->cqijb", at_nodes, of_map.gradients(points), optimize=True)
+    determinant = determinants(stretch)[..., None, None]
+    inverse = cofactors(stretch) / determinant
+    trace = np.einsum("cqji,cqijb->cqb", inverse, stretch_slopes)
+    piola_slopes = stretch_slopes - stretch[..., None] * trace[:, :, None, None]
+
+    values = np.einsum("cfnj,nq->cfqj", straight, basis.values(points), optimize=True)
+    slopes = stretch[:, None] @ np.einsum("cfnj,nbq->cfqjb", straight, basis.gradients(points), optimize=True)
+    slopes += np.einsum("cqijb,cfqj->cfqib", piola_slopes, values, optimize=True)
+    edges = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)
+    to_space = np.linalg.inv(edges)[:, None] @ inverse / determinant
+    return slopes @ to_space[:, None]
 
 
 def _degree(p: int, n: int) -> int:
