@@ -202,6 +202,34 @@ def test_a_term_that_jumps_inside_cells_is_named():
         fsa.solve(problem, square())
 
 
+def test_a_strong_term_far_narrower_than_the_cells_is_solved_for_and_named():
+    terms = [Resistance(1e7), Resistance("1e10*exp(-((x - 0.61e-4)/1e-6)^2)")]
+    with pytest.warns(fsa.warnings.UnresolvedData, match="the term Resistance"):
+        solution = fsa.solve(fsa.StokesProblem(MU, boundary=PORTS, terms=terms), channel(8))
+    assert solution.iterations <= 3
+
+
+@both
+@pytest.mark.parametrize("slip_length", [1e-12, 1e-16, 1e-18, 1e-20])
+def test_the_force_on_a_stiff_condition_is_right_or_warned_of(slip_length):
+    problem = fsa.StokesProblem(MU, boundary=PORTS | {3: NavierSlip(MU / slip_length)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsa.warnings.RoundOff)
+        solution = fsa.solve(problem, channel())
+    assert [warning.code for warning in solution.warnings] == (["round-off"] if slip_length < 1e-15 else [])
+    assert solution.warnings or fsa.boundary_force(solution, 3)[0] == pytest.approx(DROP * WIDTH / 2, rel=1e-6)
+
+
+def test_a_goal_keeps_the_weight_that_it_was_given():
+    parameters, weight = {"k": 1.0}, [1.0, 0.0]
+    by_formula = fsa.Integral("flux", "k", boundary=2, parameters=parameters)
+    by_numbers = fsa.Integral("force", weight, boundary=3)
+    parameters["k"] = weight[0] = 2.0
+    solution = fsa.solve(fsa.StokesProblem(MU, boundary=PORTS), channel())
+    assert holds(fsa.evaluate(solution, by_formula), DROP / LENGTH * WIDTH**3 / (12 * MU), 1e-9)
+    assert holds(fsa.evaluate(solution, by_numbers), DROP * WIDTH / 2, 1e-9)
+
+
 @both
 def test_the_bars_hold_on_a_wall_with_friction():
     """The flow has the stream function (y + y²) sin 2x, so on y = 0 its shear stress is twice its slip."""

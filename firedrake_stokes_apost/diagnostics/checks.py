@@ -1,6 +1,8 @@
 """The checks that every solve runs. Each returns warnings."""
 
-from ..parallel.collectives import total
+import numpy as np
+
+from ..parallel.collectives import largest, total
 from ..scheme.discretisation import Discretisation
 from ..scheme.flow import Flow
 from ..warnings import Diagnostic, MissingForce, RoundOff, UnresolvedData
@@ -26,6 +28,20 @@ def _unresolved_reactions(discrete: Discretisation) -> list[Diagnostic]:
     return messages
 
 
+def _stiff_conditions(discrete: Discretisation) -> list[Diagnostic]:
+    """The stress B u is found from a u that has the round-off of the flow beside it."""
+    messages = []
+    for reaction in discrete.reactions.conditions.values():
+        stiffness = reaction.strength * discrete.geometry.diameter**2 / discrete.viscosity.in_cells  # |B| h/μ
+        if (share := np.finfo(float).eps * largest(discrete.comm, stiffness)) > 1e-4:
+            message = (
+                f"{reaction.name} is so stiff that round-off may change the force there by a share of {share:.1g}."
+                " Make it a wall"
+            )
+            messages.append(RoundOff.about(reaction.name, message))
+    return messages
+
+
 def before_solving(discrete: Discretisation) -> list[Diagnostic]:
     """What the mesh and the data already show."""
     found = [
@@ -37,6 +53,7 @@ def before_solving(discrete: Discretisation) -> list[Diagnostic]:
         *slight_bends(discrete),
         *viscosity_warnings(discrete),
         *_unresolved_reactions(discrete),
+        *_stiff_conditions(discrete),
     ]
     if left_out := discrete.data.regions_without_force:
         found.append(MissingForce.about(left_out, f"no force is given for {left_out}, so it is zero there"))

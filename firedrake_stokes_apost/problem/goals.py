@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -124,6 +124,11 @@ class Integral(Goal):
             raise InputError("an Integral is over a boundary or over a region, not both")
         if self.boundary is None and self.of != "velocity":
             raise InputError(f"an Integral of the {self.of} needs a boundary")
+        # The caller may go on to change a list or a dict, as in a loop that makes several goals.
+        if isinstance(self.weight, list) or isinstance(self.weight, np.ndarray) and self.weight.ndim > 0:
+            object.__setattr__(self, "weight", tuple(self.weight))
+        if isinstance(self.parameters, Mapping):
+            object.__setattr__(self, "parameters", dict(self.parameters))
         if (constant := self.constant) is None:
             self.weight_as_field()  # so that a mistake in a formula shows at once
             return

@@ -17,11 +17,12 @@ from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import locate, probes
 from ..parallel.collectives import anywhere, total, warn
+from ..problem.conditions import REST
 from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_fluxes, facet_stresses
 from ..solvers.solution import Solution, flow_of
-from ..warnings import Diagnostic, UnboundedStress
+from ..warnings import AmbiguousTags, Diagnostic, UnboundedStress
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,13 @@ def _facets(flow: Flow, boundary: Place) -> np.ndarray:
     """The mask of one boundary or several. A facet that is in two of them counts once."""
     if not tags_of(boundary):
         raise InputError("at least one boundary is needed")
-    return np.any([flow.discrete.boundary.facets(tag) for tag in tags_of(boundary)], axis=0)
+    masks = []
+    for tag in tags_of(boundary):
+        masks.append(flow.discrete.boundary.facets(tag))
+        if tag == REST and not anywhere(flow.discrete.comm, masks[-1]):
+            message = f"{REST!r} stands for the facets that no other condition names. There are none, so it adds zero"
+            warn(AmbiguousTags.about(REST, message), flow.discrete.comm)
+    return np.any(masks, axis=0)
 
 
 def flux(solution: Solution, boundary: Place) -> float:

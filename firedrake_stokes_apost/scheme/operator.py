@@ -75,18 +75,28 @@ def penalty(context: FormContext, u: Any, v: Any) -> ufl.Form:
     return context.on_facets(interior, wall, context.discrete.viscosity.weight_of_jumps)
 
 
+def _reaction_rule(context: FormContext) -> int:
+    """The matrix and the residual must share it: with a coefficient that no rule resolves, they would not agree.
+
+    On curved cells `Operator.apply` sees to that for all terms.
+    """
+    discrete = context.discrete
+    degree = context.degree if discrete.geometry.order > 1 else discrete.degree + 1  # RT holds the degree p + 1
+    return 2 * degree + discrete.reactions.degree
+
+
 def reaction_in_cells(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """(A u, v), for the problem's own terms."""
-    reactions = context.discrete.reactions
+    matrix = context.discrete.reactions.in_cells
     least = Constant(context.discrete.viscosity.least)
-    return context.in_cells(inner(dot(reactions.in_cells, u), v) / least, lost=-reactions.degree)
+    return inner(dot(matrix, u), v) / least * ufl.dx(degree=_reaction_rule(context))
 
 
 def reaction_on_boundary(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """(B u, v) on the boundary, for the conditions that have a reaction."""
-    reactions = context.discrete.reactions
+    matrix = context.discrete.reactions.on_boundary
     least = Constant(context.discrete.viscosity.least)
-    return inner(dot(reactions.on_boundary, u), v) / least * ufl.ds(degree=2 * context.degree + reactions.degree)
+    return inner(dot(matrix, u), v) / least * ufl.ds(degree=_reaction_rule(context))
 
 
 def terms_of(discrete: Discretisation) -> Sequence[Callable[[FormContext, Any, Any], ufl.Form]]:

@@ -21,3 +21,12 @@ def test_a_list_of_boundaries_counts_each_facet_once():
             function(solution, [])
         with pytest.raises(fsa.InputError, match="7 is not in the mesh"):
             function(solution, [1, 7])
+
+
+@both
+def test_the_rest_of_the_boundary_is_said_to_be_empty():
+    at_rest = fsa.Velocity((0, 0))
+    problem = fsa.StokesProblem(boundary={1: fsa.Pressure(1), 2: fsa.Pressure(0), 3: at_rest, 4: at_rest})
+    solution = fsa.solve(problem, fd.UnitSquareMesh(2, 2))
+    with pytest.warns(fsa.warnings.AmbiguousTags, match="There are none"):
+        assert not fsa.boundary_force(solution, "on_boundary").any()

@@ -173,6 +173,19 @@ def test_a_geometry_gives_the_gap_of_an_arc_of_two_edges_and_none_to_the_sides_b
     assert list(gaps.values()) == [pytest.approx(lacking / (4 * math.sin(math.pi / 8)), rel=0.02)]
 
 
+@needs_gmsh
+def test_a_geometry_gives_the_gap_of_an_edge_that_its_curve_crosses_in_the_middle(folder):
+    """The curve is y = 1 + x (1 − x)(1 − 2x), which lies 1/16 from its chord on average."""
+    text = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {1, 1, 0}; Point(4) = {0, 1, 0};
+    Point(5) = {2/3, 2/3, 0}; Point(6) = {1/3, 4/3, 0};
+    Line(1) = {1, 2}; Line(2) = {2, 3}; Bezier(3) = {3, 5, 6, 4}; Line(4) = {4, 1};
+    Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Transfinite Curve{1:4} = 2;
+    """
+    mesh = fsa.read_mesh(geometry_file(folder, text), order=1)
+    gaps = [gap.mean for _, gap in Gaps(BoundaryTags(Geometry(mesh))).by_tag.values() if gap.mean]
+    assert gaps == [pytest.approx(1 / 16, rel=0.1)]
+
+
 @both
 def test_a_rim_that_several_boundaries_share():
     mesh = patch_in_a_lid(8, 1.0, quadrants=True)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from ...exceptions import InputError, check_integer, check_positive
@@ -46,16 +47,19 @@ def _cause(process: subprocess.CompletedProcess[bytes]) -> str:
     return ": ".join([f"Gmsh stopped ({how})", *process.stderr.decode(errors="replace").strip().splitlines()[-1:]])
 
 
-def meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
+def meshed(
+    path: PathLike, order: int | None, size: float | None, orders: Mapping[int, int] | None = None
+) -> tuple[bytes, list[Diagnostic]]:
     """The bytes of a .msh file, and warnings. Messages go on from the words "cannot use the mesh:".
 
     `size` bounds the cells, in the file's units, or in metres for STEP and IGES. Call this on one rank.
+    `orders` gives one for each dimension, in place of `order`.
     """
     if order is not None:
         check_integer("the order", order, 1, 10)
     if size is not None:
         check_positive("the cell size", size)
-    request = [os.path.abspath(path), order and int(order), size and float(size)]
+    request = [os.path.abspath(path), order and int(order), size and float(size), orders]
     # Without -P, the gmsh.py beside the script would hide the package.
     command = [sys.executable, "-P", str(Path(__file__).with_name("cad_worker.py")), json.dumps(request)]
     with tempfile.TemporaryDirectory() as folder:

@@ -329,7 +329,7 @@ def _open(path: Path) -> None:
     model.mesh.unpartition()
 
 
-def _convert(path: Path, order: int | None, size: float | None) -> None:
+def _convert(path: Path, order: int | None, size: float | None, orders: dict[str, int] | None) -> None:
     _open(path)
     suffix = path.suffix.lower()
     own_order = int(get("Mesh.ElementOrder"))
@@ -348,6 +348,7 @@ def _convert(path: Path, order: int | None, size: float | None) -> None:
         if size is not None:
             _fail("it is a mesh with no geometry, so it cannot be given a cell size")
     else:
+        order = orders[str(d)] if orders else order
         _mesh(d, order or (own_order if own_order > 1 else _ORDER[d]), size, unit)
     if suffix == ".vtk":
         _sort_by_vtk_tags(path, d)

@@ -28,6 +28,10 @@ from .joining import Link, NotJoined, joined
 _ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
 
 
+#: By dimension, the order at which a mesh of order 1 samples its file's curves. Order 2 would miss an S-shaped edge.
+_SAMPLED_ORDER = {2: 5, 3: 3}
+
+
 def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
     """The node tags of each cell's corners, its place among the file's cells, and the cells in each physical group."""
     d = max((block.dimension for block in file.blocks), default=0)
@@ -164,7 +168,7 @@ def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
     names = _names(file, d - 1)
     facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
     data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
-    if (nodes := _maps(file, d, 2 if order == 1 else order)) is None:
+    if (nodes := _maps(file, d, _SAMPLED_ORDER[d] if order == 1 else order)) is None:
         return data
     if order == 1:
         return straightened(dataclasses.replace(data, nodes=nodes[kept]))
@@ -209,10 +213,10 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
 
 
 def _meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
-    """`cad.meshed`. Order 1 gets the midpoints of its edges too, if Gmsh can place them: they show the gaps."""
+    """`cad.meshed`. Order 1 gets nodes between its vertices too, if Gmsh can place them: they show the gaps."""
     if order == 1:
         with contextlib.suppress(InputError):
-            return cad.meshed(path, 2, size)
+            return cad.meshed(path, order, size, _SAMPLED_ORDER)
     return cad.meshed(path, order, size)
 
 
