@@ -10,6 +10,8 @@ from helpers import ROOT
 
 import firedrake_stokes_apost as fsa
 
+pytestmark = pytest.mark.quick
+
 PACKAGE = ROOT / "firedrake_stokes_apost"
 #: The table of stages, in its order. Each may import only from those before it.
 STAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
@@ -46,6 +48,13 @@ def test_few_modules_lie_at_the_top_and_the_tests_mirror_the_folders():
     assert len(list(PACKAGE.glob("*.py"))) <= 10
     assert sorted(STAGES) == sorted({path.parts[0] for path in MODULES if len(path.parts) > 1})
     assert [stage for stage in STAGES if not any((ROOT / "tests" / stage).glob("test_*.py"))] == []
+
+
+def test_every_stage_has_quick_tests():
+    def has_some(stage):
+        return any("pytest.mark.quick" in path.read_text() for path in (ROOT / "tests" / stage).glob("test_*.py"))
+
+    assert [stage for stage in STAGES if not has_some(stage)] == []
 
 
 def test_a_folder_shows_its_parts_at_a_glance():

@@ -30,6 +30,7 @@ def waves(seed, levels=None):
     return values
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("levels", [None, 3, 1], ids=["distinct", "ties", "ties and zeros"])
 @pytest.mark.parametrize("theta", [1e-9, 0.3, 0.5, 0.999])
@@ -50,6 +51,7 @@ def test_round_off_does_not_break_ties():
     assert marks[0].sum() == 16 and (marks == marks[0]).all()
 
 
+@pytest.mark.quick
 @both
 def test_marking_at_its_edges():
     mesh = fd.UnitSquareMesh(3, 3)
@@ -198,6 +200,7 @@ def test_two_ranks_take_the_same_steps_as_one(name, unstructured, steps):
     assert [r.estimate for r in shared.records] == pytest.approx([r.estimate for r in alone.records], rel=1e-6)
 
 
+@pytest.mark.quick
 @both
 def test_stopping_rules_and_progress(capfd):
     problem = problem_of("lshape")
@@ -245,6 +248,7 @@ def test_old_meshes_are_let_go_and_the_users_hierarchy_is_left_alone():
     assert len(hierarchy) == 2 and get_level(hierarchy[-1]) == (hierarchy, 1)
 
 
+@pytest.mark.quick
 @both
 def test_names_survive_refinement_and_rebalancing():
     boundary = {"entrée gauche": fsa.Velocity(("y*(1 - y)", 0)), "outlet": fsa.Traction()}

@@ -89,6 +89,7 @@ def test_a_goal_that_the_conditions_give_needs_one_solve():
     assert [answer.value for answer in history.answers] == pytest.approx([-1, 1, 0], abs=1e-12)
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("marking, theta", [("dorfler", 0.95), ("maximum", 0.05)])
 def test_overshoot_trims_the_last_step(marking, theta):
@@ -164,6 +165,7 @@ def test_a_run_that_netgen_cannot_refine_returns_its_history(fault, monkeypatch)
     assert len(history.records) == 1 and re.search(cause, history.reason)
 
 
+@pytest.mark.quick
 @both
 def test_a_callback_sees_each_step():
     seen = []
@@ -175,6 +177,7 @@ def test_a_callback_sees_each_step():
         run(STIRRED, max_iterations=1, callback="print")
 
 
+@pytest.mark.quick
 @both
 def test_a_callback_that_fails_on_one_rank_fails_on_all():
     is_last = fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1

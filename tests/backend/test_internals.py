@@ -68,6 +68,7 @@ def test_this_firedrake_has_them_all(monkeypatch):
     assert find("pyop2.no_such_module", "Mat") is find("firedrake", "no.such.name") is None
 
 
+@pytest.mark.quick
 @both
 def test_arrays_of_a_space_are_the_same_either_way(monkeypatch):
     mesh = fd.UnitSquareMesh(3, 3)
@@ -92,12 +93,14 @@ def test_a_mesh_without_overlap_is_refused():
         fsa.solve(fsa.StokesProblem(), mesh)
 
 
+@pytest.mark.quick
 def test_an_old_firedrake_is_named(monkeypatch):
     monkeypatch.setattr("importlib.metadata.version", lambda name: "2025.10.2")
     with pytest.raises(ImportError, match="this Python has 2025.10.2"):
         versions.require_firedrake()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("version, count", [("2026.10.7", 0), ("2027.4.0.dev0", 1)])
 def test_an_untested_firedrake_gets_one_warning(version, count, monkeypatch):
     monkeypatch.setattr("importlib.metadata.version", lambda name: version)
@@ -115,6 +118,7 @@ def test_other_scalars_are_refused(scalar, monkeypatch, capfd):
     assert main(["adapt", "smooth"]) == 1 and capfd.readouterr().err.count("double precision") == 1
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("seed", range(5))
 def test_distributed_components_match_a_serial_search(seed):

@@ -9,6 +9,8 @@ import sympy as sp
 from firedrake_stokes_apost import InputError
 from firedrake_stokes_apost.cases.casefile import read_case
 
+pytestmark = pytest.mark.quick
+
 x, y = sp.symbols("x y")
 CASE = """\
 # Écoulement

@@ -61,6 +61,7 @@ def test_a_goal_keeps_its_greek_letter_in_latex(here):
     assert r"\ensuremath{\Delta}p" in (here / "case-results/table.tex").read_text()
 
 
+@pytest.mark.quick
 def test_the_summary_and_vtk_have_poiseuilles_wall_shear_stress(here):
     """A unit square in micrometres, with the mean speed 1 mm/s: τ = 6μU/H."""
     import vtk

@@ -7,6 +7,8 @@ import pytest
 from firedrake_stokes_apost import InputError
 from firedrake_stokes_apost.cases.casefile import read_case
 
+pytestmark = pytest.mark.quick
+
 MESH = 'mesh = "m.msh"\n'
 HEAD = MESH + "viscosity = 1\n"
 

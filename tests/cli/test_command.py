@@ -102,6 +102,7 @@ def test_study_of_a_users_formula(tmp_path):
     fsa.assert_converges(fsa.Study.load(tmp_path / "table.json"), max_error=2e-3)
 
 
+@pytest.mark.quick
 def test_summary(unbroken):
     summary = json.loads((unbroken / "summary.json").read_text())
     rows = {row["name"]: row for row in summary["boundaries"]}
@@ -168,6 +169,7 @@ def test_resume_after_kills_on_changing_ranks(case, unbroken):
     assert table("out") == pytest.approx(table(unbroken), rel=1e-9)
 
 
+@pytest.mark.quick
 def test_a_truncated_checkpoint_is_called_damaged(case, capfd):
     os.mkdir("out")
     shutil.copy(DATA / "resume" / "format-1.h5", "out/checkpoint.h5")

@@ -52,6 +52,7 @@ def test_the_list_is_whole(results):
     assert (status, errors) == (0, "") and all(f"{name} (" in output for name in manufactured.names())
 
 
+@pytest.mark.quick
 def test_each_command_has_its_help(results):
     for command in HELPS:
         status, output, errors = results[command]
@@ -64,6 +65,7 @@ def test_a_solve_says_in_one_line_what_is_missing(results):
         assert status == 1 and "needs Firedrake" in errors and errors.count("\n") == 1, command
 
 
+@pytest.mark.quick
 def test_a_case_file_is_still_checked(results):
     status, _, errors = results["run", "wrong.toml"]
     assert status == 1 and "Did you mean 'viscosity'" in errors

@@ -71,6 +71,7 @@ def assert_same_values(formula, expected, mesh):
         assert abs(own[finite] - other[finite]).max(initial=0) <= 1e-13 * abs(other[finite]).max(initial=0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "text, parameters",
     [
@@ -145,6 +146,7 @@ def test_an_exact_flow_is_that_with_the_numbers_written_in(stream_function, pres
         assert_same_values(getattr(own.parametric, part), expected, mesh)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "text",
     [
@@ -165,6 +167,7 @@ def test_the_form_does_not_depend_on_the_values(text, mesh):
         assert len({signature(getattr(field, name), mesh) for field in fields}) == 1
 
 
+@pytest.mark.quick
 def test_only_parameters_become_constants(mesh):
     field = as_field(("2.5*x + sin(3*y)", "k*x + 7*y"), "f", {"k": 0.4})
     first, second = to_ufl(field.formula, mesh, None)
@@ -179,6 +182,7 @@ def test_a_value_that_makes_no_sense_is_refused(text):
         fsa.Velocity((text, 0), parameters={"k": 2})
 
 
+@pytest.mark.quick
 def test_public_formulas_hold_numbers():
     exact = ExactSolution.from_stream_function("sin(k*x)*y^2", "k*x", "1 + k*y", parameters={"k": 3})
     other = ExactSolution.from_stream_function("sin(3*x)*y^2", "3*x", "1 + 3*y")

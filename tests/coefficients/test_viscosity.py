@@ -90,6 +90,7 @@ def test_the_stress_says_what_a_traction_is(stress, drag):
     )
 
 
+@pytest.mark.quick
 def test_the_default_stress_follows_the_viscosity():
     constant = fsa.StokesProblem("rho*nu", parameters={"rho": 2, "nu": 3})
     assert (constant.viscosity, constant.stress) == (6.0, "gradient")
@@ -137,6 +138,7 @@ def test_mu_on_a_wall_is_that_of_the_fluid():
     assert fsa.point_values(solution, [(0.5, 0.8)]).velocity[0] == pytest.approx((0.8, 0), abs=1e-11)
 
 
+@pytest.mark.quick
 @both
 def test_random_contrasts_leave_the_scheme_coercive():
     """Discs that cut the cells anyhow. With a penalty that is too small, the matrix would be indefinite."""

@@ -33,6 +33,7 @@ def gap(problem, mesh):
     return float(re.search(r" by ([-+.e\d]+),", solution.warnings[0])[1])
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("sides, radius", [(7, 0.1), (8, 1), (20, 5e-5), (100, 6e6)])
 def test_the_gap_of_a_polygon_is_the_area_that_it_misses(sides, radius):
@@ -53,6 +54,7 @@ def test_the_gap_in_3d_is_the_volume_that_it_misses(shape):
     assert gap(fsa.StokesProblem(), mesh) == pytest.approx((solid.mass - fd.assemble(1 * fd.dx(mesh))) / area, rel=0.2)
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "make",

@@ -17,6 +17,8 @@ import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.adaptivity import loop
 from firedrake_stokes_apost.warnings import KINDS
 
+pytestmark = pytest.mark.quick
+
 CAVITY = fsa.StokesProblem(boundary={4: fsa.Velocity((1, 0))})
 IS_FIRST = fd.COMM_WORLD.rank == 0
 

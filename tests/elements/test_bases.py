@@ -9,6 +9,8 @@ from firedrake_stokes_apost.elements import bernstein, modes, reference_cell
 from firedrake_stokes_apost.elements.reduced_element import REDUCED
 from firedrake_stokes_apost.elements.reference_cell import Element
 
+pytestmark = pytest.mark.quick
+
 
 def random_points(d, count=30):
     """Barycentric points inside the simplex."""

@@ -103,6 +103,7 @@ def test_enclosures_hold_the_values_and_bound_the_best_approximation(d, on_facet
     assert np.mean(bounded) > 0.9 and np.mean(smooth) > 0.5
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("formula", ["1/(1.4 - (2*x - 1))", "1/(3 - (2*x - 1))", "exp(9*x)"])
 def test_the_bound_is_within_a_few_degrees_of_the_best_approximation(formula):
     geometry = Geometry(single_cell(2))
@@ -180,6 +181,7 @@ def test_the_load_has_the_whole_force_in_3d(formula, integral, accuracy):
     assert fsa.boundary_force(solution, "on_boundary")[2] == pytest.approx(integral, rel=accuracy, abs=0)
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("end", ["x", "1 - x"])
 def test_an_edge_is_graded_towards_a_singular_end(end):

@@ -24,6 +24,7 @@ def curl_in(space, psi):
     return fd.Function(space).interpolate(fd.curl(stream))
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("way", ["assign", "replace", "problem"])
 def test_a_doubled_velocity(way):

@@ -67,6 +67,7 @@ def test_each_kind_of_goal_lies_within_its_bar_on_distorted_meshes(viscosity, st
     )
 
 
+@pytest.mark.quick
 @both
 def test_a_hydrostatic_pressure_changes_the_values_by_its_own_and_no_bar():
     """Water in a box of a millimetre. Its weight is 10⁵ times the force that stirs it."""
@@ -146,6 +147,7 @@ def test_ports_on_a_polygon_are_not_taken_for_those_on_its_circle(goal, true):
     assert abs(flat.value - true) < flat.gap
 
 
+@pytest.mark.quick
 def test_the_digits_that_are_shown_cover_the_error():
     random = np.random.default_rng(0)
     for value, error in zip(
@@ -157,6 +159,7 @@ def test_the_digits_that_are_shown_cover_the_error():
     assert str(fsa.Answer("lift", -1e-12, 2e-9, 0, 0, 1)) == "lift = 0 +/- 2.1e-09"
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "make, cause",

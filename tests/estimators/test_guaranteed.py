@@ -88,6 +88,7 @@ def test_bound_holds_in_random_cases(seeds):
     assert np.mean(flags) > 0.9 and np.median(ratios) < 3
 
 
+@pytest.mark.quick
 @both
 def test_bound_sees_a_force_that_only_circles_a_hole():
     """f = ∇θ has no curl, yet drives a flow. The field of zero has the whole flow for its error."""
@@ -125,6 +126,7 @@ def test_inf_sup_constant_of_a_simplex_is_above_the_bound_used(d, degree):
         assert scipy.linalg.eigvalsh(schur)[0] ** -0.5 < divergence_constant(corners[None], heights[None])[0]
 
 
+@pytest.mark.quick
 @both
 def test_bound_is_sharp_and_robust_with_an_outlet_and_a_slip_wall():
     """The pressure is the same at both viscosities."""
@@ -205,6 +207,7 @@ def test_a_thin_layer_in_the_force_costs_no_more_than_a_few_jumps():
     assert layer.guaranteed and layer.total < 10 * jump.total
 
 
+@pytest.mark.quick
 @both
 def test_bound_on_a_periodic_mesh():
     """The force has a part that is a gradient only in the unrolled channel."""

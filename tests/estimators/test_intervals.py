@@ -31,6 +31,7 @@ def enclosed(history, truth, width):
     assert history.converged and 2 * history.answer.error <= width * truth
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("degree, width", [(2, 3e-2), pytest.param(4, 1e-5, marks=slow)])
 def test_the_drag_on_a_square_in_si_units(degree, width):

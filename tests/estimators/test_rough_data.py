@@ -241,6 +241,7 @@ def test_a_kink_is_no_jump(force):
     assert bound.guaranteed and 1 <= bound.total / norm(fd.grad(flow), 2) < 1.2
 
 
+@pytest.mark.quick
 @both
 def test_layers_at_rest_stay_at_rest_though_the_mesh_ignores_them():
     solution = fsa.solve(fsa.StokesProblem(1e-3, (0, "conditional(y < 0.37, -9810, -12)")), square())

@@ -34,6 +34,7 @@ def random_blocks(rng, size, count, width):
     return members, blocks, matrix[:size, :size]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("is_single, tolerance", [(False, 1e-12), (True, 1e-4)])
 @pytest.mark.parametrize("size, count, width", [(1, 1, 2), (9, 0, 3), (40, 12, 4), (200, 60, 3), (700, 300, 6)])
 def test_any_blocks_panels_and_units_give_the_dense_solution(size, count, width, is_single, tolerance):
@@ -50,6 +51,7 @@ def test_any_blocks_panels_and_units_give_the_dense_solution(size, count, width,
         assert abs(factor.solve(1e-60 * side * units) * units * 1e60 - expected).max() < tolerance * abs(expected).max()
 
 
+@pytest.mark.quick
 def test_a_negative_pivot_is_found():
     factor = Supernodal(np.array([[0, 1], [1, 2]]), np.arange(4))
     factor.add(slice(2), np.array([[[1, 0], [0, 1]], [[1, 2], [2, 1]]]))
@@ -72,6 +74,7 @@ def smoothed(matrix, patches, side, kind=PatchSmoother):
     return y.array.copy(), own
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "kind, stiff, unit, tolerance",
@@ -98,6 +101,7 @@ def test_the_smoother_is_the_sum_of_the_inverses(kind, stiff, unit, tolerance, m
     assert miss @ matrix @ miss < tolerance**2 * (expected @ matrix @ expected)
 
 
+@pytest.mark.quick
 @both
 def test_an_indefinite_patch_raises_on_all_ranks():
     with pytest.raises(NotPositiveDefinite):

@@ -7,6 +7,8 @@ from helpers import both
 
 from firedrake_stokes_apost.linalg.iterative import ConjugateGradients, dot_product
 
+pytestmark = pytest.mark.quick
+
 
 @both
 def test_as_many_steps_as_unknowns_give_the_solution_and_its_energy():

@@ -18,6 +18,7 @@ def at(expression, *point):
     return sp.N(expression, 40, subs=dict(zip(X, map(sp.S, point), strict=False)))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", manufactured.names())
 def test_catalogue_solves_stokes_by_finite_differences(name):
     exact = manufactured.get(name, viscosity=0.37)
@@ -50,6 +51,7 @@ def test_singular_forces_are_exact_polynomial_gradients():
     assert lshape.viscosity == cube.viscosity == 1e-3
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("angle", [0.0, 0.4, 2.0, 3.5, 1.5 * math.pi])
 def test_lshape_is_the_papers_formula(angle):
     lam, t, r = 0.54448373678246, sp.Symbol("t"), 0.6
@@ -123,6 +125,7 @@ def test_smooth_enough_flows_are_accepted(psi):
     assert ExactSolution.from_stream_function(psi).curl_force != 0
 
 
+@pytest.mark.quick
 def test_random_gradients_have_no_curl_and_potentials_no_divergence():
     generator = random.Random(0)
     pieces = [sp.sin(x * y), sp.exp(x - z), sp.sqrt(1 + y**2 + z**2), sp.atan2(y, 2 + x), x**3, sp.tanh(y + z)]

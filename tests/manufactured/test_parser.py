@@ -6,6 +6,8 @@ import sympy as sp
 
 from manufactured import FormulaError, parse
 
+pytestmark = pytest.mark.quick
+
 x, y, z = sp.symbols("x y z")
 
 

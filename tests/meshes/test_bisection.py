@@ -68,6 +68,7 @@ def test_two_ranks_make_the_same_tetrahedra_as_one(amount):
     assert cells(fd.COMM_WORLD) == pytest.approx(cells(fd.COMM_SELF), abs=1e-14)
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("d, seed", [(2, 0), (2, 1), (3, 0), (3, 1)])
 def test_twenty_levels_at_a_vertex_add_few_cells_and_keep_their_shapes(d, seed):

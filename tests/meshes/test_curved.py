@@ -38,6 +38,7 @@ def marks(mesh, rule):
     return geometry.cell_function(rule(geometry.vertices))
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("order, sides", [(2, 12), (2, 40), (3, 12), (4, 20), (6, 12)])
 def test_the_estimated_gap_of_a_circle_is_near_the_true_one_and_outlasts_refinement(order, sides):
@@ -64,6 +65,7 @@ def test_gmsh_and_a_declared_shape_give_like_walls_in_3d(name, key, shape, order
         assert smallest(declared.comm, geometry.nodes[..., :2]) > -1e-14
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("seed", range(3))
 def test_refinement_keeps_the_shape_and_only_curved_cells_have_curved_children(seed):
@@ -149,6 +151,7 @@ def test_a_cell_that_cannot_be_mended_is_flattened_with_a_warning():
     assert Geometry(curved).maps.least_ratios.min() > 0.02
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "shapes, cause",

@@ -122,6 +122,7 @@ def test_a_geometry_without_groups_or_sizes(geo):
     assert len(points(file, 1, 5)) == 16 and off_the_hole(file) < 1e-14
 
 
+@pytest.mark.quick
 def test_a_geometry_keeps_its_order_sizes_groups_and_links(geo):
     own = 'Mesh.ElementOrder = 3; MeshSize{:} = 0.25; Physical Curve("hole", 9) = {5};'
     file = geo(CHANNEL + own + "Periodic Curve{3} = {2} Translate{2, 0, 0};")  # with no newline at the end
@@ -143,6 +144,7 @@ def test_size(geo):
     assert len(points(file, 1, 1)) == 40 and "meshed anew" in file.warnings[0]
 
 
+@pytest.mark.quick
 def test_a_step_file_of_micrometres_comes_in_metres_with_its_names(files, tmp_path):
     text = re.sub("Open CASCADE STEP translator [^']*", "water", (files / "pipe.step").read_text())
     (tmp_path / "pipe.Step").write_text(text)

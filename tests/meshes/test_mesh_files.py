@@ -46,12 +46,14 @@ def tiny(nodes, elements):
     )
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("name", [*FORMATS, "2.2-partitioned"])
 def test_all_formats_give_the_same_flow(name):
     assert figures(DATA / f"square-{name}.msh") == pytest.approx(figures(DATA / "square-4.1-ascii.msh"), rel=1e-9)
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "path", [ROOT / "examples/duct.msh", DATA / "duct-2.2-binary.msh", DATA / "duct-4.1-binary.msh"], ids=str
@@ -167,6 +169,7 @@ def test_files_as_people_save_them(content, folder):
 CORNERS = ["0 0 0", "1 0 0", "0 1 0"]
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "content, cause",

@@ -98,6 +98,7 @@ def test_a_function_is_carried_across_the_seam():
     assert norm(ours.velocity - theirs.velocity, 4) < 1e-12 * norm(theirs.velocity, 4)
 
 
+@pytest.mark.quick
 @both
 def test_a_condition_on_the_seam_opens_it():
     ends = {"left": fsa.Velocity(("y*(1 - y)", 0)), "right": fsa.Traction()}

@@ -81,6 +81,7 @@ def test_both_bounds_are_those_of_the_estimators(studies):
         assert found == pytest.approx([row.effectivity for row in direct.records], rel=1e-9)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "effectivity, verdict",
     [
@@ -101,6 +102,7 @@ def test_the_verdict_on_growth_in_p(studies, effectivity, verdict):
     assert claim(studies, "grows about like p").verdict == verdict
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("loss", [0, 0.3])
 def test_the_verdicts_on_rates(studies, loss):
     def power(row):

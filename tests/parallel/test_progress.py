@@ -7,6 +7,8 @@ from helpers import both, problem_of
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.parallel import progress
 
+pytestmark = pytest.mark.quick
+
 
 def test_only_the_innermost_long_stage_speaks(monkeypatch):
     said, heard = [], threading.Event()

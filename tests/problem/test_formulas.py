@@ -121,11 +121,13 @@ def test_functions_keep_their_digits(formula, value):
     assert fsa.boundary_force(solution, "on_boundary")[1] == pytest.approx(value, rel=1e-8, abs=0)
 
 
+@pytest.mark.quick
 def test_an_unknown_function_is_named():
     with pytest.raises(fsa.InputError, match="the function gamma"):
         fsa.solve(fsa.StokesProblem(force=(0, sp.gamma(1 + x))), fd.UnitSquareMesh(1, 1))
 
 
+@pytest.mark.quick
 @both
 def test_a_constant_viscosity_is_read_in_each_solve():
     mesh, mu = fd.UnitSquareMesh(4, 4), fd.Constant(1)
@@ -205,6 +207,7 @@ def test_a_function_of_a_finer_mesh_is_not_coarsened():
         fsa.solve(fsa.StokesProblem(force=force), mesh)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "function",
     [

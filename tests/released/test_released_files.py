@@ -104,6 +104,7 @@ def rows(text):
     return [{name: value(cell) for name, cell in row.items()} for row in csv.DictReader(io.StringIO(text))]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("path", [*STUDIES, DATA / "study-format-1.json"], ids=name_of)
 def test_a_study_loads_whole(path):
     check_holds(json.loads(fsa.Study.load(path).to_json()), read(path))
@@ -127,6 +128,7 @@ def test_a_new_study_has_every_key_and_column():
         assert set(rows((HERE / release / "study.csv").read_text())[0]) <= set(rows(study.to_csv())[0])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("path", STUDIES, ids=name_of)
 def test_a_loaded_study_gives_its_csv(path):
     now, released = fsa.Study.load(path).to_csv(), path.with_suffix(".csv").read_text()

@@ -5,6 +5,8 @@ from recording import FIRST, RELEASES, SECOND, flags, names, stored
 
 import manufactured
 
+pytestmark = pytest.mark.quick
+
 NAMES = {release: stored(release, "names.json") for release in RELEASES}
 #: Defaults that changed on purpose.
 CORRECTED = {

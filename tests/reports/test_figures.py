@@ -94,6 +94,7 @@ def test_a_logarithmic_label_is_its_ticks_value(short):
         assert float(text) == pytest.approx(label.get_position()[0], rel=1e-9)
 
 
+@pytest.mark.quick
 @both
 def test_charts_show_the_rows(folder):
     study, (_, ax) = fsa.h_study("smooth", 2, 3), plt.subplots()

@@ -11,6 +11,8 @@ from helpers import both
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.reports import folder as results
 
+pytestmark = pytest.mark.quick
+
 
 @both
 def test_a_second_run_is_refused_and_the_lock_leaves_the_folder_unused(folder):

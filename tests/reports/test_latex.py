@@ -24,6 +24,7 @@ NAMES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", NAMES)
 def test_a_name_keeps_its_letters_and_is_no_command(name):
     assert latex_text(name) == NAMES[name]

@@ -6,6 +6,8 @@ from helpers import both
 
 import firedrake_stokes_apost as fsa
 
+pytestmark = pytest.mark.quick
+
 
 @both
 def test_a_list_of_boundaries_counts_each_facet_once():

@@ -81,6 +81,7 @@ def test_poiseuille_with_an_outflow_is_exact(length):
         fsa.point_values(solution, [[1, 1.001]])
 
 
+@pytest.mark.quick
 @both
 def test_forces_use_the_symmetric_stress_and_balance_the_body_force():
     solution = fsa.solve(fsa.StokesProblem.from_exact(ExactSolution(("y", "2*x"), 0, 3.0)), fd.UnitSquareMesh(2, 2))

@@ -258,6 +258,7 @@ def test_the_shells_speed(name):
     assert abs(error) < 1e-5
 
 
+@pytest.mark.quick
 @needs_gmsh
 @pytest.mark.parametrize("order, degree, limit", [(2, 2, 1e-4), pytest.param(None, 4, 1e-6, marks=pytest.mark.slow)])
 def test_the_cylinders_drag(order, degree, limit):

@@ -18,6 +18,7 @@ from firedrake_stokes_apost.solvers.matrix import Unknowns, assemble_matrix
 from manufactured import ExactSolution
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("d, degree, family", [(2, 2, "RT"), (2, 3, "BDM"), (3, 1, "RT")])
 def test_the_fast_path_is_the_form(d, degree, family, monkeypatch):

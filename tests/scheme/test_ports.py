@@ -73,6 +73,7 @@ def test_a_flow_through_ports_converges_with_a_steady_effectivity():
     assert fine == pytest.approx(coarse, rel=0.15) and 2 < fine < 12
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "boundary, cause",

@@ -12,8 +12,13 @@ from manufactured import ExactSolution
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 
 
+def _with_tier(case):
+    name = f"{case['mesh']}-{case['family']}{case['degree']}"
+    return pytest.param(case, id=name, marks=[pytest.mark.quick] if name in ("ring-RT2", "cube-RT2") else [])
+
+
 @both
-@pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda c: f"{c['mesh']}-{c['family']}{c['degree']}")
+@pytest.mark.parametrize("case", list(map(_with_tier, REFERENCE["cases"])))
 def test_reference_case(case):
     shape, expected = REFERENCE["meshes"][case["mesh"]], case["expected"]
     exact = ExactSolution(case["velocity"], case["pressure"], case["viscosity"])

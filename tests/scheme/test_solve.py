@@ -36,6 +36,7 @@ def test_smooth_errors_match_an_independent_code(cells, degree, error):
     assert solution.solver == "stream-function"
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_error_and_estimate_do_not_depend_on_the_viscosity(degree):
@@ -46,6 +47,7 @@ def test_error_and_estimate_do_not_depend_on_the_viscosity(degree):
     assert abs(scaled / scaled[3] - 1).max() < 1e-7
 
 
+@pytest.mark.quick
 def test_the_classical_estimator_does():
     mesh = fd.UnitSquareMesh(4, 4)
     low, high = (
@@ -54,6 +56,7 @@ def test_the_classical_estimator_does():
     assert high > 100 * low
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize("name", ["noflow", "noflow3d"])
 def test_a_gradient_force_moves_nothing(name):
@@ -255,6 +258,7 @@ def test_bad_input_is_named(attempt, cause):
         attempt()
 
 
+@pytest.mark.quick
 @both
 @pytest.mark.parametrize(
     "settings, cause",

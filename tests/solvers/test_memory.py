@@ -7,6 +7,8 @@ from helpers import both
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.solvers import memory
 
+pytestmark = pytest.mark.quick
+
 GB = 10**9
 V1, V2 = "cgroup cgroup rw,cpu,memory", "cgroup2 cgroup2 rw"
 

@@ -50,6 +50,7 @@ def test_multigrid_agrees_with_the_direct_solver(flow):
     assert norm(direct.pressure - multigrid.pressure, 4) < 1e-8 * norm(direct.pressure, 4)
 
 
+@pytest.mark.quick
 @both
 def test_multigrid_iterations_depend_on_neither_the_level_nor_the_viscosity():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(16, 16), 2)
@@ -227,6 +228,7 @@ def test_a_duct_a_thousand_times_as_long_as_wide():
     assert fsa.errors(solution).gradient < 1e-8 * norm(fd.grad(solution.velocity), 4)
 
 
+@pytest.mark.quick
 @both
 def test_auto_heeds_the_memory(monkeypatch):
     problem, mesh = problem_of("smooth"), fd.UnitSquareMesh(8, 8)
@@ -259,6 +261,7 @@ def test_options_reach_petsc(monkeypatch):
             del PETSc.Options()[key]
 
 
+@pytest.mark.quick
 @both
 def test_a_prefix_changes_the_algorithm_only_with_options_under_it(monkeypatch):
     monkeypatch.setattr(choice, "HYBRID_BYTES", 0)
@@ -318,6 +321,7 @@ def test_stages_show_in_the_log():
     assert all(f"Stokes{name}" in log for name in ("Load", "Matrix", "Factor", "Iterate", "Estimate", "Pressure"))
 
 
+@pytest.mark.quick
 def test_the_pressure_waits_until_it_is_asked_for():
     exact = manufactured.get("smooth")
     solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fsa.initial_mesh(exact))

@@ -47,6 +47,7 @@ def test_local_efficiency_against_a_direct_computation():
     assert study.records[0].local_efficiency == pytest.approx((estimate.indicators.dat.data_ro / patch).max(), rel=1e-9)
 
 
+@pytest.mark.quick
 def test_rates_are_fitted_to_the_rows_above_round_off(study):
     errors = [1.0, 0.125, 0.125 / 4, 1e-14]
     rows = tuple(
@@ -65,6 +66,7 @@ def test_an_exact_polynomial_is_flagged():
         fsa.assert_converges(fsa.h_study("poiseuille", 2, 2))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "demand, cause",
     [
@@ -114,6 +116,7 @@ def test_damaged_json_is_refused(study, tmp_path, damage, cause):
 NAME = r"<b>50% $x_1$ & {#} \input{a} ~^ é μ"
 
 
+@pytest.mark.quick
 def test_names_stay_text(study, tmp_path):
     rows = tuple(dataclasses.replace(row, bound="=1+1") for row in study.records)
     odd = dataclasses.replace(study, settings={**study.settings, "name": NAME}, records=rows)
