@@ -181,7 +181,7 @@ def anisotropic(u, on):
     return on.coefficient("40 + 200*Heaviside(x - 1/2)") * fd.dot(direction, u) * direction
 
 
-@pytest.mark.parametrize("d, degree, sizes", [*on_both(2, 2, (8, 16)), (2, 1, (16, 32)), (3, 1, (4, 8))])
+@pytest.mark.parametrize("d, degree, sizes", [*on_both(2, 2, (8, 16)), (2, 1, (16, 32)), (3, 1, (8, 12))])
 def test_a_manufactured_flow_converges_with_a_matrix_that_jumps(d, degree, sizes):
     exact = manufactured.ExactSolution(("sin(2*y)", "cos(3*x)", "x*y")[:d], "x*y")
     problem = fsa.StokesProblem.from_exact(exact, traction=[2], terms=[term(anisotropic)])
@@ -193,7 +193,8 @@ def test_a_manufactured_flow_converges_with_a_matrix_that_jumps(d, degree, sizes
             warnings.filterwarnings("ignore", "the force's tangential part jumps")
             assert 1.5 < fsa.estimate(solution).total / errors[-1] < 30
         assert not solution.warnings
-    assert math.log2(errors[0] / errors[1]) == pytest.approx(degree, abs=0.2) and errors[1] < 0.5 * 0.02 ** (degree - 1)
+    assert math.log(errors[0] / errors[1], sizes[1] / sizes[0]) == pytest.approx(degree, abs=0.2)
+    assert errors[1] < 0.5 * 0.02 ** (degree - 1)
 
 
 def test_a_term_that_jumps_inside_cells_is_named():
@@ -253,7 +254,9 @@ def test_a_goal_gives_the_torque_of_couette_flow():
     solution = fsa.solve(problem, ring(24, order=3))
     answer = fsa.evaluate(solution, Torque("inner"))
     assert answer.name == "Torque" and holds(answer, -4 * math.pi * 3.0 * 4 / (4 - 1), 5e-2)
-    assert answer.value == pytest.approx(-16 * math.pi, rel=2e-3)
+    finer = fsa.evaluate(fsa.solve(problem, fsa.refine(solution.mesh)), Torque("inner"))
+    assert holds(finer, -16 * math.pi, 2e-3)
+    assert abs(finer.value + 16 * math.pi) < abs(answer.value + 16 * math.pi) / 8
 
 
 @pytest.mark.quick
