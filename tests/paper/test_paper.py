@@ -41,6 +41,14 @@ def changed(study, **values):
     return dataclasses.replace(study, records=tuple(rows))
 
 
+@pytest.mark.quick
+def test_one_experiment_has_the_optimal_rate(tmp_path):
+    (experiment,) = (each for each in experiments.experiments(experiments.QUICK) if each.names == ("h-RT-p2",))
+    (study,) = experiment.run(tmp_path)
+    assert study.rate() == pytest.approx(2, abs=smooth.RATE_TOLERANCE)
+    assert all(3 < row.effectivity < 13 for row in study.records)
+
+
 def test_the_page(results, studies):
     page, verdicts = (results / "index.html").read_text(), json.loads((results / "claims.json").read_text())["claims"]
     assert page.count("data:image/png;base64") == len(list((results / "figures").iterdir())) == 9
@@ -81,7 +89,6 @@ def test_both_bounds_are_those_of_the_estimators(studies):
         assert found == pytest.approx([row.effectivity for row in direct.records], rel=1e-9)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     "effectivity, verdict",
     [
@@ -102,7 +109,6 @@ def test_the_verdict_on_growth_in_p(studies, effectivity, verdict):
     assert claim(studies, "grows about like p").verdict == verdict
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("loss", [0, 0.3])
 def test_the_verdicts_on_rates(studies, loss):
     def power(row):

@@ -96,8 +96,13 @@ def test_a_coarse_ellipse_is_a_curve(count, minor):
 @both
 @needs_gmsh
 @pytest.mark.slow
-def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value():
-    mesh = fsa.read_mesh(DATA / "pore.geo", order=1, scale=1e-6)
+@pytest.mark.parametrize("sizes", [(".6", ".6"), (".58", ".62")], ids=["equal edges", "unequal edges"])
+def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value(sizes, folder):
+    text = (DATA / "pore.geo").read_text()
+    for point, size in zip(("{1,0,0,", "{0,1,0,"), sizes, strict=True):
+        assert point + ".6}" in text
+        text = text.replace(point + ".6}", point + size + "}")
+    mesh = fsa.read_mesh(geometry_file(folder, text), order=1, scale=1e-6)
     with pytest.warns(fsa.StokesWarning, match="curved rim, .* round boundary 'pore'"):
         history = fsa.adapt(PORE, mesh, goal=fsa.Flux("pore"), relative_tolerance=3e-2, max_dofs=60000)
     answer = history.answer
