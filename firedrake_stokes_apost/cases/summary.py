@@ -149,7 +149,7 @@ def answers_text(answers: Sequence[Answer]) -> str:
 
 
 def summary_text(summary: dict[str, Any], ignored: Collection[str] = ()) -> str:
-    """The same for reading, without the warnings whose codes are `ignored`."""
+    """The summary as text for a reader, without the warnings whose codes are `ignored`."""
     blocks = [
         Table(title, _columns(rows, keys.split()), []).text()
         for title, (source, keys) in _TABLES.items()

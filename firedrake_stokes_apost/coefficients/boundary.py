@@ -73,7 +73,7 @@ class Boundary:
         return Gaps(self.tags)
 
     def facets(self, key: int | str) -> np.ndarray:
-        """Those with this tag or name. As in the problem, "on_boundary" is those that no other of its keys names."""
+        """The facets with this tag or name. As in the problem, "on_boundary" means those that no other key names."""
         return self.rest if key == REST else self.tags.mask(key)
 
     def _mask(self, applies: Callable[[Condition], bool]) -> np.ndarray:

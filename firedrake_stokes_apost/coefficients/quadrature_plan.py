@@ -29,7 +29,8 @@ from .fields import InCells, is_zero
 from .spaces import Spaces
 
 #: By the dimension of the pieces, how close to a polynomial the data must be proved to be, relative to their size.
-#: The bound is some thousand times too careful. Edges are cheap, and their fluxes must be right to round-off.
+#: What is proved is about a thousand times the true distance.
+#: Edges are cheap, and their fluxes must be right to round-off.
 TOLERANCE = {1: 1e-13, 2: 1e-6, 3: 1e-3}
 #: The same for what is only squared, in an estimate.
 _ROUGHLY = 1e-4
@@ -85,13 +86,13 @@ class QuadraturePlan:
 
     @cached_property
     def force(self) -> Partition | None:
-        """For f times a test function."""
+        """The partition on which f is integrated against a test function."""
         degree = self.degree_for([self._data.force_field]) - self._degree - 1
         return self._in_cells(self.force_program, degree, TOLERANCE[self._geometry.dimension])
 
     @cached_property
     def boundary(self) -> Partition | None:
-        """For g and t times a test function. The outputs are their components."""
+        """The partition on which g and t are integrated against a test function. The outputs are their components."""
         if self._has_constant_boundary_data:
             return None
         return self.on_boundary(
@@ -100,7 +101,7 @@ class QuadraturePlan:
 
     @cached_property
     def force_and_curl(self) -> Partition | None:
-        """For the squares of f and curl f. The outputs are their components."""
+        """The partition for the squares of f and curl f. The outputs are their components."""
         program = self.force_program and self.program("the force", [self._data.force, self._data.curl_force])
         return self._in_cells(program, self._degree + 8, max(_ROUGHLY, TOLERANCE[self._geometry.dimension]), SHALLOW)
 
@@ -111,7 +112,7 @@ class QuadraturePlan:
 
     @cached_property
     def boundary_squares(self) -> Partition | None:
-        """For the squares of g, t and their derivatives along the boundary, unless the kernels will do."""
+        """The partition for the squares of g, t and their tangential derivatives, unless the kernels will do."""
         if self.boundary is None or self.boundary.kernels_suffice:
             return None
         slopes = [

@@ -146,7 +146,7 @@ class BoundaryTags:
 
     def mask(self, key: int | str) -> np.ndarray:
         """The boundary facets with the tag or name that a user gave. One that names none is an error."""
-        if not isinstance(key, str | numbers.Real):
+        if isinstance(key, bool) or not isinstance(key, str | numbers.Real):
             raise InputError(f"a boundary is one tag or name, not {key!r}")
         tags = self._tags_of(key)
         ambiguity = self._netgen_ambiguity(key)

@@ -73,7 +73,7 @@ def _matches(pattern: Any, text: str) -> bool:
 
 
 def _action(diagnostic: Diagnostic, caller: FrameType) -> str | None:
-    """That of the first of Python's filters that matches, if one does."""
+    """The action of the first of Python's filters that matches, if one does."""
     for action, message, category, module, line in warnings.filters:
         is_here = _matches(module, _module_of(caller)) and line in (0, caller.f_lineno)
         if is_here and issubclass(diagnostic.kind, category) and _matches(message, diagnostic):

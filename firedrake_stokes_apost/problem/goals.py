@@ -245,7 +245,7 @@ class MeanVelocity(Goal):
 
 
 def integrals_of(goal: Goal) -> list[Integral]:
-    """Those that the goal is the sum of."""
+    """The integrals that the goal is the sum of."""
     given = goal.integrals()
     integrals = list(given) if isinstance(given, Iterable) else []
     if not integrals or not all(isinstance(integral, Integral) for integral in integrals):

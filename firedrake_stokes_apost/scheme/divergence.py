@@ -44,11 +44,11 @@ class Divergence:
         return self._sign * (dofs @ self._matrix)
 
     def apply(self, velocity: np.ndarray) -> np.ndarray:
-        """B u."""
+        """The divergence of the velocity, tested with each pressure mode: B u."""
         return self.of_cells(self.nodes.read(velocity))
 
     def transpose(self, pressure: np.ndarray) -> np.ndarray:
-        """Bᵀ p."""
+        """The work of the pressure on each basis function of the velocity: Bᵀ p."""
         return self.nodes.add((self._sign * pressure) @ self._matrix.T)
 
     def norm(self, moments: np.ndarray) -> float:

@@ -28,7 +28,7 @@ from .divergence import Divergence
 
 
 def _null_space(gram: np.ndarray, slack: float) -> np.ndarray:
-    """Orthonormal rows that span it, and are the axes themselves where those do."""
+    """Orthonormal rows that span the null space of `gram`. If coordinate axes span it, they are the rows."""
     values, vectors = np.linalg.eigh(gram)
     null = vectors[:, values <= max(1e-14, slack**2) * max(values[-1], 1.0)]
     projector = null @ null.T
@@ -111,7 +111,10 @@ class FreeMotions:
         return [Constant(drifts[m]) + ufl.dot(offset, Constant(slopes[:, m].copy())) for m in range(self.count)]
 
     def _in_dg(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their values in vector DG, and the functionals that give a field's part of each; (motion, cell, node, i)."""
+        """The motions in vector DG, and the functionals that give a field's part of each.
+
+        Both are indexed (motion, cell, node, component).
+        """
         geometry = self.discrete.geometry
         element = self.discrete.spaces.element("DG", degree)
         curved = self.discrete.geometry.curved

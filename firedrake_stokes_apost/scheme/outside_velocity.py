@@ -62,7 +62,7 @@ def _family(velocity: Function) -> str:
 
 
 def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
-    """`Flow.missed_flux`, from the mean of u_h·n on each (cell, facet)."""
+    """The penalty on the flux of g that u_h misses, from the mean of u_h·n on each (cell, facet)."""
     geometry, element = discrete.geometry, discrete.spaces.velocity_element
     given_dofs = discrete.spaces.nodes(element).read(wall_velocity(discrete, discrete.degree).dofs)  # (cell, dof)
     orientation = np.sign(geometry.determinant)[:, None]

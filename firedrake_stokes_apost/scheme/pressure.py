@@ -66,7 +66,7 @@ class Recovery:
         return math.sqrt(total(system.discrete.comm, modes**2 * divergence.mass))
 
     def round_off_warning(self, energy: float) -> Diagnostic | None:
-        """That flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
+        """A warning if flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
         discrete, mass = self.system.discrete, self.divergence.mass
         if discrete.geometry.aspect < _FLAT:
             return None

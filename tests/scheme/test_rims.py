@@ -104,7 +104,7 @@ def test_the_bar_of_a_pores_flow_rate_holds_sampsons_value(sizes, folder):
         text = text.replace(point + ".6}", point + size + "}")
     mesh = fsa.read_mesh(geometry_file(folder, text), order=1, scale=1e-6)
     with pytest.warns(fsa.StokesWarning, match="curved rim, .* round boundary 'pore'"):
-        history = fsa.adapt(PORE, mesh, goal=fsa.Flux("pore"), relative_tolerance=3e-2, max_dofs=60000)
+        history = fsa.adapt(PORE, mesh, goal=fsa.Flux("pore"), relative_tolerance=3e-2, max_dofs=200000)
     answer = history.answer
     assert not history.converged
     assert answer.error - answer.gap < abs(answer.value - SAMPSON) < answer.error < 0.5 * SAMPSON

@@ -11,15 +11,13 @@ from ...diagnostics.faceting import interface_gaps, sticks
 from ...diagnostics.missed_data import missed_integrals
 from ...elements import reference_cell
 from ...enclosure.jumps import facet_values
+from ...meshes.curved.gap_tables import GAP_MARGIN
 from ...meshes.curved.gaps import Rim
 from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from .quantities import Quantity
 from .weights import only_on
-
-#: By dimension, how far the estimate of a gap may fall short.
-_GAP_MARGIN = {2: 1.5, 3: 3.0}
 
 
 def _slopes(flow: Flow, cells: np.ndarray) -> np.ndarray:
@@ -141,7 +139,7 @@ def _rim_effect(flow: Flow, dual: Flow | None, value: float) -> np.ndarray:
 def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) -> np.ndarray:
     """What the gaps to the true walls, interfaces and rims may change."""
     effect = _wall_effect(flow, dual, quantity, value) + _rim_effect(flow, dual, value)
-    return _GAP_MARGIN[flow.discrete.dimension] * sum((rim() for rim in quantity.rims), effect)
+    return GAP_MARGIN[flow.discrete.dimension] * sum((rim() for rim in quantity.rims), effect)
 
 
 def bend_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:

@@ -100,7 +100,7 @@ class GoalContext:
         return DerivedField.piecewise_constant(factor * normal)
 
     def _reaction_to(self, field: DerivedField) -> DerivedField:
-        """B g."""
+        """B g: the traction that the conditions' reactions add to the dual, for its boundary velocity g."""
         matrix = self.discrete.reactions.on_boundary
         i, j, k = ufl.indices(3)
         gradient = ufl.dot(matrix, field.gradient) + ufl.as_tensor(ufl.grad(matrix)[i, j, k] * field.value[j], (i, k))

@@ -58,7 +58,7 @@ class VaryingWeight:
 
     @cached_property
     def _samples(self) -> np.ndarray:
-        """Its values, indexed (cell, facet, point, i)."""
+        """The weight at a lattice of points on each facet, indexed (cell, facet, point, i)."""
         discrete = self._discrete
         points = lattice(self._discrete.dimension, 4)[0]
         if (program := discrete.quadrature.program("the goal's weight", [self._vector])) is None:

@@ -10,6 +10,9 @@ import numpy as np
 from ..geometry import centroids, search_tree
 from .ridges import FLAT
 
+#: By dimension, the factor by which the estimate of a gap may fall short. A goal's bar allows for that much.
+GAP_MARGIN = {2: 1.5, 3: 3.0}
+
 
 class GapTable:
     """For some facets or edges of a whole mesh: their centres, widths and mean distances from the true wall."""
@@ -61,14 +64,14 @@ class ChordTable:
         return chord[is_inside], point[is_inside]
 
     def correct(self, middles: np.ndarray, gaps: np.ndarray, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps and curvatures that were estimated from angles, or the measured ones if those are clearly larger."""
+        """The gaps and curvatures that were estimated from angles, or the measured ones if those exceed the margin."""
         if not self or not len(middles):
             return gaps, curvatures
         chord, point = self._holding(middles)
         measured, bending = np.zeros((2, len(middles)))
         np.maximum.at(measured, point, self._gaps[chord])
         np.maximum.at(bending, point, 12 * self._gaps[chord] / self._widths[chord] ** 2)
-        is_missed = measured > 1.5 * gaps
+        is_missed = measured > GAP_MARGIN[middles.shape[1]] * gaps
         return np.where(is_missed, measured, gaps), np.where(is_missed, bending, curvatures)
 
 

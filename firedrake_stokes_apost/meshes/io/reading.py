@@ -213,7 +213,7 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
 
 
 def _meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
-    """`cad.meshed`. Order 1 gets nodes between its vertices too, if Gmsh can place them: they show the gaps."""
+    """Have Gmsh mesh a geometry. At order 1 it adds nodes between the vertices, if it can: they show the gaps."""
     if order == 1:
         with contextlib.suppress(InputError):
             return cad.meshed(path, order, size, _SAMPLED_ORDER)
