@@ -12,10 +12,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Answer", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "Goal",
     "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere",
-    "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "adapt", "adaptive_study",
-    "assert_converges", "boundary_force", "curve", "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh",
-    "mark", "p_study", "plot", "point_values", "read_mesh", "reconstruct", "refine", "solve", "stream_function",
-    "viscosity_study", "write_vtk",
+    "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "Verification", "adapt",
+    "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "curve", "errors", "estimate",
+    "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
+    "reconstruct", "refine", "solve", "stream_function", "verify", "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -47,6 +47,8 @@ if TYPE_CHECKING:
     from .reports.vtk import write_vtk
     from .solvers.solution import Solution, solve
     from .studies.series import adaptive_study, h_study, p_study, viscosity_study
+    from .verification.report import Verification
+    from .verification.run import assert_verified, verify
 else:
     _MODULES = {
         "plot": "plot",
@@ -74,6 +76,8 @@ else:
         "reports.vtk": "write_vtk",
         "solvers.solution": "Solution solve",
         "studies.series": "adaptive_study h_study p_study viscosity_study",
+        "verification.report": "Verification",
+        "verification.run": "assert_verified verify",
     }
     _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

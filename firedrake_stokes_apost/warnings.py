@@ -293,6 +293,12 @@ class NotGalerkin(StokesWarning):
     code = "not-galerkin"
 
 
+class OtherEstimator(StokesWarning):
+    """The estimator that was asked for does not cover another solver's velocity, so the run took one that does."""
+
+    code = "other-estimator"
+
+
 class ProjectedVelocity(StokesWarning):
     """A Lagrange velocity on curved cells was replaced by a divergence-free one."""
 

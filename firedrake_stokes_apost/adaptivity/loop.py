@@ -12,9 +12,9 @@ from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..estimators.answers import Evaluation, assess
-from ..estimators.estimates import Estimate, local_errors
+from ..estimators.estimates import Estimate, Estimators, local_errors
 from ..estimators.goal.answer import Answer
-from ..exceptions import InputError, StokesWarning, check_choice, check_overshoot
+from ..exceptions import InputError, StokesWarning, check_overshoot
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
 from ..meshes.refine.refinement import CannotRefine, Marks
@@ -25,13 +25,14 @@ from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
-from ..settings import AUTO, ESTIMATORS
+from ..settings import AUTO, ESTIMATORS, SOLVERS
+from ..solvers.outside import Solver, by_name, check_name_or_function
 from ..solvers.solution import Solution, flow_of, release_factors, solve
 from ..warnings import Diagnostic, StoppedEarly
 from .marking import check_marking, mark
 from .measurement import measure
 from .planning import FIRST_DEGREE, aim, plan
-from .records import Record
+from .records import Record, by_estimator
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
@@ -103,8 +104,8 @@ class Loop:
     #: Takes a mesh, and `degree`, `solver` and `keep_factors` by name.
     solve: Callable[..., Solution]
     degree: int | str
-    solver: str
-    estimator: str
+    solver: Solver
+    estimator: Estimators
     stopping: Stopping
     theta: float | None = None
     marking: str = "dorfler"
@@ -114,7 +115,10 @@ class Loop:
     overshoot: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("estimator", self.estimator, ESTIMATORS)
+        by_name("estimator", self.estimator, ESTIMATORS)
+        check_name_or_function("solver", self.solver, SOLVERS)
+        if self.degree == AUTO and not isinstance(self.solver, str):
+            raise InputError(f"degree={AUTO!r} is planned for the library's own scheme; give your solver a degree")
         if self.theta is not None:
             check_marking(self.theta, self.marking)
         if self.overshoot is not None:
@@ -151,10 +155,12 @@ class Loop:
         """Solve on `mesh` and add its record. Return the history, and what to mark on."""
         solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
         try:
-            estimate, found = assess(solution, self.estimator, self.goals)
+            assessment = assess(solution, by_name("estimator", self.estimator, ESTIMATORS), self.goals)
         finally:
             release_factors(solution)
-        records.append(measure(len(records), solution, estimate, self.with_pressure, [each.answer for each in found]))
+        records.append(measure(len(records), solution, assessment, self.with_pressure))
+        estimate = assessment.estimate
+        found = assessment.evaluations
         if self.verbose:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
         indicators, obstacles, warnings = self._marks_and_obstacles(records, flow_of(solution), estimate, found)
@@ -181,7 +187,8 @@ class Loop:
             theta = self.theta**share if self.marking == "maximum" else self.theta * share
             return mark(indicators, theta, self.marking), solution.degree
 
-        most_demanding = "guaranteed" if self.estimator == "guaranteed" else self.solver
+        has_bound = any(each.guaranteed is not None for each in by_estimator(history.records[-1]).values())
+        most_demanding = "guaranteed" if has_bound else self.solver if isinstance(self.solver, str) else "auto"
         return next_mesh(solution, most_demanding, marks, self._most_dofs)
 
     @each_warning_once()
@@ -207,10 +214,14 @@ class Loop:
                 return _warn_at_end(history)
             try:
                 with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
-                    mesh, degree = self._refined(history, indicators)
+                    mesh, planned = self._refined(history, indicators)
             except CannotRefine as cause:
                 stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
                 return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
+            if (
+                self.degree == AUTO
+            ):  # else it stays, even if another solver's space has another degree than it was given
+                degree = planned
             del history, indicators
             if records[-1].dofs > 50_000:  # old meshes hold reference cycles, and large ones are worth freeing
                 gc.collect()
@@ -222,7 +233,7 @@ def adapt(
     mesh: MeshGeometry,
     degree: int | str = 2,
     theta: float = 0.3,
-    estimator: str = "pressure-robust",
+    estimator: Estimators = "pressure-robust",
     tolerance: float | None = None,
     max_iterations: int | None = None,
     max_dofs: int | None = None,
@@ -230,7 +241,7 @@ def adapt(
     marking: str = "dorfler",
     family: str = "RT",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solver = "auto",
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     verbose: bool = True,
@@ -248,6 +259,8 @@ def adapt(
     degree
         p; or ``"auto"``, which raises one degree for the whole mesh and refines by several levels in a step, so as to
         reach the tolerance in few solves. It does not use `theta` or `marking`.
+    estimator
+        As in `estimate`; or several in a dict, by name. The first one marks, and ``Record.estimators`` has them all.
     theta, marking
         As `theta` and `strategy` of `mark`.
     tolerance

@@ -1,24 +1,27 @@
-"""Turns a solution and its estimate into a record."""
+"""Turns a solution and its estimates into a record."""
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..backend.polynomials import complete_degree
+from ..estimators.answers import Assessment
 from ..estimators.estimates import Estimate, squared_term
-from ..estimators.goal.answer import Answer
 from ..estimators.true_error import pressure_error, velocity_errors
+from ..meshes.geometry import Geometry
 from ..parallel.collectives import largest, smallest, total
 from ..parallel.distributed import Gather
 from ..scheme.flow import Flow
 from ..solvers.solution import Solution, flow_of
-from .records import FLOOR_FACTOR, Record
+from .records import FLOOR_FACTOR, Comparison, Record
 
 
 def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray) -> float:
     """max η_K / Σ (error + oscillation), summed over K and the cells that share a facet with it."""
-    geometry = flow.discrete.geometry
-    local = np.sqrt(error_squares) + np.sqrt(squared_term(estimate, "osc"))
+    geometry = flow.discrete.geometry if flow.split is None else Geometry(flow.split.whole)
+    parts = (error_squares, squared_term(estimate, "osc"))
+    local = np.sum([flow.on_own_mesh(squares, "error").dat.data_ro for squares in parts], axis=0)
     around = Gather(geometry.comm, geometry.size, geometry.neighbours).read(local)
     patch = local + np.where(geometry.on_boundary, 0.0, around).sum(axis=1)
     # Where the error is round-off, so is the ratio.
@@ -26,28 +29,49 @@ def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray)
     return max(0.0, largest(geometry.comm, estimate.indicators.dat.data_ro[real] / patch[real]))
 
 
-def measure(
-    step: int, solution: Solution, estimate: Estimate, with_pressure: bool, answers: Sequence[Answer] = ()
-) -> Record:
+def _compared(flow: Flow, estimate: Estimate, stand_in: str | None, gradient: np.ndarray | None) -> Comparison:
+    """An estimate beside the norm of the error that it estimates. `gradient` is that part's square in each cell."""
+    error = local_efficiency = None
+    if gradient is not None:
+        squares = gradient + squared_term(estimate, "sta") if estimate.guaranteed is None else gradient
+        error = math.sqrt(total(flow.discrete.comm, squares))
+        local_efficiency = _local_efficiency(flow, estimate, squares)
+    return Comparison(estimate.total, estimate.bound, error, local_efficiency, estimate.guaranteed, stand_in)
+
+
+def _order(flow: Flow) -> int | None:
+    """`Record.order`. The error of a divergence-free velocity owes nothing to the pressure."""
+    if flow.given_pressure is None or not flow.not_divergence_free:
+        return None
+    order = complete_degree(flow.given_pressure.ufl_element()) + 1
+    return order if order < flow.degree else None
+
+
+def measure(step: int, solution: Solution, assessment: Assessment, with_pressure: bool) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
     flow = flow_of(solution)
     geometry = flow.discrete.geometry
     exact = solution.problem.exact
     times = solution.times
     comm = geometry.comm
-    errors = {}
+    errors: dict[str, Any] = {}
+    gradient = None
     solve_seconds = sum(seconds for name, seconds in times.items() if name not in ("estimate", "pressure", "goals"))
     if exact is not None:
         gradient, value = velocity_errors(flow, exact)
-        squares = gradient if estimate.estimator == "guaranteed" else gradient + squared_term(estimate, "sta")
-        errors = {
-            "error": math.sqrt(total(comm, squares)),
-            "gradient_error": math.sqrt(total(comm, gradient)),
-            "velocity_l2_error": math.sqrt(total(comm, value)),
-            "local_efficiency": _local_efficiency(flow, estimate, squares),
-        }
-        if with_pressure:
-            errors["pressure_l2_error"] = pressure_error(flow, solution.pressure, exact)
+        errors["gradient_error"] = math.sqrt(total(comm, gradient))
+        errors["velocity_l2_error"] = math.sqrt(total(comm, value))
+        if with_pressure and flow.pressure is not None:
+            errors["pressure_l2_error"] = pressure_error(flow, flow.pressure, exact)
+    compared = {
+        name: _compared(flow, estimate, assessment.stand_ins.get(name), gradient)
+        for name, estimate in assessment.estimates.items()
+    }
+    first, *others = compared.values()
+    estimate = assessment.estimate
+    size = estimate.total / 10 if first.error is None else first.error
+    if flow.split is not None:
+        geometry = Geometry(flow.split.whole)
     return Record(
         step=step,
         degree=solution.degree,
@@ -57,16 +81,16 @@ def measure(
         h=largest(comm, geometry.diameter),
         h_min=smallest(comm, geometry.diameter),
         h_mean=(total(comm, geometry.volume) / geometry.cell_count) ** (1 / geometry.dimension),
-        estimate=estimate.total,
         terms=dict(estimate.terms),
         shares=dict(estimate.shares),
-        bound=estimate.bound,
         divergence=solution.divergence,
-        at_floor=errors.get("error", estimate.total / 10) <= FLOOR_FACTOR * solution.algebraic_error,
+        at_floor=size <= FLOOR_FACTOR * solution.algebraic_error,
         solve_seconds=largest(comm, solve_seconds),
         estimate_seconds=largest(comm, times.get("estimate", 0.0) + times.get("goals", 0.0)),
-        guaranteed=estimate.guaranteed,
         energy_norm=flow.energy_norm,
-        answers=tuple(answers),
+        answers=tuple(each.answer for each in assessment.evaluations),
+        estimators=compared if others else {},
+        order=_order(flow),
+        **vars(first),
         **errors,
     )

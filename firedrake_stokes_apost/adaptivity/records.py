@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,10 +13,27 @@ FLOOR_FACTOR = 10
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """The figures of one of several estimators. They mean what those of a `Record` do."""
+
+    estimate: float
+    bound: str
+    error: float | None = None
+    local_efficiency: float | None = None
+    guaranteed: bool | None = None
+    stand_in: str | None = None
+
+    @property
+    def effectivity(self) -> float | None:
+        return self.estimate / self.error if self.error else None
+
+
+@dataclass(frozen=True)
 class Record:
     """The figures of one solve. Those that need an exact solution are None without one."""
 
     step: int
+    #: p. For another solver, the highest degree of which its velocity's space holds every polynomial.
     degree: int
     #: For a variable viscosity, the geometric mean of its means in the cells, weighted by volume.
     viscosity: float
@@ -51,6 +68,14 @@ class Record:
     energy_norm: float | None = None
     #: One for each goal.
     answers: tuple[Answer, ...] = ()
+    #: If there are several estimators, the figures of each by its name. The first one's are also those above.
+    estimators: Mapping[str, Comparison] = field(default_factory=dict)
+    #: The estimator that η comes from, if the one that was asked for does not cover the velocity.
+    stand_in: str | None = None
+    #: In a study of a user's solver, or of several solvers, the name of this row's.
+    solver: str | None = None
+    #: The rate in h to which another solver's pressure space limits its velocity, if that is below `degree`.
+    order: int | None = None
 
     @property
     def relative_estimate(self) -> float | None:
@@ -63,6 +88,11 @@ class Record:
         return self.estimate / self.error if self.error else None
 
 
+def by_estimator(record: Record) -> dict[str | None, Record | Comparison]:
+    """The figures of each estimator, by its name. A run's only estimator has no name."""
+    return dict(record.estimators.items()) if record.estimators else {None: record}
+
+
 def goal_names(records: Sequence[Record]) -> list[str]:
     return list(dict.fromkeys(answer.name for record in records for answer in record.answers))
 
@@ -72,9 +102,15 @@ def goal_history(records: Sequence[Record], name: str) -> list[tuple[Record, Ans
     return [(record, answer) for record in records for answer in record.answers if answer.name == name]
 
 
+def comparable(records: Sequence[Record], of: str) -> list[Record]:
+    """The rows above the floor. η and its norm of the error compare only in rows with the last one's estimator."""
+    rows = [row for row in records if not row.at_floor]
+    return [row for row in rows if of not in ("estimate", "error") or row.stand_in == rows[-1].stand_in]
+
+
 def fitted_rate(records: Sequence[Record], of: str, against: str) -> float | None:
     """The least-squares rate r in ``of`` ~ h^r, dofs^(−r) or exp(−r·degree). Rows at the floor are left out."""
-    rows = [row for row in records if not row.at_floor and getattr(row, of)]
+    rows = [row for row in comparable(records, of) if getattr(row, of)]
     scale = {"h": math.log, "dofs": lambda n: -math.log(n), "degree": lambda p: -p}[against]
     xs = [scale(getattr(row, "h_mean" if against == "h" else against)) for row in rows]  # type: ignore[operator]
     if len(set(xs)) < 2:
@@ -84,7 +120,7 @@ def fitted_rate(records: Sequence[Record], of: str, against: str) -> float | Non
 
 def last_rate(records: Sequence[Record], of: str, against: str, points: int = 3) -> float | None:
     """The rate over the last `points` rows above the floor."""
-    return fitted_rate([row for row in records if not row.at_floor][-points:], of, against)
+    return fitted_rate(comparable(records, of)[-points:], of, against)
 
 
 def step_rates(records: Sequence[Record], of: str, against: str) -> list[float | None]:

@@ -91,3 +91,11 @@ def is_macro(space: Space) -> bool:
     return not element.family().startswith(plain) or any(
         name in variant for name in ("alfeld", "iso", "powell", "worsey")
     )
+
+
+def is_alfeld(space: Space) -> bool:
+    """Whether it is a macro element on cells that are split at their centres, and no further."""
+    if (parts := internals.find(space, "finat_element.complex")) is not None:
+        return type(parts).__name__ == "AlfeldSplit"
+    words = repr(space.ufl_element()).lower()
+    return ("alfeld" in words or "guzman" in words) and not any(name in words for name in ("iso(", "iso,", "iso'"))

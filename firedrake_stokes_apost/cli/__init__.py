@@ -81,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status.
 
     That is 0 on success; 1 for bad input, a failed solve or a fatal warning; 2 for bad usage; and 3 if a tolerance
-    was not reached.
+    was not reached, or a solver failed its verification.
     """
     arguments = sys.argv[1:] if arguments is None else arguments
     del sys.argv[1:]  # PETSc would read them; it takes its own options from PETSC_OPTIONS

@@ -2,16 +2,18 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from manufactured.numerals import count_hint
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
-from ..exceptions import InputError
+from ..exceptions import InputError, nearest
 from ..parallel.warning_log import issue
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 from ..warnings import AmbiguousNumber, kind_of
+from .functions import is_reference
 
 _ORDER = "the degree of the curved cells; 1 makes them straight"
 
@@ -92,6 +94,26 @@ def _degree(text: str) -> int | str:
     return text if text == AUTO else int(text)
 
 
+def _function(text: str) -> str:
+    if not is_reference(text):
+        raise argparse.ArgumentTypeError(f"MODULE:FUNCTION or FILE.py:FUNCTION is needed, not {text!r}")
+    return text
+
+
+def _names_or_functions(group: argparse._ActionsContainer, flag: str, names: Sequence[str]) -> None:
+    """A flag for the library's `names`, of which the first is the default, and for functions of the user's."""
+
+    def checked(text: str) -> str:
+        for part in text.split(","):
+            if part not in names and not is_reference(part):
+                choices = f"choose from {', '.join(names)}, or MODULE:FUNCTION"
+                raise argparse.ArgumentTypeError(f"invalid choice: {part!r} ({choices}).{nearest(part, names)}")
+        return text
+
+    words = f"{', '.join(names)}; or MODULE:FUNCTION for your own. Commas join several (default: {names[0]})"
+    group.add_argument(flag, type=checked, default=names[0], metavar="NAME", help=words)
+
+
 def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> None:
     group = parser.add_argument_group("the method")
     if degree:
@@ -103,9 +125,9 @@ def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> Non
         if degrees:
             either.add_argument("--degrees", type=int, nargs="+", metavar="P", help="several, in one table and figure")
     group.add_argument("--family", choices=FAMILIES, default="RT")
-    group.add_argument("--estimator", choices=ESTIMATORS, default="pressure-robust")
+    _names_or_functions(group, "--estimator", ESTIMATORS)
     group.add_argument("--penalty", type=float, help="C in C p^2/h (default: coercive on any mesh)")
-    group.add_argument("--solver", choices=SOLVERS, default="auto")
+    _names_or_functions(group, "--solver", SOLVERS)
     group = parser.add_argument_group("the output")
     group.add_argument("--output", type=Path, metavar="DIR", help="default: a new folder in ./results")
     group.add_argument("--overwrite", action="store_true", help="replace the results in that folder")
@@ -159,6 +181,15 @@ def make_parser() -> argparse.ArgumentParser:
         if each in (adapt, adaptive):
             _adaptive(each)
         _method(each, degree=each is not p, degrees=each is not viscosity)
+
+    verify = add(commands, "verify", "check a Stokes solver of your own for bugs")
+    verify.add_argument("solver", type=_function, metavar="MODULE:FUNCTION", help="it takes (problem, mesh, degree)")
+    verify.add_argument("--degree", type=int, default=2, help="what the solver is given (default: 2)")
+    verify.add_argument("--dimension", type=int, choices=(2, 3), default=2)
+    claims = verify.add_argument_group("what the solver claims", "A property that is not claimed is only reported.")
+    claims.add_argument("--symmetric", action=argparse.BooleanOptionalAction, default=True, help="default: it is")
+    claims.add_argument("--pressure-robust", action="store_true")
+    claims.add_argument("--divergence-free", action="store_true")
 
     add(commands, "list", "show the catalogue of exact solutions")
 

@@ -16,8 +16,10 @@ from ..cases.casefile import read_case
 from ..exceptions import InputError, check_degree
 from ..parallel.warning_log import filtered, recorded
 from ..settings import AUTO
+from .functions import chosen, loaded
 
-NOT_CONVERGED = 3
+#: The exit status of a run that did not reach its tolerance, or of a solver that failed a check.
+NOT_MET = 3
 _TOLERANCES = ("tolerance", "relative_tolerance")
 
 
@@ -87,7 +89,8 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         "viscosity": ("degree", "viscosities"),
         "adaptive": ("degree", "theta", "marking", *_TOLERANCES, "max_iterations", "max_dofs"),
     }[kind]
-    settings = {name: getattr(options, name) for name in (*names, "family", "estimator", "penalty", "solver")}
+    settings = {name: getattr(options, name) for name in (*names, "family", "penalty")}
+    settings |= {name: chosen(getattr(options, name), mesh.comm) for name in ("estimator", "solver")}
     if degrees and kind != "p":
         settings["degree"] = degrees
     if kind == "adaptive":
@@ -111,7 +114,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
             mesh.comm,
             f"\nResults are in {folder.resolve()}: {', '.join(on_root(mesh.comm, lambda: results.results_in(folder)))}",
         )
-    return NOT_CONVERGED if any(map(settings.get, _TOLERANCES)) and not study.settings["converged"] else 0
+    return NOT_MET if any(map(settings.get, _TOLERANCES)) and not study.settings["converged"] else 0
 
 
 def adapt_command(options: Namespace) -> int:
@@ -120,6 +123,19 @@ def adapt_command(options: Namespace) -> int:
 
 def study_command(options: Namespace) -> int:
     return _study(options, options.kind)
+
+
+def verify_command(options: Namespace) -> int:
+    check_degree(options.degree, options.dimension)
+    require_firedrake()
+    from firedrake import COMM_WORLD
+
+    from ..verification.run import verify
+
+    settings = {
+        name: getattr(options, name) for name in ("dimension", "symmetric", "pressure_robust", "divergence_free")
+    }
+    return 0 if verify(loaded(options.solver, COMM_WORLD), options.degree, **settings).passed else NOT_MET
 
 
 def run_command(options: Namespace) -> int:
@@ -134,7 +150,7 @@ def run_command(options: Namespace) -> int:
 
         case = dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))
         history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
-    return NOT_CONVERGED if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
+    return NOT_MET if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
 
 
 def init_command(options: Namespace) -> int:

@@ -14,7 +14,8 @@ from ufl.domain import extract_unique_domain
 
 from manufactured.symbols import shorten
 
-from ..enclosure.polynomials import broken_copy, is_polynomial
+from ..backend.polynomials import broken_copy
+from ..enclosure.polynomials import is_polynomial
 from ..exceptions import InputError
 from ..meshes.geometry import KEEP_APART
 from ..meshes.lineage import first_ancestor, is_unjoined_from

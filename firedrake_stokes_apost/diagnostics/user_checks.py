@@ -66,6 +66,6 @@ def runs_user_checks(solve: Callable[P, T]) -> Callable[P, T]:
         findings = distinct(_merged(comm, own))
         for each in findings:
             warn(each, comm)
-        return dataclasses.replace(solution, warnings=(*solution.warnings, *findings))
+        return dataclasses.replace(solution, warnings=distinct([*solution.warnings, *findings]))
 
     return wrapped

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from firedrake import Function, FunctionSpace, TensorFunctionSpace
+from firedrake import Function
 
+from ..backend.polynomials import broken_copy
 from ..backend.spaces import cell_dofs, is_macro
 from ..elements import reference_cell
 from ..elements.bernstein import bernstein, powers, raised_places
@@ -72,14 +73,6 @@ def is_polynomial(function: Function) -> bool:
     """Whether it is one polynomial in each cell."""
     family = function.ufl_element().family()
     return "Quadrature" not in family and family != "HDiv Trace" and not is_macro(function.function_space())
-
-
-def broken_copy(function: Function, mesh: object) -> Function:
-    """The same polynomials in DG, on `mesh`."""
-    degree = function.ufl_element().embedded_superdegree
-    shape = function.ufl_shape
-    space = TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else FunctionSpace(mesh, "DG", degree)
-    return Function(space).interpolate(function)
 
 
 def components(function: Function, geometry: Geometry) -> list[Polynomial]:

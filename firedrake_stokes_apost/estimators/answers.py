@@ -1,8 +1,9 @@
 """`evaluate`, which gives a quantity its error bar from the flow and its dual: estimated, or proved."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,18 +13,20 @@ from ..exceptions import InputError, check_choice
 from ..meshes.refine.snapping import follows_netgen
 from ..parallel.collectives import total, warn
 from ..parallel.progress import stage
+from ..parallel.warning_log import recorded
 from ..problem.goals import Goal, checked_goals
 from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..settings import ESTIMATORS
+from ..solvers.outside import name_of
 from ..solvers.solution import Solution, dual_solver, flow_of
-from ..warnings import Diagnostic, NotGuaranteed, UnboundedStress
-from .estimates import Estimate, estimate_from, local_errors, loose_bounds, not_guaranteed
+from ..warnings import Diagnostic, NotGuaranteed, OtherEstimator, UnboundedStress
+from .estimates import Estimate, Estimator, covers, estimate_from, local_errors, loose_bounds, not_guaranteed
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
 from .goal.quantities import GoalContext, Quantity
-from .guaranteed.bound import Proof, check_scope
+from .guaranteed.bound import Proof, check_scope, out_of_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import Residuals
 
@@ -132,12 +135,56 @@ def _evaluations(
     return found
 
 
-def assess(solution: Solution, estimator: str, goals: Sequence[Goal]) -> tuple[Estimate, list[Evaluation]]:
-    """The estimate and the goals, with what they share computed once."""
+def _stand_in(flow: Flow, estimator: Estimator, for_goals: bool) -> str | None:
+    """The estimator that a run takes in place of this one, with a warning, if another solver's velocity needs that."""
+    if not covers(estimator, flow):
+        cause = f"{flow.not_divergence_free}. The estimator {estimator!r} does not cover it"
+    elif for_goals and flow.recovery is None and estimator != "guaranteed":
+        cause = "the usual error bar of a goal needs the library's own scheme"
+    else:
+        return None
+    is_provable = flow.discrete.geometry.order == 1 and not out_of_scope(flow.discrete)
+    other = "guaranteed" if is_provable or for_goals else "classical"
+    if other == "classical" and flow.pressure is None:
+        raise InputError(
+            f"{flow.not_divergence_free}, and the guaranteed bound does not cover this problem. That leaves the"
+            " classical estimator, which needs the pressure: let the solver return it too"
+        )
+    words = {"guaranteed": "the guaranteed bound, on the error of the gradient", "classical": "the classical estimator"}
+    warn(OtherEstimator.about(name_of(estimator), f"{cause}, so eta is {words[other]}"), flow.discrete.comm)
+    return other
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a step of a run finds out about its solution."""
+
+    #: By the estimators' names. The first is the one that the run marks and stops on.
+    estimates: Mapping[str, Estimate]
+    #: The estimator that stood in for each of those that could not take the velocity.
+    stand_ins: Mapping[str, str]
+    evaluations: Sequence[Evaluation]
+
+    @property
+    def estimate(self) -> Estimate:
+        return next(iter(self.estimates.values()))
+
+
+def assess(solution: Solution, estimators: Mapping[str, Estimator], goals: Sequence[Goal]) -> Assessment:
+    """The estimates and the goals, with what they share computed once."""
+    estimates: dict[str, Estimate] = {}
+    stand_ins = {}
     with Proof(flow_of(solution)) as proof:
-        estimate = estimate_from(proof, estimator)
-        prove = estimator == "guaranteed"
-        return estimate, _evaluations(solution, goals, proof, prove, local_errors(estimate)) if goals else []
+        for name, estimator in estimators.items():
+            with recorded() as notes:
+                if other := _stand_in(proof.flow, estimator, for_goals=bool(goals) and not estimates):
+                    stand_ins[name] = other
+            estimate = estimate_from(solution, proof, other or estimator, name)
+            estimates[name] = dataclasses.replace(estimate, warnings=(*notes, *estimate.warnings))
+        first, *_ = estimates.values()
+        prove = first.guaranteed is not None
+        found = _evaluations(solution, goals, proof, prove, local_errors(first)) if goals else []
+    return Assessment(estimates, stand_ins, found)
 
 
 def unbounded_goal(name: str, where: str | None) -> Diagnostic:

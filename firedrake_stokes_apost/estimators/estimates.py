@@ -1,25 +1,34 @@
 """`estimate`, which hands a solution to one of the estimators."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import Function, FunctionSpace
+from firedrake import Function
+
+from manufactured.symbols import shorten
 
 from ..backend.assembly import collector_paused
-from ..backend.spaces import function_of
-from ..exceptions import InputError, check_choice
-from ..parallel.collectives import total, warn
+from ..exceptions import InputError
+from ..parallel.collectives import anywhere, total, warn
+from ..parallel.failures import users_code
 from ..parallel.progress import stage
 from ..parallel.warning_log import keeps_warnings
 from ..scheme.flow import Flow
 from ..settings import ESTIMATORS
+from ..solvers.outside import check_name_or_function, name_of
 from ..solvers.solution import Solution, flow_of
 from ..warnings import Diagnostic, LooseBound, NotGuaranteed
 from .guaranteed.bound import Proof, check_scope, guaranteed_bound
 from .residual.estimator import Residuals
 from .residual.galerkin import unseen_distance
+from .residual.terms import TERMS
+
+#: The name of one of the library's estimators, or a function that takes a Solution and returns η_K in DG0.
+Estimator: TypeAlias = str | Callable[[Solution], Any]
+Estimators: TypeAlias = Estimator | Sequence[Estimator] | Mapping[str, Estimator]
 
 _NO_BOUND = "the bound is not guaranteed"
 _NOT_ON_CURVED_CELLS = (
@@ -42,6 +51,7 @@ class Estimate:
     #: η.
     total: float
     #: The root of each of the six unweighted sums; the guaranteed bound adds its own four.
+    #: The classical estimator adds "momentum" and "divergence" for a velocity that has a divergence.
     #: A velocity that is found to be no Galerkin solution adds its "distance" from one.
     terms: Mapping[str, float]
     #: η_K, not squared, as a DG0 function.
@@ -57,6 +67,8 @@ class Estimate:
     #: For ``estimator="guaranteed"``, whether η is proved to bound the error; if not, `warnings` say why. Else None.
     guaranteed: bool | None = None
     _local_errors: np.ndarray | None = field(default=None, repr=False)
+    #: Each of the `terms` and `shares` in each cell, unweighted and not squared, as a DG0 function.
+    cells: Mapping[str, Function] = field(default_factory=dict, repr=False)
 
 
 def squared_term(estimate: Estimate, name: str) -> np.ndarray:
@@ -70,12 +82,6 @@ def local_errors(estimate: Estimate) -> np.ndarray:
     return estimate._local_errors
 
 
-def _indicator_function(flow: Flow, squares: np.ndarray) -> Function:
-    """η_K on the velocity's own mesh; for a macro element, that joins the cells of each split."""
-    values = np.sqrt(flow.split.parents.add(squares) if flow.split else squares)
-    return function_of(FunctionSpace(flow.velocity.function_space().mesh(), "DG", 0), values, "indicator")
-
-
 def not_guaranteed(name: str, opening: str, cause: str) -> Diagnostic:
     """The warning that `name` is not proved. A `cause` whose figures change with the mesh brings its own subject."""
     return NotGuaranteed.about(f"{name}: {Diagnostic.of(cause).subject}", f"{opening}: {cause}")
@@ -86,25 +92,32 @@ def loose_bounds(proof: Proof) -> list[Diagnostic]:
     return [LooseBound.about("the bound", message) for message in proof.reasons_for_width]
 
 
+def covers(estimator: Estimator, flow: Flow) -> bool:
+    """Whether the estimator takes this velocity. The pressure-robust ones need a divergence-free one."""
+    if not flow.not_divergence_free or not isinstance(estimator, str):
+        return True
+    return estimator == "classical" or (estimator == "guaranteed" and flow.discrete.geometry.order == 1)
+
+
 @collector_paused()
 def _estimate(proof: Proof, estimator: str) -> Estimate:
     flow = proof.flow
     comm = proof.discrete.comm
     guaranteed = None
+    parts: dict[str, Any]  # what each term adds to η_K²
     if estimator == "guaranteed":
         check_scope(flow.discrete)
-    if flow.not_divergence_free and (estimator != "guaranteed" or flow.discrete.geometry.order > 1):
+    if not covers(estimator, flow):
         raise InputError(
-            f"{flow.not_divergence_free}. The residual estimators hold only for divergence-free fields. For Taylor-Hood"
-            " and Crouzeix-Raviart, use the estimator 'guaranteed', on straight cells"
+            f"{flow.not_divergence_free}. The pressure-robust estimators hold only for divergence-free fields. For any"
+            " other, use the estimator 'guaranteed', on straight cells; or 'classical', which needs the pressure"
         )
     residuals = Residuals(flow, with_momentum=estimator == "classical")
-    terms = residuals.terms
     if estimator == "guaranteed" and flow.discrete.geometry.order > 1:
-        bound, cells, own = residuals.weighted("pressure-robust")
+        bound, own = residuals.weighted("pressure-robust")
+        cells = np.sum([*own.values()], axis=0)
         guaranteed = False
-        parts = {name: sum(own.get(term, 0.0) for term in like) for name, like in _LIKE_THE_BOUND.items()}
-        terms |= {name: math.sqrt(part) for name, part in parts.items()}
+        parts = {name: sum((own.get(term, 0) for term in like), 0 * cells) for name, like in _LIKE_THE_BOUND.items()}
         messages = [not_guaranteed("eta", _NO_BOUND, _NOT_ON_CURVED_CELLS), *residuals.warnings()]
     elif estimator == "guaranteed":
         result = guaranteed_bound(proof)
@@ -113,45 +126,89 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
         messages = [not_guaranteed("eta", _NO_BOUND, cause) for cause in proof.caveats]
         guaranteed = not messages
         messages += loose_bounds(proof)
-        parts = {name: total(comm, values**2) for name, values in result.parts.items()}
-        terms |= {name: math.sqrt(part) for name, part in parts.items()}
+        parts = {name: values**2 for name, values in result.parts.items()}
     else:
-        bound, cells, parts = residuals.weighted(estimator)
+        bound, parts = residuals.weighted(estimator)
+        cells = np.sum([*parts.values()], axis=0)
         messages = residuals.warnings()
     if flow.recovery is None and bound != "guaranteed":
         distance, not_galerkin = unseen_distance(flow, math.sqrt(total(comm, cells)))
         messages += not_galerkin
         if distance is not None:
             cells = cells + distance
-            parts["distance"] = total(comm, distance)
-            terms["distance"] = math.sqrt(parts["distance"])
-    whole = sum(parts.values())
+            parts["distance"] = distance
+    squares = parts | residuals.term_squares  # the indicators themselves have no weights
+    # The momentum residual of a divergence-free velocity has a share, but is not one of the terms.
+    names = [*TERMS, *(name for name in parts if name not in TERMS and (name != "momentum" or "divergence" in parts))]
+    sums = {name: total(comm, values) for name, values in parts.items()}
+    whole = sum(sums.values())
     return Estimate(
         total=math.sqrt(total(comm, cells)),
-        terms=terms,
-        indicators=_indicator_function(flow, cells),
+        terms={name: math.sqrt(total(comm, squares[name])) for name in names},
+        indicators=flow.on_own_mesh(cells, "indicator"),
         estimator=estimator,
         bound=bound,
-        shares={name: part / whole if whole else 0.0 for name, part in parts.items()},
+        shares={name: part / whole if whole else 0.0 for name, part in sums.items()},
         warnings=tuple(messages),
         _squares=residuals.squares,
         guaranteed=guaranteed,
+        _local_errors=residuals.local_errors(),
+        cells={name: flow.on_own_mesh(values, name) for name, values in squares.items()},
+    )
+
+
+def _checked_indicators(result: Any, solution: Solution, name: str) -> Function:
+    indicators = result.indicators if isinstance(result, Estimate) else result
+    if not isinstance(indicators, Function) or indicators.ufl_shape or indicators.ufl_element().degree() != 0:
+        raise InputError(
+            f"the estimator {name!r} must return each cell's eta_K, not squared, as a DG0 Function, and not"
+            f" {shorten(repr(result))}. Of an assembled form, put the root of its .dat.data_ro into one"
+        )
+    space = indicators.function_space()
+    if space.mesh() is not solution.mesh or space.ufl_element().family() != "Discontinuous Lagrange":
+        raise InputError(f"the estimator {name!r} must return a Function in DG0 on solution.mesh")
+    return indicators.copy(deepcopy=True)
+
+
+def _users_estimate(solution: Solution, estimator: Callable[[Solution], Any], name: str) -> Estimate:
+    flow = flow_of(solution)
+    comm = flow.discrete.comm
+    with users_code(comm):
+        indicators = _checked_indicators(estimator(solution), solution, name)
+    values = indicators.dat.data_ro
+    if anywhere(comm, ~np.isfinite(values) | (values < 0)):
+        raise InputError(f"the estimator {name!r} returned indicators that are negative, or not finite")
+    indicators.rename("indicator")
+    # The true error's jumps, the local efficiency and the goals' bars are still made of the library's indicators.
+    with collector_paused():
+        residuals = Residuals(flow, with_momentum=False)
+    return Estimate(
+        total=math.sqrt(total(comm, values**2)),
+        terms={},
+        indicators=indicators,
+        estimator=name,
+        bound=name,
+        shares={},
+        warnings=(),
+        _squares=residuals.squares,
         _local_errors=residuals.local_errors(),
     )
 
 
 @keeps_warnings
-def estimate_from(proof: Proof, estimator: str) -> Estimate:
-    """`estimate`, which leaves what it has proved in `proof`."""
-    check_choice("estimator", estimator, ESTIMATORS)
+def estimate_from(solution: Solution, proof: Proof, estimator: Estimator, name: str) -> Estimate:
+    """`estimate`, which leaves what it has proved in `proof`. A user's estimator goes by `name`."""
+    check_name_or_function("estimator", estimator, ESTIMATORS)
     with stage("estimate", proof.flow.times):
-        result = _estimate(proof, estimator)
+        result = (
+            _estimate(proof, estimator) if isinstance(estimator, str) else _users_estimate(solution, estimator, name)
+        )
     for message in result.warnings:
         warn(message, proof.discrete.comm)
     return result
 
 
-def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate:
+def estimate(solution: Solution, estimator: Estimator = "pressure-robust") -> Estimate:
     """Estimate the velocity's error, in total and cell by cell.
 
     Parameters
@@ -160,6 +217,7 @@ def estimate(solution: Solution, estimator: str = "pressure-robust") -> Estimate
         ``"babuska-suri"`` or ``"nedelec"``, the paper's two bounds; ``"pressure-robust"``, the one
         of them with the smaller total; ``"classical"``, which grows with the pressure; or
         ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant.
+        Or a function of your own, which takes the solution and returns η_K as a DG0 Function.
     """
     with Proof(flow_of(solution)) as proof:
-        return estimate_from(proof, estimator)
+        return estimate_from(solution, proof, estimator, name_of(estimator))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
@@ -43,7 +43,10 @@ _ACCURACY = 2e-5
 
 @dataclass(frozen=True)
 class Errors:
-    """Norms of the error e = u − u_h and of the pressure's."""
+    """Norms of the error e = u − u_h and of the pressure's. `cells` has each cell's `energy`, as a DG0 function."""
+
+    # `cells` is no field, so that the four figures can still be compared, pickled and turned into a dict.
+    __slots__ = ("__dict__", "__weakref__", "cells")
 
     #: (gradient² + Σ μ_H (p²/h_F) ‖T[u_h]‖²_F)^½, which the residual estimators estimate.
     energy: float
@@ -53,6 +56,14 @@ class Errors:
     velocity_l2: float
     #: With both pressures at mean zero, unless a Traction or a Pressure fixes them.
     pressure_l2: float | None
+
+    if TYPE_CHECKING:
+
+        @property
+        def cells(self) -> Function: ...
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def _features(discrete: Discretisation, exact: ExactSolution, field: Any) -> Partition | None:
@@ -231,7 +242,10 @@ def errors(solution: Solution, exact: ExactSolution | None = None) -> Errors:
         raise InputError("errors needs an ExactSolution: pass one, or make the problem with StokesProblem.from_exact")
     check_same_viscosity(flow.discrete.problem, exact)
     discrete = flow.discrete
-    gradient, value = (total(discrete.comm, cells) for cells in velocity_errors(flow, exact))
-    jumps = total(discrete.comm, facet_terms(flow, IndicatorFields(flow), rough_force(discrete))["sta"])
+    gradient, value = velocity_errors(flow, exact)
+    energy = gradient + facet_terms(flow, IndicatorFields(flow), rough_force(discrete))["sta"]
     pressure = None if flow.pressure is None else pressure_error(flow, flow.pressure, exact)
-    return Errors(math.sqrt(gradient + jumps), math.sqrt(gradient), math.sqrt(value), pressure)
+    energy_error, gradient_error, l2_error = (math.sqrt(total(discrete.comm, s)) for s in (energy, gradient, value))
+    result = Errors(energy_error, gradient_error, l2_error, pressure)
+    object.__setattr__(result, "cells", flow.on_own_mesh(energy, "error"))
+    return result

@@ -34,19 +34,19 @@ class Split:
         return cls(whole, named_like(mesh, whole), parents)
 
     def cell_values(self, function: Function) -> np.ndarray:
-        """A vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
-        space = function.function_space()
+        """A scalar or vector Lagrange function on the whole mesh, at the DG nodes of each small cell."""
+        element = function.ufl_element()
         d = self.mesh.geometric_dimension
-        scalar = space.ufl_element().sub_elements[0]
+        scalar = (element.sub_elements or [element])[0]
         source = Element(scalar.family(), d, scalar.degree(), scalar.variant())
         target = Element("DG", d, scalar.degree())
-        dofs = self.parents.read(cell_dofs(function))
+        dofs = self.parents.read(np.atleast_3d(cell_dofs(function)))  # (cell, dof, component)
         corners = Maps.of(self.parents.read(map_nodes(self.whole))).inverse(cell_vertices(self.mesh))[..., 1:]
         shapes, which = np.unique(np.round(corners * (d + 1)).reshape(-1, (d + 1) * d), axis=0, return_inverse=True)
         points, weights = reference_cell.quadrature(d, 2 * target.degree)
-        values = np.empty((len(dofs), target.size, d))
+        values = np.empty((len(dofs), target.size, dofs.shape[2]))
         for index, shape in enumerate(shapes):
             inside = source.values(reference_cell.barycentric(points).T @ shape.reshape(d + 1, d) / (d + 1))
             cells = which.ravel() == index
             values[cells] = reference_cell.fit(inside, target.values(points), weights).T @ dofs[cells]
-        return values
+        return values if function.ufl_shape else values[..., 0]

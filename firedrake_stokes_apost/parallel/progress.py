@@ -25,6 +25,7 @@ _STAGES = {
     "matrix": "assembling the matrix",
     "factor": "setting up the solver",
     "iterate": "iterating",
+    "outside": "running your solver",
     "estimate": "estimating the error",
     "goals": "solving for the goals",
     "pressure": "recovering the pressure",

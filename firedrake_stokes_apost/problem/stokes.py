@@ -1,6 +1,7 @@
 """What is to be solved. A problem holds no mesh, so it survives refinement."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -151,6 +152,15 @@ class StokesProblem:
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
         return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress, terms=terms, checks=checks)
+
+    def on(self, mesh: Any) -> Any:
+        """The data on `mesh` as UFL, for a solver or an indicator of your own.
+
+        The result has `viscosity`, `force`, `wall_velocity`, `traction` and `stress`. It has the exact `velocity` and
+        `pressure` too, which are None if they are not known. Constants and Functions are read as they are now.
+        """
+        # A problem is the first stage, and this is its one call into a later one. So that is loaded only here.
+        return importlib.import_module("..coefficients.on_mesh", __package__).problem_on(self, mesh)
 
 
 def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar | ByRegion[Scalar]:

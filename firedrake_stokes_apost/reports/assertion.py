@@ -14,7 +14,10 @@ def _rate_failure(study: Study, rate: float | None, tolerance: float, points: in
     found = study.rate(points=points)
     if found is None:
         return "there are fewer than two rows above the round-off floor, so there is no rate"
-    if abs(found - expected) <= tolerance:
+    # A pressure space limits the rate only once the pressure's part of the error is the larger.
+    last = study.records[-1]
+    highest = expected * last.degree / last.order if rate is None and last.order else expected
+    if expected - tolerance <= found <= highest + tolerance:
         return None
     failure = f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
     if rate is None and study.optimal_rate is None:
@@ -40,7 +43,7 @@ def assert_converges(
 ) -> None:
     """Raise an AssertionError, with the table in it, unless the study converges as it should.
 
-    In a study of several degrees, each must.
+    In a study of several solvers or degrees, each must. Of several estimators, the first is checked.
 
     Parameters
     ----------
@@ -56,14 +59,13 @@ def assert_converges(
     check_positive("tolerance", tolerance)
     if study.quantity != "error":
         raise InputError("the study has no exact solution, so it has no error or effectivity to check")
-    runs = study._runs()
     failures = []
-    for run in runs:
+    for run, (solver, degree) in zip(study._runs(), study._run_names(), strict=True):
         found = [_rate_failure(run, rate, tolerance, points)]
         found += _effectivity_failures([row for row in run.records if not row.at_floor][-points:], *effectivity)
         if max_error is not None and not (error := run.records[-1].error or 0.0) <= max_error:
             found.append(f"the last error is {error:.3e}, above {max_error:g}")
-        prefix = f"at p = {run.records[0].degree}, " if len(runs) > 1 else ""
+        prefix = (f"for {solver}, " if solver else "") + (f"at p = {degree}, " if degree else "")
         failures += [prefix + text for text in found if text]
     if failures:
         raise AssertionError("; ".join(failures) + "\n" + study.table())

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from ..adaptivity.loop import History
-from ..adaptivity.records import Record, goal_history, goal_names
+from ..adaptivity.records import Comparison, Record, goal_history, goal_names
 from ..adaptivity.smoothness import is_analytic
 from ..exceptions import InputError, check_choice
 from ..problem.goals import Goal
@@ -69,7 +69,7 @@ def _abscissa(study: Study, ax: Axes, against: str | None) -> str:
     return against
 
 
-def _values(records: Sequence[Record], name: str) -> np.ndarray:
+def _values(records: Sequence[Record | Comparison], name: str) -> np.ndarray:
     return np.array([getattr(record, name) or math.nan for record in records], dtype=float)
 
 
@@ -78,11 +78,22 @@ def _places(run: Study, against: str) -> np.ndarray:
 
 
 def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
-    runs = study._runs()
-    prefix = [] if label is None else [escaped(label)]
-    if len(runs) == 1:
-        return [(runs[0], ", ".join(prefix) or None)]
-    return [(run, ", ".join([*prefix, f"$p = {run.records[0].degree}$"])) for run in runs]
+    def words(solver: str | None, degree: int | None) -> str | None:
+        return (
+            ", ".join([*map(escaped, filter(None, [label, solver])), *([f"$p = {degree}$"] if degree else [])]) or None
+        )
+
+    return [(run, words(*names)) for run, names in zip(study._runs(), study._run_names(), strict=True)]
+
+
+def _by_estimator(run: Study, figure: str) -> dict[str, np.ndarray]:
+    """A figure of each of several estimators, under a label that says if another stood in for it."""
+    found = {}
+    for name in run.records[0].estimators:
+        rows = [record.estimators[name] for record in run.records]
+        stand_in = next(filter(None, (row.stand_in for row in rows)), None)
+        found[escaped(f"{name} (here: {stand_in})" if stand_in else name)] = _values(rows, figure)
+    return found
 
 
 def _next_marker(ax: Axes) -> str:
@@ -125,10 +136,11 @@ def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, curve: L
         ax.plot(ends, line / gap, ":", color=curve.get_color(), alpha=curve.get_alpha(), linewidth=1.4, label=label)
 
 
-def _curves(
-    ax: Axes, run: Study, against: str, scaled: bool, labels: tuple[str | None, str | None], **style: Any
-) -> ColorType:
-    """Draw η and the error with these labels, and return their colour."""
+def _curves(ax: Axes, run: Study, against: str, scaled: bool, run_name: str | None, **style: Any) -> ColorType:
+    """Draw each η and the error, and return their colour. A run among others has a name, and one entry for both."""
+    labels: tuple[str | None, str | None] = (r"estimate $\eta$", "error")
+    if run_name is not None:
+        labels = (None, run_name) if run.quantity == "error" else (run_name, None)
     x = _places(run, against)
     floor = np.array([record.at_floor for record in run.records])
     scale = np.sqrt(_values(run.records, "viscosity")) if scaled else 1.0
@@ -137,6 +149,13 @@ def _curves(
     style["color"] = line.get_color()
     if run.quantity == "error":
         ax.plot(x, error, "-", label=labels[1], **style)
+    for index, (name, values) in enumerate(_by_estimator(run, "estimate").items()):
+        words = ", ".join(filter(None, [name, run_name]))
+        if index == 0:
+            line.set_label(words)
+        else:
+            own = style | {"marker": _next_marker(ax), "linestyle": (0, (6, 2, *(1, 2) * index))}
+            ax.plot(x, values / scale, markerfacecolor="none", linewidth=1, label=words, **own)
     measured = error if run.quantity == "error" else eta
     ax.plot(
         x[floor], measured[floor], "kx", markersize=8, label=_FLOOR if floor.any() and _is_new(ax, _FLOOR) else None
@@ -148,8 +167,9 @@ def _curves(
 def convergence(
     rows: Rows, ax: Axes | None = None, label: str | None = None, scaled: bool = False, *, against: str | None = None
 ) -> Axes:
-    """The error (solid) and η (dashed) for each degree, with the optimal slope (dotted). Crosses are at round-off.
+    """The error (solid) and η (dashed) for each solver and degree, with the optimal slope (dotted).
 
+    Crosses are at round-off. Further estimators have dash-dotted lines.
     An h-study is drawn against h and an adaptive one against the dofs, unless `against` is "h" or "dofs".
     Call it again with the same axes and a `label` for each study to compare. `scaled`, and any
     viscosity sweep, divides by √μ.
@@ -160,19 +180,15 @@ def convergence(
     scaled = scaled or study.kind == "viscosity"
     has_error = study.quantity == "error"
 
-    def labels(*words: str | None, own: bool) -> tuple[str | None, str | None]:
-        """A curve among others has one entry for both of its lines."""
-        if own:
-            return ", ".join(filter(None, [r"estimate $\eta$", *words])), ", ".join(filter(None, ["error", *words]))
-        return (None, ", ".join(filter(None, words))) if has_error else (", ".join(filter(None, words)), None)
+    def joined(*words: str | None) -> str | None:
+        return ", ".join(filter(None, words)) or None
 
     for run, name in _labelled_runs(study, label):
         style = {"marker": _next_marker(ax), "markersize": 4 if len(run.records) < 15 else 2.5}
-        own = name is None and run.uniform is None
-        colour = _curves(ax, run, against, scaled, labels(name, "adaptive" if run.uniform else None, own=own), **style)
+        colour = _curves(ax, run, against, scaled, joined(name, "adaptive" if run.uniform else None), **style)
         if run.uniform is not None:
             paler = {"color": colour, "alpha": 0.45, "markersize": 6}
-            _curves(ax, run.uniform, against, scaled, labels(name, "uniform", own=False), **style | paler)
+            _curves(ax, run.uniform, against, scaled, joined(name, "uniform"), **style | paler)
     if any(record.estimate for record in study.records):
         ax.set_yscale("log")
         log_ticks(ax.yaxis)
@@ -191,9 +207,13 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
     ax = axes(ax)
     against = _abscissa(study, ax, against)
     for run, name in _labelled_runs(study, label):
-        values = np.where([record.at_floor for record in run.records], math.nan, _values(run.records, "effectivity"))
+        floor = [record.at_floor for record in run.records]
         size = 4 if len(run.records) < 15 else 2.5
-        ax.plot(_places(run, against), values, marker=_next_marker(ax), markersize=size, label=name)
+        curves = _by_estimator(run, "effectivity") or {"": _values(run.records, "effectivity")}
+        for estimator, values in curves.items():
+            words = ", ".join(filter(None, [estimator, name])) or None
+            shown = np.where(floor, math.nan, values)
+            ax.plot(_places(run, against), shown, marker=_next_marker(ax), markersize=size, label=words)
     ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.y1, 1)))
     ax.grid(True, alpha=0.3)
     legend(ax)
@@ -272,21 +292,26 @@ def _stack(ax: Axes, run: Study, names: list[str], bounds: list[str]) -> None:
 def shares(rows: Rows, ax: Axes | None = None) -> Axes:
     """Each term's share of η², with its weight in the bound that won. Marks along the top show which that was.
 
-    A study of several degrees gets a new figure with a panel for each, and the last is returned.
+    A study of several solvers or degrees gets a new figure with a panel for each, and the last is returned.
     """
     study = _as_study(rows)
-    runs = study._runs()
+    runs = _labelled_runs(study, None)
+    if not any(record.shares for record in study.records):
+        raise InputError("an estimator of your own has no terms, so there are no shares to draw")
     if len(runs) == 1:
         panels = [axes(ax, (7.5, 4))]
     elif ax is None:
         panels = plt.subplots(len(runs), figsize=(7.5, 1 + 1.7 * len(runs)), sharex=True, layout="constrained")[1]
     else:
-        raise InputError("one pair of axes holds the shares of one degree; pass study.by_degree()[p], or no axes")
+        raise InputError(
+            "one pair of axes holds the shares of one degree and one solver; pass a part of study.by_degree() or"
+            " study.by_solver(), or no axes"
+        )
     names = term_names(record.shares for record in study.records)
     names = [name for name in names if any(record.shares.get(name) for record in study.records)] or names
-    for panel, run in zip(panels, runs, strict=True):
+    for panel, (run, name) in zip(panels, runs, strict=True):
         _stack(panel, run, names, sorted({record.bound for record in study.records}))
-        panel.set_ylabel(r"share of $\eta^2$" + (f", $p = {run.records[0].degree}$" if len(runs) > 1 else ""))
+        panel.set_ylabel(r"share of $\eta^2$" + (f",\n{name}" if name else ""))
     for panel in panels[:-1]:
         panel.set_xlabel("")
     place: dict[str, Any] = {"fontsize": "small", "reverse": True, "frameon": False}

@@ -101,9 +101,9 @@ def write_study(study: Study, folder: Path) -> None:
     study.to_json(folder / "table.json")
     study.to_csv(folder / "table.csv")
     study.to_latex(folder / "table.tex")
-    drawings: dict[str, Callable[[Study], Any]] = (
-        {"convergence": charts.convergence, "shares": charts.shares} if len(study.records) > 1 else {}
-    )
+    drawings: dict[str, Callable[[Study], Any]] = {"convergence": charts.convergence} if len(study.records) > 1 else {}
+    if drawings and study.records[0].shares:
+        drawings["shares"] = charts.shares
     if drawings and study.quantity == "error":
         drawings["effectivity"] = charts.effectivity
     if drawings and study.records[-1].answers:

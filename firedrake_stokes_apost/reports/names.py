@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 _TERMS = {
     "res": ("res", "cell residual", "#0072b2"),
     "momentum": ("mom", "momentum residual", "#332288"),
+    "divergence": ("div", "divergence", "#661100"),
     "nor": ("nor", "normal derivative's jump", "#e69f00"),
     "tan": ("tan", "tangential derivative's jump", "#009e73"),
     "tan_delta": (r"tan,\Delta", "Laplacian's jump", "#56b4e9"),

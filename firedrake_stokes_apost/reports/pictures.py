@@ -1,15 +1,16 @@
 """Pictures of meshes and flows. They gather the mesh, so every rank draws the whole of it."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import MeshGeometry
+from firedrake import Function, MeshGeometry
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.tri import Triangulation
 
 from ..backend.spaces import cell_dofs
@@ -22,12 +23,12 @@ from ..meshes.geometry import Geometry, check_cells
 from ..meshes.locating import locate
 from ..parallel.collectives import Comm
 from ..solvers.solution import Solution, flow_of
-from .axes import axes
+from .axes import axes, escaped
 from .sections import Section, plane_axes, section
 from .ticks import linear_ticks, log_ticks, number
 from .values import checked_points, stream_function
 
-Drawable: TypeAlias = MeshGeometry | Solution | Estimate
+Drawable: TypeAlias = MeshGeometry | Solution | Estimate | Function
 
 #: A domain more slender than this is stretched, or nothing would show.
 _MAX_ASPECT = 25
@@ -42,15 +43,29 @@ def _everywhere(comm: Comm, array: np.ndarray) -> np.ndarray:
 
 
 def _cells(source: Drawable) -> tuple[Maps, np.ndarray | None]:
-    """The maps of all cells, and η_K if there is an estimate."""
+    """The maps of all cells, and the value in each if there is one."""
     if isinstance(source, Estimate):
-        drawn = source.indicators.function_space().mesh()
-        return Maps.of(_everywhere(drawn.comm, map_nodes(drawn))), _everywhere(
-            drawn.comm, source.indicators.dat.data_ro
-        )
-    drawn = source.mesh if isinstance(source, Solution) else source
-    check_cells(drawn)
-    return Maps.of(_everywhere(drawn.comm, map_nodes(drawn))), None
+        source = source.indicators
+    if not isinstance(source, Function):
+        drawn = source.mesh if isinstance(source, Solution) else source
+        check_cells(drawn)
+        return Maps.of(_everywhere(drawn.comm, map_nodes(drawn))), None
+    element = source.ufl_element()
+    if source.ufl_shape or (element.family(), element.degree()) != ("Discontinuous Lagrange", 0):
+        raise InputError(f"only a scalar Function in DG0 can colour the cells, not one in {element}")
+    maps, _ = _cells(source.function_space().mesh())
+    values = _everywhere(source.comm, source.dat.data_ro)
+    if len(values) != len(maps.corners) or not np.isfinite(values).all():
+        raise InputError("the Function must have one finite value in each cell")
+    return maps, values
+
+
+def _label(source: Drawable) -> str:
+    """The words beside the colour bar: a Function's name, if it was given one."""
+    name = source.name() if isinstance(source, Function) else "indicator"
+    if name == "indicator":
+        return r"error indicator $\eta_K$"
+    return "" if re.fullmatch(r"function_\d+", name) else escaped(name)
 
 
 def _bent(maps: Maps, polygons: np.ndarray) -> np.ndarray:
@@ -100,26 +115,30 @@ def _colour_bar(ax: Axes, artist: ScalarMappable, label: str) -> None:
         linear_ticks(axis, artist.get_clim()[1])
 
 
-def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None) -> Axes:
+def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None, label: str) -> Axes:
     cell_size = np.sqrt(_size_on_paper(ax).prod() / len(polygons))  # in points
     collection = PolyCollection(list(polygons), edgecolors="0.1", linewidths=min(0.5, cell_size / 22))
     ax.add_collection(collection)
-    if values is None or values.max() == 0:
+    if values is None or not values.any():
         collection.set_facecolor("white")
+        return ax
+    top = abs(values).max()
+    if values.min() < 0:
+        collection.set(array=values, cmap="RdBu_r", norm=Normalize(-top, top))
     else:
-        low = np.clip(values.min(), 1e-4 * values.max(), values.max() / 2)
-        collection.set(array=np.maximum(values, low), cmap="YlOrRd", norm=LogNorm(low, values.max()))
-        _colour_bar(ax, collection, r"error indicator $\eta_K$")
+        low = np.clip(values.min(), 1e-4 * top, top / 2)
+        collection.set(array=np.maximum(values, low), cmap="YlOrRd", norm=LogNorm(low, top))
+    _colour_bar(ax, collection, label)
     return ax
 
 
 def mesh(source: Drawable, ax: Axes | None = None) -> Axes:
-    """The cells of a mesh or a solution; for an Estimate, coloured by η_K. In 3D this is `cut`."""
+    """The cells of a mesh or a solution, or those coloured by an Estimate's η_K or a DG0 Function. In 3D, `cut`."""
     maps, values = _cells(source)
     if maps.dimension == 3:
         return cut(source, ax)
     polygons = _bent(maps, maps.corners)
-    return _polygons(_frame(ax, polygons.reshape(-1, 2)), polygons, values)
+    return _polygons(_frame(ax, polygons.reshape(-1, 2)), polygons, values, _label(source))
 
 
 def _coordinate(direction: np.ndarray) -> str:
@@ -158,7 +177,7 @@ def cut(
     polygons = _bent(maps[plane.cells], plane.polygons) @ frame.T
     ax = _frame(ax, polygons.reshape(-1, 2), [f"${_coordinate(direction)}$" for direction in frame])
     ax.set_title(_plane_words(plane), fontsize="medium")
-    return _polygons(ax, polygons, None if values is None else values[plane.cells])
+    return _polygons(ax, polygons, None if values is None else values[plane.cells], _label(source))
 
 
 def _lattice(geometry: Geometry, n: int) -> tuple[np.ndarray, Triangulation]:

@@ -20,7 +20,7 @@ from manufactured import FormulaError, parse
 from manufactured.symbols import shorten
 
 from .. import __version__
-from ..adaptivity.records import Record, last_rate, step_rates
+from ..adaptivity.records import Comparison, Record, last_rate, step_rates
 from ..adaptivity.smoothness import is_analytic
 from ..estimators.estimates import Estimate
 from ..estimators.goal.answer import Answer
@@ -40,7 +40,11 @@ QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "press
 #: A record's properties that its files hold.
 _DERIVED = ("effectivity", "relative_estimate")
 #: A record's fields that hold several figures.
-_NESTED = ("terms", "shares", "answers")
+_NESTED = ("terms", "shares", "answers", "estimators")
+#: A record's fields that hold text.
+_WORDS = ("bound", "stand_in", "solver")
+#: A record's fields that its files hold only where they are set.
+_OCCASIONAL = ("estimators", "stand_in", "solver", "order")
 
 
 def package_versions() -> dict[str, str]:
@@ -56,9 +60,16 @@ def answer_to(answer: Answer) -> dict[str, Any]:
     return vars(answer) | {"error": answer.error if math.isfinite(answer.error) else None}
 
 
+def _fields(record: Record) -> dict[str, Any]:
+    return {name: value for name, value in vars(record).items() if value or name not in _OCCASIONAL}
+
+
 def record_to(record: Record) -> dict[str, Any]:
     """A record's JSON form."""
-    return vars(record) | {"answers": list(map(answer_to, record.answers))}
+    values = _fields(record) | {"answers": list(map(answer_to, record.answers))}
+    if record.estimators:
+        values["estimators"] = {name: vars(figures) for name, figures in record.estimators.items()}
+    return values
 
 
 def _answer_from(values: Mapping[str, Any]) -> Answer:
@@ -69,17 +80,30 @@ def _answer_from(values: Mapping[str, Any]) -> Answer:
     return answer
 
 
+def _check_types(row: Record | Comparison) -> None:
+    optional = {f.name for f in dataclasses.fields(row) if f.default is None}
+    values = [(name, value) for name, value in vars(row).items() if name not in _NESTED]
+    if isinstance(row, Record):
+        values += [*row.terms.items(), *row.shares.items()]
+    for name, value in values:
+        if value is None and name in optional:
+            continue
+        if name in _WORDS:
+            if not isinstance(value, str):
+                raise ValueError(f"{name} is {value!r}, which is no text")
+        elif not (isinstance(value, int | float) and 0 <= value < math.inf):
+            raise ValueError(f"{name} is {value!r}, which is no finite number of at least 0")
+
+
 def record_from(values: Mapping[str, Any]) -> Record:
     """A record from its JSON form, with every value's type checked."""
     record = Record(**{name: value for name, value in values.items() if name not in _DERIVED})
-    figures = {name: value for name, value in vars(record).items() if name not in (*_NESTED, "bound")}
-    optional = {f.name for f in dataclasses.fields(Record) if f.default is None}
-    for name, value in [*figures.items(), *record.terms.items(), *record.shares.items()]:
-        if not (isinstance(value, int | float) and 0 <= value < math.inf or value is None and name in optional):
-            raise ValueError(f"{name} is {value!r}, which is no finite number of at least 0")
-    return dataclasses.replace(
-        record, bound=str(record.bound), answers=tuple(map(_answer_from, values.get("answers", ())))
-    )
+    estimators = {name: Comparison(**figures) for name, figures in values.get("estimators", {}).items()}
+    _check_types(record)
+    for figures in estimators.values():
+        _check_types(figures)
+    answers = tuple(map(_answer_from, values.get("answers", ())))
+    return dataclasses.replace(record, answers=answers, estimators=estimators)
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +112,7 @@ class Study:
 
     #: "h", "p", "viscosity", "adaptive", or "uniform" for an adaptive study's comparison.
     kind: str
-    #: With several degrees, one's rows follow another's, and each starts again at step 0.
+    #: With several solvers or degrees, one's rows follow another's, and each starts again at step 0.
     records: tuple[Record, ...]
     settings: Mapping[str, Any]
     versions: Mapping[str, str] = field(default_factory=package_versions)
@@ -108,28 +132,57 @@ class Study:
         """What rates refer to by default: the error, or η where there is no exact solution."""
         return "error" if self.records[0].error is not None else "estimate"
 
+    def _part(self, chosen: Sequence[int]) -> "Study":
+        """The study of some of its runs."""
+        starts = self._starts
+        spans = list(itertools.pairwise([*starts, len(self.records)]))
+        records = tuple(record for run in chosen for record in self.records[slice(*spans[run])])
+        settings = dict(self.settings)
+        if len(solvers := {record.solver for record in records}) == 1:
+            settings |= settings.get("solvers", {}).get(solvers.pop(), {})
+        has_last = len(starts) - 1 in chosen
+        return dataclasses.replace(
+            self,
+            records=records,
+            settings=settings,
+            uniform=self.uniform and self.uniform._part(chosen),
+            solution=self.solution if has_last else None,
+            estimate=self.estimate if has_last else None,
+        )
+
+    @property
+    def _starts(self) -> list[int]:
+        return [index for index, record in enumerate(self.records) if index == 0 or record.step == 0]
+
     def _runs(self) -> list["Study"]:
-        """The study of each degree; a p-study is one run."""
-        starts = [index for index, record in enumerate(self.records) if index == 0 or record.step == 0]
-        if len(starts) == 1:
-            return [self]
-        uniforms = self.uniform.by_degree() if self.uniform else {}
-        return [
-            dataclasses.replace(
-                self,
-                records=self.records[start:stop],
-                uniform=uniforms.get(self.records[start].degree),
-                solution=None if stop else self.solution,
-                estimate=None if stop else self.estimate,
-            )
-            for start, stop in itertools.zip_longest(starts, starts[1:])
-        ]
+        """The study of each solver at each degree. A p-study has one run for each solver."""
+        count = len(self._starts)
+        return [self] if count == 1 else [self._part([run]) for run in range(count)]
+
+    def _grouped(self, name: str) -> dict[Any, "Study"]:
+        keys = [getattr(self.records[start], name) for start in self._starts]
+        if len(set(keys)) == 1:
+            return {keys[0]: self}
+        return {key: self._part([run for run, own in enumerate(keys) if own == key]) for key in dict.fromkeys(keys)}
 
     def by_degree(self) -> dict[int, "Study"]:
         """A study of several degrees, as one study for each. Only the last has its solution."""
         if self.kind == "p":
             raise InputError("a p-study has one row for each degree; they are its records")
-        return {run.records[0].degree: run for run in self._runs()}
+        return self._grouped("degree")
+
+    def by_solver(self) -> dict[str, "Study"]:
+        """A study of several solvers, as one study for each name. Only the last has its solution."""
+        return {name or self.settings["solver"]: part for name, part in self._grouped("solver").items()}
+
+    def _run_names(self) -> list[tuple[str | None, int | None]]:
+        """What tells each run from the others: its solver's name and its degree, or None for what all share."""
+        firsts = [self.records[start] for start in self._starts]
+        solvers = {record.solver for record in firsts}
+        return [
+            (record.solver if len(solvers) > 1 else None, record.degree if len(firsts) > len(solvers) else None)
+            for record in firsts
+        ]
 
     @property
     def _abscissa(self) -> str | None:
@@ -151,7 +204,7 @@ class Study:
         """The optimal rate of a smooth flow: p against h, and p/d against dofs."""
         if "degree" in self.settings:  # it was raised on the way
             return None
-        p = self.records[0].degree
+        p = self.records[-1].order or self.records[0].degree
         return {"h": float(p), "dofs": p / self.settings["dimension"]}.get(self._abscissa or "")
 
     @property
@@ -159,7 +212,8 @@ class Study:
         """The best rate that this flow's error can have under this refinement.
 
         It is p against h and p/d against dofs, but less where a singular flow is refined uniformly.
-        It is None if the flow's smoothness is not known, or the study has several degrees.
+        It is None if the flow's smoothness is not known, or the study has several solvers or degrees.
+        Another solver's p is the degree of its own velocity's space, or less if its pressure's space limits it.
         """
         smooth = self._smooth_rate
         if smooth is None or self._rate_limit is None or len(self._runs()) > 1:
@@ -187,6 +241,10 @@ class Study:
         """The least-squares rate over the last `points` rows above the floor; None if there are not two."""
         check_integer("points", points, 2)
         if len(self._runs()) > 1:
+            if len(self.by_solver()) > 1:
+                raise InputError(
+                    "each of this study's solvers has its own rate; ask for study.by_solver()[name].rate()"
+                )
             raise InputError("each of this study's degrees has its own rate; ask for study.by_degree()[p].rate()")
         return last_rate(self.records, *self._against(of, against), points)
 
@@ -223,11 +281,16 @@ class Study:
         rates = {of: self.rates(of) for of in QUANTITIES} if self._abscissa else {}
         return [
             {"format_version": FORMAT_VERSION, "study": self.kind}
-            | {name: value for name, value in vars(record).items() if name not in (*_NESTED, "energy_norm")}
+            | {name: value for name, value in _fields(record).items() if name not in (*_NESTED, "energy_norm")}
             | {"effectivity": record.effectivity, **record.terms}
             | {f"{of}_rate": values[index] for of, values in rates.items()}
             | {"energy_norm": record.energy_norm, "relative_estimate": record.relative_estimate}
             | {f"{part} of {a.name}": getattr(a, part) for a in record.answers for part in ("value", "error")}
+            | {
+                f"{part} of {name}": getattr(figures, part)
+                for name, figures in record.estimators.items()
+                for part in ("estimate", "bound", "error", "effectivity", "local_efficiency")
+            }
             for index, record in enumerate(self.records)
         ]
 
@@ -290,16 +353,27 @@ class Study:
 
 
 def joined(studies: Sequence[Study]) -> Study:
-    """Studies of one flow at different degrees, as one. It has the settings and the solution of the last."""
+    """Studies of one flow by different solvers or at different degrees, as one. It has the solution of the last."""
     uniforms = [study.uniform for study in studies if study.uniform is not None]
     settings = dict(studies[-1].settings)
     if limits := [study.settings["rate_limit"] for study in studies if "rate_limit" in study.settings]:
         # A degree's limit is no higher than the degree, so only the highest tells of all.
         settings["rate_limit"] = None if None in limits or len(limits) < len(studies) else max(limits)
+    solvers = {name: own for study in studies for name, own in study.settings.get("solvers", {}).items()}
+    if len(solvers) > 1:
+        # What differs between the solvers is kept for `by_solver`.
+        for study in studies:
+            outcome = {name: study.settings[name] for name in ("converged", "reason") if name in study.settings}
+            solvers[study.records[0].solver] = solvers[study.records[0].solver] | outcome
+        settings["solvers"] = solvers
+        settings |= {name: ", ".join(own[name] for own in solvers.values()) for name in ("family", "solver")}
     if "converged" in settings:
         settings["converged"] = all(study.settings["converged"] for study in studies)
         if len({study.settings["reason"] for study in studies}) > 1:
-            settings["reason"] = "; ".join(f"p = {s.records[0].degree}: {s.settings['reason']}" for s in studies)
+            names = [s.records[0].solver if len(solvers) > 1 else f"p = {s.records[0].degree}" for s in studies]
+            settings["reason"] = "; ".join(
+                f"{name}: {s.settings['reason']}" for name, s in zip(names, studies, strict=True)
+            )
     return dataclasses.replace(
         studies[-1],
         records=tuple(record for study in studies for record in study.records),

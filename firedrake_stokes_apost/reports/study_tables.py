@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..adaptivity.records import Record, fitted_rate, goal_names, last_decade
+from ..adaptivity.records import Record, by_estimator, comparable, fitted_rate, goal_names, last_decade
 from .latex import latex_text, latex_value
 from .names import estimator_words, term_names, term_symbol
 from .tables import Column, Table
@@ -30,6 +30,10 @@ _SYMBOLS = {
 }
 
 
+#: Marks the rows in which another estimator stood in, if it did not in all.
+_OTHER = "other estimator"
+
+
 def _phrase(template: str, **values: Phrase | str) -> Phrase:
     """Fill in a template of ours with symbols and `values`. Text among these is escaped."""
     parts = _SYMBOLS | {key: Phrase(v, latex_value(v)) if isinstance(v, str) else v for key, v in values.items()}
@@ -37,9 +41,19 @@ def _phrase(template: str, **values: Phrase | str) -> Phrase:
 
 
 def _degrees(study: "Study") -> list[str]:
-    return (
-        [] if study.kind == "p" else [str(run.settings.get("degree", run.records[0].degree)) for run in study._runs()]
-    )
+    runs = [] if study.kind == "p" else study._runs()
+    return list(dict.fromkeys(str(run.settings.get("degree", run.records[0].degree)) for run in runs))
+
+
+def _schemes(study: "Study") -> list[str]:
+    """The solvers' names, or else the family."""
+    return list(dict.fromkeys(record.solver or str(study.settings["family"]) for record in study.records))
+
+
+def _estimators(study: "Study") -> list[str]:
+    """The names of several estimators. Of one, those of the estimators that η really comes from."""
+    asked = str(study.settings["estimator"])
+    return list(study.records[0].estimators or dict.fromkeys(record.stand_in or asked for record in study.records))
 
 
 def _at_degrees(study: "Study") -> Phrase:
@@ -49,7 +63,8 @@ def _at_degrees(study: "Study") -> Phrase:
 
 def title(study: "Study") -> Phrase:
     words = {"h": "{h}-refinement", "p": "{p}-refinement", "viscosity": "viscosity sweep"}
-    name, family, estimator = (str(study.settings[key]) for key in ("name", "family", "estimator"))
+    name = str(study.settings["name"])
+    estimators = _estimators(study)
     size = f"{study.records[0].viscosity:g}"
     viscosity = Phrase(f"viscosity {size}", rf"$\mu = {latex_value(size)[1:]}")
     parts = ["{name}: " + words.get(study.kind, "{kind} refinement"), "{family}"]
@@ -60,13 +75,13 @@ def title(study: "Study") -> Phrase:
     if study.settings.get("stress") == "symmetric":
         parts.append("symmetric stress")
     return _phrase(
-        ", ".join([*parts, "{estimator} estimator"]),
+        ", ".join([*parts, "{estimator} estimator" + ("s" if len(estimators) > 1 else "")]),
         name=Phrase(name, latex_text(name)),
         kind=study.kind,
-        family=family,
+        family=" and ".join(_schemes(study)),
         degrees=_at_degrees(study),
         viscosity="variable viscosity" if study.settings.get("variable_viscosity") else viscosity,
-        estimator=Phrase(estimator, latex_text(estimator_words(estimator))),
+        estimator=Phrase(" and ".join(estimators), latex_text(" and ".join(map(estimator_words, estimators)))),
     )
 
 
@@ -74,15 +89,27 @@ def default_label(study: "Study", full: bool) -> str:
     """A key that tells the table from those of other flows, studies and methods."""
     settings = study.settings
     degrees = "-".join(_degrees(study))
-    parts = [settings["name"], study.kind, settings["family"], degrees and f"p{degrees}"]
-    parts += [settings["estimator"] != "pressure-robust" and settings["estimator"], full and "full"]
+    parts = [settings["name"], study.kind, *_schemes(study), degrees and f"p{degrees}"]
+    estimators = _estimators(study)
+    parts += [*(estimators if estimators != ["pressure-robust"] else []), full and "full"]
     return "tab:" + "-".join(str(part) for part in parts if part)
 
 
-def _flags(row: Record) -> str:
-    """What a reader must know before using the row's figures."""
-    flags = {"round-off": row.at_floor, "not guaranteed": row.guaranteed is False}
-    return ", ".join(text for text, applies in flags.items() if applies)
+def _stand_ins(row: Record) -> dict[str | None, str]:
+    """The estimators that stood in for others in this row, by the others' names."""
+    return {name: each.stand_in for name, each in by_estimator(row).items() if each.stand_in}
+
+
+def _flags(run: "Study") -> Iterator[str]:
+    """What a reader must know before using each row's figures."""
+    is_mixed = len({bool(_stand_ins(row)) for row in run.records}) > 1
+    for row in run.records:
+        flags = {
+            "round-off": row.at_floor,
+            "not guaranteed": any(each.guaranteed is False for each in by_estimator(row).values()),
+            _OTHER: is_mixed and bool(_stand_ins(row)),
+        }
+        yield ", ".join(text for text, applies in flags.items() if applies)
 
 
 def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
@@ -106,11 +133,26 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     def term(name: str, block: int) -> Column:
         return column(name, term_symbol(name), lambda r: r.terms.get(name), ".2e", f"terms {block}")
 
-    guaranteed = study.settings["estimator"] == "guaranteed"
+    def compared(name: str) -> list[Column]:
+        def figure(part: str) -> Callable[[Record], Any]:
+            return lambda r: None if r.at_floor and part != "estimate" else getattr(r.estimators[name], part)
+
+        block = f"estimators {list(rows[0].estimators).index(name) // 2}"
+        return [
+            column(name, latex_text(estimator_words(name)), figure("estimate"), ".3e", block),
+            column("effectivity", "eff.", figure("effectivity"), ".2f", block),
+            column("local", "local", figure("local_efficiency"), ".2f", block),
+        ]
+
+    is_bound = {row.guaranteed is not None for row in rows}
     bounded = r"(2\mu)^{1/2}\|\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\mu^{1/2}\|\nabla_h"
-    error = rf"${bounded}(u-u_h)\|$" if guaranteed else r"$\|u-u_h\|_{\mathrm{DG}}$"
+    error = rf"${bounded}(u-u_h)\|$" if is_bound == {True} else r"$\|u-u_h\|_{\mathrm{DG}}$"
+    if len(is_bound) > 1:
+        error = r"$\mathrm{error}$"
     columns = []
-    if kind == "p" or len(study._runs()) > 1 or "degree" in study.settings:
+    if len(_schemes(study)) > 1:
+        columns += [column("solver", "solver", lambda r: r.solver, "s", None)]
+    if kind == "p" or len(_degrees(study)) > 1 or "degree" in study.settings:
         columns += [column("p", "$p$", lambda r: r.degree, "d", None)]
     if kind == "viscosity":
         columns += [column("mu", r"$\mu$", lambda r: r.viscosity, ".3g", None)]
@@ -122,11 +164,15 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     eta, *eta_rate = with_rate("eta", r"$\eta$", "estimate", "energy")
     norm, *norm_rate = with_rate("error", error, "error", "energy")
     effectivity = column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")
-    if in_print or full or study.quantity == "estimate":
+    if rows[0].estimators:
+        columns += [norm, *norm_rate] if study.quantity == "error" else [eta, *eta_rate]
+        columns += [each for name in rows[0].estimators for each in compared(name)]
+    elif in_print or full or study.quantity == "estimate":
         columns += [eta, *eta_rate, norm, *norm_rate, effectivity]
     else:  # the terminal's short form has one rate, the error's
         columns += [eta, norm, effectivity, *norm_rate]
-    columns += [column("relative eta", r"rel.\ $\eta$", lambda r: r.relative_estimate, ".1e", "energy")]
+    if full or not rows[0].estimators:
+        columns += [column("relative eta", r"rel.\ $\eta$", lambda r: r.relative_estimate, ".1e", "energy")]
     for name in goal_names(rows):
         cells = [next((a.digits() for a in row.answers if a.name == name), ("", "")) for row in rows]
         for side, heading in enumerate([Phrase(name, latex_text(name)), Phrase("+/-", r"$\pm$")]):
@@ -147,7 +193,8 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
             column("solve s", "solve (s)", lambda r: r.solve_seconds, ".2f", "run"),
             column("estimate s", "estimate (s)", lambda r: r.estimate_seconds, ".2f", "run"),
         ]
-    return [c for c in [*columns, Column("", "", list(map(_flags, rows)), "energy")] if any(c.cells)]
+    flags = [text for run in study._runs() for text in _flags(run)]
+    return [c for c in [*columns, Column("", "", flags, "energy")] if any(c.cells)]
 
 
 def _expectation(run: "Study") -> str:
@@ -161,19 +208,46 @@ def _expectation(run: "Study") -> str:
     return f"; optimal: {optimal:.3g}" if optimal == smooth else f"; the flow's singularity limits it to {optimal:.3g}"
 
 
-def _rate_note(run: "Study", several: bool) -> Iterator[Phrase]:
+def _for_run(solver: str | None, degree: int | None) -> Phrase:
+    """The start of a note on one of several runs, as in "For p = 2, "."""
+    parts = [] if solver is None else [Phrase(solver, latex_text(solver))]
+    parts += [] if degree is None else [Phrase(f"p = {degree}", f"$p = {degree}$")]
+    return Phrase(*(f"For {' at '.join(words)}, " for words in zip(*parts, strict=True))) if parts else Phrase("", "")
+
+
+def _sentence(start: Phrase, template: str, **values: Phrase | str) -> Phrase:
+    return _phrase("{start}" + (template if start.text else template[0].upper() + template[1:]), start=start, **values)
+
+
+def _estimator_notes(run: "Study", start: Phrase) -> Iterator[Phrase]:
+    """Say where η is not from the estimator that was asked for."""
+    found = {name: other for row in run.records for name, other in _stand_ins(row).items()}
+    where = "" if all(map(_stand_ins, run.records)) else f" in the rows marked {_OTHER}"
+    for name, other in found.items():
+        what = {
+            "guaranteed": "the guaranteed bound{where}, set against the error of the gradient alone",
+            "classical": "the classical estimator{where}",
+        }[other]
+        yield _sentence(
+            start,
+            "the estimator asked for does not cover this solver's velocity, so {column} is " + what + ".",
+            column=_SYMBOLS["eta"] if name is None else Phrase(f"the column {name}", f"the column {latex_text(name)}"),
+            where=Phrase(where, where),
+        )
+
+
+def _rate_note(run: "Study", start: Phrase) -> Iterator[Phrase]:
     against = run._abscissa
     if against is None or (rate := run.rate()) is None:
         return
-    points = min(3, sum(not record.at_floor for record in run.records))
+    points = min(3, len(comparable(run.records, run.quantity)))
     decade = last_decade(run.records)
     longer = ""
     if run.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
         longer = f"; over the last tenfold growth in dofs: {fitted_rate(decade, run.quantity, against):.2f}"
-    yield _phrase(
-        ("For {degrees}, rate" if several else "Rate")
-        + " of {name} in {law}, over the last {points} points: {rate}{more}.",
-        degrees=_at_degrees(run),
+    yield _sentence(
+        start,
+        "rate of {name} in {law}, over the last {points} points: {rate}{more}.",
         name=_SYMBOLS["error" if run.quantity == "error" else "eta"],
         law=_SYMBOLS[against],
         points=str(points),
@@ -190,7 +264,12 @@ def study_table(study: "Study", full: bool, in_print: bool) -> Table:
         d = int(study.settings["dimension"])
         formula = Phrase(f"h = (|domain|/cells)^(1/{d})", rf"$h = (|\Omega|/\mathrm{{cells}})^{{1/{d}}}$")
         notes.append(_phrase("The mesh size is {formula}.", formula=formula))
-    notes += [note for run in runs for note in _rate_note(run, len(runs) > 1)]
+    starts = [_for_run(*names) for names in study._run_names()]
+    for notes_on in (_rate_note, _estimator_notes):
+        notes += [note for run, start in zip(runs, starts, strict=True) for note in notes_on(run, start)]
+    compared = study.records[0].estimators.values()
+    if len({each.guaranteed is None for each in compared}) > 1 and study.quantity == "error":
+        notes.append(_phrase("The guaranteed bound is set against the error of the gradient, without the jumps."))
     if any(record.at_floor for record in study.records):
         notes.append(_phrase("Rows at round-off are left out of the rates."))
     heading = title(study)

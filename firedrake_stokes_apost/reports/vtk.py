@@ -124,7 +124,7 @@ def write_vtk(
     if estimate is not None and estimate.indicators.function_space().mesh() is not solution.mesh:
         raise InputError("the estimate belongs to another mesh than the solution")
     functions = [field(flow) for field in (velocity, vorticity, strain_rate, viscosity)]
-    if flow.pressure is not None and discrete.mesh is solution.mesh:
+    if flow.pressure is not None:
         functions.append(Function(flow.pressure, name="pressure"))
     if flow.recovery is not None:
         functions.append(wall_shear_stress(flow))

@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Function
 
 from ..backend.assembly import collector_paused
-from ..backend.spaces import cell_dofs
+from ..backend.spaces import function_of, space_on
 from ..elements import reference_cell
 from ..meshes.alfeld import Split
 from ..meshes.curved.derivatives import piola_gradients
@@ -18,22 +18,9 @@ from ..meshes.curved.maps import determinants
 from ..parallel.collectives import anywhere, largest, total
 from ..parallel.progress import stage
 from .discretisation import Discretisation
+from .outside_fields import cell_values, pressure_in_cells
 from .pressure import Recovery
 from .wall_jumps import WallJumps, wall_jumps
-
-
-def cell_values(discrete: Discretisation, velocity: Function, degree: int, split: Split | None = None) -> np.ndarray:
-    """A velocity at the nodes of DG of `degree`, indexed (cell, node, component)."""
-    if split is not None:
-        return split.cell_values(velocity)
-    element = velocity.ufl_element()
-    dofs = cell_dofs(velocity)
-    if element.mapping() != "identity":
-        return discrete.spaces.from_piola(
-            discrete.spaces.element(element.family(), element.degree(), element.variant()), dofs, degree
-        )
-    scalar = discrete.spaces.element(element.family(), element.degree(), element.sub_elements[0].variant())
-    return reference_cell.embedding(scalar, discrete.spaces.element("DG", degree)).T @ dofs
 
 
 def gradient_modes(discrete: Discretisation, values: np.ndarray, degree: int) -> np.ndarray:
@@ -89,7 +76,7 @@ class Flow:
     #: What the scheme's own solve leaves behind for the pressure and the forces. None for another solver's velocity.
     recovery: Recovery | None = None
     given_pressure: Function | None = None
-    #: For a macro element's velocity: `discrete` is then on the split mesh.
+    #: For a macro element's velocity or pressure: `discrete` is then on the split mesh.
     split: Split | None = None
     #: In each cell, μ (p²/h_F) ‖mean (u_h − g)·n‖²_F over the boundary facets. The scheme's own velocity has none.
     missed_flux: np.ndarray | float = 0.0
@@ -100,10 +87,17 @@ class Flow:
     #: Another solver's Raviart–Thomas velocity has a part of degree p + 1, unless it is divergence-free.
     #: `cell_values` leave that part out, and this is the norm of its gradient in each cell.
     top_degree: np.ndarray | float = 0.0
+    #: By how much the scheme's degree lies below that of `discrete`, which must hold its bubbles too.
+    enrichment: int = 0
     _digest: bytes = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_digest", _digest(self.velocity))
+
+    @property
+    def degree(self) -> int:
+        """p, the highest degree of which the velocity's space holds every polynomial; at least 1."""
+        return self.discrete.degree - self.enrichment
 
     def is_of(self, velocity: Any) -> bool:
         """Whether `velocity` is the field that this flow was made from, as it was then. A user can change it."""
@@ -176,8 +170,18 @@ class Flow:
 
     @cached_property
     def pressure(self) -> Function | None:
+        """P_h, on the cells of `discrete`."""
         with stage("pressure", self.times), collector_paused():
-            return self.given_pressure if self.recovery is None else self.recovery.pressure()
+            if self.recovery is not None:
+                return self.recovery.pressure()
+            if self.given_pressure is None:
+                return None
+            return pressure_in_cells(self.discrete, self.given_pressure, self.split)
+
+    def on_own_mesh(self, squares: np.ndarray, name: str) -> Function:
+        """The root of each cell's square, in DG0 on the velocity's own mesh. That joins the cells of each split."""
+        values = np.sqrt(np.maximum(self.split.parents.add(squares) if self.split else squares, 0))
+        return function_of(space_on(self.velocity.function_space().mesh(), "DG", 0), values, name)
 
     @cached_property
     def wall_jumps(self) -> WallJumps:

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from firedrake import Function, FunctionSpace
+from firedrake import Function
 
+from ..backend.polynomials import complete_degree, highest_degree
 from ..backend.spaces import is_macro
 from ..elements import reference_cell
 from ..exceptions import InputError
@@ -13,21 +14,15 @@ from ..meshes.alfeld import Split
 from ..meshes.curved.maps import cofactors
 from ..parallel.collectives import anywhere, total
 from ..problem.stokes import StokesProblem
+from ..settings import MAX_DEGREE
 from ..warnings import Diagnostic, ProjectedVelocity
 from .discretisation import Discretisation
 from .divergence import Divergence
-from .flow import Flow, cell_values, gradient_modes
+from .flow import Flow, gradient_modes
 from .free_motions import FreeMotions
+from .outside_fields import cell_values, check_fields, family_of
 from .system import System
 from .wall_velocity import wall_velocity
-
-_FAMILIES = {
-    "Lagrange": "CG",
-    "Discontinuous Lagrange": "DG",
-    "Raviart-Thomas": "RT",
-    "Brezzi-Douglas-Marini": "BDM",
-    "Crouzeix-Raviart": "CR",
-}
 
 #: Relative to ‖∇_h u_h‖. Looser than for our own solves, to leave room for an iterative solver.
 DIVERGENCE_TOLERANCE = 1e-8
@@ -42,33 +37,14 @@ class Adopted:
     warnings: tuple[Diagnostic, ...] = ()
 
 
-def _family(velocity: Function) -> str:
-    """The name of the velocity's family, if it is one that the estimators can take."""
-    if not isinstance(velocity, Function) or len(velocity.function_space()) > 1:
-        raise InputError("the velocity must be a Firedrake Function; of a mixed one, pass w.subfunctions[0]")
-    space = velocity.function_space()
-    dimension = space.mesh().geometric_dimension
-    element = space.ufl_element()
-    if velocity.ufl_shape != (dimension,):
-        raise InputError(f"the velocity must be a vector with {dimension} components")
-    family = _FAMILIES.get(element.family())
-    scalar = (element.sub_elements or [element])[0]
-    if family is None or (is_macro(space) and not (family in ("CG", "DG") and "alfeld" in scalar.variant())):
-        raise InputError(
-            f"the velocity's element {element} is not supported: use RT, BDM, Crouzeix-Raviart, or Lagrange,"
-            " plain or 'alfeld'"
-        )
-    return family
-
-
-def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray) -> np.ndarray:
+def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray, degree: int) -> np.ndarray:
     """The penalty on the flux of g that u_h misses, from the mean of u_h·n on each (cell, facet)."""
     geometry, element = discrete.geometry, discrete.spaces.velocity_element
     given_dofs = discrete.spaces.nodes(element).read(wall_velocity(discrete, discrete.degree).dofs)  # (cell, dof)
     orientation = np.sign(geometry.determinant)[:, None]
     given_flux = given_dofs[:, element.facet_dofs()[:, 0]] * reference_cell.unit_fluxes(element) * orientation
     squares = (mean_normal - given_flux / geometry.facet_area) ** 2 * geometry.facet_area  # (cell, facet)
-    weights = discrete.viscosity.in_cells[:, None] * discrete.degree**2 / geometry.facet_diameter
+    weights = discrete.viscosity.in_cells[:, None] * degree**2 / geometry.facet_diameter
     squares *= discrete.boundary.closed
     for mask, outflow in zip(discrete.boundary.flow_rate_ports, discrete.data.outflows, strict=True):
         area = geometry.facet_area[mask]
@@ -78,13 +54,19 @@ def _missed_flux(discrete: Discretisation, mean_normal: np.ndarray) -> np.ndarra
     return (weights * squares).sum(axis=1)
 
 
-def _made_divergence_free(discrete: Discretisation, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """`Flow.cell_values` of an H(div) field near the plainly mapped one with these `values`, and ‖∇‖ of the change."""
-    geometry, element = discrete.geometry, discrete.spaces.velocity_element
+def _on_straight_cells(discrete: Discretisation, values: np.ndarray) -> np.ndarray:
+    """`Flow.cell_values` of the plainly mapped field that has these `values` at the nodes."""
+    geometry = discrete.geometry
     straight = values.copy()
     points = reference_cell.barycentric(discrete.spaces.element("DG", discrete.degree).nodes()).T
     inverse_piola = cofactors(geometry.maps[geometry.curved].gradient(points))
     straight[geometry.curved] = (inverse_piola @ values[geometry.curved, ..., None])[..., 0]
+    return straight
+
+
+def _made_divergence_free(discrete: Discretisation, straight: np.ndarray) -> tuple[np.ndarray, float]:
+    """`Flow.cell_values` of an H(div) field near the one with these, and ‖∇‖ of the change."""
+    element = discrete.spaces.velocity_element
     dofs = np.where(
         discrete.constrained(element), wall_velocity(discrete, discrete.degree).dofs, discrete.spaces.to_piola(straight)
     )
@@ -94,111 +76,141 @@ def _made_divergence_free(discrete: Discretisation, values: np.ndarray) -> tuple
     return result, math.sqrt(total(discrete.comm, gradient_modes(discrete, result - straight, discrete.degree) ** 2))
 
 
-def _checked_pressure(pressure: Function | None, discrete: Discretisation) -> Function | None:
-    if pressure is None:
-        return None
-    if (
-        not isinstance(pressure, Function)
-        or pressure.ufl_shape
-        or pressure.function_space().mesh() is not discrete.mesh
-    ):
-        raise InputError("the pressure must be a scalar Function on the velocity's mesh, and not of a macro element")
-    return pressure.copy(deepcopy=True)
-
-
-def _top_degree(discrete: Discretisation, velocity: Function, slopes: np.ndarray) -> np.ndarray:
+def _top_degree(discrete: Discretisation, velocity: Function, split: Split | None, slopes: np.ndarray) -> np.ndarray:
     """`Flow.top_degree`, from the modes of the whole gradient."""
-    kept = gradient_modes(discrete, cell_values(discrete, velocity, discrete.degree), discrete.degree)
+    kept = gradient_modes(discrete, cell_values(discrete, velocity, discrete.degree, split), discrete.degree)
     rest = slopes.copy()
     rest[:, : kept.shape[1]] -= kept
     return np.sqrt((rest**2).sum(axis=(1, 2, 3)))
 
 
 def _discretisation_for(
-    source: StokesProblem | Flow, space: FunctionSpace, degree: int
+    source: StokesProblem | Flow, fields: list[Function], degree: int
 ) -> tuple[Discretisation, Split | None]:
-    """The data on the cells of a velocity in `space`: a problem's as they are now, or those that a flow was made of."""
+    """The data on the cells of these fields: a problem's as they are now, or those that a flow was made of."""
+    mesh = fields[0].function_space().mesh()
+    needs_split = any(is_macro(field.function_space()) for field in fields)
     if not isinstance(source, Flow):
-        split = Split.of(space.mesh()) if is_macro(space) else None
-        return Discretisation.of(source, split.mesh if split else space.mesh(), degree), split
-    earlier = source.velocity.function_space()
-    if space.mesh() is not earlier.mesh() or is_macro(space) != is_macro(earlier):
+        split = Split.of(mesh) if needs_split else None
+        return Discretisation.of(source, split.mesh if split else mesh, degree), split
+    if mesh is not source.velocity.function_space().mesh() or needs_split != (source.split is not None):
         raise InputError("the solution's velocity was replaced by one on other cells; use Solution.from_velocity")
     return source.discrete.at_degree(degree), source.split
 
 
-def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function | None, strict: bool = True) -> Adopted:
-    """Raise unless `velocity` is a piecewise polynomial. If `strict`, it must be divergence-free if its family can.
+class _Defects:
+    """How far the field with these `cell_values` is from divergence-free. All its norms are in the units of ‖∇u‖.
 
-    `source` is the problem, or the flow whose place the velocity takes.
+    The divergence is not measured in the cells `excused`. Unless the field `is_continuous`, nor are the jumps there.
     """
-    family = _family(velocity)
-    space = velocity.function_space()
-    degree = space.ufl_element().degree()
-    discrete, split = _discretisation_for(source, space, degree - (family == "RT"))
-    geometry, comm = discrete.geometry, discrete.comm
+
+    def __init__(
+        self, discrete: Discretisation, values: np.ndarray, degree: int, excused: np.ndarray, is_continuous: bool = True
+    ) -> None:
+        geometry = discrete.geometry
+        comm = discrete.comm
+        points, weights = reference_cell.facet_quadrature(discrete.dimension, 2 * degree)
+        basis = discrete.spaces.element("DG", degree)
+        traces = np.stack([basis.values(on).T @ values for on in points], axis=1)  # (cell, facet, point, component)
+        normal = (traces * geometry.normal[:, :, None]).sum(axis=3)  # (cell, facet, point)
+
+        def facet_norm(squares: np.ndarray) -> float:
+            return math.sqrt(total(comm, squares @ weights * geometry.facet_area / geometry.height))
+
+        #: The modes of the gradient, indexed (cell, mode, component, direction).
+        self.slopes = gradient_modes(discrete, values, degree)
+        #: The mean of u_h·n on each (cell, facet).
+        self.mean_normal = normal @ weights
+        self.gradient = math.sqrt(total(comm, self.slopes**2))
+        self.rounding = 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
+        self.divergence = math.sqrt(total(comm, np.trace(self.slopes[~excused], axis1=2, axis2=3) ** 2))
+        checked = ~geometry.on_boundary & (is_continuous | ~excused[:, None])
+        checked = geometry.across(checked) * checked > 0
+        self.jump = facet_norm((normal + geometry.across(normal)) ** 2 * checked[..., None])
+
+    @property
+    def fault(self) -> str | None:
+        """In words, why the field is not divergence-free, if it is not."""
+        for name, defect in (("its divergence", self.divergence), ("the jump of its normal component", self.jump)):
+            if defect > DIVERGENCE_TOLERANCE * self.gradient + self.rounding:
+                return (
+                    f"the velocity is not divergence-free: {name} has norm {defect:.2e}, against {self.gradient:.2e}"
+                    " for its gradient"
+                )
+        return None
+
+
+def _projected(share: float) -> Diagnostic:
+    return ProjectedVelocity.about(
+        "the velocity",
+        "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are"
+        f" those of one that is, whose gradient differs by a share of {share:.1g}. To avoid"
+        " that, use RT or BDM, or read the mesh with order=1",
+    )
+
+
+def _degree_on_straight_cells(discrete: Discretisation, degree: int) -> int:
+    """The degree of a plainly mapped field of this `degree`, once Piola's map has taken it to the straight cells."""
+    raised = degree + (discrete.dimension - 1) * (discrete.geometry.order - 1)
+    if raised > MAX_DEGREE[discrete.dimension]:
+        raise InputError(
+            f"on cells of order {discrete.geometry.order}, a velocity that is not divergence-free would have to be"
+            f" measured at degree {raised}, and the highest is {MAX_DEGREE[discrete.dimension]}. Use a lower order"
+        )
+    return raised
+
+
+def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function | None) -> Adopted:
+    """Make a flow of another solver's fields. `source` is the problem, or the flow whose place the velocity takes."""
+    check_fields(velocity, pressure)
+    fields = [field for field in (velocity, pressure) if field is not None]
+    family = family_of(velocity)
+    element = velocity.ufl_element()
+    degree = max(highest_degree(element), 1)
+    own_degree = max(complete_degree(element), 1)
+    # A divergence-free function in RT has only its complete degree.
+    discrete, split = _discretisation_for(source, fields, own_degree if family == "RT" else degree)
+    geometry = discrete.geometry
+    for name, field in zip(("velocity", "pressure"), fields, strict=False):
+        if anywhere(discrete.comm, ~np.isfinite(field.dat.data_ro)):
+            raise InputError(f"the {name} is not finite (NaN or infinite) somewhere")
     if FreeMotions(discrete).count:
         System.of(discrete, "BDM", None).load(discrete.spaces.velocity_element)  # refuses one that drives them
-    values = cell_values(discrete, velocity, degree, split)  # (cell, node, component)
-    if anywhere(comm, ~np.isfinite(values)):
-        raise InputError("the velocity is not finite (NaN or infinite) somewhere")
+    keeps_its_values = family not in ("RT", "BDM") or split is not None
+    if keeps_its_values and element.mapping() != "identity" and anywhere(discrete.comm, geometry.curved):
+        raise InputError(f"a velocity in {family} is not supported on curved cells; make the mesh with order=1")
 
     # A Lagrange function on a curved cell is not exactly divergence-free, whatever its solver did.
-    excused = geometry.curved & (family in ("CG", "DG", "CR"))
-    slopes = gradient_modes(discrete, values, degree)  # (cell, mode, component, direction)
-    points, weights = reference_cell.facet_quadrature(discrete.dimension, 2 * degree)
-    basis = [discrete.spaces.element("DG", degree).values(facet) for facet in points]  # for each facet: (node, point)
-    traces = np.stack([table.T @ values for table in basis], axis=1)  # (cell, facet, point, component)
-    normal = (traces * geometry.normal[:, :, None]).sum(axis=3)  # (cell, facet, point)
-
-    def facet_norm(squares: np.ndarray) -> float:
-        """In the units of ‖∇u‖."""
-        return math.sqrt(total(comm, squares @ weights * geometry.facet_area / geometry.height))
-
-    gradient = math.sqrt(total(comm, slopes**2))
-    rounding = 1e-14 * degree**2 * facet_norm((traces**2).sum(axis=3))
-    divergence = math.sqrt(total(comm, np.trace(slopes[~excused], axis1=2, axis2=3) ** 2))
-    checked = ~geometry.on_boundary & ~(excused[:, None] & (family in ("DG", "CR")))
-    jump = facet_norm((normal + geometry.across(normal)) ** 2 * (geometry.across(checked) * checked > 0)[..., None])
-    fault = None
-    for name, defect in (("its divergence", divergence), ("the jump of its normal component", jump)):
-        if defect > DIVERGENCE_TOLERANCE * gradient + rounding:
-            fault = fault or (
-                f"the velocity is not divergence-free: {name} has norm {defect:.2e}, against {gradient:.2e} for its"
-                " gradient"
-            )
-    if strict and fault and (family not in ("CG", "CR") or anywhere(comm, geometry.curved)):
-        raise InputError(
-            f"{fault}. Only Taylor-Hood and Crouzeix-Raviart velocities on straight cells may be so; one from H(div)"
-            " elements needs a tight solver tolerance"
-        )
-
-    if fault and family == "RT":  # only a divergence-free one has the lower degree
-        discrete = discrete.at_degree(degree)
-
-    given = None
+    excused = geometry.curved & keeps_its_values
+    values = cell_values(discrete, velocity, degree, split)  # (cell, node, component)
+    defects = _Defects(discrete, values, degree, excused, is_continuous=family not in ("DG", "CR"))
+    mean_normal = defects.mean_normal
+    fault = defects.fault
     warnings = list(discrete.warnings)
-    if anywhere(comm, excused):
-        given, moved = _made_divergence_free(discrete, values)
-        normal = (np.stack([table.T @ given for table in basis], axis=1) * geometry.normal[:, :, None]).sum(axis=3)
-        warnings.append(
-            ProjectedVelocity.about(
-                "the velocity",
-                "on curved cells a Lagrange velocity is not divergence-free. The estimates, errors and output are"
-                f" those of one that is, whose gradient differs by a share of {moved / (gradient or 1):.1g}. To avoid"
-                " that, use RT or BDM, or read the mesh with order=1",
-            )
-        )
+    if fault:
+        discrete = discrete.at_degree(degree)
+    if anywhere(discrete.comm, excused):
+        if fault:
+            discrete = discrete.at_degree(_degree_on_straight_cells(discrete, degree))
+            values = _on_straight_cells(discrete, cell_values(discrete, velocity, discrete.degree, split))
+        else:
+            values, moved = _made_divergence_free(discrete, _on_straight_cells(discrete, values))
+            warnings.append(_projected(moved / (defects.gradient or 1)))
+        mean_normal = _Defects(discrete, values, discrete.degree, excused).mean_normal
+    lacks_top_degree = discrete.degree < degree
+    leftover = defects.rounding if fault else defects.divergence + defects.jump + defects.rounding
     flow = Flow(
         discrete,
         velocity.copy(deepcopy=True),  # the checks must stay true
-        algebraic_error=math.sqrt(discrete.viscosity.typical) * (rounding if fault else divergence + jump + rounding),
+        algebraic_error=math.sqrt(discrete.viscosity.typical) * leftover,
         times={},
-        given_pressure=_checked_pressure(pressure, discrete),
+        given_pressure=None if pressure is None else pressure.copy(deepcopy=True),
         split=split,
-        missed_flux=_missed_flux(discrete, normal @ weights),
-        given_values=given,
+        missed_flux=_missed_flux(discrete, mean_normal, own_degree),
+        given_values=None if lacks_top_degree else values,
         not_divergence_free=fault,
-        top_degree=_top_degree(discrete, velocity, slopes) if discrete.degree < degree else 0.0,
+        top_degree=_top_degree(discrete, velocity, split, defects.slopes) if lacks_top_degree else 0.0,
+        enrichment=discrete.degree - own_degree,
     )
-    return Adopted(flow, family, divergence / gradient if gradient > rounding else 0.0, tuple(warnings))
+    divergence = defects.divergence / defects.gradient if defects.gradient > defects.rounding else 0.0
+    return Adopted(flow, family, divergence, tuple(warnings))

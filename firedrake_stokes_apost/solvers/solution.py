@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from firedrake import Function, MeshGeometry
 from firedrake.petsc import PETSc
@@ -14,12 +15,13 @@ from ..backend.spaces import function_of
 from ..coefficients.seams import mesh_for
 from ..diagnostics.checks import after_solving, before_solving
 from ..diagnostics.user_checks import runs_user_checks
-from ..exceptions import InputError, check_choice, check_positive
+from ..exceptions import InputError, check_choice, check_degree, check_positive
 from ..linalg.ksp import Parameters
 from ..parallel.collectives import warn
+from ..parallel.failures import users_code
 from ..parallel.progress import stage
 from ..parallel.warning_log import keeps_warnings
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, as_it_is_now
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
@@ -33,6 +35,7 @@ from .choice import Attempt, choose, solve_velocity
 from .factors import Factors
 from .iteration import Result
 from .options import Options
+from .outside import OutsideSolver, Solver, check_name_or_function, fields_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,30 +77,11 @@ class Solution:
     def from_velocity(cls, problem: StokesProblem, velocity: Function, pressure: Function | None = None) -> "Solution":
         """Wrap a velocity from another solver, for `estimate`, `errors`, `reconstruct` and the output.
 
-        It may be in RT, BDM, Crouzeix–Raviart or vector Lagrange (standard, or with ``variant="alfeld"``).
-        The residual estimators need it to be divergence-free. They assume that it is a Galerkin solution of `problem`,
-        and solve that on its mesh to check it. The guaranteed bound assumes neither, so it also takes Taylor–Hood and
-        Crouzeix–Raviart.
+        It may be in any element whose functions are polynomials in each cell, or on its Alfeld split. The estimator
+        ``"guaranteed"`` holds for every such field. The others assume a Galerkin solution of `problem`, and solve that
+        on its mesh to check it. But for ``"classical"``, they also need it to be divergence-free.
         """
-        adopted = adopt(problem, velocity, pressure)
-        flow = adopted.flow
-        for message in adopted.warnings:
-            warn(message, flow.discrete.comm)
-        return cls(
-            problem=flow.discrete.problem,
-            velocity=flow.velocity,
-            degree=flow.discrete.degree,
-            family=adopted.family,
-            dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
-            divergence=adopted.divergence,
-            solver="external",
-            iterations=0,
-            krylov_iterations=0,
-            algebraic_error=flow.algebraic_error,
-            times=flow.times,
-            _flow=flow,
-            warnings=adopted.warnings,
-        )
+        return _adopted(problem, velocity, pressure)
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -123,7 +107,30 @@ class Solution:
 
         For a solution from another solver it is the pressure that was given, or None.
         """
-        return self._flow.pressure
+        flow = self._flow
+        return flow.given_pressure if flow.recovery is None else flow.pressure
+
+
+def _adopted(problem: StokesProblem, velocity: Function, pressure: Function | None) -> Solution:
+    adopted = adopt(problem, velocity, pressure)
+    flow = adopted.flow
+    for message in adopted.warnings:
+        warn(message, flow.discrete.comm)
+    return Solution(
+        problem=flow.discrete.problem,
+        velocity=flow.velocity,
+        degree=flow.degree,
+        family=adopted.family,
+        dofs=sum(f.function_space().dim() for f in (velocity, pressure) if f is not None),
+        divergence=adopted.divergence,
+        solver="external",
+        iterations=0,
+        krylov_iterations=0,
+        algebraic_error=flow.algebraic_error,
+        times=flow.times,
+        _flow=flow,
+        warnings=adopted.warnings,
+    )
 
 
 def flow_of(solution: Solution) -> Flow:
@@ -137,10 +144,11 @@ def flow_of(solution: Solution) -> Flow:
         return first if velocity is first.velocity else dataclasses.replace(first, velocity=velocity)
     changed = vars(solution).get("_changed")
     if changed is None or not changed.is_of(velocity):
-        has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not first.discrete.mesh
+        own_mesh = first.velocity.function_space().mesh()
+        has_moved = not isinstance(velocity, Function) or velocity.function_space().mesh() is not own_mesh
         # The problem's Constants and Functions may have changed since the solve, so its data are not read again.
         source = first if problem is first.discrete.problem else problem
-        changed = adopt(source, velocity, None if has_moved else first.pressure, strict=False).flow
+        changed = adopt(source, velocity, None if has_moved else solution.pressure).flow
         vars(solution)["_changed"] = changed
     return changed
 
@@ -202,16 +210,43 @@ def release_factors(solution: Solution) -> None:
         solution._solver[2].release()
 
 
+def check_unused(settings: Mapping[str, Any]) -> None:
+    """Raise if one of these settings of the library's scheme was given, though only a user's solver will run."""
+    for name, value in settings.items():
+        if value is not None and (name, value) != ("family", "RT"):
+            raise InputError(
+                f"{name} is a setting of the library's own scheme, and would not reach your solver. Set it in the"
+                " solver itself, as with functools.partial"
+            )
+
+
+def _solve_outside(problem: StokesProblem, mesh: MeshGeometry, degree: int, solver: OutsideSolver) -> Solution:
+    problem = as_it_is_now(problem)
+    mesh, opened = mesh_for(problem, mesh)
+    check_degree(degree, mesh.geometric_dimension)
+    if opened:
+        warn(opened, mesh.comm)
+    times: dict[str, float] = {}
+    with stage("outside", times), users_code(mesh.comm):
+        result = solver(problem, mesh, degree)
+        is_ours = isinstance(result, Solution) and result.problem is problem and result.mesh is mesh
+        fields = None if is_ours else fields_of(result, mesh)
+    if fields is None:
+        return result
+    solution = _adopted(problem, *fields)
+    solution.times.update(times)
+    return solution
+
+
 @runs_user_checks
 @keeps_warnings
-@collector_paused()
 def solve(
     problem: StokesProblem,
     mesh: MeshGeometry,
     degree: int = 2,
     family: str = "RT",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solver = "auto",
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     *,
@@ -229,6 +264,8 @@ def solve(
         C in σ = C p²/h_F. The default σ is worked out facet by facet, and is coercive on any mesh.
     solver
         ``"direct"``, ``"multigrid"``, or ``"auto"``, which is direct while the factors fit in memory.
+        Or a function ``solver(problem, mesh, degree)`` with a scheme of your own, which returns a velocity, or a
+        velocity and a pressure. It gets none of the other settings.
     solver_parameters, options_prefix
         For PETSc's KSP on the positive definite system. A prefix with no options under it changes nothing.
     keep_factors
@@ -242,7 +279,27 @@ def solve(
         If the residual or the divergence is not at round-off in the end.
     """
     check_choice("family", family, FAMILIES)
-    check_choice("solver", solver, SOLVERS)
+    check_name_or_function("solver", solver, SOLVERS)
+    settings: dict[str, Any] = {"family": family, "penalty": penalty}
+    settings |= {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
+    if isinstance(solver, str):
+        return _solve_scheme(problem, mesh, degree, solver, keep_factors, **settings)
+    check_unused(settings)
+    return _solve_outside(problem, mesh, degree, solver)
+
+
+@collector_paused()
+def _solve_scheme(
+    problem: StokesProblem,
+    mesh: MeshGeometry,
+    degree: int,
+    solver: str,
+    keep_factors: bool,
+    family: str,
+    penalty: float | None,
+    solver_parameters: Parameters | None,
+    options_prefix: str | None,
+) -> Solution:
     if penalty is not None:
         check_positive("the penalty", penalty)
     times: dict[str, float] = {}

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,12 @@ from manufactured import ExactSolution
 
 from ..adaptivity.loop import History, Loop, progress_line
 from ..adaptivity.measurement import measure
+from ..adaptivity.records import Record
 from ..adaptivity.smoothness import is_analytic, rate_limit
 from ..adaptivity.stopping import Stopping
-from ..estimators.estimates import estimate
-from ..exceptions import InputError, check_choice, check_integer
+from ..estimators.answers import assess
+from ..estimators.estimates import Estimators
+from ..exceptions import InputError, check_integer
 from ..linalg.ksp import Parameters
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import cell_vertices, check_cells
@@ -28,8 +30,9 @@ from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem, at_viscosity
 from ..reports.study import AGAINST, Study, joined
-from ..settings import AUTO, ESTIMATORS, MAX_DEGREE
-from ..solvers.solution import flow_of, solve
+from ..settings import AUTO, ESTIMATORS, MAX_DEGREE, SOLVERS
+from ..solvers.outside import Solvers, by_name
+from ..solvers.solution import Solution, check_unused, flow_of, solve
 
 #: A catalogue name, an exact solution, or a problem made by `StokesProblem.from_exact`.
 Subject = str | ExactSolution | StokesProblem
@@ -42,11 +45,14 @@ class Setup:
     problem: StokesProblem
     mesh: MeshGeometry
     family: str
-    estimator: str
+    estimator: Estimators
     penalty: float | None
-    solver: str
+    #: All of a study's solvers, until `for_each_solver` has picked one.
+    solver: Any
     verbose: bool
     solver_parameters: Parameters | None = None
+    #: What the rows call that solver, if it is a user's or one of several.
+    solver_name: str | None = None
 
     @classmethod
     def of(cls, subject: Subject, mesh: MeshGeometry | None, *method: Any) -> "Setup":
@@ -58,16 +64,24 @@ class Setup:
             mesh = initial_mesh(problem.exact)
         check_cells(mesh)
         setup = cls(problem, mesh, *method)
-        check_choice("estimator", setup.estimator, ESTIMATORS)
+        by_name("estimator", setup.estimator, ESTIMATORS)
+        if not any(isinstance(solver, str) for solver in by_name("solver", setup.solver, SOLVERS).values()):
+            check_unused(setup._scheme)
         return setup
+
+    @property
+    def _scheme(self) -> dict[str, Any]:
+        """The settings of the library's own scheme."""
+        return {"family": self.family, "penalty": self.penalty, "solver_parameters": self.solver_parameters}
+
+    def _solve_on(self, problem: StokesProblem) -> Callable[..., Solution]:
+        return partial(solve, problem, **(self._scheme if isinstance(self.solver, str) else {}))
 
     def loop(
         self, degree: int | str, stopping: Stopping, theta: float | None = None, marking: str = "dorfler", **more: Any
     ) -> Loop:
         """The refinement loop with this study's settings. `more` are further fields of the Loop."""
-        solve_on = partial(
-            solve, self.problem, family=self.family, penalty=self.penalty, solver_parameters=self.solver_parameters
-        )
+        solve_on = self._solve_on(self.problem)
         return Loop(solve_on, degree, self.solver, self.estimator, stopping, theta, marking, self.verbose, True, **more)
 
     def series(self, cases: list[tuple[StokesProblem, int]]) -> History:
@@ -77,28 +91,59 @@ class Setup:
         records = []
         for step, (problem, degree) in enumerate(cases):
             with shown(self.verbose):
-                solution = solve(problem, self.mesh, degree, self.family, self.penalty, self.solver)
-                result = estimate(solution, self.estimator)
-                records.append(measure(step, solution, result, with_pressure=True))
+                solution = self._solve_on(problem)(self.mesh, degree, solver=self.solver)
+                assessment = assess(solution, by_name("estimator", self.estimator, ESTIMATORS), ())
+                records.append(measure(step, solution, assessment, with_pressure=True))
             if self.verbose:
                 say(self.mesh.comm, progress_line(records[-1]))
-        return History(tuple(records), solution, result, False, "all were solved")
+        self._check_degrees_differ([degree for _, degree in cases], records)
+        return History(tuple(records), solution, assessment.estimate, False, "all were solved")
 
-    def for_each(self, degree: int | str | Iterable[int], run: Callable[[int], Study]) -> Study:
-        """The study that `run` gives at one degree, or those at several as one."""
+    def _check_degrees_differ(self, asked: Sequence[int | str], records: Sequence[Record]) -> None:
+        found = [record.degree for record in records]
+        if len(set(found)) < len(set(asked)):
+            raise InputError(
+                f"the solver {self.solver_name!r} was given the degrees {list(asked)}, and its velocities have the"
+                f" degrees {found}. If it has only one degree, give only one"
+            )
+
+    def _in_turn(self, runs: Mapping[str, Callable[[], Study]]) -> list[Study]:
+        """Run each study under its heading. Only the last keeps its solution, so each is freed before the next."""
+        studies: list[Study] = []
+        for heading, run in runs.items():
+            if studies:
+                studies[-1] = _without_solution(studies[-1])
+            if self.verbose and len(runs) > 1:
+                say(self.mesh.comm, heading)
+            studies.append(run())
+        return studies
+
+    def for_each_solver(self, run: Callable[["Setup"], Study]) -> Study:
+        """The study that `run` gives with one solver, or those with several as one."""
+        if isinstance(self.solver, str):
+            return run(self)
+        solvers = by_name("solver", self.solver, SOLVERS)
+        if not isinstance(self.solver, Mapping) and self.family not in solvers:  # "auto" would tell a reader nothing
+            solvers = {self.family if name == solver == "auto" else name: solver for name, solver in solvers.items()}
+        setups = {name: dataclasses.replace(self, solver=solver, solver_name=name) for name, solver in solvers.items()}
+        return joined(self._in_turn({name: partial(run, setup) for name, setup in setups.items()}))
+
+    def for_each(self, degree: int | str | Iterable[int], run: Callable[["Setup", Any], Study]) -> Study:
+        """The studies that `run` gives with each solver at each degree, as one."""
         if not isinstance(degree, Iterable) or isinstance(degree, str):
-            return run(degree)  # type: ignore[arg-type]
+            if degree == AUTO and not isinstance(self.solver, str):
+                raise InputError(f"degree={AUTO!r} is planned for the library's own scheme, as a study's only solver")
+            return self.for_each_solver(lambda setup: run(setup, degree))
         degrees = self.checked(degree)
-        studies = []
         if len(set(degrees)) < len(degrees):
             raise InputError(f"each degree may be given only once, not as in {degrees}")
-        for p in degrees:
-            if self.verbose and len(degrees) > 1:
-                say(self.mesh.comm, f"p = {p}")
-            studies.append(run(p))
-            if p != degrees[-1]:  # only the last solution is kept, so free this one before the next is computed
-                studies[-1] = _without_solution(studies[-1])
-        return joined(studies)
+
+        def at_each_degree(setup: Setup) -> Study:
+            studies = setup._in_turn({f"p = {p}": partial(run, setup, p) for p in degrees})
+            setup._check_degrees_differ(degrees, [study.records[0] for study in studies])
+            return joined(studies)
+
+        return self.for_each_solver(at_each_degree)
 
     def checked(self, degrees: Iterable[int]) -> list[int]:
         """All the degrees, checked before the first is solved."""
@@ -117,16 +162,20 @@ class Setup:
 
     def study(self, kind: str, history: History, **more: Any) -> Study:
         exact = self.problem.exact
+        estimators = by_name("estimator", self.estimator, ESTIMATORS)
+        first_name, first = next(iter(estimators.items()))
         settings = {
             "name": exact.name if exact else "flow",
             "dimension": self.mesh.geometric_dimension,
-            "family": self.family,
-            "estimator": self.estimator,
+            "family": history.solution.family,
+            "estimator": first if isinstance(first, str) else first_name,
             "penalty": self.penalty and float(self.penalty),
-            "solver": self.solver,
+            "solver": self.solver if isinstance(self.solver, str) else self.solver_name,
             "ranks": self.mesh.comm.size,
             "boundary": {str(key): type(condition).__name__ for key, condition in self.problem.boundary.items()},
         }
+        if self.solver_name is not None:
+            settings["solvers"] = {self.solver_name: {name: settings[name] for name in ("family", "solver")}}
         if (mu := flow_of(history.solution).discrete.viscosity).varies or mu.symmetric:
             settings |= {"stress": history.solution.problem.stress, "variable_viscosity": mu.varies}
         if exact is not None:
@@ -140,7 +189,7 @@ class Setup:
         as_python = {name: value.item() if hasattr(value, "item") else value for name, value in more.items()}
         return Study(
             kind,
-            history.records,
+            tuple(dataclasses.replace(record, solver=self.solver_name) for record in history.records),
             settings | as_python,
             solution=history.solution,
             estimate=history.estimate,
@@ -161,9 +210,9 @@ def h_study(
     *,
     mesh: MeshGeometry | None = None,
     family: str = "RT",
-    estimator: str = "pressure-robust",
+    estimator: Estimators = "pressure-robust",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solvers = "auto",
     verbose: bool = False,
 ) -> Study:
     """Solve on `levels` meshes, each the uniform refinement of the one before: by default 5 in 2D and 3 in 3D.
@@ -176,6 +225,10 @@ def h_study(
         p, or several degrees for one table and one figure.
     mesh
         The first mesh; by default `initial_mesh` of the exact solution.
+    solver
+        As in `solve`, so it may be a function of your own. Several in a dict, by name, share the table and the figure.
+    estimator
+        As in `estimate`, so it may be a function too. Of several in a dict, the table has each one's figures.
     verbose
         Print a line for each solve.
 
@@ -185,7 +238,7 @@ def h_study(
     levels = {2: 5, 3: 3}[setup.mesh.geometric_dimension] if levels is None else levels
     check_integer("levels", levels, 1, 24 // setup.mesh.geometric_dimension)
     stopping = Stopping(max_iterations=levels)
-    return setup.for_each(degree, lambda p: setup.study("h", setup.loop(p, stopping).run(setup.mesh), levels=levels))
+    return setup.for_each(degree, lambda one, p: one.study("h", one.loop(p, stopping).run(one.mesh), levels=levels))
 
 
 @each_warning_once()
@@ -195,14 +248,15 @@ def p_study(
     *,
     mesh: MeshGeometry | None = None,
     family: str = "RT",
-    estimator: str = "pressure-robust",
+    estimator: Estimators = "pressure-robust",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solvers = "auto",
     verbose: bool = False,
 ) -> Study:
     """Solve at each of `degrees` on one mesh. The other parameters are those of `h_study`."""
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
-    return setup.study("p", setup.series([(setup.problem, degree) for degree in setup.checked(degrees)]))
+    cases = [(setup.problem, degree) for degree in setup.checked(degrees)]
+    return setup.for_each_solver(lambda one: one.study("p", one.series(cases)))
 
 
 @each_warning_once()
@@ -213,14 +267,15 @@ def viscosity_study(
     *,
     mesh: MeshGeometry | None = None,
     family: str = "RT",
-    estimator: str = "pressure-robust",
+    estimator: Estimators = "pressure-robust",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solvers = "auto",
     verbose: bool = False,
 ) -> Study:
     """Solve at each of `viscosities`, on one mesh. They multiply a variable viscosity. The rest is as in `h_study`."""
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
-    return setup.study("viscosity", setup.series([(at_viscosity(setup.problem, mu), degree) for mu in viscosities]))
+    cases = [(at_viscosity(setup.problem, mu), degree) for mu in viscosities]
+    return setup.for_each_solver(lambda one: one.study("viscosity", one.series(cases)))
 
 
 @each_warning_once()
@@ -237,9 +292,9 @@ def adaptive_study(
     uniform: bool = True,
     mesh: MeshGeometry | None = None,
     family: str = "RT",
-    estimator: str = "pressure-robust",
+    estimator: Estimators = "pressure-robust",
     penalty: float | None = None,
-    solver: str = "auto",
+    solver: Solvers = "auto",
     verbose: bool = False,
     goal: Goal | Sequence[Goal] | None = None,
     overshoot: float | None = None,
@@ -253,7 +308,7 @@ def adaptive_study(
     goals = checked_goals(goal)
     stopping = Stopping(tolerance, max_iterations, max_dofs, relative_tolerance)
 
-    def run(p: int) -> Study:
+    def run(setup: Setup, p: int | str) -> Study:
         history = setup.loop(p, stopping, theta, marking, goals=goals, overshoot=overshoot).run(setup.mesh)
         outcome: dict[str, Any] = {"reason": history.reason, "converged": history.converged}
         if overshoot is not None:
@@ -264,7 +319,8 @@ def adaptive_study(
         # Stop within a factor 2^(d/2) of the adaptive run's size, on either side.
         size = max(history.records[-1].dofs / 2 ** (setup.mesh.geometric_dimension / 2), history.records[0].dofs + 1)
         # A uniform step cannot be made smaller, so it has no limit on its overshoot.
-        loop = setup.loop(history.records[0].degree, Stopping(max_dofs=int(size)), goals=goals, overshoot=math.inf)
+        uniform_degree = history.records[0].degree if p == AUTO else p
+        loop = setup.loop(uniform_degree, Stopping(max_dofs=int(size)), goals=goals, overshoot=math.inf)
         comparison = loop.run(setup.mesh)
         return dataclasses.replace(study, uniform=setup.study("uniform", comparison))
 

@@ -46,23 +46,25 @@ class Bound:
         return (parts["residual"] + parts["oscillation"]) ** 2 + (parts["nonconformity"] + parts["boundary_data"]) ** 2
 
 
-def check_scope(discrete: Discretisation) -> None:
-    """Refuse what the proof does not cover."""
-    sheared = [label for label in discrete.data.tractions if is_slip(discrete.boundary.parts[label - 1][0])]
+def out_of_scope(discrete: Discretisation) -> str | None:
+    """Why the proof does not cover this problem, if it does not."""
     if discrete.reactions:
-        cause = f"it is proved for Stokes' equations only, and does not cover {discrete.reactions.each[0].name}"
-    elif sheared:
-        cause = "it does not cover a shear stress that is given on a slip wall"
-    elif discrete.viscosity.varies:
-        cause = "it is proved for one constant viscosity only"
-    elif discrete.viscosity.symmetric and anywhere(discrete.comm, discrete.boundary.open & ~discrete.boundary.port):
-        cause = (
+        return f"it is proved for Stokes' equations only, and does not cover {discrete.reactions.each[0].name}"
+    if any(is_slip(discrete.boundary.parts[label - 1][0]) for label in discrete.data.tractions):
+        return "it does not cover a shear stress that is given on a slip wall"
+    if discrete.viscosity.varies:
+        return "it is proved for one constant viscosity only"
+    if discrete.viscosity.symmetric and anywhere(discrete.comm, discrete.boundary.open & ~discrete.boundary.port):
+        return (
             "with a Traction it is proved for stress='gradient' only, which gives another flow."
             " A Pressure outlet is covered under either stress"
         )
-    else:
-        return
-    raise InputError(f"there is no guaranteed bound here: {cause}. The estimator 'pressure-robust' still applies")
+    return None
+
+
+def check_scope(discrete: Discretisation) -> None:
+    if cause := out_of_scope(discrete):
+        raise InputError(f"there is no guaranteed bound here: {cause}. The estimator 'pressure-robust' still applies")
 
 
 class Proof:

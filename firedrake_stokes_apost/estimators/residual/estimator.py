@@ -1,7 +1,5 @@
 """The residual estimators: tables of weights on the indicators."""
 
-import math
-
 import numpy as np
 
 from ...diagnostics.locking import locking
@@ -10,22 +8,30 @@ from ...scheme.flow import Flow
 from ...warnings import Diagnostic, SampledData, SingularForce, UnresolvedData
 from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
-from .terms import TERMS, cell_terms, facet_terms, momentum_term, reaction_term, viscosity_term
+from .terms import cell_terms, classical_terms, facet_terms, reaction_term, viscosity_term
 
 
 def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
-    """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's equations only."""
+    """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's setting only."""
     kept = {} if has_papers_equations else {"tan_delta": 1, "res": 1}
     return {
         "babuska-suri": {"tan": 1, "sta": p, "nor": 1, "tan_delta": 1, "res": 1, "osc": 1, "open_delta": 1},
         "nedelec": {"tan": 1, "sta": p**2, "nor": p**2, "osc": p**2, "open_delta": 1, **kept},
-        "classical": {"momentum": 1, "nor": 1, "sta": 1, "tan": 1},
+        "classical": {"momentum": 1, "nor": 1, "sta": 1, "tan": 1, "divergence": 1},
     }
 
 
 def sizing_weights(p: int) -> dict[str, float]:
     """Weights under which the indicators are about the size of the error itself. They are fitted; see docs/goals.md."""
     return {"nor": 0.25, "tan": 2, "sta": 4} | dict.fromkeys(("tan_delta", "open_delta", "res", "osc"), 0.04 / p**2)
+
+
+def _with_one_delta(squares: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With "open_delta" counted in "tan_delta"."""
+    joined = dict(squares)
+    if "open_delta" in joined:
+        joined["tan_delta"] = joined.get("tan_delta", 0.0) + joined.pop("open_delta")
+    return joined
 
 
 class Residuals:
@@ -40,7 +46,7 @@ class Residuals:
         self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, fields, self._rough).items()}
         self._unseen = unseen_terms(discrete, self._without_curl)
         if with_momentum:
-            self.squares["momentum"] = momentum_term(flow, fields)
+            self.squares |= classical_terms(flow, fields)
         cut = 0.0 if fields.viscosity.deviation is None else viscosity_term(fields)
         self._unresolved = sum(self._unseen.values(), cut + reaction_term(fields) + locking(flow).squares)
         for name in self.squares.keys() & {"osc", "momentum"}:
@@ -48,23 +54,23 @@ class Residuals:
         self.sums = {name: total(discrete.comm, values) for name, values in self.squares.items()}
 
     @property
-    def terms(self) -> dict[str, float]:
-        """The root of each of the six unweighted sums."""
-        return {name: math.sqrt(self.sums[name] + (name == "tan_delta") * self.sums["open_delta"]) for name in TERMS}
+    def term_squares(self) -> dict[str, np.ndarray]:
+        """`squares`, under the names that users see."""
+        return _with_one_delta(self.squares)
 
-    def weighted(self, estimator: str) -> tuple[str, np.ndarray, dict[str, float]]:
-        """The bound that `estimator` takes, its η_K², and what each term adds to η²."""
-        discrete = self._flow.discrete
-        table = weights(discrete.degree, discrete.viscosity.is_laplacian and not discrete.reactions)
+    def weighted(self, estimator: str) -> tuple[str, dict[str, np.ndarray]]:
+        """The bound that `estimator` takes, and what each term adds to its η_K²."""
+        flow = self._flow
+        is_papers = flow.discrete.viscosity.is_laplacian and not flow.discrete.reactions and not flow.enrichment
+        table = weights(flow.degree, is_papers)
         bound = estimator
         sums = self.sums
         if estimator == "pressure-robust":
             first, second = (sum(w * sums[name] for name, w in table[b].items()) for b in ("babuska-suri", "nedelec"))
             bound = "nedelec" if second < (1 - 1e-9) * first else "babuska-suri"  # a tie must not hang on round-off
-        parts = {name: w * sums[name] for name, w in table[bound].items()}
-        if "open_delta" in parts:
-            parts["tan_delta"] = parts.get("tan_delta", 0.0) + parts.pop("open_delta")
-        return bound, np.sum([w * self.squares[name] for name, w in table[bound].items()], axis=0), parts
+        return bound, _with_one_delta(
+            {name: w * self.squares[name] for name, w in table[bound].items() if name in sums}
+        )
 
     def local_errors(self) -> np.ndarray:
         """Estimate the energy norm of the error in each cell. What rough data add is not scaled down as the rest is."""

@@ -12,6 +12,7 @@ from firedrake import ConvergenceError
 
 from ...parallel.collectives import total
 from ...scheme.flow import Flow
+from ...scheme.outside_fields import cell_values
 from ...solvers.solution import own_flow
 from ...warnings import Diagnostic, NotGalerkin
 
@@ -23,14 +24,15 @@ def unseen_distance(flow: Flow, eta: float) -> tuple[np.ndarray | None, list[Dia
     """The squared energy distance in each cell, if the whole of it is more than `eta`; and warnings."""
     discrete = flow.discrete
     try:
-        own = own_flow(discrete)
+        own = own_flow(discrete.at_degree(flow.degree))
     except ConvergenceError as error:
         return None, [
             NotGalerkin.about(
                 "the check", f"eta holds for a Galerkin solution, and it could not be checked that this is one: {error}"
             )
         ]
-    slopes, strains = dataclasses.replace(own, given_values=flow.cell_values() - own.cell_values()).squared_slopes
+    difference = flow.cell_values() - cell_values(discrete, own.velocity, discrete.degree)
+    slopes, strains = dataclasses.replace(flow, given_values=difference).squared_slopes
     squares = discrete.viscosity.in_cells * (strains if discrete.viscosity.symmetric else slopes)
     distance = math.sqrt(total(discrete.comm, squares))
     if distance <= eta + _ROUND_OFF * (own.algebraic_error + flow.algebraic_error):

@@ -24,6 +24,8 @@ class IndicatorFields:
 
     def __init__(self, flow: Flow) -> None:
         self.discrete = discrete = flow.discrete
+        #: The degree in the weights.
+        self.p = flow.degree
         self.normal = discrete.spaces.normal
         self.tangential = discrete.spaces.tangential
         self.is_curved = discrete.geometry.order > 1
@@ -38,7 +40,9 @@ class IndicatorFields:
         strain = discrete.viscosity.strain(u)
         self.stress = mu * strain
         self.stress_gradient = mu * grad(strain)
-        self.stress_divergence = mu * div(grad(u))  # for either stress, since div u_h = 0
+        self.stress_divergence = mu * div(grad(u))  # for either stress, if div u_h = 0
+        if flow.not_divergence_free and discrete.viscosity.symmetric:
+            self.stress_divergence += mu * grad(div(u))
         #: What coefficients that vary inside the cells add to the degree of a quadrature rule.
         self._extra_degree = min(2 * discrete.reactions.degree, 8)
         if not self.viscosity.is_constant_in_cells:
@@ -82,12 +86,12 @@ class IndicatorFields:
     @property
     def h_cell(self) -> Any:
         """h_K/p."""
-        return ufl.CellDiameter(self.discrete.mesh) / self.discrete.degree
+        return ufl.CellDiameter(self.discrete.mesh) / self.p
 
     @property
     def h_facet(self) -> Any:
         """h_F/p."""
-        return self.discrete.spaces.facet_diameter / self.discrete.degree
+        return self.discrete.spaces.facet_diameter / self.p
 
 
 def _square(value: Any) -> Any:
@@ -129,8 +133,8 @@ def osc(s: IndicatorFields, rest: Any, w: Any) -> ufl.Form:
 
 def sta(s: IndicatorFields, w: Any) -> ufl.Form:
     """μ_H (p²/h_F) ‖T[u_h]‖²_F on interior facets, walls and ports."""
-    weight = s.discrete.degree / s.h_facet
-    interior = s.mu_harmonic * weight("+") * _square(jump(s.u)) * avg(w)  # u_h·n does not jump
+    weight = s.p / s.h_facet
+    interior = s.mu_harmonic * weight("+") * _square(jump(s.u)) * avg(w)  # in H(div), u_h·n does not jump
     wall = s.viscosity.stiff * weight * _wall_slip_squared(s) * w
     return interior * s.facet_measure() + wall * s.wall_measure()
 
@@ -149,20 +153,28 @@ def tan(s: IndicatorFields, w: Any) -> ufl.Form:
     return interior * avg(w) * s.facet_measure() + wall * w * s.wall_measure()
 
 
+def _interior_stress(s: IndicatorFields, residual: Any, w: Any) -> ufl.Form:
+    return s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
+
+
+def _boundary_stress(s: IndicatorFields, w: Any) -> Any:
+    boundary = s.discrete.boundary
+    if not (boundary.has_slip or boundary.has_open):
+        return 0
+    shear = _square(s.tangential(dot(s.stress, s.normal) - s.traction))
+    return s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
+
+
 def nor(s: IndicatorFields, w: Any) -> ufl.Form:
     """μ_F⁻¹ (h_F/p) ‖T[S n]‖²_F on interior facets, and with S n − t for the jump on traction and slip ones.
 
     The paper has no T on interior facets. Where μ jumps, the pressure takes up the normal part.
     """
-    n, boundary = s.normal, s.discrete.boundary
-    residual = dot(jump(s.stress), n("+"))
+    n = s.normal("+")
+    residual = dot(jump(s.stress), n)
     if not s.discrete.viscosity.is_laplacian:
-        residual = s.tangential(residual, n("+"))
-    form = s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
-    if boundary.has_slip or boundary.has_open:
-        shear = _square(s.tangential(dot(s.stress, n) - s.traction))
-        form += s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
-    return form
+        residual = s.tangential(residual, n)
+    return _interior_stress(s, residual, w) + _boundary_stress(s, w)
 
 
 def tan_delta(s: IndicatorFields, where: Any, force_jump: Any, w: Any) -> ufl.Form:
@@ -198,7 +210,7 @@ def force_rest(s: IndicatorFields, projected_force: Any, w: Any) -> ufl.Form:
 def reaction_jumps(s: IndicatorFields, w: Any) -> ufl.Form:
     """|A| (h_F/p²) ‖T[u_h]‖²_F: about ∫ A e·e for the e that makes u_h conforming. It matters once |A| h² > μ."""
     strength = s.discrete.geometry.cell_function(s.discrete.reactions.strength)
-    weight = s.h_facet / s.discrete.degree
+    weight = s.h_facet / s.p
     interior = weight("+") * _square(jump(s.u)) * avg(strength * w)
     wall = weight * strength * _wall_slip_squared(s)
     return interior * s.facet_measure() + wall * w * s.wall_measure()
@@ -224,3 +236,15 @@ def momentum(s: IndicatorFields, pressure: Any, w: Any) -> ufl.Form:
         normal_stress = dot(dot(s.stress, n) - s.traction, n) - pressure
         form += s.h_facet / s.mu * _only(is_given, normal_stress**2) * w * s.traction_measure()
     return form
+
+
+def divergence(s: IndicatorFields, w: Any) -> ufl.Form:
+    """μ ‖div u_h‖²_K."""
+    return s.mu * div(s.u) ** 2 * w * s.cell_measure()
+
+
+def stress_jump(s: IndicatorFields, pressure: Any, w: Any) -> ufl.Form:
+    """μ_F⁻¹ (h_F/p) ‖[S n − P_h n]‖²_F on interior facets, and `nor`'s own term on the boundary."""
+    n = s.normal("+")
+    residual = dot(jump(s.stress), n) - jump(pressure) * n
+    return _interior_stress(s, residual, w) + _boundary_stress(s, w)

@@ -106,10 +106,20 @@ def reaction_term(s: IndicatorFields) -> np.ndarray | float:
     return unresolved * discrete.quadrature.integrate(form, "a term")[:, 0]
 
 
-def momentum_term(flow: Flow, s: IndicatorFields) -> np.ndarray:
-    """The classical estimator's squared residual in each owned cell."""
-    discrete, plan = flow.discrete, flow.discrete.quadrature
+def classical_terms(flow: Flow, s: IndicatorFields) -> dict[str, np.ndarray]:
+    """The squared indicators that only the classical estimator has, in each owned cell.
+
+    A velocity that is not divergence-free adds its divergence, and has the jump of the whole stress in `nor`.
+    """
+    plan = flow.discrete.quadrature
     if flow.pressure is None:
-        raise InputError("the classical estimator needs a pressure; pass one to Solution.from_velocity")
-    form = indicators.momentum(s, flow.pressure, discrete.spaces.test_function(0, None))
-    return discrete.quadrature.integrate(form, "the force", plan.force_squares, plan.boundary_squares)[:, 0]
+        raise InputError(
+            "the classical estimator needs a pressure; let the solver return one, or pass one to Solution.from_velocity"
+        )
+    w = flow.discrete.spaces.test_function(0, None)
+    forms = {"momentum": indicators.momentum(s, flow.pressure, w)}
+    if flow.not_divergence_free:
+        forms["divergence"] = indicators.divergence(s, w)
+        forms["nor"] = indicators.stress_jump(s, flow.pressure, w)
+    partitions = plan.force_squares, plan.boundary_squares
+    return {name: plan.integrate(form, "the force", *partitions)[:, 0] for name, form in forms.items()}

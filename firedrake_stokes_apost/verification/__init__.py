@@ -1,0 +1,1 @@
+"""Checks that find the bugs in anyone's Stokes solver."""
