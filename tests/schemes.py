@@ -32,13 +32,14 @@ def mixed(problem, space, bug=None, tolerance=None):
     a = wrong("viscosity", 1.002) * inner(stress, grad(v)) * dx
     a -= wrong("pressure sign", -1) * (p * div(v) + q * div(u)) * dx
     a += (1 - wrong("mass term", 0.99)) * inner(u, v) * dx
+    a += (wrong("stiffer in x", 1.001) - 1) * mu * u[0].dx(0) * v[0].dx(0) * dx
     a += (1 - wrong("compressible", 1.01)) * p * q * dx
     load = wrong("force", 1.01) * inner(data.force, v) * dx(degree=1 if bug == "one-point load" else 8)
     if problem.boundary.keys() - {"on_boundary"}:
         load += inner(data.traction, v) * ds
     walls = wrong("walls at rest", 0) * data.wall_velocity
     if bug == "linear walls":
-        walls = 1.0 * fd.Function(fd.VectorFunctionSpace(space.mesh().unique(), "CG", 1)).interpolate(walls) * mu / mu
+        walls = fd.Constant(1) * fd.Function(fd.VectorFunctionSpace(space.mesh().unique(), "CG", 1)).interpolate(walls)
     if tolerance is None:
         return solved(a, load, space, walls)
     blocks = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -71,6 +71,14 @@ def test_own_solution(tmp_path):
     assert (tmp_path / "convergence.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_own_solver(tmp_path):
+    rates, sweep = demo("own_solver")(4, tmp_path)
+    assert [part.rate() for part in rates.by_solver().values()] == pytest.approx([2, 2], abs=0.1)
+    ours, theirs = ([row.velocity_l2_error for row in part.records] for part in sweep.by_solver().values())
+    assert ours == pytest.approx([ours[0]] * 4, rel=1e-6) and theirs[3] == pytest.approx(100 * theirs[2], rel=0.01)
+    assert {"own_solver.png", "rates.tex"} <= {path.name for path in tmp_path.iterdir()}
+
+
 def test_scott_vogelius():
     rows = demo("scott_vogelius")(6_000)
     late = [row for row in rows if row[0] > rows[-1][0] / 8]

@@ -90,7 +90,7 @@ def _study(options: Namespace, kind: str, uniform: bool = True) -> int:
         "adaptive": ("degree", "theta", "marking", *_TOLERANCES, "max_iterations", "max_dofs"),
     }[kind]
     settings = {name: getattr(options, name) for name in (*names, "family", "penalty")}
-    settings |= {name: chosen(getattr(options, name), mesh.comm) for name in ("estimator", "solver")}
+    settings |= {name: chosen(getattr(options, name), mesh.comm, options.family) for name in ("estimator", "solver")}
     if degrees and kind != "p":
         settings["degree"] = degrees
     if kind == "adaptive":

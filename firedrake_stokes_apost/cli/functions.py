@@ -45,12 +45,18 @@ def loaded(reference: str, comm: Any) -> Callable[..., Any]:
     return function
 
 
-def chosen(text: str, comm: Any) -> Any:
-    """What `solver=` or `estimator=` takes, from names and functions that are joined by commas."""
+def chosen(text: str, comm: Any, auto: str) -> Any:
+    """What `solver=` or `estimator=` takes, from names and functions that are joined by commas.
+
+    Among several solvers, "auto" goes by the name `auto`.
+    """
     parts = text.split(",")
     choices = [loaded(part, comm) if is_reference(part) else part for part in parts]
-    if not any(map(is_reference, parts)):
-        return choices if len(choices) > 1 else text
+    if len(parts) == 1 and not is_reference(text):
+        return text
     # A function goes by the name that it has in its module, or by its whole reference if two share that.
     names = [part.rpartition(":")[2] for part in parts]
-    return dict(zip(names if len(set(names)) == len(names) else parts, choices, strict=True))
+    if len(set(parts)) < len(parts):
+        raise InputError(f"each name may be given only once, not as in {text}")
+    names = names if len(set(names)) == len(names) else parts
+    return {auto if name == "auto" else name: choice for name, choice in zip(names, choices, strict=True)}

@@ -1,5 +1,6 @@
 """The checks. Each measures one property that a right solver has, or may claim."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from firedrake import (
 from ufl import avg, div, dS, dx, grad, inner, jump
 
 from ..problem.stokes import StokesProblem
-from .problems import Frame, polynomial_flow, rough_force, rough_potential, sizes_for_rates, smooth_flow
+from .convergence import Convergence
+from .problems import Frame, polynomial_flow, rough_force, rough_potential
 from .trial import Fields, Trial
 
 # tests/verification/test_verify.py holds these limits between the right solvers and those with a bug.
@@ -50,18 +52,6 @@ def _ratio(part: float, whole: float) -> float:
     return part / whole if whole else math.inf
 
 
-@dataclass(frozen=True)
-class _Errors:
-    """The errors of the smooth flow on one mesh, over the norm of its gradient."""
-
-    gradient: float
-    velocity: float
-    pressure: float | None
-    #: The same for the best approximations in the solver's own spaces. The pressure's is zero if it is not known.
-    best_gradient: float
-    best_pressure: float
-
-
 class Checks:
     """The measurements on one solver. Those that share solves make them once."""
 
@@ -86,46 +76,31 @@ class Checks:
         return Measurement(f"error of {words}", max(errors.values()) <= TOLERANCE)
 
     @cached_property
-    def _convergence(self) -> tuple[_Errors, _Errors, float]:
-        """The errors on two meshes, and the ratio of their sizes."""
-        trial = self._trial
-        coarse, fine, waves = sizes_for_rates(trial.dimension, trial.degree)
-        problem = smooth_flow(trial.dimension, waves)
+    def _convergence(self) -> Convergence:
+        return Convergence(self._trial)
 
-        def errors(n: int) -> _Errors:
-            found = trial.solve(problem, trial.box(n))
-            exact = problem.on(found.mesh)
-            size = found.norm(grad(exact.velocity))
-            pressure = None
-            best_pressure = 0.0
-            if found.pressure is not None:
-                pressure = found.norm_without_mean(found.pressure - exact.pressure) / size
-                best_pressure = found.best_error(found.pressure, exact.pressure, of_gradient=False) / size
-            return _Errors(
-                gradient=found.norm(grad(found.velocity - exact.velocity)) / size,
-                velocity=found.norm(found.velocity - exact.velocity) / size,
-                pressure=pressure,
-                best_gradient=found.best_error(found.velocity, exact.velocity, of_gradient=True) / size,
-                best_pressure=best_pressure,
-            )
+    def _rate(self, name: str, gain: int = 0, shortfall: float = RATE_SHORTFALL) -> Measurement:
+        """The rate of one error. It must be `gain` above the order of the solver's spaces.
 
-        return errors(coarse), errors(fine), fine / coarse
-
-    def _rate(self, name: str, gain: int = 0) -> Measurement:
-        """The rate of one error. It must be `gain` above the order of the solver's spaces."""
-        coarse, fine, ratio = self._convergence
-
-        def rate_of(name: str) -> float:
-            return math.log(getattr(coarse, name) / getattr(fine, name), ratio)
-
-        if getattr(fine, name) is None:
+        A large penalty or a weak inf-sup constant costs up to one order on coarse meshes. So a rate that falls short by
+        no more than that is measured on finer ones, for as long as it does not fall.
+        """
+        series = self._convergence
+        if (error := getattr(series.rows[1], name)) is None:
             return Measurement("no pressure was returned", None)
+        if error < TOLERANCE / 1000:
+            return Measurement(f"the error is only {error:.0e}", True)
         order = self._trial.order
-        if getattr(fine, name) < TOLERANCE / 1000:
-            return Measurement(f"the error is only {getattr(fine, name):.0e}", True)
-        # On a coarse mesh, even the best approximation may not have its full rate yet.
-        least = min(order, rate_of("best_gradient")) + gain - RATE_SHORTFALL
-        return Measurement(f"{rate_of(name):.2f}, for {order + gain}", rate_of(name) >= least)
+        rates: list[float] = []
+        for level in itertools.count(1):
+            rates.append(series.rate(name, level))
+            # On a coarse mesh, even the best approximation may not have its full rate yet.
+            missing = min(order, series.rate("best_gradient", level)) + gain - rates[-1]
+            is_falling = len(rates) > 1 and rates[-1] < rates[-2] - 0.05
+            if missing <= shortfall or missing > 1 + shortfall or is_falling or not series.reaches(level + 1):
+                break
+        measured = " then ".join(f"{rate:.2f}" for rate in rates[-2:])
+        return Measurement(f"{measured}; optimal: {order + gain}", missing <= shortfall)
 
     def gradient_rate(self) -> Measurement:
         return self._rate("gradient")
@@ -135,11 +110,12 @@ class Checks:
         return self._rate("velocity", gain=int(self._symmetric))
 
     def pressure_rate(self) -> Measurement:
-        return self._rate("pressure")
+        """The pressure is the last to reach its rate."""
+        return self._rate("pressure", shortfall=2 * RATE_SHORTFALL)
 
     def best_approximation(self) -> Measurement:
         """Céa's lemma: ‖∇_h(u − u_h)‖ ≤ C (inf ‖∇_h(u − v)‖ + inf ‖P − q‖/μ)."""
-        ratio = max(each.gradient / (each.best_gradient + each.best_pressure) for each in self._convergence[:2])
+        ratio = max(each.gradient / (each.best_gradient + each.best_pressure) for each in self._convergence.rows[:2])
         return Measurement(f"{ratio:.3g} times the best error", ratio <= BEST_RATIO)
 
     def _asymmetry(self, forces: list[Function], flows: list[Fields]) -> tuple[float, np.ndarray]:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -145,12 +144,3 @@ def rough_potential(mesh: MeshGeometry, degree: int) -> Function:
     potential = Function(FunctionSpace(mesh, "CG", degree))
     potential.dat.data_wo[:] = noise(points, 1, seed=4)[:, 0]
     return potential
-
-
-def sizes_for_rates(dimension: int, degree: int) -> tuple[int, int, int]:
-    """The cubes along a side of the coarse mesh and of the fine one, and the smooth flow's number of half waves.
-
-    They put the errors of this degree in their asymptotic range, and well above what an iterative solver leaves.
-    """
-    coarse, fine = {2: [(16, 32), (8, 16), (6, 12)], 3: [(4, 8), (4, 6), (2, 4)]}[dimension][min(degree, 3) - 1]
-    return coarse, fine, math.ceil(degree / 3) if dimension == 2 else 1

@@ -1,11 +1,15 @@
 """Estimates for velocities from other solvers."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import ROOT, both, distorted, in_ufl, norm, problem_of
+import schemes
+from helpers import ROOT, both, distorted, in_ufl, norm, on_both, problem_of, ring
 
 import firedrake_stokes_apost as fsa
+import manufactured
 
 
 @both
@@ -60,16 +64,108 @@ def test_velocities_with_a_divergence_get_the_bound_and_no_other(elements):
 
 def test_other_fields_that_are_no_velocities_are_refused():
     mesh, problem = fd.UnitSquareMesh(3, 3), fsa.StokesProblem()
-    steps = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
     for field, cause in [
-        (fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1)).interpolate(steps), "jump of its normal component"),
-        (fd.Function(fd.FunctionSpace(mesh, "RT", 2)).interpolate(fd.SpatialCoordinate(mesh)), "its divergence"),
         (fd.Function(fd.FunctionSpace(mesh, "CG", 1)), "vector"),
-        (fd.Function(fd.FunctionSpace(mesh, "N1curl", 1)), "not supported"),
+        (fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, variant="iso")), "only those on Alfeld's split"),
         (fd.Function(fd.FunctionSpace(mesh, "BDM", 1)).assign(np.nan), "not finite"),
     ]:
         with pytest.raises(ValueError, match=cause):
             fsa.Solution.from_velocity(problem, field)
+
+
+def inexact(problem, mesh, degree):
+    velocity, pressure = schemes.interior_penalty(problem, mesh, degree, family="RT")
+    x = fd.SpatialCoordinate(mesh)
+    return velocity.assign(
+        velocity + fd.Function(velocity.function_space()).interpolate(0.05 * x[0] ** 3 * x)
+    ), pressure
+
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("solver", "dimension", "degree", "is_divergence_free"),
+    [
+        *on_both(schemes.mini, 2, 1, False),
+        *on_both(schemes.guzman_neilan, 2, 1, True),
+        (schemes.bernardi_raugel, 2, 1, False),
+        (schemes.scott_vogelius, 2, 2, True),
+        (schemes.mardal_tai_winther, 2, 1, True),
+        slow(partial(schemes.interior_penalty, family="DG"), 2, 2, None),
+        slow(inexact, 2, 2, False),
+        slow(schemes.mini, 3, 1, False),
+        slow(schemes.bernardi_raugel, 3, 1, False),
+        slow(schemes.guzman_neilan, 3, 1, True),
+        slow(schemes.mardal_tai_winther, 3, 1, True),
+    ],
+)
+def test_any_element_has_its_errors_and_its_bound(solver, dimension, degree, is_divergence_free):
+    problem = problem_of("smooth" if dimension == 2 else "smooth3d")
+    mesh = distorted(fd.UnitSquareMesh(8, 8) if dimension == 2 else fd.UnitCubeMesh(3, 3, 3), 0.02)
+    solution = fsa.solve(problem, mesh, 2, solver=solver)
+    data, errors = problem.on(mesh), fsa.errors(solution)
+    pressure_error = data.pressure - solution.pressure
+    pressure_error -= fd.Constant(fd.assemble(pressure_error * fd.dx(degree=12)))
+    expected = [norm(each) for each in (fd.grad(data.velocity - solution.velocity), data.velocity - solution.velocity)]
+    assert [errors.gradient, errors.velocity_l2] == pytest.approx(expected, rel=1e-4)
+    assert errors.pressure_l2 == pytest.approx(norm(pressure_error), rel=1e-4) and solution.degree == degree
+    bound = fsa.estimate(solution, "guaranteed")
+    assert bound.guaranteed and 1 <= bound.total / errors.gradient < 1.6
+    assert bound.indicators.function_space().mesh() is errors.cells.function_space().mesh() is mesh
+    estimate = fsa.estimate(solution, "pressure-robust" if is_divergence_free else "classical")
+    assert 1 < estimate.total / errors.energy < 40 and "distance" not in estimate.terms
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_holds_for_a_random_field(seed):
+    generator = np.random.default_rng(seed)
+    problem = problem_of("donea-huerta", 10 ** generator.uniform(-3, 3))
+    mesh = distorted(fd.UnitSquareMesh(3, 4), 0.02, seed)
+    spaces = [fd.VectorFunctionSpace(mesh, "DG", degree) for degree in (0, 2)]
+    for space in (*spaces, *(fd.FunctionSpace(mesh, family, 2) for family in ("RT", "BDM", "N1curl"))):
+        velocity = fd.Function(space)
+        velocity.dat.data[:] = 10 ** generator.uniform(-4, 0) * generator.standard_normal(velocity.dat.data.shape)
+        solution = fsa.Solution.from_velocity(problem, velocity)
+        error = problem.viscosity**0.5 * norm(fd.grad(velocity - in_ufl(problem.exact.velocity, mesh)), 14)
+        bound = fsa.estimate(solution, "guaranteed")
+        assert bound.guaranteed and bound.total >= error == pytest.approx(fsa.errors(solution).gradient, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("solver", "stress", "p"),
+    [*on_both(schemes.taylor_hood, "gradient", 2), (schemes.p2_p0, "symmetric", 2), (schemes.mini, "gradient", 1)],
+)
+def test_the_classical_estimator_against_its_textbook_form(solver, stress, p):
+    problem = fsa.StokesProblem(1e-3, ("y^2", "x^3"), stress=stress)
+    mesh = distorted(fd.UnitSquareMesh(4, 4), 0.02)
+    solution = fsa.solve(problem, mesh, 2, solver=solver)
+    u, data, n = solution.velocity, problem.on(mesh), fd.FacetNormal(mesh)
+    mu, w = data.viscosity, fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+    sigma = mu * (fd.grad(u) + fd.grad(u).T if stress == "symmetric" else fd.grad(u)) - solution.pressure * fd.Identity(
+        2
+    )
+    residual, jump = data.force + fd.div(sigma), fd.jump(sigma, n)
+    forms = {
+        "momentum": (fd.CellDiameter(mesh) / p) ** 2 / mu * fd.inner(residual, residual) * w * fd.dx,
+        "nor": fd.FacetArea(mesh) / p / mu * fd.inner(jump, jump) * fd.avg(w) * fd.dS,
+        "divergence": mu * fd.div(u) ** 2 * w * fd.dx,
+    }
+    squares = {name: fd.assemble(form).dat.data_ro for name, form in forms.items()}
+    estimate = fsa.estimate(solution, "classical")
+    for name, expected in squares.items():
+        assert estimate.cells[name].dat.data_ro ** 2 == pytest.approx(expected, rel=1e-8), name
+    assert estimate.indicators.dat.data_ro**2 == pytest.approx(sum(squares.values()), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_taylor_hood_on_curved_cells_keeps_its_own_error():
+    mesh = fsa.refine(ring())
+    problem = fsa.StokesProblem.from_exact(manufactured.ExactSolution(("sin(y)", "cos(x)"), "x*y"))
+    solution = fsa.solve(problem, mesh, solver=schemes.taylor_hood)
+    error = norm(fd.grad(problem.on(mesh).velocity - solution.velocity))
+    assert fsa.errors(solution).gradient == pytest.approx(error, rel=1e-4) and not solution.warnings
+    assert 1 < fsa.estimate(solution, "classical").total / error < 10
 
 
 def test_a_field_that_ignores_the_inflow_is_not_taken_for_exact():
