@@ -5,7 +5,7 @@ from functools import partial
 import firedrake as fd
 from firedrake import avg, div, dot, dS, ds, dx, grad, inner, jump, outer
 
-DIRECT = {"mat_type": "aij", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DIRECT |= {"mat_mumps_icntl_14": 300, "mat_mumps_icntl_24": 1}
 
 
@@ -17,9 +17,11 @@ def factors(bug):
 def solved(a, load, space, wall_velocity, parameters=DIRECT, **more):
     w = fd.Function(space)
     constants = fd.VectorSpaceBasis(constant=True, comm=space.comm)
-    nullspace = fd.MixedVectorSpaceBasis(space, [space.sub(0), constants])
+    constant = fd.MixedVectorSpaceBasis(space, [space.sub(0), constants])
     walls = None if wall_velocity is None else fd.DirichletBC(space.sub(0), wall_velocity, "on_boundary")
-    fd.solve(a == load, w, bcs=walls, nullspace=nullspace, solver_parameters=parameters, **more)
+    fd.solve(
+        a == load, w, bcs=walls, nullspace=constant, transpose_nullspace=constant, solver_parameters=parameters, **more
+    )
     return w.subfunctions
 
 

@@ -223,7 +223,7 @@ def _invariance(name: str, frame: Frame, meaning: str) -> Check:
 CHECKS = (
     Check("polynomial flow", Checks.polynomial, "a term, sign or factor is wrong; boundary data; a loose tolerance"),
     Check("gradient rate", Checks.gradient_rate, "an inconsistent term; too little quadrature; an unstable pair"),
-    Check("velocity rate", Checks.velocity_rate, "too little quadrature; lost adjoint consistency"),
+    Check("velocity rate", Checks.velocity_rate, "too little quadrature; lost adjoint consistency; locking"),
     Check("pressure rate", Checks.pressure_rate, "the pressure's sign or scale; an unstable pair"),
     Check("best approximation", Checks.best_approximation, "too small a penalty; locking"),
     Check("stability", Checks.stability, "too small a penalty; a wrong sign"),

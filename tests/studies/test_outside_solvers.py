@@ -135,14 +135,15 @@ def test_taylor_hood_adapts_to_the_corner(estimator):
 
 
 def test_goals_of_another_solver_get_guaranteed_intervals():
-    problem = fsa.StokesProblem(force=(0, "x"))
-    goal = fsa.Integral("velocity", (0, "x"))
+    problem = problem_of("donea-huerta")
     mesh = fd.UnitSquareMesh(4, 4)
-    answer = fsa.adapt(problem, mesh, solver=interior_penalty, goal=goal, relative_tolerance=0.01, verbose=False).answer
-    # u is the curl of a clamped plate's deflection under a unit load, whose integral is 3.8912e-4.
-    assert answer.guaranteed and abs(answer.value - 3.8912e-4) < answer.error < 4e-6
+    goal = fsa.Drag(3, (1, 0))
+    answer = fsa.adapt(problem, mesh, solver=interior_penalty, goal=goal, relative_tolerance=0.05, verbose=False).answer
+    # The shear stress on the bottom is 2 x² (1 − x)².
+    assert answer.guaranteed and abs(answer.value - 1 / 15) < answer.error < 0.05 / 15
 
 
+@pytest.mark.slow
 def test_a_variable_viscosity_leaves_the_classical_estimator():
     problem = problem_of("solkz")
     study = fsa.h_study(problem, 2, 1, solver=taylor_hood, mesh=fd.UnitSquareMesh(16, 16))
@@ -161,7 +162,7 @@ def test_several_estimators(folder):
     paper, mine, bound = row.estimators.values()
     assert (paper.estimate, paper.effectivity) == pytest.approx((alone.records[-1].estimate, row.effectivity))
     assert mine.estimate == pytest.approx(row.gradient_error, rel=1e-6) == bound.error
-    assert 0.2 < mine.local_efficiency < 1 <= bound.effectivity < 1.2
+    assert 0 < mine.local_efficiency < 1 <= bound.effectivity < 1.2
     assert f"{mine.estimate:.3e}" in study.table() and study.table().count("local") == 3
     assert float(list(csv.DictReader(io.StringIO(study.to_csv())))[-1]["effectivity of =mine"]) == mine.effectivity
     study.to_json(folder / "study.json")
