@@ -24,7 +24,8 @@ def taylor_hood(problem: fsa.StokesProblem, mesh: fd.MeshGeometry, degree: int) 
     load = inner(data.force, v) * dx(degree=2 * degree + 4)
     walls = fd.DirichletBC(space.sub(0), data.wall_velocity, "on_boundary")
     constants = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
-    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    direct |= {"mat_mumps_icntl_24": "1", "mat_mumps_icntl_14": "500"}  # allow a null pivot, and room for pivoting
     w = fd.Function(space)
     fd.solve(a == load, w, bcs=walls, nullspace=constants, transpose_nullspace=constants, solver_parameters=direct)
     return w.subfunctions

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import schemes
-from helpers import both, norm, problem_of
+from helpers import both, cubes, norm, problem_of, tagged
 from schemes import interior_penalty, taylor_hood
 
 import firedrake_stokes_apost as fsa
@@ -135,12 +135,13 @@ def test_taylor_hood_adapts_to_the_corner(estimator):
 
 
 def test_goals_of_another_solver_get_guaranteed_intervals():
-    problem = problem_of("donea-huerta")
-    mesh = fd.UnitSquareMesh(4, 4)
-    goal = fsa.Drag(3, (1, 0))
-    answer = fsa.adapt(problem, mesh, solver=interior_penalty, goal=goal, relative_tolerance=0.05, verbose=False).answer
-    # The shear stress on the bottom is 2 x² (1 − x)².
-    assert answer.guaranteed and abs(answer.value - 1 / 15) < answer.error < 0.05 / 15
+    problem = fsa.StokesProblem(boundary={1: fsa.Velocity((1, 0))})
+    mesh = tagged(*cubes((3, 3), lambda cube: cube == (1, 1)), lambda centre: 1 + (abs(centre - 0.5).max() < 0.4))
+    run = partial(fsa.adapt, problem, mesh, goal=fsa.Drag(2, (1, 0)), theta=0.6, verbose=False)
+    with pytest.warns(OtherEstimator, match="error bar of a goal"):
+        answer = run(solver=interior_penalty, relative_tolerance=0.05).answer
+    finer = run(relative_tolerance=0.01).answer
+    assert answer.guaranteed and abs(answer.value - finer.value) < answer.error < 0.05 * finer.value
 
 
 @pytest.mark.slow
