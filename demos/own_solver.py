@@ -34,8 +34,8 @@ def taylor_hood(problem: fsa.StokesProblem, mesh: fd.MeshGeometry, degree: int) 
 def main(levels: int = 4, folder: Path = Path("results/own-solver")) -> tuple[fsa.Study, fsa.Study]:
     fsa.verify(taylor_hood, degree=2)
 
-    # The classical estimator is the one that covers both.
-    settings: dict[str, Any] = {"solver": {"H(div) DG": "auto", "Taylor–Hood": taylor_hood}, "estimator": "classical"}
+    # The guaranteed bound covers both. It follows the error, whether or not that grows with the pressure.
+    settings: dict[str, Any] = {"solver": {"H(div) DG": "auto", "Taylor–Hood": taylor_hood}, "estimator": "guaranteed"}
     rates = fsa.h_study("smooth", degree=2, levels=levels, **settings)
     sweep = fsa.viscosity_study("smooth", [1, 1e-2, 1e-4, 1e-6], mesh=fd.UnitSquareMesh(16, 16), **settings)
     PETSc.Sys.Print(f"\n{rates}\n\n{sweep}\n")

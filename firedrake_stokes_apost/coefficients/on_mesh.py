@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 
 from ..backend.spaces import cell_nodes, function_of
 from ..elements.reference_cell import Element
+from ..enclosure.pieces import Pieces
+from ..enclosure.points import sample
+from ..enclosure.polynomials import NotEnclosable
+from ..enclosure.translation import translate
 from ..meshes.geometry import Geometry
-from ..parallel.collectives import anywhere
+from ..parallel.collectives import anywhere, largest
 from ..problem.fields import SymbolicField
 from ..problem.stokes import StokesProblem, as_it_is_now
 from .boundary import Boundary
@@ -21,6 +25,9 @@ from .default_stress import with_stress_for
 from .fields import MeshField, is_zero
 from .reactions import Reactions
 from .viscosity import Viscosity
+
+#: The share of the way from a point to its cell's centre at which a limit is taken.
+_HAIR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +59,34 @@ def _usable(field: Any) -> Any:
     return Constant(1.0) * field if isinstance(field, Function) else field
 
 
+def _with_limits(velocity: Any, geometry: Geometry, facets: np.ndarray) -> Any:
+    """`velocity`, with a value at every vertex of these facets, where Lagrange elements will ask for one.
+
+    At a re-entrant corner its formula is 0/0 or the like. It is then evaluated a hair's breadth inside each cell.
+    """
+    try:
+        program = translate(geometry, [velocity])
+    except NotEnclosable:
+        return velocity
+    pieces = Pieces.of_facets(geometry, facets)
+    corners = np.eye(geometry.dimension)
+    with np.errstate(all="ignore"):
+        has_no_value = ~np.isfinite(sample(program, pieces, corners))
+        if not anywhere(geometry.comm, has_no_value):
+            return velocity
+        near, middle, far = (
+            sample(program, pieces, corners + step * (corners.mean() - corners))[has_no_value]
+            for step in (_HAIR, 1e-4, 1e-1)
+        )
+        # A formula that loses its digits near the vertex must stay NaN, rather than get a wrong value.
+        is_settled = abs(near - middle) <= 0.5 * largest(geometry.comm, abs(middle - far)) + 1e-8 * abs(far)
+    if anywhere(geometry.comm, ~is_settled):
+        return velocity
+    x = SpatialCoordinate(geometry.mesh)
+    centres = function_of(geometry.space("DG", 0, geometry.dimension), geometry.vertices.mean(axis=1))
+    return ufl.replace(velocity, {x: x + _HAIR * (centres - x)})
+
+
 def _is_on(geometry: Geometry, facets: np.ndarray) -> Any:
     """A condition that holds on these facets and their edges. Unlike a function on facets, it can be interpolated."""
     element = Element("CG", geometry.dimension, geometry.dimension)  # it has a node inside each facet
@@ -68,7 +103,7 @@ def _wall_velocity(boundary: Boundary, data: GivenData) -> Any:
     """Where two walls meet, one at rest has the last word, so that a lid does not leak. Else the later one has."""
     geometry = boundary.geometry
     moving = [(field.value, boundary.parts[label - 1][1]) for label, field in data.velocities.items()]
-    moving = [(value, facets) for value, facets in moving if anywhere(geometry.comm, facets)]
+    moving = [(_with_limits(value, geometry, on), on) for value, on in moving if anywhere(geometry.comm, on)]
     at_rest = boundary.wall & ~np.any([facets for _, facets in moving], axis=0)
     has_rest = anywhere(geometry.comm, at_rest)
     result = zero = ufl.zero(geometry.dimension)
@@ -89,7 +124,8 @@ def problem_on(problem: StokesProblem, mesh: MeshGeometry) -> ProblemOnMesh:
     if problem.exact is not None:
         formulas = problem.exact.parametric
         exact_velocity = SymbolicField("the exact velocity", formulas.velocity)
-        velocity = _usable(MeshField(exact_velocity, geometry, viscosity.value).value)
+        velocity = MeshField(exact_velocity, geometry, viscosity.value).value
+        velocity = _usable(_with_limits(velocity, geometry, geometry.on_boundary))
         pressure = _usable(with_curved_switches(to_ufl(formulas.pressure, mesh, viscosity.value), geometry))
     return ProblemOnMesh(
         viscosity=viscosity.value,

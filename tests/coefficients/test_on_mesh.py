@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import both, norm, problem_of
+from helpers import both, in_ufl, norm, problem_of
 
 import firedrake_stokes_apost as fsa
 
@@ -60,3 +60,26 @@ def test_a_function_on_the_walls_and_a_traction():
     condition = fd.DirichletBC(fd.VectorFunctionSpace(mesh, "CG", 2), data.wall_velocity, 1)
     assert norm(condition.function_arg - x) < 1e-14
     assert fd.assemble(data.traction[0] * fd.ds) == pytest.approx(-7)
+
+
+@both
+@pytest.mark.parametrize("name", ["lshape", pytest.param("corner3d", marks=pytest.mark.slow)])
+def test_a_singular_velocity_can_be_interpolated_at_its_corner(name):
+    problem = problem_of(name)
+    mesh = fsa.initial_mesh(problem.exact)
+    data, space = problem.on(mesh), fd.VectorFunctionSpace(mesh, "CG", 1)
+    at_corner = ~mesh.coordinates.dat.data_ro.any(axis=1)
+    literal = fd.Function(space).interpolate(in_ufl(problem.exact.velocity, mesh)).dat.data_ro
+    for field in (data.wall_velocity, data.velocity):
+        values = fd.Function(space).interpolate(field).dat.data_ro
+        assert values[~at_corner] == pytest.approx(literal[~at_corner], abs=1e-9)
+        assert abs(values[at_corner]).max(initial=0) < {"lshape": 1e-4, "corner3d": 0.05}[name]
+
+
+def test_a_formula_that_loses_its_digits_gets_no_wrong_limit():
+    mesh = fd.UnitSquareMesh(2, 2)
+    data = fsa.StokesProblem(boundary={3: fsa.Velocity(("(1 - cos(x))/x^2", 0)), "on_boundary": fsa.Traction()}).on(
+        mesh
+    )
+    values = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(data.wall_velocity).dat.data_ro[:, 0]
+    assert not (values < 0.4).any()
