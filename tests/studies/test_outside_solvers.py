@@ -125,7 +125,7 @@ def test_taylor_hood_is_not_pressure_robust():
 @both
 @pytest.mark.parametrize("estimator", ["classical", true_error])
 def test_taylor_hood_adapts_to_the_corner(estimator):
-    problem = problem_of("lshape")
+    problem = problem_of("lshape", 1.0)  # at its own viscosity, the error comes from the pressure and not the corner
     mesh = fsa.initial_mesh(problem.exact)
     rows = fsa.adapt(
         problem, mesh, solver=taylor_hood, estimator=estimator, max_dofs=2500, theta=0.5, verbose=False
