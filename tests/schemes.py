@@ -46,6 +46,7 @@ def mixed(problem, space, bug=None, tolerance=None):
         return solved(a, load, space, walls)
     blocks = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     minres = {"ksp_type": "minres", "ksp_rtol": tolerance, "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
+    minres |= {"ksp_atol": 1e-5 if bug == "absolute tolerance" else 1e-50}
     minres |= {"fieldsplit_0": blocks, "fieldsplit_1": blocks}
     return solved(a, load, space, walls, minres, Jp=(mu * inner(grad(u), grad(v)) + p * q / mu) * dx)
 

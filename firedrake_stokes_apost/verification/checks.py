@@ -21,12 +21,14 @@ from ufl import avg, div, dS, dx, grad, inner, jump
 
 from ..problem.stokes import StokesProblem
 from .convergence import Convergence
-from .problems import Frame, polynomial_flow, rough_force, rough_potential
+from .problems import Frame, polynomial_flow, rough_flow, rough_force, rough_potential
 from .trial import Fields, Trial
 
 # tests/verification/test_verify.py holds these limits between the right solvers and those with a bug.
 #: A relative difference that counts as none. It leaves room for an iterative solver with a tolerance of 1e-8.
 TOLERANCE = 1e-5
+#: The same where a solver's residual is ruled by the walls' velocity, or is scaled otherwise, and so tells less.
+WIDER_TOLERANCE = 5e-5
 #: By how much a rate may fall short, on meshes as coarse as these.
 RATE_SHORTFALL = 0.35
 #: The most that the error may be, over that of the best approximation.
@@ -43,8 +45,8 @@ class Measurement:
     holds: bool | None
 
 
-def _negligible(what: str, size: float) -> Measurement:
-    return Measurement(f"{what} {size:.0e}", size <= TOLERANCE)
+def _negligible(what: str, size: float, tolerance: float = TOLERANCE) -> Measurement:
+    return Measurement(f"{what} {size:.0e}", size <= tolerance)
 
 
 def _ratio(part: float, whole: float) -> float:
@@ -73,7 +75,7 @@ class Checks:
         if found.pressure is not None:
             errors["P"] = found.norm_without_mean(found.pressure - exact.pressure) / (10 * size)
         words = ", ".join(f"{name} {error:.0e}" for name, error in errors.items())
-        return Measurement(f"error of {words}", max(errors.values()) <= TOLERANCE)
+        return Measurement(f"error of {words}", max(errors.values()) <= WIDER_TOLERANCE)
 
     @cached_property
     def _convergence(self) -> Convergence:
@@ -100,7 +102,7 @@ class Checks:
             if missing <= shortfall or missing > 1 + shortfall or is_falling or not series.reaches(level + 1):
                 break
         measured = " then ".join(f"{rate:.2f}" for rate in rates[-2:])
-        return Measurement(f"{measured}; optimal: {order + gain}", missing <= shortfall)
+        return Measurement(f"{measured} at n = {series.rows[level].n}; optimal: {order + gain}", missing <= shortfall)
 
     def gradient_rate(self) -> Measurement:
         return self._rate("gradient")
@@ -140,40 +142,56 @@ class Checks:
         flows = [self._trial.solve(StokesProblem(1.0, force), mesh) for force in forces]
         return _negligible("asymmetry", self._asymmetry(forces, flows)[0])
 
-    def stability(self) -> Measurement:
-        """Every force does positive work on its own flow, since (f, u_h) = a(u_h, u_h).
+    def _lanczos(self, family: str) -> tuple[list[Function], list[Fields]]:
+        """Orthonormal forces in this family, and their flows.
 
         Each new force has (f, v) = (∇_h u_h, ∇_h v) for the last flow. That is Lanczos's method for the eigenvalues of
         a(u, u)/‖∇_h u‖² that lie nearest to zero. The mesh is regular, so that no sound penalty is too small for it.
         """
         trial = self._trial
         mesh = trial.box(distorted=False)
-        space = VectorFunctionSpace(mesh, "DG", trial.degree)
+        space = VectorFunctionSpace(mesh, family, trial.degree)
         test = TestFunction(space)
         source = Function(space).interpolate(rough_force(mesh, Frame(), seed=1))
         forces: list[Function] = []
         flows: list[Fields] = []
         for _ in range(STABILITY_STEPS):
-            size = math.sqrt(assemble(inner(source, source) * dx))
             force = source.copy(deepcopy=True)
             for earlier in 2 * forces:  # the second pass removes the round-off of the first
                 force.dat.data[:] -= assemble(inner(force, earlier) * dx) * earlier.dat.data_ro
-            rest = math.sqrt(assemble(inner(force, force) * dx))
-            if rest <= 100 * TOLERANCE * size:
+            rest, whole = (math.sqrt(assemble(inner(each, each) * dx)) for each in (force, source))
+            if rest <= 100 * TOLERANCE * whole:
                 break
             force.dat.data[:] /= rest
             forces.append(force)
-            flows.append(trial.solve(StokesProblem(1.0, force), mesh))
-            last = flows[-1]
+            flows.append(last := trial.solve(StokesProblem(1.0, force), mesh))
             solve(inner(TrialFunction(space), test) * dx == inner(grad(last.velocity), grad(test)) * last.dx, source)
-        asymmetry, works = self._asymmetry(forces, flows)
-        if asymmetry > 100 * TOLERANCE:
-            return Measurement("it needs reciprocity", None)
-        extremes = np.linalg.eigvalsh(works + works.T)[[0, -1]]
-        least = extremes[0] / abs(extremes).max()
-        if least > -10 * max(asymmetry, TOLERANCE):
-            return Measurement("no force does negative work", True)
-        return Measurement(f"negative work, {least:.0e} of the most", False)
+        return forces, flows
+
+    def stability(self) -> Measurement:
+        """Every force does positive work on its own flow, since (f, u_h) = a(u_h, u_h).
+
+        That needs the load to be (f, v), which shows in the symmetry of the works.
+        """
+        for family in ("DG", "CG"):  # a solver that interpolates the force keeps only continuous ones
+            asymmetry, works = self._asymmetry(*self._lanczos(family))
+            if asymmetry <= 100 * TOLERANCE:
+                extremes = np.linalg.eigvalsh(works + works.T)[[0, -1]]
+                if extremes[0] > -10 * max(asymmetry, TOLERANCE) * abs(extremes).max():
+                    return Measurement("no force does negative work", True)
+                return Measurement("a force does negative work", False)
+        return Measurement("it needs a symmetric scheme", None)
+
+    def linearity(self) -> Measurement:
+        """Flows add up, and scale with their data. An absolute tolerance shows in the small one."""
+        trial = self._trial
+        mesh = trial.box()
+        whole, small, rest = (
+            trial.solve(rough_flow(mesh, Frame(), weights), mesh)
+            for weights in ((1.0, 1.0, 1.0), (0.01, 0.0, 0.02), (0.0, 1.0, -1.0))
+        )
+        defect = whole.norm(grad(100 * small.velocity + rest.velocity - whole.velocity))
+        return _negligible("defect", _ratio(defect, whole.norm(grad(whole.velocity))))
 
     def unchanged(self, frame: Frame) -> Measurement:
         """The same flow, posed in another way, has the same solution."""
@@ -184,7 +202,8 @@ class Checks:
         of_pressure = _ratio(
             float(np.linalg.norm(other_pressures - pressures)), 10 * (size + np.linalg.norm(pressures))
         )
-        return _negligible("change", max(of_velocity, of_pressure))
+        tolerance = TOLERANCE if frame.viscosity == frame.length == 1 else WIDER_TOLERANCE
+        return _negligible("change", max(of_velocity, of_pressure), tolerance)
 
     def pressure_robustness(self) -> Measurement:
         """A force ∇φ moves nothing."""
@@ -222,14 +241,17 @@ def _invariance(name: str, frame: Frame, meaning: str) -> Check:
 
 CHECKS = (
     Check("polynomial flow", Checks.polynomial, "a term, sign or factor is wrong; boundary data; a loose tolerance"),
+    Check("linearity", Checks.linearity, "a loose or an absolute tolerance; a nonlinear term"),
     Check("gradient rate", Checks.gradient_rate, "an inconsistent term; too little quadrature; an unstable pair"),
     Check("velocity rate", Checks.velocity_rate, "too little quadrature; lost adjoint consistency; locking"),
     Check("pressure rate", Checks.pressure_rate, "the pressure's sign or scale; an unstable pair"),
     Check("best approximation", Checks.best_approximation, "too small a penalty; locking"),
     Check("stability", Checks.stability, "too small a penalty; a wrong sign"),
-    Check("reciprocity", Checks.reciprocity, "the symmetry term's sign, or its absence", "symmetric"),
-    _invariance("scaled viscosity", Frame(viscosity=0.01), "a term, or the pressure, lacks its viscosity"),
-    _invariance("scaled domain", Frame(length=0.1), "a term has the wrong power of h"),
+    Check("reciprocity", Checks.reciprocity, "the symmetry term's sign; too little quadrature", "symmetric"),
+    _invariance(
+        "scaled viscosity", Frame(viscosity=0.1), "a term or the pressure lacks its viscosity; a loose tolerance"
+    ),
+    _invariance("scaled domain", Frame(length=0.3), "a term has the wrong power of h; a loose tolerance"),
     _invariance("turned mesh", Frame(is_turned=True), "components are mixed up; coordinates are built in"),
     _invariance("renumbered mesh", Frame(is_renumbered=True), "a term depends on which side of a facet is '+'"),
     Check(

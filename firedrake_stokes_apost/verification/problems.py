@@ -128,14 +128,19 @@ def rough_force(mesh: MeshGeometry, frame: Frame, seed: int) -> Function:
     return force
 
 
-def rough_flow(mesh: MeshGeometry, frame: Frame) -> StokesProblem:
-    """A flow whose error is large at any degree, so that every term of a scheme shows in it."""
+def rough_flow(mesh: MeshGeometry, frame: Frame, weights: tuple[float, float, float] = (1, 0, 1)) -> StokesProblem:
+    """A flow whose error is large at any degree, so that every term of a scheme shows in it.
+
+    The `weights` are those of two forces, and of a linear velocity on the walls.
+    """
     dimension = mesh.geometric_dimension
     rotation = frame.rotation(dimension)
-    slopes = np.array([[1, -2, 1], [3, -1, 2], [-1, 1, 0]])[:dimension, :dimension] / 10
+    force, other = (rough_force(mesh, frame, seed) for seed in (1, 2))
+    force.dat.data[:] = weights[0] * force.dat.data_ro + weights[1] * other.dat.data_ro
+    slopes = weights[2] * np.array([[1, -2, 1], [3, -1, 2], [-1, 1, 0]])[:dimension, :dimension] / 10
     relative = SpatialCoordinate(mesh) - Constant(frame.origin(dimension))
     velocity = dot(Constant(rotation @ slopes @ rotation.T / frame.length), relative)
-    return StokesProblem(frame.viscosity, rough_force(mesh, frame, seed=1), {REST: Velocity(velocity)})
+    return StokesProblem(frame.viscosity, force, {REST: Velocity(velocity)})
 
 
 def rough_potential(mesh: MeshGeometry, degree: int) -> Function:

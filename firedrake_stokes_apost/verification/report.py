@@ -58,6 +58,10 @@ class Verification:
             names = [check.name for check in self.checks if check.cause == cause]
             where = "every check" if len(names) == len(self.checks) else ", ".join(names)
             notes.append(f"In {where}: {textwrap.shorten(cause, 600)}")
+        if any("DIVERGED" in (check.cause or "") for check in self.checks):
+            notes.append("MUMPS may need more room (mat_mumps_icntl_14), or null pivots (mat_mumps_icntl_24).")
+        if any(check.name == "linearity" and check.verdict == FAILED and not check.cause for check in self.checks):
+            notes.append("Mend the linearity first: a loose tolerance fails other checks too.")
         notes.append("The solver passed." if self.passed else f"The solver failed: {', '.join(self.failures)}.")
         return Table(self.title, [on_the_left(heading, field) for field, heading in headings.items()], notes)
 

@@ -20,7 +20,7 @@ def _finding(check: Check, checks: Checks, claims: Mapping[str, bool]) -> Findin
     try:
         found = check.measure(checks)
     except SolverFailed as failure:  # a valid problem must be solved, whatever is claimed
-        return Finding(check.name, "no flow; see below", report.FAILED, check.meaning, str(failure))
+        return Finding(check.name, "no flow", report.FAILED, "see below", str(failure))
     if found.holds is None:
         verdict = report.SKIPPED
     elif check.claim is None or claims[check.claim]:

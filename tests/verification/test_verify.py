@@ -93,6 +93,7 @@ def with_bug(solver, bug, check, marks=()):
         with_bug(taylor_hood, "walls at rest", "polynomial flow"),
         with_bug(taylor_hood, "linear walls", "polynomial flow"),
         with_bug(taylor_hood, "stiffer in x", "turned mesh"),
+        with_bug(schemes.iterative, "absolute tolerance", "linearity"),
         pytest.param(partial(taylor_hood, tolerance=1e-3), "polynomial flow", id="loose tolerance"),
         slow(partial(schemes.equal_order, stabilisation=0), "polynomial flow", id="unstable pair"),
     ],
@@ -101,6 +102,15 @@ def test_a_planted_bug_fails_the_check_that_names_it(solver, check):
     result = fsa.verify(solver, 2, verbose=False)
     assert not result.passed and check in result.failures, result
     assert all(each.cause is None for each in result.checks), result
+
+
+def test_a_solver_that_interpolates_the_force_has_its_stability_checked():
+    def solver(problem, mesh, degree):
+        force = fd.Function(fd.VectorFunctionSpace(mesh, "CG", degree)).interpolate(problem.on(mesh).force)
+        return taylor_hood(fsa.StokesProblem(problem.viscosity, force, problem.boundary), mesh, degree)
+
+    result = fsa.verify(solver, verbose=False)
+    assert result.passed and verdicts(result)["stability"] == "passed"
 
 
 @pytest.mark.parallel(2)
