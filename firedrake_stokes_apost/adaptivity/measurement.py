@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend.polynomials import complete_degree
 from ..estimators.answers import Assessment
-from ..estimators.estimates import Estimate, squared_term
+from ..estimators.estimates import Estimate, local_errors, squared_term
 from ..estimators.true_error import pressure_error, velocity_errors
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import largest, smallest, total
@@ -69,7 +69,9 @@ def measure(step: int, solution: Solution, assessment: Assessment, with_pressure
     }
     first, *others = compared.values()
     estimate = assessment.estimate
-    size = estimate.total / 10 if first.error is None else first.error
+    # A user's estimator has no terms, and its scale is not known.
+    guess = estimate.total / 10 if estimate.terms else math.sqrt(total(comm, local_errors(estimate) ** 2))
+    size = guess if first.error is None else first.error
     if flow.split is not None:
         geometry = Geometry(flow.split.whole)
     return Record(

@@ -171,6 +171,8 @@ def eta_obstacle(records: Sequence[Record], estimate: Estimate) -> Diagnostic | 
         return StoppedEarly.about(
             "eta: round-off", f"the error is at round-off (eta = {last.estimate:.2e}), so refinement cannot lower it"
         )
+    if last.estimate == 0:
+        return StoppedEarly.about("eta: zero", f"the estimator {estimate.estimator!r} is zero, so it marks no cell")
     if _has_stalled([(record.h_min, record.estimate) for record in records]):
         cause = "; ".join(estimate.warnings) or "the data may be too singular for a flow of finite energy"
         return StoppedEarly.about(

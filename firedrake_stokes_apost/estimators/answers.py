@@ -116,8 +116,8 @@ def _evaluations(
     found = []
     if flow.recovery is None and not prove:
         raise InputError(
-            "the usual error bar needs a solution from solve or adapt, with its velocity unchanged. For any other, pass"
-            " estimator='guaranteed'"
+            "the usual error bar needs a solution of the library's own scheme, with its velocity unchanged. For any"
+            " other, pass estimator='guaranteed'"
         )
 
     @functools.cache

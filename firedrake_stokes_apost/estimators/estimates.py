@@ -179,6 +179,7 @@ def _users_estimate(solution: Solution, estimator: Callable[[Solution], Any], na
     if anywhere(comm, ~np.isfinite(values) | (values < 0)):
         raise InputError(f"the estimator {name!r} returned indicators that are negative, or not finite")
     indicators.rename("indicator")
+    name = f"own {name}" if name in ESTIMATORS else name  # or a table would pass it off as the library's
     # The true error's jumps, the local efficiency and the goals' bars are still made of the library's indicators.
     with collector_paused():
         residuals = Residuals(flow, with_momentum=False)

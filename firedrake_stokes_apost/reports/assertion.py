@@ -20,6 +20,8 @@ def _rate_failure(study: Study, rate: float | None, tolerance: float, points: in
     if expected - tolerance <= found <= highest + tolerance:
         return None
     failure = f"the rate is {found:.3f}, not within {tolerance:g} of {expected:g}"
+    if rate is None and found < expected and last.solver and last.pressure_l2_error is None:
+        failure += " (if the pressure's space limits it, let the solver return the pressure too)"
     if rate is None and study.optimal_rate is None:
         return f"{failure}, which a smooth flow gives. This flow's optimal rate is not known; if it is less, pass rate="
     return failure
@@ -44,6 +46,7 @@ def assert_converges(
     """Raise an AssertionError, with the table in it, unless the study converges as it should.
 
     In a study of several solvers or degrees, each must. Of several estimators, the first is checked.
+    The pressure is not; `verify` does that for a solver of your own.
 
     Parameters
     ----------

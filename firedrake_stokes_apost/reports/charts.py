@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from ..adaptivity.loop import History
-from ..adaptivity.records import Comparison, Record, goal_history, goal_names
+from ..adaptivity.records import Comparison, Record, by_estimator, goal_history, goal_names
 from ..adaptivity.smoothness import is_analytic
 from ..exceptions import InputError, check_choice
 from ..problem.goals import Goal
@@ -87,19 +87,23 @@ def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | N
 
 
 def _by_estimator(run: Study, figure: str) -> dict[str, np.ndarray]:
-    """A figure of each of several estimators, under a label that says if another stood in for it."""
+    """A figure of each estimator that needs a label: one of several, or one for which another stood in."""
     found = {}
-    for name in run.records[0].estimators:
-        rows = [record.estimators[name] for record in run.records]
-        stand_in = next(filter(None, (row.stand_in for row in rows)), None)
-        found[escaped(f"{name} (here: {stand_in})" if stand_in else name)] = _values(rows, figure)
+    for name in by_estimator(run.records[0]):
+        rows = [by_estimator(record)[name] for record in run.records]
+        stand_ins = [row.stand_in for row in rows if row.stand_in]
+        label = r"$\eta$" if name is None else escaped(name)
+        if stand_ins:
+            label += f" ({'here' if len(stand_ins) == len(rows) else 'in part'}: {stand_ins[0]})"
+        if stand_ins or name is not None:
+            found[label] = _values(rows, figure)
     return found
 
 
 def _next_marker(ax: Axes) -> str:
     """A marker that the axes do not have yet, so that the curves differ without colour too."""
     used = {line.get_marker() for line in ax.lines}
-    return next((marker for marker in _MARKERS if marker not in used), "o")
+    return next((marker for marker in _MARKERS if marker not in used), _MARKERS[len(ax.lines) % len(_MARKERS)])
 
 
 def legend(ax: Axes) -> None:

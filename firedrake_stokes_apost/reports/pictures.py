@@ -104,10 +104,10 @@ def _size_on_paper(ax: Axes) -> np.ndarray:
     return np.array(ax.bbox.size) * 72 / figure.dpi
 
 
-def _colour_bar(ax: Axes, artist: ScalarMappable, label: str) -> None:
+def _colour_bar(ax: Axes, artist: ScalarMappable, label: str, extend: str = "neither") -> None:
     wide = ax.dataLim.width > 2 * ax.dataLim.height
     place = {"location": "bottom", "shrink": 0.6, "aspect": 35} if wide else {"location": "right", "shrink": 0.85}
-    bar = ax.figure.colorbar(artist, ax=ax, label=label, **place)  # type: ignore[arg-type]
+    bar = ax.figure.colorbar(artist, ax=ax, label=label, extend=extend, **place)  # type: ignore[arg-type]
     axis = bar.ax.xaxis if wide else bar.ax.yaxis
     if isinstance(artist.norm, LogNorm):
         log_ticks(axis)
@@ -128,7 +128,7 @@ def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None, label: 
     else:
         low = np.clip(values.min(), 1e-4 * top, top / 2)
         collection.set(array=np.maximum(values, low), cmap="YlOrRd", norm=LogNorm(low, top))
-    _colour_bar(ax, collection, label)
+    _colour_bar(ax, collection, label, "min" if values.min() < collection.get_clim()[0] else "neither")
     return ax
 
 

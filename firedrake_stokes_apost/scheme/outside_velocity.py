@@ -9,10 +9,12 @@ from firedrake import Function
 from ..backend.polynomials import complete_degree, highest_degree
 from ..backend.spaces import is_macro
 from ..elements import reference_cell
+from ..enclosure.pieces import Pieces
+from ..enclosure.points import sample
 from ..exceptions import InputError
 from ..meshes.alfeld import Split
 from ..meshes.curved.maps import cofactors
-from ..parallel.collectives import anywhere, total
+from ..parallel.collectives import anywhere, largest, total
 from ..problem.stokes import StokesProblem
 from ..settings import MAX_DEGREE
 from ..warnings import Diagnostic, ProjectedVelocity
@@ -96,6 +98,22 @@ def _discretisation_for(
     if mesh is not source.velocity.function_space().mesh() or needs_split != (source.split is not None):
         raise InputError("the solution's velocity was replaced by one on other cells; use Solution.from_velocity")
     return source.discrete.at_degree(degree), source.split
+
+
+def _stress_rounding(discrete: Discretisation, pressure: Function | None) -> float:
+    """What round-off in the pressure or the force leaves in ‖∇u_h‖, even if the fluid is at rest."""
+    geometry = discrete.geometry
+    stress = 0.0 if pressure is None else largest(discrete.comm, abs(pressure.dat.data_ro))
+    if (force := discrete.quadrature.force_program) is not None:
+        points = reference_cell.barycentric(reference_cell.quadrature(discrete.dimension, 2)[0]).T
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(abs(sample(force, Pieces.of_cells(geometry), points)), posinf=0).max(axis=(0, 2))
+        stress = max(
+            stress,
+            geometry.extent * total(discrete.comm, sizes * geometry.volume) / total(discrete.comm, geometry.volume),
+        )
+    inverse_heights = math.sqrt(total(discrete.comm, geometry.volume / geometry.height.min(axis=1) ** 2))
+    return 1e-16 * stress / discrete.viscosity.typical * geometry.extent * inverse_heights
 
 
 class _Defects:
@@ -184,6 +202,7 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
     excused = geometry.curved & keeps_its_values
     values = cell_values(discrete, velocity, degree, split)  # (cell, node, component)
     defects = _Defects(discrete, values, degree, excused, is_continuous=family not in ("DG", "CR"))
+    defects.rounding += _stress_rounding(discrete, pressure)
     mean_normal = defects.mean_normal
     fault = defects.fault
     warnings = list(discrete.warnings)

@@ -162,13 +162,12 @@ class Setup:
 
     def study(self, kind: str, history: History, **more: Any) -> Study:
         exact = self.problem.exact
-        estimators = by_name("estimator", self.estimator, ESTIMATORS)
-        first_name, first = next(iter(estimators.items()))
+        first, *_ = by_name("estimator", self.estimator, ESTIMATORS).values()
         settings = {
             "name": exact.name if exact else "flow",
             "dimension": self.mesh.geometric_dimension,
             "family": history.solution.family,
-            "estimator": first if isinstance(first, str) else first_name,
+            "estimator": first if isinstance(first, str) else history.estimate.estimator,
             "penalty": self.penalty and float(self.penalty),
             "solver": self.solver if isinstance(self.solver, str) else self.solver_name,
             "ranks": self.mesh.comm.size,

@@ -15,7 +15,8 @@ from helpers import both, cubes, norm, problem_of, tagged
 from schemes import interior_penalty, taylor_hood
 
 import firedrake_stokes_apost as fsa
-from firedrake_stokes_apost.warnings import OtherEstimator
+import manufactured
+from firedrake_stokes_apost.warnings import OtherEstimator, StoppedEarly
 
 pytestmark = pytest.mark.filterwarnings("ignore::firedrake_stokes_apost.warnings.OtherEstimator")
 
@@ -67,7 +68,9 @@ def test_several_solvers_share_a_table_and_a_figure(compared, tmp_path):
     compared.to_json(tmp_path / "study.json")
     loaded = fsa.Study.load(tmp_path / "study.json")
     assert loaded == compared and loaded.table(True) == compared.table(True)
-    assert {"ours", "T&H"} <= set(fsa.plot.convergence(loaded).get_legend_handles_labels()[1])
+    assert {"ours", "T&H", r"$\eta$ (here: guaranteed), T&H"} <= set(
+        fsa.plot.convergence(loaded).get_legend_handles_labels()[1]
+    )
     fsa.plot.shares(loaded)
     plt.close("all")
     fsa.assert_converges(compared)
@@ -203,6 +206,36 @@ def test_a_function_of_either_sign_is_drawn_as_it_is():
     plt.close("all")
     with pytest.raises(fsa.InputError, match="only a scalar Function in DG0"):
         fsa.plot.mesh(fd.Function(fd.FunctionSpace(mesh, "CG", 1)))
+
+
+@pytest.mark.parametrize(("viscosity", "length", "weight"), [(1, 1, 1), (1e21, 1e6, 3e4), (1e-3, 1e-5, 1e4)])
+def test_the_round_off_in_a_fluid_at_rest_has_no_rate(viscosity, length, weight):
+    exact = manufactured.ExactSolution((0, 0), "w*(L - y)", viscosity, parameters={"w": weight, "L": length})
+    solvers = {
+        "with": partial(in_own_units, taylor_hood),
+        "without": lambda *given: in_own_units(taylor_hood, *given)[0],
+    }
+    study = fsa.h_study(exact, 2, 3, solver=solvers, mesh=fd.SquareMesh(4, 4, length))
+    assert all(row.at_floor and row.stand_in is None for row in study.records) and not any(study.rates())
+
+
+def in_own_units(solver, problem, mesh, degree):
+    """Solves for P/μ, since MUMPS takes the pivots of a badly scaled system for zeros."""
+    data = problem.on(mesh)
+    velocity, pressure = solver(fsa.StokesProblem(1.0, data.force / data.viscosity), mesh, degree)
+    return velocity, pressure.assign(data.viscosity * pressure)
+
+
+def test_the_scale_of_a_users_estimator_is_not_taken_for_round_off():
+    def guaranteed(solution):
+        return scaled_indicator(solution, 1e-30)
+
+    run = partial(fsa.adaptive_study, problem_of("smooth"), max_iterations=2, uniform=False)
+    unknown = dataclasses.replace(problem_of("smooth"), exact=None)
+    study = fsa.h_study(unknown, 2, 2, estimator=guaranteed, mesh=fd.UnitSquareMesh(4, 4))
+    assert not any(row.at_floor for row in study.records) and "own guaranteed estimator" in study.title
+    with pytest.warns(StoppedEarly, match="is zero, so it marks no cell"):
+        assert len(run(estimator=partial(scaled_indicator, factor=0)).records) == 1
 
 
 def scaled_indicator(solution, factor):
