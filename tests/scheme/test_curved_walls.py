@@ -287,7 +287,7 @@ def test_the_spheres_drag_from_a_quarter():
     problem = fsa.StokesProblem(
         boundary={"on_boundary": fsa.Velocity((0, 0, 1)), "sphere": fsa.Velocity((0, 0, 0)), "symmetry": fsa.FreeSlip()}
     )
-    solution = fsa.adapt(problem, fsa.read_mesh(DATA / "sphere.geo"), 3, max_dofs=100_000).solution
+    solution = fsa.adapt(problem, fsa.read_mesh(DATA / "sphere.geo"), 3, max_dofs=200_000).solution
     error = 4 * fsa.boundary_force(solution, "sphere")[2] / SPHERE_DRAG - 1
     print(f"the drag is off by {error:.1e} at {solution.dofs} dofs")
     assert abs(error) < 5e-4
