@@ -181,7 +181,9 @@ def anisotropic(u, on):
     return on.coefficient("40 + 200*Heaviside(x - 1/2)") * fd.dot(direction, u) * direction
 
 
-@pytest.mark.parametrize("d, degree, sizes", [*on_both(2, 2, (8, 16)), (2, 1, (16, 32)), (3, 1, (8, 12))])
+@pytest.mark.parametrize(
+    "d, degree, sizes", [*on_both(2, 2, (8, 16)), (2, 1, (16, 32)), pytest.param(3, 1, (8, 12), marks=pytest.mark.slow)]
+)
 def test_a_manufactured_flow_converges_with_a_matrix_that_jumps(d, degree, sizes):
     exact = manufactured.ExactSolution(("sin(2*y)", "cos(3*x)", "x*y")[:d], "x*y")
     problem = fsa.StokesProblem.from_exact(exact, traction=[2], terms=[term(anisotropic)])

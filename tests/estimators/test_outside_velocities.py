@@ -89,9 +89,9 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
     [
         *on_both(schemes.mini, 2, 1, False),
         *on_both(schemes.guzman_neilan, 2, 1, True),
-        (schemes.bernardi_raugel, 2, 1, False),
+        slow(schemes.bernardi_raugel, 2, 1, False),
         (schemes.scott_vogelius, 2, 2, True),
-        (schemes.mardal_tai_winther, 2, 1, True),
+        slow(schemes.mardal_tai_winther, 2, 1, True),
         slow(partial(schemes.interior_penalty, family="DG"), 2, 2, None),
         slow(inexact, 2, 2, False),
         slow(schemes.mini, 3, 1, False),

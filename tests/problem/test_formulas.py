@@ -28,9 +28,9 @@ def verfuerth(angle, domain):
     "angle",
     [
         "theta",
-        "Piecewise((atan2(y,x), y>=0), (atan2(y,x) + 2*pi, True))",
+        pytest.param("Piecewise((atan2(y,x), y>=0), (atan2(y,x) + 2*pi, True))", marks=pytest.mark.slow),
         "conditional(y>0, 0, 2*pi) + atan2(y,x)",
-        "Mod(atan2(y,x), 2*pi)",
+        pytest.param("Mod(atan2(y,x), 2*pi)", marks=pytest.mark.slow),
     ],
 )
 def test_the_lshape_as_it_is_typed(angle):

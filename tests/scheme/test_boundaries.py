@@ -35,7 +35,7 @@ def cellular(d, kind, viscosity=1.0):
         *on_both(2, 2, "mixed"),
         (2, 3, "mixed"),
         *on_both(3, 1, "mixed"),
-        (3, 2, "mixed"),
+        pytest.param(3, 2, "mixed", marks=pytest.mark.slow),
     ],
 )
 def test_open_and_slip_boundaries_converge_with_a_robust_effectivity(d, degree, kind):

@@ -199,6 +199,7 @@ def test_strongly_curved_cells_leave_the_scheme_coercive(seed):
     assert exact.solver == "stream-function" and mean(exact.velocity**2, exact.mesh) < 1e-30
 
 
+@pytest.mark.slow
 def test_the_false_drag_on_a_stiff_curved_disc_is_warned_of_and_lies_within_the_bar():
     """A rigid disc of radius 0.2 turns under the torque of the force (−y, x). The square is nearly a circle of 1.08."""
     mesh, true = fsa.initial_mesh(manufactured.get("inclusion"), order=2), 0.2**4 / 8 * (0.2**-2 - 1.08**-2)
