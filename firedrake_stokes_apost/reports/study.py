@@ -67,8 +67,8 @@ def _fields(record: Record) -> dict[str, Any]:
 def record_to(record: Record) -> dict[str, Any]:
     """A record's JSON form."""
     values = _fields(record) | {"answers": list(map(answer_to, record.answers))}
-    if record.estimators:
-        values["estimators"] = {name: vars(figures) for name, figures in record.estimators.items()}
+    if record.estimators:  # a list, since their order counts
+        values["estimators"] = [[name, vars(figures)] for name, figures in record.estimators.items()]
     return values
 
 
@@ -98,7 +98,7 @@ def _check_types(row: Record | Comparison) -> None:
 def record_from(values: Mapping[str, Any]) -> Record:
     """A record from its JSON form, with every value's type checked."""
     record = Record(**{name: value for name, value in values.items() if name not in _DERIVED})
-    estimators = {name: Comparison(**figures) for name, figures in values.get("estimators", {}).items()}
+    estimators = {name: Comparison(**figures) for name, figures in values.get("estimators", ())}
     _check_types(record)
     for figures in estimators.values():
         _check_types(figures)

@@ -45,6 +45,10 @@ def _degrees(study: "Study") -> list[str]:
     return list(dict.fromkeys(str(run.settings.get("degree", run.records[0].degree)) for run in runs))
 
 
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def _schemes(study: "Study") -> list[str]:
     """The solvers' names, or else the family."""
     return list(dict.fromkeys(record.solver or str(study.settings["family"]) for record in study.records))
@@ -78,10 +82,10 @@ def title(study: "Study") -> Phrase:
         ", ".join([*parts, "{estimator} estimator" + ("s" if len(estimators) > 1 else "")]),
         name=Phrase(name, latex_text(name)),
         kind=study.kind,
-        family=" and ".join(_schemes(study)),
+        family=_listed(_schemes(study)),
         degrees=_at_degrees(study),
         viscosity="variable viscosity" if study.settings.get("variable_viscosity") else viscosity,
-        estimator=Phrase(" and ".join(estimators), latex_text(" and ".join(map(estimator_words, estimators)))),
+        estimator=Phrase(_listed(estimators), latex_text(_listed([*map(estimator_words, estimators)]))),
     )
 
 

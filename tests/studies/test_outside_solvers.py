@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import json
 import pickle
 from functools import partial
 
@@ -116,6 +117,13 @@ def test_a_solver_is_given_the_same_degree_on_every_mesh():
         fsa.p_study("smooth", [1, 2], solver=lambda problem, mesh, degree: taylor_hood(problem, mesh, 2))
 
 
+@pytest.mark.slow
+def test_a_p_study_of_two_solvers():
+    study = fsa.p_study("smooth", [2, 3, 4], solver=["auto", taylor_hood], mesh=fd.UnitSquareMesh(8, 8))
+    ours, theirs = ([row.gradient_error for row in part.records] for part in study.by_solver().values())
+    assert theirs == pytest.approx(ours, rel=0.3) and theirs[2] < theirs[0] / 50
+
+
 def test_taylor_hood_is_not_pressure_robust():
     study = fsa.viscosity_study("smooth", [1e-4, 1e-6], solver=["auto", taylor_hood], mesh=fd.UnitSquareMesh(8, 8))
     growth = {
@@ -171,6 +179,9 @@ def test_several_estimators(folder):
     assert float(list(csv.DictReader(io.StringIO(study.to_csv())))[-1]["effectivity of =mine"]) == mine.effectivity
     study.to_json(folder / "study.json")
     assert fsa.Study.load(folder / "study.json") == study
+    if fd.COMM_WORLD.rank == 0:
+        (folder / "sorted.json").write_text(json.dumps(json.loads(study.to_json()), sort_keys=True))
+    assert fsa.Study.load(folder / "sorted.json").table() == study.table()
     for chart in (fsa.plot.convergence, fsa.plot.effectivity):
         assert set(estimators) <= set(chart(study).get_legend_handles_labels()[1])
     plt.close("all")
