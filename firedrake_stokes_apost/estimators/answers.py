@@ -21,7 +21,7 @@ from ..settings import ESTIMATORS
 from ..solvers.outside import name_of
 from ..solvers.solution import Solution, dual_solver, flow_of
 from ..warnings import Diagnostic, NotGuaranteed, OtherEstimator, UnboundedStress
-from .estimates import Estimate, Estimator, covers, estimate_from, local_errors, loose_bounds, not_guaranteed
+from .estimates import Estimate, Estimator, estimate_from, local_errors, loose_bounds, not_covered, not_guaranteed
 from .goal.answer import Answer
 from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
@@ -137,8 +137,8 @@ def _evaluations(
 
 def _stand_in(flow: Flow, estimator: Estimator, for_goals: bool) -> str | None:
     """The estimator that a run takes in place of this one, with a warning, if another solver's velocity needs that."""
-    if not covers(estimator, flow):
-        cause = f"{flow.not_divergence_free}. The estimator {estimator!r} does not cover it"
+    if fault := not_covered(estimator, flow):
+        cause = f"{fault}. The estimator {estimator!r} does not cover it"
     elif for_goals and flow.recovery is None and estimator != "guaranteed":
         cause = "the usual error bar of a goal needs the library's own scheme"
     else:
@@ -147,7 +147,7 @@ def _stand_in(flow: Flow, estimator: Estimator, for_goals: bool) -> str | None:
     other = "guaranteed" if is_provable or for_goals else "classical"
     if other == "classical" and flow.pressure is None:
         raise InputError(
-            f"{flow.not_divergence_free}, and the guaranteed bound does not cover this problem. That leaves the"
+            f"{fault}, and the guaranteed bound does not cover this problem. That leaves the"
             " classical estimator, which needs the pressure: let the solver return it too"
         )
     words = {"guaranteed": "the guaranteed bound, on the error of the gradient", "classical": "the classical estimator"}

@@ -92,11 +92,14 @@ def loose_bounds(proof: Proof) -> list[Diagnostic]:
     return [LooseBound.about("the bound", message) for message in proof.reasons_for_width]
 
 
-def covers(estimator: Estimator, flow: Flow) -> bool:
-    """Whether the estimator takes this velocity. The pressure-robust ones need a divergence-free one."""
-    if not flow.not_divergence_free or not isinstance(estimator, str):
-        return True
-    return estimator == "classical" or (estimator == "guaranteed" and flow.discrete.geometry.order == 1)
+def not_covered(estimator: Estimator, flow: Flow) -> str | None:
+    """Why the estimator does not take this velocity, if it does not. Only the pressure-robust ones refuse any."""
+    is_bound = estimator == "guaranteed" and flow.discrete.geometry.order == 1
+    if is_bound or estimator == "classical" or not isinstance(estimator, str):
+        return None
+    if flow.enrichment and not flow.not_divergence_free:  # their third derivatives make η hundreds of times the error
+        return f"the velocity's space has degree {flow.degree}, with bubbles of degree {flow.discrete.degree}"
+    return flow.not_divergence_free
 
 
 @collector_paused()
@@ -107,9 +110,9 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
     parts: dict[str, Any]  # what each term adds to η_K²
     if estimator == "guaranteed":
         check_scope(flow.discrete)
-    if not covers(estimator, flow):
+    if cause := not_covered(estimator, flow):
         raise InputError(
-            f"{flow.not_divergence_free}. The pressure-robust estimators hold only for divergence-free fields. For any"
+            f"{cause}. The pressure-robust estimators hold only for divergence-free fields of one degree. For any"
             " other, use the estimator 'guaranteed', on straight cells; or 'classical', which needs the pressure"
         )
     residuals = Residuals(flow, with_momentum=estimator == "classical")

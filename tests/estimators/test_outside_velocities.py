@@ -85,22 +85,22 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
-    ("solver", "dimension", "degree", "is_divergence_free"),
+    ("solver", "dimension", "degree", "is_robust"),
     [
         *on_both(schemes.mini, 2, 1, False),
-        *on_both(schemes.guzman_neilan, 2, 1, True),
+        *on_both(schemes.guzman_neilan, 2, 1, False),
         slow(schemes.bernardi_raugel, 2, 1, False),
         (schemes.scott_vogelius, 2, 2, True),
-        slow(schemes.mardal_tai_winther, 2, 1, True),
-        slow(partial(schemes.interior_penalty, family="DG"), 2, 2, None),
+        slow(schemes.mardal_tai_winther, 2, 1, False),
+        slow(partial(schemes.interior_penalty, family="DG"), 2, 2, False),
         slow(inexact, 2, 2, False),
         slow(schemes.mini, 3, 1, False),
         slow(schemes.bernardi_raugel, 3, 1, False),
-        slow(schemes.guzman_neilan, 3, 1, True),
-        slow(schemes.mardal_tai_winther, 3, 1, True),
+        slow(schemes.guzman_neilan, 3, 1, False),
+        slow(schemes.mardal_tai_winther, 3, 1, False),
     ],
 )
-def test_any_element_has_its_errors_and_its_bound(solver, dimension, degree, is_divergence_free):
+def test_any_element_has_its_errors_and_its_bound(solver, dimension, degree, is_robust):
     problem = problem_of("smooth" if dimension == 2 else "smooth3d")
     mesh = distorted(fd.UnitSquareMesh(8, 8) if dimension == 2 else fd.UnitCubeMesh(3, 3, 3), 0.02)
     solution = fsa.solve(problem, mesh, 2, solver=solver)
@@ -111,10 +111,13 @@ def test_any_element_has_its_errors_and_its_bound(solver, dimension, degree, is_
     assert [errors.gradient, errors.velocity_l2] == pytest.approx(expected, rel=1e-4)
     assert errors.pressure_l2 == pytest.approx(norm(pressure_error), rel=1e-4) and solution.degree == degree
     bound = fsa.estimate(solution, "guaranteed")
-    assert bound.guaranteed and 1 <= bound.total / errors.gradient < 1.6
+    assert bound.guaranteed and 1 <= bound.total / errors.gradient < 1.1
     assert bound.indicators.function_space().mesh() is errors.cells.function_space().mesh() is mesh
-    estimate = fsa.estimate(solution, "pressure-robust" if is_divergence_free else "classical")
-    assert 1 < estimate.total / errors.energy < 40 and "distance" not in estimate.terms
+    estimate = fsa.estimate(solution, "pressure-robust" if is_robust else "classical")
+    assert 1 < estimate.total / errors.energy < 20 and "distance" not in estimate.terms
+    if not is_robust:
+        with pytest.raises(fsa.InputError, match="use the estimator 'guaranteed'"):
+            fsa.estimate(solution)
 
 
 @pytest.mark.parametrize("seed", range(4))

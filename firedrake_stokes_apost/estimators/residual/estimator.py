@@ -12,7 +12,7 @@ from .terms import cell_terms, classical_terms, facet_terms, reaction_term, visc
 
 
 def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
-    """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's setting only."""
+    """The weight of each squared indicator in η_K². Nédélec's bound drops two, in the paper's equations only."""
     kept = {} if has_papers_equations else {"tan_delta": 1, "res": 1}
     return {
         "babuska-suri": {"tan": 1, "sta": p, "nor": 1, "tan_delta": 1, "res": 1, "osc": 1, "open_delta": 1},
@@ -60,9 +60,8 @@ class Residuals:
 
     def weighted(self, estimator: str) -> tuple[str, dict[str, np.ndarray]]:
         """The bound that `estimator` takes, and what each term adds to its η_K²."""
-        flow = self._flow
-        is_papers = flow.discrete.viscosity.is_laplacian and not flow.discrete.reactions and not flow.enrichment
-        table = weights(flow.degree, is_papers)
+        discrete = self._flow.discrete
+        table = weights(self._flow.degree, discrete.viscosity.is_laplacian and not discrete.reactions)
         bound = estimator
         sums = self.sums
         if estimator == "pressure-robust":
