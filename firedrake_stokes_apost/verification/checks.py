@@ -248,10 +248,11 @@ CHECKS = (
     Check("best approximation", Checks.best_approximation, "too small a penalty; locking"),
     Check("stability", Checks.stability, "too small a penalty; a wrong sign"),
     Check("reciprocity", Checks.reciprocity, "the symmetry term's sign; too little quadrature", "symmetric"),
+    # Powers of two change no digit, so a factorisation of the singular matrix meets no new round-off in its last pivot.
     _invariance(
-        "scaled viscosity", Frame(viscosity=0.1), "a term or the pressure lacks its viscosity; a loose tolerance"
+        "scaled viscosity", Frame(viscosity=1 / 16), "a term or the pressure lacks its viscosity; a loose tolerance"
     ),
-    _invariance("scaled domain", Frame(length=0.3), "a term has the wrong power of h; a loose tolerance"),
+    _invariance("scaled domain", Frame(length=1 / 4), "a term has the wrong power of h; a loose tolerance"),
     _invariance("turned mesh", Frame(is_turned=True), "components are mixed up; coordinates are built in"),
     _invariance("renumbered mesh", Frame(is_renumbered=True), "a term depends on which side of a facet is '+'"),
     Check(
