@@ -45,7 +45,8 @@ if TYPE_CHECKING:
     from .reports.study import Study
     from .reports.values import boundary_force, flux, point_values, stream_function
     from .reports.vtk import write_vtk
-    from .solvers.solution import Solution, solve
+    from .solvers.solution import Solution
+    from .solvers.solve import solve
     from .studies.series import adaptive_study, h_study, p_study, viscosity_study
     from .verification.report import Verification
     from .verification.run import assert_verified, verify
@@ -74,7 +75,8 @@ else:
         "reports.study": "Study",
         "reports.values": "boundary_force flux point_values stream_function",
         "reports.vtk": "write_vtk",
-        "solvers.solution": "Solution solve",
+        "solvers.solution": "Solution",
+        "solvers.solve": "solve",
         "studies.series": "adaptive_study h_study p_study viscosity_study",
         "verification.report": "Verification",
         "verification.run": "assert_verified verify",

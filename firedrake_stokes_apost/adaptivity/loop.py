@@ -27,7 +27,8 @@ from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
 from ..settings import AUTO, ESTIMATORS, SOLVERS
 from ..solvers.outside import Solver, by_name, check_name_or_function
-from ..solvers.solution import Solution, flow_of, release_factors, solve
+from ..solvers.solution import Solution, flow_of, release_factors
+from ..solvers.solve import solve
 from ..warnings import Diagnostic, StoppedEarly
 from .marking import check_marking, mark
 from .measurement import measure

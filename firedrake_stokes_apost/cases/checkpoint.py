@@ -15,6 +15,7 @@ import numpy as np
 from firedrake import CheckpointFile, MeshGeometry, VectorFunctionSpace
 
 from ..adaptivity.records import Record
+from ..adaptivity.stored import record_from, record_to
 from ..backend.plex import entity_count, rename
 from ..backend.spaces import function_of, owned_cell_count
 from ..exceptions import InputError
@@ -24,7 +25,6 @@ from ..meshes.tags import get_names, set_names
 from ..parallel.collectives import Comm, on_root
 from ..parallel.distributed import Gather, global_range
 from ..parallel.progress import activity
-from ..reports.study import record_from, record_to
 
 FORMAT_VERSION = 1
 _STATE = "stokes_apost_state"

@@ -36,7 +36,7 @@ from ..reports.axes import save
 from ..reports.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
-from ..studies.series import Setup
+from ..studies.setup import Setup
 from ..warnings import CheckpointDiffers, Diagnostic
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..adaptivity.loop import History
+from ..adaptivity.stored import answer_to
 from ..estimators.goal.answer import Answer
 from ..meshes.periodic import periods
 from ..parallel.collectives import anywhere, largest, total, warn
 from ..parallel.warning_log import distinct, recorded
 from ..problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
-from ..reports.study import answer_to
 from ..reports.tables import Column, Table
 from ..reports.values import beside_a_jump, unbounded_message, values_at
 from ..scheme.flow import Flow

@@ -17,13 +17,12 @@ from typing import Any
 from firedrake import COMM_WORLD
 
 from manufactured import FormulaError, parse
-from manufactured.symbols import shorten
 
 from .. import __version__
-from ..adaptivity.records import Comparison, Record, last_rate, step_rates
+from ..adaptivity.records import Record, last_rate, step_rates
 from ..adaptivity.smoothness import is_analytic
+from ..adaptivity.stored import DERIVED, NESTED, record_from, record_to, stored_fields
 from ..estimators.estimates import Estimate
-from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, check_choice, check_integer
 from ..files import PathLike, decode, read_bytes, write_atomically
 from ..parallel.collectives import Comm, on_root
@@ -37,14 +36,6 @@ FORMAT_VERSION = 1
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
-#: A record's properties that its files hold.
-_DERIVED = ("effectivity", "relative_estimate")
-#: A record's fields that hold several figures.
-_NESTED = ("terms", "shares", "answers", "estimators")
-#: A record's fields that hold text.
-_WORDS = ("bound", "stand_in", "solver")
-#: A record's fields that its files hold only where they are set.
-_OCCASIONAL = ("estimators", "stand_in", "solver", "order")
 
 
 def package_versions() -> dict[str, str]:
@@ -53,57 +44,6 @@ def package_versions() -> dict[str, str]:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     return versions
-
-
-def answer_to(answer: Answer) -> dict[str, Any]:
-    """An answer's JSON form. JSON has no infinity, so an infinite error is null."""
-    return vars(answer) | {"error": answer.error if math.isfinite(answer.error) else None}
-
-
-def _fields(record: Record) -> dict[str, Any]:
-    return {name: value for name, value in vars(record).items() if value or name not in _OCCASIONAL}
-
-
-def record_to(record: Record) -> dict[str, Any]:
-    """A record's JSON form."""
-    values = _fields(record) | {"answers": list(map(answer_to, record.answers))}
-    if record.estimators:  # a list, since their order counts
-        values["estimators"] = [[name, vars(figures)] for name, figures in record.estimators.items()]
-    return values
-
-
-def _answer_from(values: Mapping[str, Any]) -> Answer:
-    answer = Answer(**{**values, "error": math.inf if values["error"] is None else values["error"]})
-    sizes = abs(answer.value), answer.gap, answer.round_off, answer.scale
-    if not (isinstance(answer.name, str) and answer.error >= 0 and all(0 <= size < math.inf for size in sizes)):
-        raise ValueError(f"{shorten(values)} is no goal's value and error")
-    return answer
-
-
-def _check_types(row: Record | Comparison) -> None:
-    optional = {f.name for f in dataclasses.fields(row) if f.default is None}
-    values = [(name, value) for name, value in vars(row).items() if name not in _NESTED]
-    if isinstance(row, Record):
-        values += [*row.terms.items(), *row.shares.items()]
-    for name, value in values:
-        if value is None and name in optional:
-            continue
-        if name in _WORDS:
-            if not isinstance(value, str):
-                raise ValueError(f"{name} is {value!r}, which is no text")
-        elif not (isinstance(value, int | float) and 0 <= value < math.inf):
-            raise ValueError(f"{name} is {value!r}, which is no finite number of at least 0")
-
-
-def record_from(values: Mapping[str, Any]) -> Record:
-    """A record from its JSON form, with every value's type checked."""
-    record = Record(**{name: value for name, value in values.items() if name not in _DERIVED})
-    estimators = {name: Comparison(**figures) for name, figures in values.get("estimators", ())}
-    _check_types(record)
-    for figures in estimators.values():
-        _check_types(figures)
-    answers = tuple(map(_answer_from, values.get("answers", ())))
-    return dataclasses.replace(record, answers=answers, estimators=estimators)
 
 
 @dataclass(frozen=True, repr=False)
@@ -281,7 +221,7 @@ class Study:
         rates = {of: self.rates(of) for of in QUANTITIES} if self._abscissa else {}
         return [
             {"format_version": FORMAT_VERSION, "study": self.kind}
-            | {name: value for name, value in _fields(record).items() if name not in (*_NESTED, "energy_norm")}
+            | {name: value for name, value in stored_fields(record).items() if name not in (*NESTED, "energy_norm")}
             | {"effectivity": record.effectivity, **record.terms}
             | {f"{of}_rate": values[index] for of, values in rates.items()}
             | {"energy_norm": record.energy_norm, "relative_estimate": record.relative_estimate}
@@ -311,7 +251,7 @@ class Study:
             "settings": dict(self.settings),
             "versions": dict(self.versions),
             "records": [
-                record_to(record) | {name: getattr(record, name) for name in _DERIVED} for record in self.records
+                record_to(record) | {name: getattr(record, name) for name in DERIVED} for record in self.records
             ],
             "uniform": self.uniform and self.uniform._as_dict(),
         }

@@ -11,7 +11,8 @@ from helpers import DATA, ROOT, both, distorted, needs_gmsh, on_both, ring
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.solvers import solution as solving
+from firedrake_stokes_apost.solvers import solution as duals
+from firedrake_stokes_apost.solvers import solve as solving
 from manufactured.symbols import x, y
 
 THROUGH = {"inlet": fsa.FlowRate(1), "outlet": fsa.Pressure(0)}
@@ -83,7 +84,8 @@ def test_a_hydrostatic_pressure_changes_the_values_by_its_own_and_no_bar():
 
 def test_a_run_factorises_once_for_each_step_and_keeps_no_factors(monkeypatch):
     calls, solve = [], solving.solve_velocity
-    monkeypatch.setattr(solving, "solve_velocity", lambda *arguments: calls.append(1) or solve(*arguments))
+    for module in (solving, duals):
+        monkeypatch.setattr(module, "solve_velocity", lambda *arguments: calls.append(1) or solve(*arguments))
     problem, goals = fsa.StokesProblem(force=("y^2", 0)), [fsa.Drag(3, (1, 0)), fsa.MeanPressure(1)]
     history = fsa.adapt(problem, fd.UnitSquareMesh(3, 3), goal=goals, max_iterations=3, verbose=False)
     assert len(calls) == 3
