@@ -158,7 +158,7 @@ def _curves(ax: Axes, run: Study, against: str, scaled: bool, run_name: str | No
         if index == 0:
             line.set_label(words)
         else:
-            own = style | {"marker": _next_marker(ax), "linestyle": (0, (6, 2, *(1, 2) * index))}
+            own: dict[str, Any] = style | {"marker": _next_marker(ax), "linestyle": (0, (6, 2, *(1, 2) * index))}
             ax.plot(x, values / scale, markerfacecolor="none", linewidth=1, label=words, **own)
     measured = error if run.quantity == "error" else eta
     ax.plot(
