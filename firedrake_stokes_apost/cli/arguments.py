@@ -9,7 +9,7 @@ from manufactured.numerals import count_hint
 from manufactured.viscosity import STRESSES
 
 from .. import __version__
-from ..exceptions import InputError, nearest
+from ..exceptions import InputError
 from ..parallel.warning_log import issue
 from ..settings import AUTO, ESTIMATORS, FAMILIES, SOLVERS, STRATEGIES
 from ..warnings import AmbiguousNumber, kind_of
@@ -100,18 +100,17 @@ def _function(text: str) -> str:
     return text
 
 
+class _NamesOrFunctions(list):
+    """The choices of a flag that takes the library's names and the user's functions, joined by commas."""
+
+    def __contains__(self, text: object) -> bool:
+        return all(list.__contains__(self, part) or is_reference(part) for part in str(text).split(","))
+
+
 def _names_or_functions(group: argparse._ActionsContainer, flag: str, names: Sequence[str]) -> None:
-    """A flag for the library's `names`, of which the first is the default, and for functions of the user's."""
-
-    def checked(text: str) -> str:
-        for part in text.split(","):
-            if part not in names and not is_reference(part):
-                choices = f"choose from {', '.join(names)}, or MODULE:FUNCTION"
-                raise argparse.ArgumentTypeError(f"invalid choice: {part!r} ({choices}).{nearest(part, names)}")
-        return text
-
-    words = f"{', '.join(names)}; or MODULE:FUNCTION for your own. Commas join several (default: {names[0]})"
-    group.add_argument(flag, type=checked, default=names[0], metavar="NAME", help=words)
+    choices = _NamesOrFunctions([*names, "MODULE:FUNCTION"])
+    words = f"one or, joined by commas, several of: {', '.join(choices)} (default: {names[0]})"
+    group.add_argument(flag, choices=choices, default=names[0], metavar="NAME", help=words)
 
 
 def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> None:
