@@ -70,4 +70,8 @@ def test_flags(release):
         assert {other for other in now["excludes"] if f"{command} {other}" in flags_then} <= set(
             released["excludes"]
         ), flag
-    assert [flag for flag, now in flags_now.items() if now["required"] and flag not in flags_then] == []
+    # A released command may require nothing new. A new command may.
+    commands = {flag.removesuffix(" --help") for flag in flags_then if flag.endswith(" --help")}
+    required = [flag for flag, now in flags_now.items() if now["required"] and flag not in flags_then]
+    assert "stokes-apost run" in commands
+    assert [flag for flag in required if flag.partition(" -")[0].partition(" argument")[0] in commands] == []
