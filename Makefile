@@ -5,7 +5,7 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
 BENCHMARKS := jobs hybrid peer
-FIRST_HALF := tests/estimators tests/scheme tests/test_demos.py tests/test_extensions.py
+FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_packaging.py
 
 .PHONY: demo test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 

@@ -81,11 +81,14 @@ class Study:
         if len(solvers := {record.solver for record in records}) == 1:
             settings |= settings.get("solvers", {}).get(solvers.pop(), {})
         has_last = len(starts) - 1 in chosen
+        # Not every run need have a uniform comparison.
+        keys = [self._keys[run] for run in chosen]
+        compared = [run for run, key in enumerate(self.uniform._keys if self.uniform else []) if key in keys]
         return dataclasses.replace(
             self,
             records=records,
             settings=settings,
-            uniform=self.uniform and self.uniform._part(chosen),
+            uniform=self.uniform._part(compared) if self.uniform and compared else None,
             solution=self.solution if has_last else None,
             estimate=self.estimate if has_last else None,
         )
@@ -93,6 +96,11 @@ class Study:
     @property
     def _starts(self) -> list[int]:
         return [index for index, record in enumerate(self.records) if index == 0 or record.step == 0]
+
+    @property
+    def _keys(self) -> list[tuple[str | None, int]]:
+        """The solver and the first degree of each run."""
+        return [(self.records[start].solver, self.records[start].degree) for start in self._starts]
 
     def _runs(self) -> list["Study"]:
         """The study of each solver at each degree. A p-study has one run for each solver."""

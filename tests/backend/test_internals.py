@@ -18,6 +18,7 @@ INTERNALS = {
     *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
     *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
     *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
+    "finat_element.complex",
     *(
         "load",
         "get_assembler",
@@ -84,6 +85,7 @@ def test_arrays_of_a_space_are_the_same_either_way(monkeypatch):
     monkeypatch.setattr(internals, "find", lambda owner, path: None)
     assert all((spaces.cell_nodes(space).indices == nodes).all() for space, nodes in zip(kinds, expected, strict=True))
     assert list(map(spaces.is_macro, macros)) == [True, True, False, True]
+    assert list(map(spaces.is_alfeld, [*macros[:3], fd.FunctionSpace(mesh, "GN", 1)])) == [True, False, False, True]
 
 
 @pytest.mark.parallel(2)
