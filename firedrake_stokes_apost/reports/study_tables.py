@@ -244,8 +244,9 @@ def _rate_note(run: "Study", start: Phrase) -> Iterator[Phrase]:
     against = run._abscissa
     if against is None or (rate := run.rate()) is None:
         return
-    points = min(3, len(comparable(run.records, run.quantity)))
-    decade = last_decade(run.records)
+    rows = comparable(run.records, run.quantity)
+    points = min(3, len(rows))
+    decade = last_decade(rows)
     longer = ""
     if run.kind == "adaptive" and len(decade) > 3 and decade[-1].dofs >= 10 * decade[0].dofs:
         longer = f"; over the last tenfold growth in dofs: {fitted_rate(decade, run.quantity, against):.2f}"

@@ -98,6 +98,17 @@ def test_a_solver_is_judged_by_its_own_space(solver, degree):
     fsa.assert_converges(study)
 
 
+def test_the_rate_over_a_tenfold_growth_leaves_out_those_rows_too(compared):
+    """Only the first row and the last share an estimator."""
+    study = compared.by_solver()["ours"]
+    rows = [
+        dataclasses.replace(study.records[0], step=step, dofs=dofs, error=1 / dofs, stand_in=stand_in)
+        for step, (dofs, stand_in) in enumerate([(10, None), *((n, "guaranteed") for n in (50, 90, 300)), (600, None)])
+    ]
+    table = dataclasses.replace(study, kind="adaptive", records=tuple(rows)).table()
+    assert "over the last 2 points: 1.00; optimal" in table
+
+
 def test_a_pressure_space_that_limits_the_rate():
     study = fsa.h_study(problem_of("smooth", 1e-3), 2, 3, solver=schemes.p2_p0, mesh=fd.UnitSquareMesh(8, 8))
     assert study.optimal_rate == 1 and study.records[-1].degree == 2 and study.rate() == pytest.approx(1, abs=0.1)
