@@ -219,9 +219,8 @@ class Loop:
             except CannotRefine as cause:
                 stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
                 return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
-            if (
-                self.degree == AUTO
-            ):  # else it stays, even if another solver's space has another degree than it was given
+            # A given degree stays, even if another solver's space has another one.
+            if self.degree == AUTO:
                 degree = planned
             del history, indicators
             if records[-1].dofs > 50_000:  # old meshes hold reference cycles, and large ones are worth freeing

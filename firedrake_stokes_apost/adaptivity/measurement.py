@@ -17,9 +17,8 @@ from ..solvers.solution import Solution, flow_of
 from .records import FLOOR_FACTOR, Comparison, Record
 
 
-def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray) -> float:
+def _local_efficiency(flow: Flow, geometry: Geometry, estimate: Estimate, error_squares: np.ndarray) -> float:
     """max η_K / Σ (error + oscillation), summed over K and the cells that share a facet with it."""
-    geometry = flow.discrete.geometry if flow.split is None else Geometry(flow.split.whole)
     parts = (error_squares, squared_term(estimate, "osc"))
     local = np.sum([flow.on_own_mesh(squares, "error").dat.data_ro for squares in parts], axis=0)
     around = Gather(geometry.comm, geometry.size, geometry.neighbours).read(local)
@@ -29,13 +28,15 @@ def _local_efficiency(flow: Flow, estimate: Estimate, error_squares: np.ndarray)
     return max(0.0, largest(geometry.comm, estimate.indicators.dat.data_ro[real] / patch[real]))
 
 
-def _compared(flow: Flow, estimate: Estimate, stand_in: str | None, gradient: np.ndarray | None) -> Comparison:
+def _compared(
+    flow: Flow, geometry: Geometry, estimate: Estimate, stand_in: str | None, gradient: np.ndarray | None
+) -> Comparison:
     """An estimate beside the norm of the error that it estimates. `gradient` is that part's square in each cell."""
     error = local_efficiency = None
     if gradient is not None:
         squares = gradient + squared_term(estimate, "sta") if estimate.guaranteed is None else gradient
         error = math.sqrt(total(flow.discrete.comm, squares))
-        local_efficiency = _local_efficiency(flow, estimate, squares)
+        local_efficiency = _local_efficiency(flow, geometry, estimate, squares)
     return Comparison(estimate.total, estimate.bound, error, local_efficiency, estimate.guaranteed, stand_in)
 
 
@@ -50,7 +51,8 @@ def _order(flow: Flow) -> int | None:
 def measure(step: int, solution: Solution, assessment: Assessment, with_pressure: bool) -> Record:
     """The record of one solve, with its errors if the problem has an exact solution."""
     flow = flow_of(solution)
-    geometry = flow.discrete.geometry
+    # The cells of a record are those of the velocity's own mesh, and not of a macro element's split.
+    geometry = flow.discrete.geometry if flow.split is None else Geometry(flow.split.whole)
     exact = solution.problem.exact
     times = solution.times
     comm = geometry.comm
@@ -64,7 +66,7 @@ def measure(step: int, solution: Solution, assessment: Assessment, with_pressure
         if with_pressure and flow.pressure is not None:
             errors["pressure_l2_error"] = pressure_error(flow, flow.pressure, exact)
     compared = {
-        name: _compared(flow, estimate, assessment.stand_ins.get(name), gradient)
+        name: _compared(flow, geometry, estimate, assessment.stand_ins.get(name), gradient)
         for name, estimate in assessment.estimates.items()
     }
     first, *others = compared.values()
@@ -72,8 +74,6 @@ def measure(step: int, solution: Solution, assessment: Assessment, with_pressure
     # A user's estimator has no terms, and its scale is not known.
     guess = estimate.total / 10 if estimate.terms else math.sqrt(total(comm, local_errors(estimate) ** 2))
     size = guess if first.error is None else first.error
-    if flow.split is not None:
-        geometry = Geometry(flow.split.whole)
     return Record(
         step=step,
         degree=solution.degree,

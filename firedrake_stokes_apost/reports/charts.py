@@ -77,13 +77,16 @@ def _places(run: Study, against: str) -> np.ndarray:
     return _values(run.records, _ABSCISSAE[against][0])
 
 
-def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
-    def words(solver: str | None, degree: int | None) -> str | None:
-        return (
-            ", ".join([*map(escaped, filter(None, [label, solver])), *([f"$p = {degree}$"] if degree else [])]) or None
-        )
+def _joined(*words: str | None) -> str | None:
+    """A legend's entry from those of its parts that are given."""
+    return ", ".join(filter(None, words)) or None
 
-    return [(run, words(*names)) for run, names in zip(study._runs(), study._run_names(), strict=True)]
+
+def _labelled_runs(study: Study, label: str | None) -> list[tuple[Study, str | None]]:
+    return [
+        (run, _joined(escaped(label or ""), escaped(solver or ""), f"$p = {degree}$" if degree else None))
+        for run, (solver, degree) in zip(study._runs(), study._run_names(), strict=True)
+    ]
 
 
 def _by_estimator(run: Study, figure: str) -> dict[str, np.ndarray]:
@@ -154,7 +157,7 @@ def _curves(ax: Axes, run: Study, against: str, scaled: bool, run_name: str | No
     if run.quantity == "error":
         ax.plot(x, error, "-", label=labels[1], **style)
     for index, (name, values) in enumerate(_by_estimator(run, "estimate").items()):
-        words = ", ".join(filter(None, [name, run_name]))
+        words = _joined(name, run_name)
         if index == 0:
             line.set_label(words)
         else:
@@ -184,15 +187,12 @@ def convergence(
     scaled = scaled or study.kind == "viscosity"
     has_error = study.quantity == "error"
 
-    def joined(*words: str | None) -> str | None:
-        return ", ".join(filter(None, words)) or None
-
     for run, name in _labelled_runs(study, label):
         style = {"marker": _next_marker(ax), "markersize": 4 if len(run.records) < 15 else 2.5}
-        colour = _curves(ax, run, against, scaled, joined(name, "adaptive" if run.uniform else None), **style)
+        colour = _curves(ax, run, against, scaled, _joined(name, "adaptive" if run.uniform else None), **style)
         if run.uniform is not None:
             paler = {"color": colour, "alpha": 0.45, "markersize": 6}
-            _curves(ax, run.uniform, against, scaled, joined(name, "uniform"), **style | paler)
+            _curves(ax, run.uniform, against, scaled, _joined(name, "uniform"), **style | paler)
     if any(record.estimate for record in study.records):
         ax.set_yscale("log")
         log_ticks(ax.yaxis)
@@ -215,7 +215,7 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
         size = 4 if len(run.records) < 15 else 2.5
         curves = _by_estimator(run, "effectivity") or {"": _values(run.records, "effectivity")}
         for estimator, values in curves.items():
-            words = ", ".join(filter(None, [estimator, name])) or None
+            words = _joined(estimator, name)
             shown = np.where(floor, math.nan, values)
             ax.plot(_places(run, against), shown, marker=_next_marker(ax), markersize=size, label=words)
     ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.y1, 1)))

@@ -125,12 +125,9 @@ class Study:
 
     def _run_names(self) -> list[tuple[str | None, int | None]]:
         """What tells each run from the others: its solver's name and its degree, or None for what all share."""
-        firsts = [self.records[start] for start in self._starts]
-        solvers = {record.solver for record in firsts}
-        return [
-            (record.solver if len(solvers) > 1 else None, record.degree if len(firsts) > len(solvers) else None)
-            for record in firsts
-        ]
+        keys = self._keys
+        solvers = len({solver for solver, _ in keys})
+        return [(solver if solvers > 1 else None, degree if len(keys) > solvers else None) for solver, degree in keys]
 
     @property
     def _abscissa(self) -> str | None:

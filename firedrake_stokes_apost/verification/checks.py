@@ -193,9 +193,13 @@ class Checks:
         defect = whole.norm(grad(100 * small.velocity + rest.velocity - whole.velocity))
         return _negligible("defect", _ratio(defect, whole.norm(grad(whole.velocity))))
 
+    @cached_property
+    def _first_means(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._trial.first.cell_means(Frame())
+
     def unchanged(self, frame: Frame) -> Measurement:
         """The same flow, posed in another way, has the same solution."""
-        slopes, pressures = self._trial.first.cell_means(Frame())
+        slopes, pressures = self._first_means
         other_slopes, other_pressures = self._trial.rough(frame).cell_means(frame)
         size = float(np.linalg.norm(slopes))
         of_velocity = _ratio(float(np.linalg.norm(other_slopes - slopes)), size)
