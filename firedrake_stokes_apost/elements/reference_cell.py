@@ -1,6 +1,7 @@
 """Small matrices on the reference simplex. Cells are affine, so one matrix serves them all."""
 
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -79,6 +80,11 @@ def vertices(dimension: int) -> np.ndarray:
 def face_corners(count: int) -> np.ndarray:
     """Row i lists the `count` corners of a simplex but the i-th: those of its face i."""
     return np.array([np.delete(np.arange(count), i) for i in range(count)])
+
+
+def edge_corners(count: int) -> np.ndarray:
+    """The two corners of each edge of a simplex that has `count` corners."""
+    return np.array(list(itertools.combinations(range(count), 2)))
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:

@@ -4,17 +4,20 @@ PETSc's PCASM makes a solver object for each patch, and its set-up grows faster 
 keeps whole inverses in double precision; `make benchmark BENCHMARKS=compiled` times a solve with each.
 """
 
+import contextlib
 import itertools
 
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..parallel.collectives import anywhere
 from ..parallel.distributed import Gather
 from . import compiled
 from .callbacks import held, holding_back
 from .compiled import call, portions, routine
-from .ksp import NotPositiveDefinite
+from .ksp import LinearSolver, NotPositiveDefinite, cholesky_parameters
 
 #: The rows of the matrix that are fetched at a time.
 _BATCH = 60_000
@@ -121,6 +124,54 @@ class TinyASM:
             y.array_w[:] = np.nan
 
     applyTranspose = apply
+
+
+class WithLines:
+    """Adds long patches to another smoother. Their matrices are banded, so they get one sparse factorisation."""
+
+    name = "patches along lines"
+
+    def __init__(
+        self, matrix: PETSc.Mat, starts: np.ndarray, members: np.ndarray, others: PatchSmoother | TinyASM | None
+    ) -> None:
+        comm = matrix.comm.tompi4py()
+        self._others = others
+        self._gather = Gather(comm, matrix.local_size[0], members)
+        blocks = []
+        ranges = list(itertools.pairwise(starts))
+        for first, end in ranges + [(0, 0)] * (max(comm.allgather(len(ranges))) - len(ranges)):
+            (part,) = matrix.createSubMatrices(PETSc.IS().createGeneral(members[first:end], comm=PETSc.COMM_SELF))
+            if end > first:
+                blocks.append(scipy.sparse.triu(scipy.sparse.csr_array(part.getValuesCSR()[::-1], shape=part.size)))
+            part.destroy()
+        self._solver = None
+        with contextlib.suppress(NotPositiveDefinite):
+            self._solver = _factorised(scipy.sparse.block_diag(blocks, "csr")) if blocks else None
+        if anywhere(comm, bool(blocks) and self._solver is None):
+            raise NotPositiveDefinite("the matrix of a patch is not positive definite")
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._others is None:
+            y.zeroEntries()
+        else:
+            self._others.apply(pc, x, y)
+        with holding_back():
+            values = self._gather.read(x.array_r)
+            with holding_back():  # the other ranks wait for the sum
+                if self._solver is not None:
+                    values = self._solver.solve(values)
+            y.array[:] += self._gather.add(values)
+        if held:
+            y.array_w[:] = np.nan
+
+    applyTranspose = apply
+
+
+def _factorised(upper: scipy.sparse.csr_array) -> LinearSolver:
+    csr = upper.indptr.astype(PETSc.IntType), upper.indices.astype(PETSc.IntType), upper.data
+    matrix = PETSc.Mat().createSBAIJ(upper.shape, 1, csr=csr, comm=PETSc.COMM_SELF)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return LinearSolver(matrix, cholesky_parameters(MPI.COMM_SELF, 3))
 
 
 def patch_smoother(matrix: PETSc.Mat, starts: np.ndarray, members: np.ndarray) -> PatchSmoother | TinyASM:

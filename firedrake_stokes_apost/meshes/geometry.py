@@ -171,10 +171,15 @@ class Geometry:
         """The distance of each vertex from its facet."""
         return np.einsum("cfi,cfi->cf", self.hat_gradients, self.hat_gradients) ** -0.5
 
+    @property
+    def aspects(self) -> np.ndarray:
+        """The ratio of each cell's diameter to its least height."""
+        return self.diameter / self.height.min(axis=1)
+
     @cached_property
     def aspect(self) -> float:
-        """The largest ratio of a cell's diameter to its least height. All ranks must ask."""
-        return largest(self.comm, self.diameter / self.height.min(axis=1))
+        """The largest of the `aspects`. All ranks must ask."""
+        return largest(self.comm, self.aspects)
 
     @cached_property
     def normal(self) -> np.ndarray:

@@ -57,7 +57,9 @@ def _linear_matrices(discrete: Discretisation, penalty: float | None) -> np.ndar
         matrices += np.einsum("caj,cbi->caibj", slopes, slopes)
     matrices *= geometry.volume[:, None, None, None, None]
     across = geometry.normal[..., None] * geometry.normal[:, :, None]
-    held = across * boundary.closed[..., None, None] + (np.eye(d) - across) * boundary.held[..., None, None]
+    # The normal part that the embedding takes off has far more energy in a flat cell.
+    closed = boundary.closed * np.maximum(geometry.aspects[:, None] / 3, 1) ** 2
+    held = across * closed[..., None, None] + (np.eye(d) - across) * boundary.held[..., None, None]
     held *= (penalty_per_facet(discrete, penalty) * geometry.facet_area / d)[..., None, None]
     for corner in range(d + 1):
         matrices[:, corner, :, corner] += held.sum(axis=1) - held[:, corner]

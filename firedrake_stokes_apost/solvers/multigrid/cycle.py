@@ -11,11 +11,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...backend.matrices import upper_triangle
-from ...elements.reference_cell import Element
+from ...elements.reference_cell import Element, edge_corners
 from ...linalg.ksp import LinearSolver, cholesky_parameters
-from ...linalg.patches import PatchSmoother, TinyASM, patch_smoother
-from ...parallel.distributed import Gather, csr_matrix
+from ...linalg.patches import PatchSmoother, TinyASM, WithLines, patch_smoother
+from ...parallel.collectives import anywhere
+from ...parallel.distributed import Gather, components, csr_matrix
 from ...parallel.progress import stage
+from ...scheme.discretisation import Discretisation
 from ...scheme.system import System
 from ..augmented import GAMMA, AugmentedLagrangian, augmented_form
 from ..matrix import Unknowns, assemble_matrix
@@ -29,6 +31,8 @@ COARSE_CELLS = {2: 2000, 3: 400}
 _HIGH_CONTRAST = 1e3
 #: If the hierarchy ends at a mesh with over this many times as many, the auxiliary level goes below that.
 _TOO_FINE = 10
+#: An edge is short if its cell's diameter is this many times its length.
+_SHORT = 6.5
 
 PARAMETERS = {
     "ksp_type": "cg",
@@ -52,21 +56,43 @@ def _share_of(vertices: Gather) -> np.ndarray:
     return np.unique(vertices.indices[vertices.read(vertices.maximum(priority)) == priority])
 
 
-def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother | TinyASM:
-    """Patches of the unknowns of the cells and facets around each vertex."""
+def _lines(discrete: Discretisation) -> tuple[Gather, np.ndarray]:
+    """Join the vertices along the short edges of flat cells, into lines or sheets. Round cells join none.
+
+    Return the first vertex of the group at each (cell, corner), and whether that group has others.
+    """
+    geometry = discrete.geometry
+    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    edges = edge_corners(discrete.dimension + 1)
+    lengths = np.linalg.norm(np.subtract(*geometry.vertices[:, edges.T].swapaxes(0, 1)), axis=2)
+    links = vertices.indices[:, edges][lengths < geometry.diameter[:, None] / _SHORT]
+    firsts = vertices.read(components(discrete.comm, vertices.size, links))
+    groups = Gather(discrete.comm, vertices.size, firsts)
+    return groups, groups.read(groups.add(firsts != vertices.indices)) > 0
+
+
+def _smoother(level: Level, matrix: PETSc.Mat) -> PatchSmoother | TinyASM | WithLines:
+    """Patches of the unknowns of the cells and facets around each vertex, or each group of vertices."""
     discrete = level.discrete
     element = level.discrete.spaces.velocity_element
     # Indexed (dof, corner). A facet's dofs touch every corner but the opposite one.
     touches = np.ones((element.size, discrete.dimension + 1), dtype=bool)
     touches[element.facet_dofs(), np.arange(discrete.dimension + 1)[:, None]] = False
-    vertices = discrete.spaces.nodes(discrete.spaces.element("CG", 1))
+    groups, is_line = _lines(discrete)
     cells, places = level.places()
-    columns = np.where(touches[places], vertices.indices[cells], -1)  # (unknown, corner)
-    incidence = csr_matrix(discrete.comm, columns, np.ones(columns.shape), vertices.size)  # (unknown, vertex)
-    own = _share_of(vertices)[:, None]
-    selection = csr_matrix(discrete.comm, own, np.ones(own.shape), vertices.size)
-    starts, members, _ = selection.matMult(incidence.transpose()).getValuesCSR()
-    return patch_smoother(matrix, starts, members)
+    columns = np.where(touches[places], groups.indices[cells], -1)  # (unknown, corner)
+    incidence = csr_matrix(discrete.comm, columns, np.ones(columns.shape), groups.size).transpose()  # (group, unknown)
+    own = _share_of(groups)
+
+    def patches(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        selection = csr_matrix(discrete.comm, chosen[:, None], np.ones((len(chosen), 1)), groups.size)
+        return selection.matMult(incidence).getValuesCSR()[:2]
+
+    if not anywhere(discrete.comm, is_line):
+        return patch_smoother(matrix, *patches(own))
+    lines = np.isin(own, groups.indices[is_line])
+    others = None if not anywhere(discrete.comm, ~lines) else patch_smoother(matrix, *patches(own[~lines]))
+    return WithLines(matrix, *patches(own[lines]), others)
 
 
 def _compact(matrix: PETSc.Mat, element: Element) -> PETSc.Mat:
