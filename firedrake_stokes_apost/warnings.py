@@ -317,6 +317,12 @@ class InexactError(StokesWarning):
     code = "inexact-error"
 
 
+class FlatCells(StokesWarning):
+    """Flat cells may make η far larger than the error."""
+
+    code = "flat-cells"
+
+
 class StoppedEarly(StokesWarning):
     """A run ended before it met a stopping rule."""
 
@@ -333,6 +339,12 @@ class ErrorBarTooSmall(StokesWarning):
     """A goal's value has left the error bar of an earlier step."""
 
     code = "error-bar-too-small"
+
+
+class UncertainErrorBar(StokesWarning):
+    """A goal's error bar rests on the next degree, which is hardly better or could not be solved for."""
+
+    code = "uncertain-error-bar"
 
 
 #: The library's own kinds, by their codes.

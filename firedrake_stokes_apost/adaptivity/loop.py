@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..estimators.answers import Evaluation, assess
@@ -17,6 +16,7 @@ from ..estimators.goal.answer import Answer
 from ..exceptions import InputError, StokesWarning, check_overshoot
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
+from ..meshes.refine.bisection import Cuts
 from ..meshes.refine.refinement import CannotRefine, Marks
 from ..parallel.collectives import say, total, warn
 from ..parallel.failures import PATIENCE, cause_of, together, users_code
@@ -30,7 +30,8 @@ from ..solvers.outside import Solver, by_name, check_name_or_function
 from ..solvers.solution import Solution, flow_of, release_factors
 from ..solvers.solve import solve
 from ..warnings import Diagnostic, StoppedEarly
-from .marking import check_marking, mark
+from .goal_indicators import GoalIndicators
+from .marking import aimed, check_marking, mark
 from .measurement import measure
 from .planning import FIRST_DEGREE, aim, plan
 from .records import Record, by_estimator
@@ -75,10 +76,14 @@ def progress_line(record: Record, with_degree: bool = False) -> str:
     return "   ".join([line, *map(str, record.answers)])
 
 
-def _goal_indicators(flow: Flow, found: Sequence[Evaluation]) -> Function:
-    """Indicators to mark on. Their squares are each cell's share of a goal's error, summed over the goals."""
-    shares = sum(each.cells / (total(flow.discrete.comm, each.cells) or 1.0) for each in found)
-    return flow.discrete.geometry.cell_function(np.sqrt(shares))
+def _planned(history: History, indicators: Estimate | GoalIndicators, factor: float) -> tuple[Cuts, int]:
+    """The cuts and the degree of the next step with degree="auto"."""
+    flow = flow_of(history.solution)
+    squares = indicators.indicators.dat.data_ro**2
+    if isinstance(indicators, Estimate) or indicators.flow_errors is None:
+        return plan(flow, squares, local_errors(history.estimate), factor, compares=False)
+    cuts, degree = plan(flow, squares, indicators.flow_errors, factor, compares=True)
+    return Cuts(cuts.counts, indicators.metrics), degree
 
 
 def _warn_at_end(history: History) -> History:
@@ -132,7 +137,7 @@ class Loop:
 
     def _marks_and_obstacles(
         self, records: Sequence[Record], flow: Flow, estimate: Estimate, found: Sequence[Evaluation]
-    ) -> tuple[Estimate | Function, list[Diagnostic], list[Diagnostic]]:
+    ) -> tuple[Estimate | GoalIndicators, list[Diagnostic], list[Diagnostic]]:
         """What to mark on; why refinement cannot help, if that is so; and the warnings on the goals."""
         if not found:
             obstacle = eta_obstacle(records, estimate) or mesh_obstacle(flow)
@@ -146,13 +151,14 @@ class Loop:
         warnings += [message for each in found for message in each.warnings]
         if wanting:
             obstacle = mesh_obstacle(flow)
-            return _goal_indicators(flow, wanting), [obstacle] if obstacle else [], warnings
+            indicators = GoalIndicators(flow.discrete, wanting, by_direction=estimate.guaranteed is None)
+            return indicators, [obstacle] if obstacle else [], warnings
         nothing_to_mark = StoppedEarly.about("the goals", "the goals have no error that refinement lowers")
         return estimate, list(filter(None, obstacles)) or [nothing_to_mark], warnings
 
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
-    ) -> tuple[History, Estimate | Function]:
+    ) -> tuple[History, Estimate | GoalIndicators]:
         """Solve on `mesh` and add its record. Return the history, and what to mark on."""
         solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
         try:
@@ -174,23 +180,27 @@ class Loop:
         converged = self.stopping.converged(records[-1])
         return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
 
-    def _refined(self, history: History, indicators: Estimate | Function) -> tuple[MeshGeometry, int]:
+    def _refined(self, history: History, indicators: Estimate | GoalIndicators) -> tuple[MeshGeometry, int]:
         solution = history.solution
+        excess = self.stopping.excess(history.records[-1])
 
         def marks(share: float) -> tuple[Marks, int]:
             if self.theta is None:
                 return None, solution.degree
             if self.degree == AUTO:
-                squares = (indicators.indicators if isinstance(indicators, Estimate) else indicators).dat.data_ro ** 2
-                factor = aim(self.stopping.excess(history.records[-1]), solution.mesh.geometric_dimension) ** share
-                return plan(flow_of(solution), squares, local_errors(history.estimate), factor)
+                return _planned(history, indicators, aim(excess, solution.mesh.geometric_dimension) ** share)
+            theta = self.theta
+            if isinstance(indicators, GoalIndicators) and indicators.metrics is not None and self.marking == "dorfler":
+                theta = aimed(theta, excess)
             # A higher threshold marks fewer cells.
-            theta = self.theta**share if self.marking == "maximum" else self.theta * share
-            return mark(indicators, theta, self.marking), solution.degree
+            theta = theta**share if self.marking == "maximum" else theta * share
+            marked = mark(indicators.indicators, theta, self.marking)
+            return marked if isinstance(indicators, Estimate) else indicators.cuts(marked), solution.degree
 
         has_bound = any(each.guaranteed is not None for each in by_estimator(history.records[-1]).values())
         most_demanding = "guaranteed" if has_bound else self.solver if isinstance(self.solver, str) else "auto"
-        return next_mesh(solution, most_demanding, marks, self._most_dofs)
+        compares = isinstance(indicators, GoalIndicators) and indicators.flow_errors is not None
+        return next_mesh(solution, most_demanding, marks, self._most_dofs, compares)
 
     @each_warning_once()
     def run(
@@ -262,14 +272,15 @@ def adapt(
     estimator
         As in `estimate`; or several in a dict, by name. The first one marks, and ``Record.estimators`` has them all.
     theta, marking
-        As `theta` and `strategy` of `mark`.
+        As `theta` and `strategy` of `mark`. A run that refines by direction aims at its tolerance, and so takes a
+        Dörfler θ of its own, unless this one is over 0.7.
     tolerance
         Stop once the error of each goal, or without a goal η, is at most this.
     relative_tolerance
         The same as a share of each goal's value, or of the velocity's energy norm.
     goal
-        A Drag, Flux, MeanPressure or MeanVelocity, or a list of them. The mesh is then refined for these, and
-        ``History.answer`` and ``History.answers`` have their values and errors.
+        A Drag, Flux, MeanPressure or MeanVelocity, or a list of them. The mesh is then refined for these, in the
+        directions in which the flow varies. ``History.answer`` and ``History.answers`` have their values and errors.
     max_iterations
         Stop after this many solves.
     max_dofs

@@ -1,5 +1,6 @@
 """Chooses the cells to refine. The choice does not depend on how they are spread over the ranks."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..settings import STRATEGIES
 
 #: Squared indicators this close count as equal: they differ by as much from one partition to another.
 TIE = 1e-6
+#: Up to this θ, a run with a goal needs hardly more dofs than with a small one.
+_BOLDEST = 0.7
 
 
 def _highest_level(comm: Comm, keys: np.ndarray, enough: Callable[[np.ndarray], bool]) -> float:
@@ -45,6 +48,16 @@ def _dorfler(comm: Comm, squares: np.ndarray, centres: np.ndarray, theta: float)
 def check_marking(theta: float, strategy: str) -> None:
     check_positive("theta", theta, 1)
     check_choice("the marking strategy", strategy, STRATEGIES)
+
+
+def aimed(theta: float, excess: float) -> float:
+    """Dörfler's θ for a goal whose error is `excess`² times too large: small steps waste solves, and large ones dofs.
+
+    Refining the marked cells removes about two thirds of their share. Without a tolerance the excess is infinite.
+    """
+    if math.isinf(excess) or excess <= 1 or theta > _BOLDEST:
+        return theta
+    return min(round(1.6 * (1 - excess**-2) + 0.08, 2), _BOLDEST)
 
 
 def mark(estimate: Estimate | Function, theta: float = 0.3, strategy: str = "dorfler") -> Function:

@@ -21,6 +21,8 @@ from .stopping import FINEST
 #: The degree of the first step and the highest degree, by dimension.
 FIRST_DEGREE = {2: 4, 3: 3}
 _LAST_DEGREE = {2: 12, 3: 7}
+#: The last on curved tetrahedra, if the next is solved for too. Beyond that the kernels take too long to compile.
+_LAST_COMPARED = 4
 #: The largest factor by which one step may aim to lower η, by dimension.
 _REACH = {2: 1000.0, 3: 8.0}
 #: Each degree has kernels to compile, so in 2D only the even ones are taken.
@@ -100,10 +102,10 @@ def _work(cells: float, degree: int, dimension: int) -> float:
     return cells * (degree + 1) ** 2 if dimension == 2 else cells**1.5 * (degree + 1.5) ** 5
 
 
-def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> tuple[Cuts, int]:
+def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float, compares: bool) -> tuple[Cuts, int]:
     """Choose the bisections and the degree that lower the root of Σ `squares` by `factor`.
 
-    `errors` estimate the true error in each cell.
+    `errors` estimate the true error in each cell. A run that `compares` also solves at the next degree.
     """
     discrete = flow.discrete
     comm = flow.discrete.comm
@@ -138,7 +140,8 @@ def plan(flow: Flow, squares: np.ndarray, errors: np.ndarray, factor: float) -> 
     squares = squares * np.where(graded, size * rate**p, 1) ** 2
     smoothness = np.log(decay) / math.log(p / (p + 1))
     best: tuple[tuple[bool, float], int, np.ndarray] | None = None
-    for degree in range(p, max(min(p + 2 * _STRIDE[d], _LAST_DEGREE[d]), p) + 1, _STRIDE[d]):
+    last = _LAST_COMPARED if compares and d == 3 and discrete.geometry.order > 1 else _LAST_DEGREE[d]
+    for degree in range(p, max(min(p + 2 * _STRIDE[d], last), p) + 1, _STRIDE[d]):
         gains = np.where(graded, 0.5, 4.0 ** -np.minimum(smoothness, degree))  # a split reaches only the first ring
         for split, left in _splits(discrete, squares * decay ** (2 * (degree - p)), gains):
             work = _work(cells + 1.5 * (2**d - 1) * total(comm, split), degree, d)

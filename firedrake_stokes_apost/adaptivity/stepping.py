@@ -20,22 +20,27 @@ _LEAST_GROWTH = 1.1
 
 
 def next_mesh(
-    solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float = math.inf
+    solution: Solution, solver: str, step: Callable[[float], tuple[Marks, int]], most_dofs: float, compares: bool
 ) -> tuple[MeshGeometry, int]:
     """Return the next mesh and its degree, marking fewer cells if the step would be too large.
 
     `step(share)` gives the cells to refine and the degree, for that share of the usual step.
+    If the run `compares` each solution with the next degree's, that must fit beside it, if only by multigrid.
     """
     mesh = solution.mesh
     share = 1.0
     d = solution.mesh.geometric_dimension
     cells = cell_count(mesh)
     available = available_bytes(mesh.comm)
+
+    def guess(count: float, degree: int) -> float:
+        return least_bytes(count, degree, d, solver) + compares * least_bytes(count, degree + 1, d, "auto")
+
     # The guess is too high for slender domains, and what this mesh took shows by how much.
-    correction = min(peak_bytes(mesh.comm) / least_bytes(cells, solution.degree, d, solver), 1.0)
+    correction = min(peak_bytes(mesh.comm) / guess(cells, solution.degree), 1.0)
 
     def needed(count: float) -> float:
-        return correction * least_bytes(count, degree, d, solver)
+        return correction * guess(count, degree)
 
     for tries_left in reversed(range(_TRIES)):
         marks, degree = step(share)

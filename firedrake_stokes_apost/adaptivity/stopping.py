@@ -64,7 +64,7 @@ class Stopping:
 
     def _is_reached(self, record: Record) -> bool:
         if record.answers:
-            # The first mesh may be too coarse for the residuals to see the flow at all.
+            # The first mesh may be too coarse for the next degree to see the flow at all.
             return all(self.is_met(a) and (record.step > 0 or a.guaranteed or _is_exact(a)) for a in record.answers)
         return self._allows(record.estimate, record.energy_norm or 0.0)
 
@@ -113,7 +113,7 @@ def _seems_zero(steps: Sequence[Answer], share: float) -> bool:
     if _is_exact(last):
         return True
     has_shrunk = _refinable(last) <= min(share * last.scale, 0.01 * max(map(_refinable, steps)))
-    return has_shrunk and any(abs(answer.value - last.value) > 0.2 * abs(last.value) for answer in steps[-3:])
+    return has_shrunk and abs(steps[-2].value - last.value) > 0.2 * abs(last.value)
 
 
 def goal_obstacle(records: Sequence[Record], name: str, stopping: Stopping, flow: Flow) -> Diagnostic | None:

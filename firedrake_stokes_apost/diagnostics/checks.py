@@ -75,5 +75,5 @@ def after_solving(flow: Flow, energy: float, stress_rounding: float) -> list[Dia
                 " avoid that",
             )
         )
-    found += [locking(flow).message, recovery.round_off_warning(energy)]
+    found.append(locking(flow).message)
     return [message for message in found if message]

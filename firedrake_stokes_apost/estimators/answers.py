@@ -1,9 +1,8 @@
 """`evaluate`, which gives a quantity its error bar from the flow and its dual: estimated, or proved."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +18,17 @@ from ..scheme.flow import Flow
 from ..scheme.free_motions import FreeMotions
 from ..settings import ESTIMATORS
 from ..solvers.outside import name_of
-from ..solvers.solution import Solution, dual_solver, flow_of
+from ..solvers.solution import Solution, flow_of, solver_of
 from ..warnings import Diagnostic, NotGuaranteed, OtherEstimator, UnboundedStress
-from .estimates import Estimate, Estimator, estimate_from, local_errors, loose_bounds, not_covered, not_guaranteed
+from .estimates import Estimate, Estimator, estimate_from, loose_bounds, not_covered, not_guaranteed
 from .goal.answer import Answer
+from .goal.comparison import Comparison
 from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
+from .goal.local_errors import LocalErrors
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope, out_of_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
-from .residual.estimator import Residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +38,26 @@ class Evaluation:
     answer: Answer
     cells: np.ndarray
     warnings: tuple[Diagnostic, ...] = ()
+    #: Those of the flow and its dual. A proved interval has none.
+    errors: tuple[LocalErrors, ...] = ()
 
 
-def _estimated(quantity: Quantity, flow: Flow, dual: Flow | None, errors: np.ndarray) -> tuple[Interval, float]:
-    """The error bar from the indicators, and the sum of the absolute values of the goal's parts."""
+def _estimated(
+    quantity: Quantity, flow: Flow, dual: Flow | None, errors: Sequence[LocalErrors]
+) -> tuple[Interval, float]:
+    """The bar from the errors of the flow and its dual; and the sum of the absolute values of the goal's parts."""
     comm = flow.discrete.comm
     parts = np.concatenate([each().ravel() for each in quantity.parts])
-    cells = direct_effect(flow, quantity, errors) + quadrature_effect(flow, dual, quantity)
+    cells = quadrature_effect(flow, dual, quantity)
     round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
-        cells += errors * Residuals(dual, with_momentum=False).local_errors() + bend_effect(flow, dual, quantity)
-        cells += pressure_effect(flow, dual, quantity)
+        of_flow, of_dual = errors
+        products, direct = of_flow.cells * of_dual.cells, direct_effect(flow, quantity, of_flow)
+        # What is left of an exact flow's error is noise, which must not be marked on.
+        for part, is_noise in ((products, of_flow.is_exact or of_dual.is_exact), (direct, of_flow.is_exact)):
+            round_off += total(comm, part) * is_noise
+            cells += part * (not is_noise)
+        cells += bend_effect(flow, dual, quantity) + pressure_effect(flow, dual, quantity)
         round_off += solver_effect(flow, dual)
     return Interval(total(comm, parts), cells, round_off), scale
 
@@ -69,8 +78,10 @@ def _obstacle(flow: Flow, dual: Flow | None, quantity: Quantity) -> str | None:
 
 
 def _evaluation(
-    name: str, quantity: Quantity, proof: Proof, dual: Flow | None, errors: Callable[[], np.ndarray], prove: bool
+    name: str, quantity: Quantity, proof: Proof, dual: Flow | None, comparison: Comparison, prove: bool
 ) -> Evaluation:
+    errors: tuple[LocalErrors, ...] = ()
+    doubts: list[Diagnostic] = []
     flow = proof.flow
     comm = proof.discrete.comm
     obstacle = _obstacle(flow, dual, quantity) if prove else None
@@ -80,8 +91,10 @@ def _evaluation(
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
-        interval, scale = _estimated(quantity, flow, dual, errors())
+        errors = () if dual is None else comparison.errors(quantity, dual)
+        interval, scale = _estimated(quantity, flow, dual, errors)
         causes = [obstacle] if obstacle else []
+        doubts = comparison.doubts(name, errors[0], errors[1], interval.round_off) if errors else []
     cells = interval.cells
     gaps = gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.discrete.mesh):  # then refinement closes the gap
@@ -92,7 +105,7 @@ def _evaluation(
         scale = max(scale, flow.energy_norm * dual.energy_norm)
     error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
     opening = f"the error of {name!r} is only estimated, not guaranteed"
-    warnings = [not_guaranteed(name, opening, cause) for cause in causes]
+    warnings = [not_guaranteed(name, opening, cause) for cause in causes] + doubts
     if prove and not obstacle:
         warnings += loose_bounds(proof)
     if prove and not causes and gap:
@@ -104,14 +117,12 @@ def _evaluation(
             )
         )
     answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not causes)
-    return Evaluation(answer, cells, tuple(warnings))
+    return Evaluation(answer, cells, tuple(warnings), errors)
 
 
 @collector_paused()
-def _evaluations(
-    solution: Solution, goals: Sequence[Goal], proof: Proof, prove: bool, known: np.ndarray | None = None
-) -> list[Evaluation]:
-    """Evaluate several goals with one factorisation. `known` has the flow's local errors, if those are at hand."""
+def _evaluations(solution: Solution, goals: Sequence[Goal], proof: Proof, prove: bool) -> list[Evaluation]:
+    """Evaluate several goals, with one factorisation at each degree."""
     flow = proof.flow
     found = []
     if flow.recovery is None and not prove:
@@ -120,18 +131,15 @@ def _evaluations(
             " other, pass estimator='guaranteed'"
         )
 
-    @functools.cache
-    def errors() -> np.ndarray:
-        return Residuals(flow, with_momentum=False).local_errors() if known is None else known
-
     with stage("goals", flow.times):
         context = GoalContext(flow)
         quantities = [quantity_of(context, goal) for goal in goals]
-        with dual_solver(solution) as solve_dual:
-            for goal, quantity in zip(goals, quantities, strict=True):
-                dual_problem = context.dual(quantity)
-                dual = None if dual_problem is None else solve_dual(dual_problem)
-                found.append(_evaluation(str(goal), quantity, proof, dual, errors, prove))
+        with solver_of(solution) as solver:
+            problems = (context.dual(quantity, flow.discrete) for quantity in quantities)
+            duals = [None if problem is None else solver.dual(problem) for problem in problems]
+        with Comparison(context, solver) as comparison:
+            for goal, quantity, dual in zip(goals, quantities, duals, strict=True):
+                found.append(_evaluation(str(goal), quantity, proof, dual, comparison, prove))
     return found
 
 
@@ -179,11 +187,11 @@ def assess(solution: Solution, estimators: Mapping[str, Estimator], goals: Seque
             with recorded() as notes:
                 if other := _stand_in(proof.flow, estimator, for_goals=bool(goals) and not estimates):
                     stand_ins[name] = other
-            estimate = estimate_from(solution, proof, other or estimator, name)
+            estimate = estimate_from(solution, proof, other or estimator, name, with_goals=bool(goals))
             estimates[name] = dataclasses.replace(estimate, warnings=(*notes, *estimate.warnings))
         first, *_ = estimates.values()
         prove = first.guaranteed is not None
-        found = _evaluations(solution, goals, proof, prove, local_errors(first)) if goals else []
+        found = _evaluations(solution, goals, proof, prove) if goals else []
     return Assessment(estimates, stand_ins, found)
 
 
@@ -198,7 +206,8 @@ def unbounded_goal(name: str, where: str | None) -> Diagnostic:
 def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust") -> Answer:
     """The value of a Drag, Flux, MeanPressure, MeanVelocity, Integral or other Goal, with an estimate of its error.
 
-    That takes one more solve with the same matrix. It reuses the factors if `solve` was told to keep them.
+    That takes a dual solve with the same matrix, and both solves again at the next degree. If `solve` was told to
+    keep its factors, they are reused, and those of the next degree are kept too.
     With ``estimator="guaranteed"`` the true value is proved to lie within the error, unless a warning says why not.
     The other estimators all give the same bar.
     """

@@ -22,7 +22,7 @@ from ..solvers.outside import check_name_or_function, name_of
 from ..solvers.solution import Solution, flow_of
 from ..warnings import Diagnostic, LooseBound, NotGuaranteed
 from .guaranteed.bound import Proof, check_scope, guaranteed_bound
-from .residual.estimator import Residuals
+from .residual.estimator import Residuals, flat_cells
 from .residual.galerkin import unseen_distance
 from .residual.terms import TERMS
 
@@ -103,7 +103,7 @@ def not_covered(estimator: Estimator, flow: Flow) -> str | None:
 
 
 @collector_paused()
-def _estimate(proof: Proof, estimator: str) -> Estimate:
+def _estimate(proof: Proof, estimator: str, with_goals: bool) -> Estimate:
     flow = proof.flow
     comm = proof.discrete.comm
     guaranteed = None
@@ -134,6 +134,8 @@ def _estimate(proof: Proof, estimator: str) -> Estimate:
         bound, parts = residuals.weighted(estimator)
         cells = np.sum([*parts.values()], axis=0)
         messages = residuals.warnings()
+    if bound != "guaranteed" and not with_goals:  # a run with goals makes flat cells on purpose, and does not use η
+        messages += flat_cells(flow, cells)
     if flow.recovery is None and bound != "guaranteed":
         distance, not_galerkin = unseen_distance(flow, math.sqrt(total(comm, cells)))
         messages += not_galerkin
@@ -183,7 +185,7 @@ def _users_estimate(solution: Solution, estimator: Callable[[Solution], Any], na
         raise InputError(f"the estimator {name!r} returned indicators that are negative, or not finite")
     indicators.rename("indicator")
     name = f"own {name}" if name in ESTIMATORS else name  # or a table would pass it off as the library's
-    # The true error's jumps, the local efficiency and the goals' bars are still made of the library's indicators.
+    # The true error's jumps and the local efficiency are still made of the library's indicators.
     with collector_paused():
         residuals = Residuals(flow, with_momentum=False)
     return Estimate(
@@ -200,13 +202,16 @@ def _users_estimate(solution: Solution, estimator: Callable[[Solution], Any], na
 
 
 @keeps_warnings
-def estimate_from(solution: Solution, proof: Proof, estimator: Estimator, name: str) -> Estimate:
+def estimate_from(
+    solution: Solution, proof: Proof, estimator: Estimator, name: str, with_goals: bool = False
+) -> Estimate:
     """`estimate`, which leaves what it has proved in `proof`. A user's estimator goes by `name`."""
     check_name_or_function("estimator", estimator, ESTIMATORS)
     with stage("estimate", proof.flow.times):
-        result = (
-            _estimate(proof, estimator) if isinstance(estimator, str) else _users_estimate(solution, estimator, name)
-        )
+        if isinstance(estimator, str):
+            result = _estimate(proof, estimator, with_goals)
+        else:
+            result = _users_estimate(solution, estimator, name)
     for message in result.warnings:
         warn(message, proof.discrete.comm)
     return result

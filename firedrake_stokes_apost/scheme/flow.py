@@ -153,13 +153,17 @@ class Flow:
             squares[:, geometry.curved] = gradient_squares(slopes, volumes), strain_squares(slopes, volumes)
         return squares
 
-    @cached_property
-    def energy_norm(self) -> float:
-        """‖μ^½ ∇_h u_h‖. With the symmetric stress, the rotation of a stiff zone counts at the least viscosity."""
+    def cell_energies(self) -> np.ndarray:
+        """Each cell's part of the squared `energy_norm`."""
         viscosity = self.discrete.viscosity
         gradients, strains = self.squared_slopes
         squares = energy_squares(viscosity.ratios, gradients, strains if viscosity.symmetric else gradients)
-        return math.sqrt(viscosity.least * total(self.discrete.comm, squares))
+        return viscosity.least * squares
+
+    @cached_property
+    def energy_norm(self) -> float:
+        """‖μ^½ ∇_h u_h‖. With the symmetric stress, the rotation of a stiff zone counts at the least viscosity."""
+        return math.sqrt(total(self.discrete.comm, self.cell_energies()))
 
     @property
     def reaction_norm(self) -> float:

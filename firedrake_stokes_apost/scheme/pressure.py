@@ -1,20 +1,29 @@
 """The pressure, and the normal stress on the walls, recovered from the velocity's residual."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function
+from firedrake import ConvergenceError, Function
 
 from ..elements import reference_cell
 from ..parallel.collectives import total
 from ..warnings import Diagnostic, RoundOff
 from .divergence import Divergence
+from .embedding import Transfer
 from .system import System
 
 #: The aspect ratio from which the pressure's round-off is measured.
 _FLAT = 30
+#: The shares of the pressure's variation from which its round-off is corrected, and from which it is warned of.
+_CORRECTED = 1e-8
+_WARNED = 1e-4
+
+#: Takes a load to the velocity and the multipliers that it drives, with all other data zero.
+Response = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,15 @@ class Recovery:
     velocity: np.ndarray
     #: The pressure that each FlowRate was found to need, over −μ₀.
     multipliers: np.ndarray
+    #: A velocity that is too small to be added to the other, but that takes up its round-off. See `settled`.
+    correction: np.ndarray | None = None
+
+    def _without_ports(self, residual: np.ndarray) -> np.ndarray:
+        """A residual on the family's element, less the work of the pressures that the flow rates need."""
+        system, discrete = self.system, self.system.discrete
+        for multiplier, facets in zip(self.multipliers, discrete.boundary.flow_rate_ports, strict=True):
+            residual = residual - discrete.viscosity.least * multiplier * system.flux_through(facets, system.family)
+        return residual
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -33,12 +51,11 @@ class Recovery:
         system = self.system
         divergence = self.divergence.on(self.system.family)
         imbalance = system.action(self.velocity, system.family) - system.load(system.family)
+        if self.correction is not None:
+            imbalance += system.without_data().action(self.correction, system.family)
         residual = system.discrete.viscosity.least * imbalance
         discrete = system.discrete
-        driven = residual.copy()
-        for multiplier, facets in zip(self.multipliers, discrete.boundary.flow_rate_ports, strict=True):
-            driven -= discrete.viscosity.least * multiplier * system.flux_through(facets, system.family)
-        modes = divergence.potential(driven)
+        modes = divergence.potential(self._without_ports(residual))
         if not discrete.boundary.fixes_pressure and (discrete.geometry.order > 1 or discrete.boundary.flow_rate_ports):
             # Shift the pressure to a mean of zero.
             points, weights = discrete.geometry.cell_rule(system.family.degree - 1)
@@ -65,24 +82,43 @@ class Recovery:
         modes = system.discrete.viscosity.least * divergence.potential(system.load(system.element))
         return math.sqrt(total(system.discrete.comm, modes**2 * divergence.mass))
 
-    def round_off_warning(self, energy: float) -> Diagnostic | None:
-        """A warning if flat cells magnify round-off until it shows in the pressure. `energy` is as in `Sizes`."""
+    def _corrected(self, respond: Response) -> "Recovery":
+        system, discrete = self.system, self.system.discrete
+        rest = self._without_ports(self._parts[1]) * ~discrete.constrained(system.family) / discrete.viscosity.least
+        correction, multipliers = respond(-Transfer.embedding(discrete, system.element, system.family).transpose(rest))
+        return replace(self, correction=correction, multipliers=self.multipliers + multipliers)
+
+    def _noise(self, other: "Recovery", energy: float) -> float:
+        """The pressure's distance from the other's, over its variation; or, if that is less, over a small stress."""
         discrete, mass = self.system.discrete, self.divergence.mass
-        if discrete.geometry.aspect < _FLAT:
-            return None
-        # This factor rounds every dof anew, and changes nothing else that could be seen.
-        modes, again = self._parts[0], replace(self, velocity=self.velocity * (1 + 3 * np.finfo(float).eps))._parts[0]
-        noise = math.sqrt(total(discrete.comm, (again - modes) ** 2 * mass))
+        modes = self._parts[0]
+        noise = math.sqrt(total(discrete.comm, (other._parts[0] - modes) ** 2 * mass))
         varying = modes.copy()
         varying[:, 0] -= total(discrete.comm, modes[:, :1] * mass) / total(discrete.comm, mass)
         size = math.sqrt(total(discrete.comm, varying**2 * mass))
-        if noise <= max(1e-4 * size, 1e-7 * discrete.viscosity.least * energy):
-            return None
-        return RoundOff.about(
+        return noise and noise / max(size, 1e-3 * discrete.viscosity.least * energy, noise)
+
+    def settled(self, respond: Response, energy: float) -> tuple["Recovery", Diagnostic | None]:
+        """Take the round-off that flat cells magnify out of the pressure, and warn of what is left.
+
+        Rounding the velocity leaves a residual that is no gradient. Fitted by a pressure, it grows like the square of
+        the aspect ratio. One more solve finds the tiny velocity that balances it. `energy` is as in `Sizes`.
+        """
+        aspect = self.system.discrete.geometry.aspect
+        if aspect < _FLAT:
+            return self, None
+        # This factor rounds every dof anew, and changes nothing else that could be seen.
+        own, again = self, replace(self, velocity=self.velocity * (1 + 3 * np.finfo(float).eps))
+        if own._noise(again, energy) > _CORRECTED:
+            with contextlib.suppress(ConvergenceError):
+                own, again = own._corrected(respond), again._corrected(respond)
+        # The geometry's round-off is the same in both. With it, the error was three to five times their distance.
+        if (noise := min(4 * own._noise(again, energy), 1.0)) <= _WARNED:
+            return own, None
+        return own, RoundOff.about(
             "flat cells",
-            f"the cells are up to {discrete.geometry.aspect:.0f} times as long as they are thick, so round-off"
-            f" changes the pressure field by a share of {noise / max(size, noise):.1g} of its variation, or a few times"
-            " that. Use less flat cells",
+            f"the cells are up to {aspect:.0f} times as long as they are thick, so round-off changes the pressure field"
+            f" by a share of {noise:.1g} of its variation, roughly. Use less flat cells",
         )
 
     def _unit_moments(self, facets: np.ndarray) -> np.ndarray:

@@ -50,6 +50,9 @@ class System:
         walls = wall_velocity(discrete, self.family.degree, balance=False)
         return replace(self, discrete=discrete, walls=walls, is_dual=True)
 
+    def without_data(self) -> "System":
+        return self.dual(self.discrete.with_data())
+
     @property
     def element(self) -> Element:
         """Both families have the same divergence-free functions, so the velocity is sought in a part of both."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -85,8 +85,7 @@ def least_bytes(cells: float, degree: int, dimension: int, solver: str) -> float
     return direct if solver == "direct" else min(direct, multigrid_bytes(cells, degree, dimension))
 
 
-def _against_direct(discrete: Discretisation) -> str | None:
-    """Why "auto" takes multigrid, if it does."""
+def _too_large_to_factorise(discrete: Discretisation) -> str | None:
     needed = direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension)
     available = available_bytes(discrete.comm)
     need = f"it would take about {needed / 1e9:.2g} GB"
@@ -94,9 +93,14 @@ def _against_direct(discrete: Discretisation) -> str | None:
         return f"{need}, which is over 80% of the {available / 1e9:.2g} GB that can be used"
     if discrete.comm.size == 1 and PETSc.IntType().itemsize == 4 and needed > 0.8 * _INDEXABLE_BYTES:
         return f"{need}, which is too much for PETSc's 32-bit indices"
-    if discrete.dimension == 3 and needed > _SLOW_BYTES:
-        return f"{need}, and at that size multigrid is faster"
     return None
+
+
+def _too_slow_to_factorise(discrete: Discretisation) -> str | None:
+    needed = direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension)
+    if discrete.dimension == 2 or needed <= _SLOW_BYTES or discrete.geometry.aspect >= _FLAT["multigrid"]:
+        return None
+    return f"it would take about {needed / 1e9:.2g} GB, and at that size multigrid is faster"
 
 
 def _is_bulky(geometry: Geometry) -> bool:
@@ -147,25 +151,39 @@ def _direct_methods(system: System, divergence: Divergence, options: Options) ->
     ]
 
 
-def choose(discrete: Discretisation, solver: str) -> tuple[str, list[Attempt]]:
-    """Settle on "direct" or "multigrid", before anything large is allocated; and say why, if the other came first."""
+def choose(discrete: Discretisation, solver: str) -> tuple[list[str], list[Attempt]]:
+    """Which of "direct" and "multigrid" to try, in order; and why the other was passed over, if it came first.
+
+    This is settled before anything large is allocated.
+    """
     # A small first mesh is its own coarse level. So an adaptive run can ask for multigrid from the start.
     is_coarse = parent_of(discrete.mesh) is None and discrete.geometry.cell_count <= COARSE_CELLS[discrete.dimension]
     if solver == "direct" or solver == "multigrid" and not is_coarse:
-        return solver, []
-    if reason := _against_direct(discrete):
-        return "multigrid", [Attempt("direct", False, reason)]
+        return [solver], []
+    if reason := _too_large_to_factorise(discrete):
+        return ["multigrid"], [Attempt("direct", False, reason)]
+    if reason := _too_slow_to_factorise(discrete):
+        return ["multigrid", "direct"], [Attempt("direct", False, reason)]
     if solver == "multigrid":
-        return "direct", [Attempt("multigrid", False, "the mesh is small enough to be its own coarsest level")]
-    return "direct", []
+        return ["direct"], [Attempt("multigrid", False, "the mesh is small enough to be its own coarsest level")]
+    return ["direct"], []
+
+
+def _methods(system: System, divergence: Divergence, solvers: Sequence[str], options: Options) -> Iterator[_Method]:
+    discrete = system.discrete
+    for solver in solvers:
+        if solver == "multigrid":
+            yield _Method("multigrid", partial(Multigrid, system, divergence, options))
+            continue
+        size = direct_bytes(cells := discrete.geometry.cell_count, discrete.degree, discrete.dimension)
+        announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
+        yield from _direct_methods(system, divergence, options)
 
 
 def _advice(geometry: Geometry, solver: str) -> str:
     if geometry.aspect < _FLAT[solver]:
         return ""
-    remedy = (
-        'multigrid needs well-shaped ones, so try solver="direct"' if solver == "multigrid" else "use less flat ones"
-    )
+    remedy = 'try solver="direct"' if solver == "multigrid" else "use less flat ones"
     return f". The cells are up to {geometry.aspect:.0f} times as long as they are thick; {remedy}"
 
 
@@ -179,18 +197,13 @@ class Solved(NamedTuple):
 
 
 def solve_velocity(
-    system: System, divergence: Divergence, solver: str, options: Options, times: dict[str, float]
+    system: System, divergence: Divergence, solvers: Sequence[str], options: Options, times: dict[str, float]
 ) -> Solved:
-    """Try the methods of `solver`, "direct" or "multigrid", in turn. If all fail, raise the last one's error."""
+    """Try the methods of the `solvers` that `choose` gave, in turn. If all fail, raise the last one's error."""
     discrete = system.discrete
-    methods = [_Method("multigrid", partial(Multigrid, system, divergence, options))]
-    if solver == "direct":
-        size = direct_bytes(cells := discrete.geometry.cell_count, discrete.degree, discrete.dimension)
-        announce(f"assembling and factorising on {cells} cells, in about {size / 1e9:.2g} GB", size / _BYTES_A_SECOND)
-        methods = _direct_methods(system, divergence, options)
     attempts: list[Attempt] = []
     failure = ""
-    for method in methods:
+    for method in _methods(system, divergence, solvers, options):
         if method.obstacle:
             attempts.append(Attempt(method.name, False, method.obstacle))
             continue
@@ -215,7 +228,7 @@ def solve_velocity(
             raise
         except ConvergenceError as error:
             attempts.append(Attempt(method.name, True, str(error)))
-            failure = f"{error}{_advice(discrete.geometry, solver)}"
+            failure = f"{error}{_advice(discrete.geometry, solvers[-1])}"
         finally:
             if corrector is not None:
                 corrector.solver.destroy()

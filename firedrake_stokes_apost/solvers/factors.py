@@ -17,7 +17,6 @@ class Factors:
         self._system = system
         self._divergence = divergence
         self.corrector = corrector
-        self.is_released = False
         boundary = system.discrete.boundary
         # If no pressure is given, the last flow rate follows from the others, and its pressure is the reference.
         self._flow_rate_ports = boundary.flow_rate_ports if boundary.fixes_pressure else boundary.flow_rate_ports[:-1]
@@ -25,16 +24,21 @@ class Factors:
     @cached_property
     def _responses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each FlowRate's flux as a functional, the flow that it drives as a load, and the fluxes of those flows."""
-        system = self._system.dual(self._system.discrete.with_data())
+        system = self._system.without_data()
         fluxes = np.array([system.flux_through(facets, system.element) for facets in self._flow_rate_ports])
         flows = np.array([iterate(system, self._divergence, self.corrector, load).velocity for load in fluxes])
         return fluxes, flows, system.discrete.comm.allreduce(fluxes @ flows.T)
 
-    def solve(self, system: System) -> Result:
-        """Solve the first system, or one of its duals."""
+    def respond(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The velocity and the multipliers for this load, with all other data zero."""
+        result = self.solve(self._system.without_data(), load)
+        return result.velocity, result.multipliers
+
+    def solve(self, system: System, load: np.ndarray | None = None) -> Result:
+        """Solve the first system, or one of its duals; for its own load, unless another is given."""
         divergence = self._divergence
         discrete = system.discrete
-        load = system.load(system.element)
+        load = system.load(system.element) if load is None else load
         if system.free.count:
             # A large pressure's round-off would unbalance the load, so balance what is left without its gradient part.
             # A dual's load may do work of any size. Taking that off can leave a gradient, so it takes a second pass.
@@ -59,5 +63,4 @@ class Factors:
     def release(self) -> None:
         """Free the memory now: on several ranks the garbage collector would only queue it."""
         self.corrector.solver.destroy()
-        self.is_released = True
         del self.corrector

@@ -1,30 +1,20 @@
 """A solution, the flow inside it, and further solves with its operator."""
 
-import contextlib
 import dataclasses
-import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from firedrake import Function, MeshGeometry
 
-from ..backend.spaces import function_of
 from ..diagnostics.user_checks import runs_user_checks
 from ..exceptions import InputError
 from ..parallel.collectives import warn
 from ..parallel.warning_log import keeps_warnings
 from ..problem.stokes import StokesProblem
-from ..scheme.discretisation import Discretisation
-from ..scheme.divergence import Divergence
 from ..scheme.flow import Flow
 from ..scheme.outside_velocity import adopt
-from ..scheme.pressure import Recovery
-from ..scheme.system import System
 from ..warnings import Diagnostic
-from .choice import Attempt, choose, solve_velocity
-from .factors import Factors
-from .iteration import Result
-from .options import Options
+from .choice import Attempt
+from .scheme_solver import SchemeSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +43,7 @@ class Solution:
     _flow: Flow = field(repr=False)
     #: All that the solve warned of, shown or not. Each is a string that also has a `code` and a `subject`.
     warnings: tuple[Diagnostic, ...] = ()
-    _solver: tuple[str, Options, Factors] | None = field(default=None, repr=False)
+    _solver: SchemeSolver | None = field(default=None, repr=False)
     #: The variant of `solver` that ran, such as "stream-function, hybrid"; and what solved its linear systems.
     method: str = "external"
     linear_solver: str = ""
@@ -143,62 +133,13 @@ def flow_of(solution: Solution) -> Flow:
     return changed
 
 
-def solved_flow(
-    system: System, divergence: Divergence, result: Result, velocity: Function, times: dict[str, float]
-) -> Flow:
-    discrete = system.discrete
-    load = system.load(system.element)
-    # On flows that the scheme has exactly, round-off grew with the degree as below.
-    rounding = discrete.degree**3 * result.sizes.energy_rounding + discrete.degree / 2 * divergence.rounding(load)
-    error = math.sqrt(discrete.viscosity.least) * (result.error + rounding)
-    return Flow(discrete, velocity, error, times, Recovery(system, divergence, result.velocity, result.multipliers))
-
-
-def own_flow(discrete: Discretisation) -> Flow:
-    """The scheme's own solution, by the default method."""
-    system = System.of(discrete, "BDM", None)
-    divergence = Divergence(discrete, system.element)
-    solver, _ = choose(discrete, "auto")
-    result, factors, *_ = solve_velocity(system, divergence, solver, Options(None, None), {})
-    factors.release()
-    return solved_flow(
-        system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {}
-    )
-
-
-@contextlib.contextmanager
-def dual_solver(solution: Solution) -> Iterator[Callable[[Discretisation], Flow]]:
-    """Solves the scheme for `discrete.with_data(...)`, by the solution's own factors if it has kept them."""
+def solver_of(solution: Solution) -> SchemeSolver:
+    """For further solves on the solution's mesh, with its own factors if it has kept them."""
     flow = flow_of(solution)
     flow.discrete.geometry.check_unmoved()
-    if flow.recovery is None or solution._solver is None:
-        first = System.of(flow.discrete, "BDM", None)
-        divergence = Divergence(flow.discrete, first.element)
-        solver, _ = choose(flow.discrete, "auto")
-        options = Options(None, None)
-        kept = None
-    else:
-        first = flow.recovery.system
-        divergence = flow.recovery.divergence
-        solver, options, kept = solution._solver
-    factors = kept
-
-    def solve_dual(discrete: Discretisation) -> Flow:
-        nonlocal factors
-        if factors is None or factors.is_released:
-            factors = solve_velocity(first, divergence, solver, options, {}).factors
-        result = factors.solve(system := first.dual(discrete))
-        return solved_flow(
-            system, divergence, result, function_of(discrete.spaces.space(system.element), result.velocity), {}
-        )
-
-    try:
-        yield solve_dual
-    finally:
-        if factors is not None and factors is not kept:
-            factors.release()
+    return SchemeSolver.of(flow.discrete) if flow.recovery is None or solution._solver is None else solution._solver
 
 
 def release_factors(solution: Solution) -> None:
-    if solution._solver is not None and not solution._solver[2].is_released:
-        solution._solver[2].release()
+    if solution._solver is not None:
+        solution._solver.release()

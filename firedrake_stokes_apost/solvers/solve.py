@@ -22,12 +22,14 @@ from ..problem.stokes import StokesProblem, as_it_is_now
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
+from ..scheme.pressure import Recovery
 from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
 from .choice import choose, solve_velocity
 from .options import Options
 from .outside import OutsideSolver, Solver, check_name_or_function, fields_of
-from .solution import Solution, adopted_solution, solved_flow
+from .scheme_solver import SchemeSolver, solved_flow
+from .solution import Solution, adopted_solution
 
 
 def check_unused(settings: Mapping[str, Any]) -> None:
@@ -126,7 +128,7 @@ def _solve_scheme(
     with stage("mesh", times):
         mesh, opened = mesh_for(problem, mesh)
         discrete = Discretisation.of(problem, mesh, degree)
-        solver, passed_over = choose(discrete, solver)
+        solvers, passed_over = choose(discrete, solver)
         warnings = [opened] if opened else []
         warnings += before_solving(discrete)
         for message in warnings:
@@ -137,18 +139,21 @@ def _solve_scheme(
         system.load(system.element)
         divergence = Divergence(discrete, system.element)
     options = Options.of(discrete.comm, solver_parameters, options_prefix)
-    result, factors, method, attempts = solve_velocity(system, divergence, solver, options, times)
+    result, factors, method, attempts = solve_velocity(system, divergence, solvers, options, times)
     kind = factors.corrector.name
     krylov = factors.corrector.solver.iterations
     linear_solver = factors.corrector.solver.description
+    recovery = Recovery(system, divergence, result.velocity, result.multipliers)
+    recovery, round_off = recovery.settled(factors.respond, result.sizes.energy)
     if not keep_factors:
         factors.release()
     with stage("spaces", times):
         dofs = Transfer.embedding(discrete, system.element, element).apply(result.velocity)
         velocity = function_of(discrete.spaces.space(element), dofs, "velocity")
     PETSc.garbage_cleanup(discrete.comm)
-    flow = solved_flow(system, divergence, result, velocity, times)
+    flow = solved_flow(recovery, result, velocity, times)
     later = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
+    later += [round_off] if round_off else []
     for message in later:
         warn(message, discrete.comm)
     return Solution(
@@ -166,7 +171,7 @@ def _solve_scheme(
         times=times,
         _flow=flow,
         warnings=(*warnings, *later),
-        _solver=(solver, options, factors),
+        _solver=SchemeSolver(system, divergence, solver, options, factors if keep_factors else None),
         method=method,
         linear_solver=linear_solver,
         attempts=(*passed_over, *attempts),

@@ -187,11 +187,11 @@ def test_a_callback_that_fails_on_one_rank_fails_on_all():
 
 @both
 def test_an_adaptive_study_takes_a_goal_and_an_overshoot(folder):
-    options = {"goal": fsa.Drag(3, (1, 0)), "theta": 0.95, "max_dofs": 1000, "overshoot": 1.1}
+    options = {"goal": fsa.Drag(3, (1, 0)), "theta": 0.95, "max_dofs": 1700, "overshoot": 1.1}
     study = fsa.adaptive_study(STIRRED, mesh=fd.UnitSquareMesh(4, 4), **options)
     history = run(STIRRED, **options)
     assert [record.dofs for record in study.records] == [record.dofs for record in history.records]
-    assert 1000 <= study.records[-1].dofs <= 1100 < run(STIRRED, **options | {"overshoot": None}).records[-1].dofs
+    assert 1700 <= study.records[-1].dofs <= 1870 < run(STIRRED, **options | {"overshoot": None}).records[-1].dofs
     (adaptive,), (uniform,) = study.records[-1].answers, study.uniform.records[-1].answers
     assert adaptive.value == pytest.approx(history.answer.value, rel=1e-10)
     assert uniform.value == pytest.approx(adaptive.value, rel=0.01)

@@ -7,15 +7,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import DATA, ROOT, both, distorted, needs_gmsh, on_both, ring
+from helpers import DATA, both, distorted, needs_gmsh, on_both, ring
+from known_goals import THROUGH, cut_layer, pillar
 
 import firedrake_stokes_apost as fsa
 import manufactured
-from firedrake_stokes_apost.solvers import solution as duals
+from firedrake_stokes_apost.solvers import scheme_solver
 from firedrake_stokes_apost.solvers import solve as solving
 from manufactured.symbols import x, y
 
-THROUGH = {"inlet": fsa.FlowRate(1), "outlet": fsa.Pressure(0)}
 slow = pytest.mark.slow
 
 
@@ -82,14 +82,14 @@ def test_a_hydrostatic_pressure_changes_the_values_by_its_own_and_no_bar():
     assert [b.error for b in heavy[:2]] == pytest.approx([a.error for a in light[:2]], rel=1e-4)
 
 
-def test_a_run_factorises_once_for_each_step_and_keeps_no_factors(monkeypatch):
+def test_a_run_factorises_once_for_each_step_and_degree_and_keeps_no_factors(monkeypatch):
     calls, solve = [], solving.solve_velocity
-    for module in (solving, duals):
+    for module in (solving, scheme_solver):
         monkeypatch.setattr(module, "solve_velocity", lambda *arguments: calls.append(1) or solve(*arguments))
     problem, goals = fsa.StokesProblem(force=("y^2", 0)), [fsa.Drag(3, (1, 0)), fsa.MeanPressure(1)]
     history = fsa.adapt(problem, fd.UnitSquareMesh(3, 3), goal=goals, max_iterations=3, verbose=False)
-    assert len(calls) == 3
-    assert fsa.evaluate(history.solution, goals[0]) == history.answer and len(calls) == 4
+    assert len(calls) == 6
+    assert fsa.evaluate(history.solution, goals[0]) == history.answer and len(calls) == 8
     assert history.answer.value == pytest.approx(fsa.boundary_force(history.solution, 3)[0], rel=1e-12)
 
 
@@ -130,11 +130,9 @@ def test_a_slight_bend_in_a_port_is_warned_of_and_its_slow_drift_is_in_the_bar()
 
 @pytest.mark.filterwarnings("ignore:the viscosity jumps inside")
 def test_a_stiff_layer_that_cuts_cells_stays_within_the_bar():
-    """The shear stress is uniform, so the drag is 1/∫ dy/μ."""
-    boundary = {4: fsa.Velocity((1, 0)), 1: fsa.Pressure(), 2: fsa.Pressure()}
-    problem = fsa.StokesProblem("conditional(abs(y - 0.41) < 0.2, 1e3, 1)", boundary=boundary)
-    for record in fsa.adapt(problem, fd.UnitSquareMesh(4, 4), goal=fsa.Drag(3, (1, 0)), max_iterations=5).records:
-        error = abs(record.answers[0].value - 1 / (0.6 + 0.4e-3))
+    problem, mesh, goal, true = cut_layer()
+    for record in fsa.adapt(problem, mesh, goal=goal, max_iterations=5).records:
+        error = abs(record.answers[0].value - true)
         assert error < record.answers[0].error < 20 * error
 
 
@@ -158,7 +156,8 @@ def test_the_digits_that_are_shown_cover_the_error():
         shown, bar = map(float, fsa.Answer("q", value, error := error * abs(value), 0, 0, 1).digits())
         assert abs(shown - value) + error <= bar * (1 + 1e-4) and bar < 1.25 * error
     assert str(fsa.Answer("drag", 1.32357451e-4, 1.21e-8, 0, 0, 1)) == "drag = 1.32357e-04 +/- 1.3e-08 (0.0091%)"
-    assert str(fsa.Answer("lift", -1e-12, 2e-9, 0, 0, 1)) == "lift = 0 +/- 2.1e-09"
+    assert str(fsa.Answer("lift", -1e-12, 2e-9, 0, 0, 1)) == "lift = -1.00e-12 +/- 2.0e-09"
+    assert str(fsa.Answer("dp", 61.52, 2e3, 0, 0, 1)) == "dp = 6.15e+01 +/- 2.1e+03"
 
 
 @pytest.mark.quick
@@ -181,68 +180,6 @@ def test_the_digits_that_are_shown_cover_the_error():
 def test_bad_goals_are_refused(make, cause):
     with pytest.raises(fsa.InputError, match=cause):
         fsa.adapt(fsa.StokesProblem(), fd.UnitSquareMesh(2, 2), goal=make(), max_iterations=1)
-
-
-def pillar(order=None):
-    problem = fsa.StokesProblem(boundary=THROUGH | {"inlet": fsa.FlowRate(4)})
-    return problem, fsa.read_mesh(ROOT / "examples" / "pillar.geo", order=order), fsa.Drag("pillar", (1, 0)), 132.357451
-
-
-def array():
-    """The reference is the force on a cell over the mean speed in all of it, which is 0.7 of that in the fluid."""
-    return (
-        fsa.StokesProblem(force=(1, 0)),
-        fsa.read_mesh(DATA / "array.geo"),
-        fsa.MeanVelocity((1, 0)),
-        1 / 102.8813 / 0.7,
-    )
-
-
-def junction():
-    """The value is from degree 5 at 270,000 dofs, whose bar is 2e-10."""
-    problem = fsa.StokesProblem(boundary=THROUGH | {"branch": fsa.Pressure(0)})
-    return problem, fsa.read_mesh(DATA / "junction.geo"), fsa.Flux("branch"), 0.20444372002
-
-
-def duct():
-    problem = fsa.StokesProblem(boundary={1: fsa.Pressure(1), 2: fsa.Pressure(0)})
-    return problem, fd.UnitCubeMesh(2, 2, 2), fsa.Flux(2), 0.0351442537388
-
-
-def pipe():
-    problem = fsa.StokesProblem(1e-3, boundary=THROUGH | {"inlet": fsa.FlowRate(1e-9)})
-    goal = fsa.MeanPressure("inlet", relative_to="outlet")
-    return problem, fsa.read_mesh(DATA / "pipe.geo"), goal, 8e-3 * 4e-3 * 1e-9 / (math.pi * 1e-12)
-
-
-def sphere():
-    moving = {"on_boundary": fsa.Velocity((0, 0, 1)), "sphere": fsa.Velocity((0, 0, 0)), "symmetry": fsa.FreeSlip()}
-    goal = fsa.Drag("sphere", (0, 0, 1))
-    return fsa.StokesProblem(boundary=moving), fsa.read_mesh(DATA / "sphere.geo"), goal, 1.5 * math.pi * 5.947374
-
-
-@needs_gmsh
-@pytest.mark.parametrize(
-    "flow, degree, dofs",
-    [
-        (junction, 2, 20_000),
-        *(pytest.param(*case, marks=slow) for case in [(junction, 3, 40_000), (pillar, 2, 60_000), (array, 2, 20_000)]),
-        *(pytest.param(flow, 2, 100_000, marks=slow) for flow in (duct, pipe, sphere)),
-    ],
-)
-def test_the_true_error_lies_within_the_bar_at_every_step(flow, degree, dofs):
-    problem, mesh, goal, true = flow()
-    records = fsa.adapt(problem, mesh, degree, goal=goal, max_dofs=dofs, verbose=False).records[1:]
-    errors = np.array([abs(record.answers[0].value - true) for record in records])
-    ratios = [record.answers[0].error for record in records] / errors
-    late = slice(len(records) // 2, None)
-    rate = -np.polyfit(np.log([record.dofs for record in records[late]]), np.log(errors[late]), 1)[0]
-    print(
-        f"{flow.__name__}, p = {degree}: bar over error {ratios.min():.1f} to {ratios.max():.1f}, median"
-        f" {np.median(ratios):.1f}; rate {rate:.2f}; last error {errors[-1] / true:.1e} at {records[-1].dofs} dofs"
-    )
-    assert ratios.min() > 1 and np.median(ratios) < 20
-    assert mesh.geometric_dimension == 3 or rate > 0.85 * degree
 
 
 @slow

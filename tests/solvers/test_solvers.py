@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import ROOT, both, distorted, needs_netgen, norm, problem_of, run
+from helpers import ROOT, both, distorted, needs_netgen, norm, on_both, problem_of, run
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -17,6 +17,7 @@ from firedrake_stokes_apost.meshes.geometry import Geometry
 from firedrake_stokes_apost.solvers import choice
 from firedrake_stokes_apost.solvers.direct import hybrid
 from firedrake_stokes_apost.solvers.memory import MEMORY_VARIABLE
+from firedrake_stokes_apost.solvers.multigrid import cycle
 from manufactured import ExactSolution
 
 
@@ -156,8 +157,8 @@ def test_the_residual_keeps_its_digits_on_cells_that_are_flat_either_way():
 
 
 @both
-@pytest.mark.parametrize("length, is_spoilt", [(1e-4, False), (2e-6, True), (1.0, False)])
-def test_a_pressure_that_round_off_spoils_gets_a_warning_with_its_size(length, is_spoilt):
+@pytest.mark.parametrize("length, is_spoilt", [(1e-4, False), (1e-5, False), (2e-6, True), (7.0, False)])
+def test_round_off_on_flat_cells_is_taken_out_of_the_pressure_or_warned_of(length, is_spoilt):
     mesh = fd.RectangleMesh(50, 12, length, 1e-3)
     problem = fsa.StokesProblem(1e-3, boundary={1: fsa.FlowRate(1e-9), 2: fsa.Pressure(0)})
     with warnings.catch_warnings():
@@ -167,14 +168,38 @@ def test_a_pressure_that_round_off_spoils_gets_a_warning_with_its_size(length, i
     miss = norm(solution.pressure - exact, 6) / norm(exact - 6e-3 * length, 6)
     shares = [float(share) for share in re.findall(r"pressure field by a share of (\S+)", str(solution.warnings))]
     assert (miss > 1e-4) == is_spoilt and len(shares) == is_spoilt
-    assert all(miss / 5 < share < 2 * miss for share in shares)
+    assert miss < 0.02 and all(miss / 3 < share < 2 * miss for share in shares)
 
 
 @both
-def test_multigrid_names_the_flat_cells_that_stop_it():
+def test_multigrid_takes_few_iterations_on_flat_cells_and_names_them_if_it_is_stopped():
     problem, mesh = fsa.StokesProblem(force=(0, "x")), fd.MeshHierarchy(fd.RectangleMesh(16, 16, 40, 1), 2)[-1]
+    direct, multigrid = (fsa.solve(problem, mesh, 1, solver=solver) for solver in ("direct", "multigrid"))
+    assert multigrid.krylov_iterations < 40
+    assert norm(multigrid.velocity - direct.velocity, 2) < 1e-9 * norm(direct.velocity, 2)
     with pytest.raises(fd.ConvergenceError, match='40 times as long.*solver="direct"'):
-        fsa.solve(problem, mesh, 1, solver="multigrid", solver_parameters={"ksp_max_it": 20})
+        fsa.solve(problem, mesh, 1, solver="multigrid", solver_parameters={"ksp_max_it": 1})
+
+
+@pytest.mark.parametrize("is_refined", [*on_both(False), pytest.param(True, marks=pytest.mark.slow)])
+def test_auto_iterates_on_flat_tetrahedra_that_are_too_many_to_factorise(is_refined, monkeypatch):
+    mesh = fsa.refine(fd.BoxMesh(4, 4, 2, 200, 200, 1)) if is_refined else fd.BoxMesh(6, 6, 3, 200, 200, 1)
+    problem = fsa.StokesProblem(boundary={1: fsa.Pressure(1), 2: fsa.Pressure(0)})
+    direct = fsa.solve(problem, mesh)
+    monkeypatch.setenv(MEMORY_VARIABLE, "0.1")
+    iterated = fsa.solve(problem, mesh)
+    assert (iterated.solver, direct.solver) == ("multigrid", "augmented-lagrangian")
+    assert iterated.krylov_iterations < 300
+    assert norm(iterated.velocity - direct.velocity, 6) < 1e-8 * norm(direct.velocity, 6)
+
+
+@both
+def test_auto_factorises_if_multigrid_fails_and_the_factors_fit(monkeypatch):
+    monkeypatch.setattr(choice, "_SLOW_BYTES", 0)
+    monkeypatch.setitem(cycle.PARAMETERS, "ksp_max_it", 1)
+    solution = fsa.solve(fsa.StokesProblem(boundary={1: fsa.Pressure(1), 2: fsa.Pressure(0)}), fd.UnitCubeMesh(3, 3, 3))
+    assert solution.solver == "augmented-lagrangian"
+    assert [each.method for each in solution.attempts if each.failed] == ["multigrid"]
 
 
 @both

@@ -25,14 +25,14 @@ class Answer:
         return self.error / abs(self.value) if self.value else math.inf if self.error else 0.0
 
     def digits(self) -> tuple[str, str]:
-        """The value, to the second digit of the error; and the error, rounded up so that it covers that rounding."""
+        """The value, to the error's second digit but with three at least; and the error, rounded up to cover it."""
         if not self.error or math.isinf(self.error):
             return (f"{self.value + 0.0:.3e}", "inf") if self.error else (f"{self.value + 0.0:.15g}", "0")
         place = math.floor(math.log10(self.error)) - 1
-        value = round(self.value, -place) + 0.0
-        error = math.ceil((self.error + abs(value - self.value)) / 10.0**place) * 10.0**place
-        decimals = max(math.floor(math.log10(abs(value) or 1)) - place, 0)
-        return f"{value:.{decimals}e}" if value else "0", f"{error:.1e}"
+        decimals = max(math.floor(math.log10(abs(self.value) or self.error)) - place, 2)
+        value = f"{self.value + 0.0:.{decimals}e}"
+        error = math.ceil((self.error + abs(float(value) - self.value)) / 10.0**place) * 10.0**place
+        return value, f"{error:.1e}"
 
     def __str__(self) -> str:
         share = f" ({100 * self.relative_error:.2g}%)" if 0 < self.relative_error < 0.995 else ""

@@ -1,4 +1,4 @@
-"""The errors of a quantity that the product of the indicators leaves out. Each is given for each cell."""
+"""The errors of a quantity that the product of the flow's and the dual's errors leaves out. They are by cell."""
 
 import math
 
@@ -16,12 +16,16 @@ from ...meshes.curved.gaps import Rim
 from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
+from .local_errors import MARGIN, LocalErrors
 from .quantities import Quantity
 from .weights import only_on
 
 
-def _slopes(flow: Flow, cells: np.ndarray) -> np.ndarray:
-    """The root mean square of |∇u_h| on the facets of these cells, taken as straight; indexed (cell, facet)."""
+def _slopes(flow: Flow, cells: np.ndarray, along: bool = False) -> np.ndarray:
+    """The root mean square of |∇u_h| on the facets of these cells, taken as straight; indexed (cell, facet).
+
+    With `along`, only the derivatives along the facet count.
+    """
     discrete = flow.discrete
     found = np.zeros(discrete.geometry.on_boundary.shape)
     points, weights = reference_cell.facet_quadrature(discrete.dimension, 2 * discrete.degree)
@@ -29,6 +33,9 @@ def _slopes(flow: Flow, cells: np.ndarray) -> np.ndarray:
     for facet, own in enumerate(points):
         basis = reference_cell.orthonormal(discrete.dimension, discrete.degree - 1, own)
         values = np.einsum("cmij,mq->cijq", modes, basis)
+        if along:
+            normal = discrete.geometry.normal[cells, facet]
+            values -= np.einsum("cikq,ck,cj->cijq", values, normal, normal)
         found[cells, facet] = np.sqrt((values**2).sum(axis=(1, 2)) @ weights)
     return found
 
@@ -143,18 +150,21 @@ def gap_effect(flow: Flow, dual: Flow | None, quantity: Quantity, value: float) 
 
 
 def bend_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
-    """The product of the errors that slight bends in slip walls and ports hide from the indicators."""
+    """The product of the errors that slight bends in slip walls and ports hide from every degree."""
     if (bends := bends_of(flow.discrete)) is None:
         return np.zeros(flow.discrete.geometry.size)
     velocity = quantity.dual_velocity if isinstance(quantity.dual_velocity, np.ndarray) else None
     return bends.errors(flow) * bends.errors(dual, velocity)
 
 
-def direct_effect(flow: Flow, quantity: Quantity, errors: np.ndarray) -> np.ndarray:
-    """∫ μ |∇(u − u_h)| over the facets that the value takes ∇u_h from, given the energy norm's `errors`."""
+def direct_effect(flow: Flow, quantity: Quantity, errors: LocalErrors) -> np.ndarray:
+    """∫ μ |∇(u − u_h)| over the facets where the value takes ∇u_h, which it needs only along them."""
     geometry = flow.discrete.geometry
-    slopes = errors * np.sqrt(flow.discrete.viscosity.in_cells / geometry.volume)
-    return (quantity.direct * geometry.facet_area).sum(axis=1) * slopes
+    mu = flow.discrete.viscosity.in_cells
+    weights = quantity.direct * geometry.facet_area
+    slopes = _slopes(errors.difference, weights.any(axis=1), along=True) * (MARGIN * errors.growth)[:, None]
+    slopes += (errors.rough / np.sqrt(mu * geometry.volume))[:, None]
+    return mu * (weights * slopes).sum(axis=1)
 
 
 def _missed_fluxes(flow: Flow) -> np.ndarray:
@@ -181,8 +191,8 @@ def _unresolved_pressures(discrete: Discretisation) -> np.ndarray:
 def pressure_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
     """∫ P (g − u_h)·n over the walls, with P from the one flow and g from the other.
 
-    The indicators do not see a pressure. That is harmless while the weights are constant: then either the pressure or
-    g·n is a polynomial on each facet, and the scheme has the integral exactly.
+    The velocities' errors do not show a pressure. That is harmless while the weights are constant: then either the
+    pressure or g·n is a polynomial on each facet, and the scheme has the integral exactly.
     """
     effect = np.zeros(flow.discrete.geometry.size)
     if quantity.has_varying_weight:

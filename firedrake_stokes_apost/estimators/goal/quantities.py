@@ -106,8 +106,8 @@ class GoalContext:
         gradient = ufl.dot(matrix, field.gradient) + ufl.as_tensor(ufl.grad(matrix)[i, j, k] * field.value[j], (i, k))
         return DerivedField(ufl.dot(matrix, field.value), gradient, None)
 
-    def dual(self, quantity: Quantity) -> Discretisation | None:
-        """The dual problem; None if the conditions give the value."""
+    def dual(self, quantity: Quantity, discrete: Discretisation) -> Discretisation | None:
+        """The dual problem, at the degree of `discrete`; None if the conditions give the value."""
         if not (quantity.takes_stress or quantity.forces or quantity.tractions):
             return None
         velocities, tractions = list(quantity.velocities), list(quantity.tractions)
@@ -119,4 +119,4 @@ class GoalContext:
             tractions += map(self._reaction_to, stress_weights)
         fluxes = np.broadcast_to(quantity.dual_fluxes, self.boundary.closed.shape)
         outflows = np.array([total(self.comm, fluxes[port]) for port in self.boundary.flow_rate_ports])
-        return self.discrete.with_data(_summed(quantity.forces), _summed(velocities), _summed(tractions), outflows)
+        return discrete.with_data(_summed(quantity.forces), _summed(velocities), _summed(tractions), outflows)

@@ -1,14 +1,20 @@
 """The residual estimators: tables of weights on the indicators."""
 
+import math
+
 import numpy as np
 
 from ...diagnostics.locking import locking
 from ...parallel.collectives import anywhere, total
 from ...scheme.flow import Flow
-from ...warnings import Diagnostic, SampledData, SingularForce, UnresolvedData
+from ...warnings import Diagnostic, FlatCells, SampledData, SingularForce, UnresolvedData
 from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
 from .terms import cell_terms, classical_terms, facet_terms, reaction_term, viscosity_term
+
+#: The aspect ratio of a well-shaped cell, and the excess of η from which flatter ones are warned of.
+_ROUND = 2.5
+_INFLATED = 10
 
 
 def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
@@ -22,7 +28,10 @@ def weights(p: int, has_papers_equations: bool) -> dict[str, dict[str, float]]:
 
 
 def sizing_weights(p: int) -> dict[str, float]:
-    """Weights under which the indicators are about the size of the error itself. They are fitted; see docs/goals.md."""
+    """Fitted weights, under which the indicators are about the size of the error itself on well-shaped cells.
+
+    They serve to plan a step of degree="auto" on η. No error bar rests on them.
+    """
     return {"nor": 0.25, "tan": 2, "sta": 4} | dict.fromkeys(("tan_delta", "open_delta", "res", "osc"), 0.04 / p**2)
 
 
@@ -79,11 +88,16 @@ class Residuals:
         res = terms.pop("res")
         others = sum(terms.values())
         smooth = others + np.where(discrete.geometry.curved, np.minimum(res, others), res)
+        return np.sqrt(smooth + self.rough_squares())
+
+    def rough_squares(self) -> np.ndarray:
+        """What rough data may add to the squared error in each cell."""
+        discrete = self._flow.discrete
         rough = self._unresolved + 0.1 * (self._rough.cut | self._without_curl) * self.squares["osc"]
         if (samples := discrete.viscosity.samples) is not None:
             # Where the viscosity jumps inside a cell, only `nor` shows the error that its false stiffness causes.
             rough += 4 * discrete.degree * samples.rough * self.squares["nor"]
-        return np.sqrt(smooth + rough)
+        return rough
 
     def warnings(self) -> list[Diagnostic]:
         """Messages on data that the theory does not cover, or that the mesh does not resolve."""
@@ -123,3 +137,35 @@ class Residuals:
                 )
             )
         return [message for message in messages if message]
+
+
+def flat_cells(flow: Flow, squares: np.ndarray) -> list[Diagnostic]:
+    """A warning, if flat cells may have made η far too large. `squares` are its η_K².
+
+    The weights hold a cell's diameter up to its square, where its thickness would do for a flow that varies across it.
+    """
+    geometry = flow.discrete.geometry
+    whole = total(geometry.comm, squares)
+    if whole <= (1e-6 * flow.energy_norm) ** 2:
+        return []
+    excess = math.sqrt(whole / total(geometry.comm, squares / np.maximum(geometry.aspects / _ROUND, 1) ** 4))
+    if excess < _INFLATED:
+        return []
+    return [
+        FlatCells.about(
+            "eta",
+            f"the cells are up to {geometry.aspect:.0f} times as long as they are thick, which can make eta some"
+            f" {float(f'{excess:.1g}'):g} times as large as well-shaped cells with the same error would. A goal's error"
+            " bar holds on such cells, and a run with a goal keeps them long",
+        )
+    ]
+
+
+def rough_squares(flow: Flow) -> np.ndarray:
+    """`Residuals.rough_squares`. With smooth data it takes no kernel."""
+    discrete, plan = flow.discrete, flow.discrete.quadrature
+    samples = discrete.viscosity.samples
+    suspects = [term.unresolved for term in discrete.reactions.terms] + ([] if samples is None else [samples.rough])
+    if plan.force_squares is None and not anywhere(discrete.comm, suspects):
+        return sum(unseen_terms(discrete, np.zeros(discrete.geometry.size, dtype=bool)).values(), locking(flow).squares)
+    return Residuals(flow, with_momentum=False).rough_squares()

@@ -13,7 +13,7 @@ from firedrake import ConvergenceError
 from ...parallel.collectives import total
 from ...scheme.flow import Flow
 from ...scheme.outside_fields import cell_values
-from ...solvers.solution import own_flow
+from ...solvers.scheme_solver import SchemeSolver
 from ...warnings import Diagnostic, NotGalerkin
 
 #: A distance counts as round-off up to this many times the two algebraic errors.
@@ -24,7 +24,8 @@ def unseen_distance(flow: Flow, eta: float) -> tuple[np.ndarray | None, list[Dia
     """The squared energy distance in each cell, if the whole of it is more than `eta`; and warnings."""
     discrete = flow.discrete
     try:
-        own = own_flow(discrete.at_degree(flow.degree))
+        with SchemeSolver.of(discrete.at_degree(flow.degree)) as solver:
+            own = solver.flow()
     except ConvergenceError as error:
         return None, [
             NotGalerkin.about(

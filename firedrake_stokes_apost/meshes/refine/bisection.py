@@ -2,10 +2,12 @@
 
 The result is the least conforming mesh that has what was asked for. Ties go by the edges' places, so it does not depend
 on any numbering, nor on the number of ranks. Ranks exchange only the edges that they may share.
+
+Lengths may be measured in a metric. The cells then become round in that metric, and so long in the directions that it
+makes short. Since a cell's longest edge always goes first, no angle tends to 180° in the metric.
 """
 
 import dataclasses
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +16,11 @@ from firedrake import FunctionSpace, MeshGeometry
 from ...backend.netgen import snapped
 from ...backend.plex import mesh_from_plex, plex_from_parts, tagged_cells, tagged_edges, tagged_facets
 from ...backend.spaces import cell_nodes
-from ...elements.reference_cell import face_corners
+from ...elements.reference_cell import edge_corners, face_corners
 from ...parallel.collectives import Comm, anywhere, largest
 from ...parallel.distributed import offsets
 from ..geometry import cell_vertices
+from .coordinates import StandIn
 
 #: The size of the table that tells quickly which vertices may end a split edge.
 _SIEVE = 1 << 22
@@ -31,6 +34,9 @@ class Cuts:
     """
 
     counts: np.ndarray
+    #: A positive definite matrix M for each (cell, corner), the same in all cells of a vertex. An edge t then has the
+    #: squared length t·M t, with M interpolated to its middle.
+    metrics: np.ndarray | None = None
 
 
 @dataclass
@@ -48,6 +54,9 @@ class _Cells:
     between: np.ndarray
     #: How many halvings lie between the vertex and those of the first mesh.
     depth: np.ndarray
+    #: The `Cuts.metrics`, and the corners in the real mesh, where they hold. Without metrics both have no entries.
+    metrics: np.ndarray
+    real_corners: np.ndarray
 
     def __getitem__(self, which: np.ndarray) -> "_Cells":
         return _Cells(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
@@ -98,21 +107,26 @@ class _Midpoints:
         return self.of(ends)
 
 
-def _longest(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The two corners of each cell's longest edge. Lengths are compared to seven digits.
+def _longest(cells: _Cells, edges: np.ndarray) -> np.ndarray:
+    """The two corners of each cell's longest edge. Lengths are compared to seven digits, or in a metric to three.
 
     Ties go by a scramble of the place. Were one direction preferred, splits would run along it across the mesh.
     """
+    corners = cells.corners
     first, second = corners[:, edges[:, 0]], corners[:, edges[:, 1]]
     fraction, exponent = np.frexp(squares := ((first - second) ** 2).sum(axis=2))
     lengths = np.ldexp(fraction.astype(np.float32).astype(float), exponent)
+    if cells.metrics.size:  # they come from a solve, whose round-off depends on the number of ranks
+        sides = cells.real_corners[:, edges[:, 0]] - cells.real_corners[:, edges[:, 1]]
+        measured = np.einsum("cei,ceij,cej->ce", sides, cells.metrics[:, edges].sum(axis=2), sides)
+        lengths = np.floor(200 * np.log(measured) + 0.3)
     places = ((first + second) * np.sqrt(np.arange(corners.shape[2]) + np.pi)).sum(axis=2) / np.sqrt(squares)
     return edges[np.where(lengths == lengths.max(axis=1, keepdims=True), (1000 * places + 0.3) % 1, -1).argmax(axis=1)]
 
 
 def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
     rows = np.arange(len(cells.origin))
-    ends = _longest(cells.corners, edges)
+    ends = _longest(cells, edges)
     both = rows[:, None], ends
     shared = cells.shared[both].all(axis=1)
     middle = midpoints.split(cells.vertices[both], shared)
@@ -121,7 +135,8 @@ def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
         half = cells[rows]
         half.vertices[rows, moved] = middle
         half.shared[rows, moved] = shared
-        half.corners[rows, moved] = cells.corners[both].sum(axis=1) / 2
+        for linear in (half.corners, half.metrics, half.real_corners):
+            linear[rows, moved] = linear[both].sum(axis=1) / 2
         half.depth[rows, moved] = cells.depth[both].max(axis=1) + 1
         half.cuts[rows, moved] = cells.cuts.min(axis=1)
         half.cuts -= 1
@@ -141,9 +156,10 @@ def _inherited(
     return {tag: vertices[cell[:, None], faces[face]] for tag, (cell, face) in found.items()}
 
 
-def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int]:
+def bisected(source: StandIn, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int]:
     """The finer straight mesh; the owned cell that each of its cells lies in; and a k such that the barycentric
     coordinates of its vertices in those are multiples of 2⁻ᵏ."""
+    mesh = source.mesh
     comm = mesh.comm
     nodes = cell_nodes(FunctionSpace(mesh, "CG", 1))
     size, count = nodes.indices.shape
@@ -155,8 +171,12 @@ def bisected(mesh: MeshGeometry, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, 
         > 0
     )
     between = np.tile(1 << np.arange(count), (size, 1))
-    edges = np.array(list(itertools.combinations(range(count), 2)))
-    cells = _Cells(vertices, cell_vertices(mesh), shared, cuts.counts, np.arange(size), between, 0 * between)
+    edges = edge_corners(count)
+    measured = [np.empty((size, count, 0))] * 2
+    if cuts.metrics is not None:
+        measured = [source.at_corners(cuts.metrics), source.at_corners(cell_vertices(source.real))]
+    counts = source.at_corners(cuts.counts)
+    cells = _Cells(vertices, cell_vertices(mesh), shared, counts, np.arange(size), between, 0 * between, *measured)
     midpoints = _Midpoints(comm, comm.allreduce(nodes.size))
     while anywhere(comm, chosen := (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)):
         cells = _Cells.joined(cells[~chosen], _halves(cells[chosen], edges, midpoints))

@@ -46,11 +46,11 @@ class StandIn:
         return function_of(FunctionSpace(self.mesh, "DG", 0), marked.dat.data_ro[self.cells])
 
     def at_corners(self, values: np.ndarray) -> np.ndarray:
-        """An array indexed (cell, corner) of the real mesh, on the stand-in."""
+        """An array indexed (cell, corner, ...) of the real mesh, on the stand-in."""
         if self.cells is None or self.corners is None:
             return values
         gaps = np.linalg.norm(cell_vertices(self.mesh)[:, :, None] - self.corners[self.cells, None], axis=3)
-        return np.take_along_axis(values[self.cells], gaps.argmin(axis=2), axis=1)
+        return values[self.cells[:, None], gaps.argmin(axis=2)]
 
     def finished(self, made: MeshGeometry, origins: np.ndarray, halvings: int = 1) -> tuple[MeshGeometry, Gather]:
         """Turn a mesh that was made from the stand-in back into a real one.

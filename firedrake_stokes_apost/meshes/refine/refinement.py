@@ -60,7 +60,7 @@ def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.S
         marked = Cuts(np.repeat(_BISECTIONS * marked.dat.data_ro.astype(int)[:, None], 4, axis=1))
     if not isinstance(marked, Cuts):
         return hierarchy.refined(source.mesh, source.carried(marked))
-    fine, origins, halvings = bisected(source.mesh, Cuts(source.at_corners(marked.counts)))
+    fine, origins, halvings = bisected(source, marked)
     return fine, hierarchy.Step(source.mesh, origins, None, halvings)
 
 
@@ -73,7 +73,8 @@ def _split(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     if order_of(fine) > 1 and (distortion := _distortion(fine)) > _DISTORTION:
         # Bisecting a thin, bent cell can leave a child's corners nearly in line.
         if marked is not None and distortion > 2 * _distortion(mesh):
-            return _split(mesh, None)
+            is_directed = isinstance(marked, Cuts) and marked.metrics is not None
+            return _split(mesh, Cuts(marked.counts) if isinstance(marked, Cuts) and is_directed else None)
         if np.isinf(distortion):
             raise CannotRefine("some curved cells are too thin for their bend to be refined. Start from smaller ones")
     follow_geometry(mesh, fine)
