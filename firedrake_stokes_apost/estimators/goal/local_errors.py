@@ -17,8 +17,9 @@ from .jumps import Jumps
 
 #: The factor on the squared errors. It was fixed on half of the flows in tests/known_goals.py.
 MARGIN = 1.75
-#: The further factor in curved cells. There the distance showed some 0.6 of a goal's error, and elsewhere 0.85.
-_CURVED = 1.5
+#: In a curved cell the distance shows less of a goal's error, and much of that lies in the penalty on the jumps.
+#: These are the factors there on the squared distance, and on `Jumps.penalised`.
+_CURVED = 1.5, 3.0
 #: A cell dwarfs one that it touches if its diameter is this many times as large.
 _ABRUPT = 6.5
 #: The most by which a squared error is taken to exceed the squared distance.
@@ -104,12 +105,12 @@ class LocalErrors:
         discrete = flow.discrete
         lower, higher = sorted((flow, other), key=lambda each: each.degree)
         difference = _difference(lower, higher)
-        squares = _energies(difference) * np.where(discrete.geometry.curved, _CURVED, 1)
-        jumps = Jumps(higher)
+        squares = _energies(difference)
+        jumps, lower_jumps = Jumps(higher), Jumps(lower).penalised()
         layers = jumps.closing() + jumps.relieving()
         # If a degree leaves this share of the squared error, the distance shows the rest.
         left = np.maximum(
-            _share_left(discrete, Jumps(lower).penalised(), jumps.penalised()),
+            _share_left(discrete, lower_jumps, jumps.penalised()),
             _share_left(discrete, _highest_energies(lower), _highest_energies(higher)),
         )
         growth = 1 / np.maximum(1 - left, 1 / MOST_GROWTH)
@@ -124,4 +125,5 @@ class LocalErrors:
             residuals = sum(Residuals(flow, with_momentum=False).squares.values(), 0 * squares)
             is_exact = total(discrete.comm, residuals) <= (100 * discrete.geometry.aspect**2 * noise) ** 2
             rough = rough if is_exact else rough + residuals
+        squares = np.where(discrete.geometry.curved, np.dot(_CURVED, [squares, lower_jumps]), squares)
         return cls(squares, growth, layers, np.sqrt(rough), difference, _highest_modes(higher), is_exact)
