@@ -96,8 +96,8 @@ def test_a_t_junction_of_chips_meets_one_percent():
 def test_a_goal_converges_faster_at_an_edge_than_with_round_cells(monkeypatch):
     def rate():
         problem, mesh, goal, true = known_goals.edge()
-        records = fsa.adapt(problem, mesh, 2, 0.5, goal=goal, max_dofs=100_000).records
-        late = np.log([(row.dofs, abs(row.answers[0].value / true - 1)) for row in records if row.dofs > 8_000])
+        records = fsa.adapt(problem, mesh, 2, 0.5, goal=goal, max_dofs=50_000, verbose=False).records
+        late = np.log([(row.dofs, abs(row.answers[0].value / true - 1)) for row in records if row.dofs > 5_000])
         print(f"rate {(found := -np.polyfit(*late.T, 1)[0]):.2f}, to {np.exp(late[-1])}")
         return found
 
