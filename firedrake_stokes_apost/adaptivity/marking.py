@@ -57,7 +57,7 @@ def aimed(theta: float, excess: float) -> float:
     """
     if math.isinf(excess) or excess <= 1 or theta > _BOLDEST:
         return theta
-    return min(round(1.6 * (1 - excess**-2) + 0.08, 2), _BOLDEST)
+    return min(round(1.6 * (1 - excess**-2) + 0.04, 2), _BOLDEST)
 
 
 def mark(estimate: Estimate | Function, theta: float = 0.3, strategy: str = "dorfler") -> Function:
