@@ -107,8 +107,8 @@ def test_a_side_wall_beside_very_wide_cells_is_in_the_bar():
 @pytest.mark.parametrize("length, is_flat", [(1, False), (100, True)])
 def test_eta_warns_of_flat_cells_and_a_goal_does_not(length, is_flat, recwarn):
     problem, mesh = fsa.StokesProblem(force=("y^3", 0), boundary=known_goals.DRIVEN), fd.RectangleMesh(4, 4, length, 1)
-    history = fsa.adapt(problem, mesh, goal=fsa.Flux(2), max_iterations=1, verbose=False)
-    assert not [each for each in recwarn if issubclass(each.category, fsa.StokesWarning)]
+    history = fsa.adapt(problem, mesh, goal=fsa.Integral("velocity", ("y^3", 0)), max_iterations=1, verbose=False)
+    assert [str(each.message) for each in recwarn if issubclass(each.category, fsa.StokesWarning)] == []
     assert [each.code for each in fsa.estimate(history.solution).warnings] == ["flat-cells"] * is_flat
 
 
