@@ -25,10 +25,11 @@ from .goal.answer import Answer
 from .goal.comparison import Comparison
 from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
 from .goal.integrals import quantity_of
-from .goal.local_errors import LocalErrors
+from .goal.local_errors import Indicators, LocalErrors
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope, out_of_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
+from .residual.estimator import rough_squares, unweighted_squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +138,7 @@ def _evaluations(solution: Solution, goals: Sequence[Goal], proof: Proof, prove:
         with solver_of(solution) as solver:
             problems = (context.dual(quantity, flow.discrete) for quantity in quantities)
             duals = [None if problem is None else solver.dual(problem) for problem in problems]
-        with Comparison(context, solver) as comparison:
+        with Comparison(context, solver, Indicators(rough_squares, unweighted_squares)) as comparison:
             for goal, quantity, dual in zip(goals, quantities, duals, strict=True):
                 found.append(_evaluation(str(goal), quantity, proof, dual, comparison, prove))
     return found

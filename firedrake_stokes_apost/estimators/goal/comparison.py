@@ -11,7 +11,7 @@ from ...scheme.flow import Flow
 from ...settings import MAX_DEGREE
 from ...solvers.scheme_solver import SchemeSolver
 from ...warnings import Diagnostic, UncertainErrorBar
-from .local_errors import MOST_GROWTH, LocalErrors
+from .local_errors import MOST_GROWTH, Indicators, LocalErrors
 from .quantities import GoalContext, Quantity
 
 #: A bar gets a warning if its cells have grown by this factor on average, which is nearly all that they can.
@@ -23,10 +23,11 @@ _NOISE = 10
 class Comparison(contextlib.ExitStack):
     """It solves nothing until it is asked, and frees its factors at the end of a `with` block."""
 
-    def __init__(self, context: GoalContext, solver: SchemeSolver) -> None:
+    def __init__(self, context: GoalContext, solver: SchemeSolver, indicators: Indicators) -> None:
         super().__init__()
         self._context = context
         self._solver = solver
+        self._indicators = indicators
         degree = context.flow.degree
         self._degree = degree + 1 if degree < MAX_DEGREE[context.discrete.dimension] else degree - 1
         #: The solver at that degree, and the flow's errors.
@@ -36,11 +37,11 @@ class Comparison(contextlib.ExitStack):
     def _errors(self, quantity: Quantity, dual: Flow) -> tuple[LocalErrors, LocalErrors]:
         if self._other is None:
             other = self.enter_context(self._solver.at_degree(self._degree))
-            self._other = other, LocalErrors.of(self._context.flow, other.flow())
+            self._other = other, LocalErrors.of(self._context.flow, other.flow(), self._indicators)
         other, of_flow = self._other
         problem = self._context.dual(quantity, other.discrete)
         assert problem is not None
-        return of_flow, LocalErrors.of(dual, other.dual(problem))
+        return of_flow, LocalErrors.of(dual, other.dual(problem), self._indicators)
 
     def errors(self, quantity: Quantity, dual: Flow) -> tuple[LocalErrors, LocalErrors]:
         """The errors of the flow, and of this quantity's dual. If the next degree fails, the one below stands in."""

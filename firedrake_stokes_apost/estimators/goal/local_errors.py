@@ -4,7 +4,9 @@ No weight holds a cell's diameter, so this holds on cells of any shape.
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,6 @@ from ...elements import modes, reference_cell
 from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow, gradient_squares, reaction_squares, strain_squares
-from ..residual.estimator import Residuals, rough_squares
 from .jumps import Jumps
 
 #: The factor on the squared errors. It was fixed on half of the flows in tests/known_goals.py.
@@ -24,6 +25,13 @@ _CURVED = 1.5, 3.0
 _ABRUPT = 6.5
 #: The most by which a squared error is taken to exceed the squared distance.
 MOST_GROWTH = 10
+
+
+class Indicators(NamedTuple):
+    """What a residual estimator says of a flow, for the data that no degree sees. Each gives a square for each cell."""
+
+    rough: Callable[[Flow], np.ndarray]
+    unweighted: Callable[[Flow], np.ndarray]
 
 
 def _difference(lower: Flow, higher: Flow) -> Flow:
@@ -101,7 +109,7 @@ class LocalErrors:
         return np.hypot(self.seen, self.rough)
 
     @classmethod
-    def of(cls, flow: Flow, other: Flow) -> "LocalErrors":
+    def of(cls, flow: Flow, other: Flow, indicators: Indicators) -> "LocalErrors":
         discrete = flow.discrete
         lower, higher = sorted((flow, other), key=lambda each: each.degree)
         difference = _difference(lower, higher)
@@ -118,11 +126,11 @@ class LocalErrors:
         growth = np.maximum(growth, _dwarfs_a_neighbour(discrete) * (1 + lower.degree))
         if (samples := discrete.viscosity.samples) is not None:
             growth[samples.rough] = 1  # no degree converges in such a cell, so it has a term of its own
-        rough = rough_squares(flow)
+        rough = indicators.rough(flow)
         noise = lower.algebraic_error + higher.algebraic_error
         is_exact = total(discrete.comm, squares) <= noise**2
         if is_exact:  # a symmetry may hide the data from both degrees, but not from the residuals
-            residuals = sum(Residuals(flow, with_momentum=False).squares.values(), 0 * squares)
+            residuals = indicators.unweighted(flow)
             is_exact = total(discrete.comm, residuals) <= (100 * discrete.geometry.aspect**2 * noise) ** 2
             rough = rough if is_exact else rough + residuals
         squares = np.where(discrete.geometry.curved, np.dot(_CURVED, [squares, lower_jumps]), squares)

@@ -161,6 +161,11 @@ def flat_cells(flow: Flow, squares: np.ndarray) -> list[Diagnostic]:
     ]
 
 
+def unweighted_squares(flow: Flow) -> np.ndarray:
+    """The plain sum of the squared indicators in each cell. It vanishes only if the flow is exact."""
+    return np.sum([*Residuals(flow, with_momentum=False).squares.values()], axis=0)
+
+
 def rough_squares(flow: Flow) -> np.ndarray:
     """`Residuals.rough_squares`. With smooth data it takes no kernel."""
     discrete, plan = flow.discrete, flow.discrete.quadrature
