@@ -11,3 +11,5 @@ AUTO = "auto"
 MAX_DEGREE = {2: 16, 3: 8}
 #: The highest degree of a curved cell's map. Gmsh's formats end there too.
 MAX_ORDER = 10
+#: By dimension, that degree unless another is asked for.
+DEFAULT_ORDER = {2: 6, 3: 4}

@@ -87,13 +87,19 @@ class PartialMesh(StokesWarning):
 
 
 class MeshUnits(StokesWarning):
-    """A CAD file's lengths were converted to metres, and perhaps scaled again."""
+    """A CAD file's lengths were converted to metres, were not, or were scaled again."""
 
     code = "mesh-units"
 
 
+class IgnoredSetting(StokesWarning):
+    """A geometry asks for what it does not get, or `size` does not reach all of it."""
+
+    code = "ignored-setting"
+
+
 class Remeshed(StokesWarning):
-    """A geometry was meshed at the given size, without its own meshing commands."""
+    """A geometry was meshed anew, without its own meshing commands."""
 
     code = "remeshed"
 

@@ -34,7 +34,8 @@ from .goal_indicators import GoalIndicators
 from .marking import aimed, check_marking, mark
 from .measurement import measure
 from .planning import FIRST_DEGREE, aim, plan
-from .records import Record, by_estimator
+from .records import Record, by_estimator, is_on_first_mesh
+from .remaking import better_first_mesh
 from .stepping import next_mesh
 from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh_obstacle
 
@@ -145,7 +146,7 @@ class Loop:
         obstacles = [goal_obstacle(records, each.answer.name, self.stopping, flow) for each in found]
         unblocked = [each for each, obstacle in zip(found, obstacles, strict=True) if not obstacle]
         # No error bar is trusted on the first mesh.
-        wanting = [each for each in unblocked if len(records) == 1 or not self.stopping.is_met(each.answer)]
+        wanting = [each for each in unblocked if is_on_first_mesh(records) or not self.stopping.is_met(each.answer)]
         wanting = [each for each in wanting if total(flow.discrete.comm, each.cells)]
         warnings = list(filter(None, [*obstacles, *(contradiction(records, each.answer.name) for each in found)]))
         warnings += [message for each in found for message in each.warnings]
@@ -158,8 +159,8 @@ class Loop:
 
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
-    ) -> tuple[History, Estimate | GoalIndicators]:
-        """Solve on `mesh` and add its record. Return the history, and what to mark on."""
+    ) -> tuple[History, Estimate | GoalIndicators, MeshGeometry | None]:
+        """Solve on `mesh` and add its record. Return the history, what to mark on, and any better mesh to go on from."""
         solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
         try:
             assessment = assess(solution, by_name("estimator", self.estimator, ESTIMATORS), self.goals)
@@ -172,13 +173,20 @@ class Loop:
             say(mesh.comm, progress_line(records[-1], self.degree == AUTO))
         indicators, obstacles, warnings = self._marks_and_obstacles(records, flow_of(solution), estimate, found)
         reason = self.stopping.reason(records)
-        if reason is None and self.theta is not None and obstacles:
+        better = None
+        if reason is None and self.theta is not None and found and isinstance(self.solver, str):
+            better = better_first_mesh(solution, self.goals, records, self.stopping, self._most_dofs)
+        if better is not None:
+            warnings = [each for each in warnings if not each.subject.endswith(": geometry")]
+            if self.verbose:
+                say(mesh.comm, "The gap to the true walls is too large, so the run goes on from a better first mesh.")
+        elif reason is None and self.theta is not None and obstacles:
             reason = "; ".join(obstacles)
             # A goal's obstacle is a warning of its own, with its own code.
             cause = "refinement cannot bring every goal to the tolerance" if obstacles[0] in warnings else reason
             warnings.insert(0, StoppedEarly.about(obstacles[0].subject, f"the adaptive run stopped early: {cause}"))
-        converged = self.stopping.converged(records[-1])
-        return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators
+        converged = self.stopping.converged(records)
+        return History(tuple(records), solution, estimate, converged, reason, tuple(warnings)), indicators, better
 
     def _refined(self, history: History, indicators: Estimate | GoalIndicators) -> tuple[MeshGeometry, int]:
         solution = history.solution
@@ -218,14 +226,16 @@ class Loop:
             degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
         while True:
             with shown(self.verbose):
-                history, indicators = self._step(mesh, degree, records)
+                history, indicators, better = self._step(mesh, degree, records)
             if after_step is not None:
                 after_step(history)
             if history.reason is not None:
                 return _warn_at_end(history)
             try:
                 with shown(self.verbose), together(mesh.comm, _as_stop, PATIENCE):
-                    mesh, planned = self._refined(history, indicators)
+                    mesh, planned = (
+                        self._refined(history, indicators) if better is None else (better, history.solution.degree)
+                    )
             except CannotRefine as cause:
                 stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
                 return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))

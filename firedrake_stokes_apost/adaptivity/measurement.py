@@ -10,6 +10,7 @@ from ..estimators.answers import Assessment
 from ..estimators.estimates import Estimate, local_errors, squared_term
 from ..estimators.true_error import pressure_error, velocity_errors
 from ..meshes.geometry import Geometry
+from ..meshes.lineage import remaker_of
 from ..parallel.collectives import largest, smallest, total
 from ..parallel.distributed import Gather
 from ..scheme.flow import Flow
@@ -76,6 +77,7 @@ def measure(step: int, solution: Solution, assessment: Assessment, with_pressure
     size = guess if first.error is None else first.error
     return Record(
         step=step,
+        remade=remaker.level if (remaker := remaker_of(solution.mesh)) else 0,
         degree=solution.degree,
         viscosity=flow.discrete.viscosity.typical,
         cells=geometry.cell_count,

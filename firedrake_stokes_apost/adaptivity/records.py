@@ -76,6 +76,8 @@ class Record:
     solver: str | None = None
     #: The rate in h to which another solver's pressure space limits its velocity, if that is below `degree`.
     order: int | None = None
+    #: 0 on the meshes that come from the given one. It rises when a run goes on from a better mesh of its geometry.
+    remade: int = 0
 
     @property
     def relative_estimate(self) -> float | None:
@@ -91,6 +93,11 @@ class Record:
 def by_estimator(record: Record) -> dict[str | None, Record | Comparison]:
     """The figures of each estimator, by its name. A run's only estimator has no name."""
     return dict(record.estimators.items()) if record.estimators else {None: record}
+
+
+def is_on_first_mesh(records: Sequence[Record]) -> bool:
+    """Whether the last row's mesh was not refined from another. No error bar is trusted on such a mesh."""
+    return records[-1].step == 0 or len(records) > 1 and records[-2].remade != records[-1].remade
 
 
 def goal_names(records: Sequence[Record]) -> list[str]:

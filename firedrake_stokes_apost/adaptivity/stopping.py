@@ -11,7 +11,7 @@ from ..exceptions import InputError, check_integer, check_positive
 from ..parallel.collectives import anywhere
 from ..scheme.flow import Flow
 from ..warnings import Diagnostic, ErrorBarTooSmall, StoppedEarly, UnreachableGoal
-from .records import FLOOR_FACTOR, Record, goal_history
+from .records import FLOOR_FACTOR, Record, goal_history, is_on_first_mesh
 
 #: No cell is refined once its diameter is below this share of its coordinates.
 FINEST = 1e-11
@@ -43,8 +43,17 @@ class Stopping:
     def has_tolerance(self) -> bool:
         return self.tolerance is not None or self.relative_tolerance is not None
 
+    def allowed(self, size: float) -> float:
+        """The largest error that meets a tolerance, for a quantity of this size."""
+        return max(self.tolerance or 0, (self.relative_tolerance or 0) * size)
+
     def _allows(self, error: float, size: float) -> bool:
-        return self.has_tolerance and error <= max(self.tolerance or 0, (self.relative_tolerance or 0) * size)
+        return self.has_tolerance and error <= self.allowed(size)
+
+    def is_limited_by_gap(self, answer: Answer) -> bool:
+        """Whether the gap to the true walls is known to keep a goal from the tolerance."""
+        share = 10 if answer.gap > self.allowed(abs(answer.value) + answer.error) else 0.1
+        return self.has_tolerance and not self.is_met(answer) and _refinable(answer) < share * answer.gap
 
     def is_met(self, answer: Answer) -> bool:
         """Whether a goal meets a tolerance. The relative one refers to the true value, which may be the smaller."""
@@ -54,7 +63,7 @@ class Stopping:
         """By what factor η, or for goals the root of their errors, is too large. Without a tolerance it is infinite."""
 
         def ratio(error: float, size: float, fixed: float = 0.0) -> float:
-            allowed = max(self.tolerance or 0, (self.relative_tolerance or 0) * size) - fixed
+            allowed = self.allowed(size) - fixed
             return (error - fixed) / allowed if allowed > 0 else math.inf
 
         if not record.answers:
@@ -62,19 +71,21 @@ class Stopping:
         ratios = [ratio(a.error, abs(a.value), a.gap + a.round_off) for a in record.answers]
         return math.sqrt(max(max(filter(math.isfinite, ratios), default=math.inf), 0.0))
 
-    def _is_reached(self, record: Record) -> bool:
+    def _is_reached(self, records: Sequence[Record]) -> bool:
+        record = records[-1]
         if record.answers:
             # The first mesh may be too coarse for the next degree to see the flow at all.
-            return all(self.is_met(a) and (record.step > 0 or a.guaranteed or _is_exact(a)) for a in record.answers)
+            is_trusted = not is_on_first_mesh(records)
+            return all(self.is_met(a) and (is_trusted or a.guaranteed or _is_exact(a)) for a in record.answers)
         return self._allows(record.estimate, record.energy_norm or 0.0)
 
-    def converged(self, record: Record) -> bool:
-        return self._is_reached(record) and not _lacks_its_proof(record)
+    def converged(self, records: Sequence[Record]) -> bool:
+        return self._is_reached(records) and not _lacks_its_proof(records[-1])
 
     def reason(self, records: Sequence[Record]) -> str | None:
         """The rule that the last record meets, in words."""
         last = records[-1]
-        if self._is_reached(last):
+        if self._is_reached(records):
             subject = {0: "eta", 1: "the goal"}.get(len(last.answers), "every goal")
             ending = ", but is not guaranteed" if _lacks_its_proof(last) else ""
             return f"{subject} reached the tolerance{ending}"

@@ -17,7 +17,7 @@ NESTED = ("terms", "shares", "answers", "estimators")
 #: A record's fields that hold text.
 _WORDS = ("bound", "stand_in", "solver")
 #: A record's fields that its files hold only where they are set.
-_OCCASIONAL = ("estimators", "stand_in", "solver", "order")
+_OCCASIONAL = ("estimators", "stand_in", "solver", "order", "remade")
 
 
 def answer_to(answer: Answer) -> dict[str, Any]:

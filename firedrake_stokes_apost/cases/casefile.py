@@ -49,11 +49,13 @@ _KEYS = {
         "order",
         "size",
         "scale",
+        "walls",
         "viscosity",
         "stress",
         "force",
         *_METHOD,
         "constants",
+        "parameters",
         "boundary",
         "shape",
         "goal",
@@ -91,7 +93,7 @@ _FALSE_FRIENDS = {
     r"kinematic[-_ ]?viscosity|nu": "Give 'viscosity', the dynamic one: the kinematic viscosity times the density.",
 }
 #: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
-_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", *_KEYS}
+_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", "parameters", "walls", *_KEYS}
 #: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
 _GOALS: dict[str, tuple[Any, str, tuple[str, ...], tuple[str, ...]]] = {
     "drag": (Drag, "boundary", ("direction",), ()),
@@ -152,6 +154,9 @@ class Case:
     #: The codes of the warnings that are not shown, and of those that end the run.
     ignored_warnings: tuple[str, ...] = ()
     fatal_warnings: tuple[str, ...] = ()
+    #: The values of the geometry's variables, and the names or tags of its thin walls.
+    parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    walls: tuple[int | str, ...] = ()
 
 
 @contextlib.contextmanager
@@ -393,6 +398,23 @@ def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, .
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
 
+def _parameters(value: object, constants: Mapping[str, Any]) -> dict[str, float]:
+    parameters = {}
+    for name, given in _table(value, "parameters", None).items():
+        with _in(f"{name} in [parameters]"):
+            parameters[name] = _number(given, constants)
+            if type(parameters[name]) not in (int, float):
+                raise InputError(f"it must be a number, not {shorten(given)}.{_home(name)}".removesuffix("."))
+    return parameters
+
+
+def _walls(value: object) -> tuple[int | str, ...]:
+    keys = value if isinstance(value, list) else [value]
+    if not all(type(key) in (int, str) for key in keys):
+        raise InputError(f'walls must be a list of names or tags, as in ["baffle", 7], not {shorten(value)}')
+    return tuple(keys)
+
+
 def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
     data = load(text, _COUNTS)
     if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
@@ -459,6 +481,8 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
         warnings=(*warnings, *ambiguous),
         ignored_warnings=ignored,
         fatal_warnings=fatal,
+        parameters=_parameters(data.get("parameters", {}), constants),
+        walls=_walls(data.get("walls", [])),
     )
 
 

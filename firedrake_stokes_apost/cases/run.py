@@ -1,5 +1,6 @@
 """Runs a case: adapts, checkpoints each step, and writes the results."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -20,15 +21,15 @@ from ..meshes.curved.curving import curve
 from ..meshes.curved.gaps import Gaps
 from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry, is_periodic
-from ..meshes.io.reading import read_mesh
-from ..meshes.lineage import measured_gaps, set_measured_gaps, unjoined
+from ..meshes.io.reading import Recipe, made_from
+from ..meshes.lineage import adopt, remaker_of, unjoined
 from ..meshes.locating import probes
-from ..meshes.tags import BoundaryTags, Names, get_names
+from ..meshes.tags import BoundaryTags, Names, get_names, tag_of
 from ..parallel.collectives import on_root, say, warn
-from ..parallel.warning_log import distinct, each_warning_once, recorded
+from ..parallel.warning_log import distinct, each_warning_once, muted, recorded
 from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
 from ..problem.fields import Tag
-from ..problem.goals import Goal, tags_of
+from ..problem.goals import Flux, Goal, tags_of
 from ..problem.shapes import Shape, ZeroSet
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
@@ -46,16 +47,10 @@ from .summary import answers_text, summarise, summary_text
 CHECKPOINT = "checkpoint.h5"
 
 
-def _tag(key: Tag, names: Names) -> Tag:
-    """The tag or name that a TOML key stands for. A key that is a number, and not a name in the mesh, is a tag."""
-    is_number = isinstance(key, str) and key not in names and key.isascii() and key.isdigit() and len(key) < 10
-    return int(key) if is_number else key
-
-
 def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]:
     values: dict[Tag, Any] = {}
     for key, value in given.items():
-        if (tag := _tag(key, names)) in values:
+        if (tag := tag_of(key, names)) in values:
             raise InputError(f"tag {tag} has two {what}")
         values[tag] = value
     return values
@@ -71,7 +66,7 @@ def _condition(kind: str, data: Any, constants: Mapping[str, Any]) -> Condition:
 
 def _goal(goal: Goal, mesh: MeshGeometry) -> Goal:
     places: dict[str, Any] = {
-        key: [_tag(tag, get_names(mesh, of_regions=key == "region")) for tag in tags_of(place)]
+        key: [tag_of(tag, get_names(mesh, of_regions=key == "region")) for tag in tags_of(place)]
         for key, place in vars(goal).items()
         if key in ("boundary", "relative_to", "region") and place is not None
     }
@@ -100,9 +95,11 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
 
 
-def _mesh(case: Case, order: int | None) -> MeshGeometry:
-    """The case's first mesh."""
-    mesh = read_mesh(case.mesh, comm=COMM_WORLD, periodic=case.periodic, order=order, size=case.size, scale=case.scale)
+def _mesh(case: Case, order: int | None, plain: bool = False) -> MeshGeometry:
+    """The case's first mesh. Interior facets that have a wall's condition are a wall."""
+    held = tuple(key for key, (kind, _) in case.boundary.items() if kind in ("velocity", "slip"))
+    recipe = Recipe(case.mesh, case.periodic, order, case.size, case.scale, case.parameters, case.walls, held, plain)
+    mesh = made_from(recipe, COMM_WORLD)
     if not case.shapes:
         return mesh
     names = {**get_names(mesh), **get_names(mesh, of_regions=True)}
@@ -123,12 +120,18 @@ def _resumed_records(checkpoint: Checkpoint, goals: Mapping[str, str]) -> tuple[
 
 
 def _as_checkpoint_has_it(
-    case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint
+    case: Case, problem: StokesProblem, mesh: MeshGeometry, checkpoint: Checkpoint, plain: bool = False
 ) -> tuple[StokesProblem, MeshGeometry, str, list[Diagnostic]]:
     """The problem, the first mesh and the fingerprint of a resumed run, and warnings where a new run would differ."""
     departures = []
+    if plain:
+        departures.append(
+            CheckpointDiffers.about(
+                "mesh", "the run goes on from the checkpoint's first mesh; a new run would make a better one"
+            )
+        )
     if order_of(mesh) > order_of(checkpoint.mesh) and not case.shapes and case.order is None:
-        mesh = mesh_for(problem, _mesh(case, 1))[0]
+        mesh = mesh_for(problem, _mesh(case, 1, plain))[0]
         departures.append(
             CheckpointDiffers.about(
                 "order", "the checkpoint's cells are straight, so the run goes on as with order = 1"
@@ -218,11 +221,15 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
     if opened:
         warn(opened)
     tags = BoundaryTags(Geometry(mesh))
-    interior = tags.interior_warnings()
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
     goals = [_goal(goal, mesh) for goal in case.goals]
+    # An interior surface that a goal passes through is not mistaken for a wall.
+    crossed = [
+        tag for goal in goals if isinstance(goal, Flux) for key in tags_of(goal.boundary) for tag in tags.tags_of(key)
+    ]
+    interior = {tag: message for tag, message in tags.interior_warnings().items() if tag not in crossed}
     meanings = {str(goal): repr(goal) for goal in goals}
     loop = _loop(case, setup, goals)
     fingerprint = fingerprint_of(case, problem, tags)
@@ -234,7 +241,12 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
         reached = None
         if resume and on_root(comm, path.exists):
             checkpoint = read_checkpoint(path, comm)
-            problem, mesh, fingerprint, departures = _as_checkpoint_has_it(case, problem, mesh, checkpoint)
+            resumed = _as_checkpoint_has_it(case, problem, mesh, checkpoint)
+            if not agree(resumed[2], checkpoint.fingerprint):
+                with muted(), contextlib.suppress(InputError):
+                    mesh = mesh_for(problem, _mesh(case, case.order, plain=True))[0]
+                    resumed = _as_checkpoint_has_it(case, problem, mesh, checkpoint, plain=True)
+            problem, mesh, fingerprint, departures = resumed
             if not agree(fingerprint, checkpoint.fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
@@ -245,7 +257,9 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
                 warn(message)
             setup = dataclasses.replace(setup, problem=problem)
             loop = _loop(case, setup, goals)
-            set_measured_gaps(checkpoint.mesh, measured_gaps(mesh))
+            if (level := checkpoint.records[-1].remade) and (remaker := remaker_of(mesh)):
+                mesh = remaker.make(level)
+            adopt(checkpoint.mesh, mesh)
             mesh = checkpoint.mesh
             done = _resumed_records(checkpoint, meanings)
             reached = checkpoint.records[-1].degree

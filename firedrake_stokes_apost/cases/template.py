@@ -17,6 +17,8 @@ from ..meshes.periodic import periods
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import Comm, largest, on_root, smallest, total, warn
+from ..reports.axes import save
+from ..reports.boundaries import boundary_picture
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\
@@ -35,10 +37,14 @@ theta = 0.3  # the share of eta^2 whose cells are refined in each step
 
 [constants]
 U = 1.0
-
+{parameters}
 # A boundary with no condition is a no-slip wall. To give it one, uncomment its
 # heading and one of the lines below it. A flow rate is into the domain.
 # A pressure lets the flow in or out at right angles, and a traction of zero is a free outflow.
+"""
+_PARAMETERS = """
+# [parameters]  # values for the variables of the .geo file, in its own units
+# NAME = 1.0
 """
 _CONDITION = """
 # {where}
@@ -132,6 +138,14 @@ def _joining(geometry: Geometry, periodic: bool | None) -> str:
     return _commented_unless_given(line, periodic)
 
 
+def _thin_walls(tags: BoundaryTags) -> str:
+    """The line for the key `walls`, as a comment, if any tags are interior."""
+    keys = [key for key in tags.sections() if not tags.is_joined(key)]
+    return (
+        f"# walls = {json.dumps(keys, ensure_ascii=False)}  # interior, and thin walls if named here\n" if keys else ""
+    )
+
+
 def write_template(
     mesh_path: Path,
     path: Path,
@@ -140,7 +154,8 @@ def write_template(
     size: float | None,
     scale: float | None,
     periodic: bool | None,
-) -> None:
+) -> Path | None:
+    """Write the case file, and beside it a picture of the boundaries. Return the picture's path, if it was written."""
     mesh = read_mesh(mesh_path, periodic=periodic, order=order, size=size, scale=1.0 if scale is None else scale)
     geometry = Geometry(mesh)
     comm = mesh.comm
@@ -154,7 +169,8 @@ def write_template(
         version=FORMAT_VERSION,
         mesh=_quoted(relative),
         scale="# scale = 1e-3" if scale is None else f"scale = {scale!r}",
-        meshing=_meshing(mesh_path, geometry, order, size) + _joining(geometry, periodic),
+        meshing=_meshing(mesh_path, geometry, order, size) + _joining(geometry, periodic) + _thin_walls(tags),
+        parameters=_PARAMETERS if mesh_path.suffix.lower() == ".geo" else "",
         zero=zero,
         z=", z" if d == 3 else "",
         regions=_regions(geometry, zero),
@@ -190,3 +206,8 @@ def write_template(
     on_root(comm, write)
     for message in interior:
         warn(message, comm)
+    picture = path.with_name(f"{path.stem}-boundaries.png")
+    if not overwrite and on_root(comm, lambda: os.path.lexists(picture)):
+        return None
+    save(boundary_picture(tags), picture, comm)
+    return picture

@@ -158,7 +158,11 @@ def init_command(options: Namespace) -> int:
     from ..cases.template import write_template
 
     path = options.output or options.mesh.parent / f"{options.mesh.stem}.toml"
-    write_template(options.mesh, path, options.overwrite, options.order, options.size, options.scale, options.periodic)
+    picture = write_template(
+        options.mesh, path, options.overwrite, options.order, options.size, options.scale, options.periodic
+    )
+    if picture:
+        print(f"{picture} shows the boundaries.")
     print(f"Wrote {path}. Give it a force or some boundary conditions, then: stokes-apost run '{path}'")
     return 0
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..meshes.curved.gaps import Gaps
-from ..meshes.geometry import Geometry
+from ..meshes.geometry import Geometry, centroids, thin_walls
 from ..meshes.tags import BoundaryTags
-from ..parallel.collectives import anywhere, warn
+from ..parallel.collectives import anywhere, first_point, warn
 from ..problem.conditions import REST, Condition, FlowRate
 from ..problem.stokes import StokesProblem
 
@@ -59,6 +59,8 @@ class Boundary:
         self.flow_rates = np.array([float(rate) for rate, _ in rated])
         if isinstance(problem.boundary.get(REST), FlowRate) and not anywhere(comm, rest):
             raise InputError(f"{REST!r} has a flow rate, but every facet has another condition")
+        if thin_walls(geometry.mesh):
+            self._check_pieces()
         labels = np.zeros(rest.shape)
         for label, (_, facets) in enumerate(self.parts, start=1):
             labels[facets] = label
@@ -66,6 +68,29 @@ class Boundary:
         self.labels = geometry.facet_function(labels)
         self.is_held = geometry.facet_function(self.held)
         self.is_open = geometry.facet_function(self.open)
+
+    def _check_pieces(self) -> None:
+        """If thin walls part the fluid, raise unless each part has a pressure of its own and a no-slip wall."""
+        geometry, comm = self.geometry, self.geometry.comm
+
+        def pieces_with(facets: np.ndarray) -> set[int]:
+            return set().union(*comm.allgather(set(geometry.pieces[facets.any(axis=1)].tolist())))
+
+        if len(pieces := pieces_with(geometry.on_boundary)) == 1:
+            return
+        needs = {
+            "has no boundary with a pressure or a traction, so its pressure is not unique": self.open & ~self.flow_rate,
+            "has no no-slip wall to hold it": self.wall,
+        }
+        for fault, facets in needs.items():
+            if lacking := pieces - pieces_with(facets):
+                cells = np.isin(geometry.pieces, list(lacking))
+                walls = [tag for tag in thin_walls(geometry.mesh) if lacking & pieces_with(self.tags.union([tag]))]
+                raise InputError(
+                    f"the thin wall {' and '.join(map(self.tags.title, walls))} cuts the fluid into {len(pieces)} parts,"
+                    f" and the part at {first_point(comm, centroids(geometry.vertices[cells]))} {fault}."
+                    " Leave a gap in the wall, or leave that part out of the mesh"
+                )
 
     @cached_property
     def gaps(self) -> Gaps:

@@ -18,7 +18,7 @@ from ..backend.polynomials import broken_copy
 from ..enclosure.polynomials import is_polynomial
 from ..exceptions import InputError
 from ..meshes.geometry import KEEP_APART
-from ..meshes.lineage import first_ancestor, is_unjoined_from
+from ..meshes.lineage import first_ancestor, is_remade_from, is_unjoined_from
 from ..parallel.collectives import warn
 from ..warnings import PeriodicFunction
 
@@ -81,7 +81,7 @@ def _carried(function: Function, mesh: MeshGeometry, name: str) -> Any:
 
 def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) -> None:
     """Raise unless a terminal on the mesh `home` can be carried over to `mesh`."""
-    if first_ancestor(home) is first_ancestor(mesh):
+    if first_ancestor(home) is first_ancestor(mesh) or not isinstance(node, Function) and is_remade_from(mesh, home):
         return
     if not is_unjoined_from(mesh, home):
         raise InputError(

@@ -16,8 +16,6 @@ from ..warnings import BulgingCells, Diagnostic, FacetedInterface, FacetedRim, F
 
 #: A gap goes unmentioned below this share of the curve's radius, or of the domain's thickness if that is less.
 _NEGLIGIBLE = 1e-4
-#: A cell goes unmentioned unless its sides leave the straight cell by this share of its height.
-_BULGE = 0.5
 
 
 def _opening(is_flat: bool, what: str) -> str:
@@ -153,10 +151,8 @@ def curved_cell_warnings(discrete: Discretisation) -> list[Diagnostic]:
             )
         )
     if geometry.order > 1:
-        maps = geometry.maps[geometry.curved]
-        bulges = np.zeros(geometry.size)
-        bulges[geometry.curved] = abs(maps.offsets @ maps.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
-        if count := total(discrete.comm, bulges > _BULGE):
+        bulges = geometry.maps.bulges * geometry.maps.is_bulging
+        if count := total(discrete.comm, bulges > 0):
             messages.append(
                 BulgingCells.about(
                     "the mesh",

@@ -8,6 +8,8 @@ import itertools
 import math
 
 import numpy as np
+import scipy.sparse
+from scipy.special import factorial
 
 
 @functools.cache
@@ -84,3 +86,33 @@ def lagrange(degree: int, steps: np.ndarray) -> np.ndarray:
         factors[..., k + 1] = factors[..., k] * (steps - k) / (k + 1)
     corners = steps.shape[1]
     return np.sort(factors[:, np.arange(corners), powers(corners, degree)], axis=2).prod(axis=2)
+
+
+@functools.cache
+def _products(corners: int, first: int, second: int) -> scipy.sparse.csr_array:
+    """The matrix that takes the products of two bases' coefficients to those in the basis of the summed degree."""
+
+    def multinomials(exponents: np.ndarray) -> np.ndarray:
+        return factorial(exponents.sum(axis=-1)) / factorial(exponents).prod(axis=-1)
+
+    left, right = powers(corners, first)[:, None], powers(corners, second)
+    weights = (multinomials(left) * multinomials(right) / multinomials(left + right)).ravel()
+    return scipy.sparse.csr_array((weights, (places(left + right).ravel(), np.arange(len(weights)))))
+
+
+def product(corners: int, degrees: tuple[int, int], first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The coefficients of Σ_k first_k second_k. The factors' coefficients are indexed (polynomial, function, k)."""
+    pairs = first @ second.swapaxes(1, 2)
+    return (_products(corners, *degrees) @ pairs.reshape(len(pairs), -1).T).T
+
+
+@functools.cache
+def halves(corners: int, degree: int) -> np.ndarray:
+    """The two matrices that take a column of coefficients to those on the halves of the simplex.
+
+    The edge from the first corner to the last is cut. Doing so again and again makes the pieces shrink to points.
+    """
+    first, *others, last = np.eye(corners)
+    points, to_coefficients = lattice(corners, degree)
+    pieces = [np.array([end, (first + last) / 2, *others]) for end in (first, last)]
+    return np.array([(bernstein(degree, points @ piece) @ to_coefficients).T for piece in pieces])

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Function, MeshGeometry
 from scipy.spatial import KDTree
 
+from ..backend.hierarchy import notes, origins
 from ..backend.plex import wraps_round
 from ..backend.spaces import Space, cell_nodes, function_of, global_nodes, is_macro, space_on
 from ..elements.reference_cell import barycentric, face_corners, quadrature
@@ -45,6 +46,15 @@ def check_cells(mesh: MeshGeometry) -> None:
 def is_periodic(mesh: MeshGeometry) -> bool:
     """Whether the coordinates jump, as they do across a periodic mesh's seam."""
     return mesh.coordinates.ufl_element().family() == "Discontinuous Lagrange"
+
+
+def set_thin_walls(mesh: MeshGeometry, tags: tuple[int, ...]) -> None:
+    """Say which tags a mesh that was in one piece has been cut along."""
+    notes(mesh)["thin walls"] = tags
+
+
+def thin_walls(mesh: MeshGeometry) -> tuple[int, ...]:
+    return next((notes(own)["thin walls"] for own in (mesh, *origins(mesh)) if "thin walls" in notes(own)), ())
 
 
 def cell_vertices(mesh: MeshGeometry) -> np.ndarray:
@@ -250,17 +260,22 @@ class Geometry:
             advice = ". If it has fewer than three cells across a period, Firedrake has folded it; give it more"
         self._refuse(folded.any(axis=1), "cells that overlap, or one turned inside out,", advice)
 
-    def check_domain(self) -> None:
-        """Raise unless the cells make one piece, and none overlaps another."""
-        self.check_unfolded()
-        if self.order > 1:
-            self._refuse(~(self.maps.least_ratios > 1e-6), "a tangled cell, whose curved sides cross or are tangent,")
-        if self.comm.size > 1 and anywhere(self.comm, ~np.isin(self.neighbours, global_nodes(self.space("DG", 0)))):
-            raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """For each cell, the least global number of those that a chain of facets joins it to."""
         own = global_range(self.comm, self.size)
         links = np.column_stack([np.repeat(own, self.dimension + 1), self.neighbours.ravel()])
-        pieces = int(total(self.comm, components(self.comm, self.size, links[links[:, 0] < links[:, 1]]) == own))
-        if pieces > 1:
+        return components(self.comm, self.size, links[links[:, 0] < links[:, 1]])
+
+    def check_domain(self) -> None:
+        """Raise if any cells overlap, or if they are in several pieces that no thin wall has cut them into."""
+        self.check_unfolded()
+        if self.order > 1:
+            self._refuse(~self.maps.stays_above(1e-6), "a tangled cell, whose curved sides cross or are tangent,")
+        if self.comm.size > 1 and anywhere(self.comm, ~np.isin(self.neighbours, global_nodes(self.space("DG", 0)))):
+            raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
+        pieces = int(total(self.comm, self.pieces == global_range(self.comm, self.size)))
+        if pieces > 1 and not thin_walls(self.mesh):
             raise InputError(
                 f"the mesh falls into {pieces} pieces that share no facet, so the pressure is not unique."
                 " Merge duplicate nodes, or solve on each piece alone"

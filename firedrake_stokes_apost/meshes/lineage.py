@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -13,6 +14,7 @@ from ..parallel.collectives import anywhere
 from ..parallel.distributed import Gather, offsets
 from .curved.gap_tables import Chords, MeasuredGaps
 from .curved.maps import order_of
+from .geometry import set_thin_walls, thin_walls
 
 
 def _first_cell(mesh: MeshGeometry) -> int:
@@ -85,6 +87,43 @@ def is_unjoined_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
     """Whether both come from one file, whose linked sides are joined in `source` and apart in `mesh`."""
     apart = unjoined(first_ancestor(source))
     return apart is not None and first_ancestor(apart()) is first_ancestor(mesh)
+
+
+class Remaker(NamedTuple):
+    """Makes the first meshes of a geometry. The higher their level, the more closely they follow its walls."""
+
+    make: Callable[[int], MeshGeometry]
+    #: That of the mesh which has this.
+    level: int
+    #: What all those meshes have in common.
+    source: object
+
+
+def set_remaker(mesh: MeshGeometry, remaker: Remaker) -> None:
+    hierarchy.notes(mesh)["remaker"] = remaker
+
+
+def remaker_of(mesh: MeshGeometry) -> Remaker | None:
+    return hierarchy.notes(first_mesh(mesh)).get("remaker")
+
+
+def is_remade_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:
+    """Whether `mesh` comes from a better first mesh of the geometry that `source` comes from."""
+    own, other = remaker_of(mesh), remaker_of(source)
+    return own is not None and other is not None and own.source is other.source and own.level > other.level
+
+
+def adopt(mesh: MeshGeometry, first: MeshGeometry) -> None:
+    """Give a mesh from a checkpoint, and its ancestors, what the file does not hold of their `first` mesh."""
+    known = hierarchy.notes(first)
+    hierarchy.notes(first_mesh(mesh)).update(
+        {key: known[key] for key in ("gaps", "remaker", "unjoined") if key in known}
+    )
+    while True:
+        set_thin_walls(mesh, thin_walls(first))
+        if (parent := parent_of(mesh)) is None:
+            return
+        mesh = parent.mesh
 
 
 def set_measured_gaps(mesh: MeshGeometry, gaps: MeasuredGaps | Chords | None) -> None:

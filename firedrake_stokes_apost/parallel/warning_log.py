@@ -135,6 +135,14 @@ def recorded() -> Iterator[list[Diagnostic]]:
         yield record
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """For a trial, whose warnings are neither shown nor kept."""
+    with outside_the_run(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
 def distinct(messages: Iterable[str]) -> tuple[Diagnostic, ...]:
     """Without exact repeats."""
     return tuple({(each.key, str(each)): each for each in map(Diagnostic.of, messages)}.values())

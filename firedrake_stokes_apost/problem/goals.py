@@ -185,7 +185,10 @@ class Drag(Goal):
 
 @dataclass(frozen=True)
 class Flux(Goal):
-    """∫ u·n over a boundary. Outflow is positive."""
+    """∫ u·n over a boundary, or over a side of a periodic mesh. Outflow is positive.
+
+    Through a tagged interior curve or surface, it is positive along the axis that the surface faces most.
+    """
 
     boundary: Place
 

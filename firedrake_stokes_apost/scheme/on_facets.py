@@ -16,15 +16,19 @@ from .flow import Flow
 from .pressure import Recovery
 
 
-def facet_fluxes(flow: Flow) -> np.ndarray:
-    """The outward flux through each boundary facet."""
+def facet_fluxes(flow: Flow, inside: bool = False) -> np.ndarray:
+    """The outward flux through each boundary facet, or if `inside` through each facet of each cell."""
     discrete, geometry = flow.discrete, flow.discrete.geometry
     geometry.check_unmoved()
     points, weights = reference_cell.facet_quadrature(discrete.dimension, discrete.degree)
     element = discrete.spaces.element("DG", discrete.degree)
     means = np.array([element.values(facet) @ weights for facet in points])  # (facet, node)
     # The Piola transform keeps fluxes, so the straight cells will do.
-    return (means @ flow.cell_values() * geometry.normal).sum(axis=2) * geometry.facet_area * geometry.on_boundary
+    return (
+        (means @ flow.cell_values() * geometry.normal).sum(axis=2)
+        * geometry.facet_area
+        * (inside | geometry.on_boundary)
+    )
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def test_the_docs_list_every_code_with_what_to_do():
 def test_every_kind_is_issued_somewhere_and_only_one_module_calls_pythons_warn():
     sources = {path: path.read_text() for path in (ROOT / "firedrake_stokes_apost").rglob("*.py")}
     made = {name for text in sources.values() for name in re.findall(r"(\w+)\.about\(", text)}
-    (worker,) = (ast.parse(text) for path, text in sources.items() if path.name == "cad_worker.py")
+    worker = ast.parse("\n".join(text for path, text in sources.items() if path.parent.name == "worker"))
     by_code = {node.value for node in ast.walk(worker) if isinstance(node, ast.Constant)}
     assert [code for code, kind in KINDS.items() if kind.__name__ not in made and code not in by_code] == []
     assert [path.name for path, text in sources.items() if re.search(r"warnings\.warn(_explicit)?\(", text)] == [

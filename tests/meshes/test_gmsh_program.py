@@ -85,7 +85,7 @@ def geo(run_gmsh, tmp_path):
 
 
 def meshed(path, order=None, size=None):
-    content, warnings = cad.meshed(path, order, size)
+    content, warnings, *_ = cad.meshed(path, cad.Request(dict.fromkeys((2, 3), order) if order else {}, size))
     file = gmsh.parse(content)
     file.warnings += warnings
     return file
@@ -275,12 +275,10 @@ Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1}; Curve Lo
         (CHANNEL + "Line(;\n", {}, "line 4: syntax error"),
         (CHANNEL + "Exit;", {}, "Exit command"),
         (CHANNEL, {"size": 1e-4}, r"5e\+08 cells, over ten million"),
-        (CHANNEL, {"size": -1}, "positive"),
-        (CHANNEL, {"order": 11}, "from 1 to 10"),
         ("Point(1) = {0, 0, 0};", {}, "no surface or volume"),
-        (CROSSED, {}, "no cells in its surface 1|cannot mesh"),
+        (CROSSED, {}, r"curves 1 and 3 cross at \(0.565217, 0.565217\)"),
     ],
-    ids="syntax exit small negative order empty crossed".split(),
+    ids="syntax exit small empty crossed".split(),
 )
 def test_errors(text, options, message, geo):
     with pytest.raises(InputError, match=message):

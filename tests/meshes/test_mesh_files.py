@@ -8,7 +8,7 @@ from helpers import DATA, ROOT, both
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.meshes.io import gmsh
-from firedrake_stokes_apost.meshes.io.reading import mesh_data
+from firedrake_stokes_apost.meshes.io.cells import mesh_data
 
 OLD, NEW = ((DATA / f"square-{version}-ascii.msh").read_text(encoding="utf-8") for version in ("2.2", "4.1"))
 FORMATS = ["2.2-ascii", "2.2-binary", "2.2-parametric", "4.0-partitioned", "4.1-binary", "4.1-partitioned"]

@@ -4,7 +4,7 @@ A constant weight needs no kernel of its own, and can have a guaranteed interval
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -18,8 +18,10 @@ from ...exceptions import InputError
 from ...meshes.regions import Regions
 from ...parallel.collectives import anywhere, total
 from ...problem.goals import Goal, Integral, integrals_of, tags_of
+from ...scheme.discretisation import Discretisation
 from ...scheme.on_facets import facet_fluxes, facet_integrals, weighted_stresses
 from .quantities import GoalContext, Quantity
+from .sections import section_flux
 from .weights import VaryingWeight, constant_vector, only_on, vector_weight
 
 _NOT_CONSTANT = "it is proved for weights that are plain numbers only"
@@ -236,8 +238,20 @@ def _velocity_in_cells(context: GoalContext, integral: Integral) -> Quantity:
 def _quantity(context: GoalContext, integral: Integral) -> Quantity:
     if integral.boundary is None:
         return _velocity_in_cells(context, integral)
+    sections = list(filter(context.boundary.tags.is_section, tags_of(integral.boundary)))
+    if sections and integral.of == "flux" and isinstance(integral.constant, float) and not integral.mean:
+        first, *others = (section_flux(context, key, integral.constant) for key in dict.fromkeys(sections))
+        if rest := [key for key in tags_of(integral.boundary) if key not in sections]:
+            others.append(_flux(context, dataclasses.replace(integral, boundary=rest)))
+        return sum(others, first)
     kinds = {"velocity": _velocity_on_boundary, "force": _force, "flux": _flux, "pressure": _pressure}
     return kinds[integral.of](context, integral)
+
+
+def check_weights(discrete: Discretisation, goals: Sequence[Goal]) -> None:
+    """Raise unless the goals' weights can be put on this mesh."""
+    for integral in (integral for goal in goals for integral in integrals_of(goal) if integral.constant is None):
+        vector_weight(discrete, integral, in_cells=integral.boundary is None)
 
 
 def quantity_of(context: GoalContext, goal: Goal) -> Quantity:

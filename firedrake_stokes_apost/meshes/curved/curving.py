@@ -13,19 +13,16 @@ from ...exceptions import InputError, check_integer, nearest
 from ...parallel.collectives import on_root, point_text, warn
 from ...problem.conditions import REST
 from ...problem.shapes import Shape, ZeroSet
-from ...settings import MAX_ORDER
+from ...settings import DEFAULT_ORDER, MAX_ORDER
 from ...warnings import Diagnostic, MovedVertices
 from ..build import MeshData, build_mesh, gathered
-from ..geometry import Geometry, centroids, check_cells
-from ..lineage import set_unjoined, unjoined
+from ..geometry import Geometry, centroids, check_cells, set_thin_walls, thin_walls
+from ..lineage import remaker_of, set_remaker, set_unjoined, unjoined
 from ..tags import title
 from .gap_tables import GapTable, MeasuredGaps
 from .maps import at_order, order_of
 from .mending import mended
 from .nodes import Nodes
-
-#: The order of the maps, by dimension.
-_ORDER = {2: 6, 3: 4}
 
 
 def _facets(data: MeshData, nodes: Nodes, key: Any) -> np.ndarray:
@@ -182,7 +179,7 @@ def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = 
             raise InputError(
                 f"the shape of {key!r} is a {type(shape).__name__.lower()}, but the mesh has dimension {d}"
             )
-    order = max(_ORDER[d], order_of(mesh)) if order is None else order
+    order = max(DEFAULT_ORDER[d], order_of(mesh)) if order is None else order
     check_integer("order", order, 1, MAX_ORDER)
     data = gathered(mesh)
 
@@ -194,9 +191,12 @@ def curve(mesh: MeshGeometry, shapes: Mapping[Any, Any], *, order: int | None = 
 
     warnings = on_root(mesh.comm, work)
     result = build_mesh(data, mesh.comm)
+    set_thin_walls(result, thin_walls(mesh))
     Geometry(result).check_domain()
     if apart := unjoined(mesh):
         set_unjoined(result, lambda: curve(apart(), own, order=order))
+    if remaker := remaker_of(mesh):
+        set_remaker(result, remaker._replace(make=lambda level: curve(remaker.make(level), own, order=order)))
     for message in warnings:
         warn(message, mesh.comm)
     return result

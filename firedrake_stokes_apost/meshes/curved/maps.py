@@ -14,11 +14,15 @@ from firedrake import Mesh, MeshGeometry
 from ...backend.plex import with_overlap_of
 from ...backend.spaces import cell_dofs, cell_nodes, function_of, function_of_cells, space_on
 from ...elements import reference_cell
-from ...elements.bernstein import bernstein, lagrange, lattice, places, powers, raised_places
+from ...elements.bernstein import bernstein, halves, lagrange, lattice, places, powers, product, raised_places
 from ...elements.reference_cell import Element
 
 #: An offset below this share of the mesh's largest coordinate is round-off.
 ROUND_OFF = 2e-14
+#: A cell bulges if its sides leave the straight cell by this share of its thickness.
+BULGE = 0.5
+#: A bound on det F is sought on pieces of a cell that are up to 2 to this power smaller across.
+_HALVINGS = 7
 
 
 def order_of(mesh: MeshGeometry) -> int:
@@ -110,6 +114,44 @@ def _evaluated(coefficients: np.ndarray, degree: int, barycentric: np.ndarray) -
     return values.reshape(*values.shape[:2], *coefficients.shape[2:])
 
 
+def _determinant_coefficients(matrices: np.ndarray, degree: int) -> np.ndarray:
+    """The Bernstein coefficients of det F, from those of F, which are indexed (cell, function, row, column)."""
+    d = matrices.shape[-1]
+    if d == 2:
+        return product(3, (degree, degree), matrices[:, :, 0], matrices[:, :, 1, ::-1] * [1, -1])
+    second, third = matrices[:, :, 1], matrices[:, :, 2]
+    across = [
+        product(4, (degree, degree), second[..., [i - 2, i - 1]], third[..., [i - 1, i - 2]] * [1, -1])
+        for i in range(3)
+    ]
+    return product(4, (degree, 2 * degree), matrices[:, :, 0], np.stack(across, axis=2))
+
+
+def _stays_above(matrices: np.ndarray, degree: int, floor: float) -> np.ndarray:
+    """Whether det F > `floor` is proved in each cell, given the Bernstein coefficients of F.
+
+    A polynomial is no less than its least coefficient, and equals those at the corners. A piece of a cell on which
+    that decides nothing is halved.
+    """
+    d = matrices.shape[-1]
+    holds = np.ones(len(matrices), dtype=bool)
+    cells = np.arange(len(matrices))
+    at_once = 1 + 10**6 // matrices.shape[1] ** 2 // d**2
+    for _ in range(_HALVINGS * d):
+        parts = (matrices[start : start + at_once] for start in range(0, len(cells), at_once))
+        coefficients = np.concatenate([_determinant_coefficients(part, degree) for part in parts])
+        holds[cells[~(coefficients[:, : d + 1].min(axis=1) > floor)]] = False
+        undecided = holds[cells] & ~(coefficients.min(axis=1) > floor)
+        cells = np.tile(cells[undecided], 2)
+        if not len(cells):
+            break
+        matrices = np.concatenate(
+            [np.einsum("gf,cfij->cgij", half, matrices[undecided]) for half in halves(d + 1, degree)]
+        )
+    holds[cells] = False
+    return holds
+
+
 class Maps:
     """The maps of some cells. Points are barycentric, indexed (point, corner) or (cell, point, corner).
 
@@ -175,13 +217,47 @@ class Maps:
         return (normals[:, None, None] @ cofactors(self.gradient(points)))[:, :, 0]
 
     @cached_property
-    def least_ratios(self) -> np.ndarray:
-        """The least det F in each cell, as far as many samples show."""
+    def _sampled_ratios(self) -> np.ndarray:
+        """The least and the greatest det F at many points of each cell."""
         points = lattice(self.dimension + 1, min(2 * self.order + 2, 12))[0]
-        least = np.ones(len(self.corners))
+        found = np.ones((2, len(self.corners)))
         for cells in np.array_split(np.flatnonzero(self.curved), 1 + self.curved.sum() // 2000):
-            least[cells] = determinants(self[cells].gradient(points)).min(axis=1)
-        return least
+            ratios = determinants(self[cells].gradient(points))
+            found[:, cells] = ratios.min(axis=1), ratios.max(axis=1)
+        return found
+
+    @property
+    def least_ratios(self) -> np.ndarray:
+        """The least det F in each cell, as far as samples show. That guides mending; `stays_above` is the proof."""
+        return self._sampled_ratios[0]
+
+    def stays_above(self, floor: float) -> np.ndarray:
+        """Whether det F > `floor` is proved all through each cell, for a floor between 0 and 1."""
+        holds = np.ones(len(self.corners), dtype=bool)
+        for cells in np.array_split(np.flatnonzero(self.curved), 1 + self.curved.sum() // 2000):
+            slopes = self[cells]._slopes
+            # F − I is a mean of these, and if its norm is at most m < 1, then det F ≥ (1 − m)^d.
+            is_strong = ~(np.linalg.norm(slopes, axis=(2, 3)).max(axis=1) < 1 - floor ** (1 / self.dimension))
+            if is_strong.any():
+                gradients = np.eye(self.dimension) + slopes[is_strong]
+                holds[cells[is_strong]] = _stays_above(gradients, self.order - 1, floor)
+        return holds
+
+    @cached_property
+    def bulges(self) -> np.ndarray:
+        """How far each cell's sides leave the straight cell, as a share of its thickness."""
+        found = np.zeros(len(self.corners))
+        own = self[self.curved]
+        found[self.curved] = abs(own.offsets @ own.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
+        return found
+
+    @property
+    def is_bulging(self) -> np.ndarray:
+        """Whether a cell bulges so far that the flow in it can be far off. One that bends as a whole does not count."""
+        found = self.bulges > BULGE
+        least, greatest = self[found]._sampled_ratios
+        found[found] = greatest > 1.5 * least
+        return found
 
     def inverse(self, where: np.ndarray) -> np.ndarray:
         """The barycentric points that lie at `where`, indexed (cell, point, coordinate); NaN if none is found."""

@@ -1,6 +1,7 @@
 """Smooths the maps of a first mesh's curved cells, and mends those that fold over, or nearly do.
 
-In turn: split a cell that lies between two curved walls; move the nodes off the walls; and, failing that, flatten it.
+In turn: bend thin layers with their wall; split a cell that lies between two curved walls; move the nodes off the
+walls; and, failing that, flatten the cell.
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from ..geometry import centroids
 from .gap_tables import Chords, ChordTable, GapTable, MeasuredGaps
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
+from .ridges import groups
 
 #: A cell is mended if its least det F is below this.
 _POOR = 0.1
@@ -29,6 +31,8 @@ _AIM = 0.25
 _UNUSABLE = 0.02
 #: The most nodes that are moved together.
 _MOVED = 6000
+#: A cell may be part of a thin layer if it is this many times as long as it is thick.
+_THIN = 3
 
 
 def _smooth(nodes: Nodes) -> None:
@@ -86,6 +90,50 @@ def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
     return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
 
 
+def _matrix(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, *shape: int) -> scipy.sparse.csr_array:
+    rows, columns = np.broadcast_arrays(rows, columns)
+    return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+
+def _strain(slopes: np.ndarray, numbers: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    """The matrix of the sum over the cells of the mean of |∇v|², where v has a value for each node's number."""
+    local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / slopes.shape[1]
+    return _matrix(numbers[:, :, None], numbers[:, None], local, size, size)
+
+
+def _layers(nodes: Nodes) -> np.ndarray:
+    """The thin cells that lie in one stack with a thin cell that bulges."""
+    maps = nodes.maps
+    lengths = np.linalg.norm(np.ptp(maps.corners, axis=1), axis=1)
+    aspects = lengths * np.linalg.norm(maps.hat_gradients, axis=2).max(axis=1)
+    thin = aspects > _THIN
+    vertices = nodes.numbers[:, : nodes.corners]
+    stacks = groups(nodes.count, np.stack([vertices[thin, :-1].ravel(), vertices[thin, 1:].ravel()]))[vertices[:, 0]]
+    return thin & np.isin(stacks, stacks[thin & maps.is_bulging])
+
+
+def _bend(nodes: Nodes) -> None:
+    """Bend thin layers with their wall, by giving the nodes in and round them the offsets that strain the cells least.
+
+    A thin cell is far stiffer across than along, so it passes its wall's bend on to the thicker cells beyond.
+    """
+    vertices = nodes.numbers[:, : nodes.corners]
+    patch = np.isin(vertices, vertices[_layers(nodes)]).any(axis=1)
+    free = ~nodes.on(nodes.surfaces) & (np.bincount(nodes.numbers[~patch].ravel(), minlength=nodes.count) == 0)
+    free[vertices] = False
+    if not free.any():
+        return
+    before = nodes.maps
+    points = lattice(nodes.corners, 2 * nodes.order - 2)[0]
+    chunks = np.array_split(np.flatnonzero(patch), 1 + patch.sum() // 500)
+    strain = sum(_strain(_slopes(before[cells], points), nodes.numbers[cells], nodes.count) for cells in chunks)
+    moves = np.zeros((nodes.count, nodes.corners - 1))
+    moves[free] = spsolve(strain[free][:, free].tocsc(), -strain[free] @ nodes.by_number(before.offsets))
+    bent = nodes.points + moves[nodes.numbers]
+    if Maps.of(bent).is_bulging.sum() < before.is_bulging.sum():
+        nodes.points = bent
+
+
 def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     """Moves of the `free` nodes, by number, that raise det F with little strain.
 
@@ -100,15 +148,8 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     start = maps.gradient(points)
     unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
 
-    def matrix(
-        rows: np.ndarray, columns: np.ndarray, values: np.ndarray, height: int, width: int
-    ) -> scipy.sparse.csr_array:
-        rows, columns = np.broadcast_arrays(rows, columns)
-        return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(height, width))
-
     size = free.sum() + 1
-    local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / len(points)
-    strain = matrix(unknowns[:, :, None], unknowns[:, None], local, size, size)[:-1, :-1]
+    strain = _strain(slopes, unknowns, size)[:-1, :-1]
     strain = scipy.sparse.kron(strain, np.eye(d), "csr")
     moves = np.zeros((size, d))
     best = -np.inf
@@ -124,7 +165,7 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
         cell, point = np.nonzero(ratios < _AIM)
         change = slopes[cell, point] @ cofactors(gradient[cell, point])  # of det F: (sample, node, component)
         columns = unknowns[cell, :, None] * d + np.arange(d)
-        change = matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
+        change = _matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
         wanted = _AIM - ratios[cell, point] + change @ moves[:-1].ravel()
         moves[:-1] = spsolve((strain + weight * change.T @ change).tocsc(), weight * change.T @ wanted).reshape(-1, d)
     return np.where(free[:, None], result[np.cumsum(free) - 1], 0.0)
@@ -150,12 +191,17 @@ def _relax(nodes: Nodes) -> None:
             nodes.points = kept
 
 
+def is_tangled(maps: Maps) -> np.ndarray:
+    """Whether each cell folds over, or so nearly that it cannot be used."""
+    return ~maps.stays_above(_UNUSABLE)
+
+
 def _flatten(nodes: Nodes) -> list[Diagnostic]:
     walls = nodes.on(nodes.surfaces)
     start = nodes.by_number(nodes.points)
     first = None
     for _ in range(60):
-        if not (bad := nodes.maps.least_ratios < _UNUSABLE).any():
+        if not (bad := is_tangled(nodes.maps)).any():
             break
         first = bad if first is None else first
         given = np.bincount(nodes.numbers[bad].ravel(), minlength=nodes.count) > 0
@@ -218,20 +264,41 @@ def _with_moves(nodes: Nodes, before: Maps) -> MeshData:
     return dataclasses.replace(data, gaps=gaps)
 
 
-def mended(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
-    """The mesh with no tangled cell, and with no cell curved by round-off alone; and warnings if a wall was moved."""
+def _is_degenerate(data: MeshData) -> bool:
+    """Whether a cell has no volume. `Geometry` reports that, with its place."""
+    corners = data.cell_nodes[:, : data.cells.shape[1]]
+    edges = corners[:, 1:] - corners[:, :1]
+    return bool((abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any())
+
+
+def untangled(data: MeshData, bends: bool = True) -> MeshData:
+    """The mesh as far as it can be mended without moving a wall, and with no cell curved by round-off alone."""
+    if _is_degenerate(data):
+        return data
     nodes = Nodes(data)
     corners = nodes.points[:, : nodes.corners]
-    edges = corners[:, 1:] - corners[:, :1]
-    if (abs(determinants(edges)) <= 1e-13 * abs(edges).max(axis=(1, 2)) ** edges.shape[1]).any():
-        return data, []  # a degenerate cell, which `Geometry` reports with its place
+    shortest = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2).min()
     if nodes.order > 2:
         _smooth(nodes)
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
-    nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * np.linalg.norm(edges, axis=2).min()))
+    nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * shortest))
+    if bends:
+        _bend(nodes)
     if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)
+    return nodes.data()
+
+
+def flattened(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
+    """The mesh with no tangled cell, and a warning if that has moved a wall."""
+    if data.nodes is None or _is_degenerate(data):
+        return data, []
+    nodes = Nodes(data)
     before = Maps.of(nodes.points.copy())
     warnings = _flatten(nodes)
     return _with_moves(nodes, before) if warnings else nodes.data(), warnings
+
+
+def mended(data: MeshData) -> tuple[MeshData, list[Diagnostic]]:
+    return flattened(untangled(data))

@@ -2,15 +2,21 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
-from ...exceptions import InputError, check_integer, check_positive
+import numpy as np
+
+from ...exceptions import InputError
 from ...files import PathLike
+from ...settings import DEFAULT_ORDER
 from ...warnings import Diagnostic, kind_of
 
 _SCRIPTS = [".geo", ".geo_unrolled"]
@@ -20,6 +26,46 @@ _DATA = [
 ]
 #: With these, the PETSc inside Gmsh would take our options, or the child would take itself for one of our ranks.
 _PARALLEL = ("OMPI_", "OPAL_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "I_MPI_", "MPICH_", "PETSC_")
+#: Runs the folder that is its argument as a package of its own, so that the child does not load this one.
+_START = """
+import runpy, sys, types
+sys.modules["worker"] = types.ModuleType("worker")
+sys.modules["worker"].__path__ = sys.argv[1:]
+runpy.run_module("worker.main", run_name="__main__")
+"""
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to mesh a geometry. Lengths are those of the saved mesh: metres for STEP and IGES."""
+
+    #: The order of the cells for each dimension. Without one, it is the file's or the default.
+    orders: Mapping[int, int] = field(default_factory=dict)
+    size: float | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    #: Each row has x, y, z and the size of the cells there.
+    spots: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    #: What the mesh will be scaled by, for the places in messages.
+    scale: float = 1.0
+    #: Whether to leave out a CAD file's sheets and the names of its faces, and not to check the outlines.
+    plain: bool = False
+
+
+class Meshed(NamedTuple):
+    """The bytes of a .msh file, and what Gmsh has to say of it."""
+
+    content: bytes
+    warnings: list[Diagnostic]
+    #: The tags that were given to sheets in the fluid.
+    sheets: list[int]
+    #: Whether another request could give other cells. It cannot for a mesh that was only converted.
+    has_geometry: bool
+
+
+class NotMeshed(InputError):
+    """Gmsh could not fill the boundary. `facets` are its facets at order 2, indexed (facet, node, coordinate)."""
+
+    facets: np.ndarray
 
 
 def is_geometry(path: PathLike) -> bool:
@@ -47,22 +93,16 @@ def _cause(process: subprocess.CompletedProcess[bytes]) -> str:
     return ": ".join([f"Gmsh stopped ({how})", *process.stderr.decode(errors="replace").strip().splitlines()[-1:]])
 
 
-def meshed(
-    path: PathLike, order: int | None, size: float | None, orders: Mapping[int, int] | None = None
-) -> tuple[bytes, list[Diagnostic]]:
-    """The bytes of a .msh file, and warnings. Messages go on from the words "cannot use the mesh:".
-
-    `size` bounds the cells, in the file's units, or in metres for STEP and IGES. Call this on one rank.
-    `orders` gives one for each dimension, in place of `order`.
-    """
-    if order is not None:
-        check_integer("the order", order, 1, 10)
-    if size is not None:
-        check_positive("the cell size", size)
-    request = [os.path.abspath(path), order and int(order), size and float(size), orders]
-    # Without -P, the gmsh.py beside the script would hide the package.
-    command = [sys.executable, "-P", str(Path(__file__).with_name("cad_worker.py")), json.dumps(request)]
+def meshed(path: PathLike, request: Request) -> Meshed:
+    """Call this on one rank. Its messages go on from the words "cannot use the mesh:"."""
+    fields = vars(request) | {
+        "path": os.path.abspath(path),
+        "spots": request.spots.tolist(),
+        "default_orders": DEFAULT_ORDER,
+    }
+    command = [sys.executable, "-P", "-c", _START, str(Path(__file__).with_name("worker"))]
     with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "request.json").write_text(json.dumps(fields))
         process = subprocess.run(
             command, cwd=folder, env=_environment(folder), stdin=subprocess.DEVNULL, capture_output=True
         )
@@ -70,6 +110,11 @@ def meshed(
             raise InputError(_cause(process))
         report = json.loads(Path(folder, "report.json").read_text())
         if "error" in report:
-            raise InputError(report["error"])
-        warnings = [kind_of(code).about("geometry", message) for code, message in report["warnings"]]
-        return Path(folder, "mesh.msh").read_bytes(), warnings
+            message = re.sub(re.escape(os.path.realpath(folder)) + r"/\w+/", "", report["error"])  # a copy's folder
+            if not report.get("facets"):
+                raise InputError(message)
+            error = NotMeshed(message)
+            error.facets = np.array(report["facets"])
+            raise error
+        warnings = [kind_of(code).about(subject, message) for code, subject, message in report["warnings"]]
+        return Meshed(Path(folder, "mesh.msh").read_bytes(), warnings, report["sheets"], report["has_geometry"])

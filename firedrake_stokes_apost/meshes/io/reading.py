@@ -1,180 +1,74 @@
-"""Turns a Gmsh file into a checked mesh."""
+"""Turns a mesh file or a geometry into a checked mesh."""
 
 import contextlib
 import dataclasses
-import itertools
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
-from ...exceptions import InputError, check_integer, check_positive
+from ...exceptions import InputError, check_integer, check_positive, nearest
 from ...files import PathLike, read_bytes
 from ...parallel.collectives import Comm, on_root, warn
 from ...parallel.progress import activity
-from ...settings import MAX_ORDER
-from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined, StrayFacets
+from ...problem.fields import Tag
+from ...settings import DEFAULT_ORDER, MAX_ORDER
+from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined
 from ..build import MeshData, build_mesh
-from ..curved.maps import at_order, in_lattice_order
-from ..curved.mending import mended, straightened
-from ..curved.nodes import rows
-from ..geometry import KEEP_APART, Geometry, is_periodic, search_tree
-from ..lineage import set_unjoined
-from ..tags import Names, title
+from ..curved.mending import flattened, straightened, untangled
+from ..geometry import KEEP_APART, Geometry, is_periodic, set_thin_walls
+from ..lineage import Remaker, set_remaker, set_unjoined, unjoined
+from ..slits import is_interior, piece_count, slit
+from ..tags import BoundaryTags, tag_of, title
 from . import cad, gmsh
-from .gmsh_nodes import node_indices
+from .cells import SAMPLED_ORDER, coordinates, mesh_data
 from .joining import Link, NotJoined, joined
-
-#: For the plane on which x or y is constant: Gmsh's arguments of the rotation into the x-y plane, and what it does.
-_ROTATIONS = {"x": ("{0, 1, 0}, {0, 0, 0}, Pi/2", "z into x"), "y": ("{1, 0, 0}, {0, 0, 0}, -Pi/2", "z into y")}
+from .remeshing import Attempt, finer_walls, sound_mesh
 
 
-#: By dimension, the order at which a mesh of order 1 samples its file's curves. Order 2 would miss an S-shaped edge.
-_SAMPLED_ORDER = {2: 5, 3: 3}
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a first mesh. The fields up to `walls` are the arguments of `read_mesh`."""
 
+    path: PathLike
+    periodic: bool | None = None
+    order: int | None = None
+    size: float | None = None
+    scale: float = 1.0
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    walls: tuple[Tag, ...] = ()
+    #: Further tags and names, which are walls if all their facets are interior.
+    perhaps_walls: tuple[Tag, ...] = ()
+    #: Whether to take Gmsh's first mesh, and bend no layer. A checkpoint may have been made from such a mesh.
+    plain: bool = False
 
-def _cells(file: gmsh.GmshFile) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The node tags of each cell's corners, its place among the file's cells, and the cells in each physical group."""
-    d = max((block.dimension for block in file.blocks), default=0)
-    if d < 2:
-        raise InputError(
-            "it has no triangles or tetrahedra. Once there are physical groups Gmsh saves only those,"
-            " so give the domain a Physical Surface or Volume too"
-        )
-    blocks = [block for block in file.blocks if block.dimension == d]
-    cells = np.concatenate([block.nodes[:, : d + 1] for block in blocks])
-    # Format 2 repeats a cell for each physical group that it is in.
-    _, first, same = np.unique(rows(cells), return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    numbers = np.split(np.searchsorted(kept, first[same]), np.cumsum([len(block.nodes) for block in blocks])[:-1])
-    regions = {
-        tag: np.concatenate([own for own, block in zip(numbers, blocks, strict=True) if tag in block.groups])
-        for tag in {tag for block in blocks for tag in block.groups if tag < 2**31}
-    }
-    return cells[kept], kept, regions
-
-
-def _names(file: gmsh.GmshFile, dimension: int) -> Names:
-    names: dict[str, tuple[int, ...]] = {}
-    for (own, tag), name in file.names.items():
-        if own == dimension:
-            names[name] = (*names.get(name, ()), tag)
-    return names
-
-
-def _coordinates(file: gmsh.GmshFile, nodes: np.ndarray) -> np.ndarray:
-    """The three coordinates of each of `nodes`, an array of node tags."""
-    tags, first, copies = np.unique(file.node_tags, return_index=True, return_inverse=True)
-    points = file.coordinates[first]
-    moved = ~np.isclose(file.coordinates, points[copies], rtol=0, atol=0, equal_nan=True).all(axis=1)
-    if moved.any():
-        raise InputError(f"node {file.node_tags[moved][0]} is defined twice, in different places")
-    if len(missing := np.setdiff1d(nodes, tags)):
-        raise InputError(f"an element uses node {missing[0]}, which is not in the file")
-    points = points[np.searchsorted(tags, nodes)]
-    if len(infinite := nodes[~np.isfinite(points).all(axis=-1)]):
-        raise InputError(f"node {infinite[0]} has a coordinate that is not finite")
-    return points
-
-
-def _check_plane(vertices: np.ndarray) -> None:
-    """Refuse triangles in another plane than z = constant. Turning them would change what the user's axes mean."""
-    extents = np.ptp(vertices, axis=0)
-    constant = [axis for axis, extent in zip("xyz", extents, strict=True) if extent <= 1e-10 * extents.max()]
-    if "z" in constant:
-        return
-    volume = "For a 3D flow, mesh the volume and give it a Physical Volume"
-    if constant:
-        rotation, effect = _ROTATIONS[constant[0]]
-        raise InputError(
-            f"its triangles lie in a plane {constant[0]} = constant. For a 2D flow, turn it into the x-y plane: in"
-            f" Gmsh, 'Rotate {{{rotation}}} {{ Surface{{:}}; }}' turns {effect}. {volume}"
-        )
-    spreads = np.linalg.svd((vertices - vertices[0]) / extents.max(), compute_uv=False)
-    if spreads[-1] <= 1e-6 * spreads[0]:
-        raise InputError(f"its triangles lie in a tilted plane. For a 2D flow, turn it into the x-y plane. {volume}")
-    raise InputError(f"it is a surface in 3D: its triangles do not lie in a plane z = constant. {volume}")
-
-
-def _touch(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Whether each of `points` (point, coordinate) lies in or just beside one of `cells` (cell, corner, coordinate)."""
-    nearest = search_tree(cells.mean(axis=1)).query(points, k=range(1, min(32, len(cells)) + 1))[1]
-    near = cells[nearest]  # (point, neighbour, corner, coordinate)
-    edges = near[:, :, 1:] - near[:, :, :1]
-    offsets = points[:, None] - near[:, :, 0]
-    weights = np.einsum("pnx,pnxe->pne", offsets, np.linalg.pinv(edges))
-    least_barycentric = np.minimum(weights.min(axis=2), 1 - weights.sum(axis=2))
-    return (least_barycentric > -0.02).any(axis=1)
-
-
-def _tagged_facets(file: gmsh.GmshFile, corners: np.ndarray, sides: np.ndarray, names: Names) -> dict[int, np.ndarray]:
-    """The node tags of the facets in each physical group. `sides` has the `rows` of all the cells' facets."""
-    d = corners.shape[1] - 1
-    parts: dict[int, list[np.ndarray]] = {}
-    for block in (block for block in file.blocks if block.dimension == d - 1):
-        for tag in block.groups:
-            parts.setdefault(tag, []).append(block.nodes[:, :d])
-    facets = {}
-    for tag in sorted(parts):
-        if tag >= 2**31:
-            raise InputError(f"its physical tag {tag} is too large")
-        nodes = np.concatenate(parts[tag])
-        stray = ~np.isin(rows(nodes), sides)
-        if stray.any():
-            touching = _touch(_coordinates(file, nodes[stray]).mean(axis=1), _coordinates(file, corners))
-            if touching.any():  # to drop these would change the problem
-                raise InputError(
-                    f"{title(tag, names)} has an element in the domain, on the nodes"
-                    f" {nodes[stray][touching][0].tolist()}, which is no cell's facet. In Gmsh, embed it in the"
-                    " domain, or merge duplicates with Coherence"
-                )
-            share = "" if stray.all() else "a part of "
-            file.warnings.append(
-                StrayFacets.about(
-                    title(tag, names), f"{share}{title(tag, names)} lies outside the cells, and is ignored"
-                )
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            check_integer("order", self.order, 1, MAX_ORDER)
+        if self.size is not None:
+            check_positive("size", self.size)
+        if self.periodic not in (None, True, False):
+            raise InputError(f"periodic must be True, False or left out, not {self.periodic!r}")
+        check_positive("scale", self.scale)
+        if not 1e-20 <= self.scale <= 1e20:
+            raise InputError(
+                f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {self.scale:g}"
             )
-        facets[tag] = nodes[~stray]
-    return facets
-
-
-def _maps(file: gmsh.GmshFile, d: int, order: int | None) -> np.ndarray | None:
-    """The nodes of all the file's cells, at their highest order but at most `order`. None if that is 1."""
-    blocks = [(node_indices(block.kind), block.nodes) for block in file.blocks if block.dimension == d]
-    highest = min(max(exponents.max() for exponents, _ in blocks), order or MAX_ORDER)
-    if highest == 1:
-        return None
-    points = [_coordinates(file, nodes) for _, nodes in blocks]
-    if d == 2:
-        _check_plane(np.concatenate([part.reshape(-1, 3) for part in points]))
-    own = (in_lattice_order(exponents, part[..., :d]) for (exponents, _), part in zip(blocks, points, strict=True))
-    return np.concatenate([at_order(nodes, highest) for nodes in own])
-
-
-def mesh_data(file: gmsh.GmshFile, order: int | None = None) -> MeshData:
-    """The cells, the nodes that they use, and the tagged facets and cells."""
-    corners, kept, regions = _cells(file)
-    d = corners.shape[1] - 1
-    used = np.unique(corners)
-    vertices = _coordinates(file, used)
-    if d == 2:
-        _check_plane(vertices)
-    if (repeated := (np.diff(np.sort(corners, axis=1)) == 0).any(axis=1)).any():
-        raise InputError(f"it has a degenerate cell, with the nodes {corners[repeated][0].tolist()}")
-    sides = corners[:, list(itertools.combinations(range(d + 1), d))].reshape(-1, d)
-    known, first, counts = np.unique(rows(sides), return_index=True, return_counts=True)
-    if (counts > 2).any():
-        raise InputError(f"more than two cells share the facet with the nodes {sides[first[counts > 2][0]].tolist()}")
-
-    names = _names(file, d - 1)
-    facets = {tag: np.searchsorted(used, nodes) for tag, nodes in _tagged_facets(file, corners, known, names).items()}
-    data = MeshData(vertices[:, :d], np.searchsorted(used, corners), facets, names, regions, _names(file, d))
-    if (nodes := _maps(file, d, _SAMPLED_ORDER[d] if order == 1 else order)) is None:
-        return data
-    if order == 1:
-        return straightened(dataclasses.replace(data, nodes=nodes[kept]))
-    data, warnings = mended(dataclasses.replace(data, nodes=nodes[kept]))
-    file.warnings += warnings
-    return data
+        if not isinstance(self.parameters, Mapping):
+            raise InputError(f"parameters must be a dict such as {{'gap': 0.02}}, not {self.parameters!r}")
+        for name, value in self.parameters.items():
+            if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+                raise InputError(f"a geometry's parameter is named as its variable is, and so cannot be {name!r}")
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+                raise InputError(f"the geometry's parameter {name!r} must be a finite number, not {value!r}")
+        for key in self.walls:
+            if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
+                raise InputError(f"walls must be a list of tags or names, such as ['baffle'], and cannot hold {key!r}")
 
 
 def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData | None:
@@ -188,7 +82,7 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     links = []
     for dimension, nodes in file.links:
         saved = nodes[np.isin(nodes, file.node_tags).all(axis=1)]
-        links.append(Link(dimension, _coordinates(file, saved)[..., :d]))
+        links.append(Link(dimension, coordinates(file, saved)[..., :d]))
     if not links:
         return None
     try:
@@ -212,15 +106,167 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     return data
 
 
-def _meshed(path: PathLike, order: int | None, size: float | None) -> tuple[bytes, list[Diagnostic]]:
-    """Have Gmsh mesh a geometry. At order 1 it adds nodes between the vertices, if it can: they show the gaps."""
-    if order == 1:
-        with contextlib.suppress(InputError):
-            return cad.meshed(path, order, size, _SAMPLED_ORDER)
-    return cad.meshed(path, order, size)
+def _wall_tags(recipe: Recipe, data: MeshData) -> list[int]:
+    """The tags that the mesh is cut along."""
+
+    def tags_of(key: Tag) -> list[int]:
+        key = tag_of(key, data.names)
+        own = data.names.get(key, data.names.get(key.strip(), ())) if isinstance(key, str) else [int(key)]
+        return [tag for tag in own if len(data.facets.get(tag, ()))]
+
+    for key in (key for key in recipe.walls if not tags_of(key)):
+        interior = ", ".join(title(tag, data.names) for tag in data.facets if is_interior(data, tag).any())
+        raise InputError(
+            f"its wall {key!r} is not in the mesh.{nearest(key, data.names)} "
+            + (f"The tags on interior facets are: {interior}" if interior else "No interior facets are tagged")
+        )
+    others = [key for key in recipe.perhaps_walls if all(is_interior(data, tag).all() for tag in tags_of(key))]
+    return sorted({tag for key in (*recipe.walls, *others) for tag in tags_of(key) if is_interior(data, tag).any()})
+
+
+class _Reader:
+    """Makes the first meshes of one file. All ranks call `mesh`, and rank 0 does the work."""
+
+    def __init__(self, recipe: Recipe, comm: Comm) -> None:
+        self._recipe = recipe
+        self._comm = comm
+        #: On rank 0: the file as it was first read, and a geometry's sound mesh of each level.
+        self._content = b""
+        self._levels: dict[int, Attempt] = {}
+
+    def _parsed(self, content: bytes) -> tuple[gmsh.GmshFile, MeshData]:
+        recipe = self._recipe
+        file = gmsh.parse(content, recipe.periodic is None or bool(recipe.periodic))
+        file.coordinates = file.coordinates * recipe.scale
+        data = mesh_data(file, recipe.order)
+        return file, data if data.nodes is None or recipe.order == 1 else untangled(data, bends=not recipe.plain)
+
+    def _attempt(self, request: cad.Request) -> Attempt:
+        """At order 1, Gmsh adds nodes between the vertices if it can: they show the gaps."""
+        meshed = None
+        if self._recipe.order == 1:
+            with contextlib.suppress(InputError):
+                meshed = cad.meshed(self._recipe.path, dataclasses.replace(request, orders=SAMPLED_ORDER))
+        meshed = meshed or cad.meshed(self._recipe.path, request)
+        return Attempt(request, meshed, *self._parsed(meshed.content), is_straight=self._recipe.order == 1)
+
+    def _read(self) -> None:
+        content = read_bytes(self._recipe.path, "the mesh file")
+        if self._levels and content != self._content:
+            raise InputError(f"{self._recipe.path} has changed since it was read")
+        self._content = content
+
+    def _request(self, level: int) -> cad.Request:
+        """Each level halves the curved facets. If the file has set a low order, the first level raises that instead."""
+        recipe = self._recipe
+        if not level:
+            return cad.Request(
+                orders={} if recipe.order is None else dict.fromkeys((2, 3), int(recipe.order)),
+                size=recipe.size and float(recipe.size / recipe.scale),
+                parameters={name: float(value) for name, value in recipe.parameters.items()},
+                scale=float(recipe.scale),
+                plain=recipe.plain,
+            )
+        first = self._meshed(0)
+        _, nodes, d = first.data.cell_nodes.shape
+        if recipe.order is None and nodes < math.comb(DEFAULT_ORDER[d] + d, d):
+            request = finer_walls(first, 2 ** (level - 1)) if level > 1 else first.request
+            return dataclasses.replace(request, orders=DEFAULT_ORDER)
+        return finer_walls(first, 2**level)
+
+    def _meshed(self, level: int) -> Attempt:
+        if level not in self._levels:
+            self._levels[level] = sound_mesh(self._attempt, self._request(level))
+        return self._levels[level]
+
+    def _cells(self, level: int) -> tuple[gmsh.GmshFile, MeshData, cad.Meshed | None]:
+        """The file, with all that there is to warn of; its cells, mended; and what Gmsh has said of a geometry."""
+        recipe = self._recipe
+        meshed = None
+        if cad.is_geometry(recipe.path):
+            attempt = self._meshed(level)
+            meshed, data = attempt.meshed, attempt.data
+            file = dataclasses.replace(attempt.file, warnings=[*attempt.file.warnings, *meshed.warnings])
+        elif recipe.size is not None:
+            raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
+        elif recipe.parameters:
+            raise InputError("it is a mesh already, so it has no parameters. Give its .geo file")
+        else:
+            file, data = self._parsed(self._content)
+        if recipe.scale != 1 and cad.has_units(recipe.path):
+            extent = np.ptp(file.coordinates, axis=0).max()
+            message = f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"
+            file.warnings.append(MeshUnits.about("scale", message))
+        if data.nodes is not None and recipe.order == 1:
+            return file, straightened(data), meshed
+        data, warnings = flattened(data)
+        file.warnings += warnings
+        return file, data, meshed
+
+    def _built(self, data: MeshData | None, walls: list[int]) -> MeshGeometry:
+        """The mesh, cut along the walls. It may fall into pieces by that alone."""
+        cut = data
+
+        def cut_open() -> bool:
+            nonlocal cut
+            assert data is not None
+            cut = slit(data, walls)
+            return piece_count(data) == 1
+
+        is_whole = bool(walls) and on_root(self._comm, cut_open)
+        mesh = build_mesh(cut, self._comm)
+        set_thin_walls(mesh, tuple(walls) if is_whole else ())
+        Geometry(mesh).check_domain()
+        return mesh
+
+    def mesh(self, level: int = 0) -> tuple[MeshGeometry, list[Diagnostic]]:
+        """The first mesh, and its warnings. With each `level`, a geometry's mesh follows its walls more closely."""
+        recipe, comm = self._recipe, self._comm
+        data = as_saved = None
+
+        def load() -> tuple[list[Diagnostic], list[int], list[int], bool]:
+            nonlocal data, as_saved
+            file, as_saved, meshed = self._cells(level)
+            walls = _wall_tags(recipe, as_saved)
+            data = _periodic(file, as_saved, bool(recipe.periodic)) or as_saved
+            return file.warnings, walls, meshed.sheets if meshed else [], bool(meshed and meshed.has_geometry)
+
+        on_root(comm, self._read)
+        try:
+            warnings, walls, sheets, has_geometry = on_root(comm, load)
+            mesh = self._built(data, walls)
+        except InputError as error:
+            raise InputError(f"cannot use the mesh {recipe.path}: {error}") from None
+
+        def apart() -> MeshGeometry:
+            made = self._built(as_saved, walls)
+            if has_geometry:
+                set_remaker(made, Remaker(partial(self._remade, apart=True), level, self))
+            return made
+
+        if is_periodic(mesh):
+            set_unjoined(mesh, apart)
+        if has_geometry:
+            set_remaker(mesh, Remaker(partial(self._remade, apart=False), level, self))
+        path = recipe.path
+        warnings = [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in warnings]
+        if sheets:  # the user has not tagged these, and may not know of them
+            warnings += [own for tag, own in BoundaryTags(Geometry(mesh)).interior_warnings().items() if tag in sheets]
+        return mesh, warnings
+
+    def _remade(self, level: int, apart: bool) -> MeshGeometry:
+        mesh = self.mesh(level)[0]
+        return make() if apart and (make := unjoined(mesh)) else mesh
 
 
 @activity("making the mesh")
+def made_from(recipe: Recipe, comm: Comm) -> MeshGeometry:
+    mesh, warnings = _Reader(recipe, comm).mesh()
+    for message in warnings:
+        warn(message, comm)
+    return mesh
+
+
 def read_mesh(
     path: PathLike,
     comm: Comm = COMM_WORLD,
@@ -229,11 +275,13 @@ def read_mesh(
     order: int | None = None,
     size: float | None = None,
     scale: float = 1.0,
+    parameters: Mapping[str, float] | None = None,
+    walls: Iterable[Tag] = (),
 ) -> MeshGeometry:
     """Read a Gmsh file of triangles or tetrahedra, or have Gmsh mesh a geometry such as a .geo or .step file.
 
     The physical tags and names of its facets and cells name boundaries and regions, on it and on all meshes refined
-    from it. A .geo file is a program, and is run.
+    from it. A .geo file is a program, and is run. A geometry gets smaller cells where its gaps and bends need them.
 
     Parameters
     ----------
@@ -247,47 +295,10 @@ def read_mesh(
         For a geometry, the size of the largest cells, after scaling.
     scale
         What all coordinates are multiplied by: 1e-3 turns millimetres into metres.
+    parameters
+        Values for the variables of a .geo file, in the file's own units.
+    walls
+        The tags or names of interior curves or surfaces that are thin walls, with fluid on both sides.
     """
-    data = as_saved = None
-    if order is not None:
-        check_integer("order", order, 1, MAX_ORDER)
-    if size is not None:
-        check_positive("size", size)
-    if periodic not in (None, True, False):
-        raise InputError(f"periodic must be True, False or left out, not {periodic!r}")
-    check_positive("scale", scale)
-    if not 1e-20 <= scale <= 1e20:
-        raise InputError(f"scale is the length of the file's unit, as 1e-3 for millimetres, and cannot be {scale:g}")
-
-    def load() -> list[Diagnostic]:
-        nonlocal data, as_saved
-        if size is not None and not cad.is_geometry(path):
-            raise InputError("it is a mesh already, so size has no effect. Give its geometry, such as a .geo file")
-        made, warnings = _meshed(path, order, size and size / scale) if cad.is_geometry(path) else (content[0], [])
-        file = gmsh.parse(made, periodic is None or bool(periodic))
-        file.coordinates = file.coordinates * scale
-        file.warnings += warnings
-        if scale != 1 and cad.has_units(path):
-            extent = np.ptp(file.coordinates, axis=0).max()
-            file.warnings.append(
-                MeshUnits.about(
-                    "scale", f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"
-                )
-            )
-        as_saved = mesh_data(file, order)
-        data = _periodic(file, as_saved, bool(periodic)) or as_saved
-        return [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in file.warnings]
-
-    content: list[bytes] = []
-    on_root(comm, lambda: content.append(read_bytes(path, "the mesh file")))
-    try:
-        warnings = on_root(comm, load)
-        mesh = build_mesh(data, comm)
-        Geometry(mesh).check_domain()
-    except InputError as error:
-        raise InputError(f"cannot use the mesh {path}: {error}") from None
-    if is_periodic(mesh):
-        set_unjoined(mesh, lambda: build_mesh(as_saved, comm))
-    for message in warnings:
-        warn(message, comm)
-    return mesh
+    listed = tuple(walls) if isinstance(walls, Iterable) and not isinstance(walls, str) else (walls,)
+    return made_from(Recipe(path, periodic, order, size, scale, {} if parameters is None else parameters, listed), comm)

@@ -19,11 +19,15 @@ from ...backend.spaces import cell_nodes
 from ...elements.reference_cell import edge_corners, face_corners
 from ...parallel.collectives import Comm, anywhere, largest
 from ...parallel.distributed import offsets
+from ..curved.maps import Maps, determinants, map_nodes
 from ..geometry import cell_vertices
 from .coordinates import StandIn
 
 #: The size of the table that tells quickly which vertices may end a split edge.
 _SIEVE = 1 << 22
+#: With `Cuts.keeps_shapes`: the most by which the two cells' sizes may differ, and the most halvings spent on that.
+_UNLIKE = 2
+_DEEPEST = 12
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Cuts:
     #: A positive definite matrix M for each (cell, corner), the same in all cells of a vertex. An edge t then has the
     #: squared length t·M t, with M interpolated to its middle.
     metrics: np.ndarray | None = None
+    #: Whether a child of a curved cell is halved again while it is unlike the straight cell with its corners.
+    keeps_shapes: bool = False
 
 
 @dataclass
@@ -57,6 +63,8 @@ class _Cells:
     #: The `Cuts.metrics`, and the corners in the real mesh, where they hold. Without metrics both have no entries.
     metrics: np.ndarray
     real_corners: np.ndarray
+    #: With `Cuts.keeps_shapes`, the vertex's barycentric coordinates in the real mesh's cell.
+    weights: np.ndarray
 
     def __getitem__(self, which: np.ndarray) -> "_Cells":
         return _Cells(*(getattr(self, field.name)[which] for field in dataclasses.fields(self)))
@@ -135,7 +143,7 @@ def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
         half = cells[rows]
         half.vertices[rows, moved] = middle
         half.shared[rows, moved] = shared
-        for linear in (half.corners, half.metrics, half.real_corners):
+        for linear in (half.corners, half.metrics, half.real_corners, half.weights):
             linear[rows, moved] = linear[both].sum(axis=1) / 2
         half.depth[rows, moved] = cells.depth[both].max(axis=1) + 1
         half.cuts[rows, moved] = cells.cuts.min(axis=1)
@@ -143,6 +151,20 @@ def _halves(cells: _Cells, edges: np.ndarray, midpoints: _Midpoints) -> _Cells:
         half.between[rows, moved] = np.bitwise_or(*cells.between[both].T)
         halves.append(half)
     return _Cells.joined(*halves)
+
+
+def _is_misshapen(cells: _Cells, maps: Maps) -> np.ndarray:
+    """Whether each new cell is unlike the straight one with its corners, which stands for it in the method.
+
+    Halving a thin, bent cell leaves a child whose corners lie along the bend. Halving that child cures it.
+    """
+    depth = cells.depth.max(axis=1)
+    found = maps.curved[cells.origin] & (depth > 0) & (depth < _DEEPEST)
+    own, weights = maps[cells.origin[found]], cells.weights[found]
+    unbent, straight = (determinants(at[:, 1:] - at[:, :1]) for at in (weights @ own.corners, own.at(weights)))
+    ratios = straight / unbent / determinants(own.gradient(weights.mean(axis=1, keepdims=True)))[:, 0]
+    found[found] = (ratios < 1 / _UNLIKE) | (ratios > _UNLIKE)
+    return found
 
 
 def _inherited(
@@ -172,13 +194,22 @@ def bisected(source: StandIn, cuts: Cuts) -> tuple[MeshGeometry, np.ndarray, int
     )
     between = np.tile(1 << np.arange(count), (size, 1))
     edges = edge_corners(count)
-    measured = [np.empty((size, count, 0))] * 2
+    measured = [np.empty((size, count, 0))] * 3
+    maps = None
+    if cuts.keeps_shapes:
+        measured[2] = source.at_corners(np.tile(np.eye(count), (size, 1, 1)))
+        maps = Maps.of(map_nodes(source.real)[slice(None) if source.cells is None else source.cells])
     if cuts.metrics is not None:
-        measured = [source.at_corners(cuts.metrics), source.at_corners(cell_vertices(source.real))]
+        measured[:2] = [source.at_corners(cuts.metrics), source.at_corners(cell_vertices(source.real))]
     counts = source.at_corners(cuts.counts)
     cells = _Cells(vertices, cell_vertices(mesh), shared, counts, np.arange(size), between, 0 * between, *measured)
     midpoints = _Midpoints(comm, comm.allreduce(nodes.size))
-    while anywhere(comm, chosen := (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)):
+    while True:
+        chosen = (cells.cuts > 0).any(axis=1) | midpoints.hang_in(cells.vertices, edges)
+        if maps is not None:
+            chosen |= _is_misshapen(cells, maps)
+        if not anywhere(comm, chosen):
+            break
         cells = _Cells.joined(cells[~chosen], _halves(cells[chosen], edges, midpoints))
 
     names, first, local = np.unique(cells.vertices, return_index=True, return_inverse=True)

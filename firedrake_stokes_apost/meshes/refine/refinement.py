@@ -1,5 +1,6 @@
 """Local and uniform refinement, rebalancing, and letting go of levels that multigrid has no use for."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -31,7 +32,7 @@ LEVEL_GROWTH = 2.5
 MOST_STEPS = 30
 #: How often a marked tetrahedron is halved. Three times would nearly double what conformity then adds.
 _BISECTIONS = 2
-#: All cells are refined, if refining some would raise the `_distortion` beyond this.
+#: The cells are cut in another way, if the `_distortion` would rise beyond this.
 _DISTORTION = 5
 
 
@@ -51,13 +52,21 @@ def _distortion(mesh: MeshGeometry) -> float:
         return max(largest(mesh.comm, np.where(ratios > 0, np.maximum(ratios, 1 / ratios), np.inf)), 1.0)
 
 
+def _as_cuts(mesh: MeshGeometry, marked: Marks) -> Cuts:
+    if isinstance(marked, Cuts):
+        return marked
+    d = mesh.geometric_dimension
+    counts = np.full(owned_cell_count(mesh), d) if marked is None else _BISECTIONS * marked.dat.data_ro.astype(int)
+    return Cuts(np.repeat(counts[:, None], d + 1, axis=1))
+
+
 def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.Step]:
     """Refine the straight cells. PETSc does so uniformly, and locally in 2D.
 
     In 3D its local refinement can take a hundred times as long as our bisection.
     """
     if isinstance(marked, Function) and source.real.geometric_dimension == 3:
-        marked = Cuts(np.repeat(_BISECTIONS * marked.dat.data_ro.astype(int)[:, None], 4, axis=1))
+        marked = _as_cuts(source.real, marked)
     if not isinstance(marked, Cuts):
         return hierarchy.refined(source.mesh, source.carried(marked))
     fine, origins, halvings = bisected(source, marked)
@@ -67,16 +76,17 @@ def _straight(source: StandIn, marked: Marks) -> tuple[MeshGeometry, hierarchy.S
 def _split(mesh: MeshGeometry, marked: Marks) -> MeshGeometry:
     """Refine the marked cells; or all, which keeps their shapes. The result knows its parent and its boundary names."""
     check_cells(mesh)
-    with stand_in(mesh) as source, unsnapped(mesh):
-        fine, step = _straight(source, marked)
-    fine, parents = source.finished(fine, Parent.of(step).cells, step.refinements)
-    if order_of(fine) > 1 and (distortion := _distortion(fine)) > _DISTORTION:
-        # Bisecting a thin, bent cell can leave a child's corners nearly in line.
-        if marked is not None and distortion > 2 * _distortion(mesh):
-            is_directed = isinstance(marked, Cuts) and marked.metrics is not None
-            return _split(mesh, Cuts(marked.counts) if isinstance(marked, Cuts) and is_directed else None)
-        if np.isinf(distortion):
-            raise CannotRefine("some curved cells are too thin for their bend to be refined. Start from smaller ones")
+    # Cutting a thin, bent cell can leave a child's corners nearly in line. Then the next of these is tried.
+    ways = [marked, replace(_as_cuts(mesh, marked), keeps_shapes=True), *([] if marked is None else [None])]
+    for way in ways:
+        with stand_in(mesh) as source, unsnapped(mesh):
+            fine, step = _straight(source, way)
+        fine, parents = source.finished(fine, Parent.of(step).cells, step.refinements)
+        distortion = _distortion(fine) if order_of(fine) > 1 else 1.0
+        if distortion <= _DISTORTION or distortion <= 2 * _distortion(mesh) < np.inf:
+            break
+    if np.isinf(distortion):
+        raise CannotRefine("some curved cells are too thin for their bend to be refined. Start from smaller ones")
     follow_geometry(mesh, fine)
     set_parent(fine, Parent(mesh, parents.indices, step.refinements, step.points))
     return named_like(fine, mesh)

@@ -1,0 +1,1 @@
+"""The program that `cad.meshed` runs. It imports Gmsh, and nothing from the rest of the package."""
