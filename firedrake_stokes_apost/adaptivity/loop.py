@@ -160,7 +160,7 @@ class Loop:
     def _step(
         self, mesh: MeshGeometry, degree: int | str, records: list[Record]
     ) -> tuple[History, Estimate | GoalIndicators, MeshGeometry | None]:
-        """Solve on `mesh` and add its record. Return the history, what to mark on, and any better mesh to go on from."""
+        """Solve on `mesh` and add its record. Return the history, what to mark on, and any better first mesh."""
         solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
         try:
             assessment = assess(solution, by_name("estimator", self.estimator, ESTIMATORS), self.goals)

@@ -409,7 +409,7 @@ def _parameters(value: object, constants: Mapping[str, Any]) -> dict[str, float]
 
 
 def _walls(value: object) -> tuple[int | str, ...]:
-    keys = value if isinstance(value, list) else [value]
+    keys: list[Any] = value if isinstance(value, list) else [value]
     if not all(type(key) in (int, str) for key in keys):
         raise InputError(f'walls must be a list of names or tags, as in ["baffle", 7], not {shorten(value)}')
     return tuple(keys)

@@ -87,8 +87,8 @@ class Boundary:
                 cells = np.isin(geometry.pieces, list(lacking))
                 walls = [tag for tag in thin_walls(geometry.mesh) if lacking & pieces_with(self.tags.union([tag]))]
                 raise InputError(
-                    f"the thin wall {' and '.join(map(self.tags.title, walls))} cuts the fluid into {len(pieces)} parts,"
-                    f" and the part at {first_point(comm, centroids(geometry.vertices[cells]))} {fault}."
+                    f"the thin wall {' and '.join(map(self.tags.title, walls))} cuts the fluid into {len(pieces)}"
+                    f" parts, and the part at {first_point(comm, centroids(geometry.vertices[cells]))} {fault}."
                     " Leave a gap in the wall, or leave that part out of the mesh"
                 )
 

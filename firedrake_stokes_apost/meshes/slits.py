@@ -47,7 +47,7 @@ def piece_count(data: MeshData) -> int:
 
 
 def _copies(data: MeshData, sides: _Sides) -> np.ndarray:
-    """The table of cells, with a number for each copy of a vertex. The cells round it that the wall parts get one each."""
+    """The table of cells, with a vertex of its own for each fan of cells that the wall parts from the others."""
     fans = groups(data.cells.size, sides.places(sides.joined).reshape(2, -1)).reshape(data.cells.shape)
     is_on_wall = np.isin(data.cells, sides.vertices[sides.walls[0]])
     return np.where(is_on_wall, len(data.vertices) + fans, data.cells)

@@ -123,7 +123,8 @@ class BoundaryTags:
     def sections(self) -> list[int | str]:
         """The names, and the tags without one, that have only interior facets or those on a seam."""
         unnamed = [tag for tag in self._inside if not any(tag in tags for tags in self.names.values())]
-        return list(filter(self.is_section, [*self.names, *unnamed]))
+        keys: list[int | str] = [*self.names, *unnamed]
+        return list(filter(self.is_section, keys))
 
     def is_section(self, key: int | str) -> bool:
         tags = set(self.tags_of(key))

@@ -231,6 +231,20 @@ class Maps:
         """The least det F in each cell, as far as samples show. That guides mending; `stays_above` is the proof."""
         return self._sampled_ratios[0]
 
+    @property
+    def spreads(self) -> np.ndarray:
+        """By how much det F varies in each cell, as far as samples show."""
+        return self._sampled_ratios[1] - self._sampled_ratios[0]
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """How far F is from linear in each cell, for lengths that are measured in the cell's own heights."""
+        found = np.zeros(len(self.corners))
+        own = self[self.curved]
+        beyond = own.offsets - at_order(at_order(own.offsets, 2), self.order)
+        found[self.curved] = abs(beyond @ own.hat_gradients.swapaxes(1, 2)).max(axis=(1, 2))
+        return found
+
     def stays_above(self, floor: float) -> np.ndarray:
         """Whether det F > `floor` is proved all through each cell, for a floor between 0 and 1."""
         holds = np.ones(len(self.corners), dtype=bool)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spsolve
 
-from ...elements.bernstein import bernstein, lattice, raised_places
+from ...elements.bernstein import lattice
 from ...elements.reference_cell import barycentric, face_corners, quadrature
 from ...exceptions import InputError
 from ...parallel.collectives import point_text
@@ -19,9 +19,10 @@ from ...warnings import Diagnostic, TangledCells
 from ..build import MeshData
 from ..geometry import centroids
 from .gap_tables import Chords, ChordTable, GapTable, MeasuredGaps
+from .layers import bend_layers
 from .maps import Maps, blended, cofactors, determinants
 from .nodes import Nodes
-from .ridges import groups
+from .strain import basis_gradients, sparse_matrix, strain_matrix
 
 #: A cell is mended if its least det F is below this.
 _POOR = 0.1
@@ -31,8 +32,6 @@ _AIM = 0.25
 _UNUSABLE = 0.02
 #: The most nodes that are moved together.
 _MOVED = 6000
-#: A cell may be part of a thin layer if it is this many times as long as it is thick.
-_THIN = 3
 
 
 def _smooth(nodes: Nodes) -> None:
@@ -82,58 +81,6 @@ def _split(data: MeshData, nodes: Nodes, cells: np.ndarray) -> MeshData:
     )
 
 
-def _slopes(maps: Maps, points: np.ndarray) -> np.ndarray:
-    """The gradient of each node's basis function in the straight cells, indexed (cell, point, node, direction)."""
-    count = maps.dimension + 1
-    order = maps.order
-    coefficients = lattice(count, order)[1][:, raised_places(count, order)]  # (node, function, corner)
-    return order * np.einsum("nfv,fq->qnv", coefficients, bernstein(order - 1, points)) @ maps.hat_gradients[:, None]
-
-
-def _matrix(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, *shape: int) -> scipy.sparse.csr_array:
-    rows, columns = np.broadcast_arrays(rows, columns)
-    return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
-
-
-def _strain(slopes: np.ndarray, numbers: np.ndarray, size: int) -> scipy.sparse.csr_array:
-    """The matrix of the sum over the cells of the mean of |∇v|², where v has a value for each node's number."""
-    local = np.einsum("cqni,cqmi->cnm", slopes, slopes, optimize=True) / slopes.shape[1]
-    return _matrix(numbers[:, :, None], numbers[:, None], local, size, size)
-
-
-def _layers(nodes: Nodes) -> np.ndarray:
-    """The thin cells that lie in one stack with a thin cell that bulges."""
-    maps = nodes.maps
-    lengths = np.linalg.norm(np.ptp(maps.corners, axis=1), axis=1)
-    aspects = lengths * np.linalg.norm(maps.hat_gradients, axis=2).max(axis=1)
-    thin = aspects > _THIN
-    vertices = nodes.numbers[:, : nodes.corners]
-    stacks = groups(nodes.count, np.stack([vertices[thin, :-1].ravel(), vertices[thin, 1:].ravel()]))[vertices[:, 0]]
-    return thin & np.isin(stacks, stacks[thin & maps.is_bulging])
-
-
-def _bend(nodes: Nodes) -> None:
-    """Bend thin layers with their wall, by giving the nodes in and round them the offsets that strain the cells least.
-
-    A thin cell is far stiffer across than along, so it passes its wall's bend on to the thicker cells beyond.
-    """
-    vertices = nodes.numbers[:, : nodes.corners]
-    patch = np.isin(vertices, vertices[_layers(nodes)]).any(axis=1)
-    free = ~nodes.on(nodes.surfaces) & (np.bincount(nodes.numbers[~patch].ravel(), minlength=nodes.count) == 0)
-    free[vertices] = False
-    if not free.any():
-        return
-    before = nodes.maps
-    points = lattice(nodes.corners, 2 * nodes.order - 2)[0]
-    chunks = np.array_split(np.flatnonzero(patch), 1 + patch.sum() // 500)
-    strain = sum(_strain(_slopes(before[cells], points), nodes.numbers[cells], nodes.count) for cells in chunks)
-    moves = np.zeros((nodes.count, nodes.corners - 1))
-    moves[free] = spsolve(strain[free][:, free].tocsc(), -strain[free] @ nodes.by_number(before.offsets))
-    bent = nodes.points + moves[nodes.numbers]
-    if Maps.of(bent).is_bulging.sum() < before.is_bulging.sum():
-        nodes.points = bent
-
-
 def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     """Moves of the `free` nodes, by number, that raise det F with little strain.
 
@@ -144,12 +91,12 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
     maps = nodes.maps[cells]
     numbers = nodes.numbers[cells]
     points = lattice(nodes.corners, min(2 * nodes.order, 12))[0]
-    slopes = _slopes(maps, points)
+    slopes = basis_gradients(maps, points)
     start = maps.gradient(points)
     unknowns = np.where(free, np.cumsum(free) - 1, free.sum())[numbers]  # the last one collects the fixed nodes
 
     size = free.sum() + 1
-    strain = _strain(slopes, unknowns, size)[:-1, :-1]
+    strain = strain_matrix(slopes, unknowns, size)[:-1, :-1]
     strain = scipy.sparse.kron(strain, np.eye(d), "csr")
     moves = np.zeros((size, d))
     best = -np.inf
@@ -165,7 +112,7 @@ def _relaxed(nodes: Nodes, free: np.ndarray) -> np.ndarray:
         cell, point = np.nonzero(ratios < _AIM)
         change = slopes[cell, point] @ cofactors(gradient[cell, point])  # of det F: (sample, node, component)
         columns = unknowns[cell, :, None] * d + np.arange(d)
-        change = _matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
+        change = sparse_matrix(np.arange(len(cell))[:, None, None], columns, change, len(cell), size * d)[:, :-d]
         wanted = _AIM - ratios[cell, point] + change @ moves[:-1].ravel()
         moves[:-1] = spsolve((strain + weight * change.T @ change).tocsc(), weight * change.T @ wanted).reshape(-1, d)
     return np.where(free[:, None], result[np.cumsum(free) - 1], 0.0)
@@ -283,7 +230,7 @@ def untangled(data: MeshData, bends: bool = True) -> MeshData:
     # Gmsh's nodes can miss a straight line by 10⁻¹² of their coordinates.
     nodes.straighten(min(2e-11 * abs(corners).max(), 1e-7 * shortest))
     if bends:
-        _bend(nodes)
+        bend_layers(nodes)
     if len(wedged := np.flatnonzero((nodes.maps.least_ratios < _POOR) & (nodes.surfaces.sum(axis=1) > 1))):
         nodes = Nodes(_split(nodes.data(), nodes, wedged))
     _relax(nodes)

@@ -45,6 +45,8 @@ class Request:
     parameters: Mapping[str, float] = field(default_factory=dict)
     #: Each row has x, y, z and the size of the cells there.
     spots: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    #: Rows of the same kind for an earlier mesh, whose sizes hold away from the spots.
+    earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
     #: What the mesh will be scaled by, for the places in messages.
     scale: float = 1.0
     #: Whether to leave out a CAD file's sheets and the names of its faces, and not to check the outlines.
@@ -98,6 +100,7 @@ def meshed(path: PathLike, request: Request) -> Meshed:
     fields = vars(request) | {
         "path": os.path.abspath(path),
         "spots": request.spots.tolist(),
+        "earlier": request.earlier.tolist(),
         "default_orders": DEFAULT_ORDER,
     }
     command = [sys.executable, "-P", "-c", _START, str(Path(__file__).with_name("worker"))]

@@ -13,7 +13,8 @@ from .session import gmsh, model
 
 _STRING = r"'(?:[^']|'')*'"
 _FACE = rf"#(\d+)\s*=\s*(?:ADVANCED_FACE|FACE_SURFACE)\s*\(\s*({_STRING})"
-_OLD_STYLE = rf"(#\d+\s*=\s*)(?:\w*STYLED_ITEM|MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION)\s*\((?:{_STRING}|[^;'])*;"
+_ALL_STYLES = "MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION"
+_OLD_STYLE = rf"(#\d+\s*=\s*)(?:\w*STYLED_ITEM|{_ALL_STYLES})\s*\((?:{_STRING}|[^;'])*;"
 #: The values of a channel, out of 255; and the same in linear light, as some versions of Gmsh give them back.
 _LEVELS = np.arange(110, 170, 5)
 _LINEAR = 255 * ((_LEVELS / 255 + 0.055) / 1.055) ** 2.4
@@ -54,7 +55,7 @@ def _coloured(text: str, colours: dict[str, int]) -> str:
             styles[colour] = add(entity.format(styles[colour]))
     items = ",\n".join("#" + str(add(f"STYLED_ITEM('',(#{styles[own]}),#{face})")) for face, own in colours.items())
     context = add("REPRESENTATION_CONTEXT('','')")
-    add(f"MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION('',({items}),#{context})")
+    add(f"{_ALL_STYLES}('',({items}),#{context})")
     data, end, rest = re.sub(_OLD_STYLE, r"\1COLOUR_RGB('',0.,0.,0.);", text).rpartition("ENDSEC")
     return data + "".join(entities) + end + rest
 

@@ -39,7 +39,7 @@ def _reaches_into(sheet: Key, parts: list[Key]) -> bool:
     dimension = sheet[0]
     step = 1e-4 * max(extents())
     ranges = zip(*model.getParametrizationBounds(*sheet), strict=True)
-    for at in itertools.product(*(np.linspace(*ends, 2 * _SAMPLES[dimension] + 1)[1::2] for ends in ranges)):
+    for at in itertools.product(*(np.linspace(a, b, 2 * _SAMPLES[dimension] + 1)[1::2] for a, b in ranges)):
         if dimension == 2 and not model.isInside(*sheet, at, parametric=True):
             continue
         point = model.getValue(*sheet, at)

@@ -87,14 +87,22 @@ def _with_periodic_images(d: int, spots: np.ndarray) -> np.ndarray:
     return spots
 
 
-def _size_near(spots: np.ndarray) -> Callable[..., float]:
-    """Gmsh's size callback for these rows of a place and a size. It lifts the file's least size near them."""
+def _size_near(spots: np.ndarray, earlier: np.ndarray) -> Callable[..., float]:
+    """Gmsh's size callback, for rows of a place and a size. It lifts the file's least size near the spots."""
+    from scipy.spatial import KDTree  # which is slow to load
+
     least, factor = get("Mesh.MeshSizeMin"), get("Mesh.MeshSizeFactor")
     put("Mesh.MeshSizeMin", 0)
+    put("Mesh.LcIntegrationPrecision", 1e-4)  # the default calls back far more often
+    # Gmsh would spread a wall's small cells right across the domain. The earlier mesh's sizes take the place of that.
+    put("Mesh.MeshSizeExtendFromBoundary", 0)
+    tree = KDTree(earlier[:, :3])
     xs, ys, zs, sizes = spots.T.copy()
 
-    def size(_dimension: int, _tag: int, x: float, y: float, z: float, usual: float) -> float:
+    def size(dimension: int, _tag: int, x: float, y: float, z: float, usual: float) -> float:
         near = (sizes + _GROWTH * np.sqrt((xs - x) ** 2 + (ys - y) ** 2 + (zs - z) ** 2)).min()
+        if dimension > 1:
+            near = min(near, earlier[tree.query((x, y, z))[1], 3])
         return min(max(usual, least), float(near) / factor)
 
     return size
@@ -131,7 +139,9 @@ def mesh(d: int, order: int, may_remesh: bool) -> None:
     if size is not None:
         _limit_size(d, size)
     if spots:
-        model.mesh.setSizeCallback(_size_near(_with_periodic_images(d, np.array(spots) / unit())))
+        model.mesh.setSizeCallback(
+            _size_near(_with_periodic_images(d, np.array(spots) / unit()), np.array(request["earlier"]) / unit())
+        )
     if size is not None or spots:
         if is_meshed:
             how = "with smaller cells where it needs them" if size is None else "at the given size"
