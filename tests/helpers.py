@@ -137,3 +137,25 @@ def resumed_on_two_ranks(folder, text):
     (table, summary), (again, _) = results(folder / "whole"), results(folder / "parts")
     assert again == pytest.approx(table, rel=1e-8)
     return summary
+
+
+def written(folder, text, name="a shape.geo"):
+    """The path of a file with this text, which all ranks can read."""
+    if COMM_WORLD.rank == 0:
+        (folder / name).write_text(text)
+    COMM_WORLD.barrier()
+    return folder / name
+
+
+def run_gmsh(script, folder=None):
+    """Run Python with Gmsh in a child process, away from PETSc and MPI, and return what it prints. Rank 0 does so."""
+    start = "import gmsh\ngmsh.initialize(readConfigFiles=False)\ngmsh.option.setNumber('General.Terminal', 0)\n"
+    result = None
+    if COMM_WORLD.rank == 0:
+        alone = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMI"))}
+        result = subprocess.run(
+            [sys.executable, "-c", start + script], cwd=folder, env=alone, capture_output=True, text=True
+        )
+    result = COMM_WORLD.bcast(result)
+    assert result.returncode == 0, result.stderr
+    return result.stdout

@@ -59,7 +59,7 @@ class Boundary:
         self.flow_rates = np.array([float(rate) for rate, _ in rated])
         if isinstance(problem.boundary.get(REST), FlowRate) and not anywhere(comm, rest):
             raise InputError(f"{REST!r} has a flow rate, but every facet has another condition")
-        if thin_walls(geometry.mesh):
+        if thin_walls(geometry.mesh) and len(geometry.piece_numbers) > 1:
             self._check_pieces()
         labels = np.zeros(rest.shape)
         for label, (_, facets) in enumerate(self.parts, start=1):
@@ -70,14 +70,13 @@ class Boundary:
         self.is_open = geometry.facet_function(self.open)
 
     def _check_pieces(self) -> None:
-        """If thin walls part the fluid, raise unless each part has a pressure of its own and a no-slip wall."""
+        """Raise unless each part that thin walls cut the fluid into has a pressure of its own and a no-slip wall."""
         geometry, comm = self.geometry, self.geometry.comm
 
         def pieces_with(facets: np.ndarray) -> set[int]:
             return set().union(*comm.allgather(set(geometry.pieces[facets.any(axis=1)].tolist())))
 
-        if len(pieces := pieces_with(geometry.on_boundary)) == 1:
-            return
+        pieces = set(geometry.piece_numbers)
         needs = {
             "has no boundary with a pressure or a traction, so its pressure is not unique": self.open & ~self.flow_rate,
             "has no no-slip wall to hold it": self.wall,

@@ -267,6 +267,11 @@ class Geometry:
         links = np.column_stack([np.repeat(own, self.dimension + 1), self.neighbours.ravel()])
         return components(self.comm, self.size, links[links[:, 0] < links[:, 1]])
 
+    @cached_property
+    def piece_numbers(self) -> list[int]:
+        """The values of `pieces` on all ranks."""
+        return sorted(set().union(*self.comm.allgather(np.unique(self.pieces).tolist())))
+
     def check_domain(self) -> None:
         """Raise if any cells overlap, or if they are in several pieces that no thin wall has cut them into."""
         self.check_unfolded()
@@ -274,7 +279,7 @@ class Geometry:
             self._refuse(~self.maps.stays_above(1e-6), "a tangled cell, whose curved sides cross or are tangent,")
         if self.comm.size > 1 and anywhere(self.comm, ~np.isin(self.neighbours, global_nodes(self.space("DG", 0)))):
             raise InputError("the mesh was distributed without overlap; facet integrals need Firedrake's default")
-        pieces = int(total(self.comm, self.pieces == global_range(self.comm, self.size)))
+        pieces = len(self.piece_numbers)
         if pieces > 1 and not thin_walls(self.mesh):
             raise InputError(
                 f"the mesh falls into {pieces} pieces that share no facet, so the pressure is not unique."

@@ -97,6 +97,8 @@ class Remaker(NamedTuple):
     level: int
     #: What all those meshes have in common.
     source: object
+    #: Whether each flat facet is known to be flat in the geometry too.
+    flats_are_true: bool
 
 
 def set_remaker(mesh: MeshGeometry, remaker: Remaker) -> None:
@@ -105,6 +107,10 @@ def set_remaker(mesh: MeshGeometry, remaker: Remaker) -> None:
 
 def remaker_of(mesh: MeshGeometry) -> Remaker | None:
     return hierarchy.notes(first_mesh(mesh)).get("remaker")
+
+
+def flats_are_true(mesh: MeshGeometry) -> bool:
+    return (remaker := remaker_of(mesh)) is not None and remaker.flats_are_true
 
 
 def is_remade_from(mesh: MeshGeometry, source: MeshGeometry) -> bool:

@@ -127,7 +127,7 @@ class BoundaryTags:
         return list(filter(self.is_section, keys))
 
     def is_section(self, key: int | str) -> bool:
-        tags = set(self.tags_of(key))
+        tags = set(self.tags_of(key) if isinstance(key, str | numbers.Integral) else ())
         return bool(self._inside.keys() & tags) and not self._members.keys() & tags
 
     def inside(self, key: int | str) -> np.ndarray:

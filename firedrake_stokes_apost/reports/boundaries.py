@@ -37,21 +37,22 @@ def _in_plane(parts: dict[str, np.ndarray]) -> Figure:
     taken = np.zeros((0, 2))
     for index, (label, lines) in enumerate(parts.items()):
         colour = f"C{index % 10}"
-        ax.add_collection(LineCollection(list(lines), colors=colour, linewidths=2.5))
+        ax.add_collection(LineCollection(list(lines), colors=colour, linewidths=2.5, capstyle="round"))
         # The label points to the facet that is most central to its boundary, and farthest from the other labels.
         middles = lines[:, lines.shape[1] // 2] / extent
         crowding = 0.02 / (1e-3 + np.linalg.norm(middles[:, None] - taken, axis=2).min(axis=1, initial=np.inf))
         best = (np.linalg.norm(middles - middles.mean(axis=0), axis=1) + crowding).argmin()
         taken = np.vstack([taken, middles[best]])
         along = (lines[best, -1] - lines[best, 0]) / extent * [1, shape]
-        offset = 24 * np.array([-along[1], along[0]]) / np.linalg.norm(along)
+        across = np.array([-along[1], along[0]]) / np.linalg.norm(along)
         inwards = np.concatenate(list(parts.values())).mean(axis=(0, 1)) / extent - middles[best]
+        across = across if across @ inwards >= 0 else -across
         ax.annotate(
             label,
             tuple(middles[best] * extent),
-            tuple(offset if offset @ inwards >= 0 else -offset),
+            tuple(18 * across),
             textcoords="offset points",
-            ha="center",
+            ha="center" if abs(across[0]) < 0.5 else "left" if across[0] > 0 else "right",
             va="center",
             bbox={"facecolor": "white", "edgecolor": colour, "boxstyle": "round"},
             arrowprops={"arrowstyle": "-", "color": colour, "shrinkB": 0},
@@ -91,7 +92,7 @@ def _in_space(parts: dict[str, np.ndarray]) -> Figure:
         for name, low, high in zip("xyz", points.min(axis=0), points.max(axis=0), strict=True):
             ax.set(**{f"{name}lim": (low, high), f"{name}ticks": []})
             getattr(ax, f"set_{name}label")(f"${name}$", labelpad=-12)
-        ax.set_box_aspect(np.maximum(extent, extent.max() / 25))
+        ax.set_box_aspect(np.maximum(extent, extent.max() / 25), zoom=0.85)
         ax.set_title(label, pad=0)
     if len(parts) > len(shown):
         figure.suptitle(f"The first {len(shown)} of {len(parts)} boundaries")

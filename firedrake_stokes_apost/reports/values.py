@@ -12,11 +12,13 @@ from ufl import grad
 
 from ..backend.assembly import assemble
 from ..backend.spaces import function_of, function_of_cells
+from ..estimators.goal.sections import flux_through
 from ..exceptions import InputError
 from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
-from ..meshes.locating import locate, probes
+from ..meshes.locating import probes
 from ..parallel.collectives import anywhere, total, warn
+from ..parallel.distributed import global_range
 from ..problem.conditions import REST
 from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
@@ -105,10 +107,15 @@ def flux(solution: Solution, boundary: Place) -> float:
     """∫ u·n over the boundary with this tag or name, or over a list of them. Outflow is positive.
 
     As in the problem, ``"on_boundary"`` stands for the facets that no other of its keys names.
+    A seam's side and an interior surface count as in `Flux`.
     """
     flow = flow_of(solution)
-    mask = _facets(flow, boundary)
-    return total(flow.discrete.comm, facet_fluxes(flow)[mask])
+    sections = list(filter(flow.discrete.boundary.tags.is_section, dict.fromkeys(tags_of(boundary))))
+    through = sum(flux_through(flow, key) for key in sections)
+    others = [key for key in tags_of(boundary) if key not in sections]
+    if sections and not others:
+        return through
+    return through + total(flow.discrete.comm, facet_fluxes(flow)[_facets(flow, others)])
 
 
 def boundary_force(solution: Solution, boundary: Place) -> np.ndarray:
@@ -122,7 +129,10 @@ def boundary_force(solution: Solution, boundary: Place) -> np.ndarray:
 
 
 def stream_function(solution: Solution) -> Function:
-    """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only."""
+    """The continuous ψ with u_h = (∂ψ/∂y, −∂ψ/∂x), zero at the lowest of the leftmost vertices. In 2D only.
+
+    Each piece that thin walls cut the fluid into has such a zero.
+    """
     flow = flow_of(solution)
     discrete = flow.discrete
     if discrete.dimension != 2:
@@ -137,7 +147,10 @@ def stream_function(solution: Solution) -> Function:
     measure = ufl.dx(degree=2 * flow.discrete.degree)
     matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
     diagonal = matrix.getDiagonal()
-    diagonal.array[: int(diagonal.owner_range[0] == 0)] *= 2  # this fixes the free constant, at one dof
+    geometry = discrete.geometry
+    nodes = discrete.spaces.nodes(element := discrete.spaces.element("CG", discrete.degree + 1))
+    is_first = (geometry.pieces == global_range(discrete.comm, geometry.size))[:, None] & (np.arange(element.size) == 0)
+    diagonal.array[nodes.add(is_first.astype(float)) > 0] *= 2  # this fixes each piece's free constant, at one dof
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     solver = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2))
@@ -153,9 +166,10 @@ def stream_function(solution: Solution) -> Function:
             raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
         where = "the rim of a hole" + (", or across the periodic mesh" if is_periodic(discrete.mesh) else "")
         raise InputError(f"the flow has no single-valued stream function: there is a net flux through {where}")
-    corners = discrete.geometry.vertices.reshape(-1, 2)
-    origin = min(sum(discrete.comm.allgather(corners[np.lexsort(corners.T[::-1])[:1]].tolist()), []))
-    level = locate(discrete.geometry, np.array([origin])).sample(psi)[0]
-    return function_of(
-        discrete.spaces.space(discrete.spaces.element("CG", discrete.degree + 1)), psi.dat.data_ro - level, psi.name()
-    )
+    at_corners = nodes.read(psi.dat.data_ro) @ element.values(np.eye(3)[:, 1:])
+    levels = np.zeros(nodes.indices.shape)
+    for piece in geometry.piece_numbers:
+        own = np.dstack([geometry.vertices, at_corners])[geometry.pieces == piece].reshape(-1, 3)
+        lowest = min(sum(discrete.comm.allgather(own[np.lexsort(own.T[::-1])[:1]].tolist()), []))
+        levels[geometry.pieces == piece] = lowest[2]
+    return function_of(discrete.spaces.space(element), psi.dat.data_ro - nodes.maximum(levels), psi.name())

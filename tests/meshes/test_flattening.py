@@ -9,10 +9,11 @@ from helpers import DATA, both, needs_gmsh
 
 import firedrake_stokes_apost as fsa
 from firedrake_stokes_apost.meshes.build import MeshData, build_mesh
+from firedrake_stokes_apost.meshes.curved import mending
 from firedrake_stokes_apost.meshes.curved.gaps import Gaps
 from firedrake_stokes_apost.meshes.curved.maps import at_order
-from firedrake_stokes_apost.meshes.curved.mending import mended
 from firedrake_stokes_apost.meshes.geometry import Geometry
+from firedrake_stokes_apost.meshes.io.reading import Recipe, made_from
 from firedrake_stokes_apost.meshes.tags import BoundaryTags
 
 PAST_THE_CYLINDER = fsa.StokesProblem(boundary={"in": fsa.FlowRate(4), "out": fsa.Pressure(0)})
@@ -23,8 +24,9 @@ def gaps_of(mesh):
 
 
 def flattened(order):
+    """A cylinder whose thin layers are not allowed to bend."""
     with pytest.warns(fsa.StokesWarning, match="flattened, which moved the wall"):
-        return fsa.read_mesh(DATA / "flattened.geo", order=order)
+        return made_from(Recipe(DATA / "thin-layers.geo", order=order, plain=True), fd.COMM_WORLD)
 
 
 def area_gap(mesh):
@@ -83,7 +85,7 @@ def disc_in_a_lid(sides):
 
 @both
 def test_a_rim_that_is_flattened_within_a_flat_wall_has_a_gap():
-    data, (warning,) = mended(disc_in_a_lid(12))
+    data, (warning,) = mending.flattened(mending.untangled(disc_in_a_lid(12), bends=False))
     mesh = build_mesh(data, fd.COMM_WORLD)
     gaps, true_gap = gaps_of(mesh), (math.pi - fd.assemble(1 * fd.ds(1, domain=mesh))) / (2 * math.pi)
     assert "moved the wall" in warning and true_gap > 0.01

@@ -2,29 +2,19 @@
 
 import json
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
+from helpers import needs_gmsh, run_gmsh
 
 from firedrake_stokes_apost.exceptions import InputError
 from firedrake_stokes_apost.meshes.io import cad, gmsh
 from firedrake_stokes_apost.meshes.io.gmsh_nodes import node_indices
 
-
-@pytest.fixture(scope="module")
-def run_gmsh(gmsh_package):
-    def run(script, folder=None):
-        start = "import gmsh\ngmsh.initialize(readConfigFiles=False)\ngmsh.option.setNumber('General.Terminal', 0)\n"
-        result = subprocess.run([sys.executable, "-c", start + script], cwd=folder, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-        return result.stdout
-
-    return run
+pytestmark = needs_gmsh
 
 
-def test_nodes_are_in_the_order_of_gmsh(run_gmsh):
+def test_nodes_are_in_the_order_of_gmsh():
     kinds = [kind for kind, (d, _) in gmsh.SIMPLICES.items() if d >= 2]
     script = f"""
 import json
@@ -44,7 +34,7 @@ BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};
 
 
 @pytest.fixture(scope="module")
-def files(run_gmsh, tmp_path_factory):
+def files(gmsh_package, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cad")
     script = """
 occ = gmsh.model.occ
@@ -76,7 +66,7 @@ for d in (2, 3):
 
 
 @pytest.fixture
-def geo(run_gmsh, tmp_path):
+def geo(tmp_path):
     def mesh(text, order=None, size=None):
         (tmp_path / "a shape.geo").write_text(text)
         return meshed(tmp_path / "a shape.geo", order, size)
@@ -253,7 +243,7 @@ def test_a_script_beside_a_data_file_is_not_run_when_a_geometry_merges_that_file
     assert tags(meshed(tmp_path / "mine.geo", order=1), 2) and not (tmp_path / "marker").exists()
 
 
-def test_a_script_is_run_only_as_a_geo_file(run_gmsh, tmp_path):
+def test_a_script_is_run_only_as_a_geo_file(tmp_path):
     """Gmsh does not know the last suffix, as an old one does not know .obj."""
     for suffix in ".Step .xao .obj .cgns .med .vtk .unknown".split():
         (tmp_path / f"a{suffix}").write_text(marking_script(tmp_path))

@@ -19,6 +19,7 @@ from ...meshes.lineage import first_ancestor, unjoined
 from ...meshes.tags import BoundaryTags
 from ...parallel.collectives import anywhere, total
 from ...problem.fields import Tag
+from ...scheme.flow import Flow
 from ...scheme.on_facets import facet_fluxes
 from .quantities import GoalContext, Quantity
 
@@ -91,11 +92,11 @@ def _outwards(tags: BoundaryTags, key: Tag) -> np.ndarray | None:
     return np.array(net)
 
 
-def section_flux(context: GoalContext, key: Tag, factor: float) -> Quantity:
-    """`factor` times the flux through the interior facets with this tag or name."""
-    geometry, comm, boundary = context.geometry, context.comm, context.boundary
-    count = geometry.dimension + 1
-    section = boundary.tags.inside(key)
+def _sides(tags: BoundaryTags, key: Tag) -> np.ndarray:
+    """Whether each (cell, facet) is the upstream side of the section, and χ at each (cell, corner)."""
+    geometry = tags.geometry
+    comm, count = geometry.comm, geometry.dimension + 1
+    section = tags.inside(key)
     vertices = cell_nodes(geometry.space("CG", 1))
     touches = (vertices.read(vertices.add(section @ (1 - np.eye(count)))) > 0).any(axis=1)
     areas = geometry.normal * geometry.facet_area[..., None]
@@ -104,10 +105,22 @@ def section_flux(context: GoalContext, key: Tag, factor: float) -> Quantity:
         [own[touches] for own in (vertices.indices, geometry.facets.indices, section, areas, moments)]
     )
     start = sum(len(share[0]) for share in shares[: comm.rank])
-    upstream, chi = np.zeros((2, *section.shape))
-    found = _upstream(_Patch(*map(np.concatenate, zip(*shares, strict=True))), _outwards(boundary.tags, key))
-    upstream[touches], chi[touches] = (own[start : start + touches.sum()] for own in found)
+    sides = np.zeros((2, *section.shape))
+    found = _upstream(_Patch(*map(np.concatenate, zip(*shares, strict=True))), _outwards(tags, key))
+    sides[:, touches] = np.array(found)[:, start : start + touches.sum()]
+    return sides
 
+
+def flux_through(flow: Flow, key: Tag) -> float:
+    upstream = _sides(flow.discrete.boundary.tags, key)[0]
+    return total(flow.discrete.comm, upstream * facet_fluxes(flow, inside=True))
+
+
+def section_flux(context: GoalContext, key: Tag, factor: float) -> Quantity:
+    """`factor` times the flux through the interior facets with this tag or name."""
+    geometry, comm, boundary = context.geometry, context.comm, context.boundary
+    count = geometry.dimension + 1
+    upstream, chi = _sides(boundary.tags, key)
     function = function_of_cells(geometry.space("DG", 1, variant="equispaced"), factor * chi)
     d = geometry.dimension
     force = DerivedField(ufl.grad(function), ufl.zero(d, d), 0 if geometry.order == 1 else None)

@@ -11,7 +11,7 @@ from ...backend.spaces import cell_nodes
 from ...elements.reference_cell import face_corners
 from ...parallel.collectives import anywhere, largest, total
 from ..geometry import Geometry, centroids, search_tree
-from ..lineage import first_mesh, measured_gaps
+from ..lineage import first_mesh, flats_are_true, measured_gaps
 from ..tags import BoundaryTags
 from .ridges import FLAT, SHARP, Facets, curved_gaps, flat_gaps, ridge_points
 from .rims import RimEdges, rim_edges
@@ -96,10 +96,14 @@ class Surface:
         return geometry.comm.scatter(shares)
 
     def on(self, geometry: Geometry, mask: np.ndarray) -> np.ndarray:
-        """The gaps of the facets in `mask` of a finer mesh: each has that of the nearest facet here."""
-        if geometry is self.geometry or not anywhere(geometry.comm, self.gaps > 0):
-            return self.gaps * mask if geometry is self.geometry else np.zeros(mask.shape)
-        own = np.column_stack([_middles(self.geometry, self._mask), self.gaps[self._mask]])
+        """The gaps of the facets in `mask` of a finer mesh: each has that of the nearest facet here.
+
+        A polygon that was drawn as one has none.
+        """
+        own_gaps = self.gaps * ~(self._flat & flats_are_true(geometry.mesh))
+        if geometry is self.geometry or not anywhere(geometry.comm, own_gaps > 0):
+            return own_gaps * mask if geometry is self.geometry else np.zeros(mask.shape)
+        own = np.column_stack([_middles(self.geometry, self._mask), own_gaps[self._mask]])
         known = np.unique(np.concatenate(geometry.comm.allgather(own)), axis=0)  # in the same order on any ranks
         gaps = np.zeros(mask.shape)
         gaps[mask] = known[search_tree(known[:, :-1]).query(_middles(geometry, mask))[1], -1]

@@ -62,6 +62,8 @@ class Meshed(NamedTuple):
     sheets: list[int]
     #: Whether another request could give other cells. It cannot for a mesh that was only converted.
     has_geometry: bool
+    #: Whether some of its walls were given as facets, as in an STL file.
+    is_faceted: bool
 
 
 class NotMeshed(InputError):
@@ -120,4 +122,10 @@ def meshed(path: PathLike, request: Request) -> Meshed:
             error.facets = np.array(report["facets"])
             raise error
         warnings = [kind_of(code).about(subject, message) for code, subject, message in report["warnings"]]
-        return Meshed(Path(folder, "mesh.msh").read_bytes(), warnings, report["sheets"], report["has_geometry"])
+        return Meshed(
+            Path(folder, "mesh.msh").read_bytes(),
+            warnings,
+            report["sheets"],
+            report["has_geometry"],
+            report["is_faceted"],
+        )

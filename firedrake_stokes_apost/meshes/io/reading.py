@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
@@ -64,7 +65,7 @@ class Recipe:
         for name, value in self.parameters.items():
             if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
                 raise InputError(f"a geometry's parameter is named as its variable is, and so cannot be {name!r}")
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e30 < value < 1e30:
                 raise InputError(f"the geometry's parameter {name!r} must be a finite number, not {value!r}")
         for key in self.walls:
             if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
@@ -124,6 +125,13 @@ def _wall_tags(recipe: Recipe, data: MeshData) -> list[int]:
     return sorted({tag for key in (*recipe.walls, *others) for tag in tags_of(key) if is_interior(data, tag).any()})
 
 
+class _Origin(NamedTuple):
+    """What all ranks need to know of the geometry that a mesh was made from."""
+
+    sheets: list[int]
+    flats_are_true: bool
+
+
 class _Reader:
     """Makes the first meshes of one file. All ranks call `mesh`, and rank 0 does the work."""
 
@@ -179,8 +187,8 @@ class _Reader:
             self._levels[level] = sound_mesh(self._attempt, self._request(level))
         return self._levels[level]
 
-    def _cells(self, level: int) -> tuple[gmsh.GmshFile, MeshData, cad.Meshed | None]:
-        """The file, with all that there is to warn of; its cells, mended; and what Gmsh has said of a geometry."""
+    def _cells(self, level: int) -> tuple[gmsh.GmshFile, MeshData, _Origin | None]:
+        """The file, with all that there is to warn of; its cells, mended; and the geometry, if they come from one."""
         recipe = self._recipe
         meshed = None
         if cad.is_geometry(recipe.path):
@@ -197,11 +205,16 @@ class _Reader:
             extent = np.ptp(file.coordinates, axis=0).max()
             message = f"it came in metres already, and scale makes it {extent:.4g} long. Leave scale out"
             file.warnings.append(MeshUnits.about("scale", message))
+        has_all_curves = recipe.order != 1
         if data.nodes is not None and recipe.order == 1:
-            return file, straightened(data), meshed
-        data, warnings = flattened(data)
-        file.warnings += warnings
-        return file, data, meshed
+            data = straightened(data)
+            has_all_curves = data.gaps is None
+        else:
+            data, warnings = flattened(data)
+            file.warnings += warnings
+        if meshed is None or not meshed.has_geometry:
+            return file, data, None
+        return file, data, _Origin(meshed.sheets, has_all_curves and not meshed.is_faceted)
 
     def _built(self, data: MeshData | None, walls: list[int]) -> MeshGeometry:
         """The mesh, cut along the walls. It may fall into pieces by that alone."""
@@ -224,34 +237,32 @@ class _Reader:
         recipe, comm = self._recipe, self._comm
         data = as_saved = None
 
-        def load() -> tuple[list[Diagnostic], list[int], list[int], bool]:
+        def load() -> tuple[list[Diagnostic], list[int], _Origin | None]:
             nonlocal data, as_saved
-            file, as_saved, meshed = self._cells(level)
+            file, as_saved, origin = self._cells(level)
             walls = _wall_tags(recipe, as_saved)
             data = _periodic(file, as_saved, bool(recipe.periodic)) or as_saved
-            return file.warnings, walls, meshed.sheets if meshed else [], bool(meshed and meshed.has_geometry)
+            return file.warnings, walls, origin
+
+        def built(apart: bool) -> MeshGeometry:
+            mesh = self._built(as_saved if apart else data, walls)
+            if origin is not None:
+                set_remaker(mesh, Remaker(partial(self._remade, apart=apart), level, self, origin.flats_are_true))
+            return mesh
 
         on_root(comm, self._read)
         try:
-            warnings, walls, sheets, has_geometry = on_root(comm, load)
-            mesh = self._built(data, walls)
+            warnings, walls, origin = on_root(comm, load)
+            mesh = built(apart=False)
         except InputError as error:
             raise InputError(f"cannot use the mesh {recipe.path}: {error}") from None
-
-        def apart() -> MeshGeometry:
-            made = self._built(as_saved, walls)
-            if has_geometry:
-                set_remaker(made, Remaker(partial(self._remade, apart=True), level, self))
-            return made
-
         if is_periodic(mesh):
-            set_unjoined(mesh, apart)
-        if has_geometry:
-            set_remaker(mesh, Remaker(partial(self._remade, apart=False), level, self))
+            set_unjoined(mesh, partial(built, apart=True))
         path = recipe.path
         warnings = [each.kind.about(f"{path}: {each.subject}", f"the mesh {path}: {each}") for each in warnings]
-        if sheets:  # the user has not tagged these, and may not know of them
-            warnings += [own for tag, own in BoundaryTags(Geometry(mesh)).interior_warnings().items() if tag in sheets]
+        if origin is not None and origin.sheets:  # the user has not tagged these, and may not know of them
+            interior = BoundaryTags(Geometry(mesh)).interior_warnings()
+            warnings += [interior[tag] for tag in origin.sheets if tag in interior]
         return mesh, warnings
 
     def _remade(self, level: int, apart: bool) -> MeshGeometry:

@@ -22,7 +22,10 @@ from .factorisation import direct_solver
 
 
 def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
-    """A stream function is constant along each connected stretch of `closed` facets, and zero on the first."""
+    """A stream function is constant along each connected stretch of `closed` facets, and zero on the first.
+
+    If thin walls cut the fluid into pieces, each piece has its first.
+    """
     nodes = discrete.spaces.nodes(element)
     comm = discrete.comm
     cells, facets = np.nonzero(closed)
@@ -30,7 +33,11 @@ def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarr
     links = np.stack(np.broadcast_arrays(on_closed[:, :1], on_closed), axis=-1).reshape(-1, 2)
     stretch = components(comm, nodes.size, links)
     own = global_range(comm, nodes.size)
-    grounded = stretch == smallest(comm, stretch[Gather(comm, nodes.size, on_closed).counts > 0])
+    stretches = Gather(comm, nodes.size, on_closed[:, 0]).read(stretch)
+    pieces = discrete.geometry.pieces[cells]
+    grounded = np.isin(
+        stretch, [smallest(comm, stretches[pieces == piece]) for piece in discrete.geometry.piece_numbers]
+    )
     leaders = Unknowns.of(comm, (stretch == own) & ~grounded)
     return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
 

@@ -121,10 +121,11 @@ def _convert(path: Path) -> None:
         mesh(d, order, may_remesh=not scripts.works_on_its_mesh(code))
         sheets = [] if request["plain"] else parts.inner_sheets(d, origins, sheets)
     report["has_geometry"] = not is_mesh
+    report["is_faceted"] = any(map(is_discrete, model.getEntities(d - 1)))
     if suffix == ".vtk":
         sort_by_vtk_tags(path, d)
     added = parts.add_groups(d, is_mesh, origins, sheets)
-    report["sheets"] = [key[1] for key in {origins.get(sheet, sheet) for sheet in sheets} if key in added]
+    report["sheets"] = sorted(key[1] for key in {origins.get(sheet, sheet) for sheet in sheets} if key in added)
     check_tags(path, d)
     _note_units(d, suffix, code)
     gmsh.write("mesh.msh")

@@ -1,4 +1,4 @@
-// A cylinder of radius 1 in a channel. Its boundary layer is so thin that the curved cells must be flattened.
+// A cylinder of radius 1 in a channel, with a boundary layer whose cells bulge by twenty times their thickness.
 h = 0.8; c = 0.3;
 Point(1) = {-3, -2, 0, h}; Point(2) = {3, -2, 0, h}; Point(3) = {3, 2, 0, h}; Point(4) = {-3, 2, 0, h};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
