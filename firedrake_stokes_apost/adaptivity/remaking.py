@@ -55,17 +55,14 @@ def better_first_mesh(
     most_cells = most_dofs * records[-1].cells / records[-1].dofs
     try:
         with muted():
-            present = remaker.make(remaker.level)
-            if not np.allclose(_moments(Geometry(present)), _moments(geometry), rtol=0, atol=1e-7):
+            if not np.allclose(_moments(Geometry(remaker.make(remaker.level))), _moments(geometry), rtol=0, atol=1e-7):
                 return None
             for level in range(remaker.level + halvings, remaker.level, -1):
                 if cell_count(mesh := remaker.make(level)) <= most_cells:
                     break
             else:
                 return None
-            if mesh.coordinates.function_space().dim() <= present.coordinates.function_space().dim():
-                return None  # the file fixes the sizes
             check_weights(Discretisation.of(solution.problem, mesh, solution.degree), goals)
-    except InputError:  # as when the problem holds a Function on the old mesh
+    except InputError:  # as when the file fixes the sizes, or the problem holds a Function on the old mesh
         return None
     return mesh

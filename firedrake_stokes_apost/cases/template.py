@@ -18,7 +18,7 @@ from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import Comm, largest, on_root, smallest, total, warn
 from ..reports.axes import save
-from ..reports.boundaries import boundary_picture
+from .boundary_picture import boundary_picture
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\

@@ -22,6 +22,10 @@ _VERY_THIN = 5
 _SLIGHT_BULGE = 0.05
 
 
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)
+
+
 def _stacks(nodes: Nodes, maps: Maps) -> np.ndarray:
     """The thin cells that a chain of thin cells joins to one which its wall distorts."""
     ends = maps.corners[:, edge_corners(nodes.corners)]
@@ -39,25 +43,34 @@ def _stacks(nodes: Nodes, maps: Maps) -> np.ndarray:
 
 
 class _Walls:
-    """For each of some cells, the nearest facet of a wall. Its points are weights on its corners."""
+    """For each of some cells, the nearest facet of a wall that it lies along. Its points are weights on its corners."""
 
     def __init__(self, nodes: Nodes, maps: Maps, cells: Maps) -> None:
         count = nodes.corners
         owners, facets = nodes.surfaces.nonzero()
         to_cell = np.eye(count)[face_corners(count)[facets]]
         middles = maps[owners].at(to_cell.mean(axis=1, keepdims=True))[:, 0]
-        nearest = search_tree(middles).query(cells.corners.mean(axis=1))[1]
+        inwards = _unit(maps.hat_gradients[owners, facets])
+        steepest = np.linalg.norm(cells.hat_gradients, axis=2).argmax(axis=1)
+        across = _unit(cells.hat_gradients[np.arange(len(steepest)), steepest])
+        distances, near = search_tree(middles).query(cells.corners.mean(axis=1), range(1, min(64, len(middles)) + 1))
+        is_across = abs(inwards[near] @ across[..., None])[..., 0] < 0.8
+        corners = to_cell @ maps.corners[owners]
+        sides = corners[:, 1:] - corners[:, :1]
+        weights = (cells.corners[:, None] - corners[near, :1]) @ np.linalg.pinv(sides)[near]
+        beyond = np.maximum(-weights.min(axis=3), weights.sum(axis=3) - 1).clip(0).mean(axis=2)  # (cell, facet)
+        lengths = np.linalg.norm(np.ptp(cells.corners, axis=1), axis=1, keepdims=True)
+        nearest = near[np.arange(len(near)), (beyond + distances / lengths + 100 * is_across).argmin(axis=1)]
         self._maps = maps[owners[nearest]]
         self._to_cell = to_cell[nearest]
-        self._inwards = maps.hat_gradients[owners, facets][nearest]
+        self._inwards = inwards[nearest]
 
     def at(self, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The points at these distances from the wall, along its normals."""
         return self._maps.at(weights @ self._to_cell) + distances[..., None] * self._normals(weights)
 
     def _normals(self, weights: np.ndarray) -> np.ndarray:
-        vectors = self._maps.area_vectors(weights @ self._to_cell, self._inwards)
-        return vectors / (np.linalg.norm(vectors, axis=2, keepdims=True) + 1e-300)
+        return _unit(self._maps.area_vectors(weights @ self._to_cell, self._inwards))
 
     def feet(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The arguments of `at` that give these points. A foot may lie a little beyond the facet."""
@@ -89,6 +102,26 @@ def _ideal_offsets(nodes: Nodes, maps: Maps, cells: np.ndarray) -> tuple[np.ndar
     return cells[is_along], np.where(is_found[:, None, None], offsets, 0.0)[is_along]
 
 
+def _held(nodes: Nodes, maps: Maps) -> tuple[np.ndarray, np.ndarray]:
+    """Which nodes must stay; and for those that slide in a flat face, such as an inlet, that face's normal."""
+    cells, facets = nodes.surfaces.nonzero()
+    normals = _unit(maps.hat_gradients[cells, facets])
+    on_facet = (nodes.exponents == 0).T[facets]  # (facet, node)
+    heights = abs(maps.offsets[cells] @ normals[..., None])[..., 0] * on_facet
+    is_curved = heights.max(axis=1) > 1e-9 * np.ptp(maps.corners[cells], axis=1).max(axis=1)
+    facet, node = on_facet.nonzero()
+    numbers = nodes.numbers[cells[facet], node]
+    # A node stays if its facets differ in their planes or their tags, since it then lies on an edge of the geometry.
+    kinds = np.column_stack(
+        [(normals[:, :, None] * normals[:, None]).reshape(len(cells), -1), nodes.tag_table()[cells, facets]]
+    )
+    some_facet = np.zeros(nodes.count, dtype=int)
+    some_facet[numbers] = facet
+    differs = abs(kinds[facet] - kinds[some_facet[numbers]]).max(axis=1) > 1e-7
+    is_fixed = np.bincount(numbers[differs | is_curved[facet] | (nodes.corners == 3)], minlength=nodes.count) > 0
+    return is_fixed, normals[some_facet] * nodes.on(nodes.surfaces)[:, None]
+
+
 def bend_layers(nodes: Nodes) -> None:
     """Move the nodes of thin layers as near to their ideal places as the walls and the neighbours allow."""
     before = nodes.maps
@@ -107,12 +140,14 @@ def bend_layers(nodes: Nodes) -> None:
             load, nodes.numbers[own], np.einsum("cqnj,cqji->cni", gradients, lacking, optimize=True) / len(points)
         )
         given[nodes.numbers[own]] = True
-    free = given & ~(fixed := nodes.on(nodes.surfaces))
+    fixed, normals = _held(nodes, before)
+    free = given & ~fixed
     free[nodes.numbers[:, : nodes.corners]] = False
     if not free.any():
         return
     moves = np.zeros(load.shape)
     moves[free] = spsolve(sum(matrices[1:], matrices[0])[free][:, free].tocsc(), load[free])
+    moves -= normals * (moves * normals).sum(axis=1, keepdims=True)
     kept = nodes.points.copy()
     nodes.move(moves, given | fixed)
     if not nodes.maps.spreads.sum() < before.spreads.sum():

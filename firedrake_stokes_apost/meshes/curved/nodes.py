@@ -50,6 +50,10 @@ class Nodes:
     def tagged(self, tag: int) -> np.ndarray:
         return np.isin(self._sides, rows(self._data.facets[tag])).reshape(self._facets.shape)
 
+    def tag_table(self) -> np.ndarray:
+        """Whether each facet has each tag, indexed (cell, facet, tag)."""
+        return np.stack([np.zeros_like(self.on_boundary), *map(self.tagged, self._data.facets)], axis=2)[..., 1:]
+
     def rim(self, cells: np.ndarray) -> np.ndarray:
         """The facets between these cells and the others."""
         return (self._sides_in(np.unique(cells)) == 1) & ~self.on_boundary

@@ -57,12 +57,26 @@ class Facets(NamedTuple):
     @property
     def curvatures(self) -> np.ndarray:
         """The largest of their edges'."""
+        return self._edge_curvatures.max(axis=1)
+
+    @property
+    def is_curved(self) -> np.ndarray:
+        return self.curvatures * self.lengths > 1e-7
+
+    @property
+    def bent_lengths(self) -> np.ndarray:
+        """The longest of their edges that are about as curved as any."""
+        is_bent = self._edge_curvatures >= 0.5 * self.curvatures[:, None]
+        return (is_bent * np.linalg.norm(np.diff(self._edges, axis=2), axis=3)[..., 0]).max(axis=1)
+
+    @property
+    def _edge_curvatures(self) -> np.ndarray:
         edges = self._edges
         chords = edges[:, :, 1] - edges[:, :, 0]
         squares = (chords**2).sum(axis=2, keepdims=True)
         offsets = self.nodes[:, self.nodes.shape[2] :] - edges.mean(axis=2)
         offsets -= (offsets * chords).sum(axis=2, keepdims=True) * chords / squares
-        return np.linalg.norm(8 * offsets / squares, axis=2).max(axis=1)
+        return np.linalg.norm(8 * offsets / squares, axis=2)
 
 
 class Narrows(NamedTuple):

@@ -29,7 +29,7 @@ from ..tags import BoundaryTags, tag_of, title
 from . import cad, gmsh
 from .cells import SAMPLED_ORDER, coordinates, mesh_data
 from .joining import Link, NotJoined, joined
-from .remeshing import Attempt, finer_walls, sound_mesh
+from .remeshing import Attempt, finer_walls, sound_mesh, wall_nodes
 
 
 @dataclass(frozen=True)
@@ -185,6 +185,8 @@ class _Reader:
     def _meshed(self, level: int) -> Attempt:
         if level not in self._levels:
             self._levels[level] = sound_mesh(self._attempt, self._request(level))
+        if level and wall_nodes(self._levels[level]) <= wall_nodes(self._levels[0]):
+            raise InputError("it fixes the sizes on its curved walls, so they cannot be followed more closely")
         return self._levels[level]
 
     def _cells(self, level: int) -> tuple[gmsh.GmshFile, MeshData, _Origin | None]:

@@ -60,14 +60,14 @@ def _spots(points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def _smaller(facets: Facets, factor: float) -> np.ndarray:
     """Spots that divide the curved ones of these facets by `factor`."""
-    curved = Facets(facets.nodes[facets.curvatures * facets.lengths > 1e-7])
+    curved = Facets(facets.nodes[facets.is_curved])
     d = curved.nodes.shape[2]
     if not len(curved.nodes):
         return np.zeros((0, 4))
     # The cells grow between the spots, so those must lie closer than the size that they ask for.
     steps = max(2, int(np.ceil(factor * (2 if d == 2 else 1))))
     points = lagrange(2, 2 * powers(d, steps) / steps) @ curved.nodes
-    return _spots(points.reshape(-1, d), np.repeat(0.9 * curved.widths / factor, points.shape[1]))
+    return _spots(points.reshape(-1, d), np.repeat(0.9 * curved.bent_lengths / factor, points.shape[1]))
 
 
 def _in_gaps(facets: Facets) -> np.ndarray:
@@ -112,6 +112,12 @@ def finer_walls(attempt: Attempt, factor: float) -> cad.Request:
     nodes = Nodes(attempt.data)
     spots = _smaller(Facets.of_cells(nodes.maps, nodes.surfaces), factor)
     return _with_spots(attempt.request, spots, nodes.maps.corners)
+
+
+def wall_nodes(attempt: Attempt) -> int:
+    """A count of the nodes on the curved facets of the walls and interfaces."""
+    nodes = Nodes(attempt.data)
+    return int(Facets.of_cells(nodes.maps, nodes.surfaces).is_curved.sum()) * nodes.order
 
 
 def sound_mesh(make: Callable[[cad.Request], Attempt], request: cad.Request) -> Attempt:

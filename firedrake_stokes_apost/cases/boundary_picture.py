@@ -12,7 +12,7 @@ from ..elements.bernstein import lattice
 from ..elements.reference_cell import face_corners
 from ..meshes.geometry import Geometry
 from ..meshes.tags import BoundaryTags
-from .axes import escaped
+from ..reports.axes import escaped
 
 #: The most boundaries of a 3D mesh that get a panel.
 _PANELS = 48
