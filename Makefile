@@ -50,5 +50,5 @@ benchmark-goals: tools
 	$(LOCAL) $(RUN) python3 benchmarks/goals.py
 
 tools:
-	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib vtk
+	@$(RUN) scripts/need mypy pytest mpi-pytest matplotlib pint vtk
 	@$(RUN) scripts/need --optional ngsPETSc gmsh

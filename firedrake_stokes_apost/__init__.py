@@ -13,9 +13,10 @@ __all__ = [
     "Answer", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "Goal",
     "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere",
     "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "Verification", "adapt",
-    "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "curve", "errors", "estimate",
-    "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
-    "reconstruct", "refine", "solve", "stream_function", "verify", "viscosity_study", "write_vtk",
+    "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "boundary_traction", "curve", "errors",
+    "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
+    "reconstruct", "refine", "solve", "stream_function", "stress_field", "verify", "viscosity_field",
+    "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -42,8 +43,9 @@ if TYPE_CHECKING:
     from .problem.stokes import StokesProblem
     from .problem.terms import Term
     from .reports.assertion import assert_converges
+    from .reports.fields import stress_field, viscosity_field
     from .reports.study import Study
-    from .reports.values import boundary_force, flux, point_values, stream_function
+    from .reports.values import boundary_force, boundary_traction, flux, point_values, stream_function
     from .reports.vtk import write_vtk
     from .solvers.solution import Solution
     from .solvers.solve import solve
@@ -72,8 +74,9 @@ else:
         "problem.shapes": "Circle Cylinder Sphere",
         "problem.stokes": "StokesProblem",
         "reports.assertion": "assert_converges",
+        "reports.fields": "stress_field viscosity_field",
         "reports.study": "Study",
-        "reports.values": "boundary_force flux point_values stream_function",
+        "reports.values": "boundary_force boundary_traction flux point_values stream_function",
         "reports.vtk": "write_vtk",
         "solvers.solution": "Solution",
         "solvers.solve": "solve",

@@ -105,6 +105,15 @@ def nearest(word: object, choices: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def is_expected(error: Exception) -> bool:
+    """Whether the error is about the input or the machine, and not a fault that needs its traceback."""
+    from manufactured import FormulaError
+
+    failed_solve = sys.modules.get("firedrake") and isinstance(error, sys.modules["firedrake"].ConvergenceError)
+    no_firedrake = isinstance(error, ImportError) and error.name == "firedrake"
+    return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError | StokesWarning)
+
+
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Raise unless `value` is one of `choices`."""
     choices = list(choices)

@@ -12,7 +12,7 @@ from .exceptions import StokesWarning as StokesWarning
 
 
 class AmbiguousNumber(StokesWarning):
-    """A count such as 50.000 was read as 50."""
+    """A count such as 50.000 was read as 50, or a unit is spelt like a constant."""
 
     code = "ambiguous-number"
 
@@ -87,7 +87,7 @@ class PartialMesh(StokesWarning):
 
 
 class MeshUnits(StokesWarning):
-    """A CAD file's lengths were converted to metres, were not, or were scaled again."""
+    """A mesh's lengths, or a geometry's parameter, may be in other units than was meant."""
 
     code = "mesh-units"
 
@@ -273,6 +273,12 @@ class UnboundedStress(StokesWarning):
     """A force or a pressure beside a jump of the boundary velocity may have no finite value."""
 
     code = "unbounded-stress"
+
+
+class ReynoldsNumber(StokesWarning):
+    """With the case's density, the flow is too fast for Stokes' equations."""
+
+    code = "reynolds-number"
 
 
 class PointBeyondWall(StokesWarning):

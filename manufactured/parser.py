@@ -360,6 +360,20 @@ def parse_parametric(formula: Formula, constants: Parameters | None = None, *, d
     return parametric
 
 
+def parse_with_symbols(formula: Formula, constants: Parameters, symbols: Mapping[str, sp.Symbol]) -> sp.Expr:
+    """As `parse`, but the constants in `symbols` stay unknown. The others are written out in terms of them."""
+    return _convert(formula, _with_symbols(tuple(constants.items()), tuple(symbols.items())))
+
+
+@functools.lru_cache(4)
+def _with_symbols(constants: tuple[tuple[str, Formula], ...], symbols: tuple[tuple[str, sp.Symbol], ...]) -> Mapping:
+    names = dict(_names(dict(constants), None)) | dict(symbols)
+    for name, formula in constants:
+        if name not in dict(symbols):
+            names[name] = _convert(formula, names)
+    return names
+
+
 def _convert(formula: Formula, names: Mapping[str, sp.Expr]) -> sp.Expr:
     if isinstance(formula, str):
         return _read(formula, names)

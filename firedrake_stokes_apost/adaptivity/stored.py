@@ -37,7 +37,7 @@ def record_to(record: Record) -> dict[str, Any]:
     return values
 
 
-def _answer_from(values: Mapping[str, Any]) -> Answer:
+def answer_from(values: Mapping[str, Any]) -> Answer:
     answer = Answer(**{**values, "error": math.inf if values["error"] is None else values["error"]})
     sizes = abs(answer.value), answer.gap, answer.round_off, answer.scale
     if not (isinstance(answer.name, str) and answer.error >= 0 and all(0 <= size < math.inf for size in sizes)):
@@ -67,5 +67,5 @@ def record_from(values: Mapping[str, Any]) -> Record:
     _check_types(record)
     for figures in estimators.values():
         _check_types(figures)
-    answers = tuple(map(_answer_from, values.get("answers", ())))
+    answers = tuple(map(answer_from, values.get("answers", ())))
     return dataclasses.replace(record, answers=answers, estimators=estimators)

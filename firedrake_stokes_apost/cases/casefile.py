@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import difflib
+import functools
 import math
 import os
 import re
@@ -10,7 +11,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -27,7 +28,9 @@ from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
 from ..problem.shapes import Circle, Cylinder, Sphere
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting, kind_of
+from .overrides import Sweep, overridden, unlinked_constants
 from .toml_text import load, written_value
+from .units.conversion import Given, in_si, length_parameters, unit_hint
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -51,6 +54,7 @@ _KEYS = {
         "scale",
         "walls",
         "viscosity",
+        "density",
         "stress",
         "force",
         *_METHOD,
@@ -59,6 +63,7 @@ _KEYS = {
         "boundary",
         "shape",
         "goal",
+        "line",
         "stop",
         "output",
         "warnings",
@@ -69,6 +74,7 @@ _KEYS = {
     "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
     "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
+    "line": ("from", "to", "samples"),
 }
 #: The keys that take a whole number.
 _COUNTS = ("max_iterations", "max_dofs", "degree", "order", "format")
@@ -93,7 +99,7 @@ _FALSE_FRIENDS = {
     r"kinematic[-_ ]?viscosity|nu": "Give 'viscosity', the dynamic one: the kinematic viscosity times the density.",
 }
 #: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
-_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", "parameters", "walls", *_KEYS}
+_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", "parameters", "walls", "density", *_KEYS}
 #: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
 _GOALS: dict[str, tuple[Any, str, tuple[str, ...], tuple[str, ...]]] = {
     "drag": (Drag, "boundary", ("direction",), ()),
@@ -106,6 +112,7 @@ _NEVER_CONSTANTS = (
     *("format", "mesh", "viscosity", "force", *_METHOD, "constants", "boundary", "stop", "output"),
     *("tolerance", "max_iterations", "max_dofs", *_KEYS["output"], "velocity", "traction", "slip"),
 )
+_MISTAKEN_FOR_CONSTANTS = [key for name, keys in _KEYS.items() for key in keys if "line" not in (name, key)]
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -120,7 +127,18 @@ _CODE_PAGES = (
     "mac-roman",
 )
 
+#: By default and at most, the number of points on a line.
+_SAMPLES = (201, 100_000)
+
 Vector = tuple[Any, ...]
+
+
+class Line(NamedTuple):
+    """A straight line along which the flow is reported, at `samples` evenly spaced points."""
+
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    samples: int
 
 
 @dataclass(frozen=True)
@@ -157,6 +175,19 @@ class Case:
     #: The values of the geometry's variables, and the names or tags of its thin walls.
     parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
     walls: tuple[int | str, ...] = ()
+    lines: Mapping[str, Line] = dataclasses.field(default_factory=dict)
+    density: float | None = None
+    #: The values that were given with units. If there are any, all the case's numbers are in SI.
+    with_units: tuple[Given, ...] = ()
+    #: The file's tables as they are written, but with the `overrides` from the command line.
+    written: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    overrides: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    #: Gives the case with other overrides. It does not read the file again, which may be edited during a sweep.
+    with_overrides: Any = dataclasses.field(default=None, compare=False)
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(self.stop.keys() & {"tolerance", "relative_tolerance"})
 
 
 @contextlib.contextmanager
@@ -164,13 +195,14 @@ def _in(place: str) -> Iterator[None]:
     try:
         yield
     except (InputError, FormulaError) as error:
-        raise InputError(f"{place}: {error}") from None
+        hint = unit_hint(error) if isinstance(error, FormulaError) else ""
+        raise InputError(f"{place}: {error}{hint}") from None
 
 
 def _home(key: str) -> str:
     """A sentence that says where a known key belongs; empty for an unknown key."""
     places = {"": "at the top, above the first [table]", "boundary": "under [boundary.NAME]"}
-    places |= {name: f"under [{name}.NAME]" for name in ("shape", "goal")}
+    places |= {name: f"under [{name}.NAME]" for name in ("shape", "goal", "line")}
     return next(
         (f" It belongs {places.get(name, f'under [{name}]')}." for name, keys in _KEYS.items() if key in keys), ""
     )
@@ -398,14 +430,27 @@ def _points(value: object, constants: Mapping[str, Any]) -> tuple[tuple[float, .
     raise InputError(f"points must be a list of points, as in [[0.5, 0.5]], not {shorten(value)}")
 
 
-def _parameters(value: object, constants: Mapping[str, Any]) -> dict[str, float]:
+def _line(name: str, value: object, constants: Mapping[str, Any]) -> Line:
+    given = _table(value, f"line.{name}", _KEYS["line"])
+    with _in(f"[line.{name}]"):
+        if not all(isinstance(given.get(key), list) for key in ("from", "to")):
+            raise InputError("it needs two points, as in from = [0, 0] and to = [1, 0]")
+        start, end = _points([given["from"], given["to"]], constants)
+        if start == end:
+            raise InputError("from and to are the same point")
+        check_integer("samples", samples := given.get("samples", _SAMPLES[0]), 2, _SAMPLES[1])
+    return Line(start, end, samples)
+
+
+def _parameters(value: object, constants: Mapping[str, Any], units: Mapping[str, float]) -> dict[str, float]:
+    """The geometry's parameters. Those that are given in metres have the size of the geometry's unit in `units`."""
     parameters = {}
     for name, given in _table(value, "parameters", None).items():
         with _in(f"{name} in [parameters]"):
             parameters[name] = _number(given, constants)
             if type(parameters[name]) not in (int, float):
                 raise InputError(f"it must be a number, not {shorten(given)}.{_home(name)}".removesuffix("."))
-    return parameters
+    return parameters | {name: float(f"{parameters[name] / unit:.15g}") for name, unit in units.items()}
 
 
 def _walls(value: object) -> tuple[int | str, ...]:
@@ -415,17 +460,23 @@ def _walls(value: object) -> tuple[int | str, ...]:
     return tuple(keys)
 
 
-def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
+def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...], overrides: Mapping[str, str]) -> Case:
+    with_overrides = functools.partial(_case, text, path, warnings)
     data = load(text, _COUNTS)
     if str(data.get("format", FORMAT_VERSION)) != str(FORMAT_VERSION):
         raise InputError(f"it has format {data['format']!r}, and this release reads format {FORMAT_VERSION}")
     _table(data, "", _KEYS[""])
-    constants = _table(data.get("constants", {}), "constants", None)
+    for key in ("constants", "parameters"):
+        _table(data.get(key, {}), key, None)
+    written = overridden(data, overrides)
+    converted = in_si(written)
+    data = converted.data
+    constants = data.get("constants", {})
     output = _table(data.get("output", {}), "output", _KEYS["output"])
     used = set(re.findall(r"\w+", " ".join(map(str, _values(data)))))
     for name in (name for name in constants if name not in used):
         # Below [constants], a setting would silently become a constant that nothing uses.
-        for key in difflib.get_close_matches(name, sum(_KEYS.values(), ()), 1, 0.85):
+        for key in difflib.get_close_matches(name, _MISTAKEN_FOR_CONSTANTS, 1, 0.85):
             message = f"{name!r} stands under [constants], where it has no effect. Is it {key!r}?{_home(key)}"
             if key in _NEVER_CONSTANTS:
                 raise InputError(message)
@@ -448,22 +499,25 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
             raise InputError(f"{key} is a number, so write {key} = {shorten(given)} without quotes")
     if "order" in data:
         check_integer("order", data["order"], 1, MAX_ORDER)
-    lengths = {}
-    for key in (key for key in ("size", "scale") if key in data):
+    sizes = {}
+    for key in (key for key in ("size", "scale", "density") if key in data):
         with _in(key):
-            lengths[key] = _number(data[key], constants)
-        check_positive(key, lengths[key])
+            sizes[key] = _number(data[key], constants)
+        check_positive(key, sizes[key])
+    scale = sizes.get("scale", 1.0)
     stop, ambiguous = _stop(data.get("stop", {}), constants, text)
     for region, message in strays.items():
         warnings += (MisplacedSetting.about(f"the region {region}", message.removesuffix(".")),)
     ignored, fatal = _warning_codes(data.get("warnings", {}))
+    mesh = _path(data["mesh"], "mesh", path.parent)
+    warnings += unlinked_constants(written, overrides, mesh)
     return Case(
         name=path.stem,
-        mesh=_path(data["mesh"], "mesh", path.parent),
+        mesh=mesh,
         periodic=data.get("periodic"),
         order=data.get("order"),
-        size=lengths.get("size"),
-        scale=lengths.get("scale", 1.0),
+        size=sizes.get("size"),
+        scale=scale,
         shapes={k: _shape(k, v, constants) for k, v in _table(data.get("shape", {}), "shape", None).items()},
         viscosity=viscosity,
         force=force,
@@ -478,16 +532,23 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...]) -> Case:
         folder=_path(output.get("folder", f"{path.stem}-results"), "folder", path.parent),
         points=_points(output.get("points", []), constants),
         reconstruction=output.get("reconstruction", False),
-        warnings=(*warnings, *ambiguous),
+        warnings=(*warnings, *converted.warnings, *ambiguous),
         ignored_warnings=ignored,
         fatal_warnings=fatal,
-        parameters=_parameters(data.get("parameters", {}), constants),
+        parameters=_parameters(data.get("parameters", {}), constants, dict.fromkeys(length_parameters(converted.given), scale)),
         walls=_walls(data.get("walls", [])),
+        lines={k: _line(k, v, constants) for k, v in _table(data.get("line", {}), "line", None).items()},
+        density=sizes.get("density"),
+        with_units=converted.given,
+        written=written,
+        overrides=overrides,
+        with_overrides=with_overrides,
     )
 
 
-def read_case(path: PathLike) -> Case:
-    """Read a case file, in UTF-8, UTF-16 or a Windows code page."""
+def read_case(path: PathLike, overrides: Mapping[str, str] | None = None) -> Case:
+    """Read a case file, in UTF-8, UTF-16 or a Windows code page. `overrides` set its constants and parameters."""
+    overrides = overrides or {}
     content = read_bytes(path, "the case file")
     path = Path(path)
     with _in(str(path)):
@@ -495,11 +556,28 @@ def read_case(path: PathLike) -> Case:
             raise InputError("this is not a case file; 'stokes-apost init MESH' writes one for a mesh")
         text, guessed = decode(content)
         if not guessed:
-            return _case(text, path, ())
+            return _case(text, path, (), overrides)
         # The file does not say which code page it is in, but only the right one spells the mesh's path.
         cases: dict[str, Case] = {}
         for page in _CODE_PAGES:
             with contextlib.suppress(InputError) if cases else contextlib.nullcontext():
                 guess = GuessedEncoding.about(path, f"{path} is not UTF-8; it was read as {page}")
-                cases[page] = _case(decode(content, page)[0], path, (guess,))
+                cases[page] = _case(decode(content, page)[0], path, (guess,), overrides)
         return next((case for case in cases.values() if case.mesh.exists()), cases[_CODE_PAGES[0]])
+
+
+def first_case(path: PathLike, overrides: Mapping[str, str], sweep: Sweep) -> Case:
+    """The case at the first of a sweep's values at which it can be read."""
+    if sweep.name in overrides:
+        raise InputError(f"{sweep.name} is given to both --set and --sweep")
+    errors = []
+    for text in sweep.texts:
+        try:
+            case = read_case(path, {**overrides, sweep.name: text})
+        except InputError as error:
+            errors.append(error)
+            continue
+        if not case.goals:
+            raise InputError(f"a sweep plots the case's goals, and {path} has none. Add a table [goal.NAME]")
+        return case
+    raise errors[0]

@@ -33,16 +33,20 @@ from ..problem.goals import Flux, Goal, tags_of
 from ..problem.shapes import Shape, ZeroSet
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
-from ..reports.axes import save
-from ..reports.pictures import streamlines
+from ..reports.drawing.axes import save
+from ..reports.drawing.pictures import streamlines
 from ..reports.values import checked_points
 from ..reports.vtk import write_vtk
 from ..studies.setup import Setup
-from ..warnings import CheckpointDiffers, Diagnostic
+from ..warnings import CheckpointDiffers, Diagnostic, MeshUnits
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
-from .summary import answers_text, summarise, summary_text
+from .output.lines import check_lines
+from .output.summary import summarise
+from .output.writing import write_results
+from .units.conversion import check_on_mesh, length_parameters
+from ..meshes.io.cad import has_units
 
 CHECKPOINT = "checkpoint.h5"
 
@@ -99,7 +103,7 @@ def _mesh(case: Case, order: int | None, plain: bool = False) -> MeshGeometry:
     """The case's first mesh. Interior facets that have a wall's condition are a wall."""
     held = tuple(key for key, (kind, _) in case.boundary.items() if kind in ("velocity", "slip"))
     recipe = Recipe(case.mesh, case.periodic, order, case.size, case.scale, case.parameters, case.walls, held, plain)
-    mesh = made_from(recipe, COMM_WORLD)
+    mesh = made_from(dataclasses.replace(recipe, lengths=length_parameters(case.with_units)), COMM_WORLD)
     if not case.shapes:
         return mesh
     names = {**get_names(mesh), **get_names(mesh, of_regions=True)}
@@ -178,52 +182,45 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
     )
 
 
-def _write_results(case: Case, setup: Setup, history: History, folder: Path, summary: dict[str, Any]) -> None:
-    comm = setup.mesh.comm
-    solution = history.solution
-    settings = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case), "reason": history.reason}
-    study = setup.study(
-        "adaptive", history, theta=case.method["theta"], marking=case.method["marking"], **settings, **case.stop
+def _unscaled_warning(case: Case, geometry: Geometry) -> Diagnostic | None:
+    if not case.with_units or "scale" in case.written or has_units(case.mesh):
+        return None
+    return MeshUnits.about(
+        "no scale",
+        f"the case has units and its mesh file has none, so that is taken to be in metres: it is {geometry.extent:.3g} m"
+        ' across. Say which unit it is drawn in, as in scale = "1 mm" or "1 m"',
     )
-    table = study.table()
-    answers = [answers_text(history.answers)] if history.answers else []
-    # A terminal is read from its end, and a file from its start.
-    say(comm, "\n" + "\n\n".join([table, summary_text(summary, case.ignored_warnings), *answers]))
-    text = "\n\n".join([*answers, table, summary_text(summary)])
-    # The small files that hold the answers come first, in case the disk fills.
-    on_root(comm, lambda: write_atomically(folder / "summary.txt", text + "\n"))
-    on_root(comm, lambda: write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n"))
-    results.write_study(study, folder)
-    write_vtk(
-        folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
-    )
-    if setup.mesh.geometric_dimension == 2:
-        save(streamlines(solution), folder / "streamlines.png", comm)
-    say(comm, f"\nResults are in {folder}: {', '.join(on_root(comm, lambda: results.results_in(folder)))}")
 
 
 @each_warning_once()
-def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> History:
-    """Run `case` to its end, with its results in `folder`. The caller applies the case's filters of warnings."""
+def run_case(case: Case, folder: Path, resume: bool, overwrite: bool) -> dict[str, Any]:
+    """Run `case` to its end, with its results in `folder`, and return its summary.
+
+    The caller applies the case's filters of warnings.
+    """
     with recorded() as issued:
         return _run(case, folder, resume, overwrite, issued)
 
 
-def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[Diagnostic]) -> History:
+def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[Diagnostic]) -> dict[str, Any]:
     """The body of `run_case`. The list `issued` gains each warning as the run issues it."""
     comm = COMM_WORLD
     method = case.method
     for message in case.warnings:
         warn(message)
     mesh = _mesh(case, case.order)
+    check_on_mesh(case.with_units, case.goals, mesh.geometric_dimension)
     problem = _problem(case, mesh)
     mesh, opened = mesh_for(problem, mesh)
     if opened:
         warn(opened)
     tags = BoundaryTags(Geometry(mesh))
+    if unscaled := _unscaled_warning(case, tags.geometry):
+        warn(unscaled)
     setup = Setup(problem, mesh, method["family"], method["estimator"], method["penalty"], method["solver"], True)
     if case.points:  # a point outside the mesh should not come to light only at the end of a long run
         probes(Gaps(tags), checked_points(case.points, mesh.geometric_dimension), quiet=True)
+    check_lines(tags.geometry, case.lines)
     goals = [_goal(goal, mesh) for goal in case.goals]
     # An interior surface that a goal passes through is not mistaken for a wall.
     crossed = [
@@ -274,11 +271,12 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
             of_one_mesh.update(each.key for each in distinct([*history.solution.warnings, *history.estimate.warnings]))
             write_checkpoint(path, Checkpoint(fingerprint, history.records, history.solution.mesh, meanings))
             if len(history.records) == len(done) + 1:  # only now is the input known to be good
-                results.clear(folder, comm, keep=CHECKPOINT)
+                results.clear(folder, comm, keep=[CHECKPOINT])
                 for message in interior.values():
                     warn(message)
 
         history = loop.run(mesh, done, save_step, reached)
         others = [each for each in issued if each.key not in of_one_mesh]
-        _write_results(case, setup, history, folder, summarise(case, history, others))
-    return history
+        summary = summarise(case, goals, history, others)
+        write_results(case, setup, goals, loop.stopping, history, summary, folder)
+    return summary

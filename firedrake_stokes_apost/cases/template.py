@@ -17,8 +17,8 @@ from ..meshes.periodic import periods
 from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import Comm, largest, on_root, smallest, total, warn
-from ..reports.axes import save
-from .boundary_picture import boundary_picture
+from ..reports.drawing.axes import save
+from .output.boundary_picture import boundary_picture
 from .casefile import FORMAT_VERSION
 
 _HEAD = """\

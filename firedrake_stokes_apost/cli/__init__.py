@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from ..exceptions import InputError, StokesWarning
+from ..exceptions import StokesWarning, is_expected
 from ..parallel.warning_log import filtered, issue, recorded
 from .arguments import make_parser
 from .streams import outlast_readers
@@ -30,15 +30,6 @@ def _show_warning(message: Any, category: type[Warning], filename: str, line: in
         else warnings.formatwarning(message, category, filename, line)
     )
     sys.stderr.write(text)
-
-
-def _is_expected(error: Exception) -> bool:
-    """Whether the error is about the input or the machine, and not a fault that needs its traceback."""
-    from manufactured import FormulaError
-
-    failed_solve = sys.modules.get("firedrake") and isinstance(error, sys.modules["firedrake"].ConvergenceError)
-    no_firedrake = isinstance(error, ImportError) and error.name == "firedrake"
-    return bool(failed_solve) or no_firedrake or isinstance(error, InputError | FormulaError | StokesWarning)
 
 
 def _parsed(arguments: Sequence[str]) -> Namespace:
@@ -69,7 +60,7 @@ def _run(arguments: Sequence[str]) -> int:
         print("stokes-apost: interrupted", file=sys.stderr)
         return 130
     except Exception as error:
-        if not _is_expected(error):
+        if not is_expected(error):
             raise
         if _is_first_rank():
             code = f" [{error.code}]" if isinstance(error, StokesWarning) else ""

@@ -195,6 +195,12 @@ def make_parser() -> argparse.ArgumentParser:
     run = add(commands, "run", "solve the flow that a case file describes")
     run.add_argument("case", type=Path, help="the TOML file")
     run.add_argument("--output", type=Path, metavar="DIR", help="default: the case's own, or CASE-results beside it")
+    run.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="set a constant, or a parameter of the geometry"
+    )
+    run.add_argument(
+        "--sweep", action="append", default=[], metavar="NAME=a,b,c", help="run each value, and plot the goals"
+    )
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
     again.add_argument("--overwrite", action="store_true", help="replace the results in the folder")

@@ -12,7 +12,8 @@ from manufactured.catalogue import ENTRIES
 from manufactured.solution import viscosity_text
 
 from ..backend.versions import require_firedrake
-from ..cases.casefile import read_case
+from ..cases.casefile import Case, first_case, read_case
+from ..cases.overrides import assignments, sweep_of
 from ..exceptions import InputError, check_degree
 from ..parallel.warning_log import filtered, recorded
 from ..settings import AUTO
@@ -139,7 +140,11 @@ def verify_command(options: Namespace) -> int:
 
 
 def run_command(options: Namespace) -> int:
-    case = read_case(options.case)
+    overrides = assignments(options.set)
+    if len(options.sweep) > 1:
+        raise InputError("--sweep takes one name. For a second, run a sweep for each of its values, with --set")
+    sweep = sweep_of(options.sweep[0]) if options.sweep else None
+    case = read_case(options.case, overrides) if sweep is None else first_case(options.case, overrides, sweep)
     # The flags take precedence over the file.
     ignored = {*case.ignored_warnings, *options.ignore_warning} - {*options.fail_on_warning}
     fatal = {*case.fatal_warnings, *options.fail_on_warning} - {*options.ignore_warning}
@@ -147,10 +152,24 @@ def run_command(options: Namespace) -> int:
         with recorded() as on_import:
             require_firedrake()
         from ..cases.run import run_case
+        from ..cases.sweep import run_sweep
 
-        case = dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))
-        history = run_case(case, options.output or case.folder, options.resume, options.overwrite)
-    return NOT_MET if any(map(case.stop.get, _TOLERANCES)) and not history.converged else 0
+        def completed(case: Case) -> Case:
+            return dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))
+
+        if sweep is None:
+            summary = run_case(completed(case), options.output or case.folder, options.resume, options.overwrite)
+            return NOT_MET if case.has_tolerance and not summary["converged"] else 0
+        points = run_sweep(
+            case,
+            sweep,
+            lambda text: completed(case.with_overrides(overrides | {sweep.name: text})),
+            options.output or Path(f"{case.folder}-{sweep.name}"),
+            options.resume,
+            options.overwrite,
+        )
+    statuses = {point.status for point in points}
+    return 1 if "failed" in statuses else NOT_MET if "not converged" in statuses else 0
 
 
 def init_command(options: Namespace) -> int:

@@ -15,8 +15,8 @@ import manufactured
 from ..meshes.domains import initial_mesh
 from ..meshes.geometry import centroids
 from ..parallel.collectives import largest, total
-from ..reports import pictures
-from ..reports.axes import save
+from ..reports.drawing import pictures
+from ..reports.drawing.axes import save
 from ..reports.study import Study
 from ..solvers.solution import flow_of
 from ..studies.series import adaptive_study, h_study, p_study

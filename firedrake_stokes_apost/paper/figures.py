@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..reports import charts
-from ..reports.axes import save
+from ..reports.drawing import charts
+from ..reports.drawing.axes import save
 from ..reports.names import estimator_words
 from ..reports.study import Study, joined
-from ..reports.ticks import log_ticks
+from ..reports.drawing.ticks import log_ticks
 from .experiments import COARSE_SIZE, group
 from .smooth import BOUNDS, effectivities
 

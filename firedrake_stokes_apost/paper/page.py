@@ -4,6 +4,7 @@ import base64
 from html import escape
 from pathlib import Path
 
+from ..reports.page import document, figure
 from ..reports.study import Study, full_tables
 from .figures import captions
 from .smooth import family_gap
@@ -14,20 +15,7 @@ PAPER = (
     " discontinuous Galerkin methods for the Stokes equations"
 )
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #1a1a1a }
-table { border-collapse: collapse } th, td { padding: .3rem .6rem; border-bottom: 1px solid #ccc; vertical-align: top }
-#claims th, #claims td, caption { text-align: left } .yes { color: #0a6b2d } .no { color: #b00020 }
-#claims td:last-child { font-weight: 600; min-width: 7rem }
-details { overflow-x: auto } details table { font-size: 12px; text-align: right; white-space: nowrap }
-figure { margin: 1.5rem 0 } img { max-width: 100%; max-height: 30rem }
-"""
-
-
-def _figure(path: Path, caption: str) -> str:
-    data = base64.b64encode(path.read_bytes()).decode()
-    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+_STYLE = "#claims td:last-child { font-weight: 600; min-width: 7rem }"
 
 
 def _row(claim: Claim) -> str:
@@ -47,13 +35,9 @@ def _tally(claims: list[Claim]) -> str:
 
 def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bool) -> str:
     """The page. `folder` has the figures."""
-    versions = ", ".join(f"{name} {version}" for name, version in studies["degrees"].versions.items())
-    return "\n".join(
+    return document(
+        "The paper's experiments, rerun",
         [
-            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width">',
-            f"<title>The paper's experiments, rerun</title><style>{_STYLE}</style></head><body>",
-            "<h1>The paper's experiments, rerun</h1>",
             f"<p>The paper is {escape(PAPER)}. It gives no penalty constant and no final mesh sizes;"
             " these runs use the default penalty. The tests that turn its words into verdicts are ours."
             " In the text, a first mesh's h is the size that Netgen is asked for.</p>",
@@ -62,16 +46,17 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             "<p>RT and BDM have the same divergence-free fields, and so the same velocity: each claim is counted once,"
             f" for both. On the smooth flow, their errors and their η differ by at most {family_gap(studies):.0e}"
             " of the value.</p>",
-            '<table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
+            '<div style="overflow-x: auto"><table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
             *map(_row, claims),
-            "</table><h2>Figures</h2>",
-            *(_figure(folder / f"{name}.png", caption) for name, caption in captions(studies).items()),
+            "</table></div><h2>Figures</h2>",
+            *(figure((folder / f"{name}.png").read_bytes(), caption) for name, caption in captions(studies).items()),
             "<h2>Tables</h2>",
             *(
                 f"<details><summary>{escape(name)} — {escape(study.title)}</summary>"
                 f"{''.join(table.html() for table in full_tables(study))}</details>"
                 for name, study in studies.items()
             ),
-            f"<p>{escape(versions)}</p></body></html>\n",
-        ]
+        ],
+        studies["degrees"].versions,
+        _STYLE,
     )

@@ -3,13 +3,15 @@
 import numpy as np
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace
 
-from ..backend.spaces import function_of_cells
+from ..backend.spaces import cell_dofs, function_of_cells
 from ..elements import reference_cell
 from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_stresses
+from ..solvers.solution import Solution, flow_of
+from ..exceptions import InputError
 
 
 def _element(flow: Flow, degree: int) -> Element:
@@ -39,12 +41,12 @@ def velocity(flow: Flow) -> Function:
     return _function(flow, element, flow.values_at(element.nodes()), "velocity")
 
 
-def _slopes(flow: Flow) -> tuple[Element, np.ndarray]:
-    """∇u_h at the nodes of an element, indexed (cell, node, component, direction)."""
+def _slopes(flow: Flow, element: Element | None = None) -> tuple[Element, np.ndarray]:
+    """∇u_h at the nodes of an element, by default the least that holds it; indexed (cell, node, component, direction)."""
     discrete = flow.discrete
     geometry = flow.discrete.geometry
     p = flow.discrete.degree
-    element = _element(flow, flow.discrete.degree - 1)
+    element = element or _element(flow, flow.discrete.degree - 1)
     modes = flow.gradient_modes() / np.sqrt(abs(geometry.determinant))[:, None, None, None]
     basis = reference_cell.orthonormal(discrete.dimension, p - 1, element.nodes())
     slopes = np.einsum("cmij,mn->cnij", modes, basis, optimize=True)
@@ -76,13 +78,39 @@ def wall_shear_stress(flow: Flow) -> Function:
     return _function(flow, flow.discrete.spaces.element("DG", 0), means[:, None], "wall_shear_stress")
 
 
-def viscosity(flow: Flow) -> Function:
-    """μ at the points that a VTK file holds, from inside each cell. Between them a steep one may overshoot."""
+def _sampling_element(flow: Flow) -> Element:
+    """DG with the points that a VTK file holds."""
+    return flow.discrete.spaces.element("DG", max(flow.discrete.degree, flow.discrete.geometry.order), "equispaced")
+
+
+def _viscosity_at(flow: Flow, element: Element) -> np.ndarray:
+    """μ at an element's nodes, from inside each cell; indexed (cell, node)."""
     discrete = flow.discrete
-    samples = flow.discrete.viscosity.samples
-    if samples is None:
-        return discrete.geometry.cell_function(discrete.viscosity.in_cells, "viscosity")
-    element = discrete.spaces.element("DG", max(discrete.degree, discrete.geometry.order), "equispaced")
+    if (samples := discrete.viscosity.samples) is None:
+        return np.repeat(discrete.viscosity.in_cells[:, None], element.size, axis=1)
     points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (discrete.dimension + 1)
-    values = sample(samples.program, samples.inside(Pieces.of_cells(discrete.geometry)), points)[0]
-    return function_of_cells(discrete.spaces.space(element), values, "viscosity")
+    return sample(samples.program, samples.inside(Pieces.of_cells(discrete.geometry)), points)[0]
+
+
+def viscosity(flow: Flow) -> Function:
+    is_cellwise = flow.discrete.viscosity.samples is None
+    element = flow.discrete.spaces.element("DG", 0) if is_cellwise else _sampling_element(flow)
+    return function_of_cells(flow.discrete.spaces.space(element), _viscosity_at(flow, element), "viscosity")
+
+
+def viscosity_field(solution: Solution) -> Function:
+    """The viscosity in DG. It is exact at the nodes; between them a steep one may overshoot."""
+    return viscosity(flow_of(solution))
+
+
+def stress_field(solution: Solution) -> Function:
+    """σ = μ (∇u_h + ∇u_hᵀ) − P_h I, as a tensor in DG. On a boundary, `boundary_traction` is more accurate."""
+    flow = flow_of(solution)
+    if flow.pressure is None:
+        raise InputError("the stress needs a pressure; give one to Solution.from_velocity")
+    element, slopes = _slopes(flow, _sampling_element(flow))
+    own = flow.pressure.ufl_element()
+    basis = Element(own.family(), flow.discrete.dimension, own.degree(), own.variant()).values(element.nodes())
+    pressure = (cell_dofs(flow.pressure) @ basis)[..., None, None] * np.eye(flow.discrete.dimension)
+    viscous = _viscosity_at(flow, element)[..., None, None] * (slopes + slopes.swapaxes(2, 3))
+    return _function(flow, element, viscous - pressure, "stress")

@@ -2,11 +2,13 @@
 
 import contextlib
 import fcntl
+import glob
 import itertools
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +16,29 @@ from ..exceptions import InputError
 from ..files import writing
 from ..parallel.collectives import Comm, on_root, warn
 from ..warnings import UnlockedFolder
-from . import charts, pictures
-from .axes import save
+from .drawing import charts, pictures
+from .drawing.axes import save
+from .drawing.frames import in_metres
 from .study import Study
 
-#: Everything that a run may write. Other files in its folder are left alone.
+REPORT = "report.html"
+OF_A_SWEEP = (REPORT, "sweep.csv", "sweep.json", "sweep.png")
+#: Everything that a run may write, but for the numbered pictures. Other files in its folder are left alone.
 RESULTS = (
-    *("checkpoint.h5", "table.csv", "table.json", "table.tex", "summary.txt", "summary.json"),
+    *("checkpoint.h5", *OF_A_SWEEP, "lines.csv", "table.csv", "table.json", "table.tex", "summary.txt", "summary.json"),
     *("convergence.png", "effectivity.png", "shares.png", "goals.png", "mesh.png", "streamlines.png"),
+    *("boundaries.png", "speed.png", "pressure.png", "speed-across.png", "pressure-across.png"),
     *("solution.pvd", "solution", "solution-reconstruction.pvd", "solution-reconstruction"),
 )
+_NUMBERED = re.compile(r"(speed|pressure|line)-[0-9]+\.png")
 #: A file, since a lock on a folder does not reach other NFS clients. It is never removed, or two runs could each
 #: lock a different file of this name.
 LOCK = ".stokes-apost.lock"
 
 
 def results_in(folder: Path) -> list[str]:
-    return [name for name in RESULTS if os.path.lexists(folder / name)]
+    numbered = sorted(filter(_NUMBERED.fullmatch, glob.glob("*.png", root_dir=folder)))
+    return [name for name in RESULTS if os.path.lexists(folder / name)] + numbered
 
 
 def unused(folder: Path) -> Path:
@@ -82,12 +90,12 @@ def refuse_if_used(folder: Path, comm: Comm, advice: str = "") -> None:
         )
 
 
-def clear(folder: Path, comm: Comm, keep: str = "") -> None:
+def clear(folder: Path, comm: Comm, keep: Collection[str] = ()) -> None:
     """Remove an earlier run's results, so that none is taken for this run's."""
 
     def remove() -> None:
         with writing(f"to the folder {folder}"):
-            for path in (folder / name for name in results_in(folder) if name != keep):
+            for path in (folder / name for name in results_in(folder) if name not in keep):
                 if not path.is_dir() or path.is_symlink():
                     path.unlink()
                 elif all(entry.suffix in (".vtu", ".pvtu") for entry in path.iterdir()):
@@ -96,8 +104,14 @@ def clear(folder: Path, comm: Comm, keep: str = "") -> None:
     on_root(comm, remove)
 
 
-def write_study(study: Study, folder: Path) -> None:
-    """The study's tables and pictures."""
+def _last_mesh(study: Study) -> Any:
+    assert study.estimate is not None
+    ax = pictures.mesh(study.estimate)
+    return in_metres(ax) if "units" in study.settings else ax
+
+
+def write_study(study: Study, folder: Path) -> list[str]:
+    """Write the study's tables and pictures, and return the pictures' names."""
     study.to_json(folder / "table.json")
     study.to_csv(folder / "table.csv")
     study.to_latex(folder / "table.tex")
@@ -108,7 +122,8 @@ def write_study(study: Study, folder: Path) -> None:
         drawings["effectivity"] = charts.effectivity
     if drawings and study.records[-1].answers:
         drawings["goals"] = charts.goals
+    if study.estimate is not None:
+        drawings["mesh"] = _last_mesh
     for name, draw in drawings.items():
         save(draw(study), folder / f"{name}.png", study._comm)
-    if study.estimate is not None:
-        save(pictures.mesh(study.estimate), folder / "mesh.png", study._comm)
+    return list(drawings)

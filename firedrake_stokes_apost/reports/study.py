@@ -28,7 +28,7 @@ from ..files import PathLike, decode, read_bytes, write_atomically
 from ..parallel.collectives import Comm, on_root
 from ..solvers.solution import Solution
 from .study_tables import default_label, study_table, title
-from .tables import Table
+from .tables import Table, csv_text
 
 FORMAT = "firedrake-stokes-apost study"
 FORMAT_VERSION = 1
@@ -242,11 +242,8 @@ class Study:
     def to_csv(self, path: PathLike | None = None) -> str:
         """Every figure at full precision, one line for each solve."""
         rows = self._flat_rows() + (self.uniform._flat_rows() if self.uniform else [])
-        text = io.StringIO()
         names = list(dict.fromkeys(name for row in rows for name in row))  # a term may be in some rows only
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerows(map(_inert, line) for line in [names, *(map(row.get, names) for row in rows)])
-        return self._emit(text.getvalue(), path)
+        return self._emit(csv_text([names, *(map(row.get, names) for row in rows)]), path)
 
     def _as_dict(self) -> dict[str, Any]:
         return {
@@ -330,8 +327,3 @@ def joined(studies: Sequence[Study]) -> Study:
 def full_tables(study: Study) -> list[Table]:
     """The tables that ``study.table(full=True)`` prints."""
     return study._tables(full=True)
-
-
-def _inert(value: Any) -> Any:
-    """Keep a spreadsheet from taking text for a formula."""
-    return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value

@@ -277,6 +277,8 @@ def study_table(study: "Study", full: bool, in_print: bool) -> Table:
         notes.append(_phrase("The guaranteed bound is set against the error of the gradient, without the jumps."))
     if any(record.at_floor for record in study.records):
         notes.append(_phrase("Rows at round-off are left out of the rates."))
+    if study.settings.get("units"):
+        notes.append(_phrase("The dimensional figures are in SI units."))
     heading = title(study)
     caption = " ".join([heading.latex + ".", *(note.latex for note in notes)])
     breaks = [index for index, record in enumerate(study.records) if index and record.step == 0]

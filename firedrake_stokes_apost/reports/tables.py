@@ -1,17 +1,31 @@
 """One table of text cells, set for the terminal, HTML or LaTeX."""
 
+import csv
 import html
+import io
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from .latex import latex_label, latex_value
 
 _SCIENTIFIC = re.compile(r"[0-9]\.[0-9]+e[+-][0-9]+")
 #: The rows that a page of LaTeX's article class holds, with a few to spare.
 _PAGE_LINES = 44
+
+
+def _inert(value: Any) -> Any:
+    """Keep a spreadsheet from taking text for a formula."""
+    return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+    return text.getvalue()
 
 
 @dataclass(frozen=True)

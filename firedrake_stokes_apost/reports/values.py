@@ -22,7 +22,7 @@ from ..parallel.distributed import global_range
 from ..problem.conditions import REST
 from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
-from ..scheme.on_facets import facet_fluxes, facet_stresses
+from ..scheme.on_facets import facet_fluxes, facet_stresses, facet_tractions
 from ..solvers.solution import Solution, flow_of
 from ..warnings import AmbiguousTags, Diagnostic, UnboundedStress
 
@@ -90,13 +90,14 @@ def point_values(solution: Solution, points: Sequence[Sequence[float]] | np.ndar
     return values
 
 
-def _facets(flow: Flow, boundary: Place) -> np.ndarray:
-    """The mask of one boundary or several. A facet that is in two of them counts once."""
+def facets_of(flow: Flow, boundary: Place, or_inside: bool = False) -> np.ndarray:
+    """The mask of one boundary or several, and if `or_inside` of sections. A facet in two of them counts once."""
+    tags = flow.discrete.boundary.tags
     if not tags_of(boundary):
         raise InputError("at least one boundary is needed")
     masks = []
     for tag in tags_of(boundary):
-        masks.append(flow.discrete.boundary.facets(tag))
+        masks.append(tags.inside(tag) if or_inside and tags.is_section(tag) else flow.discrete.boundary.facets(tag))
         if tag == REST and not anywhere(flow.discrete.comm, masks[-1]):
             message = f"{REST!r} stands for the facets that no other condition names. There are none, so it adds zero"
             warn(AmbiguousTags.about(REST, message), flow.discrete.comm)
@@ -115,17 +116,33 @@ def flux(solution: Solution, boundary: Place) -> float:
     others = [key for key in tags_of(boundary) if key not in sections]
     if sections and not others:
         return through
-    return through + total(flow.discrete.comm, facet_fluxes(flow)[_facets(flow, others)])
+    return through + total(flow.discrete.comm, facet_fluxes(flow)[facets_of(flow, others)])
 
 
 def boundary_force(solution: Solution, boundary: Place) -> np.ndarray:
     """The force of the fluid on the boundary with this tag or name, or a list of them: −∫ (μ(∇u + ∇uᵀ) − P I) n."""
     flow = flow_of(solution)
-    mask = _facets(flow, boundary)
+    mask = facets_of(flow, boundary)
     force = flow.discrete.comm.allreduce(facet_stresses(flow).force[mask].sum(axis=0))
-    if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
-        warn(unbounded_message(flow, f"the force on boundary {boundary!r}"), flow.discrete.comm)
+    _warn_if_unbounded(flow, mask, f"the force on boundary {boundary!r}")
     return force
+
+
+def boundary_traction(solution: Solution, boundary: Place) -> Function:
+    """The force of the fluid on each unit of a boundary's area, −σ n. Its integral is `boundary_force`.
+
+    It is a vector in HDiv Trace of the solution's degree, which is zero on all other facets.
+    """
+    flow = flow_of(solution)
+    mask = facets_of(flow, boundary)
+    traction = facet_tractions(flow, mask)
+    _warn_if_unbounded(flow, mask, f"the traction on boundary {boundary!r}")
+    return traction
+
+
+def _warn_if_unbounded(flow: Flow, mask: np.ndarray, what: str) -> None:
+    if anywhere(flow.discrete.comm, mask & flow.wall_jumps.facets):
+        warn(unbounded_message(flow, what), flow.discrete.comm)
 
 
 def stream_function(solution: Solution) -> Function:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Constant, TestFunction
+from firedrake import Constant, Function, TestFunction
 from ufl import dot, grad
 
+from ..backend.spaces import function_of_cells
 from ..elements import reference_cell
 from ..enclosure.partition import Partition
 from ..exceptions import InputError
@@ -117,6 +118,27 @@ def facet_stresses(flow: Flow) -> FacetStresses:
     return FacetStresses(
         table[..., :d] - normal[..., :d], table[..., d : 2 * d], table[..., -2], table[..., -1] - normal[..., d]
     )
+
+
+def facet_tractions(flow: Flow, mask: np.ndarray) -> Function:
+    """−σ n by the same stresses, projected onto HDiv Trace of the solution's degree on each facet in `mask`."""
+    discrete, geometry, d = flow.discrete, flow.discrete.geometry, flow.discrete.dimension
+    recovery = _recovery_of(flow)
+    degree = recovery.system.family.degree
+    weight = FacetWeight(1, discrete.quadrature.boundary_squares)
+    moments = facet_integrals(discrete, list(_pointwise_stresses(flow)[0]), weight, degree)  # (cell, facet, node, i)
+    closed, at_nodes = recovery.normal_stress_at_nodes()
+    reaction = np.zeros(moments.shape[:3])
+    reaction[closed] = at_nodes
+    points, weights = reference_cell.quadrature(d - 1, 2 * degree + 4 * (geometry.order - 1))
+    basis = discrete.spaces.element("HDiv Trace", degree).facet_values(0, points).reshape(d + 1, -1, len(weights))[0]
+    areas = geometry.area_vectors(mask, reference_cell.barycentric(points).T)  # (facet, point, i)
+    areas = areas * (geometry.facet_area[mask][:, None] * weights / weights.sum())[..., None]
+    masses = basis * np.linalg.norm(areas, axis=2)[:, None] @ basis.T
+    values = np.zeros(moments.shape)
+    values[mask] = -np.linalg.solve(masses, moments[mask] + basis @ ((reaction[mask] @ basis)[..., None] * areas))
+    dofs = values.reshape(len(values), (d + 1) * len(basis), d)
+    return function_of_cells(geometry.space("HDiv Trace", degree, d), dofs, "traction")
 
 
 def weighted_stresses(flow: Flow, weight: FacetWeight) -> tuple[np.ndarray, np.ndarray]:

@@ -138,14 +138,19 @@ class Recovery:
         (cell, facet, node, φ). The default is the components of n, and then 1.
         The result is zero on the facets where σ is given.
         """
+        closed, values = self.normal_stress_at_nodes()
+        moments = self._unit_moments(closed) if moments is None else moments[closed]
+        stress = np.zeros((*closed.shape, moments.shape[2]))
+        stress[closed] = np.einsum("fn,fni->fi", values, moments)
+        return stress
+
+    def normal_stress_at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The facets on which σ is not given; and σ on them in HDiv Trace, indexed (facet, node)."""
         element, discrete = self.system.family, self.system.discrete
         closed = discrete.boundary.closed | discrete.boundary.flow_rate
         cells, facets = closed.nonzero()
-        moments = self._unit_moments(closed) if moments is None else moments[closed]
-        # It is the reaction to the test function whose normal part is φ.
+        # Its moment against φ is the reaction to the test function whose normal part is φ.
         to_dofs = reference_cell.trace_tables(element, element.degree).to_normal_dofs[facets]  # (facet, node, dof)
         reactions = discrete.spaces.nodes(element).read(self._parts[1])[cells[:, None], element.facet_dofs()[facets]]
         orientation = np.sign(discrete.geometry.determinant[cells])
-        stress = np.zeros((*closed.shape, moments.shape[2]))
-        stress[closed] = np.einsum("f,fd,fnd,fni->fi", orientation, reactions, to_dofs, moments)
-        return stress
+        return closed, np.einsum("f,fd,fnd->fn", orientation, reactions, to_dofs)

@@ -34,6 +34,9 @@ class Answer:
         error = math.ceil((self.error + abs(float(value) - self.value)) / 10.0**place) * 10.0**place
         return value, f"{error:.1e}"
 
-    def __str__(self) -> str:
+    def text(self, unit: str = "") -> str:
         share = f" ({100 * self.relative_error:.2g}%)" if 0 < self.relative_error < 0.995 else ""
-        return "{} = {} +/- {}{}".format(self.name, *self.digits(), share)
+        return "{} = {} +/- {}{}{}".format(self.name, *self.digits(), unit and f" {unit}", share)
+
+    def __str__(self) -> str:
+        return self.text()

@@ -47,6 +47,8 @@ class Recipe:
     perhaps_walls: tuple[Tag, ...] = ()
     #: Whether to take Gmsh's first mesh, and bend no layer. A checkpoint may have been made from such a mesh.
     plain: bool = False
+    #: The parameters that were given in metres, and have been divided by `scale`.
+    lengths: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.order is not None:
@@ -174,6 +176,7 @@ class _Reader:
                 parameters={name: float(value) for name, value in recipe.parameters.items()},
                 scale=float(recipe.scale),
                 plain=recipe.plain,
+                lengths=recipe.lengths,
             )
         first = self._meshed(0)
         _, nodes, d = first.data.cell_nodes.shape

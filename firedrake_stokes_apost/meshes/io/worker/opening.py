@@ -124,6 +124,7 @@ def open_script(path: Path) -> bytes:
         note("remeshed", "geometry", "its own Mesh command failed, so it is meshed without that and RefineMesh")
     check("read")
     scripts.check_taken(request["parameters"], script.code)
+    scripts.check_lengths({name: request["parameters"][name] for name in request["lengths"]}, script.code)
     _note_unknown_options(script.code)
     if scripts.for_simplices(script.code) != script.code:
         note(

@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Callable, Mapping
 
-from .session import fail, gmsh, note
+from .session import fail, get, gmsh, note
 
 #: The commands with which a file meshes itself.
 MESHING = rb"\b(Mesh\s+\d|RefineMesh)\s*;"
@@ -91,12 +91,27 @@ def check_known(parameters: Mapping[str, float], code: bytes) -> None:
             fail(f"it has no parameter {name!r}.{close} It sets {', '.join(known[:30]) or 'none'}")
 
 
+def _is_updated(name: str, code: bytes) -> bool:
+    return bool(re.search(_word(name) + rb"\s*([-+*/]=|\+\+|--|=(?!=)[^;]*" + _word(name) + b")", _bare(code)))
+
+
+def check_lengths(lengths: Mapping[str, float], code: bytes) -> None:
+    """These parameters were given with units. Fail or warn if the file has them in another unit than its mesh."""
+    advice = "Give it as a plain number, in the file's own unit"
+    for name, value in lengths.items():
+        if get("Mesh.ScalingFactor") != 1 or _is_updated(name, code):
+            fail(f"it scales its lengths itself, so the unit of its parameter {name!r} is not known. {advice}")
+        own = re.search(_word(name) + rb"\s*=\s*(?:\{|DefineNumber\s*\[)?\s*([0-9.]+(?:e-?\d+)?)\s*[;,}\]]", _bare(code))
+        if own and value and float(own[1]) and not 1 / 200 < abs(value) / float(own[1]) < 200:
+            message = f"its parameter {name!r} becomes {value:g}, where the file has {own[1].decode()}."
+            note("mesh-units", name, f"{message} Is that in another unit than its coordinates? {advice}")
+
+
 def check_taken(parameters: Mapping[str, float], code: bytes) -> None:
     """Fail if the file has run with another value for a parameter, unless it computes that from ours."""
     for name, value in parameters.items():
         word = _word(name)
-        is_updated = re.search(word + rb"\s*([-+*/]=|\+\+|--|=(?!=)[^;]*" + word + b")", _bare(code))
-        if not is_updated and list(gmsh.parser.getNumber(name)) != [value]:
+        if not _is_updated(name, code) and list(gmsh.parser.getNumber(name)) != [value]:
             fail(f"its parameter {name!r} cannot be set: the file gives it a value of its own, as in a loop or a list")
         if (count := len(re.findall(word + rb"\s*=(?!=)(?![^;]*" + word + b")", _bare(code)))) > 1:
             note("ignored-setting", name, f"it sets {name!r} in {count} places, and all of them now give it {value:g}")

@@ -8,9 +8,9 @@ from firedrake import COMM_WORLD
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..exceptions import InputError
-from ..files import PathLike, write_atomically
-from ..parallel.collectives import Comm, on_root
+from ...exceptions import InputError
+from ...files import PathLike, write_atomically
+from ...parallel.collectives import Comm, on_root
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6, 4.5)) -> Axes:

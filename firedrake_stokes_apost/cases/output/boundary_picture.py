@@ -8,11 +8,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from ..elements.bernstein import lattice
-from ..elements.reference_cell import face_corners
-from ..meshes.geometry import Geometry
-from ..meshes.tags import BoundaryTags
-from ..reports.axes import escaped
+from ...elements.bernstein import lattice
+from ...elements.reference_cell import face_corners
+from ...meshes.geometry import Geometry
+from ...meshes.tags import BoundaryTags
+from ...reports.drawing.axes import escaped
+from ...reports.drawing.frames import in_metres
+from ...reports.drawing.ticks import linear_ticks
 
 #: The most boundaries of a 3D mesh that get a panel.
 _PANELS = 48
@@ -59,7 +61,9 @@ def _in_plane(parts: dict[str, np.ndarray]) -> Figure:
         )
     ax.autoscale_view()
     to_scale = extent.max() < 25 * extent.min()
-    ax.set(aspect="equal" if to_scale else "auto", xlabel="$x$", ylabel="$y$" if to_scale else "$y$ (not to scale)")
+    ax.set(aspect="equal" if to_scale else "auto", xlabel="$x$", ylabel="$y$" if to_scale else "$y$\n(not to scale)")
+    for axis, size in zip((ax.xaxis, ax.yaxis), (extent.min(),) * 2 if to_scale else extent, strict=True):
+        linear_ticks(axis, size)
     return figure
 
 
@@ -99,7 +103,7 @@ def _in_space(parts: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def boundary_picture(tags: BoundaryTags) -> Figure:
+def boundary_picture(tags: BoundaryTags, is_si: bool = False) -> Figure:
     """Each boundary and each tagged interior curve or surface, under the key that a case file has for it."""
     geometry = tags.geometry
     masks = {str(key): mask for key, mask in tags.groups().items()} | {"on_boundary": tags.untagged()}
@@ -108,4 +112,9 @@ def boundary_picture(tags: BoundaryTags) -> Figure:
     parts = {escaped(label): points for label, mask in masks.items() if len(points := _points(geometry, mask))}
     if not parts:  # a mesh that is periodic all round
         return plt.figure()
-    return _in_plane(parts) if geometry.dimension == 2 else _in_space(parts)
+    if geometry.dimension == 3:
+        return _in_space(parts)
+    figure = _in_plane(parts)
+    if is_si:
+        in_metres(figure.axes[0])
+    return figure

@@ -1,24 +1,27 @@
 """What a run reports at its end: the boundaries, the points, and how it stopped."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..adaptivity.loop import History
-from ..adaptivity.stored import answer_to
-from ..estimators.goal.answer import Answer
-from ..meshes.periodic import periods
-from ..parallel.collectives import anywhere, largest, total, warn
-from ..parallel.warning_log import distinct, recorded
-from ..problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
-from ..reports.tables import Column, Table
-from ..reports.values import beside_a_jump, unbounded_message, values_at
-from ..scheme.flow import Flow
-from ..scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
-from ..solvers.solution import flow_of
-from ..warnings import Diagnostic
-from .casefile import Case
+from ...adaptivity.loop import History
+from ...adaptivity.stored import answer_from, answer_to
+from ...estimators.goal.answer import Answer
+from ...meshes.periodic import periods
+from ...parallel.collectives import anywhere, largest, total, warn
+from ...parallel.warning_log import distinct, recorded
+from ...problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
+from ...reports.tables import Column, Table
+from ...reports.values import beside_a_jump, unbounded_message, values_at
+from ...scheme.flow import Flow
+from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
+from ...solvers.solution import flow_of
+from ...warnings import Diagnostic
+from ...problem.goals import Goal
+from ...reports.units import Units, kind_of_goal, with_unit
+from ..casefile import Case
+from .reynolds import reynolds_numbers, reynolds_text, reynolds_warning
 
 FORMAT = "firedrake-stokes-apost summary"
 FORMAT_VERSION = 1
@@ -32,6 +35,14 @@ _TABLES = {
         "name area mean_pressure mean_shear max_shear",
     ),
     "Points": ("points", "point velocity pressure"),
+}
+
+
+#: The kind of quantity in each column.
+_QUANTITIES = {
+    **{key: key for key in ("flux", "force", "area", "velocity", "pressure")},
+    **dict.fromkeys(("mean_pressure", "mean_shear", "max_shear"), "pressure"),
+    **dict.fromkeys(("gap", "point"), "length"),
 }
 
 
@@ -54,7 +65,7 @@ def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, f
     }
 
 
-def summarise(case: Case, history: History, others: Sequence[Diagnostic] = ()) -> dict[str, Any]:
+def summarise(case: Case, goals: Sequence[Goal], history: History, others: Sequence[Diagnostic] = ()) -> dict[str, Any]:
     """The figures of summary.json. Its warnings are those of the last step, and the `others` of the run."""
     solution = history.solution
     last = history.records[-1]
@@ -96,11 +107,21 @@ def summarise(case: Case, history: History, others: Sequence[Diagnostic] = ()) -
         unbounded = unbounded_message(flow, f"the forces and pressures marked {_MARK!r}")
         found.append(unbounded)
         warn(unbounded, comm)
+    optional: dict[str, Any] = {"set": dict(case.overrides)} if case.overrides else {}
+    if case.density is not None:
+        optional["reynolds"] = reynolds_numbers(flow, case.density, goals)
+        if too_fast := reynolds_warning(optional["reynolds"]):
+            found.append(too_fast)
+            warn(too_fast, comm)
+    answers = list(map(answer_to, history.answers))
+    if (units := Units(flow.discrete.dimension, bool(case.with_units))).is_si:
+        optional["units"] = units.table()
+        answers = [row | {"unit": units.of(kind_of_goal(goal))} for goal, row in zip(goals, answers, strict=True)]
     warnings = distinct([*found, *others, *late])
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "goals": list(map(answer_to, history.answers)),
+        "goals": answers,
         "converged": history.converged,
         "reason": history.reason,
         "estimate": last.estimate,
@@ -115,53 +136,81 @@ def summarise(case: Case, history: History, others: Sequence[Diagnostic] = ()) -
         "points": points,
         "warnings": list(warnings),
         "warning_codes": [warning.code for warning in warnings],
-    }
+    } | optional
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, list):
-        return "(" + ", ".join(map(_text, value)) + ")"
+def point_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return "(" + ", ".join(map(point_text, value)) + ")"
     return f"{value:.7g}" if isinstance(value, float) else "(untagged)" if value is None else str(value)
 
 
-def _columns(rows: list[dict[str, Any]], keys: list[str]) -> list[Column]:
+def _columns(rows: list[dict[str, Any]], keys: list[str], units: Units) -> list[Column]:
     def cell(key: str, value: Any) -> str:
         if key == "gap":
             return f"{value:.1g}" if value else ""
-        return ("" if value is None else f"{value:.4g}") if key.endswith("shear") else _text(value)
+        return ("" if value is None else f"{value:.4g}") if key.endswith("shear") else point_text(value)
 
-    headings = ["gap to the true wall" if key == "gap" else key.replace("_", " ") for key in keys]
-    columns = [
-        Column(title, "", [cell(key, row[key]) for row in rows]) for title, key in zip(headings, keys, strict=True)
-    ]
+    def heading(key: str) -> str:
+        words = "gap to the true wall" if key == "gap" else key.replace("_", " ")
+        return units.label(words, _QUANTITIES.get(key, "pure number"))
+
+    columns = [Column(heading(key), "", [cell(key, row[key]) for row in rows]) for key in keys]
     marks = [_MARK if row["beside_a_jump"] else "" for row in rows]
     return [*(c for c in columns if any(c.cells)), Column("", "", marks)]
 
 
-def answers_text(answers: Sequence[Answer]) -> str:
+def answers_of(summary: Mapping[str, Any]) -> list[tuple[Answer, str]]:
+    """Each goal's answer, and its unit."""
+    return [
+        (answer_from({key: row[key] for key in row.keys() - {"unit"}}), row.get("unit", "")) for row in summary["goals"]
+    ]
+
+
+def gap_remark(answer: Answer, unit: str) -> str:
+    gap = f"{answer.gap:.1e} {unit}".strip()
+    return f"{gap} is from the gap to the true wall" if answer.gap > 0.1 * answer.error else ""
+
+
+def answers_text(summary: Mapping[str, Any]) -> str:
     lines = []
-    for answer in answers:
-        line = f"{answer}, guaranteed" if answer.guaranteed else str(answer)
-        if answer.gap > 0.1 * answer.error:
-            line += f", of which {answer.gap:.1e} is from the gap to the true wall"
-        lines.append(line)
+    for answer, unit in answers_of(summary):
+        parts = [answer.text(unit), "guaranteed"] if answer.guaranteed else [answer.text(unit)]
+        parts += [f"of which {gap}"] if (gap := gap_remark(answer, unit)) else []
+        lines.append(", ".join(parts))
     return "\n".join(lines)
 
 
-def summary_text(summary: dict[str, Any], ignored: Collection[str] = ()) -> str:
-    """The summary as text for a reader, without the warnings whose codes are `ignored`."""
-    blocks = [
-        Table(title, _columns(rows, keys.split()), []).text()
+def summary_tables(summary: Mapping[str, Any], units: Units) -> list[Table]:
+    return [
+        Table(title, _columns(rows, keys.split(), units), [])
         for title, (source, keys) in _TABLES.items()
         if (rows := summary[source])
     ]
+
+
+def summary_notes(summary: Mapping[str, Any], units: Units) -> list[str]:
+    """What holds on the boundaries that have no condition."""
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
     if summary["periods"]:
-        lines += [f"The mesh is periodic: it repeats after {' and '.join(map(_text, summary['periods']))}."]
+        shifts = f"{' and '.join(map(point_text, summary['periods']))} {units.of('length')}".strip()
+        lines += [f"The mesh is periodic: it repeats after {shifts}."]
+    return lines
+
+
+def guarantee_text(summary: Mapping[str, Any], units: Units) -> str:
+    if not summary["guaranteed"]:
+        return ""
+    norm = "sqrt(viscosity) |grad" if summary["stress"] == "gradient" else "sqrt(2 viscosity) |strain"
+    bound = f"{summary['estimate'] * 1.0005:.3e} {units.of('energy norm')}".strip()
+    return f"Guaranteed: {norm}(u - u_h)| is at most {bound}."
+
+
+def summary_text(summary: Mapping[str, Any], units: Units, ignored: Collection[str] = ()) -> str:
+    """The summary as text for a reader, without the warnings whose codes are `ignored`."""
+    lines = summary_notes(summary, units)
+    lines += [reynolds_text(summary["reynolds"], units)] if "reynolds" in summary else []
     warnings = zip(summary["warnings"], summary["warning_codes"], strict=True)
     lines += [f"Warning: {message}. [{code}]" for message, code in warnings if code not in ignored]
-    lines += [f"Stopped: {summary['reason']}."]
-    if summary["guaranteed"]:
-        norm = "sqrt(viscosity) |grad" if summary["stress"] == "gradient" else "sqrt(2 viscosity) |strain"
-        lines += [f"Guaranteed: {norm}(u - u_h)| is at most {summary['estimate'] * 1.0005:.3e}."]
-    return "\n\n".join([*blocks, "\n".join(lines)])
+    lines += [f"Stopped: {summary['reason']}.", guarantee_text(summary, units)]
+    return "\n\n".join([*(table.text() for table in summary_tables(summary, units)), "\n".join(filter(None, lines))])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..meshes.geometry import centroids
+from ...meshes.geometry import centroids
 
 #: With a cell's corners sorted by height, the edges that a plane cuts when 1, 2 or 3 lie below it, in order round
 #: the section. A triangle repeats its last corner.

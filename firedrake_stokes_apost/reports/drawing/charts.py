@@ -11,14 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from ..adaptivity.loop import History
-from ..adaptivity.records import Comparison, Record, by_estimator, goal_history, goal_names
-from ..adaptivity.smoothness import is_analytic
-from ..exceptions import InputError, check_choice
-from ..problem.goals import Goal
+from ...adaptivity.loop import History
+from ...adaptivity.records import Comparison, Record, by_estimator, goal_history, goal_names
+from ...adaptivity.smoothness import is_analytic
+from ...exceptions import InputError, check_choice
+from ...problem.goals import Goal
+from ..units import with_unit
 from .axes import axes, escaped
-from .names import estimator_words, term_colour, term_names, term_symbol, term_words
-from .study import Study
+from ..names import estimator_words, term_colour, term_names, term_symbol, term_words
+from ..study import Study
 from .ticks import linear_ticks, log_ticks
 
 Rows = Study | History
@@ -197,6 +198,7 @@ def convergence(
         ax.set_yscale("log")
         log_ticks(ax.yaxis)
     ylabel = r"error (solid) and estimate $\eta$ (dashed)" if has_error else r"estimate $\eta$"
+    ylabel = with_unit(ylabel, study.settings.get("units", {}).get("estimate", ""))
     ax.set_ylabel(ylabel + (r", over $\sqrt{\mu}$" if scaled else ""))
     ax.grid(True, alpha=0.3)
     legend(ax)
@@ -237,7 +239,8 @@ def _settling(ax: Axes, study: Study, name: str) -> None:
         ax.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(sizes.min())), linscale=0.7)
         ax.set_ylim(np.array([-2, 2]) * max(sizes.max(), abs(change).max()))
         ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
-    ax.set(title=escaped(str(last).replace("+/-", "±")), ylabel="value less the last value")
+    unit = study.settings.get("units", {}).get("goals", {}).get(name, "")
+    ax.set(title=escaped(last.text(unit).replace("+/-", "±")), ylabel=with_unit("value less the last value", unit))
     ax.grid(True, alpha=0.3)
     legend(ax)
 
