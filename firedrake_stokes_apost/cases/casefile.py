@@ -535,7 +535,9 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...], overrides: Ma
         warnings=(*warnings, *converted.warnings, *ambiguous),
         ignored_warnings=ignored,
         fatal_warnings=fatal,
-        parameters=_parameters(data.get("parameters", {}), constants, dict.fromkeys(length_parameters(converted.given), scale)),
+        parameters=_parameters(
+            data.get("parameters", {}), constants, dict.fromkeys(length_parameters(converted.given), scale)
+        ),
         walls=_walls(data.get("walls", [])),
         lines={k: _line(k, v, constants) for k, v in _table(data.get("line", {}), "line", None).items()},
         density=sizes.get("density"),

@@ -76,7 +76,10 @@ def overridden(data: dict[str, Any], values: Mapping[str, str]) -> dict[str, Any
         raise InputError("one name is set twice")
     for (table, key), value in homes.items():
         changed[table][key] = value
-    old, new = ({each.keys: each.dimension for each in in_si({key: own.get(key, {}) for key in _TABLES}).given} for own in (data, changed))
+    old, new = (
+        {each.keys: each.dimension for each in in_si({key: own.get(key, {}) for key in _TABLES}).given}
+        for own in (data, changed)
+    )
     for home, value in homes.items():
         is_kept = home in new and are_alike(old.get(home, new[home]), new[home])
         if home in old and not is_kept and not are_alike(old[home], old[home] ** 0):

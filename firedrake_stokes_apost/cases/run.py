@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,13 +13,12 @@ from ..adaptivity.records import Record
 from ..adaptivity.stopping import Stopping
 from ..coefficients.default_stress import GRADIENT_WITH_SLIP, with_stress_for
 from ..coefficients.seams import mesh_for
-from ..estimators.guaranteed.reconstruction import reconstruct
 from ..exceptions import InputError
-from ..files import write_atomically
 from ..meshes.curved.curving import curve
 from ..meshes.curved.gaps import Gaps
 from ..meshes.curved.maps import order_of
 from ..meshes.geometry import Geometry, is_periodic
+from ..meshes.io.cad import has_units
 from ..meshes.io.reading import Recipe, made_from
 from ..meshes.lineage import adopt, remaker_of, unjoined
 from ..meshes.locating import probes
@@ -33,20 +31,16 @@ from ..problem.goals import Flux, Goal, tags_of
 from ..problem.shapes import Shape, ZeroSet
 from ..problem.stokes import StokesProblem
 from ..reports import folder as results
-from ..reports.drawing.axes import save
-from ..reports.drawing.pictures import streamlines
 from ..reports.values import checked_points
-from ..reports.vtk import write_vtk
 from ..studies.setup import Setup
 from ..warnings import CheckpointDiffers, Diagnostic, MeshUnits
 from .casefile import Case
 from .checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from .fingerprint import agree, fingerprint_of, formulas_of, incomparable, named
+from .fingerprint import agree, fingerprint_of, incomparable, named
 from .output.lines import check_lines
 from .output.summary import summarise
 from .output.writing import write_results
 from .units.conversion import check_on_mesh, length_parameters
-from ..meshes.io.cad import has_units
 
 CHECKPOINT = "checkpoint.h5"
 
@@ -187,8 +181,8 @@ def _unscaled_warning(case: Case, geometry: Geometry) -> Diagnostic | None:
         return None
     return MeshUnits.about(
         "no scale",
-        f"the case has units and its mesh file has none, so that is taken to be in metres: it is {geometry.extent:.3g} m"
-        ' across. Say which unit it is drawn in, as in scale = "1 mm" or "1 m"',
+        f"the case has units and its mesh file has none, so that is taken to be in metres: it is {geometry.extent:.3g}"
+        ' m across. Say which unit it is drawn in, as in scale = "1 mm" or "1 m"',
     )
 
 

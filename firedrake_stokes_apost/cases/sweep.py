@@ -16,7 +16,9 @@ from .overrides import Sweep
 from .run import CHECKPOINT, run_case
 
 
-def _point(sweep: Sweep, index: int, case_at: Callable[[str], Case], folder: Path, resume: bool, overwrite: bool) -> Point:
+def _point(
+    sweep: Sweep, index: int, case_at: Callable[[str], Case], folder: Path, resume: bool, overwrite: bool
+) -> Point:
     number = sweep.numbers[index]
     name = re.sub(r"[^\w.=+-]", "_", f"{sweep.name}={number:.15g}{sweep.unit}")
     try:

@@ -18,8 +18,8 @@ from ..meshes.regions import Regions
 from ..meshes.tags import BoundaryTags
 from ..parallel.collectives import Comm, largest, on_root, smallest, total, warn
 from ..reports.drawing.axes import save
-from .output.boundary_picture import boundary_picture
 from .casefile import FORMAT_VERSION
+from .output.boundary_picture import boundary_picture
 
 _HEAD = """\
 # Run this with: stokes-apost run {command}

@@ -196,7 +196,11 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("case", type=Path, help="the TOML file")
     run.add_argument("--output", type=Path, metavar="DIR", help="default: the case's own, or CASE-results beside it")
     run.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="set a constant, or a parameter of the geometry"
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a constant, or a parameter of the geometry",
     )
     run.add_argument(
         "--sweep", action="append", default=[], metavar="NAME=a,b,c", help="run each value, and plot the goals"

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from ..reports.drawing import charts
 from ..reports.drawing.axes import save
+from ..reports.drawing.ticks import log_ticks
 from ..reports.names import estimator_words
 from ..reports.study import Study, joined
-from ..reports.drawing.ticks import log_ticks
 from .experiments import COARSE_SIZE, group
 from .smooth import BOUNDS, effectivities
 

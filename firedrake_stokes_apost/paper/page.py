@@ -1,6 +1,5 @@
 """One self-contained HTML page with the claims, figures and tables."""
 
-import base64
 from html import escape
 from pathlib import Path
 
@@ -46,7 +45,8 @@ def page(studies: dict[str, Study], claims: list[Claim], folder: Path, quick: bo
             "<p>RT and BDM have the same divergence-free fields, and so the same velocity: each claim is counted once,"
             f" for both. On the smooth flow, their errors and their η differ by at most {family_gap(studies):.0e}"
             " of the value.</p>",
-            '<div style="overflow-x: auto"><table id="claims"><tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>',
+            '<div style="overflow-x: auto"><table id="claims">',
+            "<tr><th>The paper reports</th><th>Test</th><th>Measured</th><th>Verdict</th></tr>",
             *map(_row, claims),
             "</table></div><h2>Figures</h2>",
             *(figure((folder / f"{name}.png").read_bytes(), caption) for name, caption in captions(studies).items()),

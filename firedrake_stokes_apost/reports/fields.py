@@ -8,10 +8,10 @@ from ..elements import reference_cell
 from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
+from ..exceptions import InputError
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_stresses
 from ..solvers.solution import Solution, flow_of
-from ..exceptions import InputError
 
 
 def _element(flow: Flow, degree: int) -> Element:
@@ -42,7 +42,7 @@ def velocity(flow: Flow) -> Function:
 
 
 def _slopes(flow: Flow, element: Element | None = None) -> tuple[Element, np.ndarray]:
-    """∇u_h at the nodes of an element, by default the least that holds it; indexed (cell, node, component, direction)."""
+    """∇u_h at the nodes of an element, by default of its own degree; indexed (cell, node, i, j)."""
     discrete = flow.discrete
     geometry = flow.discrete.geometry
     p = flow.discrete.degree

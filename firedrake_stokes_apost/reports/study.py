@@ -1,10 +1,8 @@
 """The result of a study: its rows, its rates, and the files that it is saved as."""
 
 import contextlib
-import csv
 import dataclasses
 import importlib.metadata
-import io
 import itertools
 import json
 import math

@@ -128,7 +128,10 @@ def _gallery(results: Results, heading: str) -> str:
 def report(results: Results) -> str:
     summary = results.summary
     parts = [_verdict(results), text("h2", "Answers"), *_answers(results)]
-    parts += [text("h2", "Warnings"), warning_list(list(zip(summary["warnings"], summary["warning_codes"], strict=True)))]
+    parts += [
+        text("h2", "Warnings"),
+        warning_list(list(zip(summary["warnings"], summary["warning_codes"], strict=True))),
+    ]
     for heading in ("Flow", "Lines"):
         if results.pictures.get(heading):
             parts += [text("h2", heading), _gallery(results, heading)]

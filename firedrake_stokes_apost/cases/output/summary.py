@@ -12,14 +12,14 @@ from ...meshes.periodic import periods
 from ...parallel.collectives import anywhere, largest, total, warn
 from ...parallel.warning_log import distinct, recorded
 from ...problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
+from ...problem.goals import Goal
 from ...reports.tables import Column, Table
+from ...reports.units import Units, kind_of_goal
 from ...reports.values import beside_a_jump, unbounded_message, values_at
 from ...scheme.flow import Flow
 from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
 from ...solvers.solution import flow_of
 from ...warnings import Diagnostic
-from ...problem.goals import Goal
-from ...reports.units import Units, kind_of_goal, with_unit
 from ..casefile import Case
 from .reynolds import reynolds_numbers, reynolds_text, reynolds_warning
 

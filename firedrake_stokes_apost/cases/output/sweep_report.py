@@ -89,9 +89,11 @@ def sweep_table(sweep: Sweep, points: Sequence[Point]) -> Table:
 def _csv(sweep: Sweep, points: Sequence[Point]) -> str:
     units = _goal_units(points)
     goals = [with_unit(f"{name}{part}", unit) for name, unit in units.items() for part in ("", " error")]
-    rows: list[list[Any]] = [[with_unit(sweep.name, sweep.unit), *goals, "status", "dofs", "reynolds", "warnings", "reason"]]
+    rows: list[list[Any]] = [
+        [with_unit(sweep.name, sweep.unit), *goals, "status", "dofs", "reynolds", "warnings", "reason"]
+    ]
     for point in points:
-        values = [part for answer in point.answers.values() for part in (answer.value, answer.error)]
+        values: list[Any] = [part for answer in point.answers.values() for part in (answer.value, answer.error)]
         rest = [point.status, point.dofs, point.reynolds, point.codes, point.reason]
         rows.append([point.value, *(values or [None] * len(goals)), *rest])
     return csv_text(rows)

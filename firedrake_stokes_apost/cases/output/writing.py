@@ -76,7 +76,9 @@ def write_results(
     if found := profiles(flow_of(solution), case.lines):
         write("lines.csv", profiles_csv(found, units))
     drawn = results.write_study(study, folder)
-    write_vtk(folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None)
+    write_vtk(
+        folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
+    )
     shown = defaultdict(list, Refinement=[(name, words) for name, words in _OF_THE_STUDY.items() if name in drawn])
     with activity("drawing"):
         boundaries = boundary_picture(BoundaryTags(Geometry(setup.mesh)), units.is_si)

@@ -127,7 +127,9 @@ def _with_units(data: dict[str, Any]) -> Converted:
         numbers[keys, text] = found.value
         given.append(Given(keys, text, found.dimension))
         if found.names <= constants.keys() - {keys[-1]}:
-            message = f"{_place(keys)}: in {text!r}, {found.unit} is taken as a unit. For constants, write products with *"
+            message = (
+                f"{_place(keys)}: in {text!r}, {found.unit} is taken as a unit. For constants, write products with *"
+            )
             warnings.append(AmbiguousNumber.about(_place(keys), message))
     return Converted(_replaced(data, numbers), tuple(given), tuple(warnings))
 

@@ -16,10 +16,10 @@ from ...adaptivity.records import Comparison, Record, by_estimator, goal_history
 from ...adaptivity.smoothness import is_analytic
 from ...exceptions import InputError, check_choice
 from ...problem.goals import Goal
-from ..units import with_unit
-from .axes import axes, escaped
 from ..names import estimator_words, term_colour, term_names, term_symbol, term_words
 from ..study import Study
+from ..units import with_unit
+from .axes import axes, escaped
 from .ticks import linear_ticks, log_ticks
 
 Rows = Study | History

@@ -1,6 +1,7 @@
 """Pictures of a flow's speed and pressure. Every rank draws the whole of each."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -60,7 +61,7 @@ def _draw_arrows(ax: Axes, samples: Samples, velocity: np.ndarray, top: float) -
     distances, nearest = search_tree(places).query(np.array(list(np.ndindex(*counts))) + 0.5)
     nearest = nearest[(distances < 0.4) & (np.linalg.norm(velocity[nearest], axis=1) > 0.04 * top)]
     if len(nearest):
-        style = {"units": "inches", "width": 0.009, "headwidth": 4, "color": "0.15", "pivot": "middle"}
+        style: dict[str, Any] = {"units": "inches", "width": 0.009, "headwidth": 4, "color": "0.15", "pivot": "middle"}
         ax.quiver(*samples.points[nearest].T, *velocity[nearest].T, angles="xy", scale=top * 80 / _ARROW_GAP, **style)
 
 
@@ -78,8 +79,9 @@ def draw_speed(solution: Solution, view: View, ax: Axes | None, is_si: bool, cou
     velocity = samples.of(flow.straight_velocity(), piola=True)
     sizes = np.linalg.norm(velocity, axis=1)
     top = sizes[samples.seen].max()
-    style = {"shading": "gouraud", "cmap": _SPEED_COLOURS, "rasterized": True}
-    shading = ax.tripcolor(samples.triangles, sizes, vmin=0, vmax=top or 1.0, **style)
+    shading = ax.tripcolor(
+        samples.triangles, sizes, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, vmax=top or 1.0, rasterized=True
+    )
     colour_bar(ax, shading, Units(flow.discrete.dimension, is_si).label("speed $|u_h|$", "velocity"))
     if flow.discrete.dimension == 2:
         _draw_streamlines(ax, solution, samples, velocity, count)
@@ -99,7 +101,9 @@ def draw_pressure(solution: Solution, view: View, ax: Axes | None, is_si: bool) 
     low, high = samples.quantiles(values[samples.triangles.triangles].mean(axis=1), [_PEAK, 1 - _PEAK])
     # The scale leaves a peak out only if that would take up much of it.
     low, high = max(least, low - 0.3 * (high - low)), min(most, high + 0.3 * (high - low))
-    shading = ax.tripcolor(samples.triangles, values, shading="gouraud", cmap="viridis", vmin=low, vmax=high, rasterized=True)
+    shading = ax.tripcolor(
+        samples.triangles, values, shading="gouraud", cmap="viridis", vmin=low, vmax=high, rasterized=True
+    )
     extend = [["neither", "max"], ["min", "both"]][int(low > least)][int(high < most)]
     colour_bar(ax, shading, Units(flow.discrete.dimension, is_si).label("pressure $P_h$", "pressure"), extend)
     return in_metres(ax) if is_si else ax

@@ -2,32 +2,22 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from firedrake import Function, MeshGeometry
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
-from matplotlib.tri import Triangulation
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
 
-from ...backend.spaces import cell_dofs
-from ...elements import reference_cell
-from ...enclosure.pieces import Pieces
 from ...estimators.estimates import Estimate
-from ...exceptions import InputError, check_integer
+from ...exceptions import InputError
 from ...meshes.curved.maps import Maps, map_nodes
-from ...meshes.geometry import Geometry, check_cells
-from ...meshes.locating import locate
-from ...parallel.collectives import Comm
-from ...solvers.solution import Solution, flow_of
-from .axes import axes, escaped
-from .sections import plane_axes
+from ...meshes.geometry import check_cells
+from ...solvers.solution import Solution
+from .axes import escaped
 from .frames import checked_section, colour_bar, coordinate, everywhere, framed, plane_words, size_on_paper
-from .ticks import linear_ticks, log_ticks, number
-from ..values import checked_points, stream_function
+from .sections import plane_axes
 
 Drawable: TypeAlias = MeshGeometry | Solution | Estimate | Function
 
@@ -112,5 +102,3 @@ def cut(
     ax = framed(ax, polygons.reshape(-1, 2), [f"${coordinate(direction)}$" for direction in frame])
     ax.set_title(plane_words(plane), fontsize="medium")
     return _polygons(ax, polygons, None if values is None else values[plane.cells], _label(source))
-
-

@@ -109,7 +109,8 @@ class View:
     def subdivided(self) -> "Samples":
         comm = self._geometry.comm
         counts = 2 ** np.ceil(np.log2(np.clip(_ACROSS * self._sizes, 1, _PER_EDGE))).astype(int)
-        cells, local, points, triangles = [], [], [], []
+        cells: list[np.ndarray] = []
+        local, points, triangles = [], [], []
         for count in sorted({1, *counts.tolist()}):
             weights, small = _lattice(count)
             own = counts == count
@@ -119,7 +120,9 @@ class View:
             local.append(np.reshape(within := weights @ self._corners[own], (-1, self._corners.shape[2])))
             points.append(self._on_paper(self._cells[own], within).reshape(-1, 2))
         start = comm.exscan(size := sum(map(len, cells))) or 0
-        places = Places(self._geometry, comm.allreduce(size), start + np.arange(size), np.hstack(cells), np.vstack(local))
+        places = Places(
+            self._geometry, comm.allreduce(size), start + np.arange(size), np.hstack(cells), np.vstack(local)
+        )
         x, y = everywhere(comm, np.vstack(points)).T
         return Samples(places, Triangulation(x, y, everywhere(comm, start + np.vstack(triangles))), self.window)
 

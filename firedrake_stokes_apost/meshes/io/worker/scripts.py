@@ -101,7 +101,9 @@ def check_lengths(lengths: Mapping[str, float], code: bytes) -> None:
     for name, value in lengths.items():
         if get("Mesh.ScalingFactor") != 1 or _is_updated(name, code):
             fail(f"it scales its lengths itself, so the unit of its parameter {name!r} is not known. {advice}")
-        own = re.search(_word(name) + rb"\s*=\s*(?:\{|DefineNumber\s*\[)?\s*([0-9.]+(?:e-?\d+)?)\s*[;,}\]]", _bare(code))
+        own = re.search(
+            _word(name) + rb"\s*=\s*(?:\{|DefineNumber\s*\[)?\s*([0-9.]+(?:e-?\d+)?)\s*[;,}\]]", _bare(code)
+        )
         if own and value and float(own[1]) and not 1 / 200 < abs(value) / float(own[1]) < 200:
             message = f"its parameter {name!r} becomes {value:g}, where the file has {own[1].decode()}."
             note("mesh-units", name, f"{message} Is that in another unit than its coordinates? {advice}")
