@@ -97,7 +97,7 @@ def test_examples_and_links_in_the_docs(page, tmp_path, monkeypatch):
     text = (ROOT / page).read_text()
     for target in re.findall(r"\]\(((?!http)[^)#]+)", text):
         assert (ROOT / page).parent.joinpath(target).exists(), target
-    if "examples/pillar" in text and not has_gmsh():
+    if re.search("examples/(pillar|baffle|gap)", text) and not has_gmsh():
         pytest.skip("the gmsh package cannot be imported")
     shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*-results"))
     monkeypatch.chdir(tmp_path)

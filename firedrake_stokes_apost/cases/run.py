@@ -241,7 +241,7 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
             if not agree(fingerprint, checkpoint.fingerprint):
                 raise InputError(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
-                    " [warnings], the goals and the solver may change on --resume."
+                    " [warnings], the goals, the lines, the density and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"
                 )
             for message in departures:

@@ -38,6 +38,8 @@ theta = 0.3  # the share of eta^2 whose cells are refined in each step
 [constants]
 U = 1.0
 {parameters}
+# Numbers may have units, as in viscosity = "1 mPa s" or scale = "1 mm". All others are then in SI.
+
 # A boundary with no condition is a no-slip wall. To give it one, uncomment its
 # heading and one of the lines below it. A flow rate is into the domain.
 # A pressure lets the flow in or out at right angles, and a traction of zero is a free outflow.

@@ -36,22 +36,30 @@ def _in_plane(parts: dict[str, np.ndarray]) -> Figure:
     extent = np.ptp(np.concatenate(list(parts.values())), axis=(0, 1))
     shape = float(np.clip(extent[1] / extent[0], 0.2, 1.2))
     figure, ax = plt.subplots(figsize=(8, 7 * shape + 1), layout="constrained")
+    everything = np.concatenate(list(parts.values()))
+    on_paper = [1, shape] / extent
     taken = np.zeros((0, 2))
-    for index, (label, lines) in enumerate(parts.items()):
-        colour = f"C{index % 10}"
+    colours = {label: f"C{index % 10}" for index, label in enumerate(parts)}
+    # The short boundaries choose their labels' places first, since they have least choice.
+    for label, lines in sorted(parts.items(), key=lambda item: np.ptp(item[1], axis=(0, 1)).max()):
+        colour = colours[label]
         ax.add_collection(LineCollection(list(lines), colors=colour, linewidths=2.5, capstyle="round"))
         # The label points to the facet that is most central to its boundary, and farthest from the other labels.
-        middles = lines[:, lines.shape[1] // 2] / extent
-        crowding = 0.02 / (1e-3 + np.linalg.norm(middles[:, None] - taken, axis=2).min(axis=1, initial=np.inf))
-        best = (np.linalg.norm(middles - middles.mean(axis=0), axis=1) + crowding).argmin()
-        taken = np.vstack([taken, middles[best]])
-        along = (lines[best, -1] - lines[best, 0]) / extent * [1, shape]
+        middles = lines[:, lines.shape[1] // 2] * on_paper
+        crowding = 0.06 / (1e-3 + np.linalg.norm(middles[:, None] - taken, axis=2).min(axis=1, initial=np.inf))
+        from_centre = middles - lines.mean(axis=(0, 1)) * on_paper
+        sizes = np.ptp(lines, axis=(0, 1)) * on_paper
+        is_body = sizes.max() < 0.25 and sizes.min() > 0.3 * sizes.max()
+        best = (crowding + (-from_centre[:, 0] if is_body else np.linalg.norm(from_centre, axis=1))).argmin()
+        along = (lines[best, -1] - lines[best, 0]) * on_paper
         across = np.array([-along[1], along[0]]) / np.linalg.norm(along)
-        inwards = np.concatenate(list(parts.values())).mean(axis=(0, 1)) / extent - middles[best]
-        across = across if across @ inwards >= 0 else -across
+        # It stands outside a small body, which it would hide, and else towards the middle of the picture.
+        towards = from_centre[best] if is_body else everything.mean(axis=(0, 1)) * on_paper - middles[best]
+        across = across if across @ towards >= 0 else -across
+        taken = np.vstack([taken, middles[best] + 0.06 * across])
         ax.annotate(
             label,
-            tuple(middles[best] * extent),
+            tuple(middles[best] / on_paper),
             tuple(18 * across),
             textcoords="offset points",
             ha="center" if abs(across[0]) < 0.5 else "left" if across[0] > 0 else "right",

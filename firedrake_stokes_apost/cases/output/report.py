@@ -50,14 +50,20 @@ def sentence(words: str) -> str:
 
 def _verdict(results: Results) -> str:
     history = results.history
-    reason = f"the run stopped because {history.reason}"
     if not results.stopping.has_tolerance:
-        is_first = is_on_first_mesh(history.records)
-        doubt = " This is the first mesh, on which an error bar may be too small." if is_first else ""
-        return text("p", f"Convergence was not checked, since the case sets no tolerance.{doubt}", "verdict")
-    if history.converged:
-        return text("p", f"Converged: {history.reason}.", "verdict yes")
-    return text("p", f"Not converged: {reason}.", "verdict no")
+        words, style = "Convergence was not checked, since the case sets no tolerance.", ""
+        if history.answers and is_on_first_mesh(history.records):
+            words += " This is the first mesh, on which an error bar may be too small."
+    elif history.converged:
+        words, style = f"Converged: {history.reason}.", "yes"
+    else:
+        words, style = f"Not converged: {history.reason}.", "no"
+    return text("p", words, f"verdict {style}") + warning_count(len(results.summary["warnings"]))
+
+
+def warning_count(count: int) -> str:
+    words = "Read the warning below" if count == 1 else f"Read the {count} warnings below"
+    return text("p", f"{words} before you use these numbers.", "no") if count else ""
 
 
 def _answer(results: Results, goal: Goal, answer: Answer, unit: str) -> Iterator[str]:

@@ -27,7 +27,7 @@ from ...reports.tables import Column, Table, csv_text
 from ...reports.units import with_unit
 from ..casefile import Case
 from ..overrides import Sweep
-from .report import BARS, STYLE, settings_table, warning_list
+from .report import BARS, STYLE, settings_table, warning_count, warning_list
 
 FORMAT = "firedrake-stokes-apost sweep"
 FORMAT_VERSION = 1
@@ -158,6 +158,7 @@ def _page(case: Case, sweep: Sweep, points: Sequence[Point], plot: bytes) -> str
     parts = [
         text("p", f"Of {len(sweep.numbers)} points: {verdict}.", f"verdict {style}"),
         "" if case.has_tolerance else text("p", "Convergence was not checked, since the case sets no tolerance."),
+        warning_count(len(warnings)),
         text("h2", "Answers"),
         block("wide", [Table(table.title, table.columns, []).html().replace(" +/- ", " ± ")]),
         *(text("p", note, "no") for note in table.notes),
