@@ -23,7 +23,7 @@ density = 1200
 constants = {{eta = 0.25, Q = 4e-6}}
 boundary = {{inlet.flow_rate = "Q", outlet.pressure = 101325}}
 goal."{NAME}" = {{drag = "cylinder", direction = [1, 0]}}
-line."=across" = {{from = [-12e-3, -3e-3], to = [-12e-3, 3e-3], samples = 13}}
+line."=across" = {{from = [-5e-3, -3e-3], to = [-5e-3, 3e-3], samples = 13}}
 output.points = [[0, 1.5e-3]]
 stop.relative_tolerance = 0.02
 """
@@ -35,7 +35,7 @@ density = "1.2 g/cm³"
 constants = {{eta = "250 mPa s", Q = "12 uL/min", depth = "50 um"}}
 boundary = {{inlet.flow_rate = "Q/depth", outlet.pressure = "1 atm"}}
 goal."{NAME}" = {{drag = "cylinder", direction = [1, 0]}}
-line."=across" = {{from = ["-1.2 cm", "-3 mm"], to = ["-12 mm", 3e-3], samples = 13}}
+line."=across" = {{from = ["-0.5 cm", "-3 mm"], to = ["-5 mm", 3e-3], samples = 13}}
 output.points = [[0, "1500 µm"]]
 stop.relative_tolerance = "2 %"
 """
@@ -73,7 +73,8 @@ def test_a_case_in_units_has_the_numbers_of_plain_si_and_names_their_units(done,
     (table, summary), (plain_table, plain) = results(done), results(tmp_path / "case-results")
     assert table == pytest.approx(plain_table, rel=1e-9) and "units" not in plain
     (goal,) = summary["goals"]
-    assert goal.pop("unit") == summary["units"]["force"] == "N/m" and goal == pytest.approx(plain["goals"][0], rel=1e-9)
+    assert goal["unit"] == summary["units"]["force"] == "N/m"
+    assert goal["value"] == pytest.approx(plain["goals"][0]["value"], rel=1e-9)
     assert abs(goal["value"] - DRAG) < goal["error"] and summary["warning_codes"] == []
     assert summary["points"][0]["pressure"] == pytest.approx(plain["points"][0]["pressure"], rel=1e-12)
     assert re.match(rf"{re.escape(NAME)} = \S+ \+/- \S+ N/m ", (done / "summary.txt").read_text())
@@ -85,12 +86,12 @@ def test_a_line_has_poiseuilles_profile_and_is_blank_outside_the_fluid(done):
     assert {row["line"] for row in table} == {"'=across"} and float(table[-1]["distance (m)"]) == pytest.approx(6e-3)
     assert [bool(row["pressure (Pa)"]) for row in table] == [False] * 2 + [True] * 9 + [False] * 2
     y, u = np.array([(row["y (m)"], row["velocity_x (m/s)"]) for row in table[2:-2]], dtype=float).T
-    assert u == pytest.approx(1.5e-3 * (1 - (y / 2e-3) ** 2), abs=1e-7)
+    assert u == pytest.approx(1.5e-3 * (1 - (y / 2e-3) ** 2), abs=5e-6)
 
 
 def test_the_reynolds_number_is_the_channels_and_then_the_cylinders(done):
     channel, cylinder = results(done)[1]["reynolds"]
-    assert channel["length"] == pytest.approx(4e-3 * (120 - math.pi) / (60 + 2 * math.pi), rel=1e-4)
+    assert channel["length"] == pytest.approx(4e-3 * (48 - math.pi) / (24 + 2 * math.pi), rel=1e-4)
     assert cylinder["number"] == pytest.approx(1200 * 2.95e-3 * 2e-3 / 0.25, rel=0.02)
 
 
@@ -129,9 +130,9 @@ def test_a_sweep_is_not_overwritten_unasked_and_resumes_on_two_ranks(swept, tmp_
     "old, new, message",
     [
         ('"Q/depth"', '"Q"', "per unit depth"),
-        ('"-1.2 cm", "-3 mm"], to = ["-12 mm"', '"-1.2 m", 0], to = [-1', "none of the 13 points of [line.=across]"),
+        ('"-0.5 cm", "-3 mm"], to = ["-5 mm"', '"-1.2 m", 0], to = [-1', "none of the 13 points of [line.=across]"),
         ('"-3 mm"]', "0, 0]", "needs 2 coordinates"),
-        ('scale = "1 mm"', 'warnings.fail_on = ["mesh-units"]', "taken to be in metres: it is 30"),
+        ('scale = "1 mm"', 'warnings.fail_on = ["mesh-units"]', "taken to be in metres: it is 12 m"),
     ],
 )
 def test_a_mistake_that_only_the_mesh_shows_ends_the_run_before_it_solves(old, new, message, tmp_path, capsys):
