@@ -1,7 +1,7 @@
 """Ticks whose labels never overprint: they are measured against the room that the axis has when it is drawn."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,14 @@ def number(value: float, power: bool | None = None) -> str:
     return f"{factor}10^{{{int(exponent)}}}"
 
 
+def _font(axis: Any) -> Any:
+    return axis.get_major_ticks(1)[0].label1.get_fontproperties()
+
+
 def _fit(axis: Any, ticks: np.ndarray) -> bool:
     """Whether the labels of these ticks would leave a gap between them."""
     horizontal = axis.axis_name == "x"
-    font = axis.get_major_ticks(1)[0].label1.get_fontproperties()
+    font = _font(axis)
     em = font.get_size_in_points()
     box = axis.axes.bbox
     length = (box.width if horizontal else box.height) * 72 / axis.axes.figure.dpi
@@ -50,11 +54,36 @@ def _even_ticks(low: float, high: float, steps: tuple[int, ...], integer: bool =
     yield ticks[:1]
 
 
+def _remembered(choose: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:
+    """For a locator's call. Matplotlib asks many times for the ticks of an axis that has not changed."""
+
+    def call(locator: Any) -> np.ndarray:
+        axis = locator.axis
+        known = vars(locator).setdefault("_chosen", {})
+        state = (*axis.get_view_interval(), *(axis.axes.bbox.size / axis.axes.figure.dpi), _font(axis).get_size())
+        if state not in known:
+            known[state] = choose(locator)
+        return known[state]
+
+    return call
+
+
+class _LinearFormatter(ScalarFormatter):
+    """Only the power of ten at the axis's end is set as mathematics, which is slow."""
+
+    def get_offset(self) -> str:
+        self.set_useMathText(True)
+        offset = super().get_offset()
+        self.set_useMathText(False)
+        return offset
+
+
 class _LinearLocator(MaxNLocator):
     def __init__(self, integer: bool) -> None:
         super().__init__(integer=integer)
         self.integer = integer
 
+    @_remembered
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
@@ -64,6 +93,7 @@ class _LinearLocator(MaxNLocator):
 class _LogLocator(LogLocator):
     """Powers of ten where the axis spans three; otherwise the roundest numbers that give three labels."""
 
+    @_remembered
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
@@ -104,7 +134,7 @@ def log_ticks(axis: Axis) -> None:
 def linear_ticks(axis: Axis, size: float = 1.0, integer: bool = False) -> None:
     """If `size` is far from 1, a power of a thousand is taken out of the labels and shown at the axis's end."""
     exponent = 0 if size == 0 or 0.1 <= size < 1e4 else 3 * math.floor(math.log10(size) / 3 + 1e-9)
-    formatter = ScalarFormatter(useMathText=True)
+    formatter = _LinearFormatter()
     formatter.set_powerlimits((exponent, exponent) if exponent else (-5, 6))
     axis.set_major_locator(_LinearLocator(integer))
     axis.set_major_formatter(formatter)
