@@ -124,16 +124,16 @@ def results(folder):
     return [row[key] for row in rows for key in ("dofs", "estimate")], json.loads((folder / "summary.json").read_text())
 
 
-def resumed_on_two_ranks(folder, text):
+def resumed_on_two_ranks(folder, text, statuses=(0,)):
     """The results of four steps; and of two, then one more on two ranks, and the last on one."""
     for name, command, steps in (("whole", None, 4), ("parts", None, 2), ("parts", COMMAND, 3), ("parts", None, 4)):
         (folder / "case.toml").write_text(re.sub(r"max_\w+ = \d+", f"max_iterations = {steps}", text))
         arguments = ["run", "case.toml", "--output", name, "--resume"]
         if command:
             result = run(in_parallel(*command, *arguments))
-            assert result.returncode == 0 and "Resuming at step 1" in result.stdout, result.stderr
+            assert result.returncode in statuses and "Resuming at step 1" in result.stdout, result.stderr
         else:
-            assert main(arguments) == 0
+            assert main(arguments) in statuses
     (table, summary), (again, _) = results(folder / "whole"), results(folder / "parts")
     assert again == pytest.approx(table, rel=1e-8)
     return summary

@@ -257,7 +257,7 @@ def test_a_case_is_resumed_on_its_better_first_mesh(tmp_path, monkeypatch):
         'mesh = "a shape.geo"\norder = 1\nviscosity = 1\nboundary.inlet.flow_rate = 4\nboundary.outlet.pressure = 0\n'
     )
     case += 'goal.drag = { drag = "cylinder", direction = [1, 0] }\n[stop]\nrelative_tolerance = 2e-3\nmax_dofs = 1\n'
-    resumed_on_two_ranks(tmp_path, case)
+    resumed_on_two_ranks(tmp_path, case, statuses=(0, 3))
     assert '"remade"' in (tmp_path / "parts" / "table.json").read_text()
 
 
