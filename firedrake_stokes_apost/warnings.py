@@ -92,6 +92,12 @@ class MeshUnits(StokesWarning):
     code = "mesh-units"
 
 
+class FusedGap(StokesWarning):
+    """OpenCASCADE has closed a gap that is small against its tolerance."""
+
+    code = "fused-gap"
+
+
 class IgnoredSetting(StokesWarning):
     """A geometry asks for what it does not get, or `size` does not reach all of it."""
 

@@ -11,6 +11,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from ..elements.bernstein import lattice
 from ..elements.reference_cell import face_corners
 from ..meshes.geometry import Geometry
+from ..meshes.lineage import first_ancestor, unjoined
 from ..meshes.tags import BoundaryTags
 from ..reports.axes import escaped
 
@@ -103,9 +104,15 @@ def boundary_picture(tags: BoundaryTags) -> Figure:
     """Each boundary and each tagged interior curve or surface, under the key that a case file has for it."""
     geometry = tags.geometry
     masks = {str(key): mask for key, mask in tags.groups().items()} | {"on_boundary": tags.untagged()}
+    found = {label: _points(geometry, mask) for label, mask in masks.items()}
+    # Once they are joined, both sides of a seam have the tags of either. The mesh as it was saved tells them apart.
+    apart = unjoined(first_ancestor(geometry.mesh)) if any(map(tags.is_joined, tags.sections())) else None
+    saved = BoundaryTags(Geometry(apart())) if apart else tags
     for key in tags.sections():
-        masks[f"{key} ({'joined' if tags.is_joined(key) else 'interior'})"] = tags.inside(key)
-    parts = {escaped(label): points for label, mask in masks.items() if len(points := _points(geometry, mask))}
+        own = saved if tags.is_joined(key) else tags
+        mask = own.inside(key) if own.is_section(key) else own.union(own.tags_of(key))
+        found[f"{key} ({'joined' if tags.is_joined(key) else 'interior'})"] = _points(own.geometry, mask)
+    parts = {escaped(label): points for label, points in found.items() if len(points)}
     if not parts:  # a mesh that is periodic all round
         return plt.figure()
     return _in_plane(parts) if geometry.dimension == 2 else _in_space(parts)

@@ -78,7 +78,7 @@ class Boundary:
 
         pieces = set(geometry.piece_numbers)
         needs = {
-            "has no boundary with a pressure or a traction, so its pressure is not unique": self.open & ~self.flow_rate,
+            "has no boundary with a pressure or a traction to set its own pressure": self.open & ~self.flow_rate,
             "has no no-slip wall to hold it": self.wall,
         }
         for fault, facets in needs.items():

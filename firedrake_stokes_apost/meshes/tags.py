@@ -89,7 +89,9 @@ class BoundaryTags:
                 self._on_seam.add(tag)
             if anywhere(geometry.comm, members[geometry.on_boundary]):
                 self._members[tag] = members[geometry.on_boundary]
-            if anywhere(geometry.comm, members[~geometry.on_boundary & ~seam]):
+            # A thin wall on a seam may cover only part of a side, whose tag is then partly interior.
+            is_inner = ~geometry.on_boundary & (~seam | (tag in self._members and bool(thin_walls(mesh))))
+            if anywhere(geometry.comm, members[is_inner]):
                 self._interior.add(tag)
             if tag in self._interior | self._on_seam:
                 self._inside[tag] = members[~geometry.on_boundary]
@@ -108,7 +110,10 @@ class BoundaryTags:
         for tag in sorted(self._interior):
             name = self.title(tag)
             if tag in self.partly_interior:
-                message = f"boundary {name} also has interior facets; the fluid passes through those. {_TO_WALL}"
+                message = (
+                    f"boundary {name} also has interior facets; the fluid passes through those, and its flux and its"
+                    f" force leave them out. {_TO_WALL}"
+                )
             else:
                 message = f"{name} is interior, and no wall: the fluid passes through it. {_TO_WALL}"
             warnings[tag] = InteriorFacets.about(name, message)

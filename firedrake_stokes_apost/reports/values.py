@@ -12,7 +12,7 @@ from ufl import grad
 
 from ..backend.assembly import assemble
 from ..backend.spaces import function_of, function_of_cells
-from ..estimators.goal.sections import flux_through
+from ..estimators.goal.sections import flux_through, sections_in
 from ..exceptions import InputError
 from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
@@ -110,9 +110,8 @@ def flux(solution: Solution, boundary: Place) -> float:
     A seam's side and an interior surface count as in `Flux`.
     """
     flow = flow_of(solution)
-    sections = list(filter(flow.discrete.boundary.tags.is_section, dict.fromkeys(tags_of(boundary))))
-    through = sum(flux_through(flow, key) for key in sections)
-    others = [key for key in tags_of(boundary) if key not in sections]
+    sections, others = sections_in(flow.discrete.boundary.tags, boundary)
+    through = sum(flux_through(flow, keys) for keys in sections)
     if sections and not others:
         return through
     return through + total(flow.discrete.comm, facet_fluxes(flow)[_facets(flow, others)])

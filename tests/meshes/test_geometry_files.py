@@ -155,3 +155,38 @@ def test_a_parameter_that_the_file_sets_twice_is_warned_of(tmp_path):
 def test_a_mistake_in_a_changed_file_names_the_file_and_its_line(tmp_path):
     with pytest.raises(fsa.InputError, match="'a shape.geo', line 4: syntax error"):
         fsa.read_mesh(written(tmp_path, "w = 2;\n" + WIDE + "Line(;\n"), parameters={"w": 3})
+
+
+SQUARE = "For i In {0:3}\n Point(i + 1) = {w*(i == 1 || i == 2), i > 1, 0, 0.5};\nEndFor\n"
+SQUARE += "For i In {1:4}\n Line(i) = {i, i % 4 + 1};\nEndFor\nCurve Loop(1) = {1:4}; Plane Surface(1) = {1};\n"
+
+
+@pytest.mark.parametrize(
+    "text, area, codes",
+    [
+        ("w~{1} = 1; w = w~{1};\n" + SQUARE, 3, []),
+        ("Printf('\"'); w = 1; Printf('\"');\n" + SQUARE, 3, []),
+        ('w = 1; Include StrCat("squ", "are.geo");\n', 3, []),
+        ("w = 1;\n" + SQUARE + 'Mesh 2; Save "a.msh"; Exit;\nDilate{{0, 0, 0}, 2}{Surface{1};}\n', 3, []),
+        ("w = 1;\n" + SQUARE + "Mesh 2; Dilate{{0, 0, 0}, 2}{Surface{1};}\n", 12, ["remeshed"]),
+    ],
+    ids="indexed quoted computed-include exit moved".split(),
+)
+def test_a_script_gives_the_geometry_that_it_ends_with(text, area, codes, tmp_path):
+    written(tmp_path, SQUARE, "square.geo")
+    geometry, notes = read(written(tmp_path, text), parameters={"w": 3})
+    assert volume(geometry) == pytest.approx(area) and list(notes) == codes
+
+
+def test_a_gap_that_opencascade_closes_is_warned_of(tmp_path):
+    text = OCC + "Rectangle(1) = {-2*s, -1.01*s, 0, 4*s, 3*s}; Disk(2) = {0, 0, 0, s};\n"
+    path = written(tmp_path, text + "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}\n")
+    assert "a gap at (0, -1.005e-05) has been closed" in read(path, parameters={"s": 1e-5})[1]["fused-gap"]
+    assert not read(path, parameters={"s": 10}, scale=1e-6)[1]
+
+
+def test_a_spline_in_map_coordinates_has_the_area_that_it_has_at_the_origin(tmp_path):
+    text = "For i In {1:12}\n r = 10 + Cos(i*Pi/2); Point(i) = {x + r*Cos(i*Pi/6), r*Sin(i*Pi/6), 0};\nEndFor\n"
+    path = written(tmp_path, text + "Spline(1) = {1:12, 1}; Curve Loop(1) = {1}; Plane Surface(1) = {1};\n")
+    near, far = (volume(read(path, parameters={"x": x})[0]) for x in (0, 5e6))
+    assert far == pytest.approx(near, rel=1e-5)

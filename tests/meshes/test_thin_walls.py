@@ -2,7 +2,9 @@
 
 import json
 import math
+from itertools import pairwise
 
+import firedrake as fd
 import numpy as np
 import pytest
 from helpers import DATA, both, needs_gmsh, on_both, resumed_on_two_ranks, run_gmsh, written
@@ -15,6 +17,9 @@ from firedrake_stokes_apost.meshes.tags import BoundaryTags
 pytestmark = needs_gmsh
 
 DRIVEN = fsa.StokesProblem(boundary={"inlet": fsa.Pressure(12), "outlet": fsa.Pressure(0)})
+
+
+POINTS = [(0, 0), (0.5, 0), (1, 0), (1, 0.4), (1, 1), (0, 1), (0, 0.4), (0.5, 0.4)]
 
 
 def channel(*lines, size=0.25):
@@ -169,6 +174,79 @@ def test_the_flux_through_a_section(lines, flux, folder):
     assert fsa.flux(fsa.solve(DRIVEN, mesh), ["plate", "inlet"]) == pytest.approx(flux - 1 / 3, abs=1e-9)
     rough = fsa.evaluate(fsa.solve(DRIVEN, mesh, 1), fsa.Flux("plate"))
     assert abs(rough.value - flux) < rough.error < 0.5 * abs(flux)
+
+
+@both
+@pytest.mark.parametrize(
+    "plate, section",
+    [
+        ([(0.5, 0.5), (1, 0.5), (1.2, 0.5)], [(2, 0), (1, 0.5), (2, 1)]),
+        ([(1, 0.5), (1.5, 0.5)], [(2, 0), (1, 0.5), (2, 1)]),
+        ([(0.5, 0.5), (0.7, 0.5)], [(2, 0), (1, 0.3), (2.5, 0.6), (2, 1)]),
+    ],
+    ids="through-a-wall at-a-walls-tip zigzag".split(),
+)
+def test_all_the_flow_passes_a_list_of_sections_from_floor_to_ceiling(plate, section, folder):
+    outline = [(0, 0), (2, 0), (3, 0), (3, 1), (2, 1), (0, 1), (0, 0)]
+    numbers = {point: i + 1 for i, point in enumerate(dict.fromkeys(outline + plate + section))}
+    text = "".join(f"Point({i}) = {{{x}, {y}, 0, 0.25}};\n" for (x, y), i in numbers.items())
+    for first, points in ((1, outline), (10, plate), (20, section)):
+        text += "".join(
+            f"Line({first + i}) = {{{numbers[a]}, {numbers[b]}}};\n" for i, (a, b) in enumerate(pairwise(points))
+        )
+    keys = list(range(20, 19 + len(section)))
+    text += f"plate() = {{10:{8 + len(plate)}}}; Curve Loop(1) = {{1:6}}; Plane Surface(1) = {{1}};\n"
+    text += f"Curve{{plate(), 20:{keys[-1]}}} In Surface{{1}};\n"
+    text += 'Physical Curve("inlet") = {6}; Physical Curve("outlet") = {3}; Physical Curve("plate") = plate();\n'
+    text += "".join(f"Physical Curve({key}) = {{{key}}};\n" for key in keys) + "Physical Surface(30) = {1};\n"
+    solution = fsa.solve(DRIVEN, fsa.read_mesh(written(folder, text), walls=["plate"]))
+    assert fsa.flux(solution, keys) == pytest.approx(fsa.flux(solution, "outlet"), rel=1e-10)
+    through, out = (fsa.evaluate(solution, fsa.Flux(place)) for place in (keys, "outlet"))
+    assert (through.value, through.error) == pytest.approx((out.value, out.error), rel=1e-5)
+    none = fsa.evaluate(solution, fsa.Flux("plate"))
+    assert abs(none.value) < none.error < 1e-12
+
+
+BENT_SECTION = """SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 3, 1, 1}; Rectangle(10) = {0.5, 0, 0.5, 0.7, 1}; e = 1e-5;
+Point(50) = {2, 0, 0}; Point(51) = {1, 0, 0.5}; Point(52) = {2, 0, 1}; Line(50) = {50, 51}; Line(51) = {51, 52};
+bent() = Extrude{0, 1, 0}{Curve{50, 51};};
+BooleanFragments{Volume{1}; Delete;}{Surface{10, bent(1), bent(5)}; Delete;}
+plate() = Surface In BoundingBox{0, -e, 0.5 - e, 3, 2, 0.5 + e};
+cut() = Surface{:}; cut() -= Abs(CombinedBoundary{Volume{:};}); cut() -= plate();
+Physical Surface("inlet", 1) = Surface In BoundingBox{-e, -1, -1, e, 2, 2};
+Physical Surface("outlet", 2) = Surface In BoundingBox{3 - e, -1, -1, 4, 2, 2};
+Physical Surface("plate", 3) = plate(); Physical Surface("cut", 4) = cut();
+Physical Volume(5) = Volume{:}; MeshSize{:} = 0.7;
+"""
+
+
+@both
+def test_a_section_goes_on_through_a_wall_whose_sides_are_refined_differently(folder):
+    mesh = fsa.read_mesh(written(folder, BENT_SECTION), walls=["plate"])
+    x, _, z = fd.SpatialCoordinate(mesh)
+    above = fd.conditional(fd.And(abs(x - 1) < 0.3, z > 0.5), 1, 0)
+    solution = fsa.solve(DRIVEN, fsa.refine(mesh, fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(above)))
+    assert fsa.flux(solution, "cut") == pytest.approx(fsa.flux(solution, "outlet"), rel=1e-10)
+
+
+@both
+def test_a_wall_on_a_periodic_seam_is_cut_as_any_other(folder):
+    """Across a period of 1, a baffle on the cell's edge leaves the flow of one in its middle."""
+    text = "".join(f"Point({i + 1}) = {{{x}, {y}, 0, 0.1}};" for i, (x, y) in enumerate(POINTS)) + "\n"
+    text += "For i In {1:7}\n Line(i) = {i, i % 7 + 1};\nEndFor\nCurve Loop(1) = {1:7}; Plane Surface(1) = {1};\n"
+    text += "Line(8) = {2, 8}; Curve{8} In Surface{1}; Periodic Curve{3, 4} = {-7, -6} Translate{1, 0, 0};\n"
+    text += 'Physical Curve("edge") = {3}; Physical Curve("middle") = {8}; Physical Surface(9) = {1};\n'
+    edge, middle = (
+        fsa.evaluate(
+            fsa.solve(
+                fsa.StokesProblem(force=(1, 0)), fsa.read_mesh(written(folder, text), periodic=True, walls=[name])
+            ),
+            fsa.MeanVelocity((1, 0)),
+        )
+        for name in ("edge", "middle")
+    )
+    assert abs(edge.value - middle.value) < edge.error < 0.1 * edge.value and edge.value < 0.5 / 12
 
 
 def test_a_section_that_branches_is_refused(tmp_path):

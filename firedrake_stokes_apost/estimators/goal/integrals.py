@@ -19,9 +19,9 @@ from ...meshes.regions import Regions
 from ...parallel.collectives import anywhere, total
 from ...problem.goals import Goal, Integral, integrals_of, tags_of
 from ...scheme.discretisation import Discretisation
-from ...scheme.on_facets import facet_fluxes, facet_integrals, weighted_stresses
+from ...scheme.on_facets import facet_fluxes, facet_integrals, gross_flux, weighted_stresses
 from .quantities import GoalContext, Quantity
-from .sections import section_flux
+from .sections import section_flux, sections_in
 from .weights import VaryingWeight, constant_vector, only_on, vector_weight
 
 _NOT_CONSTANT = "it is proved for weights that are plain numbers only"
@@ -166,6 +166,7 @@ def _flux(context: GoalContext, integral: Integral) -> Quantity:
         (lambda: factor * facets * facet_fluxes(context.flow),),
         tractions=(context.along_normal(factor * free),) if anywhere(context.comm, free) else (),
         given_fluxes=factor * (facets & ~free),
+        cancelled=abs(factor) * gross_flux(context.flow, facets),
         given=abs(factor) * boundary.wall,
         rims=(partial(surface.rim_effect, lambda: factor * facet_fluxes(context.flow) * uncertain),),
         # In 3D a curved rim bounds the area that a given velocity flows through.
@@ -238,10 +239,14 @@ def _velocity_in_cells(context: GoalContext, integral: Integral) -> Quantity:
 def _quantity(context: GoalContext, integral: Integral) -> Quantity:
     if integral.boundary is None:
         return _velocity_in_cells(context, integral)
-    sections = list(filter(context.boundary.tags.is_section, tags_of(integral.boundary)))
-    if sections and integral.of == "flux" and isinstance(integral.constant, float) and not integral.mean:
-        first, *others = (section_flux(context, key, integral.constant) for key in dict.fromkeys(sections))
-        if rest := [key for key in tags_of(integral.boundary) if key not in sections]:
+    sections, rest = sections_in(context.boundary.tags, integral.boundary)
+    if sections and integral.of == "flux":
+        if not isinstance(integral.constant, float) or integral.mean:
+            raise InputError(
+                f"{sections[0][0]!r} is no boundary, and the flux through it takes no mean, and no weight but a number"
+            )
+        first, *others = (section_flux(context, keys, integral.constant) for keys in sections)
+        if rest:
             others.append(_flux(context, dataclasses.replace(integral, boundary=rest)))
         return sum(others, first)
     kinds = {"velocity": _velocity_on_boundary, "force": _force, "flux": _flux, "pressure": _pressure}

@@ -19,7 +19,7 @@ from ...parallel.collectives import Comm, on_root, warn
 from ...parallel.progress import activity
 from ...problem.fields import Tag
 from ...settings import DEFAULT_ORDER, MAX_ORDER
-from ...warnings import Diagnostic, MeshUnits, PeriodicIgnored, PeriodicJoined
+from ...warnings import Diagnostic, FusedGap, MeshUnits, PeriodicIgnored, PeriodicJoined
 from ..build import MeshData, build_mesh
 from ..curved.mending import flattened, straightened, untangled
 from ..geometry import KEEP_APART, Geometry, is_periodic, set_thin_walls
@@ -107,8 +107,8 @@ def _periodic(file: gmsh.GmshFile, data: MeshData, was_asked: bool) -> MeshData 
     return data
 
 
-def _wall_tags(recipe: Recipe, data: MeshData) -> list[int]:
-    """The tags that the mesh is cut along."""
+def _wall_tags(recipe: Recipe, data: MeshData, as_saved: MeshData) -> list[int]:
+    """The tags that the mesh is cut along. One on a periodic seam must be named in `walls`."""
 
     def tags_of(key: Tag) -> list[int]:
         key = tag_of(key, data.names)
@@ -121,7 +121,7 @@ def _wall_tags(recipe: Recipe, data: MeshData) -> list[int]:
             f"its wall {key!r} is not in the mesh.{nearest(key, data.names)} "
             + (f"The tags on interior facets are: {interior}" if interior else "No interior facets are tagged")
         )
-    others = [key for key in recipe.perhaps_walls if all(is_interior(data, tag).all() for tag in tags_of(key))]
+    others = [key for key in recipe.perhaps_walls if all(is_interior(as_saved, tag).all() for tag in tags_of(key))]
     return sorted({tag for key in (*recipe.walls, *others) for tag in tags_of(key) if is_interior(data, tag).any()})
 
 
@@ -242,9 +242,8 @@ class _Reader:
         def load() -> tuple[list[Diagnostic], list[int], _Origin | None]:
             nonlocal data, as_saved
             file, as_saved, origin = self._cells(level)
-            walls = _wall_tags(recipe, as_saved)
             data = _periodic(file, as_saved, bool(recipe.periodic)) or as_saved
-            return file.warnings, walls, origin
+            return file.warnings, _wall_tags(recipe, data, as_saved), origin
 
         def built(apart: bool) -> MeshGeometry:
             mesh = self._built(as_saved if apart else data, walls)
@@ -257,7 +256,9 @@ class _Reader:
             warnings, walls, origin = on_root(comm, load)
             mesh = built(apart=False)
         except InputError as error:
-            raise InputError(f"cannot use the mesh {recipe.path}: {error}") from None
+            made = [each for attempt in self._levels.values() for each in attempt.meshed.warnings]
+            cause = comm.bcast("".join(f"; {each}" for each in made if each.kind is FusedGap))
+            raise InputError(f"cannot use the mesh {recipe.path}: {error}{cause}") from None
         if is_periodic(mesh):
             set_unjoined(mesh, partial(built, apart=True))
         path = recipe.path

@@ -7,7 +7,24 @@ import tempfile
 from pathlib import Path
 
 from . import scripts
-from .session import SCRIPTS, UNKNOWN_OPTION, check, fail, failures, get, gmsh, model, note, put, request, upgrade
+from .outlines import note_fused_gaps
+from .session import (
+    SCRIPTS,
+    TOO_SMALL,
+    UNKNOWN_OPTION,
+    check,
+    extents,
+    fail,
+    failures,
+    get,
+    gmsh,
+    model,
+    note,
+    put,
+    report,
+    request,
+    upgrade,
+)
 
 #: The start of a .vtk file that is binary, or in the layout of VTK 9. Gmsh reads neither, and does not say why.
 _UNREADABLE_VTK = rb"# vtk DataFile Version [5-9]|(.*\n){2}\s*BINARY"
@@ -83,6 +100,7 @@ class _Script:
             text = scripts.without(scripts.MESHING, text)
         if re.search(rb"\bSave\b", text):
             text = scripts.without(rb"\bMesh\.Format *=[^;\n]*;", text)
+        text = scripts.replaced(rb"\bExit\s*;", lambda _: b"Abort;", text)  # which ends only the file
         references = rb'\b(Include|Merge)\s*"([^"\n]*)"'
         text = start + scripts.replaced(references, lambda match: self._referred_to(match, (*callers, path)), text)
         is_cut = text.rpartition(b"\n")[2].count(b";") > 1  # Gmsh reads one command of a last line that has no end
@@ -90,6 +108,9 @@ class _Script:
             return path
         home = bytes(path.parent) + b"/"
         text = scripts.replaced(rb'\b(Include|Merge|ShapeFromFile\s*\()\s*"(?!/)', lambda match: match[0] + home, text)
+        # A name that the file computes is put in that folder too, unless it starts with a slash.
+        choice = rb'\1 StrChoice(StrCmp(StrSub(\2, 0, 1), "/"), StrCat(CurrentDir, \2), \2);'
+        text = scripts.replaced(rb"\b(Include|Merge)\s+([A-Za-z_][^;\n]*);", lambda match: match.expand(choice), text)
         text = scripts.replaced(rb"\bCurrentDir(ectory)?\b", lambda _: b'"' + home + b'"', text)
         copy = _new_folder() / (path.stem + path.suffix.lower())
         copy.write_bytes(text + b"\n")
@@ -122,7 +143,10 @@ def open_script(path: Path) -> bytes:
         gmsh.logger.start()
         gmsh.open(str(script.readable))
         note("remeshed", "geometry", "its own Mesh command failed, so it is meshed without that and RefineMesh")
+    if model.occ.getEntities() and model.getEntities() and max(extents()) < 1e-3:
+        report["advice"] = TOO_SMALL
     check("read")
+    note_fused_gaps()
     scripts.check_taken(request["parameters"], script.code)
     _note_unknown_options(script.code)
     if scripts.for_simplices(script.code) != script.code:

@@ -1,9 +1,9 @@
-"""Finds where the outline of a plane surface crosses itself. Gmsh may miss a small loop, or fail with no place."""
+"""Finds the faults of a geometry's curves that Gmsh may miss, or fail at with no place."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .session import extents, fail, is_discrete, model, place
+from .session import TOO_SMALL, extents, fail, is_discrete, model, note, place
 
 #: The pieces that a curve is cut into, by its type. Any other type may be a spline through many points.
 _PIECES = {"Line": 1, "Circle": 128, "Ellipse": 256}
@@ -64,6 +64,17 @@ def _check_surface(surface: int) -> None:
             first, second = sorted(owners[pair])
             which = f"curve {first} crosses itself" if first == second else f"curves {first} and {second} cross"
             fail(f"the outline of its surface {surface} cannot be meshed: {which} at {place(point)}")
+
+
+def note_fused_gaps() -> None:
+    """Warn where OpenCASCADE has closed a gap. It puts a vertex in the middle, which then lies on neither curve."""
+    for _, curve in set(model.occ.getEntities(1)) & set(model.getEntities(1)):
+        ends = _points(curve, np.ravel(model.getParametrizationBounds(1, curve)))
+        for vertex in model.getAdjacencies(1, curve)[1]:
+            point = model.getValue(0, vertex, [])
+            if 1e-6 * max(extents()) < np.linalg.norm(ends - point, axis=1).min() < 3e-7:
+                note("fused-gap", "geometry", f"a gap at {place(point)} has been closed, or a corner moved{TOO_SMALL}")
+                return
 
 
 def check_outlines() -> None:

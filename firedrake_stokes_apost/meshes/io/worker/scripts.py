@@ -8,7 +8,7 @@ from .session import fail, gmsh, note
 
 #: The commands with which a file meshes itself.
 MESHING = rb"\b(Mesh\s+\d|RefineMesh)\s*;"
-_STRING_OR_COMMENT = rb'"[^"\n]*"|//[^\n]*|/\*.*?\*/'
+_STRING_OR_COMMENT = rb""""[^"\n]*"|'[^'\n]*'|//[^\n]*|/\*.*?\*/"""
 #: The requests for cells that are no simplices.
 _NOT_SIMPLICES = b"|".join(
     [
@@ -27,7 +27,7 @@ def _blank(text: bytes) -> bytes:
 
 
 def without_comments(text: bytes) -> bytes:
-    return re.sub(_STRING_OR_COMMENT, lambda m: m[0] if m[0][:1] == b'"' else _blank(m[0]), text, flags=re.DOTALL)
+    return re.sub(_STRING_OR_COMMENT, lambda m: _blank(m[0]) if m[0][:1] == b"/" else m[0], text, flags=re.DOTALL)
 
 
 def _bare(text: bytes) -> bytes:
@@ -58,7 +58,8 @@ def works_on_its_mesh(code: bytes) -> bool:
 
 
 def _word(name: str) -> bytes:
-    return rb"(?<![\w.])" + name.encode() + rb"\b"
+    """The variable's name, but not that of a list or of h~{1}."""
+    return rb"(?<![\w.])" + name.encode() + rb"\b(?!\s*[\[({~])"
 
 
 def definitions(parameters: Mapping[str, float]) -> bytes:
@@ -86,7 +87,7 @@ def check_known(parameters: Mapping[str, float], code: bytes) -> None:
     bare = _bare(code)
     known = sorted({name.decode() for name in re.findall(rb"(?<![\w.])([A-Za-z_]\w*)\s*=(?!=)", bare)})
     for name in parameters:
-        if not re.search(_word(name) + rb"(?!\s*[\[({])", bare):
+        if not re.search(_word(name), bare):
             close = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name, known, 1))
             fail(f"it has no parameter {name!r}.{close} It sets {', '.join(known[:30]) or 'none'}")
 

@@ -15,6 +15,10 @@ WITH_UNITS = (".step", ".stp", ".iges", ".igs")
 CAD = (*WITH_UNITS, ".brep", ".rle", ".xao")
 #: What Gmsh says of an option that it does not have. The group is its name.
 UNKNOWN_OPTION = r"Unknown (?:(?:number|string|color) option|option(?=.* in field)) '([^']*)'"
+TOO_SMALL = (
+    ". OpenCASCADE joins whatever lies within about 1e-7 of the file's units. Draw it in smaller ones, such as"
+    " micrometres, and give scale = 1e-6"
+)
 #: The oldest Gmsh that is supported, as in setup.cfg.
 _OLDEST_GMSH = (4, 14)
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libfontconfig1 libgomp1"
@@ -37,7 +41,7 @@ def finish() -> NoReturn:
 
 
 def fail(message: str) -> NoReturn:
-    report["error"] = message
+    report["error"] = message + (report.get("advice", "") if message.startswith("Gmsh cannot") else "")
     finish()
 
 

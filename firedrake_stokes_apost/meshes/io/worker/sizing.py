@@ -14,6 +14,7 @@ from .session import (
     failures,
     get,
     has_cells,
+    is_discrete,
     model,
     note,
     place,
@@ -29,6 +30,8 @@ _PER_CIRCLE = {2: 16, 3: 12}
 #: The number of cells in a square or cube of side `size`.
 _DENSITY = {2: 2.31, 3: 4.6}
 _MOST_CELLS = 1e7
+#: A geometry is far from the origin if it lies this many times its extent away.
+_FAR = 100
 #: Away from a spot, the cells grow by this share of the distance.
 _GROWTH = 0.5
 
@@ -125,14 +128,36 @@ def _note_longer_edges(size: float) -> None:
         )
 
 
+def _size_by_curvature(d: int) -> None:
+    """Have the cells follow the curves, unless the file gives sizes for that."""
+    curved = [curve for curve in model.getEntities(1) if model.getType(*curve) != "Line"]
+    ends = model.getBoundary(curved, combined=False, oriented=False, recursive=True)
+    is_wanted = not len(model.mesh.field.list()) and not any(model.mesh.getSizes(ends))
+    splines = {curve for curve in curved if model.getType(*curve) not in ("Circle", "Ellipse")}
+    if is_wanted and not request["plain"] and any(not is_discrete(c) for c in splines - set(model.occ.getEntities(1))):
+        # Gmsh's own kernel finds a spline's curvature by differences. Far from the origin they are all round-off.
+        put("Mesh.LcIntegrationPrecision", max(get("Mesh.LcIntegrationPrecision"), 1e-5))
+        is_wanted = max(map(abs, model.getBoundingBox(-1, -1))) < _FAR * max(extents())
+    put("Mesh.MeshSizeFromCurvature", _PER_CIRCLE[d] if is_wanted else 0)
+
+
+def _drop_a_mesh_left_behind() -> None:
+    """Gmsh keeps the mesh of a file's own Mesh command, though later commands have moved the geometry."""
+    for key in model.getEntities(0):
+        node = model.mesh.getNodes(*key)[1][:3]
+        if len(node) and not is_discrete(key) and abs(node - model.getValue(*key, [])).max() > 1e-6 * max(extents()):
+            model.mesh.clear()
+            note("remeshed", "geometry", "it moves the geometry after its own Mesh command, so it is meshed anew")
+            return
+
+
 def mesh(d: int, order: int, may_remesh: bool) -> None:
     """Mesh the model, unless its file has done so and no other sizes are asked for."""
     size = request["size"]
-    curved = [curve for curve in model.getEntities(1) if model.getType(*curve) != "Line"]
-    ends = model.getBoundary(curved, combined=False, oriented=False, recursive=True)
     if get("Mesh.MeshSizeFromCurvature") < 0:
-        is_sized = len(model.mesh.field.list()) or any(model.mesh.getSizes(ends))
-        put("Mesh.MeshSizeFromCurvature", 0 if is_sized else _PER_CIRCLE[d])
+        _size_by_curvature(d)
+    if may_remesh:
+        _drop_a_mesh_left_behind()
     is_meshed = all(map(has_cells, model.getEntities(d)))
     spots = request["spots"] if may_remesh or not is_meshed else []
     model.mesh.setOrder(1)
