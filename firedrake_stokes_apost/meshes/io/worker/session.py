@@ -85,7 +85,7 @@ def unit() -> float:
 
 def place(point: np.ndarray) -> str:
     """A point of the model as text, where it would lie in the mesh that the user gets."""
-    point = np.where(abs(point) > 1e-9 * max(extents()), point, 0)[: 3 if point[2] else model.getDimension()]
+    point = np.where(abs(point) > 1e-7 * max(extents()), point, 0)[: 3 if point[2] else model.getDimension()]
     return "(" + ", ".join(f"{c * unit() * request['scale']:.6g}" for c in point) + ")"
 
 
