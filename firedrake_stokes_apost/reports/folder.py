@@ -27,7 +27,7 @@ OF_A_SWEEP = (REPORT, "sweep.csv", "sweep.json", "sweep.png")
 RESULTS = (
     *("checkpoint.h5", *OF_A_SWEEP, "lines.csv", "table.csv", "table.json", "table.tex", "summary.txt", "summary.json"),
     *("convergence.png", "effectivity.png", "shares.png", "goals.png", "mesh.png", "streamlines.png"),
-    *("boundaries.png", "speed.png", "pressure.png", "speed-across.png", "pressure-across.png"),
+    *("boundaries.png", "speed.png", "pressure.png", "speed-across.png"),
     *("solution.pvd", "solution", "solution-reconstruction.pvd", "solution-reconstruction"),
 )
 _NUMBERED = re.compile(r"(speed|pressure|line)-[0-9]+\.png")

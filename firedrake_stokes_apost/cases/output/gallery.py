@@ -37,7 +37,7 @@ def flow_pictures(solution: Solution, goals: Sequence[Goal], is_si: bool) -> Ite
     yield from both(whole, ("streamlines" if is_plane else "speed", "pressure"), "")
     if not is_plane:
         across = view_of(flow, None, normal=whole.frame[0].tolist())
-        yield from both(across, ("speed-across", "pressure-across"), " on a section across")
+        yield Picture("speed-across", "The speed on a section across that.", draw_speed(solution, across, None, is_si))
     places = dict.fromkeys(tags_of(vars(goal)["boundary"]) for goal in goals if "boundary" in vars(goal))
     for number, place in enumerate(places, 1):
         view = view_of(flow, place)

@@ -85,8 +85,10 @@ def checked_section(cells: np.ndarray, point: Sequence[float] | None, normal: Se
 
 
 def in_metres(ax: Axes) -> Axes:
-    """Add the unit to the labels of a picture's coordinates."""
+    """Add the unit to the labels of a picture's coordinates, and to the plane of its section."""
     for axis in (ax.xaxis, ax.yaxis):
         name, *remark = axis.get_label_text().split("\n")
         axis.set_label_text("\n".join([f"{name} (m)", *remark]))
+    if ax.get_title():
+        ax.set_title(f"{ax.get_title()} m", fontsize="medium")
     return ax
