@@ -52,8 +52,9 @@ def reynolds_warning(numbers: Sequence[dict[str, Any]]) -> Diagnostic | None:
     """The domain's number decides: even round a small body, inertia acts from the distance at which that is 1."""
     if (number := numbers[0]["number"]) <= 1:
         return None
+    bodies = "".join(f", though only {row['number']:.3g} by {row['of']}" for row in numbers[1:2] if row["number"] < 1)
     return ReynoldsNumber.about(
         "flow",
-        f"the Reynolds number is {number:.3g}, and Stokes' equations hold only below about 1, except along a straight"
-        " duct. Inertia may change every result, and no error bar includes that",
+        f"the Reynolds number is {number:.3g}{bodies}. Stokes' equations hold only below about 1, except along a"
+        " straight duct. Inertia may change every result, and no error bar includes that",
     )
