@@ -13,7 +13,7 @@ h1 { line-height: 1.2 } h2 { margin-top: 2rem; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; overflow-wrap: normal; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .6rem; border-bottom: 1px solid #ddd; vertical-align: top; text-align: left }
 caption { text-align: left; padding: .3rem 0; color: #555 }
-.wide, details { overflow-x: auto; margin: 1rem 0 } .wide td { white-space: nowrap }
+.wide, details { overflow-x: auto; margin: 1rem 0 } .wide td, .wide th { white-space: nowrap }
 details table { font-size: 12px; white-space: nowrap } details th, details td { text-align: right }
 summary { cursor: pointer }
 .yes { color: #0a6b2d } .no { color: #b00020 } .aside, figcaption { color: #555 }

@@ -111,8 +111,12 @@ def _json(case: Case, sweep: Sweep, points: Sequence[Point]) -> str:
     return json.dumps(head | {"values": sweep.numbers, "set": fixed, "points": rows}, indent=1) + "\n"
 
 
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(0 < _LOGARITHMIC * values.min() <= values.max())
+
+
 def _scale(ax: Axes, axis: Axis, values: np.ndarray) -> None:
-    if 0 < _LOGARITHMIC * values.min() <= values.max():
+    if _spans_decades(values):
         ax.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
         log_ticks(axis)
     else:
@@ -129,6 +133,9 @@ def _plot(sweep: Sweep, points: Sequence[Point]) -> Figure:
     is_in_doubt = np.array([point.is_in_doubt for point in solved])
     for ax, (name, unit) in zip(panels[:, 0], units.items(), strict=True):
         y, errors = np.array([(point.answers[name].value, point.answers[name].error) for point in solved]).T
+        label = name
+        if _spans_decades(-y):  # which only a logarithmic axis can show
+            y, label = -y, f"−{name}"
         ax.errorbar(x, y, np.where(np.isinf(errors), math.nan, errors), fmt="o-", markersize=4, linewidth=1, capsize=4)
         if (doubted := is_in_doubt | np.isinf(errors)).any():
             ax.plot(x[doubted], y[doubted], "o", color="C3", markersize=10, fillstyle="none", label="not converged")
@@ -136,9 +143,9 @@ def _plot(sweep: Sweep, points: Sequence[Point]) -> Figure:
             ax.axvline(value, color="C3", linestyle=":", label=None if index else "failed")
         if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize="small")
-        ax.set_ylabel(escaped(with_unit(name, unit)))
+        ax.set_ylabel(escaped(with_unit(label, unit)))
         ax.grid(True, alpha=0.3)
-        _scale(ax, ax.yaxis, np.append(y, y - np.where(np.isinf(errors), 0, errors)))
+        _scale(ax, ax.yaxis, y)
     ax.set_xlabel(escaped(with_unit(sweep.name, sweep.unit)))
     _scale(ax, ax.xaxis, np.array(sweep.numbers))
     return figure
