@@ -12,6 +12,7 @@ from ...estimators.goal.answer import Answer
 from ...problem.goals import Goal
 from ...reports.page import block, document, figure, text
 from ...reports.study import Study
+from ...reports.study_tables import study_table
 from ...reports.tables import Column, Table
 from ...reports.units import Units
 from ..casefile import Case
@@ -146,5 +147,5 @@ def report(results: Results) -> str:
     parts += [text("p", " ".join(summary_notes(summary, results.units)))]
     parts += [text("p", "Only the goals have error bars. A mesh that is refined for them can be coarse elsewhere.")]
     parts += [text("h2", "Set-up"), *_set_up(results), text("h2", "Refinement"), _gallery(results, "Refinement")]
-    parts += [f"<details>{text('summary', 'Each step')}{results.study._repr_html_()}</details>"]
+    parts += [f"<details>{text('summary', 'Each step')}{study_table(results.study, False, False).html()}</details>"]
     return document(results.case.name, parts, results.study.versions, STYLE)
