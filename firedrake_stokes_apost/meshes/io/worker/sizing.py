@@ -133,11 +133,10 @@ def _size_by_curvature(d: int) -> None:
     curved = [curve for curve in model.getEntities(1) if model.getType(*curve) != "Line"]
     ends = model.getBoundary(curved, combined=False, oriented=False, recursive=True)
     is_wanted = not len(model.mesh.field.list()) and not any(model.mesh.getSizes(ends))
-    splines = {curve for curve in curved if model.getType(*curve) not in ("Circle", "Ellipse")}
-    if is_wanted and not request["plain"] and any(not is_discrete(c) for c in splines - set(model.occ.getEntities(1))):
-        # Gmsh's own kernel finds a spline's curvature by differences. Far from the origin they are all round-off.
-        put("Mesh.LcIntegrationPrecision", max(get("Mesh.LcIntegrationPrecision"), 1e-5))
-        is_wanted = max(map(abs, model.getBoundingBox(-1, -1))) < _FAR * max(extents())
+    own = set(curved) - set(model.occ.getEntities(1))
+    # Gmsh's own kernel finds a spline's curvature by differences. Far from the origin, it never ends for their noise.
+    if any(model.getType(*curve) not in ("Circle", "Ellipse") and not is_discrete(curve) for curve in own):
+        is_wanted &= request["plain"] or max(map(abs, model.getBoundingBox(-1, -1))) < _FAR * max(extents())
     put("Mesh.MeshSizeFromCurvature", _PER_CIRCLE[d] if is_wanted else 0)
 
 
