@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,9 +81,9 @@ def overridden(data: dict[str, Any], values: Mapping[str, str]) -> dict[str, Any
         for own in (data, changed)
     )
     for home, value in homes.items():
-        is_kept = home in new and are_alike(old.get(home, new[home]), new[home])
-        if home in old and not is_kept and not are_alike(old[home], old[home] ** 0):
-            raise InputError(f"{home[1]} is {words(old[home])} in the file, so {value!r} needs such a unit too")
+        if home in old and not (home in new and are_alike(old[home], new[home])):
+            own = words(new[home]) if home in new else "a plain number"
+            raise InputError(f"{home[1]} is {words(old[home])} in the file, and must stay so, but {value!r} is {own}")
     return changed
 
 
@@ -114,13 +114,14 @@ class Sweep(NamedTuple):
     unit: str
 
 
-def sweep_of(item: str) -> Sweep:
-    """Read NAME=a,b,c. A unit after the last value alone is that of all."""
+def sweep_of(item: str, earlier: Sequence[str] = ()) -> Sweep:
+    """Read NAME=a,b,c. A unit after the last value alone is that of all. Any `earlier` values come first."""
     ((name, listed),) = assignments([item], "--sweep").items()
     texts = [text.strip() for text in listed.split(",")]
     try:
         if (last := quantity(texts[-1])) and not any(map(quantity, texts[:-1])):
             texts = [f"{text} {last.unit}" for text in texts[:-1]] + texts[-1:]
+        texts = [*earlier, *texts]
         found = list(map(quantity, texts))
         if (first := found[0]) is None and not any(found):
             numbers = [float(parse(text)) for text in texts]
@@ -131,6 +132,7 @@ def sweep_of(item: str) -> Sweep:
             raise InputError("all its values need a unit, and of one dimension; or the last alone has it")
     except (InputError, FormulaError, TypeError) as error:
         raise InputError(f"--sweep takes numbers with commas between, not {shorten(listed)!r}: {error}") from None
-    if len(set(numbers)) < len(numbers):
+    if len(set(own := numbers[len(earlier) :])) < len(own):
         raise InputError(f"--sweep has a value twice in {shorten(listed)!r}. A decimal comma splits a number in two")
-    return Sweep(name, texts, numbers, first.unit if first else "")
+    by_number = dict(zip(numbers, texts, strict=True))
+    return Sweep(name, list(by_number.values()), list(by_number), first.unit if first else "")

@@ -45,6 +45,10 @@ from .units.conversion import check_on_mesh, length_parameters
 CHECKPOINT = "checkpoint.h5"
 
 
+class ForeignCheckpoint(InputError):
+    """A run cannot be resumed, since its case has changed."""
+
+
 def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]:
     values: dict[Tag, Any] = {}
     for key, value in given.items():
@@ -97,7 +101,9 @@ def _mesh(case: Case, order: int | None, plain: bool = False) -> MeshGeometry:
     """The case's first mesh. Interior facets that have a wall's condition are a wall."""
     held = tuple(key for key, (kind, _) in case.boundary.items() if kind in ("velocity", "slip"))
     recipe = Recipe(case.mesh, case.periodic, order, case.size, case.scale, case.parameters, case.walls, held, plain)
-    mesh = made_from(dataclasses.replace(recipe, lengths=length_parameters(case.with_units)), COMM_WORLD)
+    mesh = made_from(
+        dataclasses.replace(recipe, lengths=length_parameters(case.with_units) if case.with_units else None), COMM_WORLD
+    )
     if not case.shapes:
         return mesh
     names = {**get_names(mesh), **get_names(mesh, of_regions=True)}
@@ -239,7 +245,7 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
                     resumed = _as_checkpoint_has_it(case, problem, mesh, checkpoint, plain=True)
             problem, mesh, fingerprint, departures = resumed
             if not agree(fingerprint, checkpoint.fingerprint):
-                raise InputError(
+                raise ForeignCheckpoint(
                     f"the checkpoint in {folder} belongs to another mesh, problem or method; only [stop], [output],"
                     " [warnings], the goals, the lines, the density and the solver may change on --resume."
                     " Pass --overwrite to start again, or another --output"

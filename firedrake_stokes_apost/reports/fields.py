@@ -5,6 +5,7 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFuncti
 
 from ..backend.spaces import cell_dofs, function_of_cells
 from ..elements import reference_cell
+from ..elements.bernstein import lattice
 from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
@@ -99,8 +100,17 @@ def viscosity(flow: Flow) -> Function:
 
 
 def viscosity_field(solution: Solution) -> Function:
-    """The viscosity in DG. It is exact at the nodes; between them a steep one may overshoot."""
-    return viscosity(flow_of(solution))
+    """The viscosity, interpolated in DG. Where that would dip far below its nodes' values, it is linear instead."""
+    flow = flow_of(solution)
+    field = viscosity(flow)
+    if flow.discrete.viscosity.samples is None:
+        return field
+    element, values, d = _sampling_element(flow), cell_dofs(field), flow.discrete.dimension
+    between = values @ element.values(lattice(d + 1, 4 * element.degree)[0][:, 1:])
+    dips = between.min(axis=1) < 0.5 * values.min(axis=1)
+    weights = reference_cell.barycentric(element.nodes())  # (corner, node)
+    values[dips] = values[dips][:, weights.argmax(axis=1)] @ weights
+    return function_of_cells(field.function_space(), values, "viscosity")
 
 
 def stress_field(solution: Solution) -> Function:

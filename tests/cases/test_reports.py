@@ -114,16 +114,24 @@ def test_a_sweep_is_not_overwritten_unasked_and_resumes_on_two_ranks(swept, tmp_
     folder = shutil.copytree(swept, tmp_path / "again")
     arguments = ["run", str(swept.parent / "case.toml"), "--set", "Q=24 uL/min", "--output", str(folder)]
     assert main([*arguments, "--sweep", "eta=250 cP"]) == 1 and "already holds" in capsys.readouterr().err
-    result = run(in_parallel(*COMMAND, *arguments, "--sweep", "eta=-1,250 cP", "--resume"))
-    assert result.returncode == 1 and result.stdout.count("Resuming") == 1, result.stderr
-    key = f"{NAME} (N/m)"
-    assert float(rows(folder / "sweep.csv")[1][key]) == pytest.approx(
-        float(rows(swept / "sweep.csv")[0][key]), rel=1e-9
+    before = (folder / "sweep.csv").read_text()
+    changed = [part.replace("24 uL", "25 uL") for part in arguments]
+    assert (
+        main([*changed, "--sweep", "eta=9 cP", "--resume"]) == 1 and "another mesh, problem" in capsys.readouterr().err
     )
+    assert (folder / "sweep.csv").read_text() == before
+    result = run(in_parallel(*COMMAND, *arguments, "--sweep", "eta=-2,250 cP", "--resume"))
+    assert result.returncode == 1 and result.stdout.count("Resuming") == 2, result.stderr
+    key = f"{NAME} (N/m)"
+    again = rows(folder / "sweep.csv")
+    assert [float(row["eta (cP)"]) for row in again] == [250, 1, -2]
+    assert float(again[0][key]) == pytest.approx(float(rows(swept / "sweep.csv")[0][key]), rel=1e-9)
     one, two = (
         [float(row["pressure (Pa)"] or 0) for row in rows(own / "eta=250cP/lines.csv")] for own in (swept, folder)
     )
     assert one == pytest.approx(two, rel=1e-11)
+    assert main([*arguments, "--sweep", "eta=9 cP", "--overwrite"]) == 0
+    assert [path.name for path in folder.glob("*=*")] == ["eta=9cP"]
 
 
 @pytest.mark.parametrize(
@@ -208,10 +216,15 @@ def test_a_sweep_over_a_cylinders_gap_follows_jeffrey_and_onishi(gaps, tolerance
 
 @needs_gmsh
 @pytest.mark.parametrize(
-    "line, message",
-    [("Mesh.ScalingFactor = 2;", "scales its lengths"), ("gap /= 2;", "scales its lengths"), ("", "the file has 0.01")],
+    "line, gap, message",
+    [
+        ("Mesh.ScalingFactor = 2;", "1 um", "scales its lengths"),
+        ("gap /= 2;", "1 um", "scales its lengths"),
+        ("", "1 mm", "the file has 0.01"),
+        ("", "1e-5", "not in SI"),
+    ],
 )
-def test_a_length_is_not_put_into_a_geometry_that_may_have_it_in_another_unit(line, message, tmp_path, capsys):
+def test_a_length_is_not_put_into_a_geometry_that_may_have_it_in_another_unit(line, gap, message, tmp_path, capsys):
     (tmp_path / "wall.geo").write_text((DATA / "wall.geo").read_text() + line + "\n")
-    assert main(case_in(tmp_path, WALL, "--set", "gap=1 mm", "--fail-on-warning", "mesh-units")) == 1
+    assert main(case_in(tmp_path, WALL, "--set", f"gap={gap}", "--fail-on-warning", "mesh-units")) == 1
     assert message in capsys.readouterr().err

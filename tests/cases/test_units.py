@@ -29,7 +29,22 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     "value, spellings",
     [
-        (1e-3, ["1 mPa s", "1mPa·s", "1 mPa.s", "1 mPa-s", "1 mPa*s", "1 cP", "1e-3 kg/(m s)", "1 g/m/s", ".01 P"]),
+        (
+            1e-3,
+            [
+                "1 mPa s",
+                "1mPa·s",
+                "1 mPa.s",
+                "1 mPa-s",
+                "1 mPa*s",
+                "1 cP",
+                "10^-3 Pa s",
+                "0.1×10^-2 Pa s",
+                "1e-3 kg/(m s)",
+                "1 g/m/s",
+                ".01 P",
+            ],
+        ),
         (5e-9 / 60, ["5 uL/min", "5 µL/min", "5 μl / min", "0.3 mL/h", "5 mm^3/min", "5 mm³ min⁻¹", "5 mm3 min-1"]),
         (-0.0254, ["-1 in", "−25.4 mm", " -2.54E1\u00a0mm ", "-25400 um", "-2.54 centimetres"]),
         (0.03 / YEAR, ["3 cm/yr", "3 cm/a", "30 km/Myr", "30 km/Ma"]),
@@ -114,6 +129,13 @@ def test_a_unit_is_never_a_constant_and_a_formula_never_a_unit(read):
     assert [warning.code for warning in case.warnings] == ["ambiguous-number"] * 2
 
 
+def test_an_angle_or_a_percentage_does_not_make_a_case_one_in_si(read):
+    case = read(
+        'constants.a = "60 deg"\nboundary.a.velocity = ["cos(a)*y*(1 - y)", 0]\nstop.relative_tolerance = "1 %"'
+    )
+    assert not case.with_units and case.constants["a"] == pytest.approx(math.pi / 3)
+
+
 def test_flow_rates_and_tolerances_are_checked_for_the_meshs_dimension(read):
     def check(text, dimension):
         case = read(text)
@@ -156,6 +178,7 @@ def test_set_reaches_constants_and_parameters(read, tmp_path):
 def test_a_sweeps_values_share_a_unit():
     assert sweep_of("h=1, 2,5 um")[1:] == (["1 um", "2 um", "5 um"], [1, 2, 5], "um")
     assert sweep_of("h=1 mm,20 um")[2:] == ([1, 0.02], "mm") and sweep_of("n=1/4,-2")[2:] == ([0.25, -2], "")
+    assert sweep_of("h=3,2 mm", ["2000.0 um", "5.0 um"])[2:] == ([2000, 5, 3000], "um")
     for text in ("h", "h=1 mm,2", "h=1 mm,2 s", "h=1,,2", "h=x", "h=0,1,0,2", "h=1,2 foo"):
         with pytest.raises(fsa.InputError, match="--sweep"):
             sweep_of(text)

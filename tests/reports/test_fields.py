@@ -75,6 +75,13 @@ def test_the_traction_in_3d_holds_a_hydrostatic_pressure_and_a_shear():
     assert size(fsa.stress_field(solution) - stress, fd.dx) < 1e-10
 
 
+def test_the_field_of_a_steep_viscosity_stays_positive():
+    solution = fsa.solve(fsa.StokesProblem("1 + 1e3*exp(40*(y - 1))", (0, "x")), fd.UnitSquareMesh(4, 4))
+    field = fsa.viscosity_field(solution)
+    values = fd.Function(fd.FunctionSpace(solution.mesh, "DG", 7, variant="equispaced")).interpolate(field).dat.data_ro
+    assert (values.min(), values.max()) == pytest.approx((1, 1001), rel=0.02)
+
+
 def test_another_solvers_velocity_has_a_stress_only_with_a_pressure_and_no_traction():
     mesh = fd.UnitSquareMesh(2, 2)
     x, y = fd.SpatialCoordinate(mesh)

@@ -11,7 +11,7 @@ from ...exceptions import InputError
 from ...meshes.geometry import Geometry
 from ...meshes.locating import Places, locate
 from ...reports.drawing.charts import legend
-from ...reports.drawing.ticks import linear_ticks
+from ...reports.drawing.ticks import less, level_of, linear_ticks, widened
 from ...reports.tables import csv_text
 from ...reports.units import Units
 from ...scheme.flow import Flow
@@ -70,11 +70,17 @@ def profile_plot(profile: Profile, units: Units) -> Figure:
     for axis, values, style in zip("xyz", profile.velocity.T, ("-", "--", ":"), strict=False):
         upper.plot(profile.distances, values, style, label=f"$u_{axis}$")
     legend(upper)
-    lower.plot(profile.distances, profile.pressure, "k")
-    for ax, kind, values in ((upper, "velocity", profile.velocity), (lower, "pressure", profile.pressure)):
-        ax.set(ylabel=units.label(kind, kind), xlim=profile.distances[[0, -1]])
+    low, high = np.nanmin(profile.pressure), np.nanmax(profile.pressure)
+    level = level_of(low, high)
+    lower.plot(profile.distances, profile.pressure - level, "k")
+    lower.update_datalim([(0, limit - level) for limit in widened(low, high)])
+    lower.autoscale_view()
+    upper.set_ylabel(units.label("velocity", "velocity"))
+    lower.set_ylabel(units.label(less("pressure", level), "pressure"))
+    for ax in (upper, lower):
+        ax.set_xlim(*profile.distances[[0, -1]])
         ax.grid(True, alpha=0.3)
-        linear_ticks(ax.yaxis, abs(np.nan_to_num(values)).max())
+        linear_ticks(ax.yaxis, max(map(abs, ax.get_ylim())))
     lower.set_xlabel(units.label("distance along the line", "length"))
     linear_ticks(lower.xaxis, profile.distances[-1])
     return figure

@@ -121,9 +121,15 @@ def _set_up(results: Results) -> Iterator[str]:
         f"The last solve has {last.dofs:,} degrees of freedom, with {case.method['family']} elements of degree"
         f" {last.degree} on {last.cells:,} {shape}, and the {summary['stress']} form of the stress.",
     )
+    if case.parameters:
+        values = ", ".join(f"{name} = {value:.10g}" for name, value in case.parameters.items())
+        unit = f" The unit of its coordinates is {case.scale:g} m." if results.units.is_si else ""
+        yield text("p", f"The geometry is drawn with {values}, in its own units.{unit}")
     if results.units.is_si:
         depth = " The flow is plane, so areas, fluxes and forces are per unit depth." * (results.units.dimension == 2)
-        yield text("p", f"A number that is written without a unit is in SI.{depth}")
+        yield text(
+            "p", f"{'Any other' if case.parameters else 'A'} number that is written without a unit is in SI.{depth}"
+        )
     else:
         yield text("p", "The case names no units, so every number is in those of its input.")
 

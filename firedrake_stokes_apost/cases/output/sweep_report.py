@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from ...adaptivity.stored import answer_to
 from ...estimators.goal.answer import Answer
+from ...exceptions import InputError
 from ...files import write_atomically
 from ...parallel.collectives import Comm, on_root
 from ...reports.drawing.axes import escaped, save
@@ -31,7 +32,7 @@ from .report import BARS, STYLE, settings_table, warning_count, warning_list
 
 FORMAT = "firedrake-stokes-apost sweep"
 FORMAT_VERSION = 1
-#: An axis is logarithmic if its values span this ratio.
+#: The abscissa is logarithmic if its values span this ratio; and then so is an ordinate whose values do.
 _LOGARITHMIC = 30
 
 
@@ -111,12 +112,28 @@ def _json(case: Case, sweep: Sweep, points: Sequence[Point]) -> str:
     return json.dumps(head | {"values": sweep.numbers, "set": fixed, "points": rows}, indent=1) + "\n"
 
 
+def earlier_values(folder: Path, name: str) -> list[str]:
+    """Those of the sweep that is in this folder, as text, but for the ones that failed."""
+    if not (path := folder / "sweep.json").exists():
+        return []
+    try:
+        stored = json.loads(path.read_text())
+        failed = [point["value"] for point in stored["points"] if point["status"] == "failed"]
+        values = [f"{float(value)!r} {stored['unit']}".strip() for value in stored["values"] if value not in failed]
+        swept = stored["name"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {path} ({error}). Pass --overwrite to start again") from None
+    if swept != name:
+        raise InputError(f"{folder} holds a sweep over {swept}. Pass --overwrite to replace it, or another --output")
+    return values
+
+
 def _spans_decades(values: np.ndarray) -> bool:
     return bool(0 < _LOGARITHMIC * values.min() <= values.max())
 
 
-def _scale(ax: Axes, axis: Axis, values: np.ndarray) -> None:
-    if _spans_decades(values):
+def _scale(ax: Axes, axis: Axis, values: np.ndarray, is_logarithmic: bool) -> None:
+    if is_logarithmic:
         ax.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
         log_ticks(axis)
     else:
@@ -131,10 +148,11 @@ def _plot(sweep: Sweep, points: Sequence[Point]) -> Figure:
     solved = sorted((point for point in points if point.answers), key=lambda point: point.value)
     x = np.array([point.value for point in solved])
     is_in_doubt = np.array([point.is_in_doubt for point in solved])
+    is_logarithmic = _spans_decades(np.array(sweep.numbers))
     for ax, (name, unit) in zip(panels[:, 0], units.items(), strict=True):
         y, errors = np.array([(point.answers[name].value, point.answers[name].error) for point in solved]).T
         label = name
-        if _spans_decades(-y):  # which only a logarithmic axis can show
+        if is_logarithmic and _spans_decades(-y):  # which only a logarithmic axis can show
             y, label = -y, f"−{name}"
         ax.errorbar(x, y, np.where(np.isinf(errors), math.nan, errors), fmt="o-", markersize=4, linewidth=1, capsize=4)
         if (doubted := is_in_doubt | np.isinf(errors)).any():
@@ -145,9 +163,9 @@ def _plot(sweep: Sweep, points: Sequence[Point]) -> Figure:
             ax.legend(fontsize="small")
         ax.set_ylabel(escaped(with_unit(label, unit)))
         ax.grid(True, alpha=0.3)
-        _scale(ax, ax.yaxis, y)
+        _scale(ax, ax.yaxis, y, is_logarithmic and _spans_decades(y))
     ax.set_xlabel(escaped(with_unit(sweep.name, sweep.unit)))
-    _scale(ax, ax.xaxis, np.array(sweep.numbers))
+    _scale(ax, ax.xaxis, np.array(sweep.numbers), is_logarithmic)
     return figure
 
 

@@ -33,10 +33,13 @@ _KINDS = {
     "parameters.*": "parameter",
     "stop.tolerance": "tolerance",
 }
+#: The kinds whose unit depends on the mesh's dimension.
+_OF_THE_MESH = ("flux", "tolerance")
 #: Advice for a kind of quantity that is given in this unit's dimension.
 _ADVICE = {
     ("viscosity", "m²/s"): "That is a kinematic viscosity; multiply it by the density",
     ("viscosity", "Pa"): 'Write a product of units with a space, as in "1 mPa s"',
+    ("viscosity", "m³"): "The centipoise is cP",
     ("force per volume", "m/s²"): "That is an acceleration; multiply it by the density",
     ("flux", "kg/s"): "That is a flow of mass; divide it by the density",
     ("flux", "m³/s"): 'In 2D a flow rate is per unit depth: write "Q/depth", with two constants',
@@ -135,7 +138,9 @@ def _with_units(data: dict[str, Any]) -> Converted:
 
 
 def _formulas_with_units(converted: Converted) -> Iterator[Given]:
-    of_constants = {each.keys[1]: each.dimension for each in converted.given if each.keys[0] == "constants"}
+    of_constants = {
+        each.keys[1]: each.dimension for each in converted.given if each.keys[0] == "constants" and not each.is_in("")
+    }
     if not of_constants:
         return
     dimensions = Dimensions(converted.data["constants"], of_constants)
@@ -160,12 +165,16 @@ def in_si(data: dict[str, Any]) -> Converted:
             if kind == "parameter":
                 if not each.is_in("") or quantity(each.text):
                     each.check("length")
-            elif kind not in (None, "any", "flux", "tolerance"):
+            elif kind not in (None, "any", *_OF_THE_MESH):
                 each.check(str(kind))
         except InputError as error:
             is_ambiguous = any(warning.subject == each.place for warning in converted.warnings)
             raise InputError(f"{error}" + (". For constants, write products with *" if is_ambiguous else "")) from None
-    return converted
+    # An angle or a percentage says nothing of the units that the other numbers are in.
+    return dataclasses.replace(
+        converted,
+        given=tuple(each for each in converted.given if not each.is_in("") or _kind(each.keys) in _OF_THE_MESH),
+    )
 
 
 def length_parameters(given: Iterable[Given]) -> tuple[str, ...]:
@@ -187,6 +196,6 @@ def check_on_mesh(given: Iterable[Given], goals: Iterable[Goal], dimension: int)
 
 def unit_hint(error: Exception) -> str:
     """A sentence for a formula's error that a unit has caused."""
-    if not re.search(r"(symbol|found) '([kcmuµμn]?m|[mk]?Pa|[muµμn][Ll]|s|kg|cP|yr)'", str(error)):
+    if not re.search(r"(symbol|found) '([kcmuµμn]?m|[mk]?Pa|[muµμn][Ll]|s|kg|cP|yr|K)'", str(error)):
         return ""
-    return '. A unit can only follow a plain number, as in "2 mm". In a formula, use a constant that has the unit'
+    return '. A unit can only follow a plain number, as in "2 mm" or "2 1/s". In a formula, use a constant that has the unit'

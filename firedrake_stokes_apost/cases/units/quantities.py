@@ -17,7 +17,8 @@ _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _LETTER = rf"(?:[^\W\d_{_RAISED}]|[°%])"
 _NAME = rf"{_LETTER}(?:[^\W{_RAISED}]*{_LETTER})?"
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_QUANTITY = re.compile(rf"(?P<number>(?>{_NUMBER}))(?P<unit>\s*{_LETTER}.*|\s+1\s*/.*)")
+_TIMES_TEN = r"(?:(?P<mantissa>[-+]?[0-9]+\.?[0-9]*)\s*[*×·]\s*)?10(?:\^|\*\*)(?P<exponent>[-+]?[0-9]{1,3})"
+_QUANTITY = re.compile(rf"(?P<number>(?>{_TIMES_TEN}|{_NUMBER}))(?P<unit>\s*{_LETTER}.*|\s+1\s*/.*)")
 _POWER = r"(?:\^[-+]?[0-9]{1,2}(?:\.[0-9]+)?)?"
 _FACTOR = rf"\(*(?:{_NAME}|1(?=/)){_POWER}(?:\){_POWER})*"
 #: Each way to write a power becomes ^, and then each way to write a product becomes *.
@@ -89,7 +90,7 @@ def quantity(text: object) -> Quantity | None:
     if _FORMULA_WORDS & set(re.findall(_NAME, unit)):
         return None
     factor, dimension = _in_si(unit)
-    number = float(match["number"])
+    number = float(f"{match['mantissa'] or 1}e{match['exponent']}" if match["exponent"] else match["number"])
     # The last digits of a product are round-off, and would part "1.1 mm" from 1.1e-3.
     value = float(f"{number * factor:.15g}")
     if not math.isfinite(value) or (number and not value):

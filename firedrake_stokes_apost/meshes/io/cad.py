@@ -51,8 +51,8 @@ class Request:
     scale: float = 1.0
     #: Whether to leave out a CAD file's sheets and the names of its faces, and not to check the outlines.
     plain: bool = False
-    #: The parameters that are taken to be lengths in the unit of the mesh's coordinates.
-    lengths: tuple[str, ...] = ()
+    #: For a case with units: the parameters that are taken to be lengths in the unit of the mesh's coordinates.
+    lengths: tuple[str, ...] | None = None
 
 
 class Meshed(NamedTuple):

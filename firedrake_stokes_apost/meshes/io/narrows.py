@@ -73,7 +73,7 @@ class Facets(NamedTuple):
     def _edge_curvatures(self) -> np.ndarray:
         edges = self._edges
         chords = edges[:, :, 1] - edges[:, :, 0]
-        squares = (chords**2).sum(axis=2, keepdims=True)
+        squares = (chords**2).sum(axis=2, keepdims=True) + 1e-300
         offsets = self.nodes[:, self.nodes.shape[2] :] - edges.mean(axis=2)
         offsets -= (offsets * chords).sum(axis=2, keepdims=True) * chords / squares
         return np.linalg.norm(8 * offsets / squares, axis=2)

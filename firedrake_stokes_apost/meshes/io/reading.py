@@ -47,8 +47,8 @@ class Recipe:
     perhaps_walls: tuple[Tag, ...] = ()
     #: Whether to take Gmsh's first mesh, and bend no layer. A checkpoint may have been made from such a mesh.
     plain: bool = False
-    #: The parameters that were given in metres, and have been divided by `scale`.
-    lengths: tuple[str, ...] = ()
+    #: For a case with units: the parameters that were given in metres, and have been divided by `scale`.
+    lengths: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.order is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 
 from ...exceptions import InputError, check_integer
 from ...meshes.geometry import search_tree
@@ -17,6 +17,7 @@ from ...solvers.solution import Solution, flow_of
 from ..units import Units
 from ..values import facets_of, stream_function
 from .frames import colour_bar, in_metres, size_on_paper
+from .ticks import less, level_of, widened
 from .views import Samples, View
 
 #: The gap, in points, that keeps two streamlines apart in print; and that between two arrows.
@@ -54,9 +55,9 @@ def _draw_streamlines(ax: Axes, solution: Solution, samples: Samples, velocity: 
         ax.tricontour(samples.triangles, psi, levels, colors="0.15", linewidths=0.6, linestyles="solid")
 
 
-def _draw_arrows(ax: Axes, samples: Samples, velocity: np.ndarray, top: float) -> None:
-    """Arrows of the velocity within the plane, at the samples nearest to a grid. The speed `top` fills a gap."""
-    counts = np.maximum(size_on_paper(ax) // _ARROW_GAP, 3).astype(int)
+def _draw_arrows(ax: Axes, samples: Samples, velocity: np.ndarray, top: float, gap: float = _ARROW_GAP) -> None:
+    """Arrows of the velocity within the plane, at the samples nearest to a grid. The speed `top` has the longest."""
+    counts = np.maximum(size_on_paper(ax) // gap, 3).astype(int)
     places = (samples.points - ax.viewLim.min) / ax.viewLim.size * counts
     distances, nearest = search_tree(places).query(np.array(list(np.ndindex(*counts))) + 0.5)
     nearest = nearest[(distances < 0.4) & (np.linalg.norm(velocity[nearest], axis=1) > 0.04 * top)]
@@ -72,7 +73,9 @@ def view_of(
     return View(flow.discrete.geometry, None if around is None else facets_of(flow, around, True), point, normal)
 
 
-def draw_speed(solution: Solution, view: View, ax: Axes | None, is_si: bool, count: int | None = None) -> Axes:
+def draw_speed(
+    solution: Solution, view: View, ax: Axes | None, is_si: bool, count: int | None = None, arrows: bool = True
+) -> Axes:
     flow = flow_of(solution)
     ax = view.axes(ax)
     samples = view.subdivided()
@@ -85,6 +88,8 @@ def draw_speed(solution: Solution, view: View, ax: Axes | None, is_si: bool, cou
     colour_bar(ax, shading, Units(flow.discrete.dimension, is_si).label("speed $|u_h|$", "velocity"))
     if flow.discrete.dimension == 2:
         _draw_streamlines(ax, solution, samples, velocity, count)
+        if arrows:  # which show only the direction
+            _draw_arrows(ax, samples, velocity / (sizes + 1e-6 * top + 1e-300)[:, None], 1.3, 3 * _ARROW_GAP)
     else:
         _draw_arrows(ax, samples, velocity @ view.frame.T, top)
     return in_metres(ax) if is_si else ax
@@ -101,11 +106,16 @@ def draw_pressure(solution: Solution, view: View, ax: Axes | None, is_si: bool) 
     low, high = samples.quantiles(values[samples.triangles.triangles].mean(axis=1), [_PEAK, 1 - _PEAK])
     # The scale leaves a peak out only if that would take up much of it.
     low, high = max(least, low - 0.3 * (high - low)), min(most, high + 0.3 * (high - low))
+    level = level_of(low, high)
+    low, high = widened(low, high)
+    limits = Normalize(low - level, high - level)
     shading = ax.tripcolor(
-        samples.triangles, values, shading="gouraud", cmap="viridis", vmin=low, vmax=high, rasterized=True
+        samples.triangles, values - level, shading="gouraud", norm=limits, cmap="viridis", rasterized=True
     )
     extend = [["neither", "max"], ["min", "both"]][int(low > least)][int(high < most)]
-    colour_bar(ax, shading, Units(flow.discrete.dimension, is_si).label("pressure $P_h$", "pressure"), extend)
+    colour_bar(
+        ax, shading, Units(flow.discrete.dimension, is_si).label(less("pressure $P_h$", level), "pressure"), extend
+    )
     return in_metres(ax) if is_si else ax
 
 
@@ -119,7 +129,7 @@ def streamlines(solution: Solution, ax: Axes | None = None, count: int | None = 
         check_integer("count", count)
     if flow.discrete.dimension != 2:
         raise InputError("streamlines are drawn in 2D only; for 3D, use plot.speed, or open the VTK output in ParaView")
-    return draw_speed(solution, view_of(flow, None), ax, False, count)
+    return draw_speed(solution, view_of(flow, None), ax, False, count, arrows=False)
 
 
 def speed(
@@ -131,7 +141,7 @@ def speed(
     normal: Sequence[float] | None = None,
     si: bool = False,
 ) -> Axes:
-    """The speed, with streamlines in 2D. In 3D it is on a section, as in `cut`, with arrows of the flow along that.
+    """The speed, with streamlines and their direction in 2D. In 3D it is on a section, as in `cut`, with arrows of the flow along that.
 
     `around` names a boundary or several, for a close-up. With `si`, the labels have SI units.
     """

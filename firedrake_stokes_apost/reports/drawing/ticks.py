@@ -131,6 +131,24 @@ def log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def level_of(low: float, high: float) -> float:
+    """A round number to take off values that vary little against their size, as a pressure may. Else it is zero."""
+    if not 1e-10 * abs(low) < high - low < 0.01 * abs(low):
+        return 0.0
+    return round((low + high) / 2, -math.ceil(math.log10(high - low)))
+
+
+def widened(low: float, high: float) -> tuple[float, float]:
+    """These limits; or wider ones, if they differ by round-off alone."""
+    margin = 0.1 * (abs(low) or 10) if high - low <= 1e-10 * abs(low) else 0.0
+    return low - margin, high + margin
+
+
+def less(words: str, level: float) -> str:
+    """The label of values that have had `level` taken off."""
+    return f"{words} {'−' if level > 0 else '+'} {abs(level):.12g}" if level else words
+
+
 def linear_ticks(axis: Axis, size: float = 1.0, integer: bool = False) -> None:
     """If `size` is far from 1, a power of a thousand is taken out of the labels and shown at the axis's end."""
     exponent = 0 if size == 0 or 0.1 <= size < 1e4 else 3 * math.floor(math.log10(size) / 3 + 1e-9)

@@ -148,7 +148,8 @@ def open_script(path: Path) -> bytes:
     check("read")
     note_fused_gaps()
     scripts.check_taken(request["parameters"], script.code)
-    scripts.check_lengths({name: request["parameters"][name] for name in request["lengths"]}, script.code)
+    if request["lengths"] is not None:
+        scripts.check_units(request["parameters"], request["lengths"], script.code)
     _note_unknown_options(script.code)
     if scripts.for_simplices(script.code) != script.code:
         note(

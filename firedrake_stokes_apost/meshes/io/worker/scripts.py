@@ -2,13 +2,15 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from .session import fail, get, gmsh, note
 
 #: The commands with which a file meshes itself.
 MESHING = rb"\b(Mesh\s+\d|RefineMesh)\s*;"
 _STRING_OR_COMMENT = rb""""[^"\n]*"|'[^'\n]*'|//[^\n]*|/\*.*?\*/"""
+#: A parameter that differs from the file's own value by this factor is likely to be in another unit.
+_UNLIKELY = 200
 #: The requests for cells that are no simplices.
 _NOT_SIMPLICES = b"|".join(
     [
@@ -96,18 +98,22 @@ def _is_updated(name: str, code: bytes) -> bool:
     return bool(re.search(_word(name) + rb"\s*([-+*/]=|\+\+|--|=(?!=)[^;]*" + _word(name) + b")", _bare(code)))
 
 
-def check_lengths(lengths: Mapping[str, float], code: bytes) -> None:
-    """These parameters were given with units. Fail or warn if the file has them in another unit than its mesh."""
-    advice = "Give it as a plain number, in the file's own unit"
-    for name, value in lengths.items():
-        if get("Mesh.ScalingFactor") != 1 or _is_updated(name, code):
-            fail(f"it scales its lengths itself, so the unit of its parameter {name!r} is not known. {advice}")
-        own = re.search(
-            _word(name) + rb"\s*=\s*(?:\{|DefineNumber\s*\[)?\s*([0-9.]+(?:e-?\d+)?)\s*[;,}\]]", _bare(code)
-        )
-        if own and value and float(own[1]) and not 1 / 200 < abs(value) / float(own[1]) < 200:
-            message = f"its parameter {name!r} becomes {value:g}, where the file has {own[1].decode()}."
-            note("mesh-units", name, f"{message} Is that in another unit than its coordinates? {advice}")
+def check_units(parameters: Mapping[str, float], lengths: Collection[str], code: bytes) -> None:
+    """Fail or warn if a parameter may be in another unit than the file has it in. The `lengths` were given with one."""
+    as_number = "Give it as a plain number, in the file's own unit"
+    for name, value in parameters.items():
+        if name in lengths and (get("Mesh.ScalingFactor") != 1 or _is_updated(name, code)):
+            fail(f"it scales its lengths itself, so the unit of its parameter {name!r} is not known. {as_number}")
+        default = rb"\s*=\s*(?:\{|DefineNumber\s*\[)?\s*([0-9]*\.?[0-9]+\.?(?:e-?\d+)?)\s*[;,}\]]"
+        own = re.search(_word(name) + default, _bare(code))
+        if own and value and float(own[1]) and not 1 / _UNLIKELY < abs(value) / float(own[1]) < _UNLIKELY:
+            advice = (
+                f"Does the file have that in another unit than its coordinates? {as_number}"
+                if name in lengths
+                else "A plain number is in the file's own unit, and not in SI. Give a length its unit"
+            )
+            message = f"its parameter {name!r} becomes {value:g}, where the file has {own[1].decode()}. {advice}"
+            note("mesh-units", name, message)
 
 
 def check_taken(parameters: Mapping[str, float], code: bytes) -> None:
