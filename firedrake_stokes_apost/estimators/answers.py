@@ -50,7 +50,7 @@ def _estimated(
     comm = flow.discrete.comm
     parts = np.concatenate([each().ravel() for each in quantity.parts])
     cells = quadrature_effect(flow, dual, quantity)
-    round_off = 1e-12 * (scale := total(comm, abs(parts))) + 1e-14 * quantity.cancelled
+    round_off = 1e-12 * (scale := total(comm, abs(parts)))
     if dual is not None:
         of_flow, of_dual = errors
         products, direct = of_flow.cells * of_dual.cells, direct_effect(flow, quantity, of_flow)

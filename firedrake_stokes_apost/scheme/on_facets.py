@@ -12,7 +12,6 @@ from ..backend.spaces import function_of_cells
 from ..elements import reference_cell
 from ..enclosure.partition import Partition
 from ..exceptions import InputError
-from ..parallel.collectives import total
 from .discretisation import Discretisation
 from .flow import Flow
 from .pressure import Recovery
@@ -31,12 +30,6 @@ def facet_fluxes(flow: Flow, inside: bool = False) -> np.ndarray:
         * geometry.facet_area
         * (inside | geometry.on_boundary)
     )
-
-
-def gross_flux(flow: Flow, mask: np.ndarray) -> float:
-    """The flux through these facets if each had its cell's largest speed. Their round-off is in proportion to that."""
-    speeds = abs(flow.cell_values()).max(axis=(1, 2))
-    return total(flow.discrete.comm, mask * flow.discrete.geometry.facet_area * speeds[:, None])
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ def test_products_of_random_units_are_converted():
         ('density = "1 kg"', "must be in kg/m³"),
         ('boundary.a.pressure = "1 Mpa"', "'Mpa' is no unit|must be in Pa"),
         ('boundary.a.velocity = ["1 mm", 0]', r"velocity in \[boundary.a\] must be in m/s"),
-        ('boundary.a.velocity = ["y*1 mm/s", 0]', "use a constant that has the unit"),
+        ('boundary.a.velocity = ["y*1 mm/s", 0]', "use a constant with it"),
         ('output.points = [[0, "1 s"]]', "must be in m,"),
         ('shape.a.circle = { centre = [0, 0], radius = "1 Pa" }', "radius in .* must be in m,"),
         ('stop.relative_tolerance = "1 mm"', "must be a pure number"),

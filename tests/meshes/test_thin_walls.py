@@ -204,7 +204,7 @@ def test_all_the_flow_passes_a_list_of_sections_from_floor_to_ceiling(plate, sec
     through, out = (fsa.evaluate(solution, fsa.Flux(place)) for place in (keys, "outlet"))
     assert (through.value, through.error) == pytest.approx((out.value, out.error), rel=1e-5)
     none = fsa.evaluate(solution, fsa.Flux("plate"))
-    assert abs(none.value) < none.error < 1e-12
+    assert none.value == none.error == 0
 
 
 BENT_SECTION = """SetFactory("OpenCASCADE");

@@ -198,4 +198,4 @@ def unit_hint(error: Exception) -> str:
     """A sentence for a formula's error that a unit has caused."""
     if not re.search(r"(symbol|found) '([kcmuµμn]?m|[mk]?Pa|[muµμn][Ll]|s|kg|cP|yr|K)'", str(error)):
         return ""
-    return '. A unit can only follow a plain number, as in "2 mm" or "2 1/s". In a formula, use a constant that has the unit'
+    return '. A unit can only follow a plain number, as in "2 mm" or "2 1/s". In a formula, use a constant with it'

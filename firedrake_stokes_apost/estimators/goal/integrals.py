@@ -16,10 +16,10 @@ from ...coefficients.fields import DerivedField
 from ...diagnostics.faceting import interface_gaps, sticks
 from ...exceptions import InputError
 from ...meshes.regions import Regions
-from ...parallel.collectives import anywhere, total
+from ...parallel.collectives import anywhere, largest, total
 from ...problem.goals import Goal, Integral, integrals_of, tags_of
 from ...scheme.discretisation import Discretisation
-from ...scheme.on_facets import facet_fluxes, facet_integrals, gross_flux, weighted_stresses
+from ...scheme.on_facets import facet_fluxes, facet_integrals, weighted_stresses
 from .quantities import GoalContext, Quantity
 from .sections import section_flux, sections_in
 from .weights import VaryingWeight, constant_vector, only_on, vector_weight
@@ -150,6 +150,13 @@ def _pressure(context: GoalContext, integral: Integral) -> Quantity:
     )
 
 
+def _fluxes_without_noise(context: GoalContext) -> np.ndarray:
+    """The `facet_fluxes`. Where the conditions give none, it is exactly zero, since no error bar covers its noise."""
+    fluxes = facet_fluxes(context.flow)
+    noise = 1e-14 * largest(context.comm, abs(context.flow.cell_values())) * context.geometry.facet_area
+    return np.where(context.boundary.closed & (abs(fluxes) < noise), 0.0, fluxes)
+
+
 def _flux(context: GoalContext, integral: Integral) -> Quantity:
     """The dual's traction t is the weight times the normal, where u·n is free."""
     if not isinstance(integral.constant, float):
@@ -163,10 +170,9 @@ def _flux(context: GoalContext, integral: Integral) -> Quantity:
         free &= ~port | anywhere(context.comm, port & ~facets)
     uncertain = free | boundary.wall
     return Quantity(
-        (lambda: factor * facets * facet_fluxes(context.flow),),
+        (lambda: factor * facets * _fluxes_without_noise(context),),
         tractions=(context.along_normal(factor * free),) if anywhere(context.comm, free) else (),
         given_fluxes=factor * (facets & ~free),
-        cancelled=abs(factor) * gross_flux(context.flow, facets),
         given=abs(factor) * boundary.wall,
         rims=(partial(surface.rim_effect, lambda: factor * facet_fluxes(context.flow) * uncertain),),
         # In 3D a curved rim bounds the area that a given velocity flows through.

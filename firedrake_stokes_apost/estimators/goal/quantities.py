@@ -49,8 +49,6 @@ class Quantity:
     direct: np.ndarray | float = 0.0
     #: The weight of the boundary velocity, where the value takes it from the data.
     given: np.ndarray | float = 0.0
-    #: The size of the terms that may have cancelled within the `parts`.
-    cancelled: float = 0.0
     #: Each gives what the gap round an integral's own boundary or region may change in the value, in each cell.
     rims: tuple[Callable[[], np.ndarray], ...] = ()
     #: Why the dual is no flow of finite energy with the goal as its data, if it is not. Then no interval is proved.

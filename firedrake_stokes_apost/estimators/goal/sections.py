@@ -23,7 +23,7 @@ from ...parallel.collectives import anywhere, total
 from ...problem.fields import Tag
 from ...problem.goals import Place, tags_of
 from ...scheme.flow import Flow
-from ...scheme.on_facets import facet_fluxes, gross_flux
+from ...scheme.on_facets import facet_fluxes
 from .quantities import GoalContext, Quantity
 
 #: The most that the unit vectors of two edges differ by, if they stand for one curve on the two sides of a thin wall.
@@ -182,6 +182,5 @@ def section_flux(context: GoalContext, keys: Sequence[Tag], factor: float) -> Qu
         forces=(force,),
         tractions=(DerivedField.varying(traction),) if anywhere(comm, is_open) else (),
         direct=abs(factor) * strip,
-        cancelled=abs(factor) * gross_flux(context.flow, upstream),
         obstacles=("a flux is covered on the boundary only",),
     )

@@ -141,7 +141,7 @@ def speed(
     normal: Sequence[float] | None = None,
     si: bool = False,
 ) -> Axes:
-    """The speed, with streamlines and their direction in 2D. In 3D it is on a section, as in `cut`, with arrows of the flow along that.
+    """The speed, with arrows of the flow. In 2D it has streamlines too, and in 3D it is on a section, as in `cut`.
 
     `around` names a boundary or several, for a close-up. With `si`, the labels have SI units.
     """
