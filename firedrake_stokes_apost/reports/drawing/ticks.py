@@ -54,7 +54,7 @@ def _even_ticks(low: float, high: float, steps: tuple[int, ...], integer: bool =
     yield ticks[:1]
 
 
-def _remembered(choose: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:
+def _remembered(choose: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """For a locator's call. Matplotlib asks many times for the ticks of an axis that has not changed."""
 
     def call(locator: Any) -> np.ndarray:
