@@ -5,9 +5,9 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
 BENCHMARKS := jobs hybrid peer
-FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_packaging.py
+FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_manual.py tests/test_packaging.py
 
-.PHONY: demo test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
+.PHONY: demo docs test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 
 demo:
 	@$(RUN) stokes-apost adapt lshape --degree 2
@@ -30,6 +30,11 @@ second-half:
 test-slow: tools
 	$(LOCAL) $(RUN) $(PYTEST) --tier=slow -s
 	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) --tier=slow -x --color=no -p no:cacheprovider
+
+docs:
+	@$(RUN) scripts/need matplotlib sphinx myst-parser furo sphinx-argparse sphinx-copybutton jupytext latex2mathml
+	$(RUN) python3 -m sphinx --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/docs
+	@echo "Open build/docs/index.html"
 
 lint:
 	@$(RUN) scripts/need ruff mypy

@@ -1,7 +1,7 @@
 """The kinds of warning. Each is a subclass of `StokesWarning`, with a `code` that later releases keep.
 
 Filter one as any other category: ``warnings.filterwarnings("ignore", category=fsa.warnings.FacetedWall)``.
-docs/warnings.md says what to do about each. This module needs no Firedrake.
+docs/reference/warnings.md says what to do about each. This module needs no Firedrake.
 """
 
 from .exceptions import Diagnostic as Diagnostic

@@ -1,15 +1,10 @@
-"""Each demo at a small size, with its numbers checked; and every example in the README and the docs."""
+"""Each demo at a small size, with its numbers checked."""
 
-import re
 import runpy
-import shlex
-import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT, has_gmsh, needs_gmsh
-
-from firedrake_stokes_apost.cli import main
+from helpers import ROOT, needs_gmsh
 
 
 def demo(name):
@@ -32,13 +27,6 @@ def test_pressure_robustness(tmp_path):
         [row.effectivity for row in study.records] for study in demo("pressure_robustness")(4, tmp_path)
     )
     assert robust == pytest.approx([robust[0]] * 5, rel=1e-6) and classical[-1] > 100 * robust[0]
-
-
-@pytest.mark.slow
-def test_lshape(tmp_path):
-    study = demo("lshape")(10_000, tmp_path)
-    assert study.rate(points=8) == pytest.approx(1, abs=0.1)
-    assert study.uniform.rate() == pytest.approx(0.544 / 2, abs=0.04)
 
 
 @pytest.mark.slow
@@ -71,14 +59,6 @@ def test_own_solution(tmp_path):
     assert (tmp_path / "convergence.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_own_solver(tmp_path):
-    rates, sweep = demo("own_solver")(4, tmp_path)
-    assert [part.rate() for part in rates.by_solver().values()] == pytest.approx([2, 2], abs=0.1)
-    ours, theirs = ([row.velocity_l2_error for row in part.records] for part in sweep.by_solver().values())
-    assert ours == pytest.approx([ours[0]] * 4, rel=1e-6) and theirs[3] == pytest.approx(100 * theirs[2], rel=0.01)
-    assert {"own_solver.png", "rates.tex"} <= {path.name for path in tmp_path.iterdir()}
-
-
 def test_scott_vogelius():
     rows = demo("scott_vogelius")(6_000)
     late = [row for row in rows if row[0] > rows[-1][0] / 8]
@@ -89,25 +69,3 @@ def test_scott_vogelius():
 def test_guaranteed_tolerance():
     error, bound = demo("guaranteed_tolerance")(3e-3, 2)
     assert bound / 1.5 < error <= bound <= 3e-3
-
-
-@pytest.mark.parametrize("page", ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))])
-def test_examples_and_links_in_the_docs(page, tmp_path, monkeypatch):
-    """A page's Python blocks run as one program. So do its commands, in blocks marked `console`."""
-    text = (ROOT / page).read_text()
-    for target in re.findall(r"\]\(((?!http)[^)#]+)", text):
-        assert (ROOT / page).parent.joinpath(target).exists(), target
-    if re.search("examples/(pillar|baffle|gap)", text) and not has_gmsh():
-        pytest.skip("the gmsh package cannot be imported")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*-results"))
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for kind, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if kind == "python":
-            exec(block, names)
-        elif kind == "toml":
-            (tmp_path / "case.toml").write_text(block)
-            assert main(["run", "case.toml", "--overwrite"]) == 0
-        elif kind == "console":
-            for command in re.findall(r"^\$ stokes-apost (.*)", block, re.MULTILINE):
-                assert main(shlex.split(command, comments=True)) == 0, command

@@ -16,7 +16,7 @@ PACKAGE = ROOT / "firedrake_stokes_apost"
 #: The table of stages, in its order. Each may import only from those before it.
 STAGES = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 #: The modules at the top that every stage may use.
-COMMON = ("exceptions", "files", "settings", "warnings", "__version__")
+COMMON = ("display", "exceptions", "files", "settings", "warnings", "__version__")
 MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 #: The folders that may use what lies below Firedrake's interface: its kernels and meshes, and FIAT's elements.
 LOW_LEVEL = ("backend", "elements")

@@ -1,9 +1,11 @@
 """The manual: its examples print what it shows, and it has an entry for all that a user can name."""
 
 import argparse
+import html
 import re
 import shutil
 
+import firedrake as fd
 import pytest
 from helpers import ROOT, has_gmsh
 from manual import check_output, run_examples
@@ -45,7 +47,11 @@ def test_a_pages_links_lead_to_files(page):
 def test_every_public_name_is_in_the_reference_and_has_a_docstring():
     text = (DOCS / "reference" / "python.rst").read_text()
     listed = set(re.findall(r"^\.\. auto\w+:: (\S+)", text, re.MULTILINE))
-    public = {f"{module.__name__}.{name}": getattr(module, name) for module in (fsa, fsa.plot, manufactured) for name in module.__all__}
+    public = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (fsa, fsa.plot, manufactured)
+        for name in module.__all__
+    }
     assert listed == public.keys()
     assert [name for name, thing in public.items() if not thing.__doc__ or re.match(r"\w+\(", thing.__doc__)] == []
 
@@ -75,3 +81,20 @@ def test_the_front_page_lists_every_page():
     listed = set(re.findall(r"\]\(([^)#]+)\)", (DOCS / "index.md").read_text()))
     pages = {str(path.relative_to(DOCS)) for path in DOCS.rglob("*") if path.suffix in (".md", ".rst")}
     assert pages - listed == {"index.md"}
+
+
+@pytest.mark.quick
+def test_results_show_as_short_tables():
+    goal = fsa.MeanVelocity((0, 1), name="<b>")
+    problem = fsa.StokesProblem(force=("y^2", 0), boundary={4: fsa.Pressure(0)})
+    history = fsa.adapt(problem, fd.UnitSquareMesh(4, 4), goal=goal, max_iterations=2, verbose=False)
+    for result, shown in [
+        (history, str(history.answer)),
+        (history.solution, str(history.solution.dofs)),
+        (history.estimate, f"{history.estimate.total:.4g}"),
+        (history.answer, history.answer.digits()[0]),
+    ]:
+        table = result._repr_html_()
+        assert (
+            html.escape(shown) in table and "<b>" not in table and table.count("<tr>") < 13 and len(repr(result)) < 500
+        )

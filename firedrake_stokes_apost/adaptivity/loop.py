@@ -10,6 +10,7 @@ from functools import partial
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
+from ..display import Shown, codes
 from ..estimators.answers import Evaluation, assess
 from ..estimators.estimates import Estimate, Estimators, local_errors
 from ..estimators.goal.answer import Answer
@@ -43,8 +44,8 @@ from .stopping import Stopping, contradiction, eta_obstacle, goal_obstacle, mesh
 OVERSHOOT = 1.25
 
 
-@dataclass(frozen=True, eq=False)
-class History:
+@dataclass(frozen=True, eq=False, repr=False)
+class History(Shown):
     """The course and the end of an adaptive run."""
 
     records: tuple[Record, ...]
@@ -67,6 +68,14 @@ class History:
     def answer(self) -> Answer | None:
         """The first goal's value and error on the last mesh, or None without a goal."""
         return next(iter(self.answers), None)
+
+    def _summary(self) -> dict[str, object]:
+        last = self.records[-1]
+        answers = {f"goal {number}": answer for number, answer in enumerate(self.answers, 1)}
+        ending = {"converged": self.converged, "reason": self.reason, "solves": len(self.records)}
+        figures = {"dofs": last.dofs, "degree": last.degree, "estimate": last.estimate, "error": last.error}
+        warnings = [*self.solution.warnings, *self.estimate.warnings, *self.warnings]
+        return answers | ending | figures | {"warnings": codes(warnings)}
 
 
 def progress_line(record: Record, with_degree: bool = False) -> str:

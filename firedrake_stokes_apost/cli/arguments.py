@@ -123,7 +123,7 @@ def _method(parser: argparse.ArgumentParser, degree: bool, degrees: bool) -> Non
         )
         if degrees:
             either.add_argument("--degrees", type=int, nargs="+", metavar="P", help="several, in one table and figure")
-    group.add_argument("--family", choices=FAMILIES, default="RT")
+    group.add_argument("--family", choices=FAMILIES, default="RT", help="the element (default: RT)")
     _names_or_functions(group, "--estimator", ESTIMATORS)
     group.add_argument("--penalty", type=float, help="C in C p^2/h (default: coercive on any mesh)")
     _names_or_functions(group, "--solver", SOLVERS)
@@ -138,7 +138,9 @@ def _adaptive(parser: argparse.ArgumentParser) -> None:
         "refinement", "It ends at the first rule that is met. With none given, --max-dofs is 30000."
     )
     group.add_argument("--theta", type=float, default=0.3, help="the marking parameter (default: 0.3)")
-    group.add_argument("--marking", choices=STRATEGIES, default="dorfler")
+    group.add_argument(
+        "--marking", choices=STRATEGIES, default="dorfler", help="how cells are marked (default: dorfler)"
+    )
     group.add_argument("--tolerance", type=float, help="stop once eta is at most this")
     group.add_argument("--relative-tolerance", type=float, help="the same, over the velocity's energy norm")
     group.add_argument("--max-iterations", type=count, help="stop after this many solves")
@@ -184,11 +186,16 @@ def make_parser() -> argparse.ArgumentParser:
     verify = add(commands, "verify", "check a Stokes solver of your own for bugs")
     verify.add_argument("solver", type=_function, metavar="MODULE:FUNCTION", help="it takes (problem, mesh, degree)")
     verify.add_argument("--degree", type=int, default=2, help="what the solver is given (default: 2)")
-    verify.add_argument("--dimension", type=int, choices=(2, 3), default=2)
+    verify.add_argument("--dimension", type=int, choices=(2, 3), default=2, help="of the problems (default: 2)")
     claims = verify.add_argument_group("what the solver claims", "A property that is not claimed is only reported.")
-    claims.add_argument("--symmetric", action=argparse.BooleanOptionalAction, default=True, help="default: it is")
-    claims.add_argument("--pressure-robust", action="store_true")
-    claims.add_argument("--divergence-free", action="store_true")
+    claims.add_argument(
+        "--symmetric",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="its scheme is symmetric (default: it is)",
+    )
+    claims.add_argument("--pressure-robust", action="store_true", help="a force that is a gradient moves nothing")
+    claims.add_argument("--divergence-free", action="store_true", help="its velocity has no divergence at all")
 
     add(commands, "list", "show the catalogue of exact solutions")
 

@@ -1,4 +1,4 @@
-"""What the data do between the points where they are sampled. docs/data.md explains the method.
+"""What the data do between the points where they are sampled. docs/theory/enclosures.md explains the method.
 
 UFL data are translated into a *program*, a list of scalar steps whose results are its *outputs*. It is run on *pieces*,
 which are simplices within a cell or a facet: at points, or on ranges, which gives an *enclosure* of all its values.

@@ -41,7 +41,7 @@ def _tail(radius: np.ndarray, degree: int) -> np.ndarray:
     """How far a function with these radii may be from the nearest polynomial of `degree`.
 
     With σ = ρ + √(ρ² − 1), its part of degree k is at most 2 (2k + 1) σ^(1−k)/(σ − 1) times the radius.
-    docs/data.md derives that. This is the sum over k > degree.
+    docs/theory/enclosures.md derives that. This is the sum over k > degree.
     """
     ratio = 1 / (1 - 1 / _SIGMA)
     factor = 2 * _SIGMA**-degree / (_SIGMA - 1) * ratio * (2 * degree + 3 + 2 * ratio / _SIGMA)

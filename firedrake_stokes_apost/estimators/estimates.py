@@ -11,6 +11,7 @@ from firedrake import Function
 from manufactured.symbols import shorten
 
 from ..backend.assembly import collector_paused
+from ..display import Shown, codes
 from ..exceptions import InputError
 from ..parallel.collectives import anywhere, total, warn
 from ..parallel.failures import users_code
@@ -44,8 +45,8 @@ _LIKE_THE_BOUND = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Shown):
     """An estimate of the velocity's error."""
 
     #: η.
@@ -69,6 +70,11 @@ class Estimate:
     _local_errors: np.ndarray | None = field(default=None, repr=False)
     #: Each of the `terms` and `shares` in each cell, unweighted and not squared, as a DG0 function.
     cells: Mapping[str, Function] = field(default_factory=dict, repr=False)
+
+    def _summary(self) -> dict[str, object]:
+        shares = {f"share of {name}": f"{share:.1%}" for name, share in self.shares.items()}
+        figures = {"total": self.total, "bound": self.bound, "guaranteed": self.guaranteed}
+        return figures | shares | {"warnings": codes(self.warnings)}
 
 
 def squared_term(estimate: Estimate, name: str) -> np.ndarray:

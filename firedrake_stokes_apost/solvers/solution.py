@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from firedrake import Function, MeshGeometry
 
 from ..diagnostics.user_checks import runs_user_checks
+from ..display import Shown, codes
 from ..exceptions import InputError
 from ..parallel.collectives import warn
 from ..parallel.warning_log import keeps_warnings
@@ -17,8 +18,8 @@ from .choice import Attempt
 from .scheme_solver import SchemeSolver
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Shown):
     """A velocity and its pressure. Make one with `solve` or `from_velocity`.
 
     Once its velocity or its problem has been changed, it counts as another solver's.
@@ -61,6 +62,10 @@ class Solution:
         on its mesh to check it. But for ``"classical"``, they also need it to be divergence-free.
         """
         return adopted_solution(problem, velocity, pressure)
+
+    def _summary(self) -> dict[str, object]:
+        scheme = {"family": self.family, "degree": self.degree, "dofs": self.dofs}
+        return scheme | {"method": self.method, "divergence": self.divergence, "warnings": codes(self.warnings)}
 
     @property
     def mesh(self) -> MeshGeometry:

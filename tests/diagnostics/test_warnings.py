@@ -55,7 +55,9 @@ def shown(action="default"):
 
 
 def test_the_docs_list_every_code_with_what_to_do():
-    rows = re.findall(r"^\| `([a-z-]+)` \| \S.* \| \S.* \|$", (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\| `([a-z-]+)` \| \S.* \| \S.* \|$", (ROOT / "docs/reference/warnings.md").read_text(), re.MULTILINE
+    )
     kinds = [kind for kind in vars(fsa.warnings).values() if getattr(kind, "__module__", "") == fsa.warnings.__name__]
     kinds = [kind for kind in kinds if isinstance(kind, type)]
     assert rows == [kind.code for kind in kinds] == list(KINDS)

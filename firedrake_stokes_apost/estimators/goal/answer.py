@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from ...display import Shown
+
 
 @dataclass(frozen=True)
-class Answer:
+class Answer(Shown):
     """The value of a goal, and how far off it may be. Printing it gives only the digits that mean something."""
 
     name: str
@@ -37,6 +39,11 @@ class Answer:
     def text(self, unit: str = "") -> str:
         share = f" ({100 * self.relative_error:.2g}%)" if 0 < self.relative_error < 0.995 else ""
         return "{} = {} +/- {}{}{}".format(self.name, *self.digits(), unit and f" {unit}", share)
+
+    def _summary(self) -> dict[str, object]:
+        value, error = self.digits()
+        parts = {"of which gap": self.gap or None, "guaranteed": self.guaranteed}
+        return {"name": self.name, "value": value, "error": error} | parts
 
     def __str__(self) -> str:
         return self.text()

@@ -1,6 +1,6 @@
 """The guaranteed bound μ‖∇_h(u − u_h)‖² ≤ Σ_K (residual + oscillation)²_K + (nonconformity + boundary_data)²_K.
 
-docs/guaranteed.md derives it.
+docs/theory/guaranteed-bound.md derives it.
 """
 
 import math

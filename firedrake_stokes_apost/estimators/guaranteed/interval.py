@@ -4,7 +4,7 @@ With A = dev(σ_u − ∇w_u) and B likewise, and all stresses over μ,
 
     Q/μ = (dev σ_u, dev σ_z) − (A, B)/2 + the work of each one's reactions on the other's data  ±  ‖A‖ ‖B‖/2,
 
-but for the terms of the data. docs/guaranteed.md derives it.
+but for the terms of the data. docs/theory/guaranteed-bound.md derives it.
 """
 
 import math

@@ -1,5 +1,6 @@
-"""Bounds ‖∇ζ‖_K for a divergence-free ζ that equals d = g − w on the walls. docs/guaranteed.md derives it.
+"""Bounds ‖∇ζ‖_K for a divergence-free ζ that equals d = g − w on the walls.
 
+docs/theory/guaranteed-bound.md derives it.
 d vanishes at the vertices. It is extended from each facet, and in 3D from each edge, as a cone: linearly along rays.
 Bubbles carry off the fluxes. Then the divergence has mean zero in each cell, and removing it there costs 1/β.
 """

@@ -1,8 +1,8 @@
 """The force and the traction as polynomial loads, and bounds on all that those leave out.
 
 In each cell f = y + ∇q + z. The polynomial y has nearly the curl of f, and z is as small as the rest of that curl.
-On divergence-free fields ∇q acts as the load [q] n on the facets, where the pressure cancels. docs/guaranteed.md
-derives the bounds.
+On divergence-free fields ∇q acts as the load [q] n on the facets, where the pressure cancels.
+docs/theory/guaranteed-bound.md derives the bounds.
 """
 
 import math
