@@ -1,6 +1,7 @@
 """Builds the manual as a site that needs no network. The pages stay plain Markdown, and this file adds the rest."""
 
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 from firedrake_stokes_apost import __version__
+
+del sys.argv[1:]  # PETSc would read them, once the reference imports Firedrake
 
 project = "firedrake-stokes-apost"
 release = __version__

@@ -42,7 +42,7 @@ class Record:
     #: The largest and the smallest cell diameter.
     h: float
     h_min: float
-    #: (|Ω| / cells)^(1/d). Rates in h are taken against this: it halves when the largest diameter, in 3D, may not.
+    #: (volume / cells)^(1/d). Rates in h are taken against this: it halves when the largest diameter, in 3D, may not.
     h_mean: float
     #: η, its terms, each term's share of η², and the bound that it is.
     estimate: float

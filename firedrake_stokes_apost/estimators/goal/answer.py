@@ -12,7 +12,7 @@ class Answer(Shown):
 
     name: str
     value: float
-    #: An estimate of |true value − value|, from all causes. It is infinite if the quantity may have no finite value.
+    #: An estimate of the distance to the true value. It is infinite if the quantity may have no finite value.
     error: float
     #: The parts of it that refinement cannot lower: from the gap to curved walls, and from round-off.
     gap: float
