@@ -101,7 +101,7 @@ class Remaker(NamedTuple):
     flats_are_true: bool
 
 
-def set_remaker(mesh: MeshGeometry, remaker: Remaker) -> None:
+def set_remaker(mesh: MeshGeometry, remaker: Remaker | None) -> None:
     hierarchy.notes(mesh)["remaker"] = remaker
 
 

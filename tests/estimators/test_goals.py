@@ -12,6 +12,7 @@ from known_goals import THROUGH, cut_layer, pillar
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.meshes.lineage import set_remaker
 from firedrake_stokes_apost.solvers import scheme_solver
 from firedrake_stokes_apost.solvers import solve as solving
 from manufactured.symbols import x, y
@@ -108,6 +109,7 @@ def test_multigrid_and_flow_rates_give_the_direct_solvers_answers():
 @pytest.mark.parametrize("order, degree", [(1, 2), pytest.param(2, 4, marks=slow)])
 def test_the_gap_covers_what_a_rough_wall_does_and_ends_the_run(order, degree):
     problem, mesh, goal, true = pillar(order)
+    set_remaker(mesh, None)  # as if it came from a mesh file
     with pytest.warns(fsa.StokesWarning, match="the geometry limits 'drag on pillar along x'"):
         history = fsa.adapt(problem, mesh, degree, theta=0.7, goal=goal, relative_tolerance=1e-6)
     answer, error = history.answer, abs(history.answer.value - true)

@@ -205,3 +205,31 @@ def test_the_default_cut_finds_the_grading():
     mesh.coordinates.dat.data[:] *= -1
     ax = fsa.plot.mesh(mesh)
     assert section_area(ax) == pytest.approx(1) and ax.get_title() == "section $y = 0$"
+
+
+def shading(ax):
+    """The points of a picture of a flow, and the values at them."""
+    mesh = next(each for each in ax.collections if hasattr(each, "_triangulation"))
+    return mesh._triangulation.x, mesh._triangulation.y, np.asarray(mesh.get_array())
+
+
+@both
+def test_a_section_shows_the_speed_and_the_pressure_that_are_there():
+    problem = fsa.StokesProblem(force=(0, 0, -3), boundary={"on_boundary": fsa.Velocity(("z", 0, 0))})
+    solution = fsa.solve(problem, fd.UnitCubeMesh(2, 2, 2))
+    for y in (0.3, 0.5):  # the second plane runs along facets
+        plane = {"point": (0, y, 0), "normal": (0, 1, 0)}
+        _, z, speed = shading(ax := fsa.plot.speed(solution, **plane, si=True))
+        assert np.allclose(speed, z) and (ax.get_title(), ax.get_ylabel()) == (f"section $y = {y}$ m", "$z$ (m)")
+        assert sum(np.linalg.norm(b - a) for a, b in ax.collections[0].get_segments()) == pytest.approx(4)
+        _, z, pressure = shading(fsa.plot.pressure(solution, **plane))
+        assert np.allclose(pressure, 1.5 - 3 * z)
+
+
+@both
+def test_a_close_up_shows_an_absolute_pressure_less_a_round_number():
+    problem = fsa.StokesProblem(boundary={1: fsa.Pressure(101345), 2: fsa.Pressure(101325)})
+    ax = fsa.plot.pressure(fsa.solve(problem, fd.RectangleMesh(10, 2, 20, 1)), around=2, si=True)
+    x, _, pressure = shading(ax)
+    assert ax.get_xlim() == pytest.approx((19.2, 20)) and np.allclose(pressure, 20 - x)
+    assert ax.figure.axes[-1].get_ylabel() == "pressure $P_h$ − 101325 (Pa)"

@@ -89,7 +89,9 @@ def draw_speed(
     if flow.discrete.dimension == 2:
         _draw_streamlines(ax, solution, samples, velocity, count)
         if arrows:  # which show only the direction
-            _draw_arrows(ax, samples, velocity / (sizes + 1e-6 * top + 1e-300)[:, None], 1.3, 3 * _ARROW_GAP)
+            _draw_arrows(
+                ax, samples, velocity / np.where(sizes > 1e-3 * top, sizes, np.inf)[:, None], 1.3, 3 * _ARROW_GAP
+            )
     else:
         _draw_arrows(ax, samples, velocity @ view.frame.T, top)
     return in_metres(ax) if is_si else ax

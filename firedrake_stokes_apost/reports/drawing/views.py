@@ -11,7 +11,7 @@ from matplotlib.tri import Triangulation
 from ...elements.reference_cell import face_corners
 from ...exceptions import InputError
 from ...meshes.curved.maps import Maps
-from ...meshes.geometry import Geometry
+from ...meshes.geometry import Geometry, search_tree
 from ...meshes.locating import Places
 from .frames import checked_section, coordinate, everywhere, framed, plane_words
 from .sections import plane_axes
@@ -130,7 +130,16 @@ class View:
         """The triangles' edges that lie on the boundary, unless the whole triangle does."""
         ends = self._corners[:, face_corners(3)]  # (triangle, edge, end, weight)
         crossed = self._geometry.on_boundary[self._cells] & (self._corners > 1e-9).any(axis=1)
-        triangle, edge = ((ends < 1e-9).all(axis=2) & crossed[:, None]).any(axis=2).nonzero()
+        is_outline = ((ends < 1e-9).all(axis=2) & crossed[:, None]).any(axis=2)
+        if self._geometry.dimension == 3:
+            # A plane along the mesh's facets may meet the boundary in an edge of a cell that has no facet there.
+            middles = (ends.mean(axis=2) @ self._geometry.vertices[self._cells]).reshape(-1, 3)
+            tree = search_tree(everywhere(self._geometry.comm, middles))
+            is_single = (
+                tree.query_ball_point(middles, 1e-9 * np.ptp(self.window, axis=0).max(), return_length=True) == 1
+            )
+            is_outline |= is_single.reshape(-1, 3)
+        triangle, edge = is_outline.nonzero()
         along = np.linspace((1, 0), (0, 1), 2 if self._geometry.order == 1 else 13)
         return everywhere(self._geometry.comm, self._on_paper(self._cells[triangle], along @ ends[triangle, edge]))
 
