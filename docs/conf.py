@@ -23,6 +23,7 @@ smartquotes = False  # which would turn a flag's two hyphens into a dash
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
+napoleon_attr_annotations = False
 add_module_names = False
 copybutton_exclude = ".gp, .go"
 
@@ -66,8 +67,15 @@ def _add_notebook(app: Any, page: str, source: list[str]) -> None:
     source[0] = source[0].replace("\n\n", f"\n\n{link}\n\n", 1)
 
 
+def _untyped(_app: Any, kind: str, _name: str, _thing: Any, _options: Any, lines: list[str]) -> None:
+    """Napoleon would take an attribute's words before a colon for its type."""
+    if kind in ("attribute", "property") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def setup(app: Any) -> None:
     # Browsers set MathML themselves, where MathJax would be fetched.
     app.add_html_math_renderer("mathml", (_inline_math, None), (_displayed_math, None))
+    app.connect("autodoc-process-docstring", _untyped, priority=400)
     app.connect("source-read", _add_contents)
     app.connect("source-read", _add_notebook)

@@ -46,7 +46,7 @@ def test_a_pages_links_lead_to_files(page):
 @pytest.mark.quick
 def test_every_public_name_is_in_the_reference_and_has_a_docstring():
     text = (DOCS / "reference" / "python.rst").read_text()
-    listed = set(re.findall(r"^\.\. auto\w+:: (\S+)", text, re.MULTILINE))
+    listed = set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", text, re.MULTILINE))
     public = {
         f"{module.__name__}.{name}": getattr(module, name)
         for module in (fsa, fsa.plot, manufactured)
@@ -98,3 +98,9 @@ def test_results_show_as_short_tables():
         assert (
             html.escape(shown) in table and "<b>" not in table and table.count("<tr>") < 13 and len(repr(result)) < 500
         )
+
+
+@pytest.mark.quick
+def test_every_exact_solution_is_in_the_reference():
+    text = (DOCS / "reference" / "exact-solutions.md").read_text()
+    assert [name for name in manufactured.names() if f"`{name}`" not in text] == []

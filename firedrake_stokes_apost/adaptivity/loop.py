@@ -48,9 +48,11 @@ OVERSHOOT = 1.25
 class History(Shown):
     """The course and the end of an adaptive run."""
 
+    #: One for each solve.
     records: tuple[Record, ...]
-    #: The solution on the last mesh, and its estimate.
+    #: The solution on the last mesh.
     solution: Solution = field(repr=False)
+    #: Its estimate.
     estimate: Estimate = field(repr=False)
     #: Whether every goal, or without one η, reached the tolerance.
     converged: bool
@@ -283,6 +285,8 @@ def adapt(
 
     A run that cannot converge also stops, with a warning that says why.
 
+    The parameters that are not listed are those of `solve` and `estimate`.
+
     Parameters
     ----------
     degree
@@ -298,7 +302,7 @@ def adapt(
     relative_tolerance
         The same as a share of each goal's value, or of the velocity's energy norm.
     goal
-        A Drag, Flux, MeanPressure or MeanVelocity, or a list of them. The mesh is then refined for these, in the
+        A Goal, such as a Drag, or a list of them. The mesh is then refined for these, in the
         directions in which the flow varies. ``History.answer`` and ``History.answers`` have their values and errors.
     max_iterations
         Stop after this many solves.
@@ -311,8 +315,6 @@ def adapt(
         Print a line for each step, and say what a long stage is doing.
     callback
         All ranks call it after each step, with the `History` so far. What it returns is ignored.
-
-    The other parameters are those of `solve` and `estimate`.
     """
     check_marking(theta, marking)
     if callback is not None and not callable(callback):

@@ -32,20 +32,23 @@ class Comparison:
 class Record:
     """The figures of one solve. Those that need an exact solution are None without one."""
 
+    #: The number of solves before this one.
     step: int
-    #: p. For another solver, the highest degree of which its velocity's space holds every polynomial.
+    #: The degree p. For another solver, the highest degree of which its velocity's space holds every polynomial.
     degree: int
     #: For a variable viscosity, the geometric mean of its means in the cells, weighted by volume.
     viscosity: float
     cells: int
     dofs: int
-    #: The largest and the smallest cell diameter.
+    #: The largest cell diameter.
     h: float
+    #: The smallest.
     h_min: float
     #: (volume / cells)^(1/d). Rates in h are taken against this: it halves when the largest diameter, in 3D, may not.
     h_mean: float
-    #: η, its terms, each term's share of η², and the bound that it is.
+    #: η.
     estimate: float
+    #: This, `shares` and `bound` are as in `Estimate`.
     terms: Mapping[str, float]
     shares: Mapping[str, float]
     bound: str
@@ -57,6 +60,7 @@ class Record:
     estimate_seconds: float
     #: The norm that η estimates: the energy norm, or for the guaranteed bound the gradient's.
     error: float | None = None
+    #: This and the next two are as in `Errors`.
     gradient_error: float | None = None
     velocity_l2_error: float | None = None
     pressure_l2_error: float | None = None

@@ -26,6 +26,7 @@ class Solution(Shown):
     """
 
     problem: StokesProblem
+    #: u_h, as a Firedrake Function.
     velocity: Function
     degree: int
     family: str
@@ -33,9 +34,11 @@ class Solution(Shown):
     dofs: int
     #: ‖div u_h‖ / ‖∇_h u_h‖ when the solution was made, or 0 if both are round-off.
     divergence: float
-    #: The kind of method that found the velocity, its outer steps, and the Krylov iterations in all of them.
+    #: The kind of method that found the velocity.
     solver: str
+    #: Its outer steps.
     iterations: int
+    #: The Krylov iterations in all of those.
     krylov_iterations: int
     #: What round-off and the solver may have left in the velocity, in the energy norm. An estimate.
     algebraic_error: float
@@ -45,8 +48,9 @@ class Solution(Shown):
     #: All that the solve warned of, shown or not. Each is a string that also has a `code` and a `subject`.
     warnings: tuple[Diagnostic, ...] = ()
     _solver: SchemeSolver | None = field(default=None, repr=False)
-    #: The variant of `solver` that ran, such as "stream-function, hybrid"; and what solved its linear systems.
+    #: The variant of `solver` that ran, such as "stream-function, hybrid".
     method: str = "external"
+    #: What solved its linear systems.
     linear_solver: str = ""
     #: The methods that would have come first, in order. Each has `.method`, `.failed` and `.reason`.
     attempts: tuple[Attempt, ...] = field(default=(), repr=False)

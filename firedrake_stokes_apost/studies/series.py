@@ -35,6 +35,8 @@ def h_study(
 ) -> Study:
     """Solve on `levels` meshes, each the uniform refinement of the one before: by default 5 in 2D and 3 in 3D.
 
+    The parameters that are not listed are those of `solve` and `estimate`.
+
     Parameters
     ----------
     subject
@@ -49,8 +51,6 @@ def h_study(
         As in `estimate`, so it may be a function too. Of several in a dict, the table has each one's figures.
     verbose
         Print a line for each solve.
-
-    The other parameters are those of `solve` and `estimate`.
     """
     setup = Setup.of(subject, mesh, family, estimator, penalty, solver, verbose)
     levels = {2: 5, 3: 3}[setup.mesh.geometric_dimension] if levels is None else levels

@@ -263,7 +263,7 @@ Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1}; Curve Lo
     "text, options, message",
     [
         (CHANNEL + "Line(;\n", {}, "line 4: syntax error"),
-        (CHANNEL + "Exit;", {}, "Exit command"),
+        (CHANNEL + "Exit 0;", {}, "Exit command"),
         (CHANNEL, {"size": 1e-4}, r"5e\+08 cells, over ten million"),
         ("Point(1) = {0, 0, 0};", {}, "no surface or volume"),
         (CROSSED, {}, r"curves 1 and 3 cross at \(0.565217, 0.565217\)"),

@@ -14,8 +14,9 @@ class Answer(Shown):
     value: float
     #: An estimate of the distance to the true value. It is infinite if the quantity may have no finite value.
     error: float
-    #: The parts of it that refinement cannot lower: from the gap to curved walls, and from round-off.
+    #: The part of it that comes from the gap to curved walls, which refinement cannot lower.
     gap: float
+    #: The part that comes from round-off.
     round_off: float
     #: The size that the quantity would have if nothing in it cancelled.
     scale: float

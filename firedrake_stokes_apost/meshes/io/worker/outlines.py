@@ -34,7 +34,7 @@ def _crossing_pairs(chords: np.ndarray) -> np.ndarray:
 
 def _true_crossing(curves: np.ndarray, ranges: np.ndarray) -> np.ndarray | None:
     """Where two pieces of curves cross, if they do so on ever shorter chords."""
-    for _ in range(4):
+    for _ in range(6):
         cuts = np.linspace(ranges[:, 0], ranges[:, 1], 17, axis=1)
         points = np.array([_points(curve, own) for curve, own in zip(curves, cuts, strict=True)])
         pairs = _crossing_pairs(np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 3))
