@@ -221,7 +221,7 @@ def test_a_section_shows_the_speed_and_the_pressure_that_are_there():
         plane = {"point": (0, y, 0), "normal": (0, 1, 0)}
         _, z, speed = shading(ax := fsa.plot.speed(solution, **plane, si=True))
         assert np.allclose(speed, z) and (ax.get_title(), ax.get_ylabel()) == (f"section $y = {y}$ m", "$z$ (m)")
-        assert sum(np.linalg.norm(b - a) for a, b in ax.collections[0].get_segments()) == pytest.approx(4)
+        assert sum(np.linalg.norm(b - a) for a, b in ax.collections[-1].get_segments()) == pytest.approx(4)
         _, z, pressure = shading(fsa.plot.pressure(solution, **plane))
         assert np.allclose(pressure, 1.5 - 3 * z)
 

@@ -10,6 +10,7 @@ from helpers import DATA, ROOT, both, needs_gmsh, problem_of, ring
 
 import firedrake_stokes_apost as fsa
 import manufactured
+from firedrake_stokes_apost.meshes.io.reading import Recipe, made_from
 
 CYLINDER_DRAG, SPHERE_DRAG = 132.357451, 6 * math.pi * 5.947374
 SHELL_VRMS = {"shell-slip": 0.0119565118, "shell-no-slip": 0.00281798619}
@@ -231,10 +232,14 @@ def test_a_wavy_wall_that_passes_through_every_node_has_its_gap():
             assert fsa.solve(fsa.StokesProblem(), own).wall_gap == pytest.approx(0.02 * 2 / math.pi, rel=0.3)
 
 
-def test_thin_bent_cells_are_warned_of_and_can_be_refined():
+@pytest.mark.filterwarnings("ignore::firedrake_stokes_apost.warnings.FacetedWall")
+@pytest.mark.filterwarnings("ignore::firedrake_stokes_apost.warnings.FlatCells")
+@pytest.mark.filterwarnings("error::firedrake_stokes_apost.warnings.BulgingCells")
+def test_thin_cells_that_bend_as_a_whole_hold_the_flow_and_can_be_refined():
     mesh = ring(16, 0.99, 1.0)
-    with pytest.warns(fsa.StokesWarning, match="bulge by more than half their own thickness"):
-        history = fsa.adapt(COUETTE, mesh, max_iterations=4, verbose=False)
+    torque = fsa.evaluate(fsa.solve(COUETTE, mesh), fsa.Integral("force", ("-y", "x"), boundary="inner"))
+    assert torque.value == pytest.approx(-8 * math.pi * 0.99**2 / (1 - 0.99**2), rel=5e-3)
+    history = fsa.adapt(COUETTE, mesh, max_iterations=4, verbose=False)
     assert history.records[-1].estimate < history.records[0].estimate / 2
 
 
@@ -292,3 +297,10 @@ def test_the_spheres_drag_from_a_quarter():
     error = 4 * fsa.boundary_force(solution, "sphere")[2] / SPHERE_DRAG - 1
     print(f"the drag is off by {error:.1e} at {solution.dofs} dofs")
     assert abs(error) < 5e-4
+
+
+@needs_gmsh
+def test_a_layer_that_does_not_bend_with_its_wall_is_warned_of():
+    mesh = made_from(Recipe(DATA / "layers.geo", plain=True), fd.COMM_WORLD)
+    with pytest.warns(fsa.warnings.BulgingCells):
+        fsa.solve(fsa.StokesProblem(), mesh)

@@ -94,6 +94,7 @@ def draw_speed(
             )
     else:
         _draw_arrows(ax, samples, velocity @ view.frame.T, top)
+    view.draw_outline(ax)
     return in_metres(ax) if is_si else ax
 
 
@@ -118,6 +119,7 @@ def draw_pressure(solution: Solution, view: View, ax: Axes | None, is_si: bool) 
     colour_bar(
         ax, shading, Units(flow.discrete.dimension, is_si).label(less("pressure $P_h$", level), "pressure"), extend
     )
+    view.draw_outline(ax)
     return in_metres(ax) if is_si else ax
 
 

@@ -144,14 +144,16 @@ class View:
         return everywhere(self._geometry.comm, self._on_paper(self._cells[triangle], along @ ends[triangle, edge]))
 
     def axes(self, ax: Axes | None) -> Axes:
-        """Axes that show the window, with the boundary drawn on them."""
+        """Axes that show the window, with its coordinates and its plane named."""
         directions = np.pad(self.frame, ((0, 0), (0, 3 - self.frame.shape[1])))
         ax = framed(ax, self.window, [f"${coordinate(direction)}$" for direction in directions])
         ax.set_autoscale_on(False)
-        ax.add_collection(LineCollection(list(self._outline()), colors="black", linewidths=1, zorder=3), autolim=False)
         if self.title:
             ax.set_title(self.title, fontsize="medium")
         return ax
+
+    def draw_outline(self, ax: Axes) -> None:
+        ax.add_collection(LineCollection(list(self._outline()), colors="black", linewidths=1), autolim=False)
 
 
 class Samples:
