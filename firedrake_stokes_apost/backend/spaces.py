@@ -48,6 +48,11 @@ def global_nodes(space: Space) -> np.ndarray:
     return with_halo[(slice(None), *[0] * (with_halo.ndim - 1))].astype(np.int64)
 
 
+def nodes_with_halo(space: Space) -> np.ndarray:
+    """The local numbers of the nodes in each cell that this rank has, the owned cells first."""
+    return space.cell_node_list
+
+
 def _local_nodes(space: Space) -> np.ndarray:
     return space.cell_node_list[: owned_cell_count(space.mesh().unique())]
 

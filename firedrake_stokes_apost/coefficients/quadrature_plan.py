@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 
-from ..backend.assembly import assemble_vector, collector_paused, vanishes
 from ..backend.spaces import cell_nodes
 from ..elements import reference_cell
 from ..enclosure import quadrature
@@ -153,33 +151,31 @@ class QuadraturePlan:
         """The entries of a linear form in each owned cell, indexed (cell, node[, component]).
 
         An entry that is not finite is an error, which names the `data`. With None for those, it is left to the caller.
-        Each kind of integral is compiled alone, so that problems share the kernels that hold no data.
-        `partitions` of the cells or of the boundary take over from the kernels in their subdivided cells.
+        `partitions` of the cells or of the boundary take over from the form's own rule in their subdivided cells.
         `closely` asks for round-off on curved cells too.
         """
         self._geometry.check_unmoved()
+        comm = self._geometry.comm
         (test,) = form.arguments()
         nodes = cell_nodes(test.function_space())
         kinds = {self._geometry.dimension: "cell", self._geometry.dimension - 1: "exterior_facet"}
+        by_partition: dict[Partition | None, list[ufl.Integral]] = {}
         partition_for = {kinds[parts.pieces.dimension]: parts for parts in partitions if parts is not None}
+        for integral in form.integrals():
+            parts = partition_for.get(integral.integral_type())
+            is_needed = parts is not None and (not parts.program.compiles or anywhere(comm, parts.subdivided))
+            by_partition.setdefault(parts if is_needed else None, []).append(integral)
         result = np.zeros((*nodes.indices.shape, *test.ufl_shape))
-        if self._geometry.order > 1:  # the mapping replaces each derivative, so it must see them all
-            with collector_paused():
-                form = expand_derivatives(form)
-        for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
-            own = ufl.Form(form.integrals_by_type(kind))
-            parts = partition_for.get(kind)
-            if vanishes(own):
-                continue
+        for parts, integrals in by_partition.items():
             values = np.zeros(result.shape)
             if parts is None or parts.program.compiles:
-                rule = self._rule_for_data if closely else slightly_higher
-                if sides := self._geometry.mapping.parts(own, rule, expand=False):
-                    values = nodes.read(assemble_vector(sides, as_it_is=True)).reshape(result.shape)
-            if parts is not None and anywhere(self._geometry.comm, parts.subdivided):
-                values[parts.subdivided] = quadrature.integrate(parts, own.integrals(), test, self._degree + 1)
+                own = form if len(by_partition) == 1 else ufl.Form(integrals)
+                assembler = self._geometry.mapping.assembler(own, self._rule_for_data if closely else slightly_higher)
+                values = nodes.read(assembler.vector()).reshape(result.shape)
+            if parts is not None and anywhere(comm, parts.subdivided):
+                values[parts.subdivided] = quadrature.integrate(parts, integrals, test, self._degree + 1)
             result += values
-        if data is not None and anywhere(self._geometry.comm, ~np.isfinite(result)):
+        if data is not None and anywhere(comm, ~np.isfinite(result)):
             raise not_finite(data)
         return result
 

@@ -41,6 +41,10 @@ class Element(NamedTuple):
         steps = np.eye(self.dimension, dtype=int)
         return np.array([[table[tuple((a + b).tolist())] for b in steps] for a in steps])
 
+    def derivatives(self, order: int, points: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
+        """The `values` and their derivatives up to this order, by how often each direction is taken."""
+        return self.fiat.tabulate(order, points)
+
     def facet_values(self, facet: int, points: np.ndarray) -> np.ndarray:
         """The basis at `points` in the coordinates of one facet."""
         return self.fiat.tabulate(0, points, entity=(self.dimension - 1, facet))[(0,) * self.dimension]
@@ -113,10 +117,17 @@ def facet_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarra
 
 
 @functools.cache
+def default_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights that Firedrake takes for `degree`."""
+    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), degree)
+    return rule.get_points(), rule.get_weights()
+
+
+@functools.cache
 def compact_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Few points, and positive weights that sum to 1. On edges and triangles the order of the corners is immaterial."""
-    rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), degree if degree != 3 else 4)
-    return rule.get_points(), rule.get_weights() / rule.get_weights().sum()
+    points, weights = default_quadrature(dimension, degree if degree != 3 else 4)
+    return points, weights / weights.sum()
 
 
 @functools.cache

@@ -7,20 +7,13 @@ import numpy as np
 from scipy import special
 
 from ..elements.bernstein import bernstein
+from ..forms.operations import power
 from .pieces import PROBE, Pieces
 from .program import Program
 from .ties import TIE, tied_sign
 
 #: About how many points are worked on at once.
 BATCH = 30_000
-
-
-def _power(base: Any, exponent: float) -> Any:
-    if exponent % 1 or not 2 < abs(exponent) <= 16:
-        return base**exponent
-    half = _power(base, abs(exponent) // 2)  # NumPy's own is slow for a negative base
-    value = half * half * base if exponent % 2 else half * half
-    return value if exponent > 0 else 1 / value
 
 
 def _bessel(general: Callable[..., Any], *quick: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,7 +26,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh tanh".split()},
     "scale": np.multiply,
     "shift": np.add,
-    "power": _power,
+    "power": power,
     "erf": special.erf,
     "erfc": special.erfc,
     "besselj": _bessel(special.jv, special.j0, special.j1),

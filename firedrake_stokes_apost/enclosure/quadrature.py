@@ -66,7 +66,7 @@ def integrate(parts: Partition, integrals: Sequence[ufl.Integral], test: ufl.Arg
     for degree in sorted(set(degrees)):
         integrand = sum(integral.integrand() for integral, own in zip(integrals, degrees, strict=True) if own == degree)
         if geometry.order > 1:
-            integrand = geometry.mapping.resolved(integrand, parts.subdivided)
+            integrand = geometry.mapping.resolved(expand_derivatives(integrand), parts.subdivided)
             integrand *= expand_derivatives(geometry.mapping.volume_ratio if in_cells else geometry.mapping.area_ratio)
         moments = bernstein_moments(
             parts, translate_integrand(geometry, integrand, test.ufl_shape), scalar.degree(), degree, fields

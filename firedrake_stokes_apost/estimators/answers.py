@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.assembly import collector_paused
+from ..backend.kernels import collector_paused
 from ..exceptions import InputError, check_choice
 from ..meshes.refine.snapping import follows_netgen
 from ..parallel.collectives import total, warn

@@ -10,7 +10,7 @@ from firedrake import Function
 
 from manufactured.symbols import shorten
 
-from ..backend.assembly import collector_paused
+from ..backend.kernels import collector_paused
 from ..display import Shown, codes
 from ..exceptions import InputError
 from ..parallel.collectives import anywhere, total, warn

@@ -24,6 +24,13 @@ class NotPositiveDefinite(ConvergenceError):
     """A Cholesky factorisation met a pivot that is not positive."""
 
 
+def upper_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix = matrix.convert("sbaij")
+    matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+    return matrix
+
+
 def cholesky_parameters(comm: Comm, dimension: int, ordered: bool = False) -> dict[str, Any]:
     """CHOLMOD on one rank, where it is the faster, and MUMPS on several.
 

@@ -6,19 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, VectorFunctionSpace
+from firedrake import Function, TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 from ufl import grad
 
-from ..backend.assembly import assemble
-from ..backend.spaces import function_of, function_of_cells
+from ..backend.spaces import function_of
 from ..estimators.goal.sections import flux_through, sections_in
 from ..exceptions import InputError
 from ..linalg.ksp import LinearSolver, cholesky_parameters
 from ..meshes.geometry import is_periodic
 from ..meshes.locating import probes
 from ..parallel.collectives import anywhere, total, warn
-from ..parallel.distributed import global_range
+from ..parallel.distributed import csr_matrix, global_range
 from ..problem.conditions import REST
 from ..problem.goals import Place, tags_of
 from ..scheme.flow import Flow
@@ -154,30 +153,37 @@ def stream_function(solution: Solution) -> Function:
     if discrete.dimension != 2:
         raise InputError("a stream function exists only in 2D")
     discrete.geometry.check_unmoved()
+    geometry, comm = discrete.geometry, discrete.comm
+    element = discrete.spaces.element("CG", discrete.degree + 1)
+    space, nodes = discrete.spaces.space(element), discrete.spaces.nodes(element)
     # The Piola transform turns a curl on the straight cells into the curl of the same function on the curved ones.
-    space = FunctionSpace(discrete.geometry.mapping.mesh, "CG", discrete.degree + 1)
-    u = function_of_cells(
-        VectorFunctionSpace(discrete.geometry.mapping.mesh, "DG", discrete.degree), flow.cell_values()
-    )
+    assembler = geometry.mapping.straight_assembler
+    u = flow.straight_velocity()
     test = TestFunction(space)
-    measure = ufl.dx(degree=2 * flow.discrete.degree)
-    matrix = assemble(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).petscmat
+    measure = ufl.dx(degree=2 * discrete.degree)
+    incidence = csr_matrix(comm, nodes.indices, np.ones(nodes.indices.shape), nodes.size)
+    matrix = incidence.transposeMatMult(incidence)
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+    matrix.zeroEntries()
+    assembler(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).add_to(matrix, global_range(comm, nodes.size))
+    matrix.assemble()
     diagonal = matrix.getDiagonal()
-    geometry = discrete.geometry
-    nodes = discrete.spaces.nodes(element := discrete.spaces.element("CG", discrete.degree + 1))
-    is_first = (geometry.pieces == global_range(discrete.comm, geometry.size))[:, None] & (np.arange(element.size) == 0)
+    is_first = (geometry.pieces == global_range(comm, geometry.size))[:, None] & (np.arange(element.size) == 0)
     diagonal.array[nodes.add(is_first.astype(float)) > 0] *= 2  # this fixes each piece's free constant, at one dof
     matrix.setDiagonal(diagonal)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solver = LinearSolver(matrix, cholesky_parameters(discrete.comm, 2))
+    solver = LinearSolver(matrix, cholesky_parameters(comm, 2))
     psi = Function(space, name="stream_function")
     miss = ufl.as_vector([-u[1], u[0]]) - grad(psi)
+    residual = assembler(ufl.inner(miss, grad(test)) * measure)
     for _ in range(2):
         # In two steps: asking for the data marks the halo as stale, and assembly would mark it fresh again.
-        change = solver.solve(assemble(ufl.inner(miss, grad(test)) * measure).dat.data_ro)
+        change = solver.solve(residual.vector())
         psi.dat.data[:] += change
     solver.destroy()
-    if math.sqrt(assemble(ufl.inner(miss, miss) * measure)) > 1e-7 * math.sqrt(assemble(ufl.inner(u, u) * measure)):
+    one = discrete.spaces.test_function(0, None)
+    missed, whole = (total(comm, assembler(ufl.inner(each, each) * one * measure).vector()) for each in (miss, u))
+    if math.sqrt(missed) > 1e-7 * math.sqrt(whole):
         if flow.not_divergence_free:
             raise InputError(f"the flow has no stream function, since {flow.not_divergence_free}")
         where = "the rim of a hole" + (", or across the periodic mesh" if is_periodic(discrete.mesh) else "")

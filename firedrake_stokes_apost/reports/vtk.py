@@ -9,11 +9,12 @@ from pathlib import Path
 from xml.sax.saxutils import escape
 
 import firedrake
+import numpy as np
 from firedrake import Function, MeshGeometry, TensorFunctionSpace, VectorFunctionSpace
 
 from ..backend.spaces import Space, cell_dofs, function_of_cells, space_on
-from ..backend.vtk_order import is_mirrored_in_vtk
-from ..elements.reference_cell import Element
+from ..backend.vtk import file_for_equispaced, is_mirrored_in_vtk
+from ..elements.reference_cell import Element, tidy
 from ..estimators.estimates import Estimate
 from ..exceptions import InputError
 from ..files import PathLike, commit, partial_path, write_atomically, writing
@@ -34,7 +35,7 @@ def _space(mesh: MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
 
 
 def _oriented(functions: Sequence[Function]) -> list[Function]:
-    """The same fields on cells that all have a positive volume, as VTK wants. Half of Firedrake's have not."""
+    """The same Lagrange fields on cells that all have a positive volume, as VTK wants. Half of Firedrake's have not."""
     mesh = functions[0].function_space().mesh()
     degree = max(function.ufl_element().embedded_superdegree for function in (mesh.coordinates, *functions))
     inverted = (Geometry(mesh).determinant < 0) != is_mirrored_in_vtk(_space(mesh, degree, ()))
@@ -43,7 +44,10 @@ def _oriented(functions: Sequence[Function]) -> list[Function]:
     mirrored = abs(nodes[:, None] - nodes[:, ::-1]).sum(axis=2).argmin(axis=1)
 
     def on(target: MeshGeometry, function: Function) -> Function:
-        values = cell_dofs(Function(_space(mesh, degree, function.ufl_shape)).interpolate(function))
+        own = function.ufl_element()
+        own = (own.sub_elements or [own])[0]
+        basis = Element(own.family(), mesh.geometric_dimension, own.degree(), own.variant()).values(nodes)
+        values = np.moveaxis(np.moveaxis(cell_dofs(function), 1, -1) @ tidy(basis), -1, 1)
         values[inverted] = values[inverted][:, mirrored]
         return function_of_cells(_space(target, degree, function.ufl_shape), values, function.name())
 
@@ -97,7 +101,7 @@ def _write(path: Path, *functions: Function) -> None:
     on_root(comm, make_folder)  # Firedrake would meet a bad path on one rank alone, and leave the others waiting
     try:
         with together(comm, unwritten):
-            file = firedrake.VTKFile(str(scratch), comm=comm)
+            file = file_for_equispaced(scratch, comm)
         with together(comm, unwritten):  # the ranks have done talking when they start to write
             file.write(*fields)
         on_root(comm, lambda: _move_into_place(scratch, path, comm.size))

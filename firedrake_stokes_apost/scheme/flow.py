@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..backend.assembly import collector_paused
+from ..backend.kernels import collector_paused
 from ..backend.spaces import function_of, space_on
 from ..elements import reference_cell
 from ..meshes.alfeld import Split

@@ -19,10 +19,9 @@ from firedrake import Constant, Function, TestFunction
 from ufl import avg, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 
-from ..backend.assembly import assemble_vector
-from ..backend.subsets import Part
 from ..coefficients.viscosity import Weight
 from ..elements.reference_cell import Element
+from ..forms.assembly import Assembler
 from ..meshes.curved.mapping import slightly_higher
 from .arrays.operator import ArrayOperator, basis
 from .curved_penalty import trace_excess
@@ -136,8 +135,8 @@ class Operator:
     def __init__(self, discrete: Discretisation, constant: float | None) -> None:
         self.discrete = discrete
         self.sigma = discrete.geometry.facet_function(penalty_per_facet(discrete, constant))
-        #: For each g and test element: a function u, and the forms of a(u, ·).
-        self._actions: WeakKeyDictionary[WallVelocity, dict[Element, tuple[Function, list[Part]]]] = WeakKeyDictionary()
+        #: For each g and test element: a function u, and what assembles a(u, ·).
+        self._actions: WeakKeyDictionary[WallVelocity, dict[Element, tuple[Function, Assembler]]] = WeakKeyDictionary()
 
     @property
     def is_on_arrays(self) -> bool:
@@ -181,7 +180,7 @@ class Operator:
             form = self._sum(u, v, walls.in_ufl, walls.degree)
             # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
             surplus = 2 * (walls.degree - spaces.degree)
-            actions[element] = u, spaces.geometry.mapping.parts(form, lambda rule: slightly_higher(rule - surplus))
-        u, parts = actions[element]
+            actions[element] = u, spaces.geometry.mapping.assembler(form, lambda rule: slightly_higher(rule - surplus))
+        u, assembler = actions[element]
         u.dat.data_wo[:] = velocity
-        return assemble_vector(parts)
+        return assembler.vector()

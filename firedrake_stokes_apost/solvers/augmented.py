@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction
-from ufl.algorithms import expand_derivatives
 
-from ..backend.subsets import Part
+from ..forms.assembly import Assembler
 from ..linalg.iterative import ConjugateGradients, dot_product
 from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
@@ -22,7 +21,7 @@ from .options import Options
 GAMMA = 1e5
 
 
-def augmented_form(system: System, gamma: float) -> list[Part]:
+def augmented_form(system: System, gamma: float) -> list[Assembler]:
     """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
     discrete = system.discrete
     space = system.discrete.spaces.space(system.element)
@@ -31,13 +30,9 @@ def augmented_form(system: System, gamma: float) -> list[Part]:
     weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
     form = system.matrix_form(u, v)
     augmentation = weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
-    parts = [Part(form + augmentation)]
-    if discrete.geometry.order > 1:  # `Divergence` weighs each cell as if it were straight
-        parts = [
-            *discrete.geometry.mapping.parts(form),
-            Part(discrete.geometry.mapping.on_straight_cells(expand_derivatives(augmentation))),
-        ]
-    return parts
+    mapping = discrete.geometry.mapping
+    # `Divergence` weighs each cell as if it were straight.
+    return [mapping.assembler(form), mapping.straight_assembler(augmentation)]
 
 
 class AugmentedLagrangian:

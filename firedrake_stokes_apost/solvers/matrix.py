@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..backend.matrices import assemble_on_unknowns, upper_triangle
-from ..backend.subsets import Part
 from ..elements.reference_cell import Element
+from ..forms.assembly import Assembler
+from ..linalg.ksp import upper_triangle
 from ..parallel.collectives import Comm
 from ..parallel.distributed import Gather, csr_matrix, global_range
 from ..scheme.arrays.matrix import rows
@@ -56,23 +55,20 @@ def _pattern(discrete: Discretisation, cell_unknowns: np.ndarray, size: int) -> 
     return pattern
 
 
-def _from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> PETSc.Mat:
+def _add_from_arrays(system: System, element: Element, numbers: np.ndarray, gamma: float, matrix: PETSc.Mat) -> None:
     discrete = system.discrete
     geometry = system.discrete.geometry
     far = Gather(discrete.comm, geometry.size, geometry.neighbours).read(numbers)
     columns = np.hstack([numbers[:, None], np.where(geometry.on_boundary[..., None], -1, far)]).astype(PETSc.IntType)
-    matrix.zeroEntries()
     for cells, blocks in rows(system.operator.on_arrays, element, gamma):
         own = columns[cells]
         count = len(blocks)
         matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
-    matrix.assemble()
-    return matrix
 
 
 def assemble_matrix(
     system: System,
-    form: Callable[[], Sequence[Part]],
+    form: Callable[[], Sequence[Assembler]],
     element: Element,
     unknowns: Unknowns,
     upper: bool,
@@ -83,10 +79,14 @@ def assemble_matrix(
     The form must be the system's, on the velocity's element or on stream functions, plus γ (div u, div v).
     """
     numbers = system.discrete.spaces.nodes(element).read(unknowns.numbers)
-    pattern = partial(_pattern, system.discrete, numbers, unknowns.size)
+    matrix = _pattern(system.discrete, numbers, unknowns.size)
+    matrix = upper_triangle(matrix) if upper else matrix
+    matrix.zeroEntries()
     if system.is_on_arrays:
-        matrix = _from_arrays(system, element, numbers, gamma, upper_triangle(pattern()) if upper else pattern())
+        _add_from_arrays(system, element, numbers, gamma, matrix)
     else:
-        matrix = assemble_on_unknowns(form(), unknowns.numbers, unknowns.size, pattern, upper)
+        for assembler in form():
+            assembler.add_to(matrix, unknowns.numbers)
+    matrix.assemble()
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix

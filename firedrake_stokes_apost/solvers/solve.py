@@ -7,7 +7,7 @@ from typing import Any
 from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 
-from ..backend.assembly import collector_paused
+from ..backend.kernels import collector_paused
 from ..backend.spaces import function_of
 from ..coefficients.seams import mesh_for
 from ..diagnostics.checks import after_solving, before_solving

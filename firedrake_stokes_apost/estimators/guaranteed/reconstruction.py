@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from firedrake import ConvergenceError, Function, VectorFunctionSpace
 
-from ...backend.assembly import collector_paused
+from ...backend.kernels import collector_paused
 from ...backend.spaces import function_of
 from ...elements import reference_cell
 from ...enclosure.jumps import limits_on_facets

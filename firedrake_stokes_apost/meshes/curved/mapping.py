@@ -5,27 +5,21 @@ ones. It keeps every flux, and so a divergence of zero. Arrays always hold ũ. O
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import (
-    Argument,
-    FacetNormal,
-    Function,
-    MeshGeometry,
-    TensorFunctionSpace,
-    VectorFunctionSpace,
-)
+from firedrake import FacetNormal, Function, MeshGeometry, TensorFunctionSpace, VectorFunctionSpace
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
-from ...backend.spaces import function_of, function_of_cells
-from ...backend.subsets import Part, split_entities
+from ...backend.spaces import function_of, function_of_cells, nodes_with_halo
 from ...elements import reference_cell
 from ...elements.reference_cell import Element
+from ...forms.assembly import Assembler, Part
+from ...forms.leaves import LocalMesh
 from ...parallel.collectives import anywhere
 from .derivatives import piola_derivatives
 from .maps import with_nodes
@@ -104,77 +98,86 @@ class CellMapping:
     def standing_for_piola(self, straight: Function) -> Function:
         """Let a DG function stand for its Piola transform in forms. Its derivatives there are interpolated.
 
-        Differentiating the transform three times would make kernels that take a minute to compile.
+        Differentiating the transform three times at every quadrature point would cost many times as much.
         """
         if self._is_curved:
             self._transformed[straight] = None
         return straight
 
-    def resolved(self, expression: Any, cells: np.ndarray | None = None) -> Any:
-        """An expression or form with expanded derivatives, with the transforms put in.
+    def _derivatives(self, straight: Function) -> list[Function]:
+        """Those of a transformed function, in the curved cells and their neighbours."""
+        if (known := self._transformed[straight]) is None:
+            geometry = self._geometry
+            curved = np.broadcast_to(geometry.curved[:, None], geometry.on_boundary.shape)
+            near = (curved + geometry.across(curved)).any(axis=1)
+            known = self._transformed[straight] = piola_derivatives(geometry, straight, near)
+        return known
 
-        It holds in these `cells`, or else in the curved ones and their neighbours.
-        """
-        geometry = self._geometry
+    def _stand_in(self, straight: Function, order: int) -> Any:
+        if order:
+            return self._derivatives(straight)[order - 1]
+        return self.piola(Function(straight.function_space(), val=straight.dat))
+
+    def resolved(self, expression: Any, cells: np.ndarray) -> Any:
+        """An expression or form with expanded derivatives, with the transforms put in. It holds in these `cells`."""
         changes = {}
         for straight in filter(self._transformed.__contains__, extract_coefficients(expression)):
             changes[straight] = expand_derivatives(self.piola(straight))
             node = straight
-            derivatives = self._transformed[straight] if cells is None else piola_derivatives(geometry, straight, cells)
-            if derivatives is None:
-                curved = np.broadcast_to(geometry.curved[:, None], geometry.on_boundary.shape)
-                near = (curved + geometry.across(curved)).any(axis=1)
-                derivatives = self._transformed[straight] = piola_derivatives(geometry, straight, near)
-            for derivative in derivatives:
+            for derivative in piola_derivatives(self._geometry, straight, cells):
                 changes[node := classes.Grad(node)] = derivative
         return ufl.replace(expression, changes) if changes else expression
 
-    def on_straight_cells(self, form: ufl.Form) -> ufl.Form:
-        """The same form on `mesh`, with F = I. Its derivatives must be expanded."""
-        twin = self.mesh
-        on_twin = {}
-        node = self._slopes
-        for known in (*form.arguments(), *form.coefficients()):  # in order, which gives the same kernels every time
-            if isinstance(known, Function):
-                on_twin[known] = Function(known.function_space().reconstruct(mesh=twin), val=known.dat)
-            elif isinstance(known, Argument):
-                on_twin[known] = Argument(known.function_space().reconstruct(mesh=twin), known.number())
-        on_twin |= {quantity: type(quantity)(twin) for quantity in extract_type(form, classes.GeometricQuantity)}
-        for _ in range(4):
-            on_twin[node] = ufl.zero(*node.ufl_shape)
-            node = classes.Grad(node)
-        return ufl.Form([integral.reconstruct(domain=twin) for integral in ufl.replace(form, on_twin).integrals()])
-
-    def _on_curved_cells(self, form: ufl.Form, rule: Callable[[int], int], cells: np.ndarray | None = None) -> ufl.Form:
+    def _for_kernels(self, form: ufl.Form, rule: Callable[[str, int], int]) -> ufl.Form:
+        """The form as Firedrake needs it on a curved mesh. It takes every cell as curved."""
         geometry = self._geometry
-        integrals = []
+        form = expand_derivatives(form)
         # UFL has these on straight cells only.
         kinds = classes.CellDiameter, classes.MaxCellEdgeLength, classes.CellVolume
         sizes = {
             size: geometry.cell_function(geometry.volume if isinstance(size, classes.CellVolume) else geometry.diameter)
             for size in sorted(extract_type(form, kinds), key=str)
         }
-        for own in self.resolved(ufl.replace(form, sizes) if sizes else form, cells).integrals():
-            degree = rule(own.metadata()["quadrature_degree"])
-            degree = in_curved_cells(geometry.dimension, degree) if own.integral_type() == "cell" else degree
-            integrals.append(own.reconstruct(metadata={"quadrature_degree": degree}))
-        return ufl.Form(integrals)
+        form = self.resolved(ufl.replace(form, sizes) if sizes else form, np.ones_like(geometry.curved))
+        degrees = (rule(own.integral_type(), own.metadata()["quadrature_degree"]) for own in form.integrals())
+        pairs = zip(form.integrals(), degrees, strict=True)
+        return ufl.Form([own.reconstruct(metadata={"quadrature_degree": degree}) for own, degree in pairs])
 
     @cached_property
-    def _subsets(self) -> tuple[Any, Any] | None:
-        return split_entities(self._geometry.cell_function(self._geometry.curved))
+    def _local(self) -> LocalMesh:
+        return LocalMesh(self._mesh)
 
-    def parts(self, form: ufl.Form, rule: Callable[[int], int] = slightly_higher, expand: bool = True) -> list[Part]:
-        """Forms that add up to `form`: one for the straight cells, and one for the curved ones and their facets."""
-        if not self._is_curved:
-            return [Part(form)]
+    @cached_property
+    def _parts(self) -> list[Part]:
+        """The straight cells and the facets between them; and the rest. A part that no rank has is left out."""
         geometry = self._geometry
-        form = expand_derivatives(form) if expand else form
-        if self._subsets is None:
-            return [Part(self._on_curved_cells(form, rule, np.ones_like(geometry.curved)))]
-        found = []
-        if anywhere(geometry.comm, ~geometry.curved):
-            found.append(Part.of(self.on_straight_cells(form), self._subsets[0]))
-        if anywhere(geometry.comm, geometry.curved):
-            found.append(Part.of(self._on_curved_cells(form, rule), self._subsets[1]))
-        return [part for part in found if part.form.integrals()]
+        is_curved = geometry.cell_function(geometry.curved).dat.data_ro_with_halos > 0
+        is_curved = is_curved[nodes_with_halo(geometry.space("DG", 0))[:, 0]]
+        entities = self._local.entities
+        flags = {kind: is_curved[own.cells].any(axis=0) for kind, own in entities.items()}
+        return [
+            Part({kind: own[flags[kind] == side] for kind, own in entities.items()}, side)
+            for side in (False, True)
+            if anywhere(geometry.comm, geometry.curved == side)
+        ]
+
+    def straight_assembler(self, form: ufl.Form) -> Assembler:
+        """For a form that takes every cell as straight."""
+        return Assembler(form, self._local, [Part(self._local.entities)], lambda: form)
+
+    def assembler(self, form: ufl.Form, rule: Callable[[int], int] = slightly_higher) -> Assembler:
+        """For a form on the mesh. On curved cells and their facets, `rule` raises the quadrature degrees."""
+        if not self._is_curved:
+            return self.straight_assembler(form)
+        d = self._geometry.dimension
+
+        def degree_for(kind: str, degree: int) -> int:
+            return in_curved_cells(d, rule(degree)) if kind == "cell" else rule(degree)
+
+        flat = {self._slopes: lambda order: ufl.zero(*[d] * (order + 2))}
+        transforms = {straight: partial(self._stand_in, straight) for straight in self._transformed}
+        parts = [
+            part._replace(stand_ins=transforms, rule=degree_for) if part.is_curved else part._replace(stand_ins=flat)
+            for part in self._parts
+        ]
+        return Assembler(form, self._local, parts, partial(self._for_kernels, form, degree_for))

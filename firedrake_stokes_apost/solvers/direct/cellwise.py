@@ -6,9 +6,8 @@ from typing import Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...backend.matrices import upper_triangle
 from ...linalg import compiled
-from ...linalg.ksp import LinearSolver, cholesky_parameters
+from ...linalg.ksp import LinearSolver, cholesky_parameters, upper_triangle
 from ...linalg.supernodal import Supernodal
 from ...meshes.geometry import Geometry
 from ...parallel.distributed import csr_matrix

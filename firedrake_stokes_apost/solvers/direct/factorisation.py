@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from ...backend.subsets import Part
 from ...elements.reference_cell import Element
+from ...forms.assembly import Assembler
 from ...linalg.ksp import LinearSolver, cholesky_parameters
 from ...parallel.progress import stage
 from ...scheme.system import System
@@ -15,7 +15,7 @@ from .hybrid import HybridSolver
 
 def direct_solver(
     system: System,
-    form: Callable[[], Sequence[Part]],
+    form: Callable[[], Sequence[Assembler]],
     element: Element,
     unknowns: Unknowns,
     gamma: float,

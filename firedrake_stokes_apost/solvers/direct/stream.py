@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction
 
-from ...backend.subsets import Part
 from ...elements import reference_cell
 from ...elements.reference_cell import Element
+from ...forms.assembly import Assembler
 from ...parallel.collectives import smallest, total
 from ...parallel.distributed import Gather, components, global_range
 from ...parallel.progress import stage
@@ -42,10 +42,10 @@ def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarr
     return Unknowns(Gather(comm, nodes.size, stretch).read(leaders.numbers), leaders.size)
 
 
-def _form(system: System, element: Element) -> list[Part]:
+def _form(system: System, element: Element) -> list[Assembler]:
     space = system.discrete.spaces.space(element)
     u, v = (ufl.as_vector([psi.dx(1), -psi.dx(0)]) for psi in (TrialFunction(space), TestFunction(space)))
-    return system.discrete.geometry.mapping.parts(system.matrix_form(u, v))
+    return [system.discrete.geometry.mapping.assembler(system.matrix_form(u, v))]
 
 
 class NotApplicable(Exception):

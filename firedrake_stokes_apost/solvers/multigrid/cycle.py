@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...backend.matrices import upper_triangle
+from ...linalg.ksp import upper_triangle
 from ...elements.reference_cell import Element, edge_corners
 from ...linalg.ksp import LinearSolver, cholesky_parameters
 from ...linalg.patches import PatchSmoother, TinyASM, WithLines, patch_smoother

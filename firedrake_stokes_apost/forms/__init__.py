@@ -1,0 +1,1 @@
+"""Assembles UFL forms with NumPy, so that nothing is compiled."""
