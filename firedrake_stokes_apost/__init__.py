@@ -11,12 +11,12 @@ __version__ = "0.1.0"
 # fmt: off
 __all__ = [
     "Answer", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "Goal",
-    "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Sphere",
-    "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "Verification", "adapt",
-    "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "boundary_traction", "curve", "errors",
-    "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh",
-    "reconstruct", "refine", "solve", "stream_function", "stress_field", "verify", "viscosity_field",
-    "viscosity_study", "write_vtk",
+    "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Solver",
+    "Sphere", "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "Verification",
+    "adapt", "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "boundary_traction", "curve",
+    "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values",
+    "read_mesh", "reconstruct", "refine", "solve", "stream_function", "stress_field", "transfer", "verify",
+    "viscosity_field", "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .meshes.domains import initial_mesh
     from .meshes.io.reading import read_mesh
     from .meshes.refine.refinement import refine
+    from .meshes.sampling import transfer
     from .problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
     from .problem.goals import Drag, Flux, Goal, Integral, MeanPressure, MeanVelocity
     from .problem.shapes import Circle, Cylinder, Sphere
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .reports.vtk import write_vtk
     from .solvers.solution import Solution
     from .solvers.solve import solve
+    from .solvers.solver import Solver
     from .studies.series import adaptive_study, h_study, p_study, viscosity_study
     from .verification.report import Verification
     from .verification.run import assert_verified, verify
@@ -68,6 +70,7 @@ else:
         "meshes.domains": "initial_mesh",
         "meshes.io.reading": "read_mesh",
         "meshes.refine.refinement": "refine",
+        "meshes.sampling": "transfer",
         "problem.conditions": "Condition FlowRate FreeSlip Pressure Traction Velocity",
         "problem.goals": "Drag Flux Goal Integral MeanPressure MeanVelocity",
         "problem.terms": "Term",
@@ -80,6 +83,7 @@ else:
         "reports.vtk": "write_vtk",
         "solvers.solution": "Solution",
         "solvers.solve": "solve",
+        "solvers.solver": "Solver",
         "studies.series": "adaptive_study h_study p_study viscosity_study",
         "verification.report": "Verification",
         "verification.run": "assert_verified verify",

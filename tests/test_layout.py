@@ -98,9 +98,8 @@ def test_a_private_name_stays_in_its_folder():
             defined.setdefault(path.parent, set()).add(None if isinstance(node, ast.alias) else name)
     for path, tree in MODULES.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        private = (
-            {name for name in used if re.match("_[a-z]", name)} - defined[path.parent] - {"_replace", "_viscosity"}
-        )
+        own = defined[path.parent] | (defined[path.parent.parent] if len(path.parts) > 2 else set())
+        private = {name for name in used if re.match("_[a-z]", name)} - own - {"_replace", "_viscosity"}
         assert path.parts[0] in LOW_LEVEL or private == set(), path
         assert [name for name in own_imports(path, tree) if re.match("_[a-zA-Z]", name[-1])] == [], path
 

@@ -27,7 +27,7 @@ from ..problem.goals import Goal, checked_goals
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
 from ..settings import AUTO, ESTIMATORS, SOLVERS
-from ..solvers.outside import Solver, by_name, check_name_or_function
+from ..solvers.outside import SolverChoice, by_name, check_name_or_function
 from ..solvers.solution import Solution, flow_of, release_factors
 from ..solvers.solve import solve
 from ..warnings import Diagnostic, StoppedEarly
@@ -122,7 +122,7 @@ class Loop:
     #: Takes a mesh, and `degree`, `solver` and `keep_factors` by name.
     solve: Callable[..., Solution]
     degree: int | str
-    solver: Solver
+    solver: SolverChoice
     estimator: Estimators
     stopping: Stopping
     theta: float | None = None
@@ -272,7 +272,7 @@ def adapt(
     marking: str = "dorfler",
     family: str = "RT",
     penalty: float | None = None,
-    solver: Solver = "auto",
+    solver: SolverChoice = "auto",
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     verbose: bool = True,

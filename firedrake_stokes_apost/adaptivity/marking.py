@@ -19,17 +19,16 @@ _BOLDEST = 0.7
 
 
 def _highest_level(comm: Comm, keys: np.ndarray, enough: Callable[[np.ndarray], bool]) -> float:
-    """The largest t for which `enough(keys >= t)`, by bisection on the bits of t. No rank sorts the others' keys."""
-
-    def number(bits: int) -> float:
-        return float(np.copysign(np.int64(abs(bits)).view(np.float64), bits))
-
-    low = -(limit := int(np.float64(np.inf).view(np.int64)))
-    high = limit
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if enough(keys >= number(middle)) else (low, middle)
-    return number(low)
+    """The largest key t for which `enough(keys >= t)`, by bisection. No rank sorts the others' keys."""
+    level = -math.inf
+    left = np.unique(keys)
+    while medians := [own for own in comm.allgather(left[len(left) // 2] if len(left) else None) if own is not None]:
+        middle = sorted(medians)[len(medians) // 2]
+        if enough(keys >= middle):
+            level, left = middle, left[left > middle]
+        else:
+            left = left[left < middle]
+    return level
 
 
 def _dorfler(comm: Comm, squares: np.ndarray, centres: np.ndarray, theta: float) -> np.ndarray:
@@ -39,6 +38,7 @@ def _dorfler(comm: Comm, squares: np.ndarray, centres: np.ndarray, theta: float)
     tied = ~chosen & (squares >= threshold * (1 - TIE))
     # Of the tied cells, take as few as will do, in the order of their centres' coordinates.
     for keys in -centres.T:
+        keys = np.where(tied, keys, -np.inf)
         level = _highest_level(comm, keys, lambda cells: total(comm, squares[chosen | tied & cells]) >= target)  # noqa: B023
         chosen = chosen | tied & (keys > level)
         tied = tied & (keys == level)

@@ -19,6 +19,9 @@ from firedrake import (
     assemble,
 )
 
+from ..elements.reference_cell import Element
+from .spaces import is_macro
+
 #: For the common families, by how much the complete degree lies below the degree in Firedrake's name for the element.
 _SHORTFALL = {
     "Lagrange": 0,
@@ -62,6 +65,22 @@ def complete_degree(element: Any) -> int:
         if rest > 1e-18 * whole:
             return degree - 1
     return highest
+
+
+def nodal_element(element: Any) -> Element | None:
+    """The element of each component, if that is a Lagrange, DG or trace element."""
+    scalar = (element.sub_elements or [element])[0]
+    if element.family() not in ("Lagrange", "Discontinuous Lagrange", "HDiv Trace"):
+        return None
+    if getattr(element, "symmetry", dict)():
+        return None
+    return Element(scalar.family(), scalar.cell.topological_dimension, scalar.degree(), scalar.variant())
+
+
+def is_polynomial(function: Function) -> bool:
+    """Whether it is one polynomial in each cell."""
+    family = function.ufl_element().family()
+    return "Quadrature" not in family and family != "HDiv Trace" and not is_macro(function.function_space())
 
 
 def broken_copy(function: Function, mesh: object, variant: str | None = None) -> Function:

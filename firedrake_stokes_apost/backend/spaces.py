@@ -13,10 +13,11 @@ from . import internals
 
 Space: TypeAlias = WithGeometry
 
+_descriptions: list[Any] = []
+
 
 @functools.cache
 def _element(cell: ufl.Cell, family: str, degree: int, size: int | None, variant: str | None) -> Any:
-    """Cache the element's description: FInAT keeps an element only while its description is alive."""
     element = FiniteElement(family, cell, degree, variant=variant)
     return element if size is None else VectorElement(element, dim=size)
 
@@ -24,8 +25,15 @@ def _element(cell: ufl.Cell, family: str, degree: int, size: int | None, variant
 def space_on(
     mesh: MeshGeometry, family: str, degree: int, size: int | None = None, variant: str | None = None
 ) -> Space:
-    """A function space, with `size` components if that is given. Its element is made once, for all meshes."""
-    return FunctionSpace(mesh, _element(mesh.ufl_cell(), family, degree, size, variant))
+    """A function space, with `size` components if that is given. It is made once for each mesh."""
+    known = vars(mesh).setdefault("_stokes_apost_spaces", {})
+    if (name := (family, degree, size, variant)) not in known:
+        known[name] = FunctionSpace(mesh, _element(mesh.ufl_cell(), *name))
+        # FInAT forgets an element when the first description that it saw dies, which may be that of an old mesh.
+        made = internals.find("finat.element_factory", "_cache") or ()
+        if len(made) != len(_descriptions):
+            _descriptions[:] = made
+    return known[name]
 
 
 def owned_cell_count(mesh: MeshGeometry) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -68,6 +69,16 @@ class Boundary:
         self.labels = geometry.facet_function(labels)
         self.is_held = geometry.facet_function(self.held)
         self.is_open = geometry.facet_function(self.open)
+
+    def is_like(self, other: "Boundary") -> bool:
+        """Whether both have the same conditions, flow rates and tags on the same facets. All ranks must ask."""
+
+        def facts(own: Boundary) -> list[Any]:
+            masks = [mask for _, mask in own.parts] + [own.tags.union([tag]) for tag in own.tags.tags]
+            return [own.closed, own.held, own.flow_rates, own.tags.tags, masks]
+
+        is_same = self.geometry is other.geometry and all(map(np.array_equal, facts(self), facts(other)))
+        return not anywhere(self.geometry.comm, not is_same)
 
     def _check_pieces(self) -> None:
         """Raise unless each part that thin walls cut the fluid into has a pressure of its own and a no-slip wall."""

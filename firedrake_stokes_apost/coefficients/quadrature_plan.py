@@ -128,6 +128,13 @@ class QuadraturePlan:
             return np.zeros_like(geometry.on_boundary)
         return facets_that_may_jump(self.force_program, parts)
 
+    def _degree_of(self, field: InCells) -> int | None:
+        """SymPy knows the degree of a formula, and the program that of a force in UFL."""
+        if field.degree is not None or field is not self._data.force_field or self._geometry.order > 1:
+            return field.degree
+        program = self.force_program
+        return None if program is None or program.degree > self._degree + 11 else int(program.degree)
+
     def degree_for(self, fields: Iterable[InCells | None], squared: bool = False, extra: int = 12) -> int:
         """The quadrature degree for data times a velocity or, if `squared`, for the square of their difference.
 
@@ -135,7 +142,7 @@ class QuadraturePlan:
         is divided by μ, and 12 leaves the velocity of a well-resolved force independent of μ.
         """
         p = self._degree
-        degrees = [data.degree for data in fields if data is not None]
+        degrees = [self._degree_of(data) for data in fields if data is not None]
         if None in degrees:
             return 2 * p + extra
         highest = max([p, *(degree or 0 for degree in degrees)])

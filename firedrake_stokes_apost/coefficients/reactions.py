@@ -34,7 +34,7 @@ from .boundary import Boundary
 from .curved_switches import with_curved_switches
 from .fields import RegionChoice, by_label, is_zero, scalar_on
 from .one_sided import in_own_branch
-from .transfer import frozen_copy
+from .transfer import frozen_copy, have_same_values
 from .viscosity import Viscosity
 
 #: The kernels integrate a matrix as if it had this polynomial degree at most.
@@ -203,6 +203,13 @@ class Reactions:
     @property
     def each(self) -> tuple[Reaction, ...]:
         return (*self.terms, *self.conditions.values())
+
+    def is_like(self, other: "Reactions") -> bool:
+        """Whether both have the same matrices. All ranks must ask."""
+        mesh = self.boundary.geometry.mesh
+        if len(self.terms) != len(other.terms) or self.conditions.keys() != other.conditions.keys():
+            return False
+        return all(have_same_values(a.matrix, b.matrix, mesh) for a, b in zip(self.each, other.each, strict=True))
 
     def __bool__(self) -> bool:
         return bool(self.each)

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, MeshGeometry, SpatialCoordinate, assemble
+from firedrake import Constant, Function, FunctionSpace, MeshGeometry, SpatialCoordinate, TestFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_unique_domain
 
 from manufactured.symbols import shorten
 
-from ..backend.polynomials import broken_copy
-from ..enclosure.polynomials import is_polynomial
+from ..backend.polynomials import highest_degree, is_polynomial, nodal_element
 from ..exceptions import InputError
-from ..meshes.geometry import KEEP_APART
+from ..meshes.geometry import KEEP_APART, Geometry
 from ..meshes.lineage import first_ancestor, is_remade_from, is_unjoined_from
-from ..parallel.collectives import warn
+from ..meshes.sampling import broken_space, sampled
+from ..parallel.collectives import anywhere, total, warn
 from ..warnings import PeriodicFunction
 
 
@@ -54,8 +54,11 @@ def called(function: Callable[..., Any], mesh: MeshGeometry, name: str, scalar: 
 
 def _integrals(function: Function) -> np.ndarray:
     """The domain's volume, and the integral of the function's square."""
-    mesh = function.function_space().mesh()
-    return np.array([assemble(1 * ufl.dx(mesh)), assemble(ufl.inner(function, function) * ufl.dx)])
+    geometry = Geometry(function.function_space().mesh().unique())
+    one = TestFunction(geometry.space("DG", 0))
+    measure = ufl.dx(degree=2 * highest_degree(function.ufl_element()) + geometry.dimension * (geometry.order - 1))
+    forms = (each * one * measure for each in (1, ufl.inner(function, function)))
+    return np.array([total(geometry.comm, geometry.mapping.assembler(form).vector()) for form in forms])
 
 
 def _carried(function: Function, mesh: MeshGeometry, name: str) -> Any:
@@ -67,15 +70,16 @@ def _carried(function: Function, mesh: MeshGeometry, name: str) -> Any:
     if function.ufl_element().family() == "Real":
         return Constant(function.dat.data_ro.reshape(function.ufl_shape))
     if is_polynomial(function):
-        copy = broken_copy(function, mesh)
+        is_continuous = function.ufl_element().family() == "Lagrange"
+        space = FunctionSpace(mesh, function.ufl_element()) if is_continuous else broken_space(function, mesh)
+        copy = sampled(function, space if nodal_element(space.ufl_element()) else broken_space(function, mesh))
         (old_volume, old), (volume, new) = _integrals(function), _integrals(copy)
         # A boundary that moved onto its geometry has changed both.
         if math.isclose(old, new, rel_tol=1e-9) or not math.isclose(old_volume, volume, rel_tol=1e-12):
-            continuous = function.ufl_element().family() == "Lagrange"
-            return Function(FunctionSpace(mesh, function.ufl_element())).interpolate(copy) if continuous else copy
+            return copy
     raise InputError(
         f"{name} holds a Function that the cells of this mesh cannot take over exactly."
-        " Give a function that builds it on the mesh that it is passed"
+        " Give a function that builds it on the mesh that it is passed, as by transfer"
     )
 
 
@@ -114,3 +118,42 @@ def frozen_copy(expression: Any, mesh: MeshGeometry, name: str) -> Any:
             elif home is not mesh:
                 changes[node] = type(node)(mesh)
     return ufl.replace(expression, changes) if changes else expression
+
+
+def _is_same_terminal(first: Any, second: Any) -> bool:
+    if isinstance(first, Constant):
+        return first.ufl_shape == second.ufl_shape and np.array_equal(first.values(), second.values())
+    if isinstance(first, Function):
+        return first.function_space() == second.function_space() and all(
+            np.array_equal(a.dat.data_ro, b.dat.data_ro)
+            for a, b in zip(first.subfunctions, second.subfunctions, strict=True)
+        )
+    return bool(first == second)
+
+
+def have_same_values(first: Any, second: Any, mesh: MeshGeometry) -> bool:
+    """Whether two frozen copies are the same expression, with equal Constants and Functions. All ranks must ask."""
+    indices: dict[Any, Any] = {}
+    seen = set()
+    pairs = [(first, second)]
+    is_same = True
+    while pairs and is_same:
+        a, b = pairs.pop()
+        if (id(a), id(b)) in seen:
+            continue
+        seen.add((id(a), id(b)))
+        if type(a) is not type(b):
+            is_same = False
+        elif isinstance(a, ufl.classes.MultiIndex):  # each free index is made anew, so they need only pair off
+            is_same = len(a) == len(b) and all(
+                indices.setdefault((0, i), j) == j and indices.setdefault((1, j), i) == i
+                if isinstance(i, ufl.Index) and isinstance(j, ufl.Index)
+                else i == j
+                for i, j in zip(a, b, strict=True)
+            )
+        elif isinstance(a, ufl.classes.Terminal):
+            is_same = _is_same_terminal(a, b)
+        else:
+            is_same = len(a.ufl_operands) == len(b.ufl_operands)
+            pairs += zip(a.ufl_operands, b.ufl_operands, strict=False)
+    return not anywhere(mesh.comm, not is_same)

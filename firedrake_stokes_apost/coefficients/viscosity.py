@@ -22,6 +22,7 @@ from ..problem.fields import ByRegion, Scalar
 from ..problem.stokes import StokesProblem, viscosity_of
 from .fields import viscosity_on
 from .one_sided import in_own_branch
+from .transfer import have_same_values
 from .viscosity_samples import Samples, damping, mass_matrices
 
 
@@ -46,12 +47,10 @@ def _given_viscosity(problem: StokesProblem, dimension: int) -> Scalar | ByRegio
 class Viscosity:
     """The viscosity on one mesh. All ranks must ask for each of its properties together.
 
-    Given an `earlier` one, it keeps the values that the user's Constants and Functions had when that was made.
+    `value` is the viscosity in UFL, if it has been read already.
     """
 
-    def __init__(
-        self, problem: StokesProblem, geometry: Geometry, degree: int, earlier: "Viscosity | None" = None
-    ) -> None:
+    def __init__(self, problem: StokesProblem, geometry: Geometry, degree: int, value: Any = None) -> None:
         self.geometry = geometry
         self._degree = degree
         comm = geometry.comm
@@ -61,7 +60,7 @@ class Viscosity:
         #: Whether the viscous term is μΔu with one constant μ, as in the paper.
         self.is_laplacian = not (self.symmetric or self.varies)
         #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
-        self.value: Any = viscosity_on(given, geometry) if earlier is None else earlier.value
+        self.value: Any = viscosity_on(given, geometry) if value is None else value
         self.samples = Samples(self.value, geometry, degree) if self.varies else None
         #: The mean in each owned cell.
         self.in_cells = np.full(geometry.size, given) if self.samples is None else self.samples.means
@@ -72,6 +71,14 @@ class Viscosity:
         mean_logarithm = total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume)
         #: Their geometric mean over the domain.
         self.typical = self.least * math.exp(mean_logarithm)
+
+    def updated(self, problem: StokesProblem) -> "Viscosity":
+        """The viscosity as it is now. That is this object, if nothing has changed."""
+        geometry = self.geometry
+        value = viscosity_on(_given_viscosity(problem, geometry.dimension), geometry)
+        if self.symmetric == (problem.stress == "symmetric") and have_same_values(value, self.value, geometry.mesh):
+            return self
+        return Viscosity(problem, geometry, self._degree, value)
 
     @cached_property
     def one_sided(self) -> Any:

@@ -6,8 +6,7 @@ A radius that is NaN or infinite says that nothing is known.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ LARGEST = float(np.finfo(float).max)
 _HUGE = 1e280
 
 
-@dataclass(frozen=True)
-class Range:
+class Range(NamedTuple):
     """What a quantity may be on each piece."""
 
     #: The interval of its real values, indexed by piece.
@@ -45,8 +43,7 @@ class Range:
     def where(self, mask: np.ndarray, other: "Range") -> "Range":
         """This range on the pieces in `mask`, and `other` on the rest."""
         floor = None if self.floor is other.floor is None else np.where(mask, self.least, other.least)
-        names = ("low", "high", "centre", "radius", "degree")
-        low, high, centre, radius, degree = (np.where(mask, getattr(self, n), getattr(other, n)) for n in names)
+        low, high, centre, radius, degree = map(np.where, [mask] * 5, self[:5], other[:5])
         return Range(low, high, centre, radius, degree, floor)
 
 
@@ -83,10 +80,12 @@ def multiply(a: Range, b: Range) -> Range:
     products[np.isnan(products)] = 0  # an infinite end is no value, so a zero end takes all values to zero
     radius = a.most * b.radius + abs(b.centre) * a.radius
     floor = None if a.floor is b.floor is None else a.least * b.least
-    unknown = _zero_times_infinity(a, b) | _zero_times_infinity(b, a)
-    low = np.where(unknown, -np.inf, products.min(axis=0))
-    high = np.where(unknown, np.inf, products.max(axis=0))
-    degree = np.select([unknown, _is_zero(a) | _is_zero(b)], [np.inf, 0.0], a.degree + b.degree)
+    low, high, degree = products.min(axis=0), products.max(axis=0), a.degree + b.degree
+    if ((low == 0) & (high == 0)).any():  # only then can a factor be zero
+        unknown = _zero_times_infinity(a, b) | _zero_times_infinity(b, a)
+        low = np.where(unknown, -np.inf, low)
+        high = np.where(unknown, np.inf, high)
+        degree = np.where(unknown, np.inf, np.where(_is_zero(a) | _is_zero(b), 0.0, degree))
     return Range(low, high, a.centre * b.centre, radius, degree, floor)
 
 

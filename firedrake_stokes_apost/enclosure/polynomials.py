@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function
 
-from ..backend.polynomials import broken_copy
-from ..backend.spaces import cell_dofs, is_macro
+from ..backend.polynomials import broken_copy, is_polynomial, nodal_element
+from ..backend.spaces import cell_dofs
 from ..elements import reference_cell
 from ..elements.bernstein import bernstein, powers, raised_places
 from ..elements.reference_cell import Element
@@ -57,24 +57,6 @@ class Polynomial:
         return Polynomial(self.degree - 1, self.degree * slopes)
 
 
-def _scalar_element(function: Function, dimension: int) -> Element | None:
-    """The element of each component, if that is a Lagrange, DG or trace element."""
-    element = function.ufl_element()
-    scalar = (element.sub_elements or [element])[0]
-    if (
-        element.family() in ("Lagrange", "Discontinuous Lagrange", "HDiv Trace")
-        and not getattr(element, "symmetry", dict)()
-    ):
-        return Element(scalar.family(), dimension, scalar.degree(), scalar.variant())
-    return None
-
-
-def is_polynomial(function: Function) -> bool:
-    """Whether it is one polynomial in each cell."""
-    family = function.ufl_element().family()
-    return "Quadrature" not in family and family != "HDiv Trace" and not is_macro(function.function_space())
-
-
 def components(function: Function, geometry: Geometry) -> list[Polynomial]:
     """One polynomial for each component, in row-major order. All ranks must call this."""
     space = function.function_space()
@@ -85,7 +67,7 @@ def components(function: Function, geometry: Geometry) -> list[Polynomial]:
         return [Polynomial(0, np.full((geometry.size, 1, 1), value)) for value in function.dat.data_ro.ravel()]
     if family != "HDiv Trace" and not is_polynomial(function):
         raise NotEnclosable(f"a Function of {function.ufl_element().shortstr()}, which is no polynomial in each cell")
-    if (element := _scalar_element(function, geometry.dimension)) is None:
+    if (element := nodal_element(function.ufl_element())) is None:
         return components(broken_copy(function, geometry.mesh), geometry)
     dofs = cell_dofs(function)
     dofs = dofs.reshape(*dofs.shape[:2], math.prod(function.ufl_shape))

@@ -193,7 +193,9 @@ class _Run:
             self.undecided |= pole
             radius[_GAP, pole] = np.inf
         result = Range(low, high, result.centre, radius, result.degree, result.floor)
-        affine = (result.degree <= 1) & np.isfinite(result.centre[_CORNERS]).all(axis=0)
+        affine = result.degree <= 1
+        if affine.any():
+            affine &= np.isfinite(result.centre[_CORNERS]).all(axis=0)
         if affine.any():  # its values at the corners give its range exactly
             exact = self._leaf(result.centre[_SAMPLES], radius[_SAMPLES], result.centre[_CORNERS], 1)
             return exact if affine.all() else exact.where(affine, result)
@@ -260,8 +262,8 @@ class _Run:
     def maximum(self, level: Range, a: Range, b: Range, least: float = -np.inf) -> Range:
         """The greater of a and b, where `level` has the sign of a − b."""
         result = self.select(self.test(level, (0, 1), varies=False), a, b, np.minimum(level.high, -level.low) * 2)
-        return dataclasses.replace(
-            result, low=np.maximum(result.low, np.maximum(np.minimum(np.maximum(a.low, b.low), result.high), least))
+        return result._replace(
+            low=np.maximum(result.low, np.maximum(np.minimum(np.maximum(a.low, b.low), result.high), least))
         )
 
     def atan2(self, y: Range, x: Range) -> Range:

@@ -1,7 +1,7 @@
 """Assembles a form: on arrays, or by Firedrake's kernels if it holds something that only those know.
 
 A kernel takes a second or more to compile, and on curved tetrahedra up to a minute. Even a cached one costs more in
-processing its form than a small mesh takes on arrays. `make benchmark BENCHMARKS=forms` compares the two on large meshes.
+processing its form than a small mesh takes on arrays. `make benchmark BENCHMARKS=forms` compares the two.
 """
 
 import functools
@@ -83,7 +83,7 @@ class Assembler:
         return entries
 
     def add_to(self, matrix: PETSc.Mat, numbers: np.ndarray) -> None:
-        """Add a bilinear form to `matrix`. `numbers` has the row of each owned dof, or −1; a shared row gets the sum."""
+        """Add a bilinear form to `matrix`. `numbers` has the row of each owned dof, or −1. Dofs may share a row."""
         rows = self._local_nodes.read(numbers).astype(PETSc.IntType)
         for integral in self._integrals:
             for nodes, blocks in integral.blocks():

@@ -1,4 +1,4 @@
-"""The leaves of an integrand: functions, their derivatives and the cells' shapes, at the points of a quadrature rule."""
+"""The leaves of an integrand: functions, their derivatives and the cells' shapes, at a rule's points."""
 
 import functools
 import itertools
@@ -166,7 +166,9 @@ class Batch:
         self._in_cells: dict[tuple[Source, int], np.ndarray] = {}
         #: For each side, the facet numbers that occur, each with the entities that have it.
         self.groups: list[list[tuple[int, Any]]] = [
-            [(own[0], slice(None))] if (own == own[0]).all() else [(f, np.flatnonzero(own == f)) for f in set(own.tolist())]
+            [(own[0], slice(None))]
+            if (own == own[0]).all()
+            else [(f, np.flatnonzero(own == f)) for f in set(own.tolist())]
             for own in entities.facets
         ]
 

@@ -69,27 +69,39 @@ class LinearSolver:
         self._ksp = PETSc.KSP().create(self.comm)
         self._ksp.setOperators(matrix)
         self._options = petsctools.OptionsManager(dict(parameters), prefix or f"stokes_apost_{next(_numbers)}_")
-        try:
+        with self._setting_up():
             if configure is not None:
                 self._ksp.setOptionsPrefix(self._options.options_prefix)  # for the solvers that it nests
                 configure(self._ksp)
             self._options.set_from_options(self._ksp)
-            with self._running():
-                self._ksp.setUp()
-                self._ksp.setUpOnBlocks()
+        self.set_up()
+        self._own_tolerance = self._ksp.getTolerances()[1]
+        #: Whether a good guess saves work.
+        self.iterates = self._ksp.getType() != "preonly"
+        pc = self._ksp.getPC()
+        #: The KSP and the PC in PETSc's words, as they are once all options have been applied.
+        self.description = f"{self._ksp.getType()}, {pc.getType()}"
+        if pc.getType() in ("cholesky", "lu"):
+            self.description += f" ({pc.getFactorSolverType()})"
+
+    @contextlib.contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        try:
+            yield
         except PETSc.Error as error:
             if error.ierr == _ZERO_PIVOT:
                 raise NotPositiveDefinite("the matrix is not positive definite") from None
             if is_out_of_memory(error):
                 raise
             raise ConvergenceError(f"PETSc could not set up the solver: {error}") from error
-        self._own_tolerance = self._ksp.getTolerances()[1]
+
+    def set_up(self) -> None:
+        """Call this again if the matrix's entries have changed. A factorisation keeps its symbolic part."""
+        with self._setting_up(), self._running():
+            self._ksp.setOperators(self.matrix)
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
         self._check_factor()
-        pc = self._ksp.getPC()
-        #: The KSP and the PC in PETSc's words, as they are once all options have been applied.
-        self.description = f"{self._ksp.getType()}, {pc.getType()}"
-        if pc.getType() in ("cholesky", "lu"):
-            self.description += f" ({pc.getFactorSolverType()})"
 
     @property
     def calls_python_smoother(self) -> bool:

@@ -104,7 +104,6 @@ class Geometry:
         )
         self.inverse = adjugate / self.determinant[:, None, None]
         self.volume = abs(self.determinant) / math.factorial(self.dimension)
-        self._spaces: dict[tuple, Space] = {}
         self.maps = Maps(self.vertices, np.broadcast_to(0.0, self.nodes.shape))
         if self.order > 1:
             self.maps = Maps.of(self.nodes, ROUND_OFF * largest(self.comm, abs(self.vertices)))
@@ -156,9 +155,12 @@ class Geometry:
         """The centre of the cell with the largest of `values`, as text. Round-off does not break a tie."""
         return first_point(self.comm, centroids(self.vertices[values >= (1 - 1e-6) * largest(self.comm, values)]))
 
+    def has_moved(self) -> bool:
+        """Whether the mesh no longer has these cells. All ranks must ask."""
+        return anywhere(self.comm, map_nodes(self.mesh) != self.nodes)
+
     def check_unmoved(self) -> None:
-        """Raise if the mesh no longer has these cells."""
-        if anywhere(self.comm, map_nodes(self.mesh) != self.nodes):
+        if self.has_moved():
             raise InputError("the mesh was moved after the solve, so the solution no longer fits it. Solve again")
 
     def _refuse(self, cells: np.ndarray, what: str, advice: str = "") -> None:
@@ -208,10 +210,7 @@ class Geometry:
         return self._lengths[:, edges].max(axis=2)
 
     def space(self, family: str, degree: int, size: int | None = None, variant: str | None = None) -> Space:
-        """A function space on this mesh, made once."""
-        if (name := (family, degree, size, variant)) not in self._spaces:
-            self._spaces[name] = space_on(self.mesh, *name)
-        return self._spaces[name]
+        return space_on(self.mesh, family, degree, size, variant)
 
     @cached_property
     def facets(self) -> Gather:

@@ -40,23 +40,24 @@ class Places(NamedTuple):
             element = Element(scalar.family(), geometry.dimension, scalar.degree(), scalar.variant())
             values = np.einsum("nc,cn...->c...", element.values(self.local[:, 1:]), dofs)
             if piola and geometry.order > 1:
-                values = geometry.maps[self.cells].piola(self.local[:, None], values[:, None])[:, 0]
+                bent = geometry.curved[self.cells]
+                values[bent] = geometry.maps[self.cells[bent]].piola(self.local[bent, None], values[bent, None])[:, 0]
             np.add.at(sums, self.which, values)
         return (geometry.comm.allreduce(sums).T / np.where(counts, counts, np.nan)).T
 
 
-def _near(maps: Maps, points: np.ndarray, margin: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def near(maps: Maps, points: np.ndarray, margin: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of a point and a cell that it may lie in, or within `margin` of."""
     centres = maps.corners.mean(axis=1)
     radii = np.linalg.norm(maps.corners - centres[:, None], axis=2).max(axis=1)
     radii += np.linalg.norm(maps.coefficients, axis=2).max(axis=1)
-    near = search_tree(points).query_ball_point(centres, 1.001 * radii + margin)
-    cells = np.repeat(np.arange(len(centres)), [len(found) for found in near])
-    return np.array([index for found in near for index in found], dtype=int), cells
+    found_near = search_tree(points).query_ball_point(centres, 1.001 * radii + margin)
+    cells = np.repeat(np.arange(len(centres)), [len(found) for found in found_near])
+    return np.array([index for found in found_near for index in found], dtype=int), cells
 
 
 def _inside(geometry: Geometry, maps: Maps, points: np.ndarray) -> Places:
-    which, cells = _near(maps, points)
+    which, cells = near(maps, points)
     local = maps[cells].inverse(points[which, None])[:, 0]
     inside = local.min(axis=1) >= -1e-9
     return Places(geometry, len(points), which[inside], cells[inside], local[inside])
@@ -70,7 +71,7 @@ def locate(geometry: Geometry, points: np.ndarray) -> Places:
 def _nearest(geometry: Geometry, margins: np.ndarray, points: np.ndarray) -> tuple[Places, np.ndarray]:
     """The nearest points of the facets, if they lie within their `margins`; and each point's distance, or infinity."""
     cells, facets = margins.nonzero()
-    which, pairs = _near(geometry.maps[cells], points, margins[cells, facets])
+    which, pairs = near(geometry.maps[cells], points, margins[cells, facets])
     cells = cells[pairs]
     facets = facets[pairs]
     count = geometry.dimension + 1

@@ -8,7 +8,6 @@ import itertools
 
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry, VectorFunctionSpace
-from scipy.optimize import nnls
 
 from ..backend.plex import with_coordinates
 from ..backend.spaces import cell_nodes, function_of
@@ -70,6 +69,8 @@ def on_torus(points: np.ndarray, basis: np.ndarray) -> np.ndarray:
     count = len(basis)
     if not count:
         return points
+    from scipy.optimize import nnls  # which is slow to load
+
     steps = [step for step in itertools.product((1, 0, -1), repeat=count) if step > (0,) * count]
     waves = 2 * np.pi * np.array(sorted(steps, key=np.count_nonzero)) @ dual
     waves *= (length := np.linalg.norm(basis[0]))  # without units, for the fit

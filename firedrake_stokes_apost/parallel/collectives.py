@@ -14,24 +14,28 @@ T = TypeVar("T")
 Comm = MPI.Intracomm
 
 
+def _reduced(comm: Comm, value: T, operation: MPI.Op) -> T:
+    return comm.allreduce(value, operation) if comm.size > 1 else value
+
+
 def total(comm: Comm, values: Any) -> float:
     """The sum of all entries on all ranks."""
-    return comm.allreduce(float(np.sum(values)))
+    return _reduced(comm, float(np.asarray(values).sum()), MPI.SUM)
 
 
 def largest(comm: Comm, values: Any) -> float:
     """The largest entry on any rank."""
-    return comm.allreduce(float(np.max(np.asarray(values, dtype=float), initial=-np.inf)), MPI.MAX)
+    return _reduced(comm, float(np.asarray(values, dtype=float).max(initial=-np.inf)), MPI.MAX)
 
 
 def smallest(comm: Comm, values: Any) -> float:
     """The smallest entry on any rank."""
-    return comm.allreduce(float(np.min(np.asarray(values, dtype=float), initial=np.inf)), MPI.MIN)
+    return _reduced(comm, float(np.asarray(values, dtype=float).min(initial=np.inf)), MPI.MIN)
 
 
 def anywhere(comm: Comm, flags: Any) -> bool:
     """Whether any entry on any rank is true."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return _reduced(comm, bool(np.asarray(flags).any()), MPI.LOR)
 
 
 def point_text(point: Any) -> str:

@@ -17,7 +17,7 @@ from ..files import writing
 from ..parallel.collectives import Comm, on_root, warn
 from ..warnings import UnlockedFolder
 from .drawing import charts, pictures
-from .drawing.axes import save
+from .drawing.axes import for_files, save
 from .drawing.frames import in_metres
 from .study import Study
 
@@ -125,5 +125,6 @@ def write_study(study: Study, folder: Path) -> list[str]:
     if study.estimate is not None:
         drawings["mesh"] = _last_mesh
     for name, draw in drawings.items():
-        save(draw(study), folder / f"{name}.png", study._comm)
+        with for_files():
+            save(draw(study), folder / f"{name}.png", study._comm)
     return list(drawings)

@@ -165,7 +165,9 @@ def stream_function(solution: Solution) -> Function:
     matrix = incidence.transposeMatMult(incidence)
     matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
     matrix.zeroEntries()
-    assembler(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).add_to(matrix, global_range(comm, nodes.size))
+    assembler(ufl.inner(grad(TrialFunction(space)), grad(test)) * measure).add_to(
+        matrix, global_range(comm, nodes.size)
+    )
     matrix.assemble()
     diagonal = matrix.getDiagonal()
     is_first = (geometry.pieces == global_range(comm, geometry.size))[:, None] & (np.arange(element.size) == 0)

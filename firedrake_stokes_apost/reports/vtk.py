@@ -12,6 +12,7 @@ import firedrake
 import numpy as np
 from firedrake import Function, MeshGeometry, TensorFunctionSpace, VectorFunctionSpace
 
+from ..backend.polynomials import nodal_element
 from ..backend.spaces import Space, cell_dofs, function_of_cells, space_on
 from ..backend.vtk import file_for_equispaced, is_mirrored_in_vtk
 from ..elements.reference_cell import Element, tidy
@@ -44,10 +45,9 @@ def _oriented(functions: Sequence[Function]) -> list[Function]:
     mirrored = abs(nodes[:, None] - nodes[:, ::-1]).sum(axis=2).argmin(axis=1)
 
     def on(target: MeshGeometry, function: Function) -> Function:
-        own = function.ufl_element()
-        own = (own.sub_elements or [own])[0]
-        basis = Element(own.family(), mesh.geometric_dimension, own.degree(), own.variant()).values(nodes)
-        values = np.moveaxis(np.moveaxis(cell_dofs(function), 1, -1) @ tidy(basis), -1, 1)
+        element = nodal_element(function.ufl_element())
+        assert element is not None
+        values = np.moveaxis(np.moveaxis(cell_dofs(function), 1, -1) @ tidy(element.values(nodes)), -1, 1)
         values[inverted] = values[inverted][:, mirrored]
         return function_of_cells(_space(target, degree, function.ufl_shape), values, function.name())
 

@@ -39,19 +39,39 @@ class Discretisation:
     warnings: tuple[Diagnostic, ...]
 
     @classmethod
-    def of(cls, problem: StokesProblem, mesh: MeshGeometry, degree: int) -> "Discretisation":
-        """Reads the problem's Constants and Functions. Later changes to those do not reach it."""
+    def of(
+        cls, problem: StokesProblem, mesh: MeshGeometry, degree: int, earlier: "Discretisation | None" = None
+    ) -> "Discretisation":
+        """Reads the problem's Constants and Functions. Later changes to those do not reach it.
+
+        It shares the parts that have not changed with an `earlier` one, of the same problem and degree.
+        """
         problem = as_it_is_now(problem)
-        geometry = Geometry(mesh)
-        spaces = Spaces(geometry, degree)
-        geometry.check_domain()
+        if earlier is None or earlier.mesh is not mesh or earlier.geometry.has_moved():
+            earlier = None
+            spaces = Spaces(Geometry(mesh), degree)
+            spaces.geometry.check_domain()
+        else:
+            spaces = earlier.spaces
+        geometry = spaces.geometry
         problem, warnings = with_stress_for(problem, geometry)
-        viscosity = Viscosity(problem, geometry, spaces.degree)
+        viscosity = earlier.viscosity.updated(problem) if earlier else Viscosity(problem, geometry, spaces.degree)
         boundary = Boundary(problem, geometry)
+        if earlier and boundary.is_like(earlier.boundary):
+            boundary = earlier.boundary
         reactions = Reactions.of(problem, boundary, viscosity)
         data = GivenData.of(problem, boundary, viscosity, reactions)
         quadrature = QuadraturePlan(spaces, data, literal=exact_velocity_of(problem, problem.exact) is None)
         return cls(problem, spaces, viscosity, boundary, reactions, data, quadrature, tuple(warnings))
+
+    def has_operator_of(self, other: "Discretisation") -> bool:
+        """Whether a(u, v) is the same in both. It is divided by the least viscosity, so one constant does not count."""
+        own, others = self.viscosity, other.viscosity
+        if self.boundary is not other.boundary or not self.reactions.is_like(other.reactions):
+            return False
+        return (
+            own is others or not (own.varies or others.varies or self.reactions) and own.symmetric == others.symmetric
+        )
 
     def with_data(
         self,
@@ -81,7 +101,7 @@ class Discretisation:
         if degree == self.degree:
             return self
         spaces = Spaces(self.geometry, degree)
-        viscosity = Viscosity(self.problem, self.geometry, degree, self.viscosity)
+        viscosity = Viscosity(self.problem, self.geometry, degree, self.viscosity.value)
         quadrature = QuadraturePlan(spaces, self.data, self.quadrature.literal)
         return replace(self, spaces=spaces, viscosity=viscosity, quadrature=quadrature)
 

@@ -39,6 +39,12 @@ class Divergence:
         #: Takes a functional's values on the interior dofs to the non-constant modes, indexed (dof, mode).
         self._to_higher_modes = np.linalg.pinv(self._matrix[self._interior_dofs, 1:]).T
 
+    @classmethod
+    def of(cls, discrete: Discretisation, earlier: "Divergence | None" = None) -> "Divergence":
+        """On the velocity's element. It shares the factorisation of an `earlier` one with the same boundary."""
+        graph = earlier._graph if earlier and earlier.discrete.boundary is discrete.boundary else None
+        return cls(discrete, discrete.spaces.velocity_element, graph)
+
     def of_cells(self, dofs: np.ndarray) -> np.ndarray:
         """B u, from the dofs of u indexed (cell, dof)."""
         return self._sign * (dofs @ self._matrix)

@@ -35,11 +35,16 @@ class System:
     is_dual: bool = False
 
     @classmethod
-    def of(cls, discrete: Discretisation, family: str, penalty: float | None) -> "System":
+    def of(
+        cls, discrete: Discretisation, family: str, penalty: float | None, earlier: "System | None" = None
+    ) -> "System":
+        """It shares the operator of an `earlier` one with the same settings, if that has not changed."""
         degree = discrete.degree + 1 if family == "RT" else discrete.degree  # Firedrake counts RT from 1
         element = discrete.spaces.element(family, degree)
         walls = wall_velocity(discrete, degree)
-        return cls(discrete, element, penalty, walls, Operator(discrete, penalty), FreeMotions(discrete))
+        is_same = earlier is not None and discrete.has_operator_of(earlier.discrete)
+        operator = earlier.operator if earlier and is_same else Operator(discrete, penalty)
+        return cls(discrete, element, penalty, walls, operator, FreeMotions(discrete))
 
     def dual(self, discrete: Discretisation) -> "System":
         """The same operator for `discrete.with_data(...)`, whose data need not balance.
@@ -114,6 +119,12 @@ class System:
             return moments
         return self.free.balanced(moments, degree, lambda motion: total(discrete.comm, self._work(motion * one, one)))
 
+    @cached_property
+    def _loads(self) -> dict[Element, np.ndarray]:
+        return {}
+
     def load(self, element: Element) -> np.ndarray:
         """l(v) = (f, v)/μ₀ + (t, v)/μ₀ on open boundaries, as a functional on an H(div) element."""
-        return self.discrete.spaces.restrict(self._load_moments, self.family.degree, element)
+        if element not in self._loads:
+            self._loads[element] = self.discrete.spaces.restrict(self._load_moments, self.family.degree, element)
+        return self._loads[element].copy()

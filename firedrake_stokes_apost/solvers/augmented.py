@@ -12,8 +12,8 @@ from ..linalg.iterative import ConjugateGradients, dot_product
 from ..parallel.collectives import total
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
-from .direct.factorisation import direct_solver
-from .iteration import Solver
+from .direct.factorisation import direct_solver, refactorise
+from .iteration import SystemSolver
 from .matrix import Unknowns
 from .options import Options
 
@@ -50,20 +50,33 @@ class AugmentedLagrangian:
     ) -> None:
         self.divergence = divergence
         self.comm = system.discrete.comm
-        self._weight = gamma * system.discrete.viscosity.ratios[:, None] / divergence.mass
+        self._gamma = gamma
         self._free = ~system.discrete.constrained(system.element)
         self.solver, unknowns = self._make_solver(system, Unknowns.of(self.comm, self._free), gamma, options, times)
+        self._numbering = unknowns
         self._unknowns = unknowns.gather(self.comm)
+
+    @property
+    def _weight(self) -> np.ndarray:
+        return self._gamma * self.divergence.discrete.viscosity.ratios[:, None] / self.divergence.mass
+
+    def renew(self, system: System, divergence: Divergence, times: dict[str, float]) -> bool:
+        self.divergence = divergence
+        form = partial(augmented_form, system, self._gamma)
+        return refactorise(self.solver, system, form, system.element, self._numbering, self._gamma, times)
 
     def _make_solver(
         self, system: System, unknowns: Unknowns, gamma: float, options: Options, times: dict[str, float]
-    ) -> tuple[Solver, Unknowns]:
+    ) -> tuple[SystemSolver, Unknowns]:
         form = partial(augmented_form, system, gamma)
         return direct_solver(system, form, system.element, unknowns, gamma, options, times)
 
-    def start(self, load: np.ndarray) -> None:
+    def start(self, load: np.ndarray, action: np.ndarray | None) -> None:
+        """`action` is that of a good guess, whose pressure is then the first."""
         # With its gradient part gone, the load and all that follows are the same for any pressure.
         self._load = load - self.divergence.transpose(self.divergence.potential(load))
+        if action is not None:
+            self._load -= self.divergence.transpose(self.divergence.potential(self._load - action))
         self._last_divergence = math.inf
         self._accelerate = False
 

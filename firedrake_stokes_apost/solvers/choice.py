@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
@@ -116,6 +117,8 @@ def _against_hybrid(system: System, options: Options) -> str | None:
         return "options for PETSc were given, and they are for the scheme's own matrix"
     if not system.is_on_arrays:
         return "it needs the Laplacian with one viscosity, straight cells, no further terms and no free motion"
+    if options.is_reused and discrete.dimension == 2:
+        return "each of its solves iterates, and a Solver's factors are for many"
     if direct_bytes(discrete.geometry.cell_count, discrete.degree, discrete.dimension) <= HYBRID_BYTES:
         return "the problem is too small for it to be faster"
     if discrete.comm.size > 1 and discrete.degree < HYBRID_DEGREE:
@@ -197,7 +200,12 @@ class Solved(NamedTuple):
 
 
 def solve_velocity(
-    system: System, divergence: Divergence, solvers: Sequence[str], options: Options, times: dict[str, float]
+    system: System,
+    divergence: Divergence,
+    solvers: Sequence[str],
+    options: Options,
+    times: dict[str, float],
+    guess: np.ndarray | None = None,
 ) -> Solved:
     """Try the methods of the `solvers` that `choose` gave, in turn. If all fail, raise the last one's error."""
     discrete = system.discrete
@@ -211,7 +219,7 @@ def solve_velocity(
         try:
             factors = Factors(system, divergence, corrector := method.make(times))
             with stage("iterate", times):
-                result = factors.solve(system)
+                result = factors.solve(system, guess=guess)
             corrector = None  # it now belongs to the caller
             return Solved(result, factors, method.name, attempts)
         except NotApplicable as error:

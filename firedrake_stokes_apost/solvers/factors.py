@@ -4,6 +4,7 @@ import dataclasses
 from functools import cached_property
 
 import numpy as np
+from firedrake import ConvergenceError
 
 from ..scheme.divergence import Divergence
 from ..scheme.system import System
@@ -34,8 +35,28 @@ class Factors:
         result = self.solve(self._system.without_data(), load)
         return result.velocity, result.multipliers
 
-    def solve(self, system: System, load: np.ndarray | None = None) -> Result:
-        """Solve the first system, or one of its duals; for its own load, unless another is given."""
+    def renewed(self, system: System, divergence: Divergence, times: dict[str, float]) -> "Factors | None":
+        """Factors for another operator with the same boundary, in the place of these; or None, if that fails."""
+        factors = Factors(system, divergence, self.corrector)
+        del self.corrector  # its factors are no longer this operator's, even if the new ones fail
+        try:
+            if factors.corrector.renew(system, divergence, times):
+                return factors
+        except ConvergenceError:
+            pass
+        factors.release()
+        return None
+
+    def solve(self, system: System, load: np.ndarray | None = None, guess: np.ndarray | None = None) -> Result:
+        """Solve a system that has the first one's operator; for its own load, unless another is given.
+
+        `guess` is the `Result.change` of an earlier solve with the same boundary.
+        """
+        before = self.corrector.solver.iterations
+        result = self._solve(system, load, guess if self.corrector.solver.iterates else None)
+        return dataclasses.replace(result, krylov_iterations=self.corrector.solver.iterations - before)
+
+    def _solve(self, system: System, load: np.ndarray | None, guess: np.ndarray | None) -> Result:
         divergence = self._divergence
         discrete = system.discrete
         load = system.load(system.element) if load is None else load
@@ -47,7 +68,9 @@ class Factors:
                 load = system.free.without_work(rest * ~discrete.constrained(system.element))
         multipliers = np.zeros(len(discrete.boundary.flow_rate_ports))
         if not self._flow_rate_ports:
-            return dataclasses.replace(iterate(system, divergence, self.corrector, load), multipliers=multipliers)
+            return dataclasses.replace(
+                iterate(system, divergence, self.corrector, load, guess), multipliers=multipliers
+            )
 
         fluxes, flows, conductance = self._responses
         wanted = discrete.data.outflows[: len(self._flow_rate_ports)]
@@ -55,10 +78,14 @@ class Factors:
         start = first_guess(system, divergence)
         undriven = discrete.comm.allreduce(fluxes @ start + flows @ (load - system.action(start, system.element)))
         first = np.linalg.solve(conductance, wanted - undriven)
-        result = iterate(system, divergence, self.corrector, load + first @ fluxes)
+        result = iterate(system, divergence, self.corrector, load + first @ fluxes, guess)
         correction = np.linalg.solve(conductance, wanted - discrete.comm.allreduce(fluxes @ result.velocity))
         multipliers[: len(first)] = first + correction
         return dataclasses.replace(result, velocity=result.velocity + correction @ flows, multipliers=multipliers)
+
+    @property
+    def is_released(self) -> bool:
+        return "corrector" not in vars(self)
 
     def release(self) -> None:
         """Free the memory now: on several ranks the garbage collector would only queue it."""

@@ -10,7 +10,7 @@ from firedrake import ConvergenceError
 
 from ..elements import reference_cell
 from ..linalg.iterative import has_stalled
-from ..parallel.collectives import total
+from ..parallel.collectives import largest, total
 from ..scheme.divergence import Divergence
 from ..scheme.flow import energy_squares, gradient_squares, reaction_squares, strain_squares
 from ..scheme.system import System
@@ -25,12 +25,13 @@ DIVERGENCE_TOLERANCE = 1e-10
 _EPSILON = float(np.finfo(float).eps)
 
 
-class Solver(Protocol):
+class SystemSolver(Protocol):
     """Solves a positive definite system. `LinearSolver` describes the members."""
 
     iterations: int
     remaining_error: float
     description: str
+    iterates: bool
 
     def solve(self, side: np.ndarray, enough: float = 0.0) -> np.ndarray: ...
 
@@ -41,9 +42,12 @@ class Corrector(Protocol):
     """An approximate inverse of the scheme."""
 
     name: str
-    solver: Solver
+    solver: SystemSolver
 
-    def start(self, load: np.ndarray) -> None: ...
+    def renew(self, system: System, divergence: Divergence, times: dict[str, float]) -> bool:
+        """Take another operator with the same boundary, if that is quicker than making a new corrector."""
+
+    def start(self, load: np.ndarray, action: np.ndarray | None) -> None: ...
 
     def correct(self, velocity: np.ndarray, action: np.ndarray, enough: float) -> tuple[np.ndarray, float]: ...
 
@@ -121,6 +125,9 @@ class Result:
     sizes: Sizes
     error: float
     iterations: int
+    #: The velocity less the `first_guess`. It is divergence-free, and has no normal part on the walls.
+    change: np.ndarray
+    krylov_iterations: int = 0
     #: The Lagrange multipliers of the flow rates, as `Recovery` takes them.
     multipliers: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
@@ -131,17 +138,39 @@ def first_guess(system: System, divergence: Divergence) -> np.ndarray:
     return walls.dofs if walls.negligible and not system.source else divergence.lift(walls.dofs, system.source)
 
 
-def iterate(system: System, divergence: Divergence, corrector: Corrector, load: np.ndarray) -> Result:
+def _improved(
+    system: System, load: np.ndarray, velocity: np.ndarray, action: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The velocity and its action, with the multiple of `guess` added that leaves the least error in the energy.
+
+    So a guess does no harm, however far the data have changed.
+    """
+    comm = system.discrete.comm
+    guess = guess / (largest(comm, abs(guess)) or 1.0)
+    response = system.without_data().action(guess, system.element)
+    energy = total(comm, guess * response)
+    share = total(comm, guess * (load - action)) / energy if energy > 0 else 0.0
+    return velocity + share * guess, action + share * response
+
+
+def iterate(
+    system: System, divergence: Divergence, corrector: Corrector, load: np.ndarray, guess: np.ndarray | None = None
+) -> Result:
     """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
-    corrector.start(load)
-    velocity = first_guess(system, divergence)
+    first = velocity = first_guess(system, divergence)
+    is_zero = system.walls.negligible and not system.source
+    action = np.zeros_like(velocity) if is_zero else system.action(velocity, system.element)
+    enough = 0.0
+    if guess is not None:
+        velocity, action = _improved(system, load, velocity, action, guess)
+        enough = 0.3 * TOLERANCE * Sizes.of(divergence, velocity).energy
+    corrector.start(load, None if guess is None else action)
     # Only a dual problem has a source. Its first guess carries that, and the rest is divergence-free.
     source_flow = velocity if system.source else 0.0
     history = [math.inf]
-    enough = 0.0
     for step in range(1, 61):
-        is_zero = step == 1 and system.walls.negligible and not system.source
-        action = np.zeros_like(velocity) if is_zero else system.action(velocity, system.element)
+        if step > 1:
+            action = system.action(velocity, system.element)
         change, size = corrector.correct(velocity - source_flow, system.free.without_work(action), enough)
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
@@ -160,7 +189,7 @@ def iterate(system: System, divergence: Divergence, corrector: Corrector, load: 
         accurate = error <= TOLERANCE * sizes.energy + sizes.energy_rounding
         if step > 1 and (stalled or accurate):
             if sizes.divergence_free:
-                return Result(velocity, sizes, error, step)
+                return Result(velocity, sizes, error, step, velocity - first)
             velocity = divergence.lift(velocity, system.source)
             history = [math.inf, math.inf]
     raise ConvergenceError(

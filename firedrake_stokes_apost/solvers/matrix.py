@@ -66,6 +66,25 @@ def _add_from_arrays(system: System, element: Element, numbers: np.ndarray, gamm
         matrix.setValuesRCV(own[:, 0], own.reshape(count, -1), blocks.reshape(count, -1), addv=True)
 
 
+def fill_matrix(
+    matrix: PETSc.Mat,
+    system: System,
+    form: Callable[[], Sequence[Assembler]],
+    element: Element,
+    unknowns: Unknowns,
+    gamma: float,
+) -> None:
+    """Give a matrix from `assemble_matrix` the entries of this system."""
+    matrix.zeroEntries()
+    if system.is_on_arrays:
+        _add_from_arrays(system, element, system.discrete.spaces.nodes(element).read(unknowns.numbers), gamma, matrix)
+    else:
+        for assembler in form():
+            assembler.add_to(matrix, unknowns.numbers)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+
 def assemble_matrix(
     system: System,
     form: Callable[[], Sequence[Assembler]],
@@ -78,15 +97,7 @@ def assemble_matrix(
 
     The form must be the system's, on the velocity's element or on stream functions, plus γ (div u, div v).
     """
-    numbers = system.discrete.spaces.nodes(element).read(unknowns.numbers)
-    matrix = _pattern(system.discrete, numbers, unknowns.size)
+    matrix = _pattern(system.discrete, system.discrete.spaces.nodes(element).read(unknowns.numbers), unknowns.size)
     matrix = upper_triangle(matrix) if upper else matrix
-    matrix.zeroEntries()
-    if system.is_on_arrays:
-        _add_from_arrays(system, element, numbers, gamma, matrix)
-    else:
-        for assembler in form():
-            assembler.add_to(matrix, unknowns.numbers)
-    matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    fill_matrix(matrix, system, form, element, unknowns, gamma)
     return matrix

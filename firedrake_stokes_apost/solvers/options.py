@@ -19,6 +19,8 @@ class Options:
     hybrid: bool = False
     #: Whether it does so in single precision.
     single: bool = False
+    #: Whether the factors are for many loads.
+    is_reused: bool = False
 
     @classmethod
     def of(cls, comm: Comm, parameters: Parameters | None, prefix: str | None) -> "Options":

@@ -13,8 +13,8 @@ from ..problem.stokes import StokesProblem
 #: It returns a velocity, a velocity and a pressure, a mixed Function of the two, or a Solution.
 OutsideSolver: TypeAlias = Callable[[StokesProblem, MeshGeometry, int], Any]
 #: The name of one of the library's solvers, or a user's own.
-Solver: TypeAlias = str | OutsideSolver
-Solvers: TypeAlias = Solver | Sequence[Solver] | Mapping[str, Solver]
+SolverChoice: TypeAlias = str | OutsideSolver
+Solvers: TypeAlias = SolverChoice | Sequence[SolverChoice] | Mapping[str, SolverChoice]
 
 
 def name_of(choice: Any) -> str:

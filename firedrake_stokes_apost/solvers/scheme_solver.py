@@ -1,10 +1,13 @@
 """Further solves on a solution's mesh: of dual problems, and at another degree."""
 
 import math
+import weakref
+from collections.abc import Callable
 
 from firedrake import Function
 
 from ..backend.spaces import function_of
+from ..parallel.collectives import anywhere
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.flow import Flow
@@ -43,6 +46,7 @@ class SchemeSolver:
         self._options = options
         self._factors = kept
         self._keeps = kept is not None
+        self._borrowed: Callable[[], Factors | None] = lambda: None
         self._flow: Flow | None = None
         self._others: dict[int, SchemeSolver] = {}
 
@@ -50,7 +54,11 @@ class SchemeSolver:
     def of(cls, discrete: Discretisation, solver: str = "auto") -> "SchemeSolver":
         """With the default penalty, and no options for PETSc."""
         system = System.of(discrete, "BDM", None)
-        return cls(system, Divergence(discrete, system.element), solver, Options(None, None))
+        return cls(system, Divergence.of(discrete), solver, Options(None, None))
+
+    def borrow(self, factors: Factors) -> None:
+        """Use the factors of a `Solver` for as long as that keeps them."""
+        self._borrowed = weakref.ref(factors)
 
     def at_degree(self, degree: int) -> "SchemeSolver":
         """The solver at another degree. It iterates if this one was told to, or if its factors would not fit."""
@@ -70,6 +78,10 @@ class SchemeSolver:
 
     def _factorised(self) -> Factors:
         """The factors. Making them solves the first system too, which shows that they are good enough."""
+        borrowed = self._borrowed()
+        if not anywhere(self.discrete.comm, borrowed is None or borrowed.is_released):
+            assert borrowed is not None
+            return borrowed
         if self._factors is None:
             solvers, _ = choose(self.discrete, self._solver)
             result, self._factors, *_ = solve_velocity(self._system, self._divergence, solvers, self._options, {})

@@ -1,35 +1,23 @@
 """`solve`: by the library's scheme, or by a user's own solver."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from firedrake import MeshGeometry
-from firedrake.petsc import PETSc
 
-from ..backend.kernels import collector_paused
-from ..backend.spaces import function_of
 from ..coefficients.seams import mesh_for
-from ..diagnostics.checks import after_solving, before_solving
 from ..diagnostics.user_checks import runs_user_checks
-from ..exceptions import InputError, check_choice, check_degree, check_positive
+from ..exceptions import InputError, check_choice, check_degree
 from ..linalg.ksp import Parameters
 from ..parallel.collectives import warn
 from ..parallel.failures import users_code
 from ..parallel.progress import stage
 from ..parallel.warning_log import keeps_warnings
 from ..problem.stokes import StokesProblem, as_it_is_now
-from ..scheme.discretisation import Discretisation
-from ..scheme.divergence import Divergence
-from ..scheme.embedding import Transfer
-from ..scheme.pressure import Recovery
-from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
-from .choice import choose, solve_velocity
-from .options import Options
-from .outside import OutsideSolver, Solver, check_name_or_function, fields_of
-from .scheme_solver import SchemeSolver, solved_flow
+from .outside import OutsideSolver, SolverChoice, check_name_or_function, fields_of
 from .solution import Solution, adopted_solution
+from .solver import Solver
 
 
 def check_unused(settings: Mapping[str, Any]) -> None:
@@ -68,13 +56,13 @@ def solve(
     degree: int = 2,
     family: str = "RT",
     penalty: float | None = None,
-    solver: Solver = "auto",
+    solver: SolverChoice = "auto",
     solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     *,
     keep_factors: bool = False,
 ) -> Solution:
-    """Solve `problem` on `mesh` by the H(div)-conforming interior penalty method.
+    """Solve `problem` on `mesh` by the H(div)-conforming interior penalty method. For many solves, see `Solver`.
 
     Parameters
     ----------
@@ -105,74 +93,6 @@ def solve(
     settings: dict[str, Any] = {"family": family, "penalty": penalty}
     settings |= {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
     if isinstance(solver, str):
-        return _solve_scheme(problem, mesh, degree, solver, keep_factors, **settings)
+        return Solver(problem, mesh, degree, solver=solver, **settings)._solve(is_last=True, keep_factors=keep_factors)
     check_unused(settings)
     return _solve_outside(problem, mesh, degree, solver)
-
-
-@collector_paused()
-def _solve_scheme(
-    problem: StokesProblem,
-    mesh: MeshGeometry,
-    degree: int,
-    solver: str,
-    keep_factors: bool,
-    family: str,
-    penalty: float | None,
-    solver_parameters: Parameters | None,
-    options_prefix: str | None,
-) -> Solution:
-    if penalty is not None:
-        check_positive("the penalty", penalty)
-    times: dict[str, float] = {}
-    with stage("mesh", times):
-        mesh, opened = mesh_for(problem, mesh)
-        discrete = Discretisation.of(problem, mesh, degree)
-        solvers, passed_over = choose(discrete, solver)
-        warnings = [opened] if opened else []
-        warnings += before_solving(discrete)
-        for message in warnings:
-            warn(message, discrete.comm)
-    with stage("load", times):
-        system = System.of(discrete, family, penalty)
-        element = system.family
-        system.load(system.element)
-        divergence = Divergence(discrete, system.element)
-    options = Options.of(discrete.comm, solver_parameters, options_prefix)
-    result, factors, method, attempts = solve_velocity(system, divergence, solvers, options, times)
-    kind = factors.corrector.name
-    krylov = factors.corrector.solver.iterations
-    linear_solver = factors.corrector.solver.description
-    recovery = Recovery(system, divergence, result.velocity, result.multipliers)
-    recovery, round_off = recovery.settled(factors.respond, result.sizes.energy)
-    if not keep_factors:
-        factors.release()
-    with stage("spaces", times):
-        dofs = Transfer.embedding(discrete, system.element, element).apply(result.velocity)
-        velocity = function_of(discrete.spaces.space(element), dofs, "velocity")
-    PETSc.garbage_cleanup(discrete.comm)
-    flow = solved_flow(recovery, result, velocity, times)
-    later = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
-    later += [round_off] if round_off else []
-    for message in later:
-        warn(message, discrete.comm)
-    return Solution(
-        problem=discrete.problem,
-        velocity=velocity,
-        degree=discrete.degree,
-        family=family,
-        dofs=velocity.function_space().dim()
-        + discrete.geometry.cell_count * math.comb(element.degree - 1 + discrete.dimension, discrete.dimension),
-        divergence=result.sizes.relative_divergence,
-        solver=kind,
-        iterations=result.iterations,
-        krylov_iterations=krylov,
-        algebraic_error=flow.algebraic_error,
-        times=times,
-        _flow=flow,
-        warnings=(*warnings, *later),
-        _solver=SchemeSolver(system, divergence, solver, options, factors if keep_factors else None),
-        method=method,
-        linear_solver=linear_solver,
-        attempts=(*passed_over, *attempts),
-    )

@@ -15,19 +15,9 @@ from firedrake_stokes_apost.parallel.distributed import components, global_range
 
 #: Every internal that has a way round it.
 INTERNALS = {
-    *("cell_set.size", "dof_dset", "dof_dset.size", "dof_dset.lgmap.block_indices", "Mat", "Matrix"),
-    *("topological._shared_data.entity_node_lists", "interior_facets.set", "interior_facets.facet_cell"),
-    *("finat_element.complex.is_macrocell", "make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
-    "finat_element.complex",
-    *(
-        "load",
-        "get_assembler",
-        "Subset",
-        "measure_set",
-        "cell_set",
-        "exterior_facets.set",
-        "exterior_facets.facet_cell",
-    ),
+    *("cell_set.size", "dof_dset.size", "dof_dset.lgmap.block_indices", "load", "_cache"),
+    *("finat_element.complex", "finat_element.complex.is_macrocell"),
+    *("make_unoverlapped_dm", "_distribution_parameters", "_adaptive_parent"),
 }
 
 
@@ -51,9 +41,7 @@ def test_results_are_the_same_without_any_internal(monkeypatch):
     expected, asked = figures(), set()
     monkeypatch.setattr(internals, "find", lambda owner, path: asked.add(path))
     assert figures() == pytest.approx(expected, rel=1e-8)
-    # On one rank, only the way through "Mat" needs global numbers.
-    behind_subset = {"measure_set", "exterior_facets.set", "exterior_facets.facet_cell"}
-    assert asked == INTERNALS - behind_subset - ({"dof_dset.lgmap.block_indices"} if fd.COMM_WORLD.size == 1 else set())
+    assert asked == INTERNALS
 
 
 def test_this_firedrake_has_them_all(monkeypatch):

@@ -55,10 +55,21 @@ def test_every_function_and_its_derivatives(monkeypatch):
     a = 0.2 + 0.3 * x * x + 0.1 * y * noise(fd.FunctionSpace(mesh, "CG", 2))
     names = "sqrt exp ln sin cos tan sinh cosh tanh asin acos atan erf".split()
     scalars = [getattr(ufl, name)(a) for name in names] + [ufl.bessel_J(1, a), ufl.bessel_Y(0, a), abs(a - 0.3) * a]
-    scalars += [a**-3, a**5, a**0.7, a ** (2 + y), x / a, ufl.atan2(a, x - 0.4), ufl.max_value(a, x), ufl.min_value(a, x)]
+    scalars += [
+        a**-3,
+        a**5,
+        a**0.7,
+        a ** (2 + y),
+        x / a,
+        ufl.atan2(a, x - 0.4),
+        ufl.max_value(a, x),
+        ufl.min_value(a, x),
+    ]
     scalars.append(ufl.conditional(ufl.And(ufl.lt(x, 0.5), ufl.Not(ufl.ge(y, 0.7))), a, a * a))
     columns = ufl.as_vector([each + each.dx(0) + each.dx(1).dx(0) for each in scalars])
-    form = ufl.inner(columns, fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(scalars)))) * ufl.dx(degree=3)
+    form = ufl.inner(columns, fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(scalars)))) * ufl.dx(
+        degree=3
+    )
     for found, expected in zip(on_arrays(form).vector().T, fd.assemble(form).dat.data_ro.T, strict=True):
         assert_same(found, expected)
 
@@ -75,14 +86,24 @@ def test_tensor_algebra_and_geometry(name):
     i, j = ufl.indices(2)
     curl = ufl.curl(u)
     scalars = [ufl.det(matrix).dx(0), ufl.inv(matrix)[0, 1], ufl.tr(ufl.cofac(matrix) * ufl.skew(matrix)), matrix[i, i]]
-    scalars += [ufl.div(matrix * u), ufl.inner(curl, curl), ufl.nabla_div(ufl.outer(u, x))[0], (u[i] * x[j]).dx(i) * x[j]]
-    scalars += [ufl.dot(ufl.dot(matrix.T, ufl.nabla_grad(u)), fd.Constant(np.arange(d)))[1], ufl.dev(ufl.sym(matrix))[0, 0]]
+    scalars += [
+        ufl.div(matrix * u),
+        ufl.inner(curl, curl),
+        ufl.nabla_div(ufl.outer(u, x))[0],
+        (u[i] * x[j]).dx(i) * x[j],
+    ]
+    scalars += [
+        ufl.dot(ufl.dot(matrix.T, ufl.nabla_grad(u)), fd.Constant(np.arange(d)))[1],
+        ufl.dev(ufl.sym(matrix))[0, 0],
+    ]
     scalars.append(fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(2.5) * x[0])
     if name != "curved":
         scalars += [fd.CellDiameter(mesh), fd.CellVolume(mesh)]
     test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(scalars) + 2))
     form = ufl.inner(ufl.as_vector([*scalars, 0, 0]), test) * ufl.dx(degree=2)
-    form += ufl.dot(trace + x, n) * (1 if name == "curved" else fd.FacetArea(mesh)) * test[len(scalars)] * ufl.ds(degree=4)
+    form += (
+        ufl.dot(trace + x, n) * (1 if name == "curved" else fd.FacetArea(mesh)) * test[len(scalars)] * ufl.ds(degree=4)
+    )
     form += ufl.dot(ufl.jump(ufl.grad(u), n), trace("+")) * ufl.avg(test[len(scalars) + 1].dx(0)) * ufl.dS(degree=3)
     for found, expected in zip(on_arrays(form).vector().T, fd.assemble(form).dat.data_ro.T, strict=True):
         assert_same(found, expected)

@@ -16,7 +16,7 @@ from ...parallel.collectives import on_root, say
 from ...parallel.progress import activity
 from ...problem.goals import Goal
 from ...reports import folder as results
-from ...reports.drawing.axes import save
+from ...reports.drawing.axes import for_files, save
 from ...reports.units import Units
 from ...reports.vtk import write_vtk
 from ...solvers.solution import flow_of
@@ -80,7 +80,7 @@ def write_results(
         folder / "solution.pvd", solution, history.estimate, reconstruct(solution) if case.reconstruction else None
     )
     shown = defaultdict(list, Refinement=[(name, words) for name, words in _OF_THE_STUDY.items() if name in drawn])
-    with activity("drawing"):
+    with activity("drawing"), for_files():
         boundaries = boundary_picture(BoundaryTags(Geometry(setup.mesh)), units.is_si)
         for heading, pictures in {
             "Boundaries": [Picture("boundaries", "The boundaries, by name or tag.", boundaries)],

@@ -29,15 +29,17 @@ _SPEED_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.65, 256)))
 _PEAK = 0.002
 
 
-def _line_count(ax: Axes, samples: Samples, velocity: np.ndarray, flux: float) -> int:
+def _line_count(ax: Axes, paper: np.ndarray, samples: Samples, velocity: np.ndarray, flux: float) -> int:
     """As many streamlines, up to 25, as stay apart in all but the fastest twentieth of the picture."""
     u, v = velocity[samples.triangles.triangles].mean(axis=1).T
-    x_scale, y_scale = size_on_paper(ax) / ax.viewLim.size
+    x_scale, y_scale = paper / ax.viewLim.size
     (steep,) = samples.quantiles(np.hypot(v / x_scale, u / y_scale), [0.95])  # |∇ψ| on paper
     return max(3, int(flux / max(_LINE_GAP * steep, flux / 25.5)))
 
 
-def _draw_streamlines(ax: Axes, solution: Solution, samples: Samples, velocity: np.ndarray, count: int | None) -> None:
+def _draw_streamlines(
+    ax: Axes, paper: np.ndarray, solution: Solution, samples: Samples, velocity: np.ndarray, count: int | None
+) -> None:
     try:
         psi = samples.of(stream_function(solution))
     except InputError:  # flow out of a hole, or round a periodic mesh: trace the lines instead
@@ -45,19 +47,21 @@ def _draw_streamlines(ax: Axes, solution: Solution, samples: Samples, velocity: 
         x, y = np.meshgrid(np.linspace(*ax.get_xlim(), 150), np.linspace(*ax.get_ylim(), 150))
         places = locate(flow.discrete.geometry, np.column_stack([x.ravel(), y.ravel()]))
         u, v = places.sample(flow.straight_velocity(), piola=True).T.reshape(2, *x.shape)
-        room = size_on_paper(ax) / (2 * _LINE_GAP)  # lines that fit along x and along y
+        room = paper / (2 * _LINE_GAP)  # lines that fit along x and along y
         density = np.clip(room, 3, 30) / 30 if count is None else (count / 25,) * 2
         ax.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=(density[0], density[1]), arrowsize=0.7)
         return
     if (flux := np.ptp(seen := psi[samples.seen])) > 0:
-        count = count or _line_count(ax, samples, velocity, flux)
+        count = count or _line_count(ax, paper, samples, velocity, flux)
         levels = np.linspace(seen.min(), seen.max(), 2 * count + 1)[1::2]
         ax.tricontour(samples.triangles, psi, levels, colors="0.15", linewidths=0.6, linestyles="solid")
 
 
-def _draw_arrows(ax: Axes, samples: Samples, velocity: np.ndarray, top: float, gap: float = _ARROW_GAP) -> None:
+def _draw_arrows(
+    ax: Axes, paper: np.ndarray, samples: Samples, velocity: np.ndarray, top: float, gap: float = _ARROW_GAP
+) -> None:
     """Arrows of the velocity within the plane, at the samples nearest to a grid. The speed `top` has the longest."""
-    counts = np.maximum(size_on_paper(ax) // gap, 3).astype(int)
+    counts = np.maximum(paper // gap, 3).astype(int)
     places = (samples.points - ax.viewLim.min) / ax.viewLim.size * counts
     distances, nearest = search_tree(places).query(np.array(list(np.ndindex(*counts))) + 0.5)
     nearest = nearest[(distances < 0.4) & (np.linalg.norm(velocity[nearest], axis=1) > 0.04 * top)]
@@ -85,15 +89,17 @@ def draw_speed(
     shading = ax.tripcolor(
         samples.triangles, sizes, shading="gouraud", cmap=_SPEED_COLOURS, vmin=0, vmax=top or 1.0, rasterized=True
     )
+    shading.set_in_layout(False)  # measuring it would make a path of each triangle
     colour_bar(ax, shading, Units(flow.discrete.dimension, is_si).label("speed $|u_h|$", "velocity"))
+    paper = size_on_paper(ax)
     if flow.discrete.dimension == 2:
-        _draw_streamlines(ax, solution, samples, velocity, count)
+        _draw_streamlines(ax, paper, solution, samples, velocity, count)
         if arrows:  # which show only the direction
             _draw_arrows(
-                ax, samples, velocity / np.where(sizes > 1e-3 * top, sizes, np.inf)[:, None], 1.3, 3 * _ARROW_GAP
+                ax, paper, samples, velocity / np.where(sizes > 1e-3 * top, sizes, np.inf)[:, None], 1.3, 3 * _ARROW_GAP
             )
     else:
-        _draw_arrows(ax, samples, velocity @ view.frame.T, top)
+        _draw_arrows(ax, paper, samples, velocity @ view.frame.T, top)
     view.draw_outline(ax)
     return in_metres(ax) if is_si else ax
 
@@ -115,6 +121,7 @@ def draw_pressure(solution: Solution, view: View, ax: Axes | None, is_si: bool) 
     shading = ax.tripcolor(
         samples.triangles, values - level, shading="gouraud", norm=limits, cmap="viridis", rasterized=True
     )
+    shading.set_in_layout(False)
     extend = [["neither", "max"], ["min", "both"]][int(low > least)][int(high < most)]
     colour_bar(
         ax, shading, Units(flow.discrete.dimension, is_si).label(less("pressure $P_h$", level), "pressure"), extend

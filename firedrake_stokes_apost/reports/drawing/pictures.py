@@ -60,7 +60,7 @@ def _bent(maps: Maps, polygons: np.ndarray) -> np.ndarray:
 def _polygons(ax: Axes, polygons: np.ndarray, values: np.ndarray | None, label: str) -> Axes:
     cell_size = np.sqrt(size_on_paper(ax).prod() / len(polygons))  # in points
     collection = PolyCollection(list(polygons), edgecolors="0.1", linewidths=min(0.5, cell_size / 22))
-    ax.add_collection(collection)
+    ax.add_collection(collection).set_in_layout(False)
     if values is None or not values.any():
         collection.set_facecolor("white")
         return ax

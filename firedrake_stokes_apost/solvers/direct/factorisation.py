@@ -7,8 +7,8 @@ from ...forms.assembly import Assembler
 from ...linalg.ksp import LinearSolver, cholesky_parameters
 from ...parallel.progress import stage
 from ...scheme.system import System
-from ..iteration import Solver
-from ..matrix import Unknowns, assemble_matrix
+from ..iteration import SystemSolver
+from ..matrix import Unknowns, assemble_matrix, fill_matrix
 from ..options import Options
 from .hybrid import HybridSolver
 
@@ -21,7 +21,7 @@ def direct_solver(
     gamma: float,
     options: Options,
     times: dict[str, float],
-) -> tuple[Solver, Unknowns]:
+) -> tuple[SystemSolver, Unknowns]:
     """Return a solver for the matrix of `assemble_matrix`, and the `unknowns` in that solver's order."""
     discrete = system.discrete
     if options.hybrid:
@@ -33,3 +33,22 @@ def direct_solver(
     with stage("factor", times):
         parameters = options.over(cholesky_parameters(discrete.comm, discrete.dimension, ordered=True))
         return LinearSolver(matrix, parameters, options.prefix), unknowns
+
+
+def refactorise(
+    solver: SystemSolver,
+    system: System,
+    form: Callable[[], Sequence[Assembler]],
+    element: Element,
+    unknowns: Unknowns,
+    gamma: float,
+    times: dict[str, float],
+) -> bool:
+    """Give what `direct_solver` returned another operator, in the same ordering. The hybrid takes none."""
+    if not isinstance(solver, LinearSolver):
+        return False
+    with stage("matrix", times):
+        fill_matrix(solver.matrix, system, form, element, unknowns, gamma)
+    with stage("factor", times):
+        solver.set_up()
+    return True

@@ -47,7 +47,9 @@ def _with_lambda(discrete: Discretisation, own: Gather, is_free: np.ndarray) -> 
 
 
 class HybridSolver:
-    """A `Solver` for the matrix of `assemble_matrix` with the same arguments."""
+    """A `SystemSolver` for the matrix of `assemble_matrix` with the same arguments."""
+
+    iterates = True
 
     def __init__(
         self,

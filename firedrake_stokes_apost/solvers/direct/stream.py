@@ -14,11 +14,12 @@ from ...parallel.collectives import smallest, total
 from ...parallel.distributed import Gather, components, global_range
 from ...parallel.progress import stage
 from ...scheme.discretisation import Discretisation
+from ...scheme.divergence import Divergence
 from ...scheme.embedding import Transfer
 from ...scheme.system import System
 from ..matrix import Unknowns
 from ..options import Options
-from .factorisation import direct_solver
+from .factorisation import direct_solver, refactorise
 
 
 def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarray) -> Unknowns:
@@ -61,8 +62,9 @@ class StreamFunction:
     name = "stream-function"
 
     def __init__(self, system: System, options: Options, times: dict[str, float]) -> None:
-        discrete = self.discrete = system.discrete
-        element = discrete.spaces.element("CG", discrete.degree + 1)
+        discrete = system.discrete
+        self._comm = discrete.comm
+        element = self._element = discrete.spaces.element("CG", discrete.degree + 1)
         with stage("spaces", times):
             unknowns = stream_unknowns(discrete, element, discrete.boundary.closed)
             # Compare the stream functions with the divergence-free velocities in number. A net flow between two
@@ -81,10 +83,15 @@ class StreamFunction:
         self.solver, unknowns = direct_solver(
             system, partial(_form, system, element), element, unknowns, 0, options, times
         )
+        self._numbering = unknowns
         self._free = unknowns.numbers >= 0
         self._unknowns = unknowns.gather(discrete.comm)
 
-    def start(self, load: np.ndarray) -> None:
+    def renew(self, system: System, divergence: Divergence, times: dict[str, float]) -> bool:
+        form = partial(_form, system, self._element)
+        return refactorise(self.solver, system, form, self._element, self._numbering, 0, times)
+
+    def start(self, load: np.ndarray, action: np.ndarray | None) -> None:
         # Restricting the load once, apart from the rest, keeps the pressure's round-off out of the iteration.
         self._load = self._restrict(load)
 
@@ -102,4 +109,4 @@ class StreamFunction:
         """The correction to `velocity`, given a(velocity, ·), and its energy norm. An error of `enough` may be left."""
         residual = self._load - self._restrict(action)
         solution = self.solver.solve(residual, enough)
-        return self._velocity(solution), math.sqrt(abs(total(self.discrete.comm, solution * residual)))
+        return self._velocity(solution), math.sqrt(abs(total(self._comm, solution * residual)))

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...linalg.ksp import upper_triangle
 from ...elements.reference_cell import Element, edge_corners
-from ...linalg.ksp import LinearSolver, cholesky_parameters
+from ...linalg.ksp import LinearSolver, cholesky_parameters, upper_triangle
 from ...linalg.patches import PatchSmoother, TinyASM, WithLines, patch_smoother
 from ...parallel.collectives import anywhere
 from ...parallel.distributed import Gather, components, csr_matrix
 from ...parallel.progress import stage
 from ...scheme.discretisation import Discretisation
+from ...scheme.divergence import Divergence
 from ...scheme.system import System
 from ..augmented import GAMMA, AugmentedLagrangian, augmented_form
 from ..matrix import Unknowns, assemble_matrix
@@ -107,6 +107,10 @@ class Multigrid(AugmentedLagrangian):
     """The augmented Lagrangian method with no factorisation but the coarsest level's."""
 
     name = "multigrid"
+
+    def renew(self, system: System, divergence: Divergence, times: dict[str, float]) -> bool:
+        """The levels and the patches depend on the viscosity, so none is kept."""
+        return False
 
     def _make_solver(
         self, system: System, unknowns: Unknowns, gamma: float, options: Options, times: dict[str, float]
