@@ -4,7 +4,7 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
-BENCHMARKS := jobs hybrid peer
+BENCHMARKS := pillar repeated jobs hybrid peer
 FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_manual.py tests/test_packaging.py
 
 .PHONY: demo docs test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools

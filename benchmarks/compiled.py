@@ -56,5 +56,5 @@ def measure(mesh: fd.MeshGeometry) -> dict:
 
 with mock.patch.object(compiled, "is_usable", return_value=code == "own"):
     with mock.patch.object(choice, "HYBRID_BYTES", 0):
-        measure(box(4 if solver == "multigrid" else 2))  # loads the kernels and the C
+        measure(box(4 if solver == "multigrid" else 2))  # makes the tables, and loads the C
     print(json.dumps(measure(box(cells))))

@@ -15,7 +15,7 @@ import manufactured  # noqa: E402
 exact = manufactured.get(name, 1)
 times = []
 fsa.estimate(fsa.solve(fsa.StokesProblem(force=("y", "x*x", 0)[: exact.dimension]), fsa.initial_mesh(exact), 1))
-for _ in range(2):  # the first run loads the kernels of each degree from the disk
+for _ in range(2):  # the first run makes the elements and tables of each degree
     problem = dataclasses.replace(fsa.StokesProblem.from_exact(exact), exact=None)
     mesh = fsa.initial_mesh(exact)
     start = time.perf_counter()

@@ -15,7 +15,7 @@ parser.add_argument("--solver", default="auto")
 parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--guaranteed", action="store_true", help="time that estimator")
 parser.add_argument("--enclosure", action="store_true", help="set the time against that with the data only sampled")
-parser.add_argument("--kernels", action="store_true", help="apply the operator by its form, not on arrays")
+parser.add_argument("--form", action="store_true", help="apply the operator by its form, not by the fast path")
 parser.add_argument("--no-hybrid", action="store_true", help="never factorise the hybrid form")
 parser.add_argument("--first", action="store_true", help="time a first solve and estimate, with no warming up")
 parser.add_argument("--by-hand", action="store_true", help="with --first: time by_hand.py instead")
@@ -29,7 +29,7 @@ import firedrake_stokes_apost as fsa  # noqa: E402
 import manufactured  # noqa: E402
 from firedrake_stokes_apost.coefficients.quadrature_plan import QuadraturePlan  # noqa: E402
 
-if options.kernels:
+if options.form:
     from firedrake_stokes_apost.scheme import operator
 
     operator.Operator.is_on_arrays = False  # type: ignore[assignment, method-assign]
@@ -96,7 +96,7 @@ elif options.by_hand:
     result = {"seconds": time.perf_counter() - start, "eta": eta}
 else:
     if not options.first:
-        measure(box(2))  # loads the kernels
+        measure(box(2))  # makes the elements and tables
     result = measure(box(options.cells))
 if fd.COMM_WORLD.rank == 0:
     print(json.dumps(result))

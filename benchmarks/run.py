@@ -1,14 +1,19 @@
 """The benchmarks of docs/performance.md. Each measurement is a process of its own, and they run one at a time."""
 
 import argparse
+import compileall
+import contextlib
 import functools
 import json
 import math
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +24,8 @@ CASES = ((2, 128, 2), (2, 64, 4), (3, 8, 2))
 JOBS = (("lshape", 1e-4, (4, 5, 6, 7)), ("lshape", 1e-6, (6, 7, 8, 9)), ("corner3d", 1e-2, (3, 4, 5)))
 #: For our own C: the solver, then as in `CASES`.
 COMPILED_CASES = (*(("direct", *case) for case in CASES), ("multigrid", 3, 8, 2))
-RELEASED = "e916436"
+RELEASED = "33892a1"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
 
 
 @functools.cache
@@ -33,22 +39,27 @@ def ngsolve_python() -> str:
     return python
 
 
-def measure(script: str, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
+def measure(script: str | Path, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
     python = ngsolve_python() if script in ("peer.py", "hybrid.py") else sys.executable
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, python, str(root / "benchmarks" / script)]
     variables["PYTHONPATH"] = str(root)
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "NGS_NUM_THREADS"), "1")
-    output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | threads | variables, text=True)
+    output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | ONE_THREAD | variables, text=True)
     return json.loads(output.splitlines()[-1])
+
+
+@contextlib.contextmanager
+def empty_caches() -> Iterator[dict[str, Any]]:
+    """The variables with which a process finds nothing compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        yield {name: f"{cache}/{name}" for name in names}
 
 
 def first_run(dimension: int, *flags: str, root: Path = ROOT) -> dict[str, Any]:
     """A solve and estimate at p = 2 on a small mesh, with no kernels cached."""
-    with tempfile.TemporaryDirectory() as cache:
-        names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-        folders: dict[str, Any] = {name: f"{cache}/{name}" for name in names}
-        return measure("ours.py", dimension, 4, 2, "--first", *flags, root=root, **folders)
+    with empty_caches() as caches:
+        return measure("ours.py", dimension, 4, 2, "--first", *flags, root=root, **caches)
 
 
 def agree(first: float, second: float, what: str) -> None:
@@ -62,6 +73,44 @@ def median(runs: list[dict[str, Any]], key: str) -> float:
 
 def cost(run: dict[str, Any]) -> str:
     return f"{run['dofs']} dofs, {run['seconds']:.2f} s, {run['gigabytes']:.2f} GB"
+
+
+def pillar(repeats: int) -> None:
+    """The README's case as a whole process, against one that only imports Firedrake."""
+
+    def seconds(*arguments: str, **variables: str) -> tuple[float, float]:
+        """Until the answer is printed, and until the end."""
+        start = time.perf_counter()
+        answered = math.nan
+        environment = os.environ | ONE_THREAD | variables
+        with subprocess.Popen([sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.PIPE) as run:
+            for line in run.stdout or ():
+                answered = time.perf_counter() - start if line.startswith(b"drag =") else answered
+        if run.returncode:
+            sys.exit("the README's case failed")
+        return answered, time.perf_counter() - start
+
+    case = re.findall(r"```toml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    command = "-m", "firedrake_stokes_apost", "run", "case.toml", "--overwrite"
+    rounds = []
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "examples").symlink_to(ROOT / "examples")
+        Path(folder, "case.toml").write_text(case)
+        for _ in range(repeats):
+            with empty_caches() as caches:
+                cold = seconds(*command, **caches)[1]
+                rounds.append((seconds("-c", "import firedrake")[1], cold, *seconds(*command, **caches)))
+    unit, *medians = map(statistics.median, zip(*rounds, strict=True))
+    for title, own in zip(("nothing cached", "cached, until the answer", "cached"), medians, strict=True):
+        print(f"{title}: {own / unit:.2f} times as long ({own:.2f} s against {unit:.2f} s)", flush=True)
+
+
+def repeated(repeats: int) -> None:
+    """A call of a Solver in a time loop, against Taylor–Hood."""
+    runs = [measure("repeated.py") for _ in range(repeats)]
+    for name in ("force", "viscosity"):
+        ours, theirs = median(runs, name), median(runs, f"{name}_taylor_hood")
+        print(f"a new {name}: {ours / theirs:.2f} times as long ({ours:.3f} s against {theirs:.3f} s)", flush=True)
 
 
 def jobs(repeats: int) -> None:
@@ -194,7 +243,7 @@ def against(repeats: int, *flags: str, root: Path = ROOT, first_runs: bool = Tru
 
 def operator(repeats: int) -> None:
     """The operator's fast path, against its form alone."""
-    against(repeats, "--kernels")
+    against(repeats, "--form")
 
 
 def factor(repeats: int) -> None:
@@ -235,12 +284,20 @@ def released(repeats: int) -> None:
         archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         against(repeats, root=Path(folder))
+        runs = []
+        for root in (ROOT, Path(folder)):
+            with empty_caches() as caches:
+                runs.append(measure(ROOT / "benchmarks" / "first_curved.py", root=root, **caches))
+        new, old = (run["seconds"] for run in runs)
+        print(f"first run on curved tetrahedra: {new / old:.3f} times as long ({new:.2f} s against {old:.2f} s)")
 
 
 if __name__ == "__main__":
     benchmarks = {
         function.__name__: function
         for function in (
+            pillar,
+            repeated,
             jobs,
             hybrid,
             peer,
@@ -261,6 +318,8 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="+", choices=benchmarks)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
+    for package in ("firedrake_stokes_apost", "manufactured"):  # as pip does
+        compileall.compile_dir(ROOT / package, quiet=1)
     for name in options.names:
         print(f"== {name}: {benchmarks[name].__doc__}", flush=True)
         benchmarks[name](options.repeats)

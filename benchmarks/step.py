@@ -15,7 +15,7 @@ STEPS = 8
 
 exact = manufactured.get(name, 1)
 problem = dataclasses.replace(fsa.StokesProblem.from_exact(exact), exact=None)
-for _ in range(2):  # the first run loads the kernels
+for _ in range(2):  # the first run makes the elements and tables
     mesh = fsa.initial_mesh(exact)
     start = time.perf_counter()
     fsa.adapt(problem, mesh, 2, max_iterations=STEPS, verbose=False)

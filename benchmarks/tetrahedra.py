@@ -38,7 +38,7 @@ if task == "refine":
     figures = {"words": words, "growth": fsa.refine(mesh, marks).num_cells() / mesh.num_cells()}
 else:
     problem = fsa.StokesProblem.from_exact(manufactured.get("smooth3d"))
-    fsa.solve(problem, cube(500), solver="multigrid")  # loads the kernels
+    fsa.solve(problem, cube(500), solver="multigrid")  # makes the tables
     start = time.perf_counter()
     solution = fsa.solve(problem, mesh, solver="multigrid")
     figures = {"seconds": time.perf_counter() - start, "gigabytes": resource.getrusage(0).ru_maxrss * 1024e-9}

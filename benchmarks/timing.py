@@ -11,7 +11,7 @@ T = TypeVar("T")
 def ratio(job: Callable[[T], int], pair: Sequence[T], repeats: int) -> tuple[int, str]:
     """The dofs that `job` returns last, and in words its median time on the first of `pair` over that on the second."""
     times = []
-    for each in [*pair] * (repeats + 1):  # the first pair loads the kernels
+    for each in [*pair] * (repeats + 1):  # the first pair makes the elements and tables
         start = time.perf_counter()
         dofs = job(each)
         times.append(time.perf_counter() - start)

@@ -49,7 +49,7 @@ def direct() -> None:
     }
     for title, (problem, mesh) in cases.items():
         seconds = []
-        for each in (problem, fsa.StokesProblem(1.0, problem.force)) * 4:  # the first pair loads the kernels
+        for each in (problem, fsa.StokesProblem(1.0, problem.force)) * 4:  # the first pair makes the tables
             start = time.perf_counter()
             fsa.solve(each, mesh, 2, solver="direct")
             seconds.append(time.perf_counter() - start)

@@ -7,7 +7,7 @@ STRATEGIES = ("dorfler", "maximum")
 
 #: In place of a degree, this lets an adaptive run choose one.
 AUTO = "auto"
-#: The highest degree in each dimension. Beyond it, kernels take many minutes to compile and gain no digit.
+#: The highest degree in each dimension. Beyond it, round-off leaves no digit to gain.
 MAX_DEGREE = {2: 16, 3: 8}
 #: The highest degree of a curved cell's map. Gmsh's formats end there too.
 MAX_ORDER = 10

@@ -21,11 +21,11 @@ from .stopping import FINEST
 #: The degree of the first step and the highest degree, by dimension.
 FIRST_DEGREE = {2: 4, 3: 3}
 _LAST_DEGREE = {2: 12, 3: 7}
-#: The last on curved tetrahedra, if the next is solved for too. Beyond that the kernels take too long to compile.
+#: The last on curved tetrahedra, if the next is solved for too.
 _LAST_COMPARED = 4
 #: The largest factor by which one step may aim to lower η, by dimension.
 _REACH = {2: 1000.0, 3: 8.0}
-#: Each degree has kernels to compile, so in 2D only the even ones are taken.
+#: Each degree has elements and tables to make, so in 2D only the even ones are taken.
 _STRIDE = {2: 2, 3: 1}
 #: The last step aims this far below the tolerance.
 _MARGIN = 1.3

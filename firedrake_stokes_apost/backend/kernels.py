@@ -10,6 +10,8 @@ import firedrake
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..parallel.progress import activity
+
 #: Linux leaves a running process 128 MB for its stack to grow into.
 _STACK = 120 << 20
 
@@ -44,7 +46,7 @@ def _deep_stack() -> Iterator[None]:
 
 def assemble_by_kernels(form: ufl.Form) -> Any:
     """Firedrake's Cofunction or matrix; or None, if the form is zero once its derivatives are expanded."""
-    with collector_paused(), _deep_stack():
+    with activity("assembling by a kernel, which is compiled once and then cached"), collector_paused(), _deep_stack():
         if all(isinstance(own.integrand(), ufl.classes.Zero) for own in expand_derivatives(form).integrals()):
             return None
         return firedrake.assemble(form, mat_type="aij" if len(form.arguments()) == 2 else None)

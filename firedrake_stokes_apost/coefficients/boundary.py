@@ -19,7 +19,7 @@ class Boundary:
     """Masks of the facets under each kind of condition, indexed (cell, facet).
 
     Forms pick their facets through functions on the facets, not through ``ds(tag)``.
-    That reaches untagged facets too, and keeps a mesh's tags out of the kernels.
+    That reaches untagged facets too.
     """
 
     def __init__(self, problem: StokesProblem, geometry: Geometry) -> None:

@@ -49,7 +49,7 @@ def by_label(labels: Any, values: Mapping[int, Any], shape: tuple[int, ...]) -> 
 
 
 def scalar_on(scalar: Scalar, mesh: MeshGeometry, viscosity: Any, name: str) -> Any:
-    """The scalar in UFL. A number becomes a Constant, so that its value is not compiled into a kernel."""
+    """The scalar in UFL. A number becomes a Constant, so that its value is in no kernel of a user's."""
     if isinstance(scalar, FunctionField):
         return frozen_copy(called(scalar.function, mesh, name, scalar=True), mesh, name)
     if isinstance(scalar, sp.Expr):

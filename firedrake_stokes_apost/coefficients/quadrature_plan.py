@@ -35,7 +35,7 @@ _ROUGHLY = 1e-4
 
 
 class QuadraturePlan:
-    """A partition is None if the data are zero, are polynomials that the kernels integrate exactly, or are `opaque`."""
+    """A partition is None if the data are zero, are polynomials that one rule integrates exactly, or are `opaque`."""
 
     def __init__(
         self, spaces: Spaces, data: GivenData, literal: bool, has_constant_boundary_data: bool = False
@@ -105,13 +105,13 @@ class QuadraturePlan:
 
     @cached_property
     def force_squares(self) -> Partition | None:
-        """`force_and_curl`, unless f is so smooth that the kernels will do."""
-        return None if self.force is None or self.force.kernels_suffice else self.force_and_curl
+        """`force_and_curl`, unless f is so smooth that one rule will do."""
+        return None if self.force is None or self.force.one_rule_suffices else self.force_and_curl
 
     @cached_property
     def boundary_squares(self) -> Partition | None:
-        """The partition for the squares of g, t and their tangential derivatives, unless the kernels will do."""
-        if self.boundary is None or self.boundary.kernels_suffice:
+        """The partition for the squares of g, t and their tangential derivatives, unless one rule will do."""
+        if self.boundary is None or self.boundary.one_rule_suffices:
             return None
         slopes = [
             self._spaces.tangential(slope) for slope in (self._data.velocity_gradient(), self._data.traction_gradient())

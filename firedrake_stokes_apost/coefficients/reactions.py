@@ -37,7 +37,7 @@ from .one_sided import in_own_branch
 from .transfer import frozen_copy, have_same_values
 from .viscosity import Viscosity
 
-#: The kernels integrate a matrix as if it had this polynomial degree at most.
+#: The rules integrate a matrix as if it had this polynomial degree at most.
 _HIGHEST_DEGREE = 8
 #: A matrix is resolved where it is proved to lie this close to such a polynomial, relative to its size.
 _TOLERANCE = 1e-3
@@ -134,7 +134,7 @@ class Reaction:
         except NotEnclosable as obstacle:
             raise InputError(f"{self.name} cannot be checked, since it holds {obstacle}") from None
         if not program.compiles:
-            raise InputError(f"{self.name} holds a special function that Firedrake's kernels lack; interpolate it")
+            raise InputError(f"{self.name} holds a special function that Firedrake lacks; interpolate it")
         return program
 
     def _samples(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 The operator sees a variable μ only through its moments against products of two polynomials. So it takes the L²
 projection of μ in each cell, and of μ_H on each facet. That gives the same scheme as μ itself does, takes a jump along
-facets from each side, and needs one set of kernels for all viscosities. A projection need not be positive.
+facets from each side, and needs one form for all viscosities. A projection need not be positive.
 """
 
 import math

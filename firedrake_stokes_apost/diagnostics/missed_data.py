@@ -49,7 +49,7 @@ def missed_integrals(discrete: Discretisation) -> dict[str, np.ndarray]:
     return {
         name: _missed(parts, own)
         for name, (parts, own) in kinds.items()
-        if parts is not None and not parts.kernels_suffice
+        if parts is not None and not parts.one_rule_suffices
     }
 
 

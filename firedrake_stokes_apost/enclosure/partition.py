@@ -53,7 +53,7 @@ class Partition:
     #: Indexed (output, piece): the round-off. It is capped at 10⁴ times its mean, since near a singular point it
     #: is so large that a real jump would pass for round-off.
     noise: np.ndarray
-    #: The owned cells that are integrated piece by piece, since Firedrake's kernels would be inaccurate there.
+    #: The owned cells that are integrated piece by piece, since one rule would be inaccurate there.
     subdivided: np.ndarray
 
     @cached_property
@@ -79,7 +79,7 @@ class Partition:
         return self.unbounded | is_far_above & at_resolution(self.program, self.pieces)
 
     @cached_property
-    def kernels_suffice(self) -> bool:
+    def one_rule_suffices(self) -> bool:
         """Whether everything is smooth on the scale of the mesh. All ranks must ask."""
         comm = self.program.geometry.comm
         return not (anywhere(comm, self.subdivided) or anywhere(comm, ~self.smooth))
@@ -204,7 +204,7 @@ def partition(
     exhausted = np.zeros((3, geometry.size), dtype=bool)
     background = _background(program, pieces, known)
     subdivided = np.full(geometry.size, not program.compiles)
-    if k < geometry.dimension:  # in a kernel, round-off would decide a switch that is tied on a facet
+    if k < geometry.dimension:  # under a plain rule, round-off would decide a switch that is tied on a facet
         subdivided[pieces.cell[known.touching.all(axis=0)]] = True
     for remaining in reversed(range(_PASSES)):
         size = _mean_modulus(program, pieces, known.centre)

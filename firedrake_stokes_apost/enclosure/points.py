@@ -1,12 +1,13 @@
 """Runs a program at points of pieces."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..elements.bernstein import bernstein
+from ..elements.bernstein import bernstein, lagrange, lattice
 from ..forms.operations import power
 from .pieces import PROBE, Pieces
 from .program import Program
@@ -59,18 +60,55 @@ def _settled(level: Any, slack: np.ndarray | None, literal: tuple[Program, int] 
     return np.where(tied, 1e-300 * sign, level)
 
 
+def on_lattice(degree: int, pieces: Pieces, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer points that fix a polynomial of `degree` on each piece, in barycentric coordinates of its cell.
+
+    The second result takes the values there to those at the points with these `weights` on the piece's corners.
+    """
+    if not degree:
+        return pieces.barycentric.mean(axis=1, keepdims=True), np.ones((1, len(weights)))
+    nodes = lattice(pieces.dimension + 1, degree)[0]
+    if len(nodes) >= len(weights):
+        return weights @ pieces.barycentric, np.eye(len(weights))
+    return nodes @ pieces.barycentric, lagrange(degree, degree * weights).T
+
+
+def _polynomials(
+    degree: int, pieces: Pieces, barycentric: np.ndarray, weights: np.ndarray | None
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that takes Bernstein coefficients, indexed (piece, function), to the values at the points of `at`."""
+    if not degree:
+        return lambda coefficients: np.broadcast_to(coefficients, barycentric.shape[:2])
+    if weights is None:
+        return partial(np.einsum, "bpq,pb->pq", bernstein(degree, barycentric))
+    nodes, spread = on_lattice(degree, pieces, weights)
+    table = bernstein(degree, np.concatenate([nodes, barycentric[:, -2:]], axis=1))
+
+    def values(coefficients: np.ndarray) -> np.ndarray:
+        few = np.einsum("bpq,pb->pq", table, coefficients)
+        return np.hstack([few[:, :-2] @ spread, few[:, -2:]])
+
+    return values
+
+
 def at(
-    program: Program, pieces: Pieces, where: np.ndarray, barycentric: np.ndarray, literal: bool = False
+    program: Program,
+    pieces: Pieces,
+    where: np.ndarray,
+    barycentric: np.ndarray,
+    literal: bool = False,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """The outputs at points indexed (piece, point, coordinate) of the straight cells; indexed (output, piece, point).
 
     On pieces of facets the last two points must be the centre and the probe. Where a comparison is tied on a whole
     piece it is taken as written if `literal`, and else as the limit from inside. atan2 is always that limit.
+    It is quicker if the points are `pieces.points` for some `weights`, and those are given.
     """
     on_facets = pieces.dimension < program.geometry.dimension
     slack = (TIE * pieces.rounding / (PROBE * pieces.diameter))[:, None] if on_facets else None
     results: dict[int, Any] = {}
-    tables: dict[int, np.ndarray] = {}
+    polynomials: dict[int, Callable[[np.ndarray], np.ndarray]] = {}
     if (curved := program.geometry.curved[pieces.cell]).any():
         where = where.copy()
         where[curved] += program.geometry.maps[pieces.cell[curved]].offsets_at(barycentric[curved])
@@ -92,9 +130,9 @@ def at(
                 level = _settled(values[0] - 2 * np.pi * np.round(values[0] / (2 * np.pi)), slack)
                 result = level - np.where(level < 0, -np.pi, np.pi)
             elif name == "polynomial":
-                if parameter.degree not in tables:
-                    tables[parameter.degree] = bernstein(parameter.degree, barycentric)
-                result = np.einsum("pb,bpq->pq", parameter.on(pieces.cell, pieces.facet), tables[parameter.degree])
+                if parameter.degree not in polynomials:
+                    polynomials[parameter.degree] = _polynomials(parameter.degree, pieces, barycentric, weights)
+                result = polynomials[parameter.degree](parameter.on(pieces.cell, pieces.facet))
             else:
                 result = where[..., parameter] if name == "coordinate" else np.float64(parameter)
             results[index] = result
@@ -113,5 +151,6 @@ def sample(program: Program, pieces: Pieces, weights: np.ndarray, literal: bool 
     """The outputs at the points with these `weights` on each piece's corners, indexed (output, piece, point)."""
     parts = [pieces[batch] for batch in batches(len(pieces), len(weights))]
     return np.concatenate(
-        [at(program, part, *part.points(program.geometry, weights), literal)[..., :-2] for part in parts], axis=1
+        [at(program, part, *part.points(program.geometry, weights), literal, weights)[..., :-2] for part in parts],
+        axis=1,
     )

@@ -78,7 +78,7 @@ class Program:
 
     @property
     def compiles(self) -> bool:
-        """Whether Firedrake's kernels have all its functions, at full precision."""
+        """Whether a form's own assembly has all its functions, at full precision."""
         return not any(
             step.name in ("erfc", "asinh", "atanh", "besseli", "besselk")
             or (step.name in ("besselj", "bessely") and step.parameter % 1)

@@ -10,7 +10,7 @@ from ..elements import reference_cell
 from ..elements.bernstein import bernstein
 from ..elements.reference_cell import Element
 from .partition import Partition
-from .points import at, batches
+from .points import at, batches, on_lattice
 from .polynomials import in_bernstein
 from .program import Program
 from .translation import translate_integrand
@@ -41,13 +41,15 @@ def bernstein_moments(
         for batch in batches(len(chosen), len(weights)):
             pieces = chosen[batch]
             where, barycentric = pieces.points(geometry, points)
-            values = at(program, pieces, where, barycentric, parts.literal)[..., :-2]
+            values = at(program, pieces, where, barycentric, parts.literal, points)[..., :-2]
             # Round-off can carry a point of a minute piece past the edge of a formula's domain.
             minute = pieces.measure < 1e-10 * geometry.diameter[pieces.cell] ** k
             values[~np.isfinite(values) & minute[:, None]] = 0
-            basis = bernstein(test_degree, barycentric[:, :-2]) * weights * pieces.measure[:, None]
+            nodes, spread = on_lattice(test_degree, pieces, points)
             with np.errstate(all="ignore"):
-                np.add.at(moments, (row[pieces.cell], pieces.facet), values.swapaxes(0, 1) @ basis.transpose(1, 2, 0))
+                at_nodes = values @ (spread * weights).T * pieces.measure[:, None]  # (output, piece, node)
+                own = at_nodes.swapaxes(0, 1) @ bernstein(test_degree, nodes).transpose(1, 2, 0)
+                np.add.at(moments, (row[pieces.cell], pieces.facet), own)
     return moments
 
 

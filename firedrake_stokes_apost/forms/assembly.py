@@ -1,7 +1,7 @@
 """Assembles a form: on arrays, or by Firedrake's kernels if it holds something that only those know.
 
 A kernel takes a second or more to compile, and on curved tetrahedra up to a minute. Even a cached one costs more in
-processing its form than a small mesh takes on arrays. `make benchmark BENCHMARKS=forms` compares the two.
+processing its form than a small mesh takes on arrays. On a large mesh the two are about as fast.
 """
 
 import functools

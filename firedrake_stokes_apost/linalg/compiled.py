@@ -18,6 +18,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..backend import internals
+from ..parallel.progress import activity
 
 #: The floating-point operations of one call that waits for the processor, and the entries that one call reads if it
 #: waits for memory. `make benchmark BENCHMARKS=compiled` prints how long a signal then waits.
@@ -26,6 +27,7 @@ ENTRIES_PER_CALL = 100_000_000
 
 
 @functools.cache
+@activity("compiling the solver's C, which happens once")
 def _library(name: str, is_single: bool) -> ctypes.CDLL:
     code = f"#define REAL {'float' if is_single else 'double'}\n"
     code += resources.files(__package__).joinpath(f"{name}.c").read_text()

@@ -125,7 +125,7 @@ class Flow:
         return gradient_modes(self.discrete, self.cell_values(), self.discrete.degree)
 
     def straight_velocity(self) -> Function:
-        """The `cell_values` in vector DG, whose forms compile fastest and are the same for every family."""
+        """The `cell_values` in vector DG, whose forms are the same for every family."""
         return self.discrete.spaces.broken(self.discrete.degree, self.cell_values())
 
     def broken_velocity(self) -> Any:

@@ -110,7 +110,7 @@ class System:
 
     @cached_property
     def _load_moments(self) -> np.ndarray:
-        """l on the basis of vector DG. Broken test functions compile much faster than H(div) ones."""
+        """l on the basis of vector DG. It serves both the velocity's element and the family's."""
         discrete, degree = self.discrete, self.family.degree
         v = discrete.spaces.test_function(degree, discrete.dimension)
         one = discrete.spaces.test_function(0, None)

@@ -57,7 +57,7 @@ def _trace_function(discrete: Discretisation, degree: int, dofs: np.ndarray) -> 
 
 
 def on_boundary_facets(discrete: Discretisation, data: Any, degree: int) -> Function:
-    """The projection of a vector onto `degree` on each straight boundary facet, by Firedrake's kernels."""
+    """The projection of a vector onto `degree` on each straight boundary facet."""
     d = discrete.dimension
     test = TestFunction(discrete.geometry.space("HDiv Trace", degree, discrete.dimension))
     moments = discrete.quadrature.integrate(ufl.inner(data, test) * ufl.ds(degree=2 * degree + 8), "the boundary data")

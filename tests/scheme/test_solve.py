@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import both, distorted, mesh_from, needs_netgen, norm, problem_of, single_cell
+from helpers import both, distorted, mesh_from, norm, problem_of, ring, single_cell
 
 import firedrake_stokes_apost as fsa
 import manufactured
@@ -171,26 +171,17 @@ def test_periodic_channel():
     assert norm(solution.velocity - fd.as_vector([y * (1 - y), 0])) < 1e-13
 
 
-@needs_netgen
-def test_new_meshes_viscosities_and_penalties_compile_nothing(monkeypatch):
-    import pyop2.compilation
+def test_a_run_compiles_nothing(monkeypatch, tmp_path):
+    import pyop2.global_kernel
     from firedrake import tsfc_interface
 
-    def work(name, mesh, viscosity, penalty):
-        solution = fsa.solve(problem_of(name, viscosity), mesh, 2, penalty=penalty)
-        return fsa.estimate(solution), fsa.errors(solution)
-
-    lshape = fsa.initial_mesh(manufactured.get("lshape"))
-    work("smooth", fd.UnitSquareMesh(2, 2), 1.0, None)
-    work("lshape", lshape, 1e-3, None)
     # Even a kernel that is on the disk from an earlier run would pass through one of these.
-    for module, name in ((tsfc_interface, "tsfc_compile_form"), (pyop2.compilation, "make_so")):
-        monkeypatch.setattr(module, name, lambda *args, **kwargs: pytest.fail("a new kernel was needed"))
-    for step, mesh in enumerate(
-        [fd.UnitSquareMesh(3, 5), fsa.initial_mesh(manufactured.get("smooth"), 0.3, unstructured=True)]
-    ):
-        work("smooth", mesh, 0.37 + step, 17.0 + step)
-        work("lshape", lshape := fsa.refine(lshape), 5.0 + step, [None, 23][step])
+    for module, name in ((tsfc_interface, "tsfc_compile_form"), (pyop2.global_kernel, "load")):
+        monkeypatch.setattr(module, name, lambda *args, **kwargs: pytest.fail("a kernel was needed"))
+    problem = fsa.StokesProblem("2 + sin(1.2345*x)", ("y^2", 0), {"inner": fsa.Velocity(("-y", "x"))})
+    history = fsa.adapt(problem, ring(order=3), 3, goal=fsa.Drag("inner", (1, 0)), max_iterations=2, verbose=False)
+    fsa.write_vtk(tmp_path / "flow.pvd", history.solution, history.estimate)
+    assert fsa.stream_function(history.solution).dat.data_ro.any()
 
 
 def square():

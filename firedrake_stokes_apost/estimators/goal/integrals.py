@@ -1,6 +1,6 @@
 """Each kind of `Integral` as a `Quantity`.
 
-A constant weight needs no kernel of its own, and can have a guaranteed interval. Any other goes through kernels.
+A constant weight needs no form of its own, and can have a guaranteed interval.
 """
 
 import dataclasses

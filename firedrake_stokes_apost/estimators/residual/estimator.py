@@ -167,7 +167,7 @@ def unweighted_squares(flow: Flow) -> np.ndarray:
 
 
 def rough_squares(flow: Flow) -> np.ndarray:
-    """`Residuals.rough_squares`. With smooth data it takes no kernel."""
+    """`Residuals.rough_squares`. With smooth data it assembles nothing."""
     discrete, plan = flow.discrete, flow.discrete.quadrature
     samples = discrete.viscosity.samples
     suspects = [term.unresolved for term in discrete.reactions.terms] + ([] if samples is None else [samples.rough])

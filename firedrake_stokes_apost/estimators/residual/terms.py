@@ -1,4 +1,4 @@
-"""Assembles the indicators, all in one form so that each kind of integral is one kernel."""
+"""Assembles the indicators, all in one form so that they share their fields."""
 
 from typing import Any
 

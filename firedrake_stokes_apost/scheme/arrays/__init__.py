@@ -1,1 +1,1 @@
-"""The fast path: the operator of the paper's equations on straight cells, in NumPy. It compiles nothing."""
+"""The fast path: the operator of the paper's equations on straight cells, from tables of the reference cell."""

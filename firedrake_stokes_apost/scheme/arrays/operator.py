@@ -1,7 +1,7 @@
 """A fast path for scheme/operator.py: its viscous, consistency and penalty terms, on straight cells.
 
 A basis function is v = J v̂/det J. Each term is a few numbers of the cell times tables of the reference cell.
-So nothing is compiled. `make benchmark BENCHMARKS=operator` measures what this saves, and
+So it takes no quadrature. `make benchmark BENCHMARKS=operator` measures what this saves, and
 tests/scheme/test_operator.py checks it against the UFL form.
 
 Below, c is the cell and m one of its modes; f is a facet, t a tangent of it and s one of its modes; a and b are
