@@ -153,7 +153,7 @@ class Translator:
 
     def _operator(self, expression: Any, side: int) -> Node:
         graph = self.graph
-        name = expression._ufl_class_.__name__
+        name = type(expression).__name__
         first, last = expression.ufl_operands[0], expression.ufl_operands[-1]
         node = functools.partial(self._node, side=side)
         if name in FUNCTIONS:
