@@ -10,13 +10,13 @@ __version__ = "0.1.0"
 
 # fmt: off
 __all__ = [
-    "Answer", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux", "FreeSlip", "Goal",
-    "History", "InputError", "Integral", "MeanPressure", "MeanVelocity", "Pressure", "Record", "Solution", "Solver",
-    "Sphere", "StokesProblem", "StokesWarning", "Study", "Term", "Traction", "Velocity", "Verification",
-    "adapt", "adaptive_study", "assert_converges", "assert_verified", "boundary_force", "boundary_traction", "curve",
-    "errors", "estimate", "evaluate", "flux", "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values",
-    "read_mesh", "reconstruct", "refine", "solve", "stream_function", "stress_field", "transfer", "verify",
-    "viscosity_field", "viscosity_study", "write_vtk",
+    "Answer", "Carreau", "Circle", "Condition", "Cylinder", "Drag", "Errors", "Estimate", "FlowRate", "Flux",
+    "FreeSlip", "Friction", "Functional", "Glen", "Goal", "History", "InputError", "Integral", "MeanPressure",
+    "MeanVelocity", "PowerLaw", "Pressure", "Record", "Solution", "Solver", "Sphere", "StokesProblem", "StokesWarning",
+    "Study", "Term", "Torque", "Traction", "Velocity", "Verification", "adapt", "adaptive_study", "assert_converges",
+    "assert_verified", "boundary_force", "boundary_traction", "curve", "errors", "estimate", "evaluate", "flux",
+    "h_study", "initial_mesh", "mark", "p_study", "plot", "point_values", "read_mesh", "reconstruct", "refine", "solve",
+    "stream_function", "stress_field", "transfer", "verify", "viscosity_field", "viscosity_study", "write_vtk",
 ]
 # fmt: on
 
@@ -38,8 +38,9 @@ if TYPE_CHECKING:
     from .meshes.io.reading import read_mesh
     from .meshes.refine.refinement import refine
     from .meshes.sampling import transfer
-    from .problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
-    from .problem.goals import Drag, Flux, Goal, Integral, MeanPressure, MeanVelocity
+    from .problem.conditions import Condition, FlowRate, FreeSlip, Friction, Pressure, Traction, Velocity
+    from .problem.fields import Carreau, Glen, PowerLaw
+    from .problem.goals import Drag, Flux, Functional, Goal, Integral, MeanPressure, MeanVelocity, Torque
     from .problem.shapes import Circle, Cylinder, Sphere
     from .problem.stokes import StokesProblem
     from .problem.terms import Term
@@ -71,8 +72,9 @@ else:
         "meshes.io.reading": "read_mesh",
         "meshes.refine.refinement": "refine",
         "meshes.sampling": "transfer",
-        "problem.conditions": "Condition FlowRate FreeSlip Pressure Traction Velocity",
-        "problem.goals": "Drag Flux Goal Integral MeanPressure MeanVelocity",
+        "problem.conditions": "Condition FlowRate FreeSlip Friction Pressure Traction Velocity",
+        "problem.goals": "Drag Flux Functional Goal Integral MeanPressure MeanVelocity Torque",
+        "problem.fields": "Carreau Glen PowerLaw",
         "problem.terms": "Term",
         "problem.shapes": "Circle Cylinder Sphere",
         "problem.stokes": "StokesProblem",

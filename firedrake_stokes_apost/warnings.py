@@ -287,6 +287,12 @@ class ReynoldsNumber(StokesWarning):
     code = "reynolds-number"
 
 
+class ShallowModel(StokesWarning):
+    """A shallow channel is solved in its plane, and that model's error may exceed the error bars."""
+
+    code = "shallow-model"
+
+
 class PointBeyondWall(StokesWarning):
     """A point lies just beyond a curved wall, and gets the values on that wall."""
 

@@ -3,7 +3,8 @@
 from .catalogue import get, names
 from .domains import Box, Corner
 from .parser import parse
+from .rheology import Carreau, Glen, PowerLaw
 from .solution import ExactSolution
 from .symbols import FormulaError
 
-__all__ = ["Box", "Corner", "ExactSolution", "FormulaError", "get", "names", "parse"]
+__all__ = ["Box", "Carreau", "Corner", "ExactSolution", "FormulaError", "Glen", "PowerLaw", "get", "names", "parse"]

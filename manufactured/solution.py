@@ -16,6 +16,7 @@ from .identities import cancelled, checked_parametric, find_jump, vanishes
 from .parameters import Parameter, parameters_in, with_values
 from .parser import Formula, Parameters, parse, parse_parametric, parse_parametric_vector, parse_vector
 from .polar import cut_outside, with_cut
+from .rheology import Law, coefficients_of
 from .symbols import FormulaError, mu, shorten, z
 from .viscosity import check_viscosity, chosen_stress, parse_parametric_viscosity, parse_viscosity
 
@@ -103,6 +104,15 @@ def _derive(velocity: Vector, pressure: sp.Expr, viscosity: float | sp.Expr, str
     return _derive_variable(velocity, pressure, viscosity, stress)
 
 
+def _in_this_flow(law: Law, velocity: Vector, parameters: Parameters | None) -> tuple[Law, sp.Expr]:
+    """The law with its coefficients parsed, and its viscosity at the strain rate of `velocity`."""
+    values = [parse(given, parameters, dimension=len(velocity)) for given in coefficients_of(law).values()]
+    strain = calculus.stress(velocity, sp.S.One, "symmetric")
+    squared_rate = sp.Add(*(entry**2 for entry in strain)) / 2
+    parsed = type(law)(*(float(value) if value.is_number else value for value in values))
+    return parsed, law.at(squared_rate, *values)[0]
+
+
 def _with_scale(formulas: Formulas, scale: sp.Expr) -> Formulas:
     """With `scale` written in for ``mu``, if the viscosity varies."""
     if formulas.viscosity == mu:
@@ -124,7 +134,7 @@ def _rotated_gradient(stream_function: sp.Expr) -> Vector:
 
 
 class ExactSolution:
-    """A solution of −div S + ∇P = f, div u = 0, with f and curl f derived from u and P.
+    """A solution of −div S + αu + ∇P = f, div u = 0, with f and curl f derived from u and P.
 
     Parameters
     ----------
@@ -133,7 +143,10 @@ class ExactSolution:
     pressure
         A formula. It may use ``mu`` for the viscosity, and need not have mean zero.
     viscosity
-        μ: a number or a formula. Where it jumps, so may ∇u and P, but not the traction.
+        μ: a number, a formula, or a `PowerLaw`, `Carreau` or `Glen` of those.
+        Where it jumps, so may ∇u and P, but not the traction.
+    resistance
+        α: a number or a formula, which may use ``mu``. By default there is none.
     stress
         ``"gradient"`` for S = μ∇u, or ``"symmetric"`` for μ(∇u + ∇uᵀ). The default is the first for a constant μ.
     domain
@@ -148,8 +161,9 @@ class ExactSolution:
         self,
         velocity: Sequence[Formula] | Vector,
         pressure: Formula = 0,
-        viscosity: Formula = 1.0,
+        viscosity: Formula | Law = 1.0,
         *,
+        resistance: Formula | None = None,
         domain: Domain | None = None,
         name: str = "custom",
         source: str = "",
@@ -169,14 +183,23 @@ class ExactSolution:
             raise FormulaError(f"a velocity with {self.dimension} components does not fit the domain {self.domain}")
         self._given = vector, parse(pressure, parameters, dimension=self.dimension)
         self._given_parametric = parametric, parse_parametric(pressure, parameters, dimension=self.dimension)
+        #: α in SymPy, or None.
+        self.resistance = None if resistance is None else parse(resistance, parameters, dimension=self.dimension)
         self._set_up(viscosity, parameters, stress)
         self.name = name
         self.source = source
         self.regularity = regularity
 
-    def _set_up(self, given_viscosity: Formula, parameters: Parameters | None, stress: str | None) -> None:
+    def _set_up(self, given_viscosity: Formula | Law, parameters: Parameters | None, stress: str | None) -> None:
         """Check the flow and derive its force: from numbers, and again from symbols if there are parameters."""
         velocity, pressure = self._given
+        #: The law, if the viscosity depends on the strain rate. `viscosity` is then its value in this flow.
+        self.law: Law | None = None
+        if isinstance(given_viscosity, Law):
+            if stress == "gradient":
+                raise FormulaError("a viscosity that depends on the strain rate needs stress='symmetric'")
+            self.law, given_viscosity = _in_this_flow(given_viscosity, velocity, parameters)
+            stress = "symmetric"
         viscosity = parse_viscosity(given_viscosity, parameters, self.dimension)
         self.stress = chosen_stress(stress, varies=not isinstance(viscosity, float))
         if isinstance(viscosity, float):
@@ -220,8 +243,9 @@ class ExactSolution:
         cls,
         stream_function: Formula,
         pressure: Formula = 0,
-        viscosity: Formula = 1.0,
+        viscosity: Formula | Law = 1.0,
         *,
+        resistance: Formula | None = None,
         domain: Domain | None = None,
         name: str = "custom",
         parameters: Parameters | None = None,
@@ -232,15 +256,17 @@ class ExactSolution:
         if psi.has(z):
             raise FormulaError("a stream function cannot depend on z; use from_vector_potential in 3D")
         velocity = _Curl(_rotated_gradient(psi), _rotated_gradient(parse_parametric(stream_function, parameters)))
-        return cls(velocity, pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress)
+        settings: dict[str, Any] = {"resistance": resistance, "parameters": parameters, "stress": stress}
+        return cls(velocity, pressure, viscosity, domain=domain, name=name, **settings)
 
     @classmethod
     def from_vector_potential(
         cls,
         potential: Sequence[Formula] | Vector,
         pressure: Formula = 0,
-        viscosity: Formula = 1.0,
+        viscosity: Formula | Law = 1.0,
         *,
+        resistance: Formula | None = None,
         domain: Domain | None = None,
         name: str = "custom",
         parameters: Parameters | None = None,
@@ -253,21 +279,22 @@ class ExactSolution:
         parametric = parse_parametric_vector(potential, "the vector potential", parameters)
         curl = calculus.curl(vector)
         velocity = _Curl(curl, curl if parametric == vector else calculus.curl(parametric))
-        return cls(velocity, pressure, viscosity, domain=domain, name=name, parameters=parameters, stress=stress)
+        settings: dict[str, Any] = {"resistance": resistance, "parameters": parameters, "stress": stress}
+        return cls(velocity, pressure, viscosity, domain=domain, name=name, **settings)
 
-    def with_viscosity(self, viscosity: Formula) -> "ExactSolution":
+    def with_viscosity(self, viscosity: Formula | Law) -> "ExactSolution":
         """The same velocity and pressure at another viscosity."""
         other = self._copy()
-        new = parse_viscosity(viscosity, dimension=self.dimension)
-        if isinstance(new, float) and self._open.viscosity == mu:
+        new = None if isinstance(viscosity, Law) else parse_viscosity(viscosity, dimension=self.dimension)
+        if isinstance(new, float) and self._open.viscosity == mu and self.law is None:
             other._scale = new
         else:
-            other._set_up(viscosity, None, self.stress)
+            other._set_up(viscosity, None, None if isinstance(viscosity, Law) else self.stress)
         return other
 
     @cached_property
     def formulas(self) -> Formulas:
-        """With ``mu`` standing for a constant viscosity. A variable one is written out."""
+        """With ``mu`` standing for a constant viscosity. A variable one is written out. The force lacks αu."""
         return _with_scale(self._open, parse(self._scale))
 
     @cached_property
@@ -301,13 +328,20 @@ class ExactSolution:
 
     @property
     def force(self) -> Vector:
-        """f = −div S + ∇P, as a SymPy column."""
-        return self._in_full(self.formulas.force)
+        """f = −div S + αu + ∇P, as a SymPy column."""
+        return self._in_full(self.formulas.force + self._drag)
+
+    @property
+    def _drag(self) -> Vector:
+        """α u."""
+        alpha = sp.S.Zero if self.resistance is None else self.resistance.xreplace({mu: self.formulas.viscosity})
+        return alpha * self.formulas.velocity
 
     @property
     def curl_force(self) -> sp.Expr | Vector:
         """curl f: a scalar in 2D, a column in 3D."""
-        return self._in_full(self.formulas.curl_force)
+        curl = self.formulas.curl_force
+        return self._in_full(curl if self.resistance is None else curl + calculus.curl(self._drag))
 
     def __repr__(self) -> str:
         return f"<ExactSolution {self.name!r} in {self.dimension}D, viscosity {viscosity_text(self.viscosity)}>"

@@ -47,6 +47,11 @@ def test_sinking_block(tmp_path):
     assert dofs < 100_000 and speed == pytest.approx(5.6472e-6, rel=1e-4) and (tmp_path / "sinking_block.png").exists()
 
 
+def test_ice():
+    for answer, reference in zip(demo("ice")(), (41.23, 56.915), strict=True):
+        assert abs(answer.value - reference) < answer.error < 2e-3 * reference
+
+
 @needs_gmsh
 def test_drag(tmp_path):
     answer = demo("drag")(1e-4, tmp_path)

@@ -24,9 +24,10 @@ from ..parallel.failures import PATIENCE, cause_of, together, users_code
 from ..parallel.progress import shown
 from ..parallel.warning_log import each_warning_once
 from ..problem.goals import Goal, checked_goals
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, has_law, viscosity_of
 from ..scheme.flow import Flow
 from ..settings import AUTO, ESTIMATORS, SOLVERS
+from ..solvers.nonlinear import NotConverged
 from ..solvers.outside import SolverChoice, by_name, check_name_or_function
 from ..solvers.solution import Solution, flow_of, release_factors
 from ..solvers.solve import solve
@@ -108,6 +109,12 @@ def _warn_at_end(history: History) -> History:
     return dataclasses.replace(history, warnings=warnings)
 
 
+def _stopped(history: History, subject: str, cause: str) -> History:
+    """End a run whose next step has failed, with its steps so far."""
+    stop = StoppedEarly.about(subject, f"the run stopped early: {cause}")
+    return _warn_at_end(dataclasses.replace(history, reason=cause, warnings=(stop, *history.warnings)))
+
+
 def _as_stop(error: Exception) -> Exception:
     """A failed refinement ends the run, which returns its steps so far. A warning that a filter raises gets through."""
     if isinstance(error, CannotRefine | StokesWarning):
@@ -119,7 +126,7 @@ def _as_stop(error: Exception) -> Exception:
 class Loop:
     """The settings of a refinement loop. Without `theta` it refines uniformly."""
 
-    #: Takes a mesh, and `degree`, `solver` and `keep_factors` by name.
+    #: Takes a mesh, and `degree`, `solver`, `keep_factors` and `start` by name.
     solve: Callable[..., Solution]
     degree: int | str
     solver: SolverChoice
@@ -169,10 +176,10 @@ class Loop:
         return estimate, list(filter(None, obstacles)) or [nothing_to_mark], warnings
 
     def _step(
-        self, mesh: MeshGeometry, degree: int | str, records: list[Record]
+        self, mesh: MeshGeometry, degree: int | str, records: list[Record], start: Solution | None
     ) -> tuple[History, Estimate | GoalIndicators, MeshGeometry | None]:
         """Solve on `mesh` and add its record. Return the history, what to mark on, and any better first mesh."""
-        solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals))
+        solution = self.solve(mesh, degree=degree, solver=self.solver, keep_factors=bool(self.goals), start=start)
         try:
             assessment = assess(solution, by_name("estimator", self.estimator, ESTIMATORS), self.goals)
         finally:
@@ -235,9 +242,15 @@ class Loop:
         degree = self.degree
         if degree == AUTO and self.theta is not None:
             degree = reached or FIRST_DEGREE[mesh.geometric_dimension]
+        last: History | None = None  # kept only under a viscosity law, whose iteration starts from it
         while True:
-            with shown(self.verbose):
-                history, indicators, better = self._step(mesh, degree, records)
+            try:
+                with shown(self.verbose):
+                    history, indicators, better = self._step(mesh, degree, records, last and last.solution)
+            except NotConverged as cause:
+                if last is None:
+                    raise
+                return _stopped(last, "the viscosity", f"on the next mesh, {cause}")
             if after_step is not None:
                 after_step(history)
             if history.reason is not None:
@@ -248,11 +261,11 @@ class Loop:
                         self._refined(history, indicators) if better is None else (better, history.solution.degree)
                     )
             except CannotRefine as cause:
-                stop = StoppedEarly.about("refinement", f"the run stopped early: {cause}")
-                return _warn_at_end(dataclasses.replace(history, reason=str(cause), warnings=(stop, *history.warnings)))
+                return _stopped(history, "refinement", str(cause))
             # A given degree stays, even if another solver's space has another one.
             if self.degree == AUTO:
                 degree = planned
+            last = history if has_law(viscosity_of(history.solution.problem)) else None
             del history, indicators
             if records[-1].dofs > 50_000:  # old meshes hold reference cycles, and large ones are worth freeing
                 gc.collect()

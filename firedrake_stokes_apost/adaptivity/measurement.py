@@ -91,7 +91,7 @@ def measure(step: int, solution: Solution, assessment: Assessment, with_pressure
         at_floor=size <= FLOOR_FACTOR * solution.algebraic_error,
         solve_seconds=largest(comm, solve_seconds),
         estimate_seconds=largest(comm, times.get("estimate", 0.0) + times.get("goals", 0.0)),
-        energy_norm=flow.energy_norm,
+        energy_norm=flow.whole_norm,
         answers=tuple(each.answer for each in assessment.evaluations),
         estimators=compared if others else {},
         order=_order(flow),

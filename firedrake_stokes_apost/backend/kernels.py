@@ -10,6 +10,7 @@ import firedrake
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..exceptions import InputError
 from ..parallel.progress import activity
 
 #: Linux leaves a running process 128 MB for its stack to grow into.
@@ -49,4 +50,11 @@ def assemble_by_kernels(form: ufl.Form) -> Any:
     with activity("assembling by a kernel, which is compiled once and then cached"), collector_paused(), _deep_stack():
         if all(isinstance(own.integrand(), ufl.classes.Zero) for own in expand_derivatives(form).integrals()):
             return None
-        return firedrake.assemble(form, mat_type="aij" if len(form.arguments()) == 2 else None)
+        try:
+            return firedrake.assemble(form, mat_type="aij" if len(form.arguments()) == 2 else None)
+        except ValueError:
+            if any("Quadrature" in own.ufl_element().family() for own in form.coefficients()):
+                raise InputError(
+                    "a Function in a quadrature space has no values at this rule; project it into DG"
+                ) from None
+            raise

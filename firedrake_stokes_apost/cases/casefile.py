@@ -18,14 +18,16 @@ import sympy as sp
 from manufactured import FormulaError, parse
 from manufactured.numerals import count_hint
 from manufactured.parser import ParsedComponents
+from manufactured.rheology import Carreau, Glen, Law, PowerLaw
 from manufactured.symbols import shorten
 from manufactured.viscosity import STRESSES, parse_viscosity
 
 from ..exceptions import InputError, check_choice, check_integer, check_overshoot, check_positive, nearest
 from ..files import PathLike, decode, read_bytes
 from ..problem.conditions import FlowRate
-from ..problem.goals import Drag, Flux, Goal, MeanPressure, MeanVelocity
+from ..problem.goals import Drag, Flux, Functional, Goal, MeanPressure, MeanVelocity, Torque
 from ..problem.shapes import Circle, Cylinder, Sphere
+from ..reports.units import Units
 from ..settings import AUTO, ESTIMATORS, FAMILIES, MAX_DEGREE, MAX_ORDER, SOLVERS, STRATEGIES
 from ..warnings import AmbiguousNumber, Diagnostic, GuessedEncoding, MisplacedSetting, kind_of
 from .overrides import Sweep, overridden, unlinked_constants
@@ -55,6 +57,9 @@ _KEYS = {
         "walls",
         "viscosity",
         "density",
+        "resistance",
+        "permeability",
+        "depth",
         "stress",
         "force",
         *_METHOD,
@@ -71,9 +76,12 @@ _KEYS = {
     "stop": ("tolerance", "relative_tolerance", "max_iterations", "max_dofs", "overshoot"),
     "output": ("folder", "points", "reconstruction"),
     "warnings": ("ignore", "fail_on"),
-    "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate"),
+    "boundary": ("velocity", "traction", "slip", "pressure", "flow_rate", "friction", "slip_length"),
     "shape": ("circle", "cylinder", "sphere", "formula"),
-    "goal": ("drag", "flux", "mean_pressure", "mean_velocity", "direction", "relative_to", "region"),
+    "goal": (
+        *("drag", "torque", "flux", "mean_pressure", "mean_velocity", "rms_speed"),
+        *("direction", "about", "axis", "relative_to", "region", "on"),
+    ),
     "line": ("from", "to", "samples"),
 }
 #: The keys that take a whole number.
@@ -99,13 +107,31 @@ _FALSE_FRIENDS = {
     r"kinematic[-_ ]?viscosity|nu": "Give 'viscosity', the dynamic one: the kinematic viscosity times the density.",
 }
 #: The keys that slip into a table of regions when they are written below it. The others make good names for regions.
-_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", "parameters", "walls", "density", *_KEYS}
+_SETTINGS = {*_KEYS[""], *_KEYS["stop"]} - {"constants", "parameters", "walls", "density", "depth", *_KEYS}
+#: The keys that take one value, or one for each region.
+_BY_REGION = ("viscosity", "force", "resistance", "permeability")
+_LAWS: dict[str, type[Law]] = {"power_law": PowerLaw, "carreau": Carreau, "glen": Glen}
+
+
+def _squared_speed(u: Any, _: Any) -> Any:
+    import ufl  # a case file is read without it
+
+    return ufl.inner(u, u) * ufl.dx
+
+
+def _rms_speed(region: Any, name: str) -> Goal:
+    """The root mean square of the speed, in a region or with `true` in all the fluid."""
+    return Functional(_squared_speed, region=None if region is True else region, mean=True, then=math.sqrt, name=name)
+
+
 #: For each kind of goal: its class, the field that its key gives, and its other keys, those that it needs first.
 _GOALS: dict[str, tuple[Any, str, tuple[str, ...], tuple[str, ...]]] = {
     "drag": (Drag, "boundary", ("direction",), ()),
     "flux": (Flux, "boundary", (), ()),
     "mean_pressure": (MeanPressure, "boundary", (), ("relative_to",)),
-    "mean_velocity": (MeanVelocity, "direction", (), ("region",)),
+    "mean_velocity": (MeanVelocity, "direction", (), ("region", "on")),
+    "torque": (Torque, "boundary", (), ("about", "axis")),
+    "rms_speed": (_rms_speed, "region", (), ()),
 }
 #: An unused constant that is spelt like one of these is a misplaced setting. Other keys make good names for constants.
 _NEVER_CONSTANTS = (
@@ -177,6 +203,10 @@ class Case:
     walls: tuple[int | str, ...] = ()
     lines: Mapping[str, Line] = dataclasses.field(default_factory=dict)
     density: float | None = None
+    #: α, as one formula or one for each region. A permeability has been turned into it.
+    resistance: Any = None
+    #: That of a shallow channel.
+    depth: float | None = None
     #: The values that were given with units. If there are any, all the case's numbers are in SI.
     with_units: tuple[Given, ...] = ()
     #: The file's tables as they are written, but with the `overrides` from the command line.
@@ -184,6 +214,9 @@ class Case:
     overrides: Mapping[str, str] = dataclasses.field(default_factory=dict)
     #: Gives the case with other overrides. It does not read the file again, which may be edited during a sweep.
     with_overrides: Any = dataclasses.field(default=None, compare=False)
+
+    def units(self, dimension: int) -> Units:
+        return Units(dimension, bool(self.with_units), self.depth is not None)
 
     @property
     def has_tolerance(self) -> bool:
@@ -258,14 +291,53 @@ def _number(value: object, constants: Mapping[str, Any]) -> Any:
     return float(number)
 
 
-def _viscosity(value: Any, constants: Mapping[str, Any]) -> Any:
+def _formula(value: Any, constants: Mapping[str, Any]) -> Any:
     """A number; or a checked formula as it is written, since what `r` means depends on the mesh."""
-    return number if isinstance(number := parse_viscosity(value, constants), float) else value
+    return float(number) if (number := parse(value, constants)).is_number else value
+
+
+def _is_law(value: Any) -> bool:
+    return isinstance(value, dict) and any(isinstance(value.get(name), dict) for name in _LAWS)
+
+
+def _viscosity(value: Any, constants: Mapping[str, Any]) -> Any:
+    """A law, or as `_formula`."""
+    if not isinstance(value, dict):
+        return number if isinstance(number := parse_viscosity(value, constants), float) else value
+    if len(value) != 1 or not _is_law(value):
+        example = "{ power_law = { consistency = 5, index = 0.5 } }"
+        raise InputError(f"a law is one table called {' or '.join(_LAWS)}, as in {example}, and nothing beside it")
+    ((kind, given),) = value.items()
+    fields = dataclasses.fields(_LAWS[kind])
+    _table(given, kind, [field.name for field in fields])
+    if missing := [own.name for own in fields if own.name not in given and own.default is dataclasses.MISSING]:
+        raise InputError(f"{kind} needs {' and '.join(missing)} too")
+    return _LAWS[kind](**{key: _formula(part, constants) for key, part in given.items()})
+
+
+def _coefficient(value: Any, constants: Mapping[str, Any], may_be_zero: bool = True) -> Any:
+    """A `_formula` that is not negative, as far as that can be told without a mesh."""
+    formula = _formula(value, constants)
+    if isinstance(formula, float) and (formula < 0 or formula == 0 and not may_be_zero):
+        raise InputError(f"it must be {'zero or ' * may_be_zero}positive, not {formula:g}")
+    return formula
+
+
+def _resistance(data: Mapping[str, Any], constants: Mapping[str, Any]) -> Any:
+    if "permeability" not in data:
+        return (
+            _by_region(data, "resistance", lambda value: _coefficient(value, constants))
+            if "resistance" in data
+            else None
+        )
+    if "resistance" in data:
+        raise InputError("give a resistance or a permeability, not both")
+    return _by_region(data, "permeability", lambda value: f"mu/({_coefficient(value, constants, may_be_zero=False)})")
 
 
 def _by_region(data: Mapping[str, Any], key: str, read: Callable[[Any], Any]) -> Any:
     """One value, or from a table one for each region."""
-    if not isinstance(data[key], dict):
+    if not isinstance(data[key], dict) or _is_law(data[key]):
         with _in(key):
             return read(data[key])
     values = {}
@@ -284,7 +356,7 @@ def _strays(data: Mapping[str, Any]) -> dict[str, str]:
     """A message for each region that is named like a setting. Only the mesh can tell whether there is such a region."""
     return {
         region: f"{region!r} stands under [{key}], where it names a region. Is it the setting?{_home(region)}"
-        for key in ("viscosity", "force")
+        for key in _BY_REGION
         if isinstance(data.get(key), dict)
         for region in data[key]
         if region in _SETTINGS
@@ -293,10 +365,15 @@ def _strays(data: Mapping[str, Any]) -> dict[str, str]:
 
 def _condition(name: str, value: object, constants: Mapping[str, Any]) -> tuple[str, Vector | None]:
     given = _table(value, f"boundary.{name}", _KEYS["boundary"])
+    if len(kinds := given.keys() - {"velocity"}) == 1 and (kind := min(kinds)) in ("friction", "slip_length"):
+        with _in(f"velocity in [boundary.{name}]"):
+            motion = _vector(given["velocity"], constants) if "velocity" in given else ()
+        with _in(f"{kind} in [boundary.{name}]"):
+            return kind, (_coefficient(given[kind], constants, may_be_zero=kind == "friction"), *motion)
     if len(given) != 1 or given.get("slip", True) is not True:
         raise InputError(
-            f"[boundary.{name}] needs exactly one of velocity = [...], traction = [...], slip = true, pressure = ..."
-            " and flow_rate = ..."
+            f"[boundary.{name}] needs exactly one of velocity = [...], traction = [...], slip = true, pressure = ...,"
+            " flow_rate = ..., friction = ... and slip_length = .... The last two may have a velocity beside them"
         )
     ((kind, data),) = given.items()
     with _in(f"{kind} in [boundary.{name}]"):
@@ -315,14 +392,17 @@ def _goal(name: str, value: object, constants: Mapping[str, Any]) -> Goal:
     if len(kinds := given.keys() & _GOALS) != 1:
         raise InputError(f"[goal.{name}] needs exactly one of {', '.join(_GOALS)}")
     make, first, needed, optional = _GOALS[kind := kinds.pop()]
-    fields = {first if key == kind else key: part for key, part in given.items()}
+    fields = {{kind: first, "on": "boundary"}.get(key, key): part for key, part in given.items()}
     with _in(f"[goal.{name}]"):
         for key in given.keys() - {kind, *needed, *optional}:
             raise InputError(f"{key} does not go with {kind}")
         for key in set(needed) - given.keys():
             raise InputError(f"{kind} needs a {key} too, as in {key} = [1, 0]")
-        if isinstance(fields.get("direction"), list):
-            fields["direction"] = [_number(part, constants) for part in fields["direction"]]
+        if fields.keys() >= {"region", "boundary"}:
+            raise InputError("a mean is taken in a region or on a boundary, not both")
+        for key in ("direction", "about", "axis"):
+            if isinstance(fields.get(key), list):
+                fields[key] = [_number(part, constants) for part in fields[key]]
         return make(**fields, name=name)
 
 
@@ -500,7 +580,7 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...], overrides: Ma
     if "order" in data:
         check_integer("order", data["order"], 1, MAX_ORDER)
     sizes = {}
-    for key in (key for key in ("size", "scale", "density") if key in data):
+    for key in (key for key in ("size", "scale", "density", "depth") if key in data):
         with _in(key):
             sizes[key] = _number(data[key], constants)
         check_positive(key, sizes[key])
@@ -541,6 +621,8 @@ def _case(text: str, path: Path, warnings: tuple[Diagnostic, ...], overrides: Ma
         walls=_walls(data.get("walls", [])),
         lines={k: _line(k, v, constants) for k, v in _table(data.get("line", {}), "line", None).items()},
         density=sizes.get("density"),
+        resistance=_resistance(data, constants),
+        depth=sizes.get("depth"),
         with_units=converted.given,
         written=written,
         overrides=overrides,

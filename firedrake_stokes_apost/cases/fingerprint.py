@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from manufactured import parse
+from manufactured.rheology import Law, coefficients_of
 
 from ..coefficients.default_stress import with_stress_for
 from ..elements.bernstein import lattice
@@ -25,17 +26,24 @@ _BRACKETS = 6
 
 
 def named(key: str, value: Any) -> dict[str, Any]:
-    """The case's viscosity or force: its one value, or that of each region, by what a message calls it."""
+    """The case's viscosity, force or resistance: its one value, or that of each region, by what a message calls it."""
     return {f"{region} in [{key}]": part for region, part in value.items()} if isinstance(value, dict) else {key: value}
 
 
 def formulas_of(case: Case) -> dict[str, list[str]]:
     vectors = named("force", case.force) | {f"{kind} {key}": data for key, (kind, data) in case.boundary.items()}
+    scalar_first = ("pressure ", "friction ", "slip_length ")
     vectors |= {
-        name: [parse(own[0], case.constants)] for name, own in vectors.items() if own and name.startswith("pressure ")
+        name: [parse(own[0], case.constants), *own[1:]]
+        for name, own in vectors.items()
+        if own and name.startswith(scalar_first)
     }
-    if not isinstance(case.viscosity, float):
-        vectors |= {name: [parse(value, case.constants)] for name, value in named("viscosity", case.viscosity).items()}
+    scalars = {} if isinstance(case.viscosity, float) else named("viscosity", case.viscosity)
+    scalars |= {} if case.resistance is None else named("resistance", case.resistance)
+    scalars |= {} if case.depth is None else {"depth": case.depth}
+    for name, value in scalars.items():
+        parts = coefficients_of(value).values() if isinstance(value, Law) else [value]
+        vectors[name] = [parse(part, case.constants) for part in parts]
     return {name: list(map(str, vector or ())) for name, vector in vectors.items()}
 
 
@@ -52,7 +60,7 @@ def fingerprint_of(case: Case, problem: StokesProblem, tags: BoundaryTags) -> st
         # Where each edge's middle goes. Its last digits depend on how the vertices are numbered.
         middles = geometry.maps[geometry.curved].offsets_at(lattice(geometry.dimension + 1, 2)[0])
         bends = [geometry.order, f"{total(geometry.comm, middles**2):.5e}"]
-    by_region = isinstance(case.viscosity, dict) or isinstance(case.force, dict)
+    by_region = any(isinstance(own, dict) for own in (case.viscosity, case.force, case.resistance))
     if by_region:
         regions = Regions(geometry)
         rows += [np.column_stack([cells[own], np.full(own.sum(), tag)]) for tag, own in regions.members.items()]
@@ -68,6 +76,7 @@ def fingerprint_of(case: Case, problem: StokesProblem, tags: BoundaryTags) -> st
     return json.dumps(
         {"mesh": geometry.comm.allreduce(sum(digests)) % 2**64, "problem": settings, "formulas": formulas_of(case)},
         sort_keys=True,
+        default=repr,  # for a law
     )
 
 

@@ -25,12 +25,14 @@ from ..meshes.locating import probes
 from ..meshes.tags import BoundaryTags, Names, get_names, tag_of
 from ..parallel.collectives import on_root, say, warn
 from ..parallel.warning_log import distinct, each_warning_once, muted, recorded
-from ..problem.conditions import Condition, FlowRate, FreeSlip, Pressure, Traction, Velocity
+from ..problem.conditions import Condition, FlowRate, FreeSlip, Friction, Pressure, Traction, Velocity
 from ..problem.fields import Tag
-from ..problem.goals import Flux, Goal, tags_of
+from ..problem.goals import Flux, Functional, Goal, Multiple, tags_of
 from ..problem.shapes import Shape, ZeroSet
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, has_law, viscosity_of
+from ..problem.terms import OnMesh, Term
 from ..reports import folder as results
+from ..reports.units import PER_DEPTH, kind_of_goal
 from ..reports.values import checked_points
 from ..studies.setup import Setup
 from ..warnings import CheckpointDiffers, Diagnostic, MeshUnits
@@ -58,11 +60,25 @@ def _by_tag(given: Mapping[str, Any], names: Names, what: str) -> dict[Tag, Any]
     return values
 
 
-def _condition(kind: str, data: Any, constants: Mapping[str, Any]) -> Condition:
+@dataclasses.dataclass(frozen=True)
+class _ShallowChannel(Term):
+    """The drag of a channel's floor and lid on its mean velocity."""
+
+    depth: float
+
+    def strong_form(self, u: Any, on: OnMesh) -> Any:
+        return 12 / self.depth**2 * on.viscosity * u
+
+
+def _condition(kind: str, data: Any, case: Case) -> Condition:
+    constants = case.constants
+    if kind in ("friction", "slip_length"):
+        coefficient = {"beta" if kind == "friction" else kind: data[0]}
+        return Friction(**coefficient, velocity=data[1:] or None, parameters=constants)
     if kind == "pressure":
         return Pressure(*data, parameters=constants)
     if kind == "flow_rate":
-        return FlowRate(float(*data))
+        return FlowRate(float(*data) / (case.depth or 1))
     return FreeSlip() if kind == "slip" else Velocity(data) if kind == "velocity" else Traction(data)
 
 
@@ -75,6 +91,11 @@ def _goal(goal: Goal, mesh: MeshGeometry) -> Goal:
     return dataclasses.replace(goal, **places)
 
 
+def _meaning(goal: Goal) -> str:
+    """What a checkpoint knows a goal by. Those of format 1 had no mean on a boundary."""
+    return f"rms speed in {goal.region}" if isinstance(goal, Functional) else repr(goal).replace(", boundary=None", "")
+
+
 def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
     d = mesh.geometric_dimension
     regions = get_names(mesh, of_regions=True)
@@ -82,24 +103,38 @@ def _problem(case: Case, mesh: MeshGeometry) -> StokesProblem:
         f"{kind} in [boundary.{key}]": vector
         for key, (kind, vector) in case.boundary.items()
         if kind in ("velocity", "traction")
+    } | {
+        f"velocity in [boundary.{key}]": data[1:] or None
+        for key, (kind, data) in case.boundary.items()
+        if data and kind in ("friction", "slip_length")
     }
     for place, vector in (named("force", case.force) | conditions).items():
         if vector is not None and len(vector) != d:
             comma = ". A decimal comma splits a number in two; write 0.5" if len(vector) > d else ""
             raise InputError(f"{place} has {len(vector)} components, but the mesh has dimension {d}{comma}")
     boundary: dict[Tag, Condition] = {
-        tag: _condition(kind, data, case.constants)
+        tag: _condition(kind, data, case)
         for tag, (kind, data) in _by_tag(case.boundary, get_names(mesh), "conditions").items()
     }
-    viscosity, force = (
-        _by_tag(v, regions, "values") if isinstance(v, dict) else v for v in (case.viscosity, case.force)
+    viscosity, force, resistance = (
+        _by_tag(own, regions, "values") if isinstance(own, dict) else own
+        for own in (case.viscosity, case.force, case.resistance)
     )
-    return StokesProblem(viscosity, force, boundary, parameters=case.constants, stress=case.stress)
+    problem = StokesProblem(
+        viscosity, force, boundary, parameters=case.constants, stress=case.stress, resistance=resistance
+    )
+    if case.depth is None:
+        return problem
+    if d != 2 or has_law(viscosity_of(problem)):
+        raise InputError("a depth needs a plane mesh, and a viscosity that does not depend on the strain rate")
+    return dataclasses.replace(problem, terms=[_ShallowChannel(case.depth)])
 
 
 def _mesh(case: Case, order: int | None, plain: bool = False) -> MeshGeometry:
     """The case's first mesh. Interior facets that have a wall's condition are a wall."""
-    held = tuple(key for key, (kind, _) in case.boundary.items() if kind in ("velocity", "slip"))
+    held = tuple(
+        key for key, (kind, _) in case.boundary.items() if kind in ("velocity", "slip", "friction", "slip_length")
+    )
     recipe = Recipe(case.mesh, case.periodic, order, case.size, case.scale, case.parameters, case.walls, held, plain)
     mesh = made_from(
         dataclasses.replace(recipe, lengths=length_parameters(case.with_units) if case.with_units else None), COMM_WORLD
@@ -177,7 +212,7 @@ def _loop(case: Case, setup: Setup, goals: list[Goal]) -> Loop:
         stopping,
         method["theta"],
         method["marking"],
-        goals=goals,
+        goals=[Multiple(own, case.depth) if case.depth and kind_of_goal(own) in PER_DEPTH else own for own in goals],
         overshoot=case.stop.get("overshoot"),
     )
 
@@ -209,7 +244,7 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
     for message in case.warnings:
         warn(message)
     mesh = _mesh(case, case.order)
-    check_on_mesh(case.with_units, case.goals, mesh.geometric_dimension)
+    check_on_mesh(case.with_units, case.goals, case.units(mesh.geometric_dimension))
     problem = _problem(case, mesh)
     mesh, opened = mesh_for(problem, mesh)
     if opened:
@@ -227,7 +262,7 @@ def _run(case: Case, folder: Path, resume: bool, overwrite: bool, issued: list[D
         tag for goal in goals if isinstance(goal, Flux) for key in tags_of(goal.boundary) for tag in tags.tags_of(key)
     ]
     interior = {tag: message for tag, message in tags.interior_warnings().items() if tag not in crossed}
-    meanings = {str(goal): repr(goal) for goal in goals}
+    meanings = {str(goal): _meaning(goal) for goal in goals}
     loop = _loop(case, setup, goals)
     fingerprint = fingerprint_of(case, problem, tags)
     path = folder / CHECKPOINT

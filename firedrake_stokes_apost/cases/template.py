@@ -29,6 +29,8 @@ mesh = {mesh}  # paths are relative to this file
 {meshing}
 viscosity = 1.0  # a number, or a formula in quotes
 # stress = "symmetric"  # for free surfaces. It is the default if the viscosity varies or a slip wall is curved
+# viscosity.power_law = {{ consistency = 1.0, index = 0.5 }}  # in place of a number; or carreau, or glen
+# permeability = 1e-3  # of a porous medium. In 2D, depth = ... solves a shallow channel in its plane
 force = {zero}  # numbers, or formulas in quotes in x, y{z} and the constants
 {regions}
 degree = 2  # or "auto", which raises it as needed
@@ -54,6 +56,7 @@ _CONDITION = """
 # velocity = {inflow}
 # traction = {zero}
 # slip = true
+# slip_length = 0.1
 # pressure = 0.0
 # flow_rate = 1.0
 """

@@ -19,6 +19,8 @@ from manufactured.symbols import COORDINATES, mu, shorten
 from ..exceptions import InputError
 from ..meshes.geometry import Geometry
 
+NO_ONE_VISCOSITY = "the viscosity depends on the strain rate, so data cannot be written in terms of it"
+
 
 class ParameterConstant(Constant):
     """The value of a formula's parameter, or of an expression in its parameters.
@@ -165,6 +167,8 @@ def to_ufl(formula: sp.Basic, mesh: MeshGeometry, viscosity: Any) -> Any:
     Nor are those of the formula's parameters, which become Constants. All ranks must call this.
     """
     formula = simplified(formula)
+    if viscosity is None and formula.has(mu):
+        raise InputError(f"{shorten(with_values(formula))} holds mu, but {NO_ONE_VISCOSITY}")
     known = dict(zip(COORDINATES, SpatialCoordinate(mesh), strict=False)) | {mu: viscosity}
 
     def convert(node: sp.Basic) -> Any:

@@ -11,7 +11,7 @@ import ufl
 
 from manufactured.symbols import mu
 
-from ..problem.conditions import field_of, is_wall
+from ..problem.conditions import field_of, is_wall, motion_of
 from ..problem.fields import Field, PressureField, SymbolicField
 from ..problem.stokes import StokesProblem, force_of, has_exact_force
 from .boundary import Boundary
@@ -37,7 +37,7 @@ def _uses_mu(field: Field) -> bool:
 def _boundary_fields(boundary: Boundary, viscosity: Viscosity) -> dict[int, MeshField]:
     """The conditions' data that are not zero, by label."""
     fields = {
-        label: MeshField(field, boundary.geometry, viscosity.one_sided if _uses_mu(field) else viscosity.value)
+        label: MeshField(field, boundary.geometry, viscosity.for_data(on_boundary=_uses_mu(field)))
         for label, (condition, _) in enumerate(boundary.parts, start=1)
         if (field := field_of(condition)) is not None
     }
@@ -49,7 +49,7 @@ def _force(problem: StokesProblem, viscosity: Viscosity, reactions: Reactions) -
     if (force := force_of(problem)) is None:
         return None
     geometry = viscosity.geometry
-    field = force_on(force, geometry, viscosity.value)
+    field = force_on(force, geometry, viscosity.for_data())
     if not (reactions.terms and has_exact_force(problem)):
         return field
     assert problem.exact is not None and isinstance(field, MeshField)
@@ -71,15 +71,22 @@ class GivenData:
     tractions: Mapping[int, OnBoundary]
     #: The flux out of the domain through each of the boundary's `flow_rate_ports`.
     outflows: np.ndarray
+    #: Only a dual has these: a stress over μ that it has at rest, and the integral of its divergence in each cell.
+    prestrain: Any = None
+    sources: np.ndarray | None = None
 
     @classmethod
     def of(cls, problem: StokesProblem, boundary: Boundary, viscosity: Viscosity, reactions: Reactions) -> "GivenData":
         """The problem's data, as they are now."""
-        velocities: dict[int, MeshField] = {}
-        tractions: dict[int, MeshField] = {}
+        velocities: dict[int, OnBoundary] = {}
+        tractions: dict[int, OnBoundary] = {}
         for label, field in _boundary_fields(boundary, viscosity).items():
             condition, _ = boundary.parts[label - 1]
             (velocities if is_wall(condition) else tractions)[label] = field
+        for label, reaction in reactions.conditions.items():
+            if (motion := motion_of(boundary.parts[label - 1][0])) is not None:  # so σ n + B (u − w) = 0
+                velocities[label] = MeshField(motion, boundary.geometry, viscosity.for_data(_uses_mu(motion)))
+                tractions[label] = DerivedField.varying(ufl.dot(reaction.matrix, velocities[label].value))
         force = _force(problem, viscosity, reactions)
         return cls(boundary.geometry.dimension, force, boundary.labels, velocities, tractions, -boundary.flow_rates)
 
@@ -102,7 +109,7 @@ class GivenData:
 
     @cached_property
     def velocity(self) -> Any:
-        """The velocity g on the walls."""
+        """The velocity g on the walls. On one with friction, only its normal part is imposed."""
         return self._select(self.velocities)
 
     @cached_property

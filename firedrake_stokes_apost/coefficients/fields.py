@@ -118,7 +118,8 @@ class RegionChoice:
 
     def __init__(self, data: ByRegion, geometry: Geometry) -> None:
         regions = Regions(geometry)
-        places = regions.places(list(data.parts), data.name)
+        #: For each cell, the place of its region among the data, or −1.
+        self.places = places = regions.places(list(data.parts), data.name)
         #: The regions that have no value, in words.
         self.left_out = regions.words(places < 0) if anywhere(geometry.comm, places < 0) else None
         self._places = geometry.cell_function(places)
@@ -196,8 +197,8 @@ def force_on(force: Field | ByRegion[Field], geometry: Geometry, viscosity: Any)
     return MeshField(force, geometry, viscosity)
 
 
-def viscosity_on(viscosity: Scalar | ByRegion[Scalar], geometry: Geometry) -> Any:
-    """The viscosity in UFL."""
+def viscosity_on(viscosity: Any, geometry: Geometry) -> Any:
+    """A viscosity with no law, in UFL."""
     if isinstance(viscosity, ByRegion):
         choice = RegionChoice(viscosity, geometry)
         if choice.left_out:

@@ -34,7 +34,7 @@ _HAIR = 1e-10
 class ProblemOnMesh:
     """What `StokesProblem.on` returns. No field is a literal zero, so each can stand in a form."""
 
-    #: μ. It is a Constant if it is one number.
+    #: μ. It is a Constant if it is one number. Under a law, it is a function that takes γ² in UFL and returns μ.
     viscosity: Any
     #: f.
     force: Any
@@ -47,6 +47,9 @@ class ProblemOnMesh:
     #: The exact solution, or None without one.
     velocity: Any
     pressure: Any
+    #: The matrices A and B of the terms A u in the cells and B u on the boundary, as for a resistance or a friction.
+    resistance: Any
+    friction: Any
 
 
 def _usable(field: Any) -> Any:
@@ -119,7 +122,9 @@ def problem_on(problem: StokesProblem, mesh: MeshGeometry) -> ProblemOnMesh:
     problem, _ = with_stress_for(as_it_is_now(problem), geometry)
     viscosity = Viscosity(problem, geometry, 1)
     boundary = Boundary(problem, geometry)
-    data = GivenData.of(problem, boundary, viscosity, Reactions.of(problem, boundary, viscosity))
+    reactions = Reactions.of(problem, boundary, viscosity)
+    data = GivenData.of(problem, boundary, viscosity, reactions)
+    rheology = viscosity.rheology
     velocity = pressure = None
     if problem.exact is not None:
         formulas = problem.exact.parametric
@@ -128,11 +133,13 @@ def problem_on(problem: StokesProblem, mesh: MeshGeometry) -> ProblemOnMesh:
         velocity = _usable(_with_limits(velocity, geometry, geometry.on_boundary))
         pressure = _usable(with_curved_switches(to_ufl(formulas.pressure, mesh, viscosity.value), geometry))
     return ProblemOnMesh(
-        viscosity=viscosity.value,
+        viscosity=viscosity.value if rheology is None else lambda squared_rate: rheology.at(squared_rate)[0],
         force=_usable(data.force),
         wall_velocity=_usable(_wall_velocity(boundary, data)),
         traction=_usable(data.traction),
         stress=str(problem.stress),
         velocity=velocity,
         pressure=pressure,
+        resistance=_usable(reactions.in_cells),
+        friction=_usable(reactions.on_boundary),
     )

@@ -67,6 +67,11 @@ class QuadraturePlan:
             return None
         return partition(program, Pieces.of_cells(self._geometry), degree, tolerance, closest=closest)
 
+    def for_weight(self, weight: Any) -> Partition | None:
+        """A partition of the cells for a goal's weight."""
+        program = self.program("the goal's weight", [weight])
+        return self._in_cells(program, self._degree + 8, TOLERANCE[self._geometry.dimension], SHALLOW)
+
     def on_boundary(
         self, expressions: Sequence[Any], degree: int, tolerance: float, closest: float = 0.0
     ) -> Partition | None:
@@ -192,6 +197,9 @@ class QuadraturePlan:
         """The L² projection onto `degree` in each cell, taken as straight; zero for a negative degree."""
         if degree < 0 or is_zero(expression):
             return ufl.zero(*expression.ufl_shape)
+        if len(expression.ufl_shape) == 2:
+            rows = [expression[i, :] for i in range(expression.ufl_shape[0])]
+            return ufl.as_tensor([self.project(row, degree, measure, name, parts) for row in rows])
         test = self._spaces.test_function(degree, self._geometry.dimension if expression.ufl_shape else None)
         moments = self.integrate(
             ufl.inner(expression, test) / self._geometry.mapping.volume_ratio * measure, name, parts

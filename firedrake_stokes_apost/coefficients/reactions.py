@@ -27,10 +27,11 @@ from ..enclosure.translation import translate
 from ..exceptions import InputError, not_finite
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import anywhere, first_point
-from ..problem.conditions import has_reaction
+from ..problem.conditions import Friction, has_reaction
 from ..problem.fields import ByRegion, Scalar, Tag, as_scalar
-from ..problem.stokes import StokesProblem
+from ..problem.stokes import StokesProblem, terms_of
 from .boundary import Boundary
+from .conversion import NO_ONE_VISCOSITY
 from .curved_switches import with_curved_switches
 from .fields import RegionChoice, by_label, is_zero, scalar_on
 from .one_sided import in_own_branch
@@ -46,25 +47,32 @@ _SAMPLE_DEGREE = 4
 _ROUND_OFF = 1e-12
 
 
-class _OnMesh:
+class OnThisMesh:
     """See `problem.terms.OnMesh`."""
 
     def __init__(self, geometry: Geometry, viscosity: Any, parameters: Parameters | None, name: str) -> None:
         self.mesh = geometry.mesh
         self.x = SpatialCoordinate(self.mesh)
         self.normal = FacetNormal(self.mesh)
-        self.viscosity = viscosity
+        self._viscosity = viscosity
         #: The regions that coefficients have been given for.
         self.regions: list[Tag] = []
         self._geometry = geometry
         self._parameters = parameters
+        self._owner = name
         self._name = f"a coefficient of {name}"
+
+    @property
+    def viscosity(self) -> Any:
+        if self._viscosity is None:
+            raise InputError(f"{self._owner} needs the viscosity, but {NO_ONE_VISCOSITY}")
+        return self._viscosity
 
     def _parsed(self, data: Any, name: str) -> Scalar:
         return as_scalar(data, name, self._parameters, self._geometry.dimension)
 
     def _in_ufl(self, scalar: Scalar) -> Any:
-        return scalar_on(scalar, self.mesh, self.viscosity, self._name)
+        return scalar_on(scalar, self.mesh, self._viscosity, self._name)
 
     def coefficient(self, data: Any) -> Any:
         if not isinstance(data, Mapping):
@@ -74,7 +82,7 @@ class _OnMesh:
         return RegionChoice(by_region, self._geometry)([self._in_ufl(part) for part in by_region.parts.values()])
 
 
-def _matrix_of(strong_form: Callable[[Any, Any], Any], on: _OnMesh, geometry: Geometry, name: str) -> Any:
+def _matrix_of(strong_form: Callable[[Any, Any], Any], on: OnThisMesh, geometry: Geometry, name: str) -> Any:
     """The matrix A for which `strong_form` is A u. Raise if there is none."""
     d = geometry.dimension
     space = geometry.space("DG", 1, d)
@@ -117,9 +125,12 @@ class Reaction:
         self._program = self._translated()
         #: The matrix's polynomial degree, or the one that quadrature takes it to have.
         self.degree = int(min(self._program.degree, _HIGHEST_DEGREE))
-        #: In each owned cell, the integral of the largest eigenvalue over the cell or its facets, over the volume.
-        self.strength = (
-            np.bincount(pieces.cell, self._checked_sizes() * pieces.measure, geometry.size) / geometry.volume
+        eigenvalues = self._checked_eigenvalues()
+        #: In each owned cell, the integral of the largest eigenvalue over the cell or its facets, over the volume;
+        #: and the same of the least.
+        self.strength, self.least = (
+            np.bincount(pieces.cell, own * pieces.measure, geometry.size) / geometry.volume
+            for own in (eigenvalues.max(axis=(1, 2)), np.maximum(eigenvalues.min(axis=(1, 2)), 0))
         )
         #: The owned cells in which the matrix jumps, or varies faster than quadrature can follow.
         self.unresolved = np.zeros(geometry.size, dtype=bool)
@@ -144,8 +155,8 @@ class Reaction:
         values = sample(self._program, self._pieces, points)  # (entry, piece, point)
         return np.moveaxis(values, 0, -1).reshape(len(self._pieces), len(points), d, d)
 
-    def _checked_sizes(self) -> np.ndarray:
-        """The largest eigenvalue on each piece. Raise unless the matrix is finite, symmetric and not negative."""
+    def _checked_eigenvalues(self) -> np.ndarray:
+        """Indexed (piece, point, eigenvalue). Raise unless the matrix is finite, symmetric and not negative."""
         comm, centres = self._geometry.comm, self._pieces.centre
         matrices = self._samples()
         if where := first_point(comm, centres[~np.isfinite(matrices).all(axis=(1, 2, 3))]):
@@ -160,7 +171,7 @@ class Reaction:
                 f"{self.name} is negative near {where}, so it would drive the flow. It stands on the left-hand side,"
                 " where a drag is +alpha*u"
             )
-        return eigenvalues.max(axis=(1, 2))
+        return eigenvalues
 
     def work_between(self, fields: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """∫ A r·s for each pair of the vector fields, which `fields` gives at points; indexed (..., field, i)."""
@@ -186,16 +197,16 @@ class Reactions:
         geometry = boundary.geometry
         terms = []
         conditions = {}
-        for term in problem.terms:
-            name = f"the term {type(term).__name__}"
-            on = _OnMesh(geometry, viscosity.value, problem.parameters, name)
+        for name, term in terms_of(problem).items():
+            on = OnThisMesh(geometry, viscosity.for_data(), problem.parameters, name)
             if not is_zero(matrix := _matrix_of(term.strong_form, on, geometry, name)):
                 terms.append(Reaction(name, matrix, geometry, Pieces.of_cells(geometry), on.regions))
         for label, (key, (condition, facets)) in enumerate(zip(problem.boundary, boundary.parts, strict=True), start=1):
             if has_reaction(condition) and anywhere(geometry.comm, facets):
-                name = f"the reaction of {type(condition).__name__} on boundary {key!r}"
+                kind = "friction" if type(condition) is Friction else f"reaction of {type(condition).__name__}"
+                name = f"the {kind} on boundary {key!r}"
                 parameters = getattr(condition, "parameters", None) or problem.parameters
-                on = _OnMesh(geometry, viscosity.one_sided, parameters, name)
+                on = OnThisMesh(geometry, viscosity.for_data(on_boundary=True), parameters, name)
                 if not is_zero(matrix := _matrix_of(condition.reaction, on, geometry, name)):
                     conditions[label] = Reaction(name, matrix, geometry, Pieces.of_facets(geometry, facets), on.regions)
         return cls(boundary, tuple(terms), conditions)
@@ -223,6 +234,17 @@ class Reactions:
     def strength(self) -> np.ndarray:
         """In each owned cell, about ∫ A u·u + ∫ B u·u over ∫ u·u at most."""
         return sum((reaction.strength for reaction in self.each), np.zeros(self.boundary.geometry.size))
+
+    def resistance(self, least: bool = False) -> np.ndarray:
+        """In each owned cell, about the largest eigenvalue of A; or its `least`."""
+        zero = np.zeros(self.boundary.geometry.size)
+        return sum((term.least if least else term.strength for term in self.terms), zero)
+
+    @cached_property
+    def rubbing(self) -> np.ndarray:
+        """The facets that take a shear stress from the flow: the walls, and the slip walls that have a reaction."""
+        boundary = self.boundary
+        return np.any([boundary.wall, *(boundary.slip & boundary.parts[i - 1][1] for i in self.conditions)], axis=0)
 
     @cached_property
     def in_cells(self) -> Any:

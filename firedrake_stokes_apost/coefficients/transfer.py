@@ -3,7 +3,7 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,16 @@ def _carried(function: Function, mesh: MeshGeometry, name: str) -> Any:
             return copy
     raise InputError(
         f"{name} holds a Function that the cells of this mesh cannot take over exactly."
-        " Give a function that builds it on the mesh that it is passed, as by transfer"
+        " Give a function that builds it on the mesh that it is passed"
     )
+
+
+def _copied(function: Function) -> Function:
+    """Firedrake's own copy fails on a vector's component."""
+    space = function.function_space()
+    if space.component is None:
+        return function.copy(deepcopy=True)
+    return Function(space.collapse(), val=np.array(function.dat.data_ro_with_halos))
 
 
 def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) -> None:
@@ -101,12 +109,17 @@ def _check_home(node: Any, home: MeshGeometry, mesh: MeshGeometry, name: str) ->
         warn(PeriodicFunction.about(name, message), mesh.comm)
 
 
-def frozen_copy(expression: Any, mesh: MeshGeometry, name: str) -> Any:
-    """`expression` with copies of its Constants and Functions. Those of a coarser mesh are carried over to `mesh`."""
+def frozen_copy(expression: Any, mesh: MeshGeometry, name: str, keep: Collection[Function] = ()) -> Any:
+    """`expression` with copies of its Constants and Functions, but for those to `keep`.
+
+    Those of a coarser mesh are carried over to `mesh`.
+    """
     changes = {}
     # In the order of their counts, so that the copies give the same kernels every time.
     for node in sorted(traverse_unique_terminals(expression), key=lambda node: getattr(node, "count", int)()):
         is_function = isinstance(node, Function)
+        if any(node is own for own in keep):
+            continue
         if isinstance(node, Constant):
             changes[node] = Constant(node.values().reshape(node.ufl_shape).copy())
         elif is_function or isinstance(node, ufl.classes.GeometricQuantity):
@@ -114,7 +127,7 @@ def frozen_copy(expression: Any, mesh: MeshGeometry, name: str) -> Any:
             if home is not mesh:
                 _check_home(node, home, mesh, name)
             if is_function:
-                changes[node] = node.copy(deepcopy=True) if home is mesh else _carried(node, mesh, name)
+                changes[node] = _copied(node) if home is mesh else _carried(node, mesh, name)
             elif home is not mesh:
                 changes[node] = type(node)(mesh)
     return ufl.replace(expression, changes) if changes else expression

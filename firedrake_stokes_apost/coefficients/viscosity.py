@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from firedrake import Constant
 
 from ..backend.spaces import cell_nodes, function_of, function_of_cells
 from ..elements import reference_cell
@@ -18,25 +19,37 @@ from ..elements.bernstein import lattice
 from ..elements.reference_cell import Element
 from ..meshes.geometry import Geometry
 from ..parallel.collectives import largest, smallest, total
-from ..problem.fields import ByRegion, Scalar
-from ..problem.stokes import StokesProblem, viscosity_of
+from ..problem.fields import ByRegion, Viscous
+from ..problem.stokes import StokesProblem, has_law, viscosity_of
 from .fields import viscosity_on
 from .one_sided import in_own_branch
+from .rheology import Rheology
 from .transfer import have_same_values
 from .viscosity_samples import Samples, damping, mass_matrices
 
 
 class Weight(NamedTuple):
-    """A polynomial in UFL that stands for the viscosity over its least value, and its degree."""
+    """What stands for the viscosity over its least value in UFL, and what it adds to the degree of a rule."""
 
     value: Any
     degree: int
+    #: On interior facets, if that is not `value` from either side.
+    between: Any = None
+
+    @property
+    def inside(self) -> Any:
+        return self.value("+") if self.between is None else self.between
 
 
 _ONE = Weight(ufl.as_ufl(1), 0)
 
 
-def _given_viscosity(problem: StokesProblem, dimension: int) -> Scalar | ByRegion[Scalar]:
+def trace_constant(d: int, p: int) -> float:
+    """The largest mean of q² on a facet, for q of degree p − 1 and of unit norm on the reference cell."""
+    return math.factorial(d) * p * (p - 1 + d) / d
+
+
+def _given_viscosity(problem: StokesProblem, dimension: int) -> Viscous | ByRegion[Viscous]:
     """The problem's viscosity. If that is its exact solution's, it gets that solution's parameters back as symbols."""
     given = viscosity_of(problem, dimension)
     if problem.exact is not None and not isinstance(given, float) and given == problem.exact.viscosity:
@@ -44,41 +57,69 @@ def _given_viscosity(problem: StokesProblem, dimension: int) -> Scalar | ByRegio
     return given
 
 
+def _read(problem: StokesProblem, geometry: Geometry) -> tuple[Any, Rheology | None]:
+    given = _given_viscosity(problem, geometry.dimension)
+    if not has_law(given):
+        return viscosity_on(given, geometry), None
+    rheology = Rheology(given, geometry)
+    return rheology.at(Constant(1.0))[0], rheology
+
+
 class Viscosity:
     """The viscosity on one mesh. All ranks must ask for each of its properties together.
 
-    `value` is the viscosity in UFL, if it has been read already.
+    If it follows a law, this is its value at a unit strain rate, and `Linearised` has that of a flow.
+    `read` is its `value` and its `rheology`, if those have been read already.
     """
 
-    def __init__(self, problem: StokesProblem, geometry: Geometry, degree: int, value: Any = None) -> None:
+    #: Whether forms hold μ itself, and not its projection.
+    is_pointwise = False
+    #: The stress over μ of a fluid at rest, if a linearised law gives it one.
+    prestrain: Any = None
+
+    def __init__(
+        self, problem: StokesProblem, geometry: Geometry, degree: int, read: tuple[Any, Rheology | None] | None = None
+    ) -> None:
+        self._problem = problem
         self.geometry = geometry
         self._degree = degree
-        comm = geometry.comm
         self.given = given = _given_viscosity(problem, geometry.dimension)
         self.symmetric = problem.stress == "symmetric"
         self.varies = not isinstance(given, float)
         #: Whether the viscous term is μΔu with one constant μ, as in the paper.
         self.is_laplacian = not (self.symmetric or self.varies)
-        #: μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
-        self.value: Any = viscosity_on(given, geometry) if value is None else value
+        #: `value` is μ in UFL, as it was given. On a facet where it jumps, a formula may give either side's value.
+        self.value, self.rheology = read or _read(problem, geometry)
         self.samples = Samples(self.value, geometry, degree) if self.varies else None
+        self._set_means(np.full(geometry.size, given) if self.samples is None else self.samples.means)
+
+    def _set_means(self, means: np.ndarray) -> None:
+        comm, volume = self.geometry.comm, self.geometry.volume
         #: The mean in each owned cell.
-        self.in_cells = np.full(geometry.size, given) if self.samples is None else self.samples.means
+        self.in_cells = means
         #: The least of those means.
-        self.least = smallest(comm, self.in_cells)
-        self.ratios = self.in_cells / self.least
+        self.least = smallest(comm, means)
+        self.ratios = means / self.least
         self.contrast = largest(comm, self.ratios)
-        mean_logarithm = total(comm, np.log(self.ratios) * geometry.volume) / total(comm, geometry.volume)
         #: Their geometric mean over the domain.
-        self.typical = self.least * math.exp(mean_logarithm)
+        self.typical = self.least * math.exp(total(comm, np.log(self.ratios) * volume) / total(comm, volume))
 
     def updated(self, problem: StokesProblem) -> "Viscosity":
         """The viscosity as it is now. That is this object, if nothing has changed."""
         geometry = self.geometry
-        value = viscosity_on(_given_viscosity(problem, geometry.dimension), geometry)
-        if self.symmetric == (problem.stress == "symmetric") and have_same_values(value, self.value, geometry.mesh):
+        value, rheology = _read(problem, geometry)
+        is_alike = rheology is None and self.symmetric == (problem.stress == "symmetric")
+        if is_alike and have_same_values(value, self.value, geometry.mesh):
             return self
-        return Viscosity(problem, geometry, self._degree, value)
+        return Viscosity(problem, geometry, self._degree, (value, rheology))
+
+    def at_degree(self, degree: int) -> "Viscosity":
+        """With the values that the user's Constants and Functions had when this was made."""
+        return Viscosity(self._problem, self.geometry, degree, (self.value, self.rheology))
+
+    def for_data(self, on_boundary: bool = False) -> Any:
+        """What mu stands for in a formula. Under a law there is no such thing."""
+        return None if self.rheology is not None else self.one_sided if on_boundary else self.value
 
     @cached_property
     def one_sided(self) -> Any:
@@ -91,6 +132,10 @@ class Viscosity:
     def strain(self, u: Any) -> Any:
         """D(u), the stress over the viscosity."""
         return ufl.grad(u) + ufl.grad(u).T if self.symmetric else ufl.grad(u)
+
+    def tangent(self, u: Any) -> Any:
+        """What a change u of the velocity adds to the stress, over the viscosity."""
+        return self.strain(u)
 
     def energy(self, slopes: Any) -> Any:
         """D(u):∇u, from ∇u."""
@@ -148,8 +193,7 @@ class Viscosity:
         axes = samples.weighted_basis
         points, weights = samples.facet_rule
         factors = samples.harmonic_means.max(axis=2) / np.where(steep, 1.0, samples.known.low[0])[:, None]
-        # With μ = 1, the mean of q² on a facet is at most this, for q of unit norm on the reference cell.
-        for_constant = math.factorial(d) * p * (p - 1 + d) / d
+        for_constant = trace_constant(d, p)
         for facet in range(d + 1):
             on_facet = reference_cell.barycentric(points).T @ np.delete(reference_cell.vertices(d), facet, axis=0)
             basis = reference_cell.orthonormal(d, p - 1, on_facet)

@@ -43,7 +43,7 @@ class Samples:
 
     def __init__(self, value: Any, geometry: Geometry, p: int) -> None:
         self.geometry = geometry
-        self._value = value
+        self.value = value
         self._p = p
         d = geometry.dimension
         try:
@@ -217,8 +217,8 @@ class Samples:
         """(μ − `soft_means`)²/μ in the rough cells, projected as `modes` is; and the degree of that projection."""
         geometry = self.geometry
         degree = 2 * self._p - 2
-        excess = self._value - geometry.cell_function(self.soft_means)
-        (modes,) = self._projections(translate(geometry, [excess * (excess / self._value)]), self.rough, degree)
+        excess = self.value - geometry.cell_function(self.soft_means)
+        (modes,) = self._projections(translate(geometry, [excess * (excess / self.value)]), self.rough, degree)
         modes[:, 0] += self.rough * self._hidden / math.sqrt(math.factorial(geometry.dimension))
         return modes, degree
 

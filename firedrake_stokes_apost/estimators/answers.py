@@ -19,13 +19,15 @@ from ..scheme.free_motions import FreeMotions
 from ..settings import ESTIMATORS
 from ..solvers.outside import name_of
 from ..solvers.solution import Solution, flow_of, solver_of
-from ..warnings import Diagnostic, NotGuaranteed, OtherEstimator, UnboundedStress
+from ..warnings import Diagnostic, NotGuaranteed, OtherEstimator, UnboundedStress, UncertainErrorBar
 from .estimates import Estimate, Estimator, estimate_from, loose_bounds, not_covered, not_guaranteed
 from .goal.answer import Answer
 from .goal.comparison import Comparison
 from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_effect, quadrature_effect, solver_effect
+from .goal.functionals import mapped
 from .goal.integrals import quantity_of
 from .goal.local_errors import Indicators, LocalErrors
+from .goal.nonlinear import linearisation_effect, regularisation_effect
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope, out_of_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
@@ -44,9 +46,12 @@ class Evaluation:
 
 
 def _estimated(
-    quantity: Quantity, flow: Flow, dual: Flow | None, errors: Sequence[LocalErrors]
+    quantity: Quantity, flow: Flow, dual: Flow | None, errors: Sequence[LocalErrors], rest: np.ndarray
 ) -> tuple[Interval, float]:
-    """The bar from the errors of the flow and its dual; and the sum of the absolute values of the goal's parts."""
+    """The bar from the errors of the flow and its dual; and the sum of the absolute values of the goal's parts.
+
+    `rest` is what the dual leaves of a functional's error in each cell.
+    """
     comm = flow.discrete.comm
     parts = np.concatenate([each().ravel() for each in quantity.parts])
     cells = quadrature_effect(flow, dual, quantity)
@@ -59,7 +64,12 @@ def _estimated(
             round_off += total(comm, part) * is_noise
             cells += part * (not is_noise)
         cells += bend_effect(flow, dual, quantity) + pressure_effect(flow, dual, quantity)
-        round_off += solver_effect(flow, dual)
+        cells += linearisation_effect(flow, dual, of_flow)
+        # What is below the round-off of the value itself must not be marked on.
+        is_noise = total(comm, rest) <= 1e-10 * scale
+        round_off += total(comm, rest) * is_noise
+        cells += rest * (not is_noise)
+        round_off += solver_effect(flow, dual) + total(comm, regularisation_effect(flow, dual))
     return Interval(total(comm, parts), cells, round_off), scale
 
 
@@ -93,9 +103,17 @@ def _evaluation(
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
         errors = () if dual is None else comparison.errors(quantity, dual)
-        interval, scale = _estimated(quantity, flow, dual, errors)
+        nothing = np.zeros((2, flow.discrete.geometry.size))
+        rest, diverging = sum((np.array(remainder(errors[0])) for remainder in quantity.remainders), nothing)
+        interval, scale = _estimated(quantity, flow, dual, errors, rest + diverging)
         causes = [obstacle] if obstacle else []
         doubts = comparison.doubts(name, errors[0], errors[1], interval.round_off) if errors else []
+        if total(comm, diverging) > 0.1 * scale:
+            message = (
+                f"{name!r} may have no finite value: near {flow.discrete.geometry.where_largest(diverging)} its"
+                " integrand grows without limit, or jumps, or is not resolved. Its error bar has been widened for that"
+            )
+            doubts.append(UncertainErrorBar.about(f"{name}: no finite value", message))
     cells = interval.cells
     gaps = gap_effect(flow, dual, quantity, interval.value)
     if follows_netgen(flow.discrete.mesh):  # then refinement closes the gap
@@ -103,7 +121,7 @@ def _evaluation(
         gaps = 0 * gaps
     gap = total(comm, gaps)
     if dual is not None:
-        scale = max(scale, flow.energy_norm * dual.energy_norm)
+        scale = max(scale, flow.whole_norm * dual.whole_norm)
     error = math.inf if quantity.unbounded else total(comm, cells) + gap + interval.round_off
     opening = f"the error of {name!r} is only estimated, not guaranteed"
     warnings = [not_guaranteed(name, opening, cause) for cause in causes] + doubts
@@ -118,6 +136,10 @@ def _evaluation(
             )
         )
     answer = Answer(name, interval.value, error, gap, interval.round_off, scale, prove and not causes)
+    if quantity.then is not None:
+        value, error = mapped(quantity.then, answer.value, answer.error)
+        slope = error / answer.error if 0 < answer.error < math.inf and math.isfinite(error) else 1.0
+        answer = Answer(name, value, error, slope * gap, slope * answer.round_off, max(slope * scale, abs(value)))
     return Evaluation(answer, cells, tuple(warnings), errors)
 
 
@@ -205,7 +227,7 @@ def unbounded_goal(name: str, where: str | None) -> Diagnostic:
 
 
 def evaluate(solution: Solution, goal: Goal, estimator: str = "pressure-robust") -> Answer:
-    """The value of a Drag, Flux, MeanPressure, MeanVelocity, Integral or other Goal, with an estimate of its error.
+    """The value of a Drag, Flux, MeanPressure, Functional or other Goal, with an estimate of its error.
 
     That takes a dual solve with the same matrix, and both solves again at the next degree. If `solve` was told to
     keep its factors, they are reused, and those of the next degree are kept too.

@@ -50,7 +50,8 @@ class Errors:
 
     #: (gradient² + Σ μ_H (p²/h_F) ‖T[u_h]‖²_F)^½, which the residual estimators estimate.
     energy: float
-    #: ‖μ^½ ∇_h e‖, or with the symmetric stress ‖(2μ)^½ ε_h(e)‖.
+    #: ‖μ^½ ∇_h e‖, or with the symmetric stress ‖(2μ)^½ ε_h(e)‖. A resistance adds ‖α^½ e‖ in squares.
+    #: Under a viscosity law, μ is the solution's geometric mean in each cell.
     gradient: float
     #: Without the rigid motions that the conditions leave free.
     velocity_l2: float
@@ -70,7 +71,7 @@ def _features(discrete: Discretisation, exact: ExactSolution, field: Any) -> Par
     """Pieces that follow the peaks and layers of a `field` of `exact`, which could hide from any two rules."""
     fields = [field]
     if (samples := discrete.viscosity.samples) is not None and anywhere(discrete.comm, samples.rough):
-        fields.append(discrete.viscosity.value)
+        fields.append(samples.value)
     elif exact_velocity_of(discrete.problem, exact) is not None:  # the force, which has them too, is enclosed
         return discrete.quadrature.force_squares
     cells = Pieces.of_cells(discrete.geometry)
@@ -159,7 +160,9 @@ def _check_periodic(discrete: Discretisation, field: Any, name: str) -> None:
 
 
 def _polynomial_rule(discrete: Discretisation, degree: int | None) -> int | None:
-    if degree is None or degree > discrete.degree + 12 or discrete.viscosity.varies or discrete.geometry.order > 1:
+    if degree is None or degree > discrete.degree + 12 or discrete.geometry.order > 1:
+        return None
+    if discrete.viscosity.varies or discrete.reactions.degree:
         return None
     return 2 * max(degree, discrete.degree)
 
@@ -205,7 +208,9 @@ def velocity_errors(flow: Flow, exact: ExactSolution) -> tuple[np.ndarray, np.nd
     rule = _polynomial_rule(discrete, field.degree)
     data = _features(discrete, exact, gradient) if rule is None else None
     error = _without_free_part(discrete, velocity - u, data)
-    squares = [viscosity.value * viscosity.energy(gradient - ufl.grad(u)), ufl.inner(error, error)]
+    mu = discrete.geometry.cell_function(viscosity.in_cells) if viscosity.is_pointwise else viscosity.value
+    energy = mu * viscosity.energy(gradient - ufl.grad(u)) + ufl.dot(ufl.dot(discrete.reactions.in_cells, error), error)
+    squares = [energy, ufl.inner(error, error)]
     noise = flow.algebraic_error * np.array([1, discrete.geometry.extent / math.sqrt(viscosity.least)])
     energies, values = _cell_integrals(discrete, squares, rule, data, noise, field.name)
     return energies, values

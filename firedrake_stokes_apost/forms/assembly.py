@@ -6,7 +6,7 @@ processing its form than a small mesh takes on arrays. On a large mesh the two a
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -46,6 +46,15 @@ def _integrals(form: ufl.Form, local: LocalMesh, part: Part) -> list[Integral]:
             rule = Rule(local.dimension, kind != "cell", degree)
             found.append(Integral(root, graph.nodes.values(), local, part.entities[kind], rule))
     return found
+
+
+def at_points(scalar: Any, local: LocalMesh, rule: Rule, is_curved: bool) -> np.ndarray:
+    """The values at the `Rule.points` of each owned cell, indexed (cell, facet, point). All ranks must call this."""
+    translator = Translator(local.mesh, is_curved, {})
+    count, facets = local.entities["cell"].size, len(rule.points)
+    entities = Entities(np.tile(np.arange(count), facets)[None], np.repeat(np.arange(facets), count)[None])
+    values = Integral(translator.value(scalar), translator.graph.nodes.values(), local, entities, rule).values()
+    return values.reshape(facets, count, values.shape[1]).swapaxes(0, 1)
 
 
 class Assembler:

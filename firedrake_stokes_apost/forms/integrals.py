@@ -60,7 +60,7 @@ class Integral:
         return {node: own.reshape(*node.shape, -1, 1, 1) for node, own in zip(self._trials, rows, strict=False)}
 
     def _batches(self) -> Iterator[tuple[Batch, dict[Node, np.ndarray]]]:
-        """Each batch, with the factor that multiplies each leaf of the test function."""
+        """Each batch, with the factor that multiplies each leaf of the test function; or the root's value."""
         dofs = {source: source.field.dat.data_ro_with_halos for source in self._functions}
         entries = max(sum(math.prod(node.shape) for node in self._trials) // 2, 1)
         step = max(_BATCH // (entries * len(self._rule.weights)), 16)
@@ -79,7 +79,7 @@ class Integral:
                 values[node] = batch.values(node)
             for operand in finished:
                 del values[operand]
-        factors = {self._root: _ONE}
+        factors = {self._root: _ONE if self._root.has_test else values[self._root]}
         for node in self._down:
             factor = factors.pop(node) if node.operands else None
             for place, operand in enumerate(node.operands):
@@ -87,6 +87,12 @@ class Integral:
                     own = transposed(node, place, factor, values)
                     factors[operand] = factors[operand] + own if operand in factors else own
         return factors
+
+    def values(self) -> np.ndarray:
+        """A scalar that holds no test function, indexed (entity, point). All ranks must call this."""
+        count = len(self._rule.weights)
+        parts = [np.broadcast_to(own[self._root][0], (count, batch.entities.size)).T for batch, own in self._batches()]
+        return np.concatenate([np.zeros((0, count)), *parts])
 
     def add_to(self, vector: np.ndarray) -> None:
         """Add a linear form to the entries of all local nodes, indexed (node, component). All ranks must call this."""

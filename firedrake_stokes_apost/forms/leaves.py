@@ -67,20 +67,26 @@ class Rule(NamedTuple):
     def weights(self) -> np.ndarray:
         return reference_cell.default_quadrature(self.dimension - self.on_facets, self.degree)[1]
 
+    @property
+    def points(self) -> np.ndarray:
+        """In the reference cell, indexed (facet, point, coordinate). A cell's rule has one "facet"."""
+        d = self.dimension
+        points = reference_cell.default_quadrature(d - self.on_facets, self.degree)[0]
+        if not self.on_facets:
+            return points[None]
+        return reference_cell.barycentric(points).T @ reference_cell.vertices(d)[reference_cell.face_corners(d + 1)]
+
 
 @functools.cache
 def _tabulated(element: Element, rule: Rule, order: int) -> dict[tuple[int, ...], np.ndarray]:
     """FIAT's tables up to this order, at the points of one facet after the other."""
     d = rule.dimension
-    points = reference_cell.default_quadrature(d - rule.on_facets, rule.degree)[0]
     if element.family == "HDiv Trace":
         if not rule.on_facets:
             raise Unsupported("a function on the facets, in a cell")
+        points = reference_cell.default_quadrature(d - 1, rule.degree)[0]
         return {(0,) * d: np.hstack([element.facet_values(facet, points) for facet in range(d + 1)])}
-    if rule.on_facets:
-        corners = reference_cell.vertices(d)[reference_cell.face_corners(d + 1)]
-        points = (reference_cell.barycentric(points).T @ corners).reshape(-1, d)
-    return element.derivatives(order, points)
+    return element.derivatives(order, rule.points.reshape(-1, d))
 
 
 @functools.cache

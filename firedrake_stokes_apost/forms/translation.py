@@ -43,11 +43,14 @@ class Translator:
         self._maps: dict[int, tuple[Node, Node, Node]] = {}
         self.graph = Graph(self._dimension, self._gradient_of_leaf)
 
+    def value(self, expression: Any) -> Node:
+        return self._node(expression, 0)
+
     def integrand(self, expression: Any, on_facets: bool) -> Node:
         """The expression, times the measure of the cell or facet over that of the reference one."""
         graph = self.graph
         scale = self._facet_scale(0) if on_facets else graph.function("Abs", self._map(0)[1])
-        return graph.times(scale, self._node(expression, 0))
+        return graph.times(scale, self.value(expression))
 
     def _leaf(self, kind: str, source: Source, side: int, order: int) -> Node:
         """The derivatives of this `order` on the reference cell."""

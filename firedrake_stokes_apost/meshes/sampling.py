@@ -18,6 +18,12 @@ _INSIDE = 1e-6
 _BEYOND = {True: 0.5, False: 1e-8}
 #: The most nodes that are looked for at once.
 _BATCH = 50_000
+_ORIGIN = "_stokes_apost_geometry"
+
+
+def tie_to(velocity: Function, geometry: Geometry) -> None:
+    """Note the cells that an H(div) function was made on. Moving them changes its values."""
+    vars(velocity)[_ORIGIN] = geometry
 
 
 def _are_related(first: MeshGeometry, second: MeshGeometry) -> bool:
@@ -107,8 +113,8 @@ def transfer(function: Function, mesh: MeshGeometry) -> Function:
     """A copy of `function` on `mesh`, in the same element, such as a temperature on the last mesh of `adapt`.
 
     `mesh` may be finer or coarser than the function's own, or come from another run. On a mesh that was refined from
-    its own, the copy is the same field. On any other it is the interpolant, which need not keep the field's integral
-    or its range. All ranks must call this.
+    its own, a Lagrange or DG copy is the same field; so is one in RT or BDM, if the cells are straight. Any other is
+    the interpolant, which need not keep the field's integral, its range or its divergence. All ranks must call this.
 
     Raises
     ------
@@ -120,6 +126,11 @@ def transfer(function: Function, mesh: MeshGeometry) -> Function:
     check_cells(mesh)
     space = function.function_space()
     home = space.mesh().unique()
+    if (origin := vars(function).get(_ORIGIN)) is not None and origin.has_moved():
+        raise InputError(
+            "the mesh was moved after the solve, and that has changed this velocity. Interpolate it into DG or CG"
+            " before you move the mesh"
+        )
     if home is mesh:
         return Function(function, name=function.name())
     if home.geometric_dimension != mesh.geometric_dimension or home.comm.size != mesh.comm.size:
@@ -134,7 +145,10 @@ def transfer(function: Function, mesh: MeshGeometry) -> Function:
                 f"a Function in {element.shortstr()} is no polynomial in each cell; interpolate it into DG"
             )
         elif nodal_element(element) is None:
-            new.interpolate(sampled(old, broken_space(old, mesh)))
+            try:
+                new.interpolate(sampled(old, broken_space(old, mesh)))
+            except NotImplementedError:
+                raise InputError(f"Firedrake cannot interpolate into {element.shortstr()}; transfer it in DG") from None
         else:
             new.dat.data_wo[...] = sampled(old, FunctionSpace(mesh, element)).dat.data_ro
     return result

@@ -1,12 +1,15 @@
 """The boundary conditions."""
 
+import contextlib
+import numbers
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from manufactured import FormulaError
 from manufactured.parser import Parameters
 
 from ..exceptions import InputError, check_finite
-from .fields import Data, Field, Tag, as_field, as_pressure
+from .fields import Data, Field, Tag, as_field, as_pressure, check_not_negative
 from .terms import OnMesh
 
 #: The key for every boundary facet that no other key names.
@@ -83,6 +86,48 @@ class FreeSlip(Condition):
 
 
 @dataclass(frozen=True, eq=False)
+class Friction(Condition):
+    """A wall along which the fluid slips against a shear stress of −β u, and which it does not cross.
+
+    Parameters
+    ----------
+    beta
+        β ≥ 0, given as a viscosity is. Where it is zero, the slip is free.
+    slip_length
+        Instead of `beta`: the length b for which β = μ/b.
+    velocity
+        The wall's own velocity, given as a Velocity is. u is then taken relative to it.
+    parameters
+        Further names for the formulas.
+    """
+
+    fixes_normal = True
+    fixes_tangential = False
+
+    beta: Any = None
+    slip_length: Any = field(default=None, kw_only=True)
+    velocity: Data | Field | None = field(default=None, kw_only=True)
+    parameters: Parameters | None = field(default=None, kw_only=True)
+    _motion: Field | None = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if (self.beta is None) == (self.slip_length is None):
+            raise InputError("Friction needs either beta or slip_length")
+        name, given = ("beta", self.beta) if self.slip_length is None else ("the slip length", self.slip_length)
+        with contextlib.suppress(FormulaError):  # a formula may use the problem's parameters
+            check_not_negative(given, name, self.parameters)
+        if isinstance(self.slip_length, numbers.Real) and self.slip_length == 0:
+            raise InputError("a slip length of zero is a no-slip wall; give it no condition, or a Velocity")
+        motion = None if self.velocity is None else as_field(self.velocity, "the wall's velocity", self.parameters)
+        object.__setattr__(self, "_motion", motion)
+
+    def reaction(self, u: Any, on: OnMesh) -> Any:
+        if self.slip_length is None:
+            return on.coefficient(self.beta) * u
+        return on.viscosity / on.coefficient(self.slip_length) * u
+
+
+@dataclass(frozen=True, eq=False)
 class Pressure(Condition):
     """An inlet or outlet with no tangential flow, whose normal stress is minus `value`: a number or one formula."""
 
@@ -132,8 +177,8 @@ def check_condition(key: Tag, condition: object) -> None:
     """Raise unless the condition on the boundary `key` says what it does."""
     if not isinstance(condition, Condition):
         raise InputError(
-            f"boundary {key!r} needs a Velocity(...), Traction(...), Pressure(...), FlowRate(...) or"
-            f" FreeSlip(), not {condition!r}"
+            f"boundary {key!r} needs a Velocity(...), Traction(...), Pressure(...), FlowRate(...),"
+            f" Friction(...) or FreeSlip(), not {condition!r}"
         )
     name = f"the condition {type(condition).__name__} on boundary {key!r}"
     for declaration in ("fixes_normal", "fixes_tangential"):
@@ -141,7 +186,7 @@ def check_condition(key: Tag, condition: object) -> None:
             raise InputError(f"{name} must declare {declaration} as True or False")
     if has_reaction(condition) and is_wall(condition):
         raise InputError(f"{name} fixes the whole velocity, so its reaction would have no effect")
-    for built_in in (Velocity, Traction, Pressure, FlowRate):
+    for built_in in (Velocity, Traction, Pressure, FlowRate, Friction):
         if isinstance(condition, built_in) and _fixed_parts(condition) != _fixed_parts(built_in):
             raise InputError(f"{name} fixes other parts than a {built_in.__name__} does; derive it from Condition")
     field_of(condition)
@@ -149,6 +194,11 @@ def check_condition(key: Tag, condition: object) -> None:
 
 def _fixed_parts(condition: Condition | type[Condition]) -> tuple[bool, bool]:
     return condition.fixes_normal, condition.fixes_tangential
+
+
+def motion_of(condition: Condition) -> Field | None:
+    """The velocity of a wall with friction, if it moves."""
+    return condition._motion if isinstance(condition, Friction) else None
 
 
 def field_of(condition: Condition | None) -> Field | None:

@@ -12,6 +12,10 @@ import sympy as sp
 from manufactured import FormulaError, calculus
 from manufactured.parameters import with_values
 from manufactured.parser import Formula, Parameters, parse, parse_parametric, parse_parametric_vector
+from manufactured.rheology import Carreau as Carreau
+from manufactured.rheology import Glen as Glen
+from manufactured.rheology import Law, coefficients_of
+from manufactured.rheology import PowerLaw as PowerLaw
 from manufactured.viscosity import check_viscosity, parse_parametric_viscosity
 
 from ..exceptions import InputError
@@ -110,6 +114,19 @@ class ByRegion(Generic[T]):
         return cls(name, parts)
 
 
+@dataclass(frozen=True, eq=False)
+class LawField:
+    """A viscosity that depends on the strain rate, with its coefficients parsed."""
+
+    name: str
+    law: Law
+    coefficients: Mapping[str, Scalar | ByRegion[Scalar]]
+
+
+#: A viscosity, in one region or in all.
+Viscous: TypeAlias = Scalar | LawField
+
+
 def check_tag(key: object, kind: str) -> None:
     if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
         raise InputError(f"a {kind} is named by one tag or one name, not by {key!r}")
@@ -125,8 +142,14 @@ def _is_function(data: Any) -> TypeGuard[Callable[..., Any]]:
     return callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase)
 
 
-def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension: int | None) -> Scalar:
-    """Wrap a number, a string, SymPy, UFL, or a function that returns UFL. A Constant gives its present value."""
+def as_viscosity(data: Any, name: str, parameters: Parameters | None, dimension: int | None) -> Viscous:
+    """Wrap a law, a number, a string, SymPy, UFL or a function that returns UFL. A Constant gives its present value."""
+    if isinstance(data, Law):
+        parsed = {
+            key: as_coefficient(given, f"the {key} of {name}", parameters, dimension)
+            for key, given in coefficients_of(data).items()
+        }
+        return LawField(name, data, parsed)
     if _is_ufl(data):
         from ufl.domain import extract_domains
 
@@ -149,6 +172,22 @@ def as_scalar(data: Any, name: str, parameters: Parameters | None, dimension: in
     except FormulaError as error:
         raise FormulaError(f"{name}: {error}") from None
     return float(numeric) if numeric.is_number else parse_parametric(data, parameters, dimension=dimension)
+
+
+def as_coefficient(
+    data: Any, name: str, parameters: Parameters | None, dimension: int | None = None
+) -> Scalar | ByRegion[Scalar]:
+    """`as_scalar`, or from a dict one for each region."""
+    wrap = functools.partial(as_scalar, parameters=parameters, dimension=dimension)
+    return ByRegion.of(data, name, wrap) if isinstance(data, Mapping) else wrap(data, name)
+
+
+def check_not_negative(data: Any, name: str, parameters: Parameters | None) -> None:
+    """Raise if a coefficient cannot be read, or is a negative number. A formula is checked on each mesh."""
+    parsed = as_coefficient(data, name, parameters)
+    for part in parsed.parts.values() if isinstance(parsed, ByRegion) else [parsed]:
+        if isinstance(part, float) and part < 0:
+            raise InputError(f"{name} must be zero or positive, not {part:g}: a negative one would drive the flow")
 
 
 def as_pressure(data: Any, name: str, parameters: Parameters | None) -> PressureField:

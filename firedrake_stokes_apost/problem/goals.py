@@ -1,15 +1,16 @@
-"""The quantities that a flow can be solved for. Each is a sum of weighted integrals."""
+"""The quantities that a flow can be solved for. Each but a Functional is a sum of weighted integrals."""
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from manufactured.parser import Parameters
-from manufactured.symbols import shorten
+from manufactured.symbols import COORDINATES, shorten
 
 from ..exceptions import InputError, check_choice, check_finite
 from .fields import Field, Tag, as_field, as_pressure, check_tag
@@ -57,9 +58,9 @@ def _along(direction: Sequence[float]) -> str:
 
 @dataclass(frozen=True)
 class Goal:
-    """A number that depends linearly on the flow. `name` is what tables call it.
+    """A number that depends on the flow. `name` is what tables call it.
 
-    A subclass says which number, by its method `integrals`.
+    A linear subclass says which number, by its method `integrals`.
     """
 
     name: str | None = field(default=None, kw_only=True)
@@ -229,26 +230,121 @@ class MeanPressure(Goal):
 
 @dataclass(frozen=True)
 class MeanVelocity(Goal):
-    """The mean of u along the unit vector in `direction`, over a region or else over all the fluid."""
+    """The mean of u along the unit vector in `direction`, over a region, a boundary or else all the fluid."""
 
     direction: Sequence[float]
     region: Place | None = None
+    boundary: Place | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "direction", _unit(self.direction))
         _check_place(self, "region", optional=True)
+        _check_place(self, "boundary", optional=True)
 
     def integrals(self) -> Sequence[Integral]:
-        return [Integral("velocity", self.direction, region=self.region, mean=True)]
+        return [Integral("velocity", self.direction, region=self.region, boundary=self.boundary, mean=True)]
 
     def __str__(self) -> str:
         where = "" if self.region is None else f" in {_words(self.region)}"
+        where += "" if self.boundary is None else f" on {_words(self.boundary)}"
         return self.name or f"mean velocity {_along(self.direction)}{where}"
 
 
+@dataclass(frozen=True)
+class Torque(Goal):
+    """The moment of the fluid's force on a boundary, about the point `about`; by default the origin.
+
+    In 2D it is anticlockwise, and per unit depth. In 3D it is the part along the unit vector in `axis`.
+    """
+
+    boundary: Place
+    about: Sequence[float] | None = None
+    axis: Sequence[float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_place(self, "boundary")
+        if self.axis is not None:
+            object.__setattr__(self, "axis", _unit(self.axis))
+        dimension = 2 if self.axis is None else 3
+        about = (0.0,) * dimension if self.about is None else self.about
+        about = tuple(about) if isinstance(about, Iterable) and not isinstance(about, str) else ()
+        if len(about) != dimension or len(self.axis or about) != dimension:
+            raise InputError("a torque is about a point of 2 numbers; or in 3D about one of 3, with an axis of 3")
+        for part in about:
+            check_finite("each coordinate of the point that a torque is about", part)
+        object.__setattr__(self, "about", tuple(map(float, about)))
+
+    def integrals(self) -> Sequence[Integral]:
+        assert self.about is not None
+        arm = [axis - sp.Rational(part) for axis, part in zip(COORDINATES, self.about, strict=False)]
+        turn = (
+            [-arm[1], arm[0]]
+            if self.axis is None
+            else sp.Matrix(list(map(sp.Rational, self.axis))).cross(sp.Matrix(arm))
+        )
+        return [Integral("force", tuple(turn), boundary=self.boundary)]
+
+    def __str__(self) -> str:
+        point = ", ".join(f"{part:.6g}" for part in self.about or ())
+        along = "" if self.axis is None else f" {_along(self.axis)}"
+        return self.name or f"torque on {_words(self.boundary)} about ({point}){along}"
+
+
+@dataclass(frozen=True)
+class Functional(Goal):
+    """Any integral of the velocity, its gradient and the pressure, linear or not.
+
+    Parameters
+    ----------
+    form
+        A function of u and P that returns a UFL form over ``dx`` and ``ds``. If it takes a third argument, that is the
+        `on` of a `Term`, with the coordinates, the normal and the viscosity. Over ``ds`` it may not hold ∇u.
+    region, boundary
+        Where a ``dx`` or a ``ds`` that has no tag is taken: a tag or a name, or a list. The default is everywhere.
+    mean
+        Whether to divide by the size of the region or the boundary.
+    then
+        A function of one number that is applied last, such as ``math.sqrt`` for a root mean square.
+    """
+
+    form: Callable[..., Any]
+    region: Place | None = field(default=None, kw_only=True)
+    boundary: Place | None = field(default=None, kw_only=True)
+    mean: bool = field(default=False, kw_only=True)
+    then: Callable[[float], float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_place(self, "boundary", optional=True)
+        _check_place(self, "region", optional=True)
+        # A UFL form can be called too.
+        if not callable(self.form) or hasattr(self.form, "integrals") or not (self.then is None or callable(self.then)):
+            raise InputError("a Functional takes a function, as in Functional(lambda u, P: inner(u, u)*dx)")
+
+
+@dataclass(frozen=True)
+class Multiple(Goal):
+    """A linear goal times a number, such as a plane flow's drag times its depth."""
+
+    goal: Goal
+    factor: float
+
+    def integrals(self) -> Sequence[Integral]:
+        return self.goal.integrals()
+
+    def then(self, value: float) -> float:
+        return self.factor * value
+
+    def __str__(self) -> str:
+        return str(self.goal)
+
+
 def integrals_of(goal: Goal) -> list[Integral]:
-    """The integrals that the goal is the sum of."""
+    """The integrals that a linear goal is the sum of."""
+    if isinstance(goal, Functional):
+        return []
     given = goal.integrals()
     integrals = list(given) if isinstance(given, Iterable) else []
     if not integrals or not all(isinstance(integral, Integral) for integral in integrals):
@@ -262,7 +358,8 @@ def checked_goals(given: Goal | Iterable[Goal] | None) -> tuple[Goal, ...]:
     for goal in goals:
         if not isinstance(goal, Goal):
             raise InputError(
-                f"a goal is a Drag(...), Flux(...), MeanPressure(...), MeanVelocity(...) or Integral(...), not {goal!r}"
+                "a goal is a Drag(...), Torque(...), Flux(...), MeanPressure(...), MeanVelocity(...), Integral(...) or"
+                f" Functional(...), not {goal!r}"
             )
         integrals_of(goal)
     names = list(map(str, goals))

@@ -19,20 +19,22 @@ from manufactured.viscosity import check_viscosity, chosen_stress
 
 from ..exceptions import InputError
 from ..warnings import Diagnostic
-from .conditions import REST, Condition, FreeSlip, Traction, Velocity, check_condition, field_of
+from .conditions import REST, Condition, FreeSlip, Friction, Traction, Velocity, check_condition, field_of
 from .fields import (
     ByRegion,
     Data,
     Field,
+    LawField,
     NormalStress,
-    Scalar,
     SymbolicField,
     Tag,
+    Viscous,
     as_field,
     as_viscosity,
+    check_not_negative,
     check_tag,
 )
-from .terms import Term, checked_terms
+from .terms import Resistance, Term, checked_terms
 
 #: A user's check of a Solution.
 Check = Callable[[Any], Diagnostic | Iterable[Diagnostic | None] | None]
@@ -71,8 +73,8 @@ class StokesProblem:
     ----------
     viscosity
         μ: a positive number; a string or SymPy in x, y and z; a Constant, a Function or other UFL, which each solve
-        reads anew; a function that returns UFL, from the mesh or from x, y and z; or a dict with one of these for
-        the tag or name of each region.
+        reads anew; a function that returns UFL, from the mesh or from x, y and z; a `PowerLaw`, `Carreau` or `Glen`;
+        or a dict with one of these for the tag or name of each region.
     force
         f: numbers, strings or SymPy in x, y, z and mu, one for each component; a UFL vector or Function; a function
         that returns one; or a dict with one of these for each region. The default is zero.
@@ -85,7 +87,10 @@ class StokesProblem:
         Further names for the formulas of the force and the viscosity, such as ``{"rho": 1e3}``.
     stress
         ``"gradient"`` for S = μ∇u, or ``"symmetric"`` for S = μ(∇u + ∇uᵀ). Left out, it is the first for one constant
-        viscosity, and else the second. On a mesh with a curved slip wall it is the second too.
+        viscosity, and else the second. With a `Friction`, or a curved slip wall, it is the second too.
+    resistance
+        α ≥ 0, which adds α u to the first equation: μ over a permeability, or 12μ/H² in a shallow channel of depth H.
+        It is given as a viscosity is, and may hold mu. In the regions that a dict leaves out, it is zero.
     terms
         Further terms L(u) on the left-hand side of the first equation; see `Term`.
     checks
@@ -99,6 +104,7 @@ class StokesProblem:
     exact: ExactSolution | None = field(default=None, kw_only=True)
     parameters: Parameters | None = field(default=None, kw_only=True)
     stress: str | None = field(default=None, kw_only=True)
+    resistance: Any = field(default=None, kw_only=True)
     terms: Sequence[Term] = field(default=(), kw_only=True)
     checks: Sequence[Check] = field(default=(), kw_only=True)
     _force: Field | ByRegion[Field] | None = field(init=False, repr=False)
@@ -106,13 +112,23 @@ class StokesProblem:
     def __post_init__(self) -> None:
         if isinstance(self.parameters, Mapping):
             object.__setattr__(self, "parameters", dict(self.parameters))  # the viscosity is parsed in each solve
-        object.__setattr__(self, "stress", chosen_stress(self.stress, not isinstance(viscosity_of(self), float)))
         boundary = {} if self.boundary is None else self.boundary
         if not isinstance(boundary, Mapping):
             raise InputError(f"boundary must be a dict such as {{{REST!r}: Velocity((0, 0))}}, not {boundary!r}")
         for key, condition in boundary.items():
             check_tag(key, "boundary")
             check_condition(key, condition)
+        has_friction = self.exact is None and any(isinstance(own, Friction) for own in boundary.values())
+        varies = not isinstance(viscosity_of(self), float)
+        object.__setattr__(self, "stress", chosen_stress(self.stress, varies or has_friction))
+        if self.stress == "gradient" and has_law(viscosity_of(self)):
+            raise InputError(
+                "a viscosity that depends on the strain rate needs stress='symmetric', which is its default"
+            )
+        if self.resistance is not None:
+            check_not_negative(self.resistance, "the resistance", self.parameters)
+        if isinstance(self.resistance, Mapping):
+            object.__setattr__(self, "resistance", dict(self.resistance))
         object.__setattr__(self, "terms", checked_terms(self.terms))
         object.__setattr__(self, "checks", _as_checks(self.checks))
         if self.exact is not None:
@@ -151,23 +167,40 @@ class StokesProblem:
             boundary[tag] = Traction(NormalStress("the exact traction", sp.ImmutableMatrix(stress)))
         boundary |= dict.fromkeys([slip] if isinstance(slip, Tag) else slip, FreeSlip())
         force = SymbolicField("the force", formulas.force, formulas.curl_force)
-        return cls(exact.viscosity, force, boundary, exact=exact, stress=exact.stress, terms=terms, checks=checks)
+        settings: dict[str, Any] = {"stress": exact.stress, "resistance": exact.resistance}
+        return cls(exact.law or exact.viscosity, force, boundary, exact=exact, terms=terms, checks=checks, **settings)
 
     def on(self, mesh: Any) -> Any:
         """The data on `mesh` as UFL, for a solver or an indicator of your own.
 
-        The result has `viscosity`, `force`, `wall_velocity`, `traction` and `stress`. It has the exact `velocity` and
-        `pressure` too, which are None if they are not known. Constants and Functions are read as they are now.
+        The result has `viscosity`, `force`, `wall_velocity`, `traction`, `stress`, and the matrices `resistance` and
+        `friction`. It has the exact `velocity` and `pressure` too, which are None if they are not known.
+        Constants and Functions are read as they are now.
         """
         # A problem is the first stage, and this is its one call into a later one. So that is loaded only here.
         return importlib.import_module("..coefficients.on_mesh", __package__).problem_on(self, mesh)
 
 
-def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Scalar | ByRegion[Scalar]:
+def viscosity_of(problem: StokesProblem, dimension: int | None = None) -> Viscous | ByRegion[Viscous]:
     """The viscosity as it is now. It is a float only if it is one constant."""
     given = vars(problem)["_given_viscosity"]
     wrap = partial(as_viscosity, parameters=problem.parameters, dimension=dimension)
     return ByRegion.of(given, "the viscosity", wrap) if isinstance(given, Mapping) else wrap(given, "the viscosity")
+
+
+def has_law(viscosity: Viscous | ByRegion[Viscous]) -> bool:
+    """Whether it depends on the strain rate anywhere."""
+    parts = viscosity.parts.values() if isinstance(viscosity, ByRegion) else [viscosity]
+    return any(isinstance(part, LawField) for part in parts)
+
+
+def terms_of(problem: StokesProblem) -> dict[str, Term]:
+    """All further terms, by what a message calls them."""
+    terms: dict[str, Term] = {} if problem.resistance is None else {"the resistance": Resistance(problem.resistance)}
+    for number, term in enumerate(problem.terms, start=1):
+        name = f"the term {type(term).__name__}"
+        terms[f"{name} (number {number})" if name in terms else name] = term
+    return terms
 
 
 def check_same_viscosity(problem: StokesProblem, exact: ExactSolution, advice: str = "") -> None:
@@ -197,6 +230,8 @@ def at_viscosity(problem: StokesProblem, size: float) -> StokesProblem:
     size = check_viscosity(size)
     if isinstance(own, float):
         return dataclasses.replace(problem, viscosity=size, exact=exact and exact.with_viscosity(size))
+    if has_law(own):
+        raise InputError("a viscosity that depends on the strain rate cannot be swept by one factor")
     if exact is None or exact_velocity_of(problem, exact) is None:
         raise InputError("a variable viscosity can be swept only in a problem that was made by from_exact")
     traction = [key for key, condition in problem.boundary.items() if type(condition) is Traction]
@@ -213,7 +248,7 @@ def force_of(problem: StokesProblem) -> Field | ByRegion[Field] | None:
 
 
 def has_exact_force(problem: StokesProblem) -> bool:
-    """Whether the force is the one that `from_exact` derived. That is of Stokes' equations, without the terms."""
+    """Whether the force is the one that `from_exact` derived. That is without the resistance and the terms."""
     force = problem._force
     exact = problem.exact
     return (

@@ -1,6 +1,7 @@
 """Further terms of the momentum equation, which a problem can be given."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from manufactured.symbols import shorten
@@ -34,6 +35,16 @@ class Term:
     def strong_form(self, u: Any, on: OnMesh) -> Any:
         """L(u) as a UFL vector: a force per unit volume, which is linear in u and holds no derivative of it."""
         raise InputError(f"the term {type(self).__name__} needs a method strong_form(self, u, on)")
+
+
+@dataclass(frozen=True)
+class Resistance(Term):
+    """α u: what `StokesProblem(resistance=α)` adds."""
+
+    alpha: Any
+
+    def strong_form(self, u: Any, on: OnMesh) -> Any:
+        return on.coefficient(self.alpha) * u
 
 
 def checked_terms(given: Term | Iterable[Term] | None) -> tuple[Term, ...]:

@@ -9,6 +9,7 @@ from ..elements.bernstein import lattice
 from ..elements.reference_cell import Element
 from ..enclosure.pieces import Pieces
 from ..enclosure.points import sample
+from ..enclosure.translation import translate
 from ..exceptions import InputError
 from ..scheme.flow import Flow
 from ..scheme.on_facets import facet_stresses
@@ -89,8 +90,11 @@ def _viscosity_at(flow: Flow, element: Element) -> np.ndarray:
     discrete = flow.discrete
     if (samples := discrete.viscosity.samples) is None:
         return np.repeat(discrete.viscosity.in_cells[:, None], element.size, axis=1)
+    program = (
+        translate(discrete.geometry, [discrete.viscosity.value]) if discrete.viscosity.is_pointwise else samples.program
+    )
     points = (1 - 1e-10) * reference_cell.barycentric(element.nodes()).T + 1e-10 / (discrete.dimension + 1)
-    return sample(samples.program, samples.inside(Pieces.of_cells(discrete.geometry)), points)[0]
+    return sample(program, samples.inside(Pieces.of_cells(discrete.geometry)), points)[0]
 
 
 def viscosity(flow: Flow) -> Function:

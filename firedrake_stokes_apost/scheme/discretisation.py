@@ -12,6 +12,7 @@ from ..coefficients.boundary import Boundary
 from ..coefficients.data import GivenData
 from ..coefficients.default_stress import with_stress_for
 from ..coefficients.fields import OnBoundary
+from ..coefficients.linearised import Linearised, State
 from ..coefficients.quadrature_plan import QuadraturePlan
 from ..coefficients.reactions import Reactions
 from ..coefficients.spaces import Spaces
@@ -22,6 +23,8 @@ from ..meshes.geometry import Geometry
 from ..parallel.collectives import Comm, anywhere
 from ..problem.stokes import StokesProblem, as_it_is_now, exact_velocity_of
 from ..warnings import Diagnostic
+
+_REACH = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,10 @@ class Discretisation:
         force: OnBoundary | None = None,
         velocity: OnBoundary | None = None,
         traction: OnBoundary | None = None,
+        *,
         outflows: np.ndarray | None = None,
+        prestrain: Any = None,
+        sources: np.ndarray | None = None,
     ) -> "Discretisation":
         """The same equations with other data, which hold all round. What is left out is zero.
 
@@ -91,17 +97,24 @@ class Discretisation:
             velocities={} if velocity is None else {1: velocity},
             tractions={} if traction is None else {1: traction},
             outflows=np.zeros(len(self.boundary.flow_rate_ports)) if outflows is None else outflows,
+            prestrain=prestrain,
+            sources=sources,
         )
         is_constant = all(field is None or field.degree == 0 for field in (velocity, traction))
         quadrature = QuadraturePlan(self.spaces, data, self.quadrature.literal, has_constant_boundary_data=is_constant)
         return replace(self, data=data, quadrature=quadrature)
+
+    def linearised(self, state: State) -> "Discretisation":
+        """With the viscosity's law linearised about this state."""
+        base = self.viscosity.base if isinstance(self.viscosity, Linearised) else self.viscosity
+        return replace(self, viscosity=Linearised(base, self.degree, state))
 
     def at_degree(self, degree: int) -> "Discretisation":
         """The same data, as they were when they were read, at another degree."""
         if degree == self.degree:
             return self
         spaces = Spaces(self.geometry, degree)
-        viscosity = Viscosity(self.problem, self.geometry, degree, self.viscosity.value)
+        viscosity = self.viscosity.at_degree(degree)
         quadrature = QuadraturePlan(spaces, self.data, self.quadrature.literal)
         return replace(self, spaces=spaces, viscosity=viscosity, quadrature=quadrature)
 
@@ -148,6 +161,15 @@ class Discretisation:
         if boundary.has_slip:
             rims["the slip walls"] = boundary.gaps.rim(boundary.slip)
         return {title: rim for title, rim in rims.items() if rim.gap.mean}
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """What weighs the divergence in each cell, over the least viscosity.
+
+        A resistance α counts as the viscosity α L². The pressure converges slowly unless L is a share of the domain.
+        """
+        reach = np.maximum(self.geometry.diameter, _REACH * self.geometry.extent)
+        return self.viscosity.ratios + self.reactions.resistance() * reach**2 / self.viscosity.least
 
     def traction(self, u: Any) -> Any:
         """t − B u: what the conditions make of σ n, in the directions that they leave free."""

@@ -84,18 +84,15 @@ class Divergence:
         gradient_norm = math.sqrt(total(geometry.comm, slopes**2 * self.mass))
         return float(np.finfo(float).eps) * geometry.extent * gradient_norm
 
-    def lift(self, velocity: np.ndarray, source: float = 0.0) -> np.ndarray:
+    def lift(self, velocity: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
         """Make a `velocity` of constant divergence in each cell divergence-free, keeping its constrained dofs.
 
-        With a `source`, its divergence becomes uniform instead, and has that integral.
+        With `sources`, its divergence gets those integrals over the cells instead.
         """
         graph = self._graph
-        volume = self.discrete.geometry.volume
-        wanted = (
-            source * volume / total(self.discrete.comm, volume) * math.sqrt(math.factorial(self.discrete.dimension))
-        )
+        wanted = 0.0 if sources is None else sources[:, None] * math.sqrt(math.factorial(self.discrete.dimension))
         for _ in range(2):  # the second pass removes the round-off of the first
-            excess = self.balanced(self.apply(velocity) - wanted[:, None])[:, 0]  # (cell,)
+            excess = self.balanced(self.apply(velocity) - wanted)[:, 0]  # (cell,)
             outflows = graph.outflows(excess)  # (cell, facet)
             change = np.zeros(self.nodes.indices.shape)  # (cell, dof)
             change[:, self._flux_dofs] = outflows / self._unit_outflow

@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function
 
 from ..backend.kernels import collector_paused
 from ..backend.spaces import function_of, space_on
+from ..coefficients.fields import is_zero
 from ..elements import reference_cell
 from ..meshes.alfeld import Split
 from ..meshes.curved.derivatives import piola_gradients
@@ -52,11 +54,6 @@ def energy_squares(ratios: np.ndarray, gradients: np.ndarray, strains: np.ndarra
     stress those are the `strain_squares`, so that the rigid rotation of a stiff zone does not swamp the norm.
     """
     return gradients + (ratios - 1) * strains
-
-
-def reaction_squares(discrete: Discretisation, values: np.ndarray) -> np.ndarray:
-    """About the most that the problem's own terms add to each cell's energy, given the velocity's `cell_values`."""
-    return discrete.reactions.strength * ((values**2).sum(axis=2).mean(axis=1) * discrete.geometry.volume)
 
 
 def _digest(velocity: Function) -> bytes:
@@ -128,6 +125,11 @@ class Flow:
         """The `cell_values` in vector DG, whose forms are the same for every family."""
         return self.discrete.spaces.broken(self.discrete.degree, self.cell_values())
 
+    def nodal_velocity(self) -> Function:
+        """The velocity itself, interpolated in vector DG."""
+        spaces = self.discrete.spaces
+        return spaces.broken(spaces.degree, self.values_at(spaces.element("DG", spaces.degree).nodes()))
+
     def broken_velocity(self) -> Any:
         """The velocity itself, in UFL."""
         return self.discrete.geometry.mapping.piola(self.straight_velocity())
@@ -165,12 +167,28 @@ class Flow:
         """‖μ^½ ∇_h u_h‖. With the symmetric stress, the rotation of a stiff zone counts at the least viscosity."""
         return math.sqrt(total(self.discrete.comm, self.cell_energies()))
 
+    @cached_property
+    def reaction_energies(self) -> np.ndarray:
+        """(A u_h, u_h) in each cell, and (B u_h, u_h) on its boundary facets."""
+        discrete, reactions = self.discrete, self.discrete.reactions
+        if not reactions:
+            return np.zeros(discrete.geometry.size)
+        u = self.broken_velocity()
+        one = discrete.spaces.test_function(0, None)
+        rule = 2 * discrete.degree + reactions.degree
+        pairs = (reactions.in_cells, ufl.dx), (reactions.on_boundary, ufl.ds)
+        forms = [ufl.dot(ufl.dot(matrix, u), u) * one * dx(degree=rule) for matrix, dx in pairs if not is_zero(matrix)]
+        return abs(discrete.quadrature.integrate(sum(forms[1:], forms[0]), None)[:, 0])
+
     @property
-    def reaction_norm(self) -> float:
-        """About the most that the reactions, in the cells and on the boundary, add to the operator's norm of u_h."""
-        if not self.discrete.reactions:
-            return 0.0
-        return math.sqrt(total(self.discrete.comm, reaction_squares(self.discrete, self.cell_values())))
+    def whole_norm(self) -> float:
+        """`energy_norm`, with the work of the resistance, the friction and any other terms."""
+        return math.sqrt(self.energy_norm**2 + total(self.discrete.comm, self.reaction_energies))
+
+    @property
+    def prestrain(self) -> Any:
+        """The stress over μ at u = 0, or None."""
+        return self.discrete.viscosity.prestrain if self.recovery is None else self.recovery.system.prestrain
 
     @cached_property
     def pressure(self) -> Function | None:

@@ -17,7 +17,6 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction
 from ufl import avg, dot, grad, inner, jump
-from ufl.algorithms import expand_derivatives
 
 from ..coefficients.viscosity import Weight
 from ..elements.reference_cell import Element
@@ -39,6 +38,13 @@ class FormContext:
     g: Any
     #: The highest polynomial degree among u, v and g.
     degree: int
+    #: What the stress over μ is at u = 0, or None.
+    prestrain: Any = None
+
+    def stress(self, u: Any) -> Any:
+        """The stress over μ. That is D(u), unless a law has been linearised."""
+        strain = self.discrete.viscosity.tangent(u)
+        return strain if self.prestrain is None else strain + self.prestrain
 
     def in_cells(self, integrand: Any, lost: int = 0) -> ufl.Form:
         """The integral of a product of two fields, whose derivatives have `lost` so many degrees."""
@@ -46,24 +52,24 @@ class FormContext:
 
     def on_facets(self, interior: Any, wall: Any, weight: Weight) -> ufl.Form:
         """The integral of such a product, times a viscosity."""
-        mu, degree = weight
-        rule = 2 * self.degree + degree
+        rule = 2 * self.degree + weight.degree
         is_held = self.discrete.boundary.is_held
-        return mu("+") * interior * ufl.dS(degree=rule) + mu * is_held * wall * ufl.ds(degree=rule)
+        return weight.inside * interior * ufl.dS(degree=rule) + weight.value * is_held * wall * ufl.ds(degree=rule)
 
 
 def viscous(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """Σ_K (μ D(u), ∇v)_K."""
-    mu, degree = context.discrete.viscosity.weight_in_cells
-    return context.in_cells(mu * inner(context.discrete.viscosity.strain(u), grad(v)), lost=2 - degree)
+    weight = context.discrete.viscosity.weight_in_cells
+    return context.in_cells(weight.value * inner(context.stress(u), grad(v)), lost=2 - weight.degree)
 
 
 def consistency(context: FormContext, u: Any, v: Any) -> ufl.Form:
     """−Σ_F (μ_H {D(u)} n, T[v])_F + (μ_H {D(v)} n, T[u])_F."""
     spaces, viscosity = context.discrete.spaces, context.discrete.viscosity
-    n, tangential, strain = spaces.normal, spaces.tangential, viscosity.strain
-    interior = inner(dot(avg(strain(u)), n("+")), jump(v)) + inner(jump(u), dot(avg(strain(v)), n("+")))
-    wall = inner(dot(strain(u), n), tangential(v)) + inner(tangential(u - context.g), dot(strain(v), n))
+    n, tangential = spaces.normal, spaces.tangential
+    of_u, of_v = context.stress(u), viscosity.tangent(v)
+    interior = inner(dot(avg(of_u), n("+")), jump(v)) + inner(jump(u), dot(avg(of_v), n("+")))
+    wall = inner(dot(of_u, n), tangential(v)) + inner(tangential(u - context.g), dot(of_v, n))
     return context.on_facets(-interior, -wall, viscosity.weight_on_facets)
 
 
@@ -80,7 +86,8 @@ def _reaction_rule(context: FormContext) -> int:
     On curved cells `Operator.apply` sees to that for all terms.
     """
     discrete = context.discrete
-    degree = context.degree if discrete.geometry.order > 1 else discrete.degree + 1  # RT holds the degree p + 1
+    is_raised_later = discrete.geometry.order > 1 and not discrete.viscosity.is_pointwise
+    degree = context.degree if is_raised_later else discrete.degree + 1  # RT holds the degree p + 1
     return 2 * degree + discrete.reactions.degree
 
 
@@ -144,8 +151,19 @@ class Operator:
         discrete = self.discrete
         return discrete.viscosity.is_laplacian and not discrete.reactions and discrete.geometry.order == 1
 
-    def _sum(self, u: Any, v: Any, g: Any, degree: int) -> ufl.Form:
-        context = FormContext(self.discrete, self.sigma, g, degree)
+    def assembler(self, form: ufl.Form, surplus: int = 0) -> Assembler:
+        """For a form of this operator, whose rules are `surplus` degrees above those of its matrix.
+
+        No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
+        """
+        mapping = self.discrete.geometry.mapping
+        if self.discrete.viscosity.is_pointwise:  # its penalty is coercive at the points of its own rules
+            return mapping.assembler(form, None)
+        return mapping.assembler(form, lambda rule: slightly_higher(rule - surplus))
+
+    def _sum(self, u: Any, v: Any, g: Any, degree: int, prestrain: Any = None) -> ufl.Form:
+        degree = self.discrete.degree if self.discrete.viscosity.is_pointwise else degree
+        context = FormContext(self.discrete, self.sigma, g, degree, prestrain)
         first, *others = (term(context, u, v) for term in terms_of(self.discrete))
         return sum(others, first)
 
@@ -157,19 +175,23 @@ class Operator:
         """The scheme's shear stress on walls, over the least μ: what the wall terms do to a constant test function."""
         d = self.discrete.dimension
         v = self.discrete.spaces.test_function(0, self.discrete.dimension)
-        walls = self._sum(u, v, g, self.discrete.degree).integrals_by_type("exterior_facet")
-        work = expand_derivatives(sum(integral.integrand() for integral in walls))
-        return -ufl.as_vector([ufl.replace(work, {v: ufl.as_vector(axis)}) for axis in np.eye(d).tolist()])
+        walls = self._sum(u, v, g, self.discrete.degree, self.discrete.viscosity.prestrain)
+        work = sum(integral.integrand() for integral in walls.integrals_by_type("exterior_facet"))
+        changes = [{grad(v): ufl.zero(d, d), v: ufl.as_vector(axis)} for axis in np.eye(d).tolist()]
+        return -ufl.as_vector([ufl.replace(work, own) for own in changes])
 
     @cached_property
     def on_arrays(self) -> ArrayOperator:
         """The operator, if it `is_on_arrays`."""
         return ArrayOperator(self.discrete, self.discrete.geometry.facets.read(self.sigma.dat.data_ro))
 
-    def apply(self, velocity: np.ndarray, element: Element, walls: WallVelocity) -> np.ndarray:
-        """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the velocity element."""
+    def apply(self, velocity: np.ndarray, element: Element, walls: WallVelocity, prestrain: Any = None) -> np.ndarray:
+        """a(u, ·) as a functional on the H(div) `element`, for the u with these dofs in the velocity element.
+
+        The same `walls` must always come with the same `prestrain`.
+        """
         spaces = self.discrete.spaces
-        if self.is_on_arrays:
+        if self.is_on_arrays and prestrain is None:
             trial, test = (basis(own, element.degree) for own in (spaces.velocity_element, element))
             dofs = spaces.nodes(spaces.velocity_element).read(velocity)
             return spaces.nodes(element).add(self.on_arrays.apply(dofs, trial, test, walls.modes))
@@ -177,10 +199,8 @@ class Operator:
         if element not in actions:
             u = Function(spaces.space(spaces.velocity_element))
             v = TestFunction(spaces.space(element))
-            form = self._sum(u, v, walls.in_ufl, walls.degree)
-            # No rule is exact on curved cells, so they get the matrix's. Then both families have the same velocity.
-            surplus = 2 * (walls.degree - spaces.degree)
-            actions[element] = u, spaces.geometry.mapping.assembler(form, lambda rule: slightly_higher(rule - surplus))
+            form = self._sum(u, v, walls.in_ufl, walls.degree, prestrain)
+            actions[element] = u, self.assembler(form, 2 * (walls.degree - spaces.degree))
         u, assembler = actions[element]
         u.dat.data_wo[:] = velocity
         return assembler.vector()

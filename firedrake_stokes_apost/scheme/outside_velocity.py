@@ -23,6 +23,7 @@ from .divergence import Divergence
 from .flow import Flow, gradient_modes
 from .free_motions import FreeMotions
 from .outside_fields import cell_values, check_fields, family_of
+from .strain_rates import state_at
 from .system import System
 from .wall_velocity import wall_velocity
 
@@ -216,6 +217,9 @@ def adopt(source: StokesProblem | Flow, velocity: Function, pressure: Function |
             values, moved = _made_divergence_free(discrete, _on_straight_cells(discrete, values))
             warnings.append(_projected(moved / (defects.gradient or 1)))
         mean_normal = _Defects(discrete, values, discrete.degree, excused).mean_normal
+    if discrete.viscosity.rheology is not None:
+        own = values if discrete.degree >= degree else cell_values(discrete, velocity, discrete.degree, split)
+        discrete = discrete.linearised(state_at(discrete, own, own))
     lacks_top_degree = discrete.degree < degree
     leftover = defects.rounding if fault else defects.divergence + defects.jump + defects.rounding
     flow = Flow(

@@ -46,6 +46,12 @@ class System:
         operator = earlier.operator if earlier and is_same else Operator(discrete, penalty)
         return cls(discrete, element, penalty, walls, operator, FreeMotions(discrete))
 
+    def with_viscosity_of(self, discrete: Discretisation) -> "System":
+        """For `self.discrete.linearised(...)`. The data are not integrated again."""
+        system = replace(self, discrete=discrete, operator=Operator(discrete, self.penalty), free=FreeMotions(discrete))
+        vars(system)["_load_moments"] = self._load_moments * (self.discrete.viscosity.least / discrete.viscosity.least)
+        return system
+
     def dual(self, discrete: Discretisation) -> "System":
         """The same operator for `discrete.with_data(...)`, whose data need not balance.
 
@@ -63,18 +69,27 @@ class System:
         """Both families have the same divergence-free functions, so the velocity is sought in a part of both."""
         return self.discrete.spaces.velocity_element
 
+    @property
+    def prestrain(self) -> Any:
+        """The stress over μ at u = 0, or None. A dual takes only the tangent of a linearised law."""
+        return self.discrete.data.prestrain if self.is_dual else self.discrete.viscosity.prestrain
+
     def action(self, velocity: np.ndarray, element: Element) -> np.ndarray:
-        """a(u, ·), with this system's velocity on the walls, as a functional on an H(div) element."""
-        return self.operator.apply(velocity, element, self.walls)
+        """a(u, ·), with this system's velocity on the walls and its prestrain, as a functional on an H(div) element."""
+        return self.operator.apply(velocity, element, self.walls, self.prestrain)
 
     @cached_property
-    def source(self) -> float:
-        """The net flux out of the domain, if the data fix it."""
-        boundary = self.discrete.boundary
-        if not self.is_dual or boundary.fixes_pressure:
-            return 0.0
-        own = self.flux_through(boundary.closed, self.element) @ self.walls.dofs
-        return total(self.discrete.comm, own) + float(self.discrete.data.outflows.sum())
+    def sources(self) -> np.ndarray | None:
+        """The integral of the divergence in each cell, unless that is zero. A net flux is spread evenly."""
+        discrete = self.discrete
+        given = discrete.data.sources
+        if not self.is_dual or discrete.boundary.fixes_pressure:
+            return given
+        outflow = self.flux_through(discrete.boundary.closed, self.element) @ self.walls.dofs
+        own = 0.0 if given is None else given
+        rest = total(discrete.comm, outflow - np.sum(own)) + float(discrete.data.outflows.sum())
+        volume = discrete.geometry.volume
+        return own + rest * volume / total(discrete.comm, volume) if rest else given
 
     def flux_through(self, facets: np.ndarray, element: Element) -> np.ndarray:
         """∫ v·n over these boundary facets, as a functional on an H(div) element."""

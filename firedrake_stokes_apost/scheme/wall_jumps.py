@@ -33,8 +33,10 @@ class WallJumps:
         )
 
 
-def vertex_limits(discrete: Discretisation, parts: Partition) -> tuple[np.ndarray, ...]:
-    """The limits of g at the vertices along each wall facet, from a partition whose first outputs are g.
+def vertex_limits(
+    discrete: Discretisation, parts: Partition, facets: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
+    """The limits of g at the vertices of the walls or these `facets`, from a partition whose first outputs are g.
 
     One row for each: the cell, the facet, the cell's vertex, the limit, and how far off it may be.
     """
@@ -44,7 +46,8 @@ def vertex_limits(discrete: Discretisation, parts: Partition) -> tuple[np.ndarra
     slack = slack + TIE * parts.noise[own]
     # Deep in a corner, barycentric coordinates have no digits left.
     at_vertex = (pieces.corners[:, :, None] == discrete.geometry.vertices[pieces.cell, None]).all(axis=3)
-    piece, corner, vertex = (at_vertex & discrete.boundary.wall[pieces.cell, pieces.facet, None, None]).nonzero()
+    facets = discrete.boundary.wall if facets is None else facets
+    piece, corner, vertex = (at_vertex & facets[pieces.cell, pieces.facet, None, None]).nonzero()
     return pieces.cell[piece], pieces.facet[piece], vertex, values[corner, :, piece], slack[corner, :, piece]
 
 
@@ -70,7 +73,12 @@ def _at_vertices(discrete: Discretisation, parts: Partition, least: float) -> np
         normals[cells[:, None], facets[:, None], own] = geometry.normals(mask, np.eye(discrete.dimension))
         error = error + 2 * discrete.boundary.gaps.kink(geometry.on_boundary) * np.linalg.norm(mean, axis=2)
     normal = (mean[:, None] * normals).sum(axis=3)
-    crossing = abs(normal) - error[:, None]
+    # A wall with friction may move across itself.
+    cells, facets, corners, motion, slack = vertex_limits(discrete, parts, discrete.boundary.slip)
+    relative = normal.copy()
+    relative[cells, facets, corners] -= np.nan_to_num((motion * normals[cells, facets, corners]).sum(axis=1))
+    crossing = (abs(relative) - error[:, None]) * vertices.read(given.counts > 0)[:, None]
+    crossing[cells, facets, corners] -= np.nan_to_num(slack.sum(axis=1))
     on_slip = discrete.boundary.slip[..., None] & ~np.eye(discrete.dimension + 1, dtype=bool)
     along = np.linalg.norm(mean[:, None] - normal[..., None] * normals, axis=3) - error[:, None]
     on_port = discrete.boundary.port[..., None] & ~np.eye(discrete.dimension + 1, dtype=bool)

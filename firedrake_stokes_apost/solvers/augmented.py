@@ -22,17 +22,16 @@ GAMMA = 1e5
 
 
 def augmented_form(system: System, gamma: float) -> list[Assembler]:
-    """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's mean viscosity over the least."""
+    """a(u, v) + γ (μ_K div u, div v), with μ_K each cell's `stiffness`."""
     discrete = system.discrete
     space = system.discrete.spaces.space(system.element)
     u = TrialFunction(space)
     v = TestFunction(space)
-    weight = discrete.geometry.cell_function(gamma * discrete.viscosity.ratios)
+    weight = discrete.geometry.cell_function(gamma * discrete.stiffness)
     form = system.matrix_form(u, v)
     augmentation = weight * ufl.div(u) * ufl.div(v) * ufl.dx(degree=0)
-    mapping = discrete.geometry.mapping
     # `Divergence` weighs each cell as if it were straight.
-    return [mapping.assembler(form), mapping.straight_assembler(augmentation)]
+    return [system.operator.assembler(form), discrete.geometry.mapping.straight_assembler(augmentation)]
 
 
 class AugmentedLagrangian:
@@ -58,7 +57,7 @@ class AugmentedLagrangian:
 
     @property
     def _weight(self) -> np.ndarray:
-        return self._gamma * self.divergence.discrete.viscosity.ratios[:, None] / self.divergence.mass
+        return self._gamma * self.divergence.discrete.stiffness[:, None] / self.divergence.mass
 
     def renew(self, system: System, divergence: Divergence, times: dict[str, float]) -> bool:
         self.divergence = divergence

@@ -12,7 +12,7 @@ from ..elements import reference_cell
 from ..linalg.iterative import has_stalled
 from ..parallel.collectives import largest, total
 from ..scheme.divergence import Divergence
-from ..scheme.flow import energy_squares, gradient_squares, reaction_squares, strain_squares
+from ..scheme.flow import energy_squares, gradient_squares, strain_squares
 from ..scheme.system import System
 
 #: The error that is aimed at, relative to the energy norm.
@@ -58,7 +58,8 @@ def _reaction_energy(divergence: Divergence, dofs: np.ndarray) -> np.ndarray | f
     if not discrete.reactions:
         return 0.0
     values = discrete.spaces.from_piola(divergence.element, dofs, discrete.degree)  # (cell, node, component)
-    return reaction_squares(discrete, values) / discrete.viscosity.least * divergence.mass[:, 0]
+    squares = (values**2).sum(axis=2).mean(axis=1) * discrete.geometry.volume
+    return discrete.reactions.strength * squares / discrete.viscosity.least * divergence.mass[:, 0]
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Result:
 def first_guess(system: System, divergence: Divergence) -> np.ndarray:
     """A velocity with the right normal part on the walls, and the right divergence."""
     walls = system.walls
-    return walls.dofs if walls.negligible and not system.source else divergence.lift(walls.dofs, system.source)
+    return walls.dofs if walls.negligible and system.sources is None else divergence.lift(walls.dofs, system.sources)
 
 
 def _improved(
@@ -158,7 +159,7 @@ def iterate(
 ) -> Result:
     """Correct the velocity until the residual asks for no more. Raise unless it is then divergence-free."""
     first = velocity = first_guess(system, divergence)
-    is_zero = system.walls.negligible and not system.source
+    is_zero = system.walls.negligible and system.sources is None and system.prestrain is None
     action = np.zeros_like(velocity) if is_zero else system.action(velocity, system.element)
     enough = 0.0
     if guess is not None:
@@ -166,7 +167,7 @@ def iterate(
         enough = 0.3 * TOLERANCE * Sizes.of(divergence, velocity).energy
     corrector.start(load, None if guess is None else action)
     # Only a dual problem has a source. Its first guess carries that, and the rest is divergence-free.
-    source_flow = velocity if system.source else 0.0
+    source_flow = 0.0 if system.sources is None else velocity
     history = [math.inf]
     for step in range(1, 61):
         if step > 1:
@@ -174,7 +175,7 @@ def iterate(
         change, size = corrector.correct(velocity - source_flow, system.free.without_work(action), enough)
         velocity = system.free.removed(velocity + change)
         sizes = Sizes.of(divergence, velocity)
-        if system.source:
+        if system.sources is not None:
             sizes = dataclasses.replace(sizes, divergence=divergence.norm(divergence.apply(velocity - source_flow)))
         if not math.isfinite(size + sizes.gradient):
             raise ConvergenceError("the solver gave a velocity that is not finite")
@@ -190,7 +191,7 @@ def iterate(
         if step > 1 and (stalled or accurate):
             if sizes.divergence_free:
                 return Result(velocity, sizes, error, step, velocity - first)
-            velocity = divergence.lift(velocity, system.source)
+            velocity = divergence.lift(velocity, system.sources)
             history = [math.inf, math.inf]
     raise ConvergenceError(
         f"the solver stalled after {step} steps with a correction of {size:.1e} and a divergence of"

@@ -13,10 +13,10 @@ from ..parallel.collectives import warn
 from ..parallel.failures import users_code
 from ..parallel.progress import stage
 from ..parallel.warning_log import keeps_warnings
-from ..problem.stokes import StokesProblem, as_it_is_now
+from ..problem.stokes import StokesProblem, as_it_is_now, has_law, viscosity_of
 from ..settings import FAMILIES, SOLVERS
 from .outside import OutsideSolver, SolverChoice, check_name_or_function, fields_of
-from .solution import Solution, adopted_solution
+from .solution import Solution, adopted_solution, flow_of
 from .solver import Solver
 
 
@@ -61,6 +61,7 @@ def solve(
     options_prefix: str | None = None,
     *,
     keep_factors: bool = False,
+    start: Solution | None = None,
 ) -> Solution:
     """Solve `problem` on `mesh` by the H(div)-conforming interior penalty method. For many solves, see `Solver`.
 
@@ -80,6 +81,8 @@ def solve(
         For PETSc's KSP on the positive definite system. A prefix with no options under it changes nothing.
     keep_factors
         Whether the solution keeps the factorisation or the multigrid cycle, so that `evaluate` need not make it again.
+    start
+        A solution on any mesh of the same domain. The iteration for a viscosity law starts from it, and else from rest.
 
     Raises
     ------
@@ -93,6 +96,8 @@ def solve(
     settings: dict[str, Any] = {"family": family, "penalty": penalty}
     settings |= {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
     if isinstance(solver, str):
-        return Solver(problem, mesh, degree, solver=solver, **settings)._solve(is_last=True, keep_factors=keep_factors)
+        once = Solver(problem, mesh, degree, solver=solver, **settings)
+        velocity = None if start is None or not has_law(viscosity_of(problem)) else flow_of(start).nodal_velocity()
+        return once._solve(True, keep_factors, velocity)
     check_unused(settings)
     return _solve_outside(problem, mesh, degree, solver)

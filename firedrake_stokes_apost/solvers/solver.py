@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from firedrake import ConvergenceError, MeshGeometry
+from firedrake import ConvergenceError, Function, MeshGeometry
 from firedrake.petsc import PETSc
 
 from ..backend.kernels import collector_paused
@@ -16,6 +16,7 @@ from ..diagnostics.user_checks import runs_user_checks
 from ..exceptions import InputError, check_choice, check_degree, check_positive
 from ..linalg.ksp import Parameters
 from ..meshes.geometry import check_cells
+from ..meshes.sampling import tie_to
 from ..parallel.collectives import warn
 from ..parallel.progress import stage
 from ..parallel.warning_log import keeps_warnings
@@ -23,11 +24,13 @@ from ..problem.stokes import StokesProblem, as_it_is_now
 from ..scheme.discretisation import Discretisation
 from ..scheme.divergence import Divergence
 from ..scheme.embedding import Transfer
+from ..scheme.flow import Flow
 from ..scheme.pressure import Recovery
 from ..scheme.system import System
 from ..settings import FAMILIES, SOLVERS
 from ..warnings import Diagnostic
 from .choice import Solved, choose, solve_velocity
+from .nonlinear import converged_flow, start_from
 from .options import Options
 from .scheme_solver import SchemeSolver, solved_flow
 from .solution import Solution
@@ -112,35 +115,57 @@ class Solver:
         solved = solve_velocity(system, divergence, solvers, options, times, guess)
         return solved._replace(attempts=[*passed_over, *solved.attempts])
 
+    def _linear(self, system: System, options: Options, times: dict[str, float], choice: Sequence) -> Flow:
+        """Solve one linear system, and keep what the next can use."""
+        divergence = Divergence.of(system.discrete, self._last and self._last.divergence)
+        solved = self._velocity(system, divergence, options, times, choice)
+        self._last = _Last(system, divergence, options, solved)
+        result = solved.result
+        velocity = function_of(system.discrete.spaces.space(system.element), result.velocity)
+        return solved_flow(Recovery(system, divergence, result.velocity, result.multipliers), result, velocity, times)
+
+    def _flow(
+        self, discrete: Discretisation, options: Options, times: dict[str, float], start: Function | None
+    ) -> Flow:
+        """One linear solve; or under a law, as many as it takes."""
+        last = self._last
+        # The first choice comes before anything large is allocated. A later one waits for the old factors to go.
+        choice = () if last else choose(discrete, self._solver)
+        with stage("load", times):
+            system = System.of(discrete, self._family, self._penalty, last and last.system)
+            system.load(system.element)
+        if discrete.viscosity.rheology is None:
+            del last
+            return self._linear(system, options, times, choice)
+        values = None if start is None else start_from(start, discrete)
+        if last is not None and last.system.discrete.spaces is discrete.spaces:
+            dofs = discrete.spaces.nodes(system.element).read(last.solved.result.velocity)
+            values = discrete.spaces.from_piola(system.element, dofs, discrete.degree)
+        return converged_flow(
+            discrete, lambda own: self._linear(system.with_viscosity_of(own), options, times, ()), values
+        )
+
     @keeps_warnings
     @collector_paused()
-    def _solve(self, is_last: bool, keep_factors: bool) -> Solution:
+    def _solve(self, is_last: bool, keep_factors: bool, start: Function | None = None) -> Solution:
         """The last solve frees the factors, unless it is to hand them to its solution."""
-        last = self._last
         times: dict[str, float] = {}
         with stage("mesh", times):
             mesh, opened = mesh_for(self._problem, self._mesh)
-            discrete = Discretisation.of(self._problem, mesh, self._degree, last and last.system.discrete)
-            # The first choice comes before anything large is allocated. A later one waits for the old factors to go.
-            choice = () if last else choose(discrete, self._solver)
+            discrete = Discretisation.of(self._problem, mesh, self._degree, self._last and self._last.system.discrete)
             warnings: list[Diagnostic] = [opened] if opened else []
             warnings += before_solving(discrete)
             for message in warnings:
                 warn(message, discrete.comm)
-        with stage("load", times):
-            system = System.of(discrete, self._family, self._penalty, last and last.system)
-            system.load(system.element)
-            divergence = Divergence.of(discrete, last and last.divergence)
         options = dataclasses.replace(Options.of(discrete.comm, *self._petsc), is_reused=not is_last)
-        solved = self._velocity(system, divergence, options, times, choice)
-        self._last = _Last(system, divergence, options, solved)
-        del last
+        flow = self._flow(discrete, options, times, start)
+        assert self._last is not None and flow.recovery is not None
+        system, divergence, _, solved = self._last
 
         result, factors = solved.result, solved.factors
         kind = factors.corrector.name
         linear_solver = factors.corrector.solver.description
-        recovery = Recovery(system, divergence, result.velocity, result.multipliers)
-        recovery, round_off = recovery.settled(factors.respond, result.sizes.energy)
+        recovery, round_off = flow.recovery.settled(factors.respond, result.sizes.energy)
         further = SchemeSolver(system, divergence, self._solver, options, factors if keep_factors else None)
         if not is_last:
             further.borrow(factors)
@@ -149,8 +174,9 @@ class Solver:
         with stage("spaces", times):
             dofs = Transfer.embedding(discrete, system.element, system.family).apply(result.velocity)
             velocity = function_of(discrete.spaces.space(system.family), dofs, "velocity")
+            tie_to(velocity, discrete.geometry)
         PETSc.garbage_cleanup(discrete.comm)
-        flow = solved_flow(recovery, result, velocity, times)
+        flow = dataclasses.replace(flow, velocity=velocity, recovery=recovery)
         later = after_solving(flow, result.sizes.energy, result.sizes.stress_rounding)
         later += [round_off] if round_off else []
         for message in later:

@@ -38,7 +38,7 @@ def flow_pictures(solution: Solution, goals: Sequence[Goal], is_si: bool) -> Ite
     if not is_plane:
         across = view_of(flow, None, normal=whole.frame[0].tolist())
         yield Picture("speed-across", "The speed on a section across that.", draw_speed(solution, across, None, is_si))
-    places = dict.fromkeys(tags_of(vars(goal)["boundary"]) for goal in goals if "boundary" in vars(goal))
+    places = dict.fromkeys(tags_of(vars(goal)["boundary"]) for goal in goals if vars(goal).get("boundary") is not None)
     for number, place in enumerate(places, 1):
         view = view_of(flow, place)
         if view.zoom >= _LEAST_ZOOM or view.title != whole.title:

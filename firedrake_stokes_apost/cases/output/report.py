@@ -9,7 +9,7 @@ from ...adaptivity.loop import History
 from ...adaptivity.records import is_on_first_mesh
 from ...adaptivity.stopping import Stopping
 from ...estimators.goal.answer import Answer
-from ...problem.goals import Goal
+from ...problem.goals import Functional, Goal
 from ...reports.page import block, document, figure, text
 from ...reports.study import Study
 from ...reports.study_tables import study_table
@@ -42,7 +42,7 @@ class Results:
 
     @property
     def units(self) -> Units:
-        return Units(self.history.solution.mesh.geometric_dimension, bool(self.case.with_units))
+        return self.case.units(self.history.solution.mesh.geometric_dimension)
 
 
 def sentence(words: str) -> str:
@@ -69,7 +69,10 @@ def warning_count(count: int) -> str:
 
 def _answer(results: Results, goal: Goal, answer: Answer, unit: str) -> Iterator[str]:
     yield text("p", answer.text(unit).replace("+/-", "±"), "answer")
-    remarks = [sentence(str(replace(goal, name=None)))]
+    words = str(replace(goal, name=None))
+    if isinstance(goal, Functional):
+        words = "root mean square of the speed" + ("" if goal.region is None else f" in {goal.region}")
+    remarks = [sentence(words)]
     if results.stopping.has_tolerance:
         remarks += [f"Its bar is {'within' if results.stopping.is_met(answer) else 'wider than'} the tolerance."]
     remarks += ["It is guaranteed."] if answer.guaranteed else []
@@ -126,7 +129,8 @@ def _set_up(results: Results) -> Iterator[str]:
         unit = f" The unit of its coordinates is {case.scale:g} m." if results.units.is_si else ""
         yield text("p", f"The geometry is drawn with {values}, in its own units.{unit}")
     if results.units.is_si:
-        depth = " The flow is plane, so areas, fluxes and forces are per unit depth." * (results.units.dimension == 2)
+        is_plane = results.units.dimension == 2 and case.depth is None
+        depth = " The flow is plane, so areas, fluxes and forces are per unit depth." if is_plane else ""
         yield text(
             "p", f"{'Any other' if case.parameters else 'A'} number that is written without a unit is in SI.{depth}"
         )

@@ -18,12 +18,12 @@ from ...warnings import Diagnostic, ReynoldsNumber
 def _hydraulic_diameter(flow: Flow) -> float:
     """Four times the volume over the area of the no-slip walls, but no more than the domain's extent."""
     geometry, comm = flow.discrete.geometry, flow.discrete.comm
-    area = total(comm, geometry.boundary_integrals[flow.discrete.boundary.wall, -1])
+    area = total(comm, geometry.boundary_integrals[flow.discrete.reactions.rubbing, -1])
     volume = total(comm, geometry.cell_rule(0)[1])
     return min(4 * volume / area, geometry.extent) if area else geometry.extent
 
 
-def reynolds_numbers(flow: Flow, density: float, goals: Sequence[Goal]) -> list[dict[str, Any]]:
+def reynolds_numbers(flow: Flow, density: float, goals: Sequence[Goal], depth: float | None) -> list[dict[str, Any]]:
     """ρ U L/μ for the domain, and then for each smaller body whose drag is a goal.
 
     U is the largest speed, and μ the least viscosity.
@@ -31,7 +31,11 @@ def reynolds_numbers(flow: Flow, density: float, goals: Sequence[Goal]) -> list[
     discrete = flow.discrete
     points = lattice(discrete.dimension + 1, 2 * discrete.degree)[0][:, 1:]
     speed = largest(discrete.comm, np.linalg.norm(flow.values_at(points), axis=2))
-    lengths = {"the hydraulic diameter": (diameter := _hydraulic_diameter(flow))}
+    diameter = _hydraulic_diameter(flow)
+    if depth is not None:  # a floor and a lid add to the walls, and the speed half way between them is 3/2 of the mean
+        diameter = 1 / (1 / diameter + 1 / (2 * depth))
+        speed *= 1.5
+    lengths = {"the hydraulic diameter": diameter}
     for goal in (goal for goal in goals if isinstance(goal, Drag)):
         extent = float(np.ptp(facet_points(discrete.geometry, facets_of(flow, goal.boundary)), axis=0).max())
         if extent < diameter:

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
+from firedrake import Constant, SpatialCoordinate
 
 from ...adaptivity.loop import History
 from ...adaptivity.stored import answer_from, answer_to
@@ -11,22 +13,31 @@ from ...estimators.goal.answer import Answer
 from ...meshes.periodic import periods
 from ...parallel.collectives import anywhere, largest, total, warn
 from ...parallel.warning_log import distinct, recorded
-from ...problem.conditions import FlowRate, FreeSlip, Pressure, Traction, Velocity
+from ...problem.conditions import FlowRate, FreeSlip, Friction, Pressure, Traction, Velocity
 from ...problem.goals import Goal
 from ...reports.tables import Column, Table
-from ...reports.units import Units, kind_of_goal
+from ...reports.units import PER_DEPTH, Units, kind_of_goal
 from ...reports.values import beside_a_jump, unbounded_message, values_at
 from ...scheme.flow import Flow
-from ...scheme.on_facets import FacetStresses, facet_fluxes, facet_stresses
+from ...scheme.on_facets import (
+    FacetStresses,
+    FacetWeight,
+    facet_fluxes,
+    facet_integrals,
+    facet_stresses,
+    weighted_stresses,
+)
 from ...solvers.solution import flow_of
 from ...warnings import Diagnostic
 from ..casefile import Case
 from .reynolds import reynolds_numbers, reynolds_text, reynolds_warning
+from .shallow import shallow_warning
 
 FORMAT = "firedrake-stokes-apost summary"
 FORMAT_VERSION = 1
 _MARK = "beside a jump"
-_KINDS = {Velocity: "velocity", Traction: "traction", FreeSlip: "slip", Pressure: "pressure", FlowRate: "flow rate"}
+_KINDS: dict[type, str] = {Friction: "friction"}
+_KINDS |= {Velocity: "velocity", Traction: "traction", FreeSlip: "slip", Pressure: "pressure", FlowRate: "flow rate"}
 #: The tables of the text: the list that each is made from, and the keys of its columns.
 _TABLES = {
     "Boundaries: the outward flux, and the force of the fluid on each": ("boundaries", "name condition flux force gap"),
@@ -34,15 +45,16 @@ _TABLES = {
         "boundaries",
         "name area mean_pressure mean_shear max_shear",
     ),
+    "The torque of the fluid on each wall, about its centre": ("boundaries", "name centre torque"),
     "Points": ("points", "point velocity pressure"),
 }
 
 
 #: The kind of quantity in each column.
 _QUANTITIES = {
-    **{key: key for key in ("flux", "force", "area", "velocity", "pressure")},
+    **{key: key for key in ("flux", "force", "torque", "area", "velocity", "pressure")},
     **dict.fromkeys(("mean_pressure", "mean_shear", "max_shear"), "pressure"),
-    **dict.fromkeys(("gap", "point"), "length"),
+    **dict.fromkeys(("gap", "point", "centre"), "length"),
 }
 
 
@@ -53,7 +65,7 @@ def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, f
     """
     comm = flow.discrete.comm
     areas = flow.discrete.geometry.boundary_integrals[..., -1]
-    wall = mask & flow.discrete.boundary.wall
+    wall = mask & flow.discrete.reactions.rubbing
     area = total(comm, areas[mask])
     wall_area = total(comm, areas[wall])
     shear = stresses.shear_size[wall]
@@ -63,6 +75,38 @@ def _means(flow: Flow, stresses: FacetStresses, mask: np.ndarray) -> dict[str, f
         "mean_shear": total(comm, shear) / wall_area if wall_area else None,
         "max_shear": largest(comm, shear / areas[wall]) if wall_area else None,
     }
+
+
+def _torques(flow: Flow, stresses: FacetStresses, masks: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+    """The centroid of each boundary that is a wall, and the torque about that; a vector in 3D."""
+    discrete, geometry, comm = flow.discrete, flow.discrete.geometry, flow.discrete.comm
+    d = discrete.dimension
+    # Arms are taken from the mesh's middle, which keeps their digits in a map's coordinates.
+    middle = comm.allreduce(geometry.vertices.sum(axis=(0, 1))) / ((d + 1) * geometry.cell_count)
+    arm = SpatialCoordinate(geometry.mesh) - Constant(middle)
+    turns = [ufl.perp(arm)] if d == 2 else [ufl.cross(Constant(axis), arm) for axis in np.eye(3)]
+    parts = discrete.quadrature.boundary_squares
+    about_middle = np.stack([weighted_stresses(flow, FacetWeight(turn, parts))[0] for turn in turns], axis=-1)
+    arms = facet_integrals(discrete, list(arm), FacetWeight(1, None))[:, :, 0]
+    found: list[dict[str, Any]] = []
+    for mask in masks:
+        if anywhere(comm, mask & ~discrete.boundary.closed):
+            found.append({"centre": None, "torque": None})
+            continue
+        offset, force, torque = (comm.allreduce(own[mask].sum(axis=0)) for own in (arms, stresses.force, about_middle))
+        offset /= total(comm, geometry.boundary_integrals[mask, -1])
+        torque = (
+            torque[0] - (offset[0] * force[1] - offset[1] * force[0]) if d == 2 else torque - np.cross(offset, force)
+        )
+        centre = middle + offset
+        found.append(
+            {"centre": np.where(abs(centre) > 1e-9 * geometry.extent, centre, 0).tolist(), "torque": torque.tolist()}
+        )
+    return found
+
+
+def _for_depth(row: dict[str, Any], depth: float | None) -> dict[str, Any]:
+    return row | {key: np.multiply(row[key], depth).tolist() for key in PER_DEPTH if depth and row[key] is not None}
 
 
 def summarise(case: Case, goals: Sequence[Goal], history: History, others: Sequence[Diagnostic] = ()) -> dict[str, Any]:
@@ -78,6 +122,7 @@ def summarise(case: Case, goals: Sequence[Goal], history: History, others: Seque
         ("no-slip", boundary.default)
     ]
     groups = [*boundary.tags.groups().items(), (None, boundary.tags.untagged())]
+    groups = [(key, mask) for key, mask in groups if anywhere(comm, mask)]
     boundaries = [
         {
             "name": key,
@@ -91,8 +136,9 @@ def summarise(case: Case, goals: Sequence[Goal], history: History, others: Seque
             "beside_a_jump": anywhere(comm, mask & flow.wall_jumps.facets),
         }
         for key, mask in groups
-        if anywhere(comm, mask)
     ]
+    torques = _torques(flow, stresses, [mask for _, mask in groups])
+    boundaries = [_for_depth(row | own, case.depth) for row, own in zip(boundaries, torques, strict=True)]
     points = []
     late: list[Diagnostic] = []
     if case.points:
@@ -108,13 +154,18 @@ def summarise(case: Case, goals: Sequence[Goal], history: History, others: Seque
         found.append(unbounded)
         warn(unbounded, comm)
     optional: dict[str, Any] = {"set": dict(case.overrides)} if case.overrides else {}
+    if case.depth is not None:
+        optional["depth"] = case.depth
+        if rough := shallow_warning(flow, case.depth, history.answers):
+            found.append(rough)
+            warn(rough, comm)
     if case.density is not None:
-        optional["reynolds"] = reynolds_numbers(flow, case.density, goals)
+        optional["reynolds"] = reynolds_numbers(flow, case.density, goals, case.depth)
         if too_fast := reynolds_warning(optional["reynolds"]):
             found.append(too_fast)
             warn(too_fast, comm)
     answers = list(map(answer_to, history.answers))
-    if (units := Units(flow.discrete.dimension, bool(case.with_units))).is_si:
+    if (units := case.units(flow.discrete.dimension)).is_si:
         optional["units"] = units.table()
         answers = [row | {"unit": units.of(kind_of_goal(goal))} for goal, row in zip(goals, answers, strict=True)]
     warnings = distinct([*found, *others, *late])
@@ -185,13 +236,16 @@ def summary_tables(summary: Mapping[str, Any], units: Units) -> list[Table]:
     return [
         Table(title, _columns(rows, keys.split(), units), [])
         for title, (source, keys) in _TABLES.items()
-        if (rows := summary[source])
+        if (rows := [row for row in summary[source] if "torque" not in keys or row["torque"] is not None])
     ]
 
 
 def summary_notes(summary: Mapping[str, Any], units: Units) -> list[str]:
-    """What holds on the boundaries that have no condition."""
+    """What holds on the boundaries that have no condition, and for a depth."""
     lines = [f"No-slip walls because they have no condition: {', '.join(summary['default_walls']) or 'none'}."]
+    if "depth" in summary:
+        depth = units.text(summary["depth"], "length")
+        lines += [f"Areas, fluxes, forces and torques are for the depth {depth}, over which velocities are means."]
     if summary["periods"]:
         shifts = f"{' and '.join(map(point_text, summary['periods']))} {units.of('length')}".strip()
         lines += [f"The mesh is periodic: it repeats after {shifts}."]

@@ -54,7 +54,7 @@ def write_results(
 ) -> None:
     comm = setup.mesh.comm
     solution = history.solution
-    units = Units(setup.mesh.geometric_dimension, bool(case.with_units))
+    units = case.units(setup.mesh.geometric_dimension)
     settings: dict[str, Any] = {"name": case.name, "mesh": case.mesh.name, "formulas": formulas_of(case)}
     settings |= {"reason": history.reason, "theta": case.method["theta"], "marking": case.method["marking"]}
     if units.is_si:

@@ -1,12 +1,14 @@
 """Turns a case file's numbers with units into SI, and checks the dimension of each."""
 
 import dataclasses
+import functools
+import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from manufactured import FormulaError
+from manufactured import FormulaError, parse
 from manufactured.symbols import shorten
 
 from ...exceptions import InputError
@@ -18,6 +20,13 @@ from .quantities import Dimension, are_alike, dimension_of, quantity, words
 
 Keys = tuple[str, ...]
 
+#: The kind of each coefficient of a viscosity law. The dimension of a "law" depends on its exponent.
+_OF_LAWS = {
+    **dict.fromkeys(("consistency", "rate_factor"), "law"),
+    **dict.fromkeys(("zero_shear", "infinite_shear"), "viscosity"),
+    **dict.fromkeys(("index", "n"), "pure number"),
+    "time": "time",
+}
 #: The kind of quantity under each key; * stands for any name. A direction or a zero set may have any dimension.
 _KINDS = {
     **dict.fromkeys(("size", "scale", "output.points", "line.*.from", "line.*.to"), "length"),
@@ -29,6 +38,12 @@ _KINDS = {
     **dict.fromkeys(("stop.relative_tolerance", "stop.overshoot"), "pure number"),
     "boundary.*.velocity": "velocity",
     "boundary.*.flow_rate": "flux",
+    **dict.fromkeys(("resistance", "resistance.*"), "resistance"),
+    **dict.fromkeys(("permeability", "permeability.*"), "permeability"),
+    **dict.fromkeys(("depth", "boundary.*.slip_length", "goal.*.about"), "length"),
+    **{f"viscosity.{regions}*.{key}": kind for regions in ("", "*.") for key, kind in _OF_LAWS.items()},
+    "boundary.*.friction": "friction",
+    "goal.*.axis": "any",
     "density": "density",
     "parameters.*": "parameter",
     "stop.tolerance": "tolerance",
@@ -42,8 +57,10 @@ _ADVICE = {
     ("viscosity", "m³"): "The centipoise is cP",
     ("force per volume", "m/s²"): "That is an acceleration; multiply it by the density",
     ("flux", "kg/s"): "That is a flow of mass; divide it by the density",
-    ("flux", "m³/s"): 'In 2D a flow rate is per unit depth: write "Q/depth", with two constants',
+    ("flux", "m³/s"): 'In 2D a flow rate is per unit depth: write "Q/H", with two constants, or give a depth',
 }
+
+_IN_SPACE = Units(3, True)
 
 
 class Given(NamedTuple):
@@ -57,8 +74,8 @@ class Given(NamedTuple):
     def place(self) -> str:
         return _place(self.keys)
 
-    def check(self, kind: str, dimension: int = 3) -> None:
-        unit = Units(dimension, True).of(kind)
+    def check(self, kind: str, units: Units = _IN_SPACE) -> None:
+        unit = units.of(kind)
         if are_alike(self.dimension, dimension_of(unit)):
             return
         advice = [text for (own, wrong), text in _ADVICE.items() if own == kind and self.is_in(wrong)]
@@ -155,6 +172,25 @@ def _formulas_with_units(converted: Converted) -> Iterator[Given]:
             yield Given(keys, text, dimension)
 
 
+def _check_law(given: Given, data: Mapping[str, Any]) -> None:
+    """A consistency is in Pa s^n, and a rate factor in Pa^-n/s."""
+    table = functools.reduce(operator.getitem, given.keys[:-1], data)
+    is_glen = given.keys[-1] == "rate_factor"
+    try:
+        exponent = parse(table.get("n", 3) if is_glen else table.get("index", 1), data.get("constants", {}))
+    except FormulaError:  # the law's reader says what is wrong
+        return
+    if not exponent.is_number:
+        raise InputError(f"{given.place} can have no unit, since the exponent varies. Give it as a plain number in SI")
+    n = float(exponent)
+    pascal, second = dimension_of("Pa"), dimension_of("s")
+    if not are_alike(given.dimension, pascal**-n / second if is_glen else pascal * second**n):
+        unit = f"Pa^-{n:.10g}/s" if is_glen else f"Pa s^{n:.10g}"
+        raise InputError(
+            f"{given.place} must be in {unit}, or the like, but {shorten(given.text)!r} is {words(given.dimension)}"
+        )
+
+
 def in_si(data: dict[str, Any]) -> Converted:
     """Convert and check all but the values whose unit depends on the mesh. `check_on_mesh` does those."""
     converted = _with_units(data)
@@ -165,6 +201,8 @@ def in_si(data: dict[str, Any]) -> Converted:
             if kind == "parameter":
                 if not each.is_in("") or quantity(each.text):
                     each.check("length")
+            elif kind == "law":
+                _check_law(each, converted.data)
             elif kind not in (None, "any", *_OF_THE_MESH):
                 each.check(str(kind))
         except InputError as error:
@@ -182,16 +220,16 @@ def length_parameters(given: Iterable[Given]) -> tuple[str, ...]:
     return tuple(each.keys[1] for each in given if each.keys[0] == "parameters" and each.is_in("m"))
 
 
-def check_on_mesh(given: Iterable[Given], goals: Iterable[Goal], dimension: int) -> None:
+def check_on_mesh(given: Iterable[Given], goals: Iterable[Goal], units: Units) -> None:
     """Check the flow rates and the tolerance, whose units differ between 2D and 3D."""
     kinds = set(map(kind_of_goal, goals)) or {"energy norm"}
     for each in given:
         if _kind(each.keys) == "flux":
-            each.check("flux", dimension)
+            each.check("flux", units)
         elif _kind(each.keys) == "tolerance":
             if len(kinds) > 1:
                 raise InputError("the goals have different units, so no one tolerance fits. Give a relative_tolerance")
-            each.check(min(kinds), dimension)
+            each.check(min(kinds), units)
 
 
 def unit_hint(error: Exception) -> str:

@@ -206,10 +206,7 @@ def solver_effect(flow: Flow, dual: Flow) -> float:
     """In all cells together: the algebraic error times the dual's velocity, and the divergence times its pressure."""
     assert flow.recovery is not None and dual.recovery is not None
     divergence = flow.recovery.leftover_divergence() + flow.algebraic_error / math.sqrt(flow.discrete.viscosity.least)
-    return (
-        flow.algebraic_error * math.hypot(dual.energy_norm, dual.reaction_norm)
-        + divergence * dual.recovery.driven_pressure()
-    )
+    return flow.algebraic_error * dual.whole_norm + divergence * dual.recovery.driven_pressure()
 
 
 def quadrature_effect(flow: Flow, dual: Flow | None, quantity: Quantity) -> np.ndarray:

@@ -17,9 +17,10 @@ from ...diagnostics.faceting import interface_gaps, sticks
 from ...exceptions import InputError
 from ...meshes.regions import Regions
 from ...parallel.collectives import anywhere, largest, total
-from ...problem.goals import Goal, Integral, integrals_of, tags_of
+from ...problem.goals import Functional, Goal, Integral, Multiple, Torque, integrals_of, tags_of
 from ...scheme.discretisation import Discretisation
 from ...scheme.on_facets import facet_fluxes, facet_integrals, weighted_stresses
+from .functionals import functional_quantity
 from .quantities import GoalContext, Quantity
 from .sections import section_flux, sections_in
 from .weights import VaryingWeight, constant_vector, only_on, vector_weight
@@ -266,14 +267,20 @@ def check_weights(discrete: Discretisation, goals: Sequence[Goal]) -> None:
 
 
 def quantity_of(context: GoalContext, goal: Goal) -> Quantity:
-    """The sum of the goal's integrals."""
+    """The sum of the goal's integrals, or its linearisation."""
     integrals = integrals_of(goal)
+    if isinstance(goal, Torque) and len(goal.about or ()) != context.discrete.dimension:
+        raise InputError(f"the goal {str(goal)!r}: a torque has an axis in 3D, and none in 2D")
     try:
+        if isinstance(goal, Functional):
+            return functional_quantity(context, goal, partial(_quantity, context))
         first, *others = (_quantity(context, integral) for integral in integrals)
     except InputError as error:
         raise InputError(f"the goal {str(goal)!r}: {error}") from None
     varies = any(integral.constant is None for integral in integrals)
     quantity = dataclasses.replace(sum(others, first), has_varying_weight=varies)
+    if isinstance(goal, Multiple):
+        quantity = dataclasses.replace(quantity, then=goal.then)
     net = total(context.comm, quantity.dual_fluxes)
     size = total(context.comm, abs(quantity.dual_fluxes))
     if context.boundary.fixes_pressure or abs(net) <= 1e-12 * size:

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 
 from ...elements import modes, reference_cell
 from ...parallel.collectives import total
 from ...scheme.discretisation import Discretisation
-from ...scheme.flow import Flow, gradient_squares, reaction_squares, strain_squares
+from ...scheme.flow import Flow, gradient_squares, strain_squares
 from .jumps import Jumps
 
 #: The factor on the squared errors. It was fixed on half of the flows in tests/known_goals.py.
@@ -43,6 +44,12 @@ def _difference(lower: Flow, higher: Flow) -> Flow:
 def _energies(flow: Flow) -> np.ndarray:
     """The squared energy norm in each cell, with the viscosity as it varies inside the cell."""
     discrete, viscosity = flow.discrete, flow.discrete.viscosity
+    if viscosity.is_pointwise:
+        u = flow.broken_velocity()
+        density = viscosity.value * ufl.inner(viscosity.tangent(u), ufl.grad(u))
+        measure = ufl.dx(degree=2 * flow.degree - 2 + viscosity.weight_in_cells.degree)
+        form = density * discrete.spaces.test_function(0, None) * measure
+        return abs(discrete.quadrature.integrate(form, "the viscosity")[:, 0]) + flow.reaction_energies
     squares = flow.cell_energies()
     if (samples := viscosity.samples) is not None:  # a cell that a jump cuts deforms in its soft part
         squares *= np.where(samples.rough, samples.soft_means / viscosity.in_cells, 1)
@@ -53,7 +60,7 @@ def _energies(flow: Flow) -> np.ndarray:
         at_points = np.einsum("cmij,mq->cqij", flow.gradient_modes()[steep], basis)
         weights = weights * (samples.modes[steep] @ reference_cell.orthonormal(d, samples.degree, points))
         squares[steep] = abs((strain_squares if viscosity.symmetric else gradient_squares)(at_points, weights))
-    return squares + reaction_squares(discrete, flow.cell_values())
+    return squares + flow.reaction_energies
 
 
 def _highest_modes(flow: Flow) -> np.ndarray:
@@ -93,6 +100,8 @@ class LocalErrors:
     layers: np.ndarray
     #: What rough data may hide from both.
     rough: np.ndarray
+    #: The flow of the other degree, and the higher less the lower.
+    other: Flow
     difference: Flow
     #: The highest modes of the higher degree. They show the directions in which the error varies.
     shape: np.ndarray
@@ -134,4 +143,4 @@ class LocalErrors:
             is_exact = total(discrete.comm, residuals) <= (100 * discrete.geometry.aspect**2 * noise) ** 2
             rough = rough if is_exact else rough + residuals
         squares = np.where(discrete.geometry.curved, np.dot(_CURVED, [squares, lower_jumps]), squares)
-        return cls(squares, growth, layers, np.sqrt(rough), difference, _highest_modes(higher), is_exact)
+        return cls(squares, growth, layers, np.sqrt(rough), other, difference, _highest_modes(higher), is_exact)

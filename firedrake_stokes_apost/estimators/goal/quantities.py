@@ -38,6 +38,14 @@ class Quantity:
     forces: tuple[DerivedField, ...] = ()
     velocities: tuple[DerivedField, ...] = ()
     tractions: tuple[DerivedField, ...] = ()
+    #: The terms of its prestress, and the integral of its divergence in each cell.
+    stresses: tuple[Any, ...] = ()
+    sources: np.ndarray | float = 0.0
+    #: Each gives what the dual leaves of the error in each cell, from the flow's own `LocalErrors`; and what the
+    #: cells add in which the integral may not be finite.
+    remainders: tuple[Callable[[Any], tuple[np.ndarray, np.ndarray]], ...] = ()
+    #: A function that is applied to the value last.
+    then: Callable[[float], float] | None = None
     #: The weights of P that are constant on each facet. They add that multiple of the normal to g.
     pressures: np.ndarray | float = 0.0
     #: The constant weights of u·n where the conditions give it, so that the dual leaves it out.
@@ -63,7 +71,7 @@ class Quantity:
     def __add__(self, other: "Quantity") -> "Quantity":
         """Arrays add up, tuples are joined, and a flag holds if it does for either."""
         pairs = [(getattr(self, field.name), getattr(other, field.name)) for field in dataclasses.fields(self)]
-        sums: list[Any] = [a or b if isinstance(a, bool) else a + b for a, b in pairs]
+        sums: list[Any] = [a or b if a is None or isinstance(a, bool) else a + b for a, b in pairs]
         return Quantity(*sums)
 
 
@@ -119,4 +127,7 @@ class GoalContext:
             tractions += map(self._reaction_to, stress_weights)
         fluxes = np.broadcast_to(quantity.dual_fluxes, self.boundary.closed.shape)
         outflows = np.array([total(self.comm, fluxes[port]) for port in self.boundary.flow_rate_ports])
-        return discrete.with_data(_summed(quantity.forces), _summed(velocities), _summed(tractions), outflows)
+        prestrain = -sum(quantity.stresses) / self.discrete.viscosity.one_sided if quantity.stresses else None
+        sources = quantity.sources if isinstance(quantity.sources, np.ndarray) else None
+        fields = map(_summed, (quantity.forces, velocities, tractions))
+        return discrete.with_data(*fields, outflows=outflows, prestrain=prestrain, sources=sources)

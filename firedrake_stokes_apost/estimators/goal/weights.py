@@ -31,7 +31,7 @@ def vector_weight(discrete: Discretisation, integral: Integral, in_cells: bool =
     """The weight in UFL. A scalar one is multiplied by the normal."""
     field = integral.weight_as_field()
     viscosity = discrete.viscosity
-    value = MeshField(field, discrete.geometry, viscosity.value if in_cells else viscosity.one_sided).value
+    value = MeshField(field, discrete.geometry, viscosity.for_data(on_boundary=not in_cells)).value
     return -value if isinstance(field, PressureField) else value
 
 

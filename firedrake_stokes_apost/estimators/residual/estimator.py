@@ -52,11 +52,12 @@ class Residuals:
         fields = IndicatorFields(flow)
         self._rough: RoughForce = rough_force(discrete)
         in_cells, self._without_curl = cell_terms(fields, self._rough)
-        self.squares = {name: in_cells[name] + own for name, own in facet_terms(flow, fields, self._rough).items()}
+        self.squares = facet_terms(flow, fields, self._rough)
+        self.squares = {name: fields.screening * in_cells[name] + own for name, own in self.squares.items()}
         self._unseen = unseen_terms(discrete, self._without_curl)
         if with_momentum:
             self.squares |= classical_terms(flow, fields)
-        cut = 0.0 if fields.viscosity.deviation is None else viscosity_term(fields)
+        cut = viscosity_term(fields)
         self._unresolved = sum(self._unseen.values(), cut + reaction_term(fields) + locking(flow).squares)
         for name in self.squares.keys() & {"osc", "momentum"}:
             self.squares[name] = self.squares[name] + self._unresolved

@@ -8,8 +8,10 @@ A and B are the matrices of the problem's own terms and conditions. The residual
 for t − B u_h.
 """
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import Constant
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
@@ -34,8 +36,9 @@ class IndicatorFields:
         self.viscosity = SmoothViscosity(discrete.viscosity)
         self.mu = mu = self.viscosity.value
         self.mu_larger = self.viscosity.on_facets
-        weight, self._weight_degree = discrete.viscosity.weight_of_jumps
-        self.mu_harmonic = Constant(discrete.viscosity.least) * weight("+")
+        weight = discrete.viscosity.weight_of_jumps
+        self._weight_degree = weight.degree
+        self.mu_harmonic = Constant(discrete.viscosity.least) * weight.inside
 
         strain = discrete.viscosity.strain(u)
         self.stress = mu * strain
@@ -45,7 +48,12 @@ class IndicatorFields:
             self.stress_divergence += mu * grad(div(u))
         #: What coefficients that vary inside the cells add to the degree of a quadrature rule.
         self._extra_degree = min(2 * discrete.reactions.degree, 8)
-        if not self.viscosity.is_constant_in_cells:
+        #: What the projection leaves of a law's stress, or None.
+        self.stress_rest = None
+        if discrete.viscosity.is_pointwise:
+            self.mu_harmonic = 1 / avg(1 / mu)
+            self._project_stress(flow)
+        elif not self.viscosity.is_constant_in_cells:
             self.stress_gradient += ufl.outer(strain, grad(mu))
             self.stress_divergence += dot(strain, grad(mu))
             self._extra_degree = max(self._extra_degree, 6)
@@ -55,6 +63,32 @@ class IndicatorFields:
         #: t − B u_h.
         self.traction = discrete.traction(u)
         self._boundary_reaction = dot(discrete.reactions.on_boundary, u)
+
+    def _project_stress(self, flow: Flow) -> None:
+        """A law's stress has cusps where the strain rate vanishes. So its projection onto degree p takes its place."""
+        discrete, viscosity = self.discrete, self.discrete.viscosity
+        strain = viscosity.tangent(flow.broken_velocity())
+        stress = viscosity.value * (strain if flow.prestrain is None else strain + flow.prestrain)
+        measure = dx(degree=2 * discrete.degree - 2 + viscosity.weight_in_cells.degree)
+        self.stress = discrete.quadrature.project(stress, discrete.degree, measure, "the viscosity", None)
+        self.stress_gradient = grad(self.stress)
+        self.stress_divergence = div(self.stress)
+        self.stress_rest = stress - self.stress
+
+    @cached_property
+    def screening(self) -> np.ndarray:
+        """In each cell, min(1, μ p³/(α h²)). A resistance α lowers the squared error of a residual so much."""
+        discrete = self.discrete
+        reach = discrete.reactions.resistance(least=True) * discrete.geometry.diameter**2 / self.p**3
+        return 1 / np.maximum(reach / discrete.viscosity.in_cells, 1)
+
+    @cached_property
+    def facet_screening(self) -> Any:
+        """The lesser of the two sides' `screening`, in UFL: an interior facet's, and a boundary facet's."""
+        if not self.discrete.reactions.terms:
+            return 1, 1
+        own = self.discrete.geometry.cell_function(self.screening)
+        return ufl.min_value(own("+"), own("-")), own
 
     def traction_gradient(self) -> Any:
         given = self.discrete.data.traction_gradient()
@@ -154,7 +188,7 @@ def tan(s: IndicatorFields, w: Any) -> ufl.Form:
 
 
 def _interior_stress(s: IndicatorFields, residual: Any, w: Any) -> ufl.Form:
-    return s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
+    return s.facet_screening[0] ** 0.5 * s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
 
 
 def _boundary_stress(s: IndicatorFields, w: Any) -> Any:
@@ -162,7 +196,9 @@ def _boundary_stress(s: IndicatorFields, w: Any) -> Any:
     if not (boundary.has_slip or boundary.has_open):
         return 0
     shear = _square(s.tangential(dot(s.stress, s.normal) - s.traction))
-    return s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
+    return (
+        s.facet_screening[1] ** 0.5 * s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
+    )
 
 
 def nor(s: IndicatorFields, w: Any) -> ufl.Form:
@@ -189,7 +225,8 @@ def tan_delta(s: IndicatorFields, where: Any, force_jump: Any, w: Any) -> ufl.Fo
     if not s.discrete.viscosity.is_laplacian:
         residual -= dot(n, dot(n, jump(s.stress_gradient)))
     measure = s.facet_measure(0 if is_zero(force_jump) else 6)
-    return where * s.h_facet("+") ** 3 / s.mu_larger * _square(s.tangential(residual, n)) * avg(w) * measure
+    weight = s.facet_screening[0] * s.h_facet("+") ** 3 / s.mu_larger
+    return where * weight * _square(s.tangential(residual, n)) * avg(w) * measure
 
 
 def open_delta(s: IndicatorFields, force: Any, w: Any) -> ufl.Form:
@@ -199,7 +236,8 @@ def open_delta(s: IndicatorFields, force: Any, w: Any) -> ufl.Form:
     if s.is_curved:
         pressure_gradient += dot(dot(s.stress + s.stress.T, n) - s.traction, s.normal_gradient())
     residual = s.tangential(force + s.stress_divergence - s.reaction - pressure_gradient)
-    return s.h_facet**3 / s.mu * _only(s.discrete.boundary.is_open, _square(residual)) * w * s.traction_measure()
+    weight = s.facet_screening[1] * s.h_facet**3 / s.mu
+    return weight * _only(s.discrete.boundary.is_open, _square(residual)) * w * s.traction_measure()
 
 
 def force_rest(s: IndicatorFields, projected_force: Any, w: Any) -> ufl.Form:
@@ -208,12 +246,20 @@ def force_rest(s: IndicatorFields, projected_force: Any, w: Any) -> ufl.Form:
 
 
 def reaction_jumps(s: IndicatorFields, w: Any) -> ufl.Form:
-    """|A| (h_F/p²) ‖T[u_h]‖²_F: about ∫ A e·e for the e that makes u_h conforming. It matters once |A| h² > μ."""
-    strength = s.discrete.geometry.cell_function(s.discrete.reactions.strength)
-    weight = s.h_facet / s.p
-    interior = weight("+") * _square(jump(s.u)) * avg(strength * w)
-    wall = weight * strength * _wall_slip_squared(s)
-    return interior * s.facet_measure() + wall * w * s.wall_measure()
+    """(3p)² (|A| μ)^½ ‖T[u_h]‖²_F: the energy of the layer that closes a jump. It matters once |A| h² > μ.
+
+    The factor gives it about the effectivity of the other indicators; tests/estimators/test_resistance.py checks that.
+    """
+    discrete = s.discrete
+    impedance = np.sqrt(discrete.reactions.resistance() * discrete.viscosity.in_cells)
+    weight = discrete.geometry.cell_function((3 * s.p) ** 2 * impedance)
+    interior = _square(jump(s.u)) * avg(weight * w)
+    return interior * s.facet_measure() + weight * _wall_slip_squared(s) * w * s.wall_measure()
+
+
+def stress_cut(s: IndicatorFields, w: Any) -> ufl.Form:
+    """μ⁻¹ ‖S − Π_p S‖²_K/2, for a law's stress."""
+    return _square(s.stress_rest) / (2 * s.mu) * w * dx(degree=2 * s.discrete.degree + 4)
 
 
 def reaction_cut(s: IndicatorFields, w: Any) -> ufl.Form:

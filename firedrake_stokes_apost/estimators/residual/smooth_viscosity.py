@@ -18,6 +18,11 @@ class SmoothViscosity:
         self.deviation = None
         if samples is None:
             return
+        if viscosity.is_pointwise:  # it is only a weight then; see `IndicatorFields`
+            self.value = self.stiff = geometry.cell_function(viscosity.in_cells)
+            self.on_facets = ufl.max_value(self.value("+"), self.value("-"))
+            self.is_constant_in_cells = False
+            return
         is_constant = samples.rough | (samples.known.degree[0] == 0)
         has_rough = anywhere(geometry.comm, samples.rough)
         soft = np.where(samples.rough, samples.soft_means, samples.means)

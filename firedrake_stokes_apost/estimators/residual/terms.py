@@ -39,7 +39,7 @@ def facet_terms(flow: Flow, s: IndicatorFields, rough: RoughForce) -> dict[str, 
     w = _tests(flow.discrete)
     forms = [indicators.sta(s, w["sta"]), indicators.tan(s, w["tan"]), indicators.nor(s, w["nor"])]
     if discrete.reactions.terms:
-        forms.append(indicators.reaction_jumps(s, w["sta"]))
+        forms.append(indicators.reaction_jumps(s, w["tan"]))
     jumping = 0
     if anywhere(discrete.comm, rough.jumps):
         jumping = discrete.geometry.facet_function(rough.jumps > 0)("+")
@@ -90,8 +90,11 @@ def cell_terms(s: IndicatorFields, rough: RoughForce) -> tuple[dict[str, np.ndar
 
 
 def viscosity_term(s: IndicatorFields) -> np.ndarray:
-    """What the cells with a rough viscosity add, squared."""
-    form = indicators.viscosity_cut(s, s.discrete.spaces.test_function(0, None))
+    """What a rough viscosity or the projection of a law's stress adds, squared."""
+    if s.stress_rest is None and s.viscosity.deviation is None:
+        return np.zeros(s.discrete.geometry.size)
+    cut = indicators.viscosity_cut if s.stress_rest is None else indicators.stress_cut
+    form = cut(s, s.discrete.spaces.test_function(0, None))
     squares = s.discrete.quadrature.integrate(form, "the viscosity")[:, 0]
     return np.maximum(squares, 0.0)  # the weight is a projection, and its round-off can be negative
 
@@ -103,7 +106,7 @@ def reaction_term(s: IndicatorFields) -> np.ndarray | float:
     if not discrete.reactions.terms or not anywhere(discrete.comm, unresolved):
         return 0.0
     form = indicators.reaction_cut(s, discrete.spaces.test_function(0, None))
-    return unresolved * discrete.quadrature.integrate(form, "a term")[:, 0]
+    return unresolved * s.screening * discrete.quadrature.integrate(form, "a term")[:, 0]
 
 
 def classical_terms(flow: Flow, s: IndicatorFields) -> dict[str, np.ndarray]:

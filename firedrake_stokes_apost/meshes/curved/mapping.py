@@ -18,8 +18,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from ...backend.spaces import function_of, function_of_cells, nodes_with_halo
 from ...elements import reference_cell
 from ...elements.reference_cell import Element
-from ...forms.assembly import Assembler, Part
-from ...forms.leaves import LocalMesh
+from ...forms.assembly import Assembler, Part, at_points
+from ...forms.leaves import LocalMesh, Rule
 from ...parallel.collectives import anywhere
 from .derivatives import piola_derivatives
 from .maps import with_nodes
@@ -161,17 +161,23 @@ class CellMapping:
             if anywhere(geometry.comm, geometry.curved == side)
         ]
 
+    def sampled(self, scalar: Any, rule: Rule) -> np.ndarray:
+        """UFL at a rule's points in each cell, or on its facets from inside; indexed (cell, facet, point)."""
+        return at_points(scalar, self._local, rule, self._is_curved)
+
     def straight_assembler(self, form: ufl.Form) -> Assembler:
         """For a form that takes every cell as straight."""
         return Assembler(form, self._local, [Part(self._local.entities)], lambda: form)
 
-    def assembler(self, form: ufl.Form, rule: Callable[[int], int] = slightly_higher) -> Assembler:
-        """For a form on the mesh. On curved cells and their facets, `rule` raises the quadrature degrees."""
+    def assembler(self, form: ufl.Form, rule: Callable[[int], int] | None = slightly_higher) -> Assembler:
+        """For a form on the mesh. On curved cells and their facets, any `rule` raises the quadrature degrees."""
         if not self._is_curved:
             return self.straight_assembler(form)
         d = self._geometry.dimension
 
         def degree_for(kind: str, degree: int) -> int:
+            if rule is None:
+                return degree
             return in_curved_cells(d, rule(degree)) if kind == "cell" else rule(degree)
 
         flat = {self._slopes: lambda order: ufl.zero(*[d] * (order + 2))}

@@ -46,7 +46,7 @@ def stream_unknowns(discrete: Discretisation, element: Element, closed: np.ndarr
 def _form(system: System, element: Element) -> list[Assembler]:
     space = system.discrete.spaces.space(element)
     u, v = (ufl.as_vector([psi.dx(1), -psi.dx(0)]) for psi in (TrialFunction(space), TestFunction(space)))
-    return [system.discrete.geometry.mapping.assembler(system.matrix_form(u, v))]
+    return [system.operator.assembler(system.matrix_form(u, v))]
 
 
 class NotApplicable(Exception):

@@ -78,10 +78,11 @@ def auxiliary_level(
     width = discrete.dimension * (discrete.dimension + 1)
     embedding = _embedding(level, numbers, size)
 
+    viscosity, stiffness, resistance = level.ratios.T
     fluxes = level.cell_unknowns()[:, element.facet_dofs()[:, 0]]
     flux_dofs = element.facet_dofs()[:, 0]
     rows = (
-        np.sqrt(gamma * level.ratios / abs(geometry.determinant))[:, None]
+        np.sqrt(gamma * stiffness / abs(geometry.determinant))[:, None]
         * reference_cell.divergence(element)[flux_dofs, 0]
     )
     divergence = csr_matrix(comm, fluxes, rows, level.unknowns.size).matMult(embedding)
@@ -91,8 +92,10 @@ def auxiliary_level(
     energies = np.ones(fluxes.shape)
     energies[fluxes >= 0] = own.read(matrix.getDiagonal().array_r - own.add(rows[fluxes >= 0] ** 2))
     blocks = np.zeros((geometry.size, *numbers.shape[1:] * 2))
-    blocks[:, :width, :width] = _linear_matrices(discrete, penalty) * level.ratios[:, None, None]
+    blocks[:, :width, :width] = _linear_matrices(discrete, penalty) * viscosity[:, None, None]
     diagonal = np.arange(numbers.shape[1])
+    lumped = resistance * geometry.volume / (discrete.dimension + 1)
+    blocks[:, diagonal[:width], diagonal[:width]] += lumped[:, None]
     blocks[:, diagonal[width:], diagonal[width:]] = energies
     blocks[:, diagonal, diagonal] *= 1 + 1e-8  # a motion may be free
 

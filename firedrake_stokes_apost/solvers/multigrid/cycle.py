@@ -124,7 +124,7 @@ class Multigrid(AugmentedLagrangian):
 
     def _cycle(self, system: System, matrix: PETSc.Mat, unknowns: Unknowns, options: Options) -> LinearSolver:
         discrete = system.discrete
-        levels = [Level(discrete, unknowns, discrete.viscosity.ratios)]
+        levels = [Level.finest(discrete, unknowns)]
         matrices = [matrix]
         coarse_cells = COARSE_CELLS[discrete.dimension] * (10 if discrete.viscosity.contrast > _HIGH_CONTRAST else 1)
         prolongations: list[PETSc.Mat] = []

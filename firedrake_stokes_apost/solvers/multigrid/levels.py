@@ -26,15 +26,22 @@ class Level:
 
     discrete: Discretisation
     unknowns: Unknowns
-    #: The mean in each cell of the finest level's viscosity, over its least.
+    #: The means in each cell of the finest level's viscosity, `stiffness` and resistance, over its least viscosity.
+    #: They are indexed (cell, those three).
     ratios: np.ndarray
+
+    @classmethod
+    def finest(cls, discrete: Discretisation, unknowns: Unknowns) -> "Level":
+        viscosity = discrete.viscosity
+        reactions = discrete.reactions.resistance() / viscosity.least
+        return cls(discrete, unknowns, np.column_stack([viscosity.ratios, discrete.stiffness, reactions]))
 
     def cell_unknowns(self) -> np.ndarray:
         return self.discrete.spaces.nodes(self.discrete.spaces.velocity_element).read(self.unknowns.numbers)
 
     def below(self, parent: Parent) -> "Level":
         discrete = self.discrete
-        volume = self.discrete.geometry.volume
+        volume = self.discrete.geometry.volume[:, None]
         coarse = Discretisation.of(_without_data(discrete.problem, discrete.dimension), parent.mesh, discrete.degree)
         ratios = parent.gather().add(self.ratios * volume) / parent.gather().add(volume)
         return Level(coarse, Unknowns.of(discrete.comm, ~coarse.constrained(coarse.spaces.velocity_element)), ratios)
