@@ -1,6 +1,7 @@
 """A shallow T-junction, solved in its plane and in 3D. The difference is the error of the plane model.
 
 The mean velocity over the depth H meets the resistance 12μ/H² of the floor and the lid. This needs the gmsh package.
+The 3D runs take about six minutes and 5 GB.
 """
 
 from pathlib import Path

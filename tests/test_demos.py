@@ -53,6 +53,12 @@ def test_ice():
 
 
 @needs_gmsh
+@pytest.mark.slow
+def test_shallow_junction():
+    assert demo("shallow_junction")((50,), 5e-3) == pytest.approx([0.0166, 0.0167], abs=5e-3)
+
+
+@needs_gmsh
 def test_drag(tmp_path):
     answer = demo("drag")(1e-4, tmp_path)
     assert abs(answer.value - 1.32357451e-4) < answer.error < 1.33e-8 and (tmp_path / "drag.png").exists()

@@ -246,7 +246,7 @@ class Loop:
         while True:
             try:
                 with shown(self.verbose):
-                    history, indicators, better = self._step(mesh, degree, records, last and last.solution)
+                    history, indicators, better = self._step(mesh, degree, records, last.solution if last else None)
             except NotConverged as cause:
                 if last is None:
                     raise

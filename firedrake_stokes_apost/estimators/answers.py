@@ -102,7 +102,7 @@ def _evaluation(
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
-        errors = () if dual is None else comparison.errors(quantity, dual)
+        errors: tuple[LocalErrors, ...] = () if dual is None else comparison.errors(quantity, dual)
         nothing = np.zeros((2, flow.discrete.geometry.size))
         rest, diverging = sum((np.array(remainder(errors[0])) for remainder in quantity.remainders), nothing)
         interval, scale = _estimated(quantity, flow, dual, errors, rest + diverging)

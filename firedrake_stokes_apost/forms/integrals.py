@@ -65,7 +65,7 @@ class Integral:
         entries = max(sum(math.prod(node.shape) for node in self._trials) // 2, 1)
         step = max(_BATCH // (entries * len(self._rule.weights)), 16)
         for start in range(0, self._entities.size, step):
-            batch = Batch(self._local, self._entities[start : start + step], self._rule, dofs)
+            batch = Batch(self._local, self._entities.chosen(slice(start, start + step)), self._rule, dofs)
             with np.errstate(all="ignore"):
                 factors = self._factors(batch)
             yield batch, factors

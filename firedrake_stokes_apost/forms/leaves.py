@@ -111,7 +111,7 @@ class Entities(NamedTuple):
     cells: np.ndarray
     facets: np.ndarray
 
-    def __getitem__(self, which: Any) -> "Entities":  # type: ignore[override]
+    def chosen(self, which: np.ndarray | slice) -> "Entities":
         return Entities(self.cells[:, which], self.facets[:, which])
 
     @property
@@ -148,7 +148,7 @@ class LocalMesh:
         found = {}
         for kind, own in places.items():
             entities = Entities(*np.divmod(own, self.dimension + 1))
-            found[kind] = entities[np.lexsort(entities.facets)]  # then most batches need one table for each side
+            found[kind] = entities.chosen(np.lexsort(entities.facets))  # then most batches need one table a side
         return found
 
     @cached_property

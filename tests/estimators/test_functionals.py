@@ -31,7 +31,7 @@ def dissipation(u, _, on):
 
 KNOWN = {
     "dissipation": (dissipation, MU * sum(e**2 for e in SLOPES + SLOPES.T) / 2),
-    "pressure": (lambda u, P, on: (P**2 + on.x[0] * P * u[1]) * dx, P**2 + X * P * U[1]),
+    "pressure": (lambda u, P, on: (P**2 + on.x[0] * P * u[1] ** 2 + P) * dx, P**2 + X * P * U[1] ** 2 + P),
     "vorticity": (lambda u, P: fd.curl(u) * u[0] * dx, (SLOPES[1, 0] - SLOPES[0, 1]) * U[0]),
     "boundary": (lambda u, P: (P * u[0] + u[1] ** 2) * ds(2), (P * U[0] + U[1] ** 2).subs(X, 1) + 1e-300 * X),
 }
@@ -42,10 +42,11 @@ KNOWN = {
 def test_every_bar_holds_and_falls(name):
     form, density = KNOWN[name]
     problem = fsa.StokesProblem.from_exact(EXACT, traction=[2])
-    history = fsa.adapt(problem, fd.UnitSquareMesh(2, 2), 3, goal=fsa.Functional(form), max_iterations=3, verbose=False)
+    goal = fsa.Functional(form)
+    history = fsa.adapt(problem, fd.UnitSquareMesh(2, 2), 3, goal=goal, relative_tolerance=0.003, verbose=False)
     answers = [record.answers[0] for record in history.records]
     assert all(abs(answer.value - integral(density)) < answer.error for answer in answers)
-    assert answers[-1].error < 0.5 * answers[0].error and answers[-1].relative_error < 0.02
+    assert history.converged and len(answers) > 1
 
 
 @both

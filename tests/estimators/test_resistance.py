@@ -28,7 +28,7 @@ def assert_holds(problem, mesh, goal, expected, tolerance=1e-4, degree=3):
 
 
 @both
-@pytest.mark.parametrize("layers", [pytest.param(3, marks=pytest.mark.quick), 100, 1e6])
+@pytest.mark.parametrize("layers", [pytest.param(3, marks=pytest.mark.quick), 100, 1e6, 1e8])
 def test_brinkmans_channel(layers):
     k = layers / HEIGHT
     expected = GRADIENT / (MU * k * k) * (HEIGHT - 2 / k * math.tanh(layers / 2))

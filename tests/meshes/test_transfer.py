@@ -69,3 +69,19 @@ def test_a_larger_mesh_and_a_function_on_facets_are_refused():
         fsa.transfer(fd.Function(fd.FunctionSpace(mesh, "CG", 1)), fd.RectangleMesh(3, 3, 1.01, 1))
     with pytest.raises(fsa.InputError, match="no polynomial"):
         fsa.transfer(fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)), fsa.refine(mesh))
+
+
+@both
+def test_a_velocity_is_refused_once_its_mesh_has_moved():
+    mesh = fd.UnitSquareMesh(3, 3)
+    solution = fsa.solve(fsa.StokesProblem(force=("y", 0)), mesh)
+    mesh.coordinates.dat.data[:, 0] *= 2
+    with pytest.raises(fsa.InputError, match="the mesh was moved after the solve"):
+        fsa.transfer(solution.velocity, fd.RectangleMesh(4, 4, 2, 1))
+
+
+def test_an_element_without_interpolation_is_refused():
+    mesh = fd.UnitSquareMesh(2, 2)
+    element = fd.FiniteElement("CG", mesh.ufl_cell(), 1) + fd.FiniteElement("B", mesh.ufl_cell(), 3)
+    with pytest.raises(fsa.InputError, match="transfer it in DG"):
+        fsa.transfer(fd.Function(fd.FunctionSpace(mesh, element)), fsa.refine(mesh))

@@ -160,3 +160,22 @@ def test_a_solver_goes_on_after_an_error():
     assert_is_fresh(solver.solve(), problem, mesh)
     with pytest.raises(fsa.InputError, match="to solve instead"):
         fsa.Solver(problem, mesh, solver=print)
+
+
+@both
+def test_a_component_of_a_vector_function_may_be_data_and_may_change():
+    mesh = fd.UnitSquareMesh(3, 3)
+    x, y = fd.SpatialCoordinate(mesh)
+    state = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    solver = fsa.Solver(fsa.StokesProblem(state.sub(0), (0, state.sub(1))), mesh)
+    for slope in (1, 3):
+        state.interpolate(fd.as_vector([1 + slope * y, x]))
+        expected = fsa.solve(fsa.StokesProblem(f"1 + {slope}*y", (0, "x")), mesh).velocity
+        assert fd.errornorm(expected, solver.solve().velocity) < 1e-8 * fd.norm(expected)
+
+
+def test_a_force_at_quadrature_points_is_refused_by_name():
+    mesh = fd.UnitSquareMesh(2, 2)
+    element = fd.VectorElement("Quadrature", mesh.ufl_cell(), 2, quad_scheme="default")
+    with pytest.raises(fsa.InputError, match="quadrature"):
+        fsa.solve(fsa.StokesProblem(force=fd.Function(fd.FunctionSpace(mesh, element)).assign(1)), mesh)

@@ -83,14 +83,16 @@ def test_two_layers_with_different_laws_in_3d_by_multigrid():
 
 @pytest.mark.parametrize("law", [fsa.Carreau(3, 0.1, 2, 0.4), fsa.Glen("1 + x"), fsa.PowerLaw(2, "1.2 + y/2")])
 def test_rates_and_pressure_robustness(law):
-    def solved(pressure, cells):
-        exact = manufactured.ExactSolution.from_stream_function("exp(x/2 + y) + x*y", pressure, law)
+    def solved(pressure, cells, viscosity=law):
+        exact = manufactured.ExactSolution.from_stream_function("exp(x/2 + y) + x*y", pressure, viscosity)
         solution = fsa.solve(fsa.StokesProblem.from_exact(exact), fd.UnitSquareMesh(cells, cells))
         errors = fsa.errors(solution)
         return np.array([errors.energy, fsa.estimate(solution).total, errors.pressure_l2])
 
     coarse, fine, pushed = solved("x*y", 4), solved("x*y", 8), solved("1e5*x^3*y", 8)
-    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2) and 3 < fine[1] / fine[0] < 25
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
+    newtonian = solved("x*y", 8, "1 + x")
+    assert 1 / 3 < (fine[1] / fine[0]) / (newtonian[1] / newtonian[0]) < 3
     assert pushed[:2] == pytest.approx(fine[:2], rel=1e-4)
 
 

@@ -44,7 +44,7 @@ class Answer(Shown):
     def _summary(self) -> dict[str, object]:
         value, error = self.digits()
         parts = {"of which gap": self.gap or None, "guaranteed": self.guaranteed}
-        return {"name": self.name, "value": value, "error": error} | parts
+        return {"name": self.name, "value": value, "error": error, **parts}
 
     def __str__(self) -> str:
         return self.text()

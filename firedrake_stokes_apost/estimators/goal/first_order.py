@@ -205,7 +205,10 @@ def pressure_effect(flow: Flow, dual: Flow, quantity: Quantity) -> np.ndarray:
 def solver_effect(flow: Flow, dual: Flow) -> float:
     """In all cells together: the algebraic error times the dual's velocity, and the divergence times its pressure."""
     assert flow.recovery is not None and dual.recovery is not None
-    divergence = flow.recovery.leftover_divergence() + flow.algebraic_error / math.sqrt(flow.discrete.viscosity.least)
+    # Against a strong resistance, only a small share of a velocity's norm lies in its gradient.
+    share = flow.energy_norm / flow.whole_norm if flow.whole_norm else 1.0
+    unseen = share * flow.algebraic_error / math.sqrt(flow.discrete.viscosity.least)
+    divergence = flow.recovery.leftover_divergence() + unseen
     return flow.algebraic_error * dual.whole_norm + divergence * dual.recovery.driven_pressure()
 
 

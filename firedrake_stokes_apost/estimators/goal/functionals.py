@@ -218,6 +218,7 @@ class _Linearisation:
         if not is_zero(self._k):
             in_cells = self._term.boundary is None
             weight = self._context.geometry.cell_function(self._mean_weights) if in_cells else self._k
+            assert other.pressure is not None and flow.pressure is not None
             rest -= weight * (other.pressure - flow.pressure)
         missed, diverging = self._doubts(errors)
         return MARGIN * errors.growth * abs(self._integrals(rest)) + missed, diverging
@@ -228,8 +229,7 @@ class _Linearisation:
         inside = np.broadcast_to(self._term.mask[:, None], geometry.on_boundary.shape)
         gaps = discrete.boundary.gaps.per_facet
         if anywhere(discrete.comm, ~self._term.mask):
-            keys = list(Regions(geometry).members)
-            gaps = gaps + interface_gaps(discrete, keys) * (geometry.across(inside) == 0)
+            gaps = gaps + interface_gaps(discrete, [*Regions(geometry).members]) * (geometry.across(inside) == 0)
         return (gaps * geometry.facet_area).sum(axis=1) * abs(self._values) / geometry.volume
 
     def quantity(self, of_integral: Callable[[Integral], Quantity]) -> Quantity:

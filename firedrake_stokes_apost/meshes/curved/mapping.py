@@ -156,7 +156,7 @@ class CellMapping:
         entities = self._local.entities
         flags = {kind: is_curved[own.cells].any(axis=0) for kind, own in entities.items()}
         return [
-            Part({kind: own[flags[kind] == side] for kind, own in entities.items()}, side)
+            Part({kind: own.chosen(flags[kind] == side) for kind, own in entities.items()}, side)
             for side in (False, True)
             if anywhere(geometry.comm, geometry.curved == side)
         ]
