@@ -26,7 +26,7 @@ from .fields import (
     force_on,
 )
 from .reactions import Reactions
-from .viscosity import Viscosity
+from .viscosity.field import Viscosity
 
 
 def _uses_mu(field: Field) -> bool:

@@ -24,7 +24,7 @@ from .data import GivenData
 from .default_stress import with_stress_for
 from .fields import MeshField, is_zero
 from .reactions import Reactions
-from .viscosity import Viscosity
+from .viscosity.field import Viscosity
 
 #: The share of the way from a point to its cell's centre at which a limit is taken.
 _HAIR = 1e-10

@@ -36,7 +36,7 @@ from .curved_switches import with_curved_switches
 from .fields import RegionChoice, by_label, is_zero, scalar_on
 from .one_sided import in_own_branch
 from .transfer import frozen_copy, have_same_values
-from .viscosity import Viscosity
+from .viscosity.field import Viscosity
 
 #: The rules integrate a matrix as if it had this polynomial degree at most.
 _HIGHEST_DEGREE = 8

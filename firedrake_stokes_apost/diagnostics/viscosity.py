@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..coefficients.viscosity_samples import Samples
+from ..coefficients.viscosity.samples import Samples
 from ..elements.reference_cell import face_corners
 from ..enclosure.jumps import find_jumps
 from ..parallel.collectives import anywhere, first_point, largest, total

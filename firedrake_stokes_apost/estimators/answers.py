@@ -102,9 +102,9 @@ def _evaluation(
     elif flow.recovery is None:
         raise InputError(f"there is no guaranteed interval for {name!r}: {obstacle}")
     else:
-        errors: tuple[LocalErrors, ...] = () if dual is None else comparison.errors(quantity, dual)
+        errors = () if dual is None else comparison.errors(quantity, dual)
         nothing = np.zeros((2, flow.discrete.geometry.size))
-        rest, diverging = sum((np.array(remainder(errors[0])) for remainder in quantity.remainders), nothing)
+        rest, diverging = sum((np.array(remainder(*errors[:1])) for remainder in quantity.remainders), nothing)
         interval, scale = _estimated(quantity, flow, dual, errors, rest + diverging)
         causes = [obstacle] if obstacle else []
         doubts = comparison.doubts(name, errors[0], errors[1], interval.round_off) if errors else []

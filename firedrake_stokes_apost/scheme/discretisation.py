@@ -12,11 +12,11 @@ from ..coefficients.boundary import Boundary
 from ..coefficients.data import GivenData
 from ..coefficients.default_stress import with_stress_for
 from ..coefficients.fields import OnBoundary
-from ..coefficients.linearised import Linearised, State
 from ..coefficients.quadrature_plan import QuadraturePlan
 from ..coefficients.reactions import Reactions
 from ..coefficients.spaces import Spaces
-from ..coefficients.viscosity import Viscosity
+from ..coefficients.viscosity.field import Viscosity
+from ..coefficients.viscosity.linearised import Linearised, State
 from ..elements.reference_cell import Element
 from ..meshes.curved.gaps import Rim
 from ..meshes.geometry import Geometry

@@ -20,7 +20,7 @@ from ..meshes.curved.maps import determinants
 from ..parallel.collectives import anywhere, largest, total
 from ..parallel.progress import stage
 from .discretisation import Discretisation
-from .outside_fields import cell_values, pressure_in_cells
+from .outside.fields import cell_values, pressure_in_cells
 from .pressure import Recovery
 from .wall_jumps import WallJumps, wall_jumps
 

@@ -8,7 +8,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction
 from ufl import dot, grad
 
-from ..backend.spaces import function_of_cells
+from ..backend.spaces import cell_nodes, function_of
 from ..elements import reference_cell
 from ..enclosure.partition import Partition
 from ..exceptions import InputError
@@ -138,7 +138,8 @@ def facet_tractions(flow: Flow, mask: np.ndarray) -> Function:
     values = np.zeros(moments.shape)
     values[mask] = -np.linalg.solve(masses, moments[mask] + basis @ ((reaction[mask] @ basis)[..., None] * areas))
     dofs = values.reshape(len(values), (d + 1) * len(basis), d)
-    return function_of_cells(geometry.space("HDiv Trace", degree, d), dofs, "traction")
+    space = geometry.space("HDiv Trace", degree, d)
+    return function_of(space, cell_nodes(space).mean(dofs), "traction")
 
 
 def weighted_stresses(flow: Flow, weight: FacetWeight) -> tuple[np.ndarray, np.ndarray]:

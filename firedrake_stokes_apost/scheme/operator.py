@@ -18,7 +18,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction
 from ufl import avg, dot, grad, inner, jump
 
-from ..coefficients.viscosity import Weight
+from ..coefficients.viscosity.field import Weight
 from ..elements.reference_cell import Element
 from ..forms.assembly import Assembler
 from ..meshes.curved.mapping import slightly_higher

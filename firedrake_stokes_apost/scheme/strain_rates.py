@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..coefficients.linearised import State
+from ..coefficients.viscosity.linearised import State
 from ..parallel.collectives import largest, total
 from .discretisation import Discretisation
 from .flow import gradient_modes, strain_squares

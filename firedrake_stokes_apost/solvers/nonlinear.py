@@ -1,6 +1,6 @@
 """The iteration for a viscosity that depends on the strain rate. Each step is a linear solve of the scheme.
 
-It takes Newton's step where the strain rate has settled, and Picard's elsewhere; see coefficients/linearised.py.
+It takes Newton's step where the strain rate has settled, and Picard's elsewhere; see coefficients/viscosity/linearised.py.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import ConvergenceError, Function
 
 from ..backend.spaces import cell_dofs
-from ..coefficients.linearised import State
+from ..coefficients.viscosity.linearised import State
 from ..elements import reference_cell
 from ..meshes.curved.maps import cofactors
 from ..meshes.sampling import sampled

@@ -12,7 +12,7 @@ from ..parallel.collectives import warn
 from ..parallel.warning_log import keeps_warnings
 from ..problem.stokes import StokesProblem
 from ..scheme.flow import Flow
-from ..scheme.outside_velocity import adopt
+from ..scheme.outside.velocity import adopt
 from ..warnings import Diagnostic
 from .choice import Attempt
 from .scheme_solver import SchemeSolver

@@ -139,7 +139,7 @@ def test_an_angle_or_a_percentage_does_not_make_a_case_one_in_si(read):
 def test_flow_rates_and_tolerances_are_checked_for_the_meshs_dimension(read):
     def check(text, dimension):
         case = read(text)
-        check_on_mesh(case.with_units, case.goals, dimension)
+        check_on_mesh(case.with_units, case.goals, case.units(dimension))
 
     drag = 'goal.a = {drag = 1, direction = [1, 0]}\nstop.tolerance = "1 nN"\n'
     for text, message in (('boundary.a.flow_rate = "5 uL/min"', "per unit depth"), (drag, "must be in N/m")):

@@ -21,9 +21,9 @@ from manufactured.symbols import shorten
 
 from ...coefficients.curved_switches import with_curved_switches
 from ...coefficients.fields import DerivedField, is_zero
-from ...coefficients.linearised import Linearised
 from ...coefficients.reactions import OnThisMesh
 from ...coefficients.transfer import frozen_copy
+from ...coefficients.viscosity.linearised import Linearised
 from ...diagnostics.faceting import interface_gaps
 from ...exceptions import InputError
 from ...meshes.regions import Regions

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ...coefficients.linearised import Linearised
+from ...coefficients.viscosity.linearised import Linearised
 from ...scheme.flow import Flow
 from .local_errors import MARGIN, LocalErrors
 

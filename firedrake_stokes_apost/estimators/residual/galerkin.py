@@ -12,7 +12,7 @@ from firedrake import ConvergenceError
 
 from ...parallel.collectives import total
 from ...scheme.flow import Flow
-from ...scheme.outside_fields import cell_values
+from ...scheme.outside.fields import cell_values
 from ...solvers.scheme_solver import SchemeSolver
 from ...warnings import Diagnostic, NotGalerkin
 

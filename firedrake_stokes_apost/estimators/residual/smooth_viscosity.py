@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from ...coefficients.viscosity import Viscosity
+from ...coefficients.viscosity.field import Viscosity
 from ...parallel.collectives import anywhere
 
 

@@ -15,13 +15,13 @@ import numpy as np
 import ufl
 from firedrake import Constant, ConvergenceError
 
-from ..backend.spaces import function_of_cells
-from ..elements import reference_cell
-from ..forms.leaves import Rule
-from ..parallel.collectives import anywhere
-from ..problem.stokes import StokesProblem
-from .viscosity import Viscosity, Weight, trace_constant
-from .viscosity_samples import mass_matrices
+from ...backend.spaces import function_of_cells
+from ...elements import reference_cell
+from ...forms.leaves import Rule
+from ...parallel.collectives import anywhere
+from ...problem.stokes import StokesProblem
+from .field import Viscosity, Weight, trace_constant
+from .samples import mass_matrices
 
 #: What the coefficients add to the degree of the rules: in the cells by dimension, and on the facets.
 _IN_CELLS = {2: 6, 3: 4}

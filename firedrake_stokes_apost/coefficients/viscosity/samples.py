@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..elements import reference_cell
-from ..elements.bernstein import bernstein, lattice
-from ..enclosure import quadrature
-from ..enclosure.extremes import descend
-from ..enclosure.partition import SHALLOW, partition
-from ..enclosure.pieces import Pieces
-from ..enclosure.points import sample
-from ..enclosure.polynomials import NotEnclosable
-from ..enclosure.program import Program
-from ..enclosure.ranges import enclose
-from ..enclosure.translation import translate
-from ..exceptions import InputError
-from ..meshes.geometry import Geometry, centroids
-from ..parallel.collectives import anywhere, first_point, largest
+from ...elements import reference_cell
+from ...elements.bernstein import bernstein, lattice
+from ...enclosure import quadrature
+from ...enclosure.extremes import descend
+from ...enclosure.partition import SHALLOW, partition
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...enclosure.polynomials import NotEnclosable
+from ...enclosure.program import Program
+from ...enclosure.ranges import enclose
+from ...enclosure.translation import translate
+from ...exceptions import InputError
+from ...meshes.geometry import Geometry, centroids
+from ...parallel.collectives import anywhere, first_point, largest
 
 #: By dimension, the rules are exact for a viscosity of this degree.
 _ORDER = {2: 14, 3: 10}

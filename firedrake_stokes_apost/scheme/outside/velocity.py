@@ -6,26 +6,26 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function
 
-from ..backend.polynomials import complete_degree, highest_degree
-from ..backend.spaces import is_macro
-from ..elements import reference_cell
-from ..enclosure.pieces import Pieces
-from ..enclosure.points import sample
-from ..exceptions import InputError
-from ..meshes.alfeld import Split
-from ..meshes.curved.maps import cofactors
-from ..parallel.collectives import anywhere, largest, total
-from ..problem.stokes import StokesProblem
-from ..settings import MAX_DEGREE
-from ..warnings import Diagnostic, ProjectedVelocity
-from .discretisation import Discretisation
-from .divergence import Divergence
-from .flow import Flow, gradient_modes
-from .free_motions import FreeMotions
-from .outside_fields import cell_values, check_fields, family_of
-from .strain_rates import state_at
-from .system import System
-from .wall_velocity import wall_velocity
+from ...backend.polynomials import complete_degree, highest_degree
+from ...backend.spaces import is_macro
+from ...elements import reference_cell
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...exceptions import InputError
+from ...meshes.alfeld import Split
+from ...meshes.curved.maps import cofactors
+from ...parallel.collectives import anywhere, largest, total
+from ...problem.stokes import StokesProblem
+from ...settings import MAX_DEGREE
+from ...warnings import Diagnostic, ProjectedVelocity
+from ..discretisation import Discretisation
+from ..divergence import Divergence
+from ..flow import Flow, gradient_modes
+from ..free_motions import FreeMotions
+from ..strain_rates import state_at
+from ..system import System
+from ..wall_velocity import wall_velocity
+from .fields import cell_values, check_fields, family_of
 
 #: Relative to ‖∇_h u_h‖. Looser than for our own solves, to leave room for an iterative solver.
 DIVERGENCE_TOLERANCE = 1e-8

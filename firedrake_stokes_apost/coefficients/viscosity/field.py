@@ -13,19 +13,19 @@ import numpy as np
 import ufl
 from firedrake import Constant
 
-from ..backend.spaces import cell_nodes, function_of, function_of_cells
-from ..elements import reference_cell
-from ..elements.bernstein import lattice
-from ..elements.reference_cell import Element
-from ..meshes.geometry import Geometry
-from ..parallel.collectives import largest, smallest, total
-from ..problem.fields import ByRegion, Viscous
-from ..problem.stokes import StokesProblem, has_law, viscosity_of
-from .fields import viscosity_on
-from .one_sided import in_own_branch
+from ...backend.spaces import cell_nodes, function_of, function_of_cells
+from ...elements import reference_cell
+from ...elements.bernstein import lattice
+from ...elements.reference_cell import Element
+from ...meshes.geometry import Geometry
+from ...parallel.collectives import largest, smallest, total
+from ...problem.fields import ByRegion, Viscous
+from ...problem.stokes import StokesProblem, has_law, viscosity_of
+from ..fields import viscosity_on
+from ..one_sided import in_own_branch
+from ..transfer import have_same_values
 from .rheology import Rheology
-from .transfer import have_same_values
-from .viscosity_samples import Samples, damping, mass_matrices
+from .samples import Samples, damping, mass_matrices
 
 
 class Weight(NamedTuple):

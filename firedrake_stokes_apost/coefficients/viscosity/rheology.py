@@ -8,17 +8,17 @@ import ufl
 from manufactured import FormulaError
 from manufactured.rheology import index_range
 
-from ..enclosure.pieces import Pieces
-from ..enclosure.points import sample
-from ..enclosure.polynomials import NotEnclosable
-from ..enclosure.quadrature import rule
-from ..enclosure.translation import translate
-from ..exceptions import InputError
-from ..meshes.geometry import Geometry
-from ..problem.fields import ByRegion, LawField, Scalar, Viscous
-from .curved_switches import with_curved_switches
-from .fields import RegionChoice, scalar_on, viscosity_on
-from .one_sided import in_own_branch
+from ...enclosure.pieces import Pieces
+from ...enclosure.points import sample
+from ...enclosure.polynomials import NotEnclosable
+from ...enclosure.quadrature import rule
+from ...enclosure.translation import translate
+from ...exceptions import InputError
+from ...meshes.geometry import Geometry
+from ...problem.fields import ByRegion, LawField, Scalar, Viscous
+from ..curved_switches import with_curved_switches
+from ..fields import RegionChoice, scalar_on, viscosity_on
+from ..one_sided import in_own_branch
 
 #: The coefficients are checked at the points of a rule of this degree.
 _SAMPLE_DEGREE = 4

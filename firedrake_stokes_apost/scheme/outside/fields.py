@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..backend.polynomials import broken_copy, highest_degree
-from ..backend.spaces import cell_dofs, is_alfeld, is_macro
-from ..elements import reference_cell
-from ..elements.reduced_element import REDUCED
-from ..exceptions import InputError
-from ..meshes.alfeld import Split
-from .discretisation import Discretisation
+from ...backend.polynomials import broken_copy, highest_degree
+from ...backend.spaces import cell_dofs, is_alfeld, is_macro
+from ...elements import reference_cell
+from ...elements.reduced_element import REDUCED
+from ...exceptions import InputError
+from ...meshes.alfeld import Split
+from ..discretisation import Discretisation
 
 #: The families whose dofs are read directly. Any other is first interpolated into DG, which takes a kernel.
 _FAMILIES = {

@@ -1,0 +1,1 @@
+"""The velocity and the pressure of someone else's solver, as a flow."""
