@@ -27,7 +27,7 @@ from .goal.first_order import bend_effect, direct_effect, gap_effect, pressure_e
 from .goal.functionals import mapped
 from .goal.integrals import quantity_of
 from .goal.local_errors import Indicators, LocalErrors
-from .goal.nonlinear import linearisation_effect, regularisation_effect
+from .goal.nonlinear import doubts_of_a_law, linearisation_effect, regularisation_effect
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope, out_of_scope
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
@@ -108,6 +108,7 @@ def _evaluation(
         interval, scale = _estimated(quantity, flow, dual, errors, rest + diverging)
         causes = [obstacle] if obstacle else []
         doubts = comparison.doubts(name, errors[0], errors[1], interval.round_off) if errors else []
+        doubts += doubts_of_a_law(name, flow, interval.cells, scale)
         if total(comm, diverging) > 0.1 * scale:
             message = (
                 f"{name!r} may have no finite value: near {flow.discrete.geometry.where_largest(diverging)} its"

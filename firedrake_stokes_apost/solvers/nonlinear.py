@@ -1,6 +1,6 @@
 """The iteration for a viscosity that depends on the strain rate. Each step is a linear solve of the scheme.
 
-It takes Newton's step where the strain rate has settled, and Picard's elsewhere; see coefficients/viscosity/linearised.py.
+It takes Newton's step where the strain rate has settled, and Picard's elsewhere; see `Linearised`.
 """
 
 import dataclasses

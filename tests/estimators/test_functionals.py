@@ -114,6 +114,7 @@ def test_the_torque_in_3d_about_any_point():
         (lambda: fsa.Functional(lambda u, P: fd.avg(P) * fd.dS), "dx and ds only"),
         (lambda: fsa.Functional(lambda u, P: inner(u, u)), "must return an integral"),
         (lambda: fsa.Functional(lambda u, P: -inner(u, u) * dx, then=math.sqrt), "no finite value at"),
+        (lambda: fsa.Functional(lambda u, P: u[0] * dx, boundary=4), "a boundary, but has no integral over ds"),
         (lambda: fsa.Torque(1, about=(0, 0, 0)), "with an axis"),
         (lambda: fsa.Torque(1, axis=(0, 0, 1)), "none in 2D"),
     ],

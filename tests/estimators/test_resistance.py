@@ -97,6 +97,32 @@ def test_a_slip_length(length):
 
 
 @both
+@pytest.mark.filterwarnings("ignore::firedrake_stokes_apost.StokesWarning")
+@pytest.mark.parametrize("layer, length", [(1e-6, 1e-6), (1e-8, 1e-6), (1e-9, 1e-8), (1e-10, 1e-10), (1e-8, 1e-11)])
+def test_the_bars_count_the_layer_of_a_porous_medium_at_a_wall_with_friction(layer, length):
+    walls = PORTS | {"on_boundary": fsa.Friction(slip_length=length)}
+    solution = fsa.solve(fsa.StokesProblem(MU, boundary=walls, resistance=MU / layer**2), channel())
+    core, lost = GRADIENT * layer**2 / MU, layer / (layer + length)
+    for goal, expected in (
+        (fsa.Flux(2), core * (HEIGHT - 2 * lost * layer)),
+        (fsa.Drag(3, (1, 0)), MU * core * lost / layer * LENGTH),
+        (fsa.MeanVelocity((1, 0), boundary=3), core * (1 - lost)),
+    ):
+        answer = fsa.evaluate(solution, goal)
+        assert abs(answer.value - expected) < answer.error
+
+
+@pytest.mark.filterwarnings("ignore::firedrake_stokes_apost.StokesWarning")
+@pytest.mark.parametrize("index, alpha", [(2, 1e7), (1.2, 1e7), (0.4, 1e5)])
+def test_the_bar_counts_the_layer_of_a_power_law_in_a_porous_medium(index, alpha):
+    """The layer's first integral gives the shear stress on the wall."""
+    ports = {1: fsa.Pressure(2 * alpha), 2: fsa.Pressure(0)}
+    problem = fsa.StokesProblem(fsa.PowerLaw(1, index), boundary=ports, resistance=alpha)
+    answer = fsa.evaluate(fsa.solve(problem, fd.RectangleMesh(4, 4, 2, 1)), fsa.Drag(4, (1, 0)))
+    assert abs(answer.value - 2 * (alpha * (index + 1) / (2 * index)) ** (index / (index + 1))) < answer.error
+
+
+@both
 def test_a_turning_shaft_with_a_slip_length():
     shaft = fsa.Friction(slip_length=0.2, velocity=("-3*y", "3*x"))
     expected = -4 * math.pi * 0.1 * 3 / (1 - 1 / 4 + 2 * 0.2)

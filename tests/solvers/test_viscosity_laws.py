@@ -178,3 +178,9 @@ def test_another_solvers_velocity_is_estimated_with_its_own_viscosity():
 def test_what_is_refused(make, words):
     with pytest.raises(ValueError, match=words):
         fsa.estimate(fsa.solve(make(), fd.UnitSquareMesh(2, 2)), "guaranteed")
+
+
+def test_a_layer_that_yields_unseen_gets_a_warning():
+    problem = fsa.StokesProblem(fsa.Carreau(1e6, 1, 1e5, 0.01), boundary={1: fsa.Pressure(50), 2: fsa.Pressure(0)})
+    with pytest.warns(fsa.StokesWarning, match="rests on the linearised viscosity law"):
+        fsa.evaluate(fsa.solve(problem, fd.RectangleMesh(2, 3, 2e-3, 1e-3)), fsa.Flux(2))

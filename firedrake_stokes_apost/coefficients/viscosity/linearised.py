@@ -28,6 +28,7 @@ _IN_CELLS = {2: 6, 3: 4}
 _ON_FACETS = 2
 #: Where the strain rate has changed by this share in the last step, Newton's method would overshoot.
 _UNSETTLED = 0.5
+_LAYER_STEPS = 4
 
 
 class State(NamedTuple):
@@ -95,6 +96,19 @@ class Linearised(Viscosity):
         assert self.rheology is not None
         floor = self._floor if is_regularised else 1e-40 * self._floor
         return self.rheology.at(ufl.inner(strain, strain) / 2 + floor, self._is_crossed)[0]
+
+    def in_layers(self, jumps: np.ndarray, resistance: np.ndarray) -> np.ndarray:
+        """In each cell, the tangent's μ in the layer that closes a jump of that size. It is √(μ/α) wide."""
+        assert self.rheology is not None
+        geometry = self.geometry
+        squared_rate = geometry.cell_function(np.zeros(geometry.size))
+        law = self.rheology.at(squared_rate + self._floor, self._is_crossed)[0]
+        mu, index = self.in_cells, self.rheology.greatest_index
+        for _ in range(_LAYER_STEPS):
+            squared_rate.dat.data_wo[:] = jumps**2 * resistance / mu
+            found = geometry.mapping.sampled(law, self._cell_rule)[:, 0].max(axis=1)
+            mu = mu * (found / mu) ** (2 / (1 + index))  # this is exact for a power law of that index
+        return index * mu
 
     @cached_property
     def _softening(self) -> Any:

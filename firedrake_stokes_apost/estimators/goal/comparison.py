@@ -41,7 +41,7 @@ class Comparison(contextlib.ExitStack):
         other, of_flow = self._other
         problem = self._context.dual(quantity, other.discrete)
         assert problem is not None
-        return of_flow, LocalErrors.of(dual, other.dual(problem), self._indicators)
+        return of_flow, LocalErrors.of(dual, other.dual(problem), self._indicators, of_flow)
 
     def errors(self, quantity: Quantity, dual: Flow) -> tuple[LocalErrors, LocalErrors]:
         """The errors of the flow, and of this quantity's dual. If the next degree fails, the one below stands in."""

@@ -66,6 +66,10 @@ class _Integrands:
         self.gradient = Function(TensorFunctionSpace(geometry.mesh, "DG", 1))
         self.pressure = Function(geometry.space("DG", 1))
         self.terms = [self._term(integral) for integral in self._form().integrals()]
+        kinds = {"region" if term.boundary is None else "boundary" for term in self.terms}
+        for kind, measure in (("region", "dx"), ("boundary", "ds")):
+            if getattr(goal, kind) is not None and kind not in kinds:
+                raise InputError(f"it is given a {kind}, but has no integral over {measure}")
 
     def _form(self) -> ufl.Form:
         discrete = self._context.discrete

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...coefficients.viscosity.linearised import Linearised
 from ...elements import modes, reference_cell
 from ...parallel.collectives import anywhere
 from ...scheme.flow import Flow
@@ -70,8 +71,17 @@ class Jumps:
         weights = self._viscosity * steepness * geometry.facet_area * np.where(geometry.on_boundary, 1, 1 / 2)
         return (weights * self._means).sum(axis=1)
 
-    def closing(self) -> np.ndarray:
-        """The energy of a layer that would close the jumps, indexed (cell, facet).
+    def layer_viscosities(self) -> np.ndarray:
+        """Indexed (cell, facet). A fluid that thickens is far stiffer in a porous medium's layer than in the cell."""
+        discrete = self._flow.discrete
+        viscosity, law = discrete.viscosity, discrete.viscosity.rheology
+        if not (isinstance(viscosity, Linearised) and law and law.greatest_index > 1 and discrete.reactions.terms):
+            return self._viscosity
+        stiff = viscosity.in_layers(np.sqrt(self._means.max(axis=1)), discrete.reactions.resistance())
+        return np.maximum(self._viscosity, stiff[:, None])
+
+    def closing(self, viscosity: np.ndarray) -> np.ndarray:
+        """The energy of a layer that would close the jumps, indexed (cell, facet) as its `viscosity` is.
 
         A jump that varies along its facet with the wave number k dies away within 1/k, which takes μ k ‖[u]‖².
         A reaction A adds A/μ to k². At the side wall of a flat cell this layer is too thin for any degree to show.
@@ -81,11 +91,11 @@ class Jumps:
         sides = modes.axes(d - 1).T @ geometry.vertices[:, reference_cell.face_corners(d + 1)]  # (cell, facet, axis, i)
         slopes = np.einsum("kam,cfmi->cfaki", modes.slopes(d - 1, self._flow.degree), self._modes, optimize=True)
         slopes = np.linalg.pinv(sides) @ slopes.reshape(*sides.shape[:3], -1)
-        reaction = np.reshape(discrete.reactions.strength, (-1, 1)) / self._viscosity
+        reaction = np.reshape(discrete.reactions.strength, (-1, 1)) / viscosity
         # A wall may end with its facet, and the slip with it.
         ending = geometry.on_boundary * (self._long / self._width) ** 2
         energies = np.sqrt(self._means * ((slopes**2).sum(axis=(2, 3)) + (reaction + ending) * self._means))
-        return self._viscosity * geometry.facet_area * energies * np.where(geometry.on_boundary, 1, 1 / 4)
+        return viscosity * geometry.facet_area * energies * np.where(geometry.on_boundary, 1, 1 / 4)
 
     def relieving(self) -> np.ndarray:
         """The energy of a layer that would take up the jump in the shear stress, at the end of a long cell.

@@ -98,6 +98,7 @@ class LocalErrors:
     growth: np.ndarray
     #: The energy of the layers that would mend the `Jumps` of the higher degree, indexed (cell, facet).
     layers: np.ndarray
+    layer_viscosities: np.ndarray
     #: What rough data may hide from both.
     rough: np.ndarray
     #: The flow of the other degree, and the higher less the lower.
@@ -118,13 +119,15 @@ class LocalErrors:
         return np.hypot(self.seen, self.rough)
 
     @classmethod
-    def of(cls, flow: Flow, other: Flow, indicators: Indicators) -> "LocalErrors":
+    def of(cls, flow: Flow, other: Flow, indicators: Indicators, primal: "LocalErrors | None" = None) -> "LocalErrors":
+        """For a dual, `primal` has the errors of the flow about which a viscosity law was linearised."""
         discrete = flow.discrete
         lower, higher = sorted((flow, other), key=lambda each: each.degree)
         difference = _difference(lower, higher)
         squares = _energies(difference)
         jumps, lower_jumps = Jumps(higher), Jumps(lower).penalised()
-        layers = jumps.closing() + jumps.relieving()
+        viscosities = primal.layer_viscosities if primal else jumps.layer_viscosities()
+        layers = jumps.closing(viscosities) + jumps.relieving()
         # If a degree leaves this share of the squared error, the distance shows the rest.
         left = np.maximum(
             _share_left(discrete, lower_jumps, jumps.penalised()),
@@ -143,4 +146,5 @@ class LocalErrors:
             is_exact = total(discrete.comm, residuals) <= (100 * discrete.geometry.aspect**2 * noise) ** 2
             rough = rough if is_exact else rough + residuals
         squares = np.where(discrete.geometry.curved, np.dot(_CURVED, [squares, lower_jumps]), squares)
-        return cls(squares, growth, layers, np.sqrt(rough), other, difference, _highest_modes(higher), is_exact)
+        shape = _highest_modes(higher)
+        return cls(squares, growth, layers, viscosities, np.sqrt(rough), other, difference, shape, is_exact)

@@ -1,4 +1,4 @@
-"""What a viscosity law adds to a goal's error, which the linearised problem does not show. Both parts are by cell."""
+"""What a viscosity law adds to a goal's error, which the linearised problem does not show. Its parts are by cell."""
 
 from typing import Any
 
@@ -6,8 +6,13 @@ import numpy as np
 import ufl
 
 from ...coefficients.viscosity.linearised import Linearised
+from ...parallel.collectives import total
 from ...scheme.flow import Flow
+from ...warnings import Diagnostic, UncertainErrorBar
 from .local_errors import MARGIN, LocalErrors
+
+#: Beyond this share of a goal's size, the error is too large for a linearised law to describe.
+_LINEAR = 0.1
 
 
 def _work(flow: Flow, stress: Any, dual: Flow) -> np.ndarray:
@@ -27,6 +32,19 @@ def linearisation_effect(flow: Flow, dual: Flow, errors: LocalErrors) -> np.ndar
     strain = viscosity.strain(u)
     linear = viscosity.tangent(u) if viscosity.prestrain is None else viscosity.tangent(u) + viscosity.prestrain
     return MARGIN * errors.growth * _work(flow, viscosity.of_strain(strain) * strain - viscosity.value * linear, dual)
+
+
+def doubts_of_a_law(name: str, flow: Flow, bar: np.ndarray, size: float) -> list[Diagnostic]:
+    """`bar` has each cell's share of the goal's error bar."""
+    discrete = flow.discrete
+    if not isinstance(discrete.viscosity, Linearised) or total(discrete.comm, bar) <= _LINEAR * size:
+        return []
+    message = (
+        f"the error bar of {name!r} rests on the linearised viscosity law, but the error near"
+        f" {discrete.geometry.where_largest(bar)} is too large for that. A zone that yields may have been missed."
+        " Check the value on a finer mesh"
+    )
+    return [UncertainErrorBar.about(f"{name}: the law", message)]
 
 
 def regularisation_effect(flow: Flow, dual: Flow) -> np.ndarray:

@@ -10,7 +10,7 @@ from ...scheme.flow import Flow
 from ...warnings import Diagnostic, FlatCells, SampledData, SingularForce, UnresolvedData
 from .indicators import IndicatorFields
 from .rough import RoughForce, rough_force, unseen_terms
-from .terms import cell_terms, classical_terms, facet_terms, reaction_term, viscosity_term
+from .terms import cell_terms, classical_terms, facet_terms, reaction_term, shear_layers, viscosity_term
 
 #: The aspect ratio of a well-shaped cell, and the excess of η from which flatter ones are warned of.
 _ROUND = 2.5
@@ -168,10 +168,11 @@ def unweighted_squares(flow: Flow) -> np.ndarray:
 
 
 def rough_squares(flow: Flow) -> np.ndarray:
-    """`Residuals.rough_squares`. With smooth data it assembles nothing."""
+    """What no degree shows: `Residuals.rough_squares` and the `shear_layers`. Mostly it assembles nothing."""
     discrete, plan = flow.discrete, flow.discrete.quadrature
     samples = discrete.viscosity.samples
     suspects = [term.unresolved for term in discrete.reactions.terms] + ([] if samples is None else [samples.rough])
     if plan.force_squares is None and not anywhere(discrete.comm, suspects):
-        return sum(unseen_terms(discrete, np.zeros(discrete.geometry.size, dtype=bool)).values(), locking(flow).squares)
-    return Residuals(flow, with_momentum=False).rough_squares()
+        unseen = unseen_terms(discrete, np.zeros(discrete.geometry.size, dtype=bool))
+        return sum(unseen.values(), locking(flow).squares) + shear_layers(flow)
+    return Residuals(flow, with_momentum=False).rough_squares() + shear_layers(flow)

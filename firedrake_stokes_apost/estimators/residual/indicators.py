@@ -191,14 +191,17 @@ def _interior_stress(s: IndicatorFields, residual: Any, w: Any) -> ufl.Form:
     return s.facet_screening[0] ** 0.5 * s.h_facet("+") / s.mu_larger * _square(residual) * avg(w) * s.facet_measure()
 
 
+def shear_residual(s: IndicatorFields, w: Any) -> ufl.Form:
+    """‖T(S n − t)‖²_F on traction and slip facets."""
+    shear = _square(s.tangential(dot(s.stress, s.normal) - s.traction))
+    return _only(1 - s.discrete.boundary.is_held, shear) * w * s.traction_measure()
+
+
 def _boundary_stress(s: IndicatorFields, w: Any) -> Any:
     boundary = s.discrete.boundary
     if not (boundary.has_slip or boundary.has_open):
         return 0
-    shear = _square(s.tangential(dot(s.stress, s.normal) - s.traction))
-    return (
-        s.facet_screening[1] ** 0.5 * s.h_facet / s.mu * _only(1 - boundary.is_held, shear) * w * s.traction_measure()
-    )
+    return shear_residual(s, s.facet_screening[1] ** 0.5 * s.h_facet / s.mu * w)
 
 
 def nor(s: IndicatorFields, w: Any) -> ufl.Form:

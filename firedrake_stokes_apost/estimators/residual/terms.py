@@ -54,6 +54,26 @@ def facet_terms(flow: Flow, s: IndicatorFields, rough: RoughForce) -> dict[str, 
     return terms | {"sta": np.maximum(terms["sta"], 0) + flow.missed_flux, "tan": np.maximum(terms["tan"], 0)}
 
 
+def shear_layers(flow: Flow) -> np.ndarray:
+    """Twice the energy of the layer in which a porous medium takes up the shear stress that is missed on its boundary.
+
+    The energy is ‖T(S n − t)‖²/(β + √(αμ)). It counts only as far as the layer is too thin for the degree to show.
+    """
+    discrete, geometry, reactions = flow.discrete, flow.discrete.geometry, flow.discrete.reactions
+    alpha, mu = reactions.resistance(least=True), discrete.viscosity.in_cells
+    depths = np.sqrt(alpha / mu) * geometry.height.max(axis=1) / flow.degree**2  # of the cell, in layers
+    if not anywhere(discrete.comm, (depths > 1) & (geometry.on_boundary & ~discrete.boundary.held).any(axis=1)):
+        return np.zeros(geometry.size)
+    s = IndicatorFields(flow)
+    unseen = geometry.cell_function(1 - 1 / np.maximum(depths, 1))
+    impedance = geometry.cell_function(np.where(depths > 1, np.sqrt(alpha * mu), 1))
+    shear = s.tangential(ufl.dot(s.stress, s.normal) - s.traction)
+    # β is the friction in the direction of the missed stress.
+    beta = ufl.inner(ufl.dot(reactions.on_boundary, shear), shear) / (ufl.inner(shear, shear) + 1e-300)
+    form = indicators.shear_residual(s, 2 * unseen / (beta + impedance) * _tests(discrete)["nor"])
+    return _assemble(discrete, [form], "the boundary data", discrete.quadrature.boundary_squares)["nor"]
+
+
 def _curl_terms(
     s: IndicatorFields, curl_force: Any, name: str | None, parts: Partition | None
 ) -> dict[str, np.ndarray]:
