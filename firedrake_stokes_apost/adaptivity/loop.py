@@ -85,6 +85,7 @@ def progress_line(record: Record, with_degree: bool = False) -> str:
     line = f"step {record.step:3d}: "
     line += f"p = {record.degree:2d}" if with_degree else ""
     line += f"{record.cells:8d} cells {record.dofs:10d} dofs   eta {record.estimate:.4e}"
+    line += f"   lower {record.lower:.4e}" if record.lower is not None else ""
     line += f"   error {record.error:.4e}" if record.error is not None else ""
     return "   ".join([line, *map(str, record.answers)])
 

@@ -22,6 +22,7 @@ class Comparison:
     local_efficiency: float | None = None
     guaranteed: bool | None = None
     stand_in: str | None = None
+    lower: float | None = None
 
     @property
     def effectivity(self) -> float | None:
@@ -82,6 +83,8 @@ class Record:
     order: int | None = None
     #: 0 on the meshes that come from the given one. It rises when a run goes on from a better mesh of its geometry.
     remade: int = 0
+    #: For the guaranteed bound, the one on the error from below.
+    lower: float | None = None
 
     @property
     def relative_estimate(self) -> float | None:

@@ -25,15 +25,20 @@ def answer_to(answer: Answer) -> dict[str, Any]:
     return vars(answer) | {"error": answer.error if math.isfinite(answer.error) else None}
 
 
+def _figures(row: Record | Comparison) -> dict[str, Any]:
+    """Its fields. Only the guaranteed bound has a lower one."""
+    return {name: value for name, value in vars(row).items() if name != "lower" or value is not None}
+
+
 def stored_fields(record: Record) -> dict[str, Any]:
-    return {name: value for name, value in vars(record).items() if value or name not in _OCCASIONAL}
+    return {name: value for name, value in _figures(record).items() if value or name not in _OCCASIONAL}
 
 
 def record_to(record: Record) -> dict[str, Any]:
     """A record's JSON form."""
     values = stored_fields(record) | {"answers": list(map(answer_to, record.answers))}
     if record.estimators:  # a list, since their order counts
-        values["estimators"] = [[name, vars(figures)] for name, figures in record.estimators.items()]
+        values["estimators"] = [[name, _figures(figures)] for name, figures in record.estimators.items()]
     return values
 
 

@@ -14,10 +14,18 @@ from FIAT.reference_element import make_lattice
 
 from .reference_cell import barycentric, face_corners, orthonormal, orthonormal_gradients, quadrature, vertices
 
+#: In `symmetric_lifting`, a skew part counts as much as a symmetric part that is larger by the inverse of this.
+_SKEW_SHARE = 1 / 20
+
 
 def count(dimension: int, degree: int) -> int:
     """The number of modes up to `degree`."""
     return math.comb(degree + dimension, dimension)
+
+
+def degree_of(dimension: int, size: int) -> int:
+    """The inverse of `count`."""
+    return next(degree for degree in range(size) if count(dimension, degree) >= size)
 
 
 def padded(modes: np.ndarray, size: int, axis: int = 1) -> np.ndarray:
@@ -98,6 +106,20 @@ def lifting(dimension: int, degree: int) -> np.ndarray:
     """The vector of least norm with given `moments`, indexed (mode and component, row)."""
     matrix = moments(dimension, degree)
     return _pseudo_inverse(matrix.reshape(len(matrix), -1))
+
+
+@functools.cache
+def symmetric_lifting(dimension: int, degree: int) -> np.ndarray:
+    """A small tensor with a far smaller skew part, whose rows have given `moments`.
+
+    It is indexed (mode, component, direction, row of the moments, component).
+    """
+    whole = np.einsum("ik,jl->ijkl", *[np.eye(dimension)] * 2)
+    skew = (whole - whole.swapaxes(0, 1)) / 2
+    scaling = whole - (1 - _SKEW_SHARE) * skew
+    matrix = np.einsum("rmj,ijkl->rimkl", moments(dimension, degree), scaling)
+    inverse = _pseudo_inverse(matrix.reshape(len(matrix) * dimension, -1))
+    return np.einsum("ijkl,mklrc->mijrc", scaling, inverse.reshape(*matrix.shape[2:], *matrix.shape[:2]))
 
 
 @functools.cache

@@ -35,7 +35,7 @@ class Projection:
         return Projection(*((part.T * mask.T).T for part in vars(self).values()))
 
 
-def _restrictions(corners: np.ndarray, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def restrictions(corners: np.ndarray, degree: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield groups of pieces, each with the matrices that restrict the modes of a whole cell or facet to them."""
     size = corners.shape[1]
     nodes, to_modes = modes.interpolation(size - 1, degree)
@@ -133,9 +133,9 @@ def project(
 
     result = np.zeros((measure.size, *shape))
     share = pieces.measure / measure.ravel()[owner]
-    for group, matrices in _restrictions(corners, degree):
+    for group, matrices in restrictions(corners, degree):
         np.add.at(result, owner[group], matrices.swapaxes(-1, -2) @ own[group] * share[group, None, None])
-    for group, matrices in _restrictions(corners, degree) if with_rest else ():
+    for group, matrices in restrictions(corners, degree) if with_rest else ():
         squares[group] += ((own[group] - matrices @ result[owner[group]]) ** 2).sum(axis=(1, 2))
 
     def integral(values: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from .goal.local_errors import Indicators, LocalErrors
 from .goal.nonlinear import doubts_of_a_law, linearisation_effect, regularisation_effect
 from .goal.quantities import GoalContext, Quantity
 from .guaranteed.bound import Proof, check_scope, out_of_scope
+from .guaranteed.cells import needs_korn
 from .guaranteed.interval import Interval, from_the_conditions, through_the_dual
 from .residual.estimator import rough_squares, unweighted_squares
 
@@ -176,7 +177,9 @@ def _stand_in(flow: Flow, estimator: Estimator, for_goals: bool) -> str | None:
     else:
         return None
     is_provable = flow.discrete.geometry.order == 1 and not out_of_scope(flow.discrete)
-    other = "guaranteed" if is_provable or for_goals else "classical"
+    # With a variable viscosity or Korn's inequality the bound may be wide, so there it is the second choice.
+    is_sharp = not (flow.discrete.viscosity.varies or needs_korn(flow.discrete))
+    other = "guaranteed" if for_goals or is_provable and (is_sharp or flow.pressure is None) else "classical"
     if other == "classical" and flow.pressure is None:
         raise InputError(
             f"{fault}, and the guaranteed bound does not cover this problem. That leaves the"

@@ -70,10 +70,13 @@ class Estimate(Shown):
     _local_errors: np.ndarray | None = field(default=None, repr=False)
     #: Each of the `terms` and `shares` in each cell, unweighted and not squared, as a DG0 function.
     cells: Mapping[str, Function] = field(default_factory=dict, repr=False)
+    #: For ``estimator="guaranteed"`` on straight cells, a bound on the error from below. Else None.
+    #: It is proved if η is.
+    lower: float | None = None
 
     def _summary(self) -> dict[str, object]:
         shares = {f"share of {name}": f"{share:.1%}" for name, share in self.shares.items()}
-        figures = {"total": self.total, "bound": self.bound, "guaranteed": self.guaranteed}
+        figures = {"total": self.total, "lower": self.lower, "bound": self.bound, "guaranteed": self.guaranteed}
         return figures | shares | {"warnings": codes(self.warnings)}
 
 
@@ -112,7 +115,7 @@ def not_covered(estimator: Estimator, flow: Flow) -> str | None:
 def _estimate(proof: Proof, estimator: str, with_goals: bool) -> Estimate:
     flow = proof.flow
     comm = proof.discrete.comm
-    guaranteed = None
+    guaranteed = lower = None
     parts: dict[str, Any]  # what each term adds to η_K²
     if estimator == "guaranteed":
         check_scope(flow.discrete)
@@ -132,6 +135,7 @@ def _estimate(proof: Proof, estimator: str, with_goals: bool) -> Estimate:
         result = guaranteed_bound(proof)
         bound = estimator
         cells = result.squares
+        lower = result.lower
         messages = [not_guaranteed("eta", _NO_BOUND, cause) for cause in proof.caveats]
         guaranteed = not messages
         messages += loose_bounds(proof)
@@ -165,6 +169,7 @@ def _estimate(proof: Proof, estimator: str, with_goals: bool) -> Estimate:
         guaranteed=guaranteed,
         _local_errors=residuals.local_errors(),
         cells={name: flow.on_own_mesh(values, name) for name, values in squares.items()},
+        lower=lower,
     )
 
 
@@ -231,7 +236,8 @@ def estimate(solution: Solution, estimator: Estimator = "pressure-robust") -> Es
     estimator
         ``"babuska-suri"`` or ``"nedelec"``, the paper's two bounds; ``"pressure-robust"``, the one
         of them with the smaller total; ``"classical"``, which grows with the pressure; or
-        ``"guaranteed"``, a bound on μ^½‖∇_h(u − u_h)‖ with no unknown constant.
+        ``"guaranteed"``, a bound on ‖μ^½ ∇_h(u − u_h)‖ with no unknown constant, which comes with a `lower` one.
+        With the symmetric stress they bound ‖(2μ)^½ ε_h(u − u_h)‖.
         Or a function of your own, which takes the solution and returns η_K as a DG0 Function.
     """
     with Proof(flow_of(solution)) as proof:

@@ -17,7 +17,7 @@ from firedrake import COMM_WORLD
 from manufactured import FormulaError, parse
 
 from .. import __version__
-from ..adaptivity.records import Record, last_rate, step_rates
+from ..adaptivity.records import Record, by_estimator, last_rate, step_rates
 from ..adaptivity.smoothness import is_analytic
 from ..adaptivity.stored import DERIVED, NESTED, record_from, record_to, stored_fields
 from ..estimators.estimates import Estimate
@@ -34,6 +34,8 @@ FORMAT_VERSION = 1
 #: What rates are taken against, for each kind of study.
 AGAINST = {"h": "h", "p": "degree", "viscosity": None, "adaptive": "dofs", "uniform": "dofs"}
 QUANTITIES = ("error", "estimate", "gradient_error", "velocity_l2_error", "pressure_l2_error")
+#: The fields whose columns come after the others, which keep their places in a CSV file.
+_LAST = ("energy_norm", "lower")
 
 
 def package_versions() -> dict[str, str]:
@@ -224,7 +226,7 @@ class Study:
         rates = {of: self.rates(of) for of in QUANTITIES} if self._abscissa else {}
         return [
             {"format_version": FORMAT_VERSION, "study": self.kind}
-            | {name: value for name, value in stored_fields(record).items() if name not in (*NESTED, "energy_norm")}
+            | {name: value for name, value in stored_fields(record).items() if name not in (*NESTED, *_LAST)}
             | {"effectivity": record.effectivity, **record.terms}
             | {f"{of}_rate": values[index] for of, values in rates.items()}
             | {"energy_norm": record.energy_norm, "relative_estimate": record.relative_estimate}
@@ -233,6 +235,11 @@ class Study:
                 f"{part} of {name}": getattr(figures, part)
                 for name, figures in record.estimators.items()
                 for part in ("estimate", "bound", "error", "effectivity", "local_efficiency")
+            }
+            | {
+                "lower" if name is None else f"lower of {name}": figures.lower
+                for name, figures in ({None: record} | by_estimator(record)).items()
+                if figures.lower is not None
             }
             for index, record in enumerate(self.records)
         ]

@@ -139,17 +139,18 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
 
     def compared(name: str) -> list[Column]:
         def figure(part: str) -> Callable[[Record], Any]:
-            return lambda r: None if r.at_floor and part != "estimate" else getattr(r.estimators[name], part)
+            return lambda r: None if r.at_floor and part not in ("estimate", "lower") else getattr(r.estimators[name], part)
 
         block = f"estimators {list(rows[0].estimators).index(name) // 2}"
         return [
+            column("lower", "lower", figure("lower"), ".3e", block),
             column(name, latex_text(estimator_words(name)), figure("estimate"), ".3e", block),
             column("effectivity", "eff.", figure("effectivity"), ".2f", block),
             column("local", "local", figure("local_efficiency"), ".2f", block),
         ]
 
     is_bound = {row.guaranteed is not None for row in rows}
-    bounded = r"(2\mu)^{1/2}\|\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\mu^{1/2}\|\nabla_h"
+    bounded = r"\|(2\mu)^{1/2}\varepsilon_h" if study.settings.get("stress") == "symmetric" else r"\|\mu^{1/2}\nabla_h"
     error = rf"${bounded}(u-u_h)\|$" if is_bound == {True} else r"$\|u-u_h\|_{\mathrm{DG}}$"
     if len(is_bound) > 1:
         error = r"$\mathrm{error}$"
@@ -168,13 +169,14 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
     eta, *eta_rate = with_rate("eta", r"$\eta$", "estimate", "energy")
     norm, *norm_rate = with_rate("error", error, "error", "energy")
     effectivity = column("effectivity", "eff.", lambda r: None if r.at_floor else r.effectivity, ".2f", "energy")
+    lower = column("lower", "lower", lambda r: r.lower, ".3e", "energy")
     if rows[0].estimators:
         columns += [norm, *norm_rate] if study.quantity == "error" else [eta, *eta_rate]
         columns += [each for name in rows[0].estimators for each in compared(name)]
     elif in_print or full or study.quantity == "estimate":
-        columns += [eta, *eta_rate, norm, *norm_rate, effectivity]
+        columns += [lower, eta, *eta_rate, norm, *norm_rate, effectivity]
     else:  # the terminal's short form has one rate, the error's
-        columns += [eta, norm, effectivity, *norm_rate]
+        columns += [lower, eta, norm, effectivity, *norm_rate]
     if full or not rows[0].estimators:
         columns += [column("relative eta", r"rel.\ $\eta$", lambda r: r.relative_estimate, ".1e", "energy")]
     for name in goal_names(rows):
@@ -275,6 +277,8 @@ def study_table(study: "Study", full: bool, in_print: bool) -> Table:
     compared = study.records[0].estimators.values()
     if len({each.guaranteed is None for each in compared}) > 1 and study.quantity == "error":
         notes.append(_phrase("The guaranteed bound is set against the error of the gradient, without the jumps."))
+    if any(each.lower is not None for row in study.records for each in by_estimator(row).values()):
+        notes.append(_phrase("The error lies between the column lower and the guaranteed bound beside it."))
     if any(record.at_floor for record in study.records):
         notes.append(_phrase("Rows at round-off are left out of the rates."))
     if study.settings.get("units"):

@@ -15,9 +15,13 @@ _DIRECT_TETRAHEDRA = 100_000
 
 
 class CellGraph:
-    """A potential has one number for each cell. Of the boundary facets, only the `outlets` let flux through."""
+    """A potential has one number for each cell. Of the boundary facets, only the `outlets` let flux through.
 
-    def __init__(self, geometry: Geometry, outlets: np.ndarray) -> None:
+    The flux avoids the cells that have a high `resistance`.
+    """
+
+    def __init__(self, geometry: Geometry, outlets: np.ndarray, resistance: np.ndarray | float = 1.0) -> None:
+        self._heights = (geometry.height.T * resistance).T
         self.geometry = geometry
         self._outlets = outlets
 
@@ -25,7 +29,7 @@ class CellGraph:
     def conductance(self) -> np.ndarray:
         """Area over the distance between the cells, indexed (cell, facet); zero where the flux is given."""
         geometry = self.geometry
-        both_heights = geometry.facets.read(geometry.facets.add(geometry.height))
+        both_heights = geometry.facets.read(geometry.facets.add(self._heights))
         return np.where(geometry.on_boundary & ~self._outlets, 0.0, geometry.facet_area / both_heights)
 
     @functools.cached_property
@@ -41,7 +45,7 @@ class CellGraph:
         diagonal = self.conductance.sum(axis=1)
         if not anywhere(comm, self._outlets):  # the potential is then fixed only up to a constant, so ground one cell
             first = cells == 0
-            diagonal[first] += (geometry.facet_area / geometry.height)[first].sum(axis=1)
+            diagonal[first] += (geometry.facet_area / self._heights)[first].sum(axis=1)
         off_diagonal = np.where(geometry.on_boundary, 0.0, -self.conductance)
         columns = np.column_stack([cells, geometry.neighbours])
         values = np.column_stack([diagonal, off_diagonal])

@@ -153,6 +153,11 @@ class FreeMotions:
     def _turns(self, motion: np.ndarray) -> bool:
         return bool(np.linalg.norm(motion[self.discrete.dimension :]) > max(self._slack, 1e-9))
 
+    @property
+    def can_turn(self) -> bool:
+        """Whether some free motion is no translation."""
+        return any(map(self._turns, self.motions))
+
     def warnings(self) -> list[Diagnostic]:
         if not self.count:
             return []

@@ -33,6 +33,8 @@ class Verification:
 
     title: str
     checks: tuple[Finding, ...]
+    #: Proved bounds on ‖∇_h(u − u_h)‖/‖∇_h u_h‖ for a rough flow whose u is not known, if they could be found.
+    bracket: tuple[float, float] | None = None
 
     @property
     def failures(self) -> list[str]:
@@ -62,6 +64,12 @@ class Verification:
             notes.append("MUMPS may need more room (mat_mumps_icntl_14), or null pivots (mat_mumps_icntl_24).")
         if any(check.name == "linearity" and check.verdict == FAILED and not check.cause for check in self.checks):
             notes.append("Mend the linearity first: a loose tolerance fails other checks too.")
+        if self.bracket is not None:
+            lower, upper = 0.995 * self.bracket[0], 1.005 * self.bracket[1]  # so that they are rounded outwards
+            notes.append(
+                f"On a rough flow and a coarse mesh, the gradient's relative error is proved to lie between {lower:.3g}"
+                f" and {upper:.3g}."
+            )
         notes.append("The solver passed." if self.passed else f"The solver failed: {', '.join(self.failures)}.")
         return Table(self.title, [on_the_left(heading, field) for field, heading in headings.items()], notes)
 

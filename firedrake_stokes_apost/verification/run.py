@@ -3,15 +3,19 @@
 import warnings
 from collections.abc import Mapping
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, ConvergenceError
+from ufl import grad
 
 from manufactured.symbols import shorten
 
+from ..estimators.estimates import estimate
 from ..exceptions import InputError, StokesWarning, check_degree, check_integer
 from ..parallel.collectives import Comm, say
 from ..solvers.outside import OutsideSolver, name_of
+from ..solvers.solution import Solution
 from . import report
 from .checks import CHECKS, Check, Checks
+from .problems import Frame, rough_flow
 from .report import Finding, Verification
 from .trial import SolverFailed, Trial
 
@@ -37,6 +41,17 @@ def _spaces(trial: Trial) -> str:
     except SolverFailed:
         return ""
     return f": a velocity of degree {trial.degree}, and {pressure}"
+
+
+def _bracket(trial: Trial) -> tuple[float, float] | None:
+    """`Verification.bracket`. There is none if the solver fails, or returns an element that the bounds do not take."""
+    try:
+        found = trial.first
+        bound = estimate(Solution.from_velocity(rough_flow(found.mesh, Frame()), found.velocity), "guaranteed")
+    except (SolverFailed, InputError, ConvergenceError):
+        return None
+    size = found.norm(grad(found.velocity))
+    return (bound.lower / size, bound.total / size) if bound.guaranteed and bound.lower is not None and size else None
 
 
 def verify(
@@ -77,7 +92,7 @@ def verify(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StokesWarning)  # they would be about the checks' own rough data
         findings = tuple(_finding(check, checks, claims) for check in CHECKS)
-        result = Verification(f"{name_of(solver)} in {dimension}D{_spaces(trial)}", findings)
+        result = Verification(f"{name_of(solver)} in {dimension}D{_spaces(trial)}", findings, _bracket(trial))
     if verbose:
         say(comm, repr(result))
     return result

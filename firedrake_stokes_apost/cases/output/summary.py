@@ -154,6 +154,8 @@ def summarise(case: Case, goals: Sequence[Goal], history: History, others: Seque
         found.append(unbounded)
         warn(unbounded, comm)
     optional: dict[str, Any] = {"set": dict(case.overrides)} if case.overrides else {}
+    if last.lower is not None:
+        optional["lower"] = last.lower
     if case.depth is not None:
         optional["depth"] = case.depth
         if rough := shallow_warning(flow, case.depth, history.answers):
@@ -255,9 +257,10 @@ def summary_notes(summary: Mapping[str, Any], units: Units) -> list[str]:
 def guarantee_text(summary: Mapping[str, Any], units: Units) -> str:
     if not summary["guaranteed"]:
         return ""
-    norm = "sqrt(viscosity) |grad" if summary["stress"] == "gradient" else "sqrt(2 viscosity) |strain"
-    bound = f"{summary['estimate'] * 1.0005:.3e} {units.of('energy norm')}".strip()
-    return f"Guaranteed: {norm}(u - u_h)| is at most {bound}."
+    norm = "|sqrt(viscosity) grad" if summary["stress"] == "gradient" else "|sqrt(2 viscosity) strain"
+    # Both are rounded outwards.
+    bounds = f"{summary['lower'] * 0.9995:.3e} and {summary['estimate'] * 1.0005:.3e} {units.of('energy norm')}"
+    return f"Guaranteed: {norm}(u - u_h)| lies between {bounds.strip()}."
 
 
 def summary_text(summary: Mapping[str, Any], units: Units, ignored: Collection[str] = ()) -> str:

@@ -10,8 +10,11 @@ from ...scheme.wall_velocity import wall_velocity
 from .cells import Cells
 
 
-def admissible(flow: Flow) -> np.ndarray:
-    """The cell values of a divergence-free H(div) field near the velocity. The scheme's own needs no change."""
+def admissible(flow: Flow, weights: np.ndarray) -> np.ndarray:
+    """The cell values of a divergence-free H(div) field near the velocity. The scheme's own needs no change.
+
+    The cells with large `weights` are changed least.
+    """
     discrete = flow.discrete
     values = flow.cell_values()
     if flow.recovery is not None:
@@ -26,13 +29,15 @@ def admissible(flow: Flow) -> np.ndarray:
     given = discrete.spaces.from_piola(element, discrete.spaces.nodes(element).read(wall_velocity(discrete, p).dofs), p)
     inside, own = cells.split(cells.moments(to_modes @ values, p), p)
 
-    wanted = np.where(geometry.on_boundary[..., None], own, (own - geometry.across(own)) / 2)
+    sides = np.broadcast_to(weights[:, None], geometry.on_boundary.shape)
+    weighted = own * (sides / (sides + geometry.across(sides)))[..., None]
+    wanted = np.where(geometry.on_boundary[..., None], own, weighted - geometry.across(weighted))
     wanted[boundary.closed] = cells.split(cells.moments(to_modes @ given, p), p)[1][boundary.closed]
     fluxes = wanted[..., 0]
     for facets, outflow in zip(boundary.flow_rate_ports, discrete.data.outflows, strict=True):
         area = geometry.facet_area[facets]
         fluxes[facets] += (outflow - total(discrete.comm, fluxes[facets])) * area / total(discrete.comm, area)
-    graph = CellGraph(geometry, boundary.open & ~boundary.flow_rate)
+    graph = CellGraph(geometry, boundary.open & ~boundary.flow_rate, weights)
     for _ in range(2):  # the second pass removes the round-off of the first
         excess = fluxes.sum(axis=1)
         if not boundary.fixes_pressure:

@@ -9,12 +9,43 @@ from functools import cached_property
 import numpy as np
 
 from ...elements import modes, reference_cell
+from ...parallel.collectives import anywhere
 from ...scheme.discretisation import Discretisation
+from .macro import MacroElement, macro_element
 
 
 def deviator(tensor: np.ndarray) -> np.ndarray:
     d = tensor.shape[-1]
     return tensor - np.trace(tensor, axis1=-2, axis2=-1)[..., None, None] * np.eye(d) / d
+
+
+def symmetric_part(tensor: np.ndarray) -> np.ndarray:
+    return (tensor + tensor.swapaxes(-1, -2)) / 2
+
+
+def skew_part(tensor: np.ndarray) -> np.ndarray:
+    return (tensor - tensor.swapaxes(-1, -2)) / 2
+
+
+def divergence_constant(sides: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """A bound on 1/β, the inf-sup constant's reciprocal, for simplices with these corners and heights."""
+    inradius = 1 / (1 / heights).sum(axis=1)
+    incentre = (inradius[:, None] / heights)[:, None] @ sides
+    reach = np.linalg.norm(sides - incentre, axis=2).max(axis=1) / inradius
+    if sides.shape[2] == 2:
+        return 2 * reach  # Costabel and Dauge
+    diameter = np.linalg.norm(sides[:, :, None] - sides[:, None], axis=3).max(axis=(1, 2)) / inradius
+    return 2 * (9 / 8 * reach + np.sqrt((9 / 8 * reach) ** 2 + 10 * (diameter / math.pi) ** 2))
+
+
+def has_traction(discrete: Discretisation) -> bool:
+    """Whether some boundary is wholly free. If none is, ‖∇v‖² = 2‖ε(v)‖² for every test field."""
+    return anywhere(discrete.comm, discrete.boundary.open & ~discrete.boundary.port)
+
+
+def needs_korn(discrete: Discretisation) -> bool:
+    """Whether the flow differs from that of the gradient stress."""
+    return discrete.viscosity.symmetric and (discrete.viscosity.varies or has_traction(discrete))
 
 
 class Cells:
@@ -27,6 +58,14 @@ class Cells:
         #: ∂ξ/∂x and ∂x/∂ξ, for the coordinates in which the cell is regular.
         self.to_regular = modes.axes(self.dimension).T @ self.geometry.hat_gradients
         self.from_regular = self.sides.swapaxes(1, 2) @ modes.axes(self.dimension)
+
+    @cached_property
+    def macro(self) -> MacroElement:
+        """The element of the bounds' velocities. The symmetric stress is sharper with one degree more, which is cheap in 2D.
+
+        All ranks must first ask for it together.
+        """
+        return macro_element(self.dimension, self.discrete.degree, self.dimension == 2 and needs_korn(self.discrete))
 
     @cached_property
     def sides(self) -> np.ndarray:
@@ -76,6 +115,14 @@ class Cells:
         flat = (field.reshape(len(field), math.prod(field.shape[1:])) for field in (first, second))
         return np.einsum("cn,cn->c", *flat) * self.geometry.volume
 
+    def smoothed(self, split: np.ndarray, degree: int) -> np.ndarray:
+        """The projection of a field on the Alfeld split onto the whole cell's modes of `degree`."""
+        return np.moveaxis(np.tensordot(split, self.macro.overlap(degree), (1, 0)), -1, 1)
+
+    def work(self, plain: np.ndarray, split: np.ndarray) -> np.ndarray:
+        """The `products` of a field in the cell's modes with one on its Alfeld split."""
+        return self.products(plain, self.smoothed(split, modes.degree_of(self.dimension, plain.shape[1])))
+
     def moments(self, field: np.ndarray, degree: int) -> np.ndarray:
         """`modes.moments` of a vector, or of each row of a tensor; indexed (cell, row[, component])."""
         matrix = modes.moments(self.dimension, degree)
@@ -93,6 +140,13 @@ class Cells:
         matrix = modes.lifting(self.dimension, degree).reshape(-1, self.dimension, moments.shape[1])
         regular = np.moveaxis(np.tensordot(moments, matrix, (1, 2)), -2, 1)
         return self._mapped(regular, self.from_regular.swapaxes(1, 2) / self.geometry.volume[:, None, None])
+
+    def lifted_symmetrically(self, moments: np.ndarray, degree: int) -> np.ndarray:
+        """A nearly symmetric tensor that has these `moments`. Mapping both of its indices keeps it so."""
+        matrix = modes.symmetric_lifting(self.dimension, degree)
+        regular = np.tensordot(moments @ self.to_regular.swapaxes(1, 2), matrix, ((1, 2), (3, 4)))
+        back = self.from_regular[:, None]
+        return back @ regular @ back.swapaxes(2, 3) / self.geometry.volume[:, None, None, None]
 
     def _mapped(self, field: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         rows = field.reshape(len(field), math.prod(field.shape[1:-1]), self.dimension)

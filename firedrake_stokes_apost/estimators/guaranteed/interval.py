@@ -1,10 +1,11 @@
 """An interval that holds a linear quantity, from the proofs for the flow u and for its dual z.
 
-With A = dev(σ_u − ∇w_u) and B likewise, and all stresses over μ,
+Let a be the energy product, A the deviator of σ_u less the stress of w_u, and B the same for z. With all stresses over
+the least viscosity μ, and but for the terms of the data and of the skew parts,
 
-    Q/μ = (dev σ_u, dev σ_z) − (A, B)/2 + the work of each one's reactions on the other's data  ±  ‖A‖ ‖B‖/2,
+    Q/μ = (σ_u, ∇w_z) + (σ_z, ∇w_u) − a(w_u, w_z) + (A, B)/2 + the reactions' work on the other's data ± ‖A‖ ‖B‖/2.
 
-but for the terms of the data. docs/theory/guaranteed-bound.md derives it.
+docs/theory/guaranteed-bound.md and docs/theory/bracket.md derive it.
 """
 
 import math
@@ -12,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...elements import modes
 from ...enclosure.projection import project
 from ...parallel.collectives import total
 from .bound import Proof
-from .cells import deviator
+from .energy import without_pressure
+from .weighing import Stress
 
 
 @dataclass(frozen=True)
@@ -33,20 +34,17 @@ class Interval:
         return Interval(self.value + other.value, self.cells + other.cells, self.round_off + other.round_off)
 
 
-def _products(first: Proof, second: Proof) -> np.ndarray:
-    """(A, B) in each cell. Each is a polynomial less a macro element's gradient, and both of those are small."""
-    products = first.cells.products
-    proofs = (first, second)
-    a, b = (proof.equilibrium.misfit for proof in proofs)
-    near_a, near_b = (deviator(proof.conforming.distance) for proof in proofs)
-    overlap = first.conforming.macro.overlap(first.loads.degree)
-    smooth_a, smooth_b = (np.moveaxis(np.tensordot(near, overlap, (1, 0)), -1, 1) for near in (near_a, near_b))
-    return products(a, b) - products(a, smooth_b) - products(smooth_a, b) + products(near_a, near_b)
+def _misfit(proof: Proof) -> Stress:
+    """A, or for the dual B."""
+    strains = proof.energy.stress_of(-proof.slopes, -proof.conforming.distance)
+    return without_pressure(strains._replace(plain=proof.equilibrium.stress))
 
 
-def _stress(proof: Proof) -> np.ndarray:
-    misfit = proof.equilibrium.misfit
-    return misfit + modes.padded(deviator(proof.slopes), misfit.shape[1])
+def _stress_work(first: Proof, second: Proof) -> np.ndarray:
+    """The work of the first flow's σ on the second's w, in each cell."""
+    stress = first.equilibrium.stress
+    on_u_h = first.cells.products(stress[:, : second.slopes.shape[1]], second.slopes)
+    return on_u_h + first.cells.work(stress, second.conforming.distance)
 
 
 def _work(first: Proof, second: Proof) -> Interval:
@@ -75,19 +73,27 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
     def norm(parts: np.ndarray) -> float:
         return math.sqrt(total(comm, parts**2))
 
-    a, b = (np.sqrt(abs(_products(proof, proof))) for proof in (primal, dual))
-    value = total(comm, cells.products(_stress(primal), _stress(dual)) - _products(primal, dual) / 2)
-    of_u = [a / 2, primal.loads.oscillation, primal.lifting.norms]
+    energy = primal.energy
+    proofs = (primal, dual)
+    misfits, misfit_slack = energy.products(*map(_misfit, proofs))
+    flows, flow_slack = energy.products(*(energy.stress_of(each.slopes, each.conforming.distance) for each in proofs))
+    value = total(comm, _stress_work(primal, dual) + _stress_work(dual, primal) - flows[:, 0, 1] + misfits[:, 0, 1] / 2)
+    a, b = np.sqrt(abs(misfits + misfit_slack).diagonal(0, 1, 2)).T
+    skew_u, skew_z = (energy.of_skew_part(each.equilibrium.stress) for each in proofs)
+    of_u = [a / 2, primal.oscillation + skew_u, primal.lifting.norms * energy.per_gradient]
+    of_z = [b, 2 * skew_z]
     size_u = sum(map(norm, of_u)) + total(comm, primal.lost)
-    size_z = norm(b)
-    shares = sum(part**2 / (norm(part) or 1.0) for part in of_u) + primal.lost
-    widths = (shares * size_z + b**2 / (size_z or 1.0) * size_u) / 2
+    size_z = sum(map(norm, of_z))
+    shares_u, shares_z = (sum(part**2 / (norm(part) or 1.0) for part in parts) for parts in (of_u, of_z))
+    widths = ((shares_u + primal.lost) * size_z + shares_z * size_u) / 2
+    widths += flow_slack[:, 0, 1] + misfit_slack[:, 0, 1] / 2
     # What the loads leave out also does work on the dual itself.
-    slopes_u, slopes_z = (cells.norms(each.slopes) + cells.norms(each.conforming.distance) for each in (primal, dual))
+    slopes_u, slopes_z = (cells.norms(each.slopes) + cells.norms(each.conforming.distance) for each in proofs)
     widths += primal.loads.oscillation * slopes_z + primal.loads.lost * np.linalg.norm(dual.conforming.means, axis=1)
     round_off = sum(
-        (proof.equilibrium.defect + 1e-13 * proof.equilibrium.size) * norm(slopes)
-        for proof, slopes in ((primal, slopes_z), (dual, slopes_u))
+        proof.equilibrium.defect * math.sqrt(total(comm, flows[:, other, other]))
+        + 1e-13 * proof.equilibrium.size * norm(slopes)
+        for proof, other, slopes in ((primal, 1, slopes_z), (dual, 0, slopes_u))
     )
     # What a solver has left of one flow's divergence works against the other's pressure.
     for proof, other in ((primal, dual), (dual, primal)):

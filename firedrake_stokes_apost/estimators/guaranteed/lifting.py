@@ -26,7 +26,7 @@ from ...meshes.geometry import Geometry
 from ...parallel.collectives import first_point, total
 from ...parallel.distributed import Gather
 from ...warnings import NotGuaranteed
-from .cells import Cells
+from .cells import Cells, divergence_constant
 from .walls import RESOLVED_DEGREE, Walls, jump_message, point_like, wall_caveats
 
 
@@ -40,17 +40,6 @@ class Lifting:
     leaks: np.ndarray
     #: Why these bounds are not proved, if they are not.
     caveats: list[str]
-
-
-def divergence_constant(sides: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """A bound on 1/β, the inf-sup constant's reciprocal, for simplices with these corners and heights."""
-    inradius = 1 / (1 / heights).sum(axis=1)
-    incentre = (inradius[:, None] / heights)[:, None] @ sides
-    reach = np.linalg.norm(sides - incentre, axis=2).max(axis=1) / inradius
-    if sides.shape[2] == 2:
-        return 2 * reach  # Costabel and Dauge
-    diameter = np.linalg.norm(sides[:, :, None] - sides[:, None], axis=3).max(axis=(1, 2)) / inradius
-    return 2 * (9 / 8 * reach + np.sqrt((9 / 8 * reach) ** 2 + 10 * (diameter / math.pi) ** 2))
 
 
 def _bubbles(geometry: Geometry) -> np.ndarray:

@@ -37,11 +37,14 @@ _ROUGHLY = 1e-9
 
 @dataclass(frozen=True)
 class Loads:
-    """Polynomial loads, divided by μ.
+    """Polynomial loads, divided by the least mean viscosity.
 
     For divergence-free v that meet the conditions, the true load differs from these by at most
 
     Σ_K oscillation_K ‖∇v‖_K + lost_K |mean_K v|.
+
+    If they keep the torques, the first term may also take v less any rigid motion of each cell. The second then takes
+    that motion's largest speed in the cell.
     """
 
     #: The degree of a stress that balances them.
@@ -105,7 +108,18 @@ def _curl_constant(cells: Cells, lifting: np.ndarray) -> np.ndarray:
     return cells.poincare * (cells.poincare + lifting) + on_facets.sum(axis=1)
 
 
-def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
+def _missed_torque(cells: Cells, rest: np.ndarray, k: int) -> np.ndarray:
+    """A linear load with the torque that is lost in moving `rest` to the facets, where the lifting bends a rotation."""
+    d = cells.dimension
+    points, weights, table = modes.rule(d, k, k + 1)
+    offsets = (table.T * weights) @ (points - 1 / (d + 1)) @ cells.sides  # the modes of x less the cell's centre
+    turns = [offsets[..., ::-1] * [-1, 1]] if d == 2 else [np.cross(axis, offsets) for axis in np.eye(3)]
+    torques = [cells.products(rest, turn - cells.lifted(cells.moments(turn, k), k)) for turn in turns]
+    gram = np.array([[cells.products(first, second) for first in turns] for second in turns])
+    return np.einsum("ct,tcmi->cmi", np.linalg.solve(gram.T, np.transpose(torques)[..., None])[..., 0], np.array(turns))
+
+
+def _in_cells(cells: Cells, k: int, m: int, keep_torques: bool) -> _InCells:
     """Split the force, for a stress of degree k and a y of degree m."""
     d = cells.dimension
     size = cells.geometry.size
@@ -135,15 +149,20 @@ def _in_cells(cells: Cells, k: int, m: int) -> _InCells:
     regular = wanted @ from_curl.T
     y = regular.reshape(shape) @ cells.to_regular
     # The modes of q follow from (q, v·n)_∂K = (f̃ − y, v)_K for the lifted v.
-    gradient = (low.modes + (direct.modes - y)[:, : modes.count(d, k)]) @ cells.from_regular
-    _, q = cells.split(gradient.reshape(size, modes.count(d, k) * d) @ modes.lifting(d, k), k)
+    known = direct.modes - y
+    gradient = low.modes + known[:, : modes.count(d, k)]
+    _, q = cells.split((gradient @ cells.from_regular).reshape(size, modes.count(d, k) * d) @ modes.lifting(d, k), k)
 
     oscillation = cells.poincare * direct.rest + lifting * low.error + np.where(rough, 0.0, of_curl)
     if d == 3:  # the projected curl may have a divergence
         unmet = (wanted - regular @ to_curl.T).reshape(curl.modes.shape) @ cells.from_regular.swapaxes(1, 2) / ratio
         oscillation += constant * cells.norms(unmet)
+    if keep_torques:
+        missed = _missed_torque(cells, gradient, k)
+        y[:, : missed.shape[1]] += missed
+        oscillation += cells.poincare * cells.norms(missed)
     force = parts.program.only(parts.program.outputs[own])
-    return _InCells(force, rough, y, q, direct.modes - y, oscillation, low.lost + direct.lost, caveats)
+    return _InCells(force, rough, y, q, known, oscillation, low.lost + direct.lost, caveats)
 
 
 def _on_facets(program: Program, facets: np.ndarray, degree: int, literal: bool = False) -> Partition:
@@ -209,7 +228,7 @@ def _traction(discrete: Discretisation, degree: int) -> tuple[Projection, list[s
     return project(parts, slice(None), degree), caveats + _unbounded(parts, slice(None), "the traction")
 
 
-def loads_of(cells: Cells, k: int) -> Loads:
+def loads_of(cells: Cells, k: int, keep_torques: bool) -> Loads:
     """The loads for a stress whose global part has the degree k."""
     discrete = cells.discrete
     geometry = cells.geometry
@@ -224,7 +243,7 @@ def loads_of(cells: Cells, k: int) -> Loads:
     traction = None
     caveats = []
     if not is_zero(discrete.data.force):
-        force = _in_cells(cells, k, m)
+        force = _in_cells(cells, k, m, keep_torques)
         y = force.y
         oscillation = force.oscillation
         lost = force.lost

@@ -18,6 +18,11 @@ from ...elements import reference_cell
 from ...elements.reference_cell import Element
 
 
+def alfeld_parts(d: int) -> np.ndarray:
+    """The barycentric corners of the split's parts, indexed (part, corner, coordinate). Part i lies on facet i."""
+    return np.array([np.vstack([np.delete(np.eye(d + 1), i, axis=0), np.full(d + 1, 1 / (d + 1))]) for i in range(d + 1)])
+
+
 def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
     """The fields of constant divergence, indexed (function, dof): one for each `outer` dof, then the bubbles.
 
@@ -35,14 +40,15 @@ def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarr
 class MacroElement:
     """Reference matrices for a velocity of degree p. Vectors are in reference components: w = J ŵ.
 
+    Its degree is `extra` more than the least that the reconstruction needs.
     The reduced basis has one function for each (skeleton node, component), then the bubbles.
     In the contractions, f and g are its functions, n a node, m a mode, i a facet and q a point;
     a to d are reference components and directions.
     """
 
-    def __init__(self, d: int, p: int) -> None:
+    def __init__(self, d: int, p: int, extra: int) -> None:
         self.dimension = d
-        self.element = element = Element("CG", d, max(p + 1, d), "alfeld")
+        self.element = element = Element("CG", d, max(p + 1, d) + extra, "alfeld")
         k = element.degree
         interior = element.interior_dofs()
         self.nodes = element.nodes()
@@ -56,9 +62,8 @@ class MacroElement:
         self.from_broken = Element("DG", d, p).values(self.nodes).T
 
         points, weights = reference_cell.quadrature(d, 2 * k)
-        corners = reference_cell.vertices(d)
-        centre = np.full((1, d), 1 / (d + 1))
-        self._pieces = pieces = [np.vstack([np.delete(corners, i, axis=0), centre]) for i in range(d + 1)]
+        pieces = alfeld_parts(d) @ reference_cell.vertices(d)
+        self._overlaps: dict[int, np.ndarray] = {}
         everywhere = np.vstack([reference_cell.barycentric(points).T @ piece for piece in pieces])
         piece_modes = reference_cell.orthonormal(d, k - 1, points) * weights / np.sqrt(d + 1)
         modes = scipy.linalg.block_diag(*[piece_modes] * (d + 1))  # (mode, point of `everywhere`)
@@ -97,11 +102,13 @@ class MacroElement:
 
     def overlap(self, degree: int) -> np.ndarray:
         """Projects the modes of `Condensed.gradient` onto the whole cell's of `degree`; indexed (mode, cell's mode)."""
-        d = self.dimension
-        own = self.element.degree - 1
-        points, weights, table = cell_modes.rule(d, own, own + degree)
-        on_pieces = [cell_modes.at(degree, points @ reference_cell.barycentric(piece).T) for piece in self._pieces]
-        return np.vstack([(table.T * weights) @ values for values in on_pieces]) / math.sqrt(d + 1)
+        if degree not in self._overlaps:
+            d = self.dimension
+            own = self.element.degree - 1
+            points, weights, table = cell_modes.rule(d, own, own + degree)
+            on_parts = cell_modes.at(degree, points @ alfeld_parts(d))
+            self._overlaps[degree] = np.concatenate((table.T * weights) @ on_parts) / math.sqrt(d + 1)
+        return self._overlaps[degree]
 
 
 macro_element = functools.cache(MacroElement)
@@ -109,7 +116,7 @@ macro_element = functools.cache(MacroElement)
 
 @dataclass(frozen=True)
 class Condensed:
-    """‖∇δ‖² in each cell as a function of the physical values of δ on the skeleton, with the bubbles eliminated."""
+    """The energy of δ in each cell, as a function of its physical values on the skeleton. The bubbles are eliminated."""
 
     macro: MacroElement
     jacobian: np.ndarray
@@ -120,14 +127,17 @@ class Condensed:
     matrix: np.ndarray
 
     @classmethod
-    def of(cls, macro: MacroElement, jacobian: np.ndarray) -> "Condensed":
+    def of(cls, macro: MacroElement, jacobian: np.ndarray, weights: np.ndarray, symmetric: bool) -> "Condensed":
+        """The energy is each cell's weight times ‖∇δ‖², or if `symmetric` times 2‖ε(δ)‖²."""
         d = macro.dimension
         size = macro.size
         count = len(macro.basis)
         inverse = np.linalg.inv(jacobian)
-        volume = abs(np.linalg.det(jacobian))
+        volume = weights * abs(np.linalg.det(jacobian))
         # ∇w = J ∇̂ŵ J⁻¹, so cell n weighs the reference stiffness by (JᵀJ)_ab (J⁻¹J⁻ᵀ)_cd |det J|.
         metric = np.einsum("nia,nib,ncj,ndj,n->nabcd", jacobian, jacobian, inverse, inverse, volume, optimize=True)
+        if symmetric:  # ∇w:∇wᵀ is the same in any coordinates
+            metric += np.einsum("ad,bc,n->nabcd", np.eye(d), np.eye(d), volume)
         full = (metric.reshape(-1, d**4) @ macro.stiffness).reshape(-1, count, count)  # (cell, function, function)
         to_reference = np.zeros((len(jacobian), size, size))  # J⁻¹ at each skeleton node
         for a, b in itertools.product(range(d), repeat=2):
@@ -150,16 +160,14 @@ class Condensed:
         slopes = np.tensordot(values, self.macro.gradients, (1, 0)).transpose(0, 3, 1, 2)
         return slopes @ self.inverse[:, None] * math.sqrt(math.factorial(self.macro.dimension))
 
-    def work(self, values: np.ndarray) -> np.ndarray:
-        """(∇v, ∇φ) for each φ of the reduced basis, where v has these nodal values."""
+    def work(self, stress: np.ndarray) -> np.ndarray:
+        """(stress, ∇φ) for each φ of the reduced basis. The stress is given by the modes of `gradient`."""
         scale = abs(np.linalg.det(self.jacobian)) / math.sqrt(math.factorial(self.macro.dimension))
-        on_reference = (
-            self.jacobian.swapaxes(1, 2)[:, None] @ self.gradient(values) @ self.inverse.swapaxes(1, 2)[:, None]
-        )
+        on_reference = self.jacobian.swapaxes(1, 2)[:, None] @ stress @ self.inverse.swapaxes(1, 2)[:, None]
         return np.tensordot(on_reference, self.macro.slopes, ((2, 3, 1), (0, 1, 3))) * scale[:, None]
 
     def field(self, skeleton: np.ndarray, load: np.ndarray | None) -> np.ndarray:
-        """The values at all nodes of the minimiser of ½‖∇δ‖² − `load` with these skeleton values."""
+        """The values at all nodes of the δ with these skeleton values that has the least ½ energy − `load`."""
         size = self.macro.size
         coefficients = (self.extension @ skeleton[..., None])[..., 0]
         if load is not None:

@@ -12,7 +12,7 @@ from firedrake import ConvergenceError, Function, VectorFunctionSpace
 
 from ...backend.kernels import collector_paused
 from ...backend.spaces import function_of
-from ...elements import reference_cell
+from ...elements import modes, reference_cell
 from ...enclosure.jumps import limits_on_facets
 from ...enclosure.partition import Partition
 from ...enclosure.pieces import Pieces
@@ -28,6 +28,7 @@ from ...solvers.solution import Solution, flow_of
 from ...warnings import AveragedReconstruction, NotGuaranteed
 from .admissible import admissible
 from .cells import Cells
+from .energy import Energy
 from .macro import Condensed, MacroElement, macro_element
 from .patches import Batch, Patches
 
@@ -59,12 +60,17 @@ def _wall_values(discrete: Discretisation, macro: MacroElement, parts: Partition
 
 
 def _boundary_values(
-    discrete: Discretisation, macro: MacroElement, nodal: np.ndarray, parts: Partition | None, rough: np.ndarray | None
+    discrete: Discretisation,
+    macro: MacroElement,
+    nodal: np.ndarray,
+    weights: np.ndarray,
+    parts: Partition | None,
+    rough: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
-    It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h, without the
-    components that slip walls and ports forbid.
+    It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h with the cells'
+    `weights`, without the components that slip walls and ports forbid.
     """
     boundary = discrete.boundary
     nodes = discrete.spaces.nodes(macro.element)
@@ -75,7 +81,8 @@ def _boundary_values(
         """At each skeleton node of each cell, the sum over the cells that share the node."""
         return skeleton.read(skeleton.add(local))
 
-    values = skeleton.read(skeleton.mean(nodal[:, macro.skeleton]))  # (cell, node, component)
+    shares = np.broadcast_to(weights[:, None], skeleton.indices.shape)
+    values = summed(nodal[:, macro.skeleton] * (shares / summed(shares))[..., None])  # (cell, node, component)
     if boundary.has_slip or boundary.has_port:
         # The sum of the facets' projectors spans the forbidden directions. It is indexed (cell, node, i, j).
         forbidden = (np.eye(d) - Cells(discrete).free) * (boundary.slip | boundary.port)[..., None, None]
@@ -128,23 +135,29 @@ def _weighted_jumps(
 
 
 class Reconstruction:
-    """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g."""
+    """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g.
+
+    With an `energy`, the problems are posed in that norm, and their factors are kept for `approach` and `test_field`.
+    """
 
     def __init__(
-        self, flow: Flow, walls: Partition | None, rough: np.ndarray | None = None, keep_factors: bool = False
+        self, flow: Flow, walls: Partition | None, rough: np.ndarray | None = None, energy: Energy | None = None
     ) -> None:
         discrete = self.discrete = flow.discrete
         discrete.geometry.check_unmoved()
         _check_patches(discrete)
         geometry = discrete.geometry
-        macro = macro_element(discrete.dimension, discrete.degree)
+        macro = macro_element(discrete.dimension, discrete.degree, False) if energy is None else energy.cells.macro
         self.macro = macro
-        self.cells = Condensed.of(macro, geometry.jacobian)
-        velocity = admissible(flow)
+        self._energy = energy
+        weights = np.ones(geometry.size) if energy is None else energy.weighing.means
+        symmetric = energy is not None and energy.symmetric
+        self.cells = Condensed.of(macro, geometry.jacobian, weights, symmetric)
+        velocity = admissible(flow, weights)
         nodal = self._nodal = macro.from_broken @ velocity
         #: u_h at the nodes. `_nodal` differs from it if it had to be made divergence-free.
         self._target = nodal if flow.recovery is not None else macro.from_broken @ flow.cell_values()
-        self._fixed, given = _boundary_values(discrete, macro, nodal, walls, rough)
+        self._fixed, given = _boundary_values(discrete, macro, nodal, weights, walls, rough)
         self._patches = patches = Patches(discrete, macro, self._fixed)
         size = discrete.spaces.nodes(macro.element).size
         self._skeleton = Gather(discrete.comm, size, discrete.spaces.nodes(macro.element).indices[:, macro.skeleton])
@@ -158,6 +171,8 @@ class Reconstruction:
         fluxes = per_facet.sum(axis=1).reshape(geometry.size, macro.size)  # of each dof, out of its cell
         bubble_fluxes = geometry.facet_area * (macro.facet_means * macro.bubbles).sum(axis=1)  # (cell, facet)
         jumps = _weighted_jumps(discrete, macro, velocity, given)
+        if symmetric or energy is not None and discrete.viscosity.varies:  # L belongs to the plain norm of the gradient
+            jumps[:] = 0
         # For each corner: the fixed values of w_a, the right side that they leave, and their flux out of the cell.
         known = []
         sides = []
@@ -174,30 +189,30 @@ class Reconstruction:
             sides.append((condensed_load - delta[:, None] @ self.cells.matrix)[:, 0])
             excess.append((fluxes * delta).sum(axis=1))
 
-        inside = self._solve_patches(fluxes, np.stack(sides, axis=1), np.stack(excess, axis=1), keep_factors)
+        inside = self._solve_patches(fluxes, np.stack(sides, axis=1), np.stack(excess, axis=1))
         on_boundary = self._skeleton.mean(np.sum(known, axis=0))
         delta = (self._skeleton.read(inside + on_boundary) - own).reshape(geometry.size, macro.size)
         self._fluxes = fluxes
         self._extend(delta, self.cells.lifted(geometry.normal, jumps))
 
-    def _leaks(self, delta: np.ndarray) -> bool:
-        """Whether these skeleton values of w − u_h have a flux out of some cell."""
+    def _leaks(self, delta: np.ndarray, base: np.ndarray) -> bool:
+        """Whether these skeleton values have a flux out of some cell, beyond their round-off and that of `base`."""
         comm = self.discrete.comm
         delta = delta.reshape(-1, self.macro.size)
-        speed = largest(comm, abs(self._nodal)) + largest(comm, abs(delta))
+        speed = largest(comm, abs(base)) + largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         return anywhere(comm, ~(leak <= 0))
 
     def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
         """Set w from the skeleton values of w − u_h."""
-        if self._leaks(delta):
+        if self._leaks(delta, self._nodal):
             raise ConvergenceError(
                 "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
                 f" with aspect ratios up to {self.discrete.geometry.aspect:.3g}"
             )
         self.values = self._nodal + self.cells.field(delta, load)
 
-    def _solve_patches(self, fluxes: np.ndarray, sides: np.ndarray, excess: np.ndarray, keep: bool) -> np.ndarray:
+    def _solve_patches(self, fluxes: np.ndarray, sides: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """The sum of the w_a at the owned nodes that are not on the boundary.
 
         `fluxes` is indexed (cell, dof), `sides` (cell, corner, dof) and `excess` (cell, corner).
@@ -209,7 +224,7 @@ class Reconstruction:
             velocity_side = batch.add(sides[batch.cells, batch.corners])
             flux_side = -scale * excess[batch.cells, batch.corners]
             side = np.hstack([velocity_side, flux_side])[..., None]  # (patch, unknown, 1)
-            if keep:
+            if self._energy is not None:
                 inverse = np.linalg.inv(system)
                 self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
                 solutions = inverse @ side
@@ -236,12 +251,14 @@ class Reconstruction:
             self._collect(sums, batch, (inverse @ side[..., None])[..., 0])
         return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.discrete.dimension))
 
-    def approach(self, steps: int) -> None:
-        """Lower ‖∇_h(w − u_h)‖ by `steps` of conjugate gradients. w stays divergence-free, with its boundary values."""
+    def _descended(self, delta: np.ndarray, load: np.ndarray | None, steps: int, base: np.ndarray) -> np.ndarray:
+        """Lower ½ energy − `load` by `steps` of conjugate gradients, from the skeleton values `delta`.
+
+        The steps have no divergence, and vanish on the boundary. `base` is as for `_leaks`.
+        """
         macro = self.macro
         cells = self.cells
-        comm = self.discrete.comm
-        shape = (len(self.values), len(macro.skeleton), macro.dimension)
+        shape = delta.shape
 
         def apply(local: np.ndarray) -> np.ndarray:
             return self._skeleton.add((cells.matrix @ local.reshape(-1, macro.size, 1)).reshape(shape))
@@ -250,24 +267,40 @@ class Reconstruction:
             local = self._skeleton.read(direction)
             return apply(local), local
 
-        # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
-        delta = (self.values - self._nodal)[:, macro.skeleton]
         residual = -apply(delta)
-        load = None
-        if self._target is not self._nodal:
-            load = cells.work(self._target - self._nodal)
+        if load is not None:
             residual += self._skeleton.add((load[:, None] @ cells.extension).reshape(shape))
-        cg = ConjugateGradients(residual, operator, self._precondition, dot_product(comm))
+        cg = ConjugateGradients(residual, operator, self._precondition, dot_product(self.discrete.comm))
         for _ in range(steps):
             step = cg.step()
             if step is None or not 0.01 < step.length < 100:  # the residual is down to round-off
                 break
             moved = delta + step.length * step.response
-            if self._leaks(moved):  # on flat cells, round-off can give the step a divergence
+            if self._leaks(moved, base):  # on flat cells, round-off can give the step a divergence
                 break
             delta = moved
-        self._extend(delta.reshape(-1, macro.size), load)
-        self._factors.clear()
+        return delta.reshape(-1, macro.size)
+
+    def approach(self, steps: int) -> None:
+        """Lower the energy of w − u_h. w stays divergence-free, with its boundary values."""
+        assert self._energy is not None
+        load = None
+        if self._target is not self._nodal:
+            strain = self._energy.strain(self.cells.gradient(self._target - self._nodal))
+            load = self.cells.work(strain) * self._energy.weighing.means[:, None]
+        # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
+        delta = (self.values - self._nodal)[:, self.macro.skeleton]
+        self._extend(self._descended(delta, load, steps, self._nodal), load)
+
+    def test_field(self, stress: np.ndarray, steps: int) -> np.ndarray:
+        """∇v, as `distance` is indexed, for a v on which this polynomial stress does much work.
+
+        v is continuous and divergence-free, and vanishes on the boundary.
+        """
+        overlap = self.macro.overlap(modes.degree_of(self.macro.dimension, stress.shape[1]))
+        load = self.cells.work(np.moveaxis(np.tensordot(stress, overlap, (1, 1)), -1, 1))
+        rest = np.zeros_like(self.values[:, self.macro.skeleton])
+        return self.cells.gradient(self.cells.field(self._descended(rest, load, steps, rest), load))
 
     @cached_property
     def distance(self) -> np.ndarray:

@@ -144,6 +144,19 @@ def _reference_slope(ax: Axes, run: Study, against: str, y: np.ndarray, curve: L
         ax.plot(ends, line / gap, ":", color=curve.get_color(), alpha=curve.get_alpha(), linewidth=1.4, label=label)
 
 
+def _bracket(ax: Axes, run: Study, against: str, scales: np.ndarray | float, colour: ColorType) -> None:
+    """Shade what lies between the guaranteed bounds, each over its row's scale."""
+    for name in by_estimator(run.records[0]):
+        rows = [by_estimator(record)[name] for record in run.records]
+        lower, upper = (_values(rows, figure) / scales for figure in ("lower", "estimate"))
+        if np.isfinite(lower).any():
+            label = "bracket" if all(row.guaranteed is not False for row in rows) else "bracket, not guaranteed"
+            is_new = all(each.get_label() != label for each in ax.collections)
+            ax.fill_between(
+                _places(run, against), lower, upper, color=colour, alpha=0.2, linewidth=0, label=label * is_new
+            )
+
+
 def _curves(ax: Axes, run: Study, against: str, scaled: bool, run_name: str | None, **style: Any) -> ColorType:
     """Draw each η and the error, and return their colour. A run among others has a name, and one entry for both."""
     labels: tuple[str | None, str | None] = (r"estimate $\eta$", "error")
@@ -164,6 +177,7 @@ def _curves(ax: Axes, run: Study, against: str, scaled: bool, run_name: str | No
         else:
             own: dict[str, Any] = style | {"marker": _next_marker(ax), "linestyle": (0, (6, 2, *(1, 2) * index))}
             ax.plot(x, values / scale, markerfacecolor="none", linewidth=1, label=words, **own)
+    _bracket(ax, run, against, scale, line.get_color())
     measured = error if run.quantity == "error" else eta
     ax.plot(
         x[floor], measured[floor], "kx", markersize=8, label=_FLOOR if floor.any() and _is_new(ax, _FLOOR) else None
@@ -177,7 +191,7 @@ def convergence(
 ) -> Axes:
     """The error (solid) and η (dashed) for each solver and degree, with the optimal slope (dotted).
 
-    Crosses are at round-off. Further estimators have dash-dotted lines.
+    Crosses are at round-off. Further estimators have dash-dotted lines. The guaranteed bounds have a band between them.
     An h-study is drawn against h and an adaptive one against the dofs, unless `against` is "h" or "dofs".
     Call it again with the same axes and a `label` for each study to compare. `scaled`, and any
     viscosity sweep, divides by √μ.
@@ -220,6 +234,8 @@ def effectivity(rows: Rows, ax: Axes | None = None, label: str | None = None, *,
             words = _joined(estimator, name)
             shown = np.where(floor, math.nan, values)
             ax.plot(_places(run, against), shown, marker=_next_marker(ax), markersize=size, label=words)
+        errors = np.where(floor, math.nan, _values(run.records, "gradient_error"))
+        _bracket(ax, run, against, errors, ax.lines[-1].get_color())
     ax.set(ylabel=r"effectivity $\eta\,/\,$error", ylim=(0, 1.1 * max(ax.dataLim.y1, 1)))
     ax.grid(True, alpha=0.3)
     legend(ax)
