@@ -39,12 +39,16 @@ def ngsolve_python() -> str:
     return python
 
 
-def measure(script: str | Path, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str) -> dict[str, Any]:
+def measure(
+    script: str | Path, *arguments: object, ranks: int = 1, root: Path = ROOT, **variables: str
+) -> dict[str, Any]:
     python = ngsolve_python() if script in ("peer.py", "hybrid.py") else sys.executable
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, python, str(root / "benchmarks" / script)]
     variables["PYTHONPATH"] = str(root)
-    output = subprocess.check_output([*command, *map(str, arguments)], env=os.environ | ONE_THREAD | variables, text=True)
+    output = subprocess.check_output(
+        [*command, *map(str, arguments)], env=os.environ | ONE_THREAD | variables, text=True
+    )
     return json.loads(output.splitlines()[-1])
 
 

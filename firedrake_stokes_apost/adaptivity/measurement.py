@@ -38,7 +38,9 @@ def _compared(
         squares = gradient + squared_term(estimate, "sta") if estimate.guaranteed is None else gradient
         error = math.sqrt(total(flow.discrete.comm, squares))
         local_efficiency = _local_efficiency(flow, geometry, estimate, squares)
-    return Comparison(estimate.total, estimate.bound, error, local_efficiency, estimate.guaranteed, stand_in, estimate.lower)
+    return Comparison(
+        estimate.total, estimate.bound, error, local_efficiency, estimate.guaranteed, stand_in, estimate.lower
+    )
 
 
 def _order(flow: Flow) -> int | None:

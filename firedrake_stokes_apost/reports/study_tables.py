@@ -139,7 +139,9 @@ def _columns(study: "Study", full: bool, in_print: bool) -> list[Column]:
 
     def compared(name: str) -> list[Column]:
         def figure(part: str) -> Callable[[Record], Any]:
-            return lambda r: None if r.at_floor and part not in ("estimate", "lower") else getattr(r.estimators[name], part)
+            return lambda r: (
+                None if r.at_floor and part not in ("estimate", "lower") else getattr(r.estimators[name], part)
+            )
 
         block = f"estimators {list(rows[0].estimators).index(name) // 2}"
         return [

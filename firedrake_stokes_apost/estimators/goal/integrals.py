@@ -76,6 +76,9 @@ def _rim_obstacles(context: GoalContext, facets: np.ndarray, direction: np.ndarr
     moves = any(anywhere(comm, facets & boundary.parts[label - 1][1]) for label in context.discrete.data.velocities)
     if moves and anywhere(comm, rim & boundary.open & ~boundary.port):
         return ("its boundary moves, and ends at a Traction",)
+    # The force has a part μ∇uᵀn that the gradient stress lacks. On a moving body it sums to zero only for one μ.
+    if moves and context.discrete.viscosity.varies and not context.discrete.viscosity.symmetric:
+        return ("its boundary moves, and the viscosity varies under stress='gradient'",)
     return ()
 
 

@@ -17,7 +17,7 @@ from ...problem.conditions import is_slip
 from ...scheme.discretisation import Discretisation
 from ...scheme.flow import Flow
 from ...scheme.free_motions import FreeMotions
-from .cells import Cells, needs_korn
+from .cells import Cells, deviator, has_traction, needs_korn
 from .energy import Energy, without_pressure
 from .equilibration import Equilibration, Equilibrium
 from .lifting import Lifting, lifting
@@ -36,6 +36,10 @@ _NOT_IN_BALANCE = "round-off keeps its stress from balancing the load; the cells
 _NOT_HELD = (
     "quadrature does not resolve the load, and no wall is there to bound the work of what it misses."
     " Put edges of the mesh on the load's jumps, or refine"
+)
+_LOST_AT_A_TRACTION = (
+    "quadrature does not resolve the load, and beside a Traction what it misses weighs heavily in the guaranteed bound."
+    " The bounds and the intervals still hold, but are far wider than the error. Put edges of the mesh on the load's jumps"
 )
 _NOT_NEAREST = (
     "the search for the guaranteed bound's pressure stopped at its limit of steps, as it does in a very long domain."
@@ -100,7 +104,9 @@ class Proof:
     @cached_property
     def energy(self) -> Energy:
         """The norm of the test fields. It is that of the gradient wherever the two are equal on those."""
-        return self._first.energy if self._first else Energy(self.cells, Weighing(self.cells), needs_korn(self.discrete))
+        return (
+            self._first.energy if self._first else Energy(self.cells, Weighing(self.cells), needs_korn(self.discrete))
+        )
 
     @cached_property
     def error_norm(self) -> Energy:
@@ -163,14 +169,21 @@ class Proof:
     @property
     def caveats(self) -> list[str]:
         """Why a bound would not be proved."""
-        caveats = self.loads.caveats + self.energy.weighing.caveats + (self.lifting.caveats or self.conforming.caveats())
+        caveats = (
+            self.loads.caveats + self.energy.weighing.caveats + (self.lifting.caveats or self.conforming.caveats())
+        )
         caveats += [_NOT_HELD] * (self._lost_work is None)
         return caveats if self.equilibration.contracts else [*caveats, _NOT_IN_BALANCE]
 
     @property
     def reasons_for_width(self) -> list[str]:
         """Why the bounds that have been made so far may be wide."""
-        return [_NOT_NEAREST] if self.equilibration.was_cut_short else []
+        reasons = [_NOT_NEAREST] if self.equilibration.was_cut_short else []
+        if self.energy.symmetric and has_traction(self.discrete) and self._lost_work:
+            misfit = summed(self.equilibrium.stress, -self.target(self.energy.strain(deviator(self.slopes))))
+            rest = _norm(self, self.energy.roughly(misfit) + self.oscillation)
+            reasons += [_LOST_AT_A_TRACTION] * (self._lost_work > 3 * rest)
+        return reasons
 
 
 def _with_lost(discrete: Discretisation, cells: np.ndarray, lost: np.ndarray) -> np.ndarray:

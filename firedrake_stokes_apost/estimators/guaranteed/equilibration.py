@@ -132,7 +132,12 @@ class Equilibration:
             theta = self._theta[which, None, None]
             means = traces[..., :1] * traces[:, None, :, 0]
             # G:Gᵀ is tr G tr G with the two components exchanged.
-            matrices += ((1 - theta) * pairs + theta * means).reshape(count, rows, d, rows, d).swapaxes(2, 4).reshape(pairs.shape)
+            matrices += (
+                ((1 - theta) * pairs + theta * means)
+                .reshape(count, rows, d, rows, d)
+                .swapaxes(2, 4)
+                .reshape(pairs.shape)
+            )
             scalar = (1 + theta) * scalar - theta * gradients[:, :, 0] @ gradients[:, :, 0].swapaxes(1, 2)
         for i in range(d):
             matrices[:, i::d, i::d] += scalar

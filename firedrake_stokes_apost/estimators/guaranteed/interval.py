@@ -112,4 +112,7 @@ def from_the_conditions(proof: Proof, fluxes: np.ndarray | float, pressures: np.
     if traction is not None:
         parts = parts - pressures * geometry.facet_area * (traction.modes[:, :, 0] * geometry.normal).sum(axis=2)
         widths = widths + abs(pressures) * traction.lost
-    return Interval(total(geometry.comm, parts), widths.sum(axis=1), 1e-12 * total(geometry.comm, abs(parts)))
+    round_off = 1e-12 * abs(parts)
+    if proof.walls is not None:  # `leaks` leaves out what is below the round-off of the fastest flow
+        round_off += 1e-13 * proof.walls.size * abs(fluxes) * geometry.facet_area * proof.discrete.boundary.wall
+    return Interval(total(geometry.comm, parts), widths.sum(axis=1), total(geometry.comm, round_off))

@@ -20,7 +20,9 @@ from ...elements.reference_cell import Element
 
 def alfeld_parts(d: int) -> np.ndarray:
     """The barycentric corners of the split's parts, indexed (part, corner, coordinate). Part i lies on facet i."""
-    return np.array([np.vstack([np.delete(np.eye(d + 1), i, axis=0), np.full(d + 1, 1 / (d + 1))]) for i in range(d + 1)])
+    return np.array(
+        [np.vstack([np.delete(np.eye(d + 1), i, axis=0), np.full(d + 1, 1 / (d + 1))]) for i in range(d + 1)]
+    )
 
 
 def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:

@@ -76,7 +76,9 @@ def _of_forces(cells: Cells, masses: np.ndarray) -> np.ndarray | None:
     bounds = np.zeros(geometry.size)
     for index, (weight, outlets) in enumerate(directions):
         sink = total(discrete.comm, masses) * anchor(geometry) * (index < len(translations))
-        bounds += weight * (sink * cells.poincare / np.sqrt(geometry.volume) + _flux_norms(cells, masses - sink, outlets))
+        bounds += weight * (
+            sink * cells.poincare / np.sqrt(geometry.volume) + _flux_norms(cells, masses - sink, outlets)
+        )
     return bounds
 
 
@@ -91,7 +93,9 @@ def _of_torques(cells: Cells, torques: np.ndarray) -> np.ndarray | None:
     d = cells.dimension
     held = boundary.closed[..., None, None] * 1.0
     if d == 3:  # a slip wall holds the turns about the axes in it, and a port those about its normal
-        held = boundary.wall[..., None, None] * np.eye(3) + (boundary.slip | boundary.port)[..., None, None] * cells.free
+        held = (
+            boundary.wall[..., None, None] * np.eye(3) + (boundary.slip | boundary.port)[..., None, None] * cells.free
+        )
     if (directions := _held_directions(cells, held, np.zeros((0, held.shape[-1])))) is None:
         return None
     carried = sum(weight * abs(CellGraph(geometry, outlets).outflows(torques)) for weight, outlets in directions)

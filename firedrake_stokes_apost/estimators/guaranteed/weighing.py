@@ -27,6 +27,8 @@ from .macro import alfeld_parts
 _DEGREE = {2: 14, 3: 9}
 #: By dimension, how close to those the roots should be proved to be, relative to their size.
 _TOLERANCE = {2: 1e-10, 3: 1e-6}
+#: Beyond this contrast inside a cell, the bound is sharper with a stress of the size of the weak part's.
+_LEAP = 30
 
 
 class Stress(NamedTuple):
@@ -116,7 +118,9 @@ class _Pieces:
                     which = group[chosen]
                     pieces = self.pieces[which]
                     fields = self._in_parts(stresses, which, to_parts)
-                    flat = (matrices if matrices.ndim == 2 else matrices[chosen]) @ fields.reshape(*fields.shape[:2], -1)
+                    flat = (matrices if matrices.ndim == 2 else matrices[chosen]) @ fields.reshape(
+                        *fields.shape[:2], -1
+                    )
                     fields = np.moveaxis(flat.reshape(fields.shape), (1, 2), (4, 0))  # (side, piece, stress, ij, mode)
                     plain, strain = (fields.reshape(-1, table.shape[1]) @ table.T).reshape(*fields.shape[:-1], -1)
                     roots = sample(self._parts.program, pieces, points) * self._scales[:, which, None]
@@ -161,7 +165,10 @@ class Weighing:
             self.caveats = [NotGuaranteed.about("the viscosity is not enclosed", cause)]
 
     def times(self, field: np.ndarray, degree: int) -> np.ndarray:
-        """Nearly the projection of r times `field` onto `degree`."""
+        """A polynomial of `degree` that lies near to r times `field`, with the weight 1/r.
+
+        That is nearly its projection. But where r leaps inside a cell, the weak part decides what is near.
+        """
         viscosity = self._cells.discrete.viscosity
         d = self._cells.dimension
         size = modes.count(d, degree)
@@ -172,6 +179,8 @@ class Weighing:
             r *= weights * math.sqrt(math.factorial(d)) / viscosity.least
             values = table[:, : field.shape[1]] @ field[self._varies].reshape(-1, field.shape[1], d * d)
             result[self._varies] = (table[:, :size].T @ (r[..., None] * values)).reshape(-1, size, d, d)
+            leaps = (self.high > _LEAP * self.low) & samples.rough
+            result[leaps] = modes.padded(field[leaps], size) * self.soft_means[leaps, None, None, None]
         return result
 
     def products(self, stresses: Sequence[Stress]) -> tuple[np.ndarray, np.ndarray]:
