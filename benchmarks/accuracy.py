@@ -40,17 +40,12 @@ def cylinder() -> np.ndarray:
 
 def main() -> None:
     print("buoyant square:", buoyant_square(), "\ncavity:", cavity(), "\ncylinder:", cylinder())
-    for p in (1, 2, 3, 4):
-        smooth = fsa.h_study("smooth", p, 2, mesh=fd.UnitSquareMesh(16, 16), estimator="guaranteed")
-        print(f"guaranteed, smooth, p = {p}:", *(f"{row.effectivity:.3f}" for row in smooth.records))
-    for p in (1, 2):
-        smooth = fsa.h_study("smooth3d", p, 1, mesh=fd.UnitCubeMesh(8, 8, 8), estimator="guaranteed")
-        print(f"guaranteed, smooth3d, p = {p}: {smooth.records[0].effectivity:.3f}")
     for name, p in (("lshape", 1), ("lshape", 2), ("lshape", 3), ("corner3d", 1), ("corner3d", 2)):
         dofs = 30_000 if name == "lshape" else 100_000
         study = fsa.adaptive_study(manufactured.get(name), p, dofs, uniform=False, estimator="guaranteed")
         ratios = [row.effectivity for row in study.records if row.effectivity]
-        print(f"guaranteed, {name}, p = {p}: {min(ratios):.3f} to {max(ratios):.3f}", study.table().splitlines()[-1])
+        rate = next(line for line in study.table().splitlines() if line.startswith("Rate"))
+        print(f"guaranteed, {name}, p = {p}: {min(ratios):.3f} to {max(ratios):.3f}", rate)
 
 
 if __name__ == "__main__":

@@ -60,6 +60,14 @@ def empty_caches() -> Iterator[dict[str, Any]]:
         yield {name: f"{cache}/{name}" for name in names}
 
 
+@contextlib.contextmanager
+def released_checkout() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
 def first_run(dimension: int, *flags: str, root: Path = ROOT) -> dict[str, Any]:
     """A solve and estimate at p = 2 on a small mesh, with no kernels cached."""
     with empty_caches() as caches:
@@ -217,12 +225,17 @@ def first(_: int) -> None:
 
 
 def guaranteed(repeats: int) -> None:
-    """The guaranteed bound's cost, in solves, at p = 2."""
-    for d, cells in ((2, 64), (2, 128), (3, 8)):
-        runs = [measure("ours.py", d, cells, 2, "--guaranteed") for _ in range(repeats)]
-        solve = median(runs, "seconds")
-        bound = median([run["times"] for run in runs], "estimate")
-        print(f"{cells}^{d}: {bound / solve:.1f} solves ({bound:.2f} s against {solve:.2f} s)")
+    """The cost of both guaranteed bounds at p = 2: in solves, and against the released commit's upper one."""
+    with released_checkout() as old:
+        for d, cells in ((2, 64), (2, 128), (3, 8)):
+            job = functools.partial(measure, "ours.py", d, cells, 2, "--guaranteed")
+            ours, theirs = map(list, zip(*[(job(), job(root=old)) for _ in range(repeats)], strict=True))
+            agree(ours[0]["eta"], theirs[0]["eta"], "the upper bounds")
+            solve = median(ours, "seconds")
+            both, upper = (median([run["times"] for run in runs], "estimate") for runs in (ours, theirs))
+            memory = median(ours, "gigabytes") / median(theirs, "gigabytes")
+            print(f"{cells}^{d}: {both / solve:.1f} solves ({both:.2f} s against {solve:.2f} s)")
+            print(f"  {both / upper:.2f} times the released bound's {upper:.2f} s, and {memory:.2f} times its memory")
 
 
 def enclosure(repeats: int) -> None:
@@ -284,12 +297,10 @@ def step(repeats: int) -> None:
 
 def released(repeats: int) -> None:
     """Against the released commit."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        against(repeats, root=Path(folder))
+    with released_checkout() as folder:
+        against(repeats, root=folder)
         runs = []
-        for root in (ROOT, Path(folder)):
+        for root in (ROOT, folder):
             with empty_caches() as caches:
                 runs.append(measure(ROOT / "benchmarks" / "first_curved.py", root=root, **caches))
         new, old = (run["seconds"] for run in runs)

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from helpers import ROOT, needs_gmsh
 
+#: In m/s. By continuous elements of degrees 4 and 5 on a mesh that is graded towards the block's sides.
+SINKING_SPEED = 1.28294e-10
+
 
 def demo(name):
     return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))["main"]
@@ -43,7 +46,8 @@ def test_exponential(tmp_path):
 
 
 def test_sinking_block(tmp_path):
-    dofs, speed = demo("sinking_block")(20_000, tmp_path)
+    dofs, speed, sinking = demo("sinking_block")(20_000, tmp_path)
+    assert sinking.guaranteed and abs(sinking.value - SINKING_SPEED) <= sinking.error < 1e-3 * sinking.value
     assert dofs < 100_000 and speed == pytest.approx(5.6472e-6, rel=1e-4) and (tmp_path / "sinking_block.png").exists()
 
 

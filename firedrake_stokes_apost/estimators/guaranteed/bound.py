@@ -38,8 +38,9 @@ _NOT_HELD = (
     " Put edges of the mesh on the load's jumps, or refine"
 )
 _LOST_AT_A_TRACTION = (
-    "quadrature does not resolve the load, and beside a Traction what it misses weighs heavily in the guaranteed bound."
-    " The bounds and the intervals still hold, but are far wider than the error. Put edges of the mesh on the load's jumps"
+    "quadrature does not resolve the load, and with a Traction what it misses weighs heavily in the guaranteed bound."
+    " The bounds and the intervals still hold, but are far wider than the error. Put edges of the mesh on the load's"
+    " jumps"
 )
 _NOT_NEAREST = (
     "the search for the guaranteed bound's pressure stopped at its limit of steps, as it does in a very long domain."
@@ -253,6 +254,7 @@ def guaranteed_bound(proof: Proof) -> Bound:
         _least_distance(proof, strain, _norm(proof, least)) - _norm(proof, boundary_data),
     )
     lower = math.hypot(*(max(leg, 0) for leg in legs)) - _norm(proof, top)
-    lower -= _ROUND_OFF * (equilibrium.size + _norm(proof, proof.cells.norms(proof.slopes) * norm.per_gradient))
+    lower -= _ROUND_OFF * _norm(proof, equilibrium.sizes / np.sqrt(energy.weighing.low))
+    lower -= _ROUND_OFF * _norm(proof, proof.cells.norms(proof.slopes) * norm.per_gradient)
     root = math.sqrt(discrete.viscosity.least)
     return Bound({name: root * part for name, part in parts.items()}, root * max(lower, 0.0))

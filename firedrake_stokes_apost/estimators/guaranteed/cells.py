@@ -61,9 +61,9 @@ class Cells:
 
     @cached_property
     def macro(self) -> MacroElement:
-        """The element of the bounds' velocities. The symmetric stress is sharper with one degree more, which is cheap in 2D.
+        """The element of the bounds' velocities. All ranks must first ask for it together.
 
-        All ranks must first ask for it together.
+        With Korn's inequality the bounds are sharper at one degree more, which is cheap in 2D.
         """
         return macro_element(self.dimension, self.discrete.degree, self.dimension == 2 and needs_korn(self.discrete))
 

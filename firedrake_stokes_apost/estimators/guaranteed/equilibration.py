@@ -60,8 +60,8 @@ class Equilibrium:
     #: The moments of the load less σ n, indexed (cell, facet, mode, component). They vanish in the free directions,
     #: but for a uniform pressure on each FlowRate.
     reactions: np.ndarray
-    #: ‖σ‖, with its pressure.
-    size: float
+    #: ‖σ‖_K, with its pressure.
+    sizes: np.ndarray
     #: The size of the last correction. It exceeds the imbalance that is left, if `Equilibration.contracts`.
     defect: float
 
@@ -330,7 +330,7 @@ class Equilibration:
         state, defect = self._solved(load, modes.padded(target, size) - lifted[:, :size], self._flow_rate_ports)
         lifted[:, :size] += state.stress
         reactions = cells.split(load - cells.moments(state.stress, k), k)[1] * geometry.on_boundary[..., None, None]
-        return Equilibrium(deviator(lifted), reactions, math.sqrt(self._product(state.stress, state.stress)), defect)
+        return Equilibrium(deviator(lifted), reactions, cells.norms(state.stress), defect)
 
     def unloaded(self, target: np.ndarray) -> tuple[np.ndarray, float]:
         """The deviator of the stress that balances no load and is nearest to `target`; and its defect."""

@@ -92,13 +92,13 @@ def through_the_dual(primal: Proof, dual: Proof) -> Interval:
     widths += primal.loads.oscillation * slopes_z + primal.loads.lost * np.linalg.norm(dual.conforming.means, axis=1)
     round_off = sum(
         proof.equilibrium.defect * math.sqrt(total(comm, flows[:, other, other]))
-        + 1e-13 * proof.equilibrium.size * norm(slopes)
+        + 1e-13 * norm(proof.equilibrium.sizes) * norm(slopes)
         for proof, other, slopes in ((primal, 1, slopes_z), (dual, 0, slopes_u))
     )
     # What a solver has left of one flow's divergence works against the other's pressure.
     for proof, other in ((primal, dual), (dual, primal)):
         if proof.flow.recovery is not None:
-            round_off += proof.flow.recovery.leftover_divergence() * other.equilibrium.size
+            round_off += proof.flow.recovery.leftover_divergence() * norm(other.equilibrium.sizes)
     whole = Interval(value, widths, round_off) + _work(primal, dual) + _work(dual, primal)
     return Interval(mu * whole.value, mu * whole.cells, mu * whole.round_off)
 

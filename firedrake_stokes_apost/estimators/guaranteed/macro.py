@@ -118,7 +118,7 @@ macro_element = functools.cache(MacroElement)
 
 @dataclass(frozen=True)
 class Condensed:
-    """The energy of δ in each cell, as a function of its physical values on the skeleton. The bubbles are eliminated."""
+    """The energy of δ in each cell as a function of its physical skeleton values, with the bubbles eliminated."""
 
     macro: MacroElement
     jacobian: np.ndarray

@@ -104,7 +104,7 @@ def _of_torques(cells: Cells, torques: np.ndarray) -> np.ndarray | None:
 
 
 def lost_work(energy: Energy, masses: np.ndarray) -> float | None:
-    """The most work that errors of these sizes in the cells' loads do on a test field of unit energy, if it is known."""
+    """The most work that errors of these sizes in the cells' loads do on a test field of unit energy; or None."""
     cells = energy.cells
     comm = cells.discrete.comm
     if not total(comm, masses):

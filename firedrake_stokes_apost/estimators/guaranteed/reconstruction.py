@@ -69,8 +69,8 @@ def _boundary_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which skeleton nodes of each cell lie on the boundary, and a continuous velocity there.
 
-    It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h with the cells'
-    `weights`, without the components that slip walls and ports forbid.
+    It is g on the walls. Elsewhere, and where g is `rough` or has no finite value, it is the mean of u_h with the
+    cells' `weights`, without the components that slip walls and ports forbid.
     """
     boundary = discrete.boundary
     nodes = discrete.spaces.nodes(macro.element)

@@ -88,7 +88,7 @@ class _Pieces:
         self._corners = (pieces.barycentric @ np.linalg.inv(alfeld_parts(d))[self._part]).round(15)
 
     def _in_parts(self, stresses: Sequence[Stress], which: np.ndarray, to_parts: np.ndarray) -> np.ndarray:
-        """The modes of `plain` and of the strain in these pieces' parts: (piece, mode, which of the two, stress, ij)."""
+        """The modes of `plain` and of the strain in these pieces' parts: (piece, mode, either, stress, ij)."""
         d = self._dimension
         cell, part = self.pieces.cell[which], self._part[which]
         matrices = to_parts[part]
