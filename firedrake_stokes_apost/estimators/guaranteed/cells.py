@@ -59,13 +59,9 @@ class Cells:
         self.to_regular = modes.axes(self.dimension).T @ self.geometry.hat_gradients
         self.from_regular = self.sides.swapaxes(1, 2) @ modes.axes(self.dimension)
 
-    @cached_property
+    @property
     def macro(self) -> MacroElement:
-        """The element of the bounds' velocities. All ranks must first ask for it together.
-
-        With Korn's inequality the bounds are sharper at one degree more, which is cheap in 2D.
-        """
-        return macro_element(self.dimension, self.discrete.degree, self.dimension == 2 and needs_korn(self.discrete))
+        return macro_element(self.dimension, self.discrete.degree)
 
     @cached_property
     def sides(self) -> np.ndarray:

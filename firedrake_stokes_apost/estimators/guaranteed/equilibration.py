@@ -46,9 +46,9 @@ _DIVERGENCE_SHARE = 1e-6
 _TOO_FLAT = "the equilibration did not converge; the cells may be too flat or too graded for double precision"
 
 
-def stress_degree(dimension: int, p: int) -> int:
-    """The degree k of the stress, for a velocity of degree p. In 2D one degree more costs little."""
-    return p + (dimension == 2)
+def stress_degree(dimension: int, p: int, symmetric: bool) -> int:
+    """The degree k of the stress, for a velocity of degree p. In 2D a degree more costs little, and symmetry takes one."""
+    return p + (dimension == 2) * (1 + symmetric)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Equilibration:
         self.comm = cells.discrete.comm
         geometry = cells.geometry
         d = cells.dimension
-        self.degree = stress_degree(d, cells.discrete.degree)
+        self.degree = stress_degree(d, cells.discrete.degree, energy.symmetric)
         #: Whether a search for the pressure has stopped at its limit. σ is then in balance, but not the nearest.
         self.was_cut_short = False
         self._inside = d * modes.count(d, self.degree - 1)

@@ -42,15 +42,14 @@ def _reduced_basis(divergence: np.ndarray, constant: np.ndarray, outer: np.ndarr
 class MacroElement:
     """Reference matrices for a velocity of degree p. Vectors are in reference components: w = J ŵ.
 
-    Its degree is `extra` more than the least that the reconstruction needs.
     The reduced basis has one function for each (skeleton node, component), then the bubbles.
     In the contractions, f and g are its functions, n a node, m a mode, i a facet and q a point;
     a to d are reference components and directions.
     """
 
-    def __init__(self, d: int, p: int, extra: int) -> None:
+    def __init__(self, d: int, p: int) -> None:
         self.dimension = d
-        self.element = element = Element("CG", d, max(p + 1, d) + extra, "alfeld")
+        self.element = element = Element("CG", d, max(p + 1, d), "alfeld")
         k = element.degree
         interior = element.interior_dofs()
         self.nodes = element.nodes()

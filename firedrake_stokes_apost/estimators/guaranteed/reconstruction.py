@@ -134,6 +134,18 @@ def _weighted_jumps(
     return jumps * weights[..., None, None]
 
 
+def _inverse(system: np.ndarray, velocities: int) -> np.ndarray:
+    """The inverses of saddle point matrices. They are scaled first, or a stiff cell's round-off swamps a weak one."""
+    scales = np.ones(system.shape[:2])
+    scales[:, :velocities] = system.diagonal(axis1=1, axis2=2)[:, :velocities] ** -0.5
+    rows = abs(system[:, velocities:]) * scales[:, None]
+    rows[..., velocities:] = np.sqrt(rows[..., velocities:])
+    sizes = rows.max(axis=2)
+    scales[:, velocities:] = 1 / np.where(sizes > 0, sizes, 1.0)
+    both = scales[:, :, None] * scales[:, None]
+    return np.linalg.inv(system * both) * both
+
+
 class Reconstruction:
     """Solves the patch problems. `values` is w at the nodes of each owned cell. The first outputs of `walls` are g.
 
@@ -147,7 +159,7 @@ class Reconstruction:
         discrete.geometry.check_unmoved()
         _check_patches(discrete)
         geometry = discrete.geometry
-        macro = macro_element(discrete.dimension, discrete.degree, False) if energy is None else energy.cells.macro
+        macro = macro_element(discrete.dimension, discrete.degree)
         self.macro = macro
         self._energy = energy
         weights = np.ones(geometry.size) if energy is None else energy.weighing.means
@@ -225,7 +237,7 @@ class Reconstruction:
             flux_side = -scale * excess[batch.cells, batch.corners]
             side = np.hstack([velocity_side, flux_side])[..., None]  # (patch, unknown, 1)
             if self._energy is not None:
-                inverse = np.linalg.inv(system)
+                inverse = _inverse(system, batch.size)
                 self._factors.append((batch, inverse[:, : batch.size, : batch.size].copy()))
                 solutions = inverse @ side
                 # On flat cells an inverse alone leaves a flux, which one correction removes.
