@@ -47,7 +47,7 @@ _TOO_FLAT = "the equilibration did not converge; the cells may be too flat or to
 
 
 def stress_degree(dimension: int, p: int, symmetric: bool) -> int:
-    """The degree k of the stress, for a velocity of degree p. In 2D a degree more costs little, and symmetry takes one."""
+    """The degree k of the stress, for a velocity of degree p. In 2D degrees are cheap, and symmetry takes one."""
     return p + (dimension == 2) * (1 + symmetric)
 
 
