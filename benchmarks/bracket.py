@@ -29,7 +29,7 @@ def main() -> None:
     smooth, smooth3d = map(manufactured.get, ("smooth", "smooth3d"))
     show("smooth", exactly(smooth), 16, (1, 2, 3, 4))
     symmetric = ExactSolution(smooth.velocity, smooth.pressure, stress="symmetric")
-    show("smooth, with a Traction", exactly(symmetric, traction=4), 16, (1, 2, 3, 4))
+    show("smooth, with a Traction", exactly(symmetric, traction=[4]), 16, (1, 2, 3, 4))
     show("solkz", exactly(manufactured.get("solkz"), slip=list(SLIP)), 16, (1, 2, 3, 4))
     for contrast in (1e3, 1e6, 1e8):
         solcx = exactly(manufactured.get("solcx", contrast=contrast), slip=list(SLIP))
@@ -45,7 +45,7 @@ def main() -> None:
         show(f"a checkerboard at {contrast:g}", fsa.StokesProblem(*fields), 16, (1, 2, 3, 4))
     show("smooth3d", exactly(smooth3d), 8, (1, 2), 3)
     symmetric = ExactSolution(smooth3d.velocity, smooth3d.pressure, stress="symmetric")
-    show("smooth3d, with a Traction", exactly(symmetric, traction=6), 8, (1, 2), 3)
+    show("smooth3d, with a Traction", exactly(symmetric, traction=[6]), 8, (1, 2), 3)
     show("smooth3d, with the viscosity exp(4 z)", exactly(symmetric.with_viscosity("exp(4*z)")), 8, (1, 2), 3)
 
 

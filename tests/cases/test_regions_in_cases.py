@@ -1,5 +1,6 @@
 """Cases with regions, a variable viscosity or a periodic mesh: from `init` to the results, and resumed."""
 
+import json
 import re
 import shutil
 
@@ -56,8 +57,19 @@ def test_init_lists_the_regions_in_lines_that_work(here):
     assert main(["init", "block.msh", "--output", "case.toml"]) == 0
     text = (here / "case.toml").read_text()
     assert re.search(r"viscosity.block = 1.0  # \d+ cells, x from 2.24e\+05 to 2.88e\+05", text)
-    text = re.sub(r"(?m)^# (?=(viscosity|force)\.)", "", re.sub(r"(?m)^(viscosity|force) = .*", "", text))
+    text = re.sub(r"(?m)^# (?=(viscosity|force)\.(block|mantle))", "", re.sub(r"(?m)^(viscosity|force) = .*", "", text))
     text = text.replace("force.block = [0, 0]", "force.block = [0, -1]").replace("= 30", "= 1")
     (here / "case.toml").write_text(text)
     assert main(["run", "case.toml"]) == 3  # one solve does not reach the template's tolerance
     assert results(here / "case-results")[1]["boundaries"][0]["force"][1] == pytest.approx(-(64e3**2))
+
+
+def test_a_case_states_its_bracket(here):
+    (here / "proved.toml").write_text('estimator = "guaranteed"\n' + CHANNEL)
+    assert main(["run", "proved.toml", "--output", "out"]) == 0
+    summary = json.loads((here / "out" / "summary.json").read_text())
+    for name in ("summary.txt", "report.html"):
+        lower, upper = map(
+            float, re.search(r"lies between (\S+) and (\S+\d)", (here / "out" / name).read_text()).groups()
+        )
+        assert summary["guaranteed"] and 0.5 * upper < lower <= summary["lower"] < summary["estimate"] <= upper

@@ -257,18 +257,6 @@ def test_multigrid_copes_with_a_stiff_disc():
     assert counts[1] < 3 * counts[0]
 
 
-@pytest.mark.parametrize(
-    "options, cause",
-    [
-        ({"viscosity": "1 + x"}, "constant viscosity"),
-        ({"stress": "symmetric", "boundary": {2: fsa.Traction()}}, "gradient"),
-    ],
-)
-def test_the_guaranteed_bound_refuses(options, cause):
-    with pytest.raises(fsa.InputError, match=f"no guaranteed bound here: .*{cause}"):
-        fsa.estimate(fsa.solve(fsa.StokesProblem(**options), fd.UnitSquareMesh(2, 2)), "guaranteed")
-
-
 def test_another_viscosity_than_the_exact_one_is_refused():
     solution = fsa.solve(fsa.StokesProblem("10^(5*y)"), fd.UnitSquareMesh(2, 2))
     with pytest.raises(fsa.InputError, match="another viscosity"):

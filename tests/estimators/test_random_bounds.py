@@ -22,6 +22,7 @@ INTERFACE = 0.25
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the conditions leave a translation",
     "ignore:the viscosity",
+    "ignore:.*a stiff zone touches",
     "ignore:the force may jump",
     "ignore:quadrature cannot resolve",
 )
@@ -200,7 +201,6 @@ def test_a_sample_in_layers():
         (0, 2, "flow rate", 2, "one", 1.0, "symmetric"),
         (1, 2, "flow rate", 2, "smooth", 1e5),
         (2, 2, "pressure", 1, "cut", 1e-3),
-        (3, 2, "free surface", 2, "inclusion", 10.0),
         (4, 2, "pressure", 2, "layers", 1e-8, "gradient"),
         (5, 3, "pressure", 2, "layers", 1e5),
     ],
@@ -231,7 +231,7 @@ def test_many(d, material, count):
         (0, 3, "flow rate", 1),
         (1, 2, "flow rate", 2, "smooth", 1e5),
         (2, 2, "pressure", 1, "cut", 1e-3),
-        (3, 2, "free surface", 2, "inclusion", 10.0),
+        pytest.param((3, 2, "free surface", 2, "inclusion", 10.0), marks=pytest.mark.slow),
         (5, 3, "pressure", 2, "layers", 1e5),
     ],
     ids=str,

@@ -26,6 +26,7 @@ def test_taylor_hood_passes_and_is_reported_not_to_be_pressure_robust(capsys):
     assert result.passed and result and result.failures == []
     lacking = [name for name, verdict in verdicts(result).items() if verdict != "passed"]
     assert lacking == ["pressure robustness", "divergence"]
+    assert 0.05 < result.bracket[0] < result.bracket[1] < 2 * result.bracket[0] and "proved to lie" in str(result)
     assert capsys.readouterr().out == (f"{result}\n" if fd.COMM_WORLD.rank == 0 else "")
     assert "a velocity of degree 2, and a pressure of degree 1" in str(result) and "<table>" in result._repr_html_()
     with pytest.raises(AssertionError, match="(?s)taylor_hood failed: pressure robustness, divergence.*usually means"):

@@ -249,11 +249,10 @@ def guaranteed_bound(proof: Proof) -> Bound:
         "nonconformity": most + top,
         "boundary_data": boundary_data,
     }
-    legs = (
-        _least_residual(proof, equilibrium, strain),
-        _least_distance(proof, strain, _norm(proof, least)) - _norm(proof, boundary_data),
-    )
-    lower = math.hypot(*(max(leg, 0) for leg in legs)) - _norm(proof, top)
+    distance = _least_distance(proof, strain, _norm(proof, least)) - _norm(proof, boundary_data)
+    if proof.flow.not_divergence_free:  # no admissible field has any of that
+        distance = max(distance, _norm(proof, norm.norms(norm.stress_of(proof.slopes - deviator(proof.slopes)))[0]))
+    lower = math.hypot(max(_least_residual(proof, equilibrium, strain), 0), max(distance, 0)) - _norm(proof, top)
     lower -= _ROUND_OFF * _norm(proof, equilibrium.sizes / np.sqrt(energy.weighing.low))
     lower -= _ROUND_OFF * _norm(proof, proof.cells.norms(proof.slopes) * norm.per_gradient)
     root = math.sqrt(discrete.viscosity.least)

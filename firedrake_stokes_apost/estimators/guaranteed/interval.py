@@ -114,5 +114,5 @@ def from_the_conditions(proof: Proof, fluxes: np.ndarray | float, pressures: np.
         widths = widths + abs(pressures) * traction.lost
     round_off = 1e-12 * abs(parts)
     if proof.walls is not None:  # `leaks` leaves out what is below the round-off of the fastest flow
-        round_off += 1e-13 * proof.walls.size * abs(fluxes) * geometry.facet_area * proof.discrete.boundary.wall
+        round_off += 1e-13 * proof.walls.size * np.abs(fluxes) * geometry.facet_area * proof.discrete.boundary.wall
     return Interval(total(geometry.comm, parts), widths.sum(axis=1), total(geometry.comm, round_off))

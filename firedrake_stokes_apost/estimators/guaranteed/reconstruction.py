@@ -169,6 +169,7 @@ class Reconstruction:
         nodal = self._nodal = macro.from_broken @ velocity
         #: u_h at the nodes. `_nodal` differs from it if it had to be made divergence-free.
         self._target = nodal if flow.recovery is not None else macro.from_broken @ flow.cell_values()
+        self._speed = max(largest(discrete.comm, abs(each)) for each in (nodal, self._target))
         self._fixed, given = _boundary_values(discrete, macro, nodal, weights, walls, rough)
         self._patches = patches = Patches(discrete, macro, self._fixed)
         size = discrete.spaces.nodes(macro.element).size
@@ -207,17 +208,17 @@ class Reconstruction:
         self._fluxes = fluxes
         self._extend(delta, self.cells.lifted(geometry.normal, jumps))
 
-    def _leaks(self, delta: np.ndarray, base: np.ndarray) -> bool:
-        """Whether these skeleton values have a flux out of some cell, beyond their round-off and that of `base`."""
+    def _leaks(self, delta: np.ndarray, speed: float) -> bool:
+        """Whether these skeleton values have a flux out of some cell, beyond their round-off and that of `speed`."""
         comm = self.discrete.comm
         delta = delta.reshape(-1, self.macro.size)
-        speed = largest(comm, abs(base)) + largest(comm, abs(delta))
+        speed += largest(comm, abs(delta))
         leak = abs((self._fluxes * delta).sum(axis=1)) - 1e-9 * speed * np.linalg.norm(self._fluxes, axis=1)
         return anywhere(comm, ~(leak <= 0))
 
     def _extend(self, delta: np.ndarray, load: np.ndarray | None) -> None:
         """Set w from the skeleton values of w − u_h."""
-        if self._leaks(delta, self._nodal):
+        if self._leaks(delta, self._speed):
             raise ConvergenceError(
                 "round-off has left the reconstruction with a divergence: the cells are too flat for double precision,"
                 f" with aspect ratios up to {self.discrete.geometry.aspect:.3g}"
@@ -263,10 +264,10 @@ class Reconstruction:
             self._collect(sums, batch, (inverse @ side[..., None])[..., 0])
         return self._patch_nodes.add(sums.reshape(*self._patches.nodes.shape, self.discrete.dimension))
 
-    def _descended(self, delta: np.ndarray, load: np.ndarray | None, steps: int, base: np.ndarray) -> np.ndarray:
+    def _descended(self, delta: np.ndarray, load: np.ndarray | None, steps: int, speed: float) -> np.ndarray:
         """Lower ½ energy − `load` by `steps` of conjugate gradients, from the skeleton values `delta`.
 
-        The steps have no divergence, and vanish on the boundary. `base` is as for `_leaks`.
+        The steps have no divergence, and vanish on the boundary. `speed` is as for `_leaks`.
         """
         macro = self.macro
         cells = self.cells
@@ -288,7 +289,7 @@ class Reconstruction:
             if step is None or not 0.01 < step.length < 100:  # the residual is down to round-off
                 break
             moved = delta + step.length * step.response
-            if self._leaks(moved, base):  # on flat cells, round-off can give the step a divergence
+            if self._leaks(moved, speed):  # on flat cells, round-off can give the step a divergence
                 break
             delta = moved
         return delta.reshape(-1, macro.size)
@@ -302,7 +303,7 @@ class Reconstruction:
             load = self.cells.work(strain) * self._energy.weighing.means[:, None]
         # w − u_h has no divergence, so the skeleton values fix its extension of least energy.
         delta = (self.values - self._nodal)[:, self.macro.skeleton]
-        self._extend(self._descended(delta, load, steps, self._nodal), load)
+        self._extend(self._descended(delta, load, steps, self._speed), load)
 
     def test_field(self, stress: np.ndarray, steps: int) -> np.ndarray:
         """∇v, as `distance` is indexed, for a v on which this polynomial stress does much work.
@@ -312,7 +313,7 @@ class Reconstruction:
         overlap = self.macro.overlap(modes.degree_of(self.macro.dimension, stress.shape[1]))
         load = self.cells.work(np.moveaxis(np.tensordot(stress, overlap, (1, 1)), -1, 1))
         rest = np.zeros_like(self.values[:, self.macro.skeleton])
-        return self.cells.gradient(self.cells.field(self._descended(rest, load, steps, rest), load))
+        return self.cells.gradient(self.cells.field(self._descended(rest, load, steps, 0.0), load))
 
     @cached_property
     def distance(self) -> np.ndarray:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ...coefficients.viscosity.samples import Samples
 from ...elements import modes
 from ...enclosure.partition import SHALLOW, partition
 from ...enclosure.pieces import Pieces
@@ -60,16 +59,16 @@ def _as_one(stress: Stress, r: np.ndarray) -> np.ndarray | None:
 class _Pieces:
     """The roots of r in the cells where it `varies`."""
 
-    def __init__(self, cells: Cells, samples: Samples, varies: np.ndarray) -> None:
+    def __init__(self, cells: Cells, varies: np.ndarray) -> None:
         geometry = cells.geometry
         viscosity = cells.discrete.viscosity
         d = self._dimension = cells.dimension
         self._macro = cells.macro
-        whole = samples.inside(Pieces.of_cells(geometry))[np.repeat(np.flatnonzero(varies), d + 1)]
+        whole = Pieces.of_cells(geometry)[np.repeat(np.flatnonzero(varies), d + 1)]
         corners = np.tile(alfeld_parts(d), (varies.sum(), 1, 1))
         split = Pieces(whole.cell, whole.facet, corners @ whole.corners, corners, whole.measure / (d + 1), whole.inward)
         # Each cell is measured against its own mean, so that a weak zone gets as many digits as a stiff one.
-        root = ufl.sqrt(viscosity.value / geometry.cell_function(viscosity.in_cells))
+        root = ufl.sqrt(viscosity.one_sided / geometry.cell_function(viscosity.in_cells))
         program = translate(geometry, [root, 1 / root])
         self._parts = parts = partition(program, split, _DEGREE[d], _TOLERANCE[d], closest=SHALLOW)
         pieces = self.pieces = parts.pieces
@@ -156,7 +155,7 @@ class Weighing:
         self._varies = varies = ~(self.low == self.high)
         if not anywhere(comm, varies):
             return
-        self._pieces = found = _Pieces(cells, samples, varies)
+        self._pieces = found = _Pieces(cells, varies)
         most = np.zeros((cells.geometry.size, 2))
         np.maximum.at(most, found.pieces.cell, found.most.T**2)
         self.high[varies], self.low[varies] = most[varies, 0], 1 / most[varies, 1]

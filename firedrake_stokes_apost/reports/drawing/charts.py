@@ -34,6 +34,7 @@ _ABSCISSAE = {
 _MARKERS = "osD^vPX<>"
 #: The starts of the legend's entries that belong to no single curve.
 _FLOOR = "at round-off"
+_BRACKET = "proved bracket", "bracket, not proved"
 _SLOPE = r"$\propto"
 
 
@@ -112,7 +113,8 @@ def _next_marker(ax: Axes) -> str:
 
 def legend(ax: Axes) -> None:
     """The curves, then the slopes and marks; beside the axes if there are so many that they would hide something."""
-    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda e: e[1].startswith((_SLOPE, _FLOOR)))
+    last = (_SLOPE, _FLOOR, *_BRACKET)
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1].startswith(last))
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
     if entries:
         ax.legend(*zip(*entries, strict=True), fontsize="small", **(place if len(entries) > 4 else {}))
@@ -150,7 +152,7 @@ def _bracket(ax: Axes, run: Study, against: str, scales: np.ndarray | float, col
         rows = [by_estimator(record)[name] for record in run.records]
         lower, upper = (_values(rows, figure) / scales for figure in ("lower", "estimate"))
         if np.isfinite(lower).any():
-            label = "bracket" if all(row.guaranteed is not False for row in rows) else "bracket, not guaranteed"
+            label = _BRACKET[any(row.guaranteed is False for row in rows)]
             is_new = all(each.get_label() != label for each in ax.collections)
             ax.fill_between(
                 _places(run, against), lower, upper, color=colour, alpha=0.2, linewidth=0, label=label * is_new
