@@ -17,6 +17,7 @@ from ..cases.overrides import assignments, sweep_of
 from ..exceptions import InputError, check_degree
 from ..parallel.warning_log import filtered, recorded
 from ..settings import AUTO
+from .collector import importing
 from .functions import chosen, loaded
 
 #: The exit status of a run that did not reach its tolerance, or of a solver that failed a check.
@@ -149,10 +150,11 @@ def run_command(options: Namespace) -> int:
     ignored = {*case.ignored_warnings, *options.ignore_warning} - {*options.fail_on_warning}
     fatal = {*case.fatal_warnings, *options.fail_on_warning} - {*options.ignore_warning}
     with filtered(ignored, fatal):
-        with recorded() as on_import:
-            require_firedrake()
-        from ..cases.run import run_case
-        from ..cases.sweep import run_sweep
+        with importing():
+            with recorded() as on_import:
+                require_firedrake()
+            from ..cases.run import run_case
+            from ..cases.sweep import run_sweep
 
         def completed(case: Case) -> Case:
             return dataclasses.replace(case, warnings=(*case.warnings, *on_import), ignored_warnings=tuple(ignored))

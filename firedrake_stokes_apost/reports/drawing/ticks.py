@@ -121,7 +121,8 @@ class _LogFormatter(Formatter):
     def format_ticks(self, values: Any) -> list[str]:
         decades = all(abs(math.log10(value) - round(math.log10(value))) < 1e-9 for value in values)
         power = decades or not all(1e-3 <= value < 1e5 for value in values)
-        return [f"${number(value, power)}$" for value in values]
+        # Mathematics is slow to set, and plain digits need none.
+        return [f"${number(value, power)}$" if power else number(value, power) for value in values]
 
 
 def log_ticks(axis: Axis) -> None:
