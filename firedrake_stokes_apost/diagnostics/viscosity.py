@@ -86,7 +86,19 @@ def _checkerboard(discrete: Discretisation, samples: Samples) -> list[Diagnostic
     ]
 
 
+def lost_film(samples: Samples) -> list[Diagnostic]:
+    if (where := samples.lost_film) is None:
+        return []
+    return [
+        UnresolvedViscosity.about(
+            "a film in the viscosity",
+            f"near {where} the viscosity has a film that is too thin to be told from the round-off in the mesh's"
+            " coordinates, and it is left out. Move the mesh to the origin, or on a wall use a slip length",
+        )
+    ]
+
+
 def viscosity_warnings(discrete: Discretisation) -> list[Diagnostic]:
     """Warnings on jumps and steep layers inside cells, and on checkerboards. All ranks must call this."""
     samples = discrete.viscosity.samples
-    return [] if samples is None else _inside_cells(samples) + _checkerboard(discrete, samples)
+    return [] if samples is None else _inside_cells(samples) + lost_film(samples) + _checkerboard(discrete, samples)

@@ -211,6 +211,29 @@ def test_what_quadrature_loses_is_priced_on_a_bending_beam(end):
     assert work < bound < 1000 * work
 
 
+@both
+@pytest.mark.parametrize("top", [fsa.FreeSlip(), fsa.Traction()], ids=["slip", "free surface"])
+def test_the_speed_of_a_surface_is_proved(top):
+    """A film runs down a slope, and its shear stress is 1 − y."""
+    problem = fsa.StokesProblem("exp(3*y)", (1, -5), {4: top})
+    solution = fsa.solve(problem, fd.PeriodicUnitSquareMesh(4, 4, direction="x"))
+    answer = fsa.evaluate(solution, fsa.MeanVelocity((1, 0), boundary=4), "guaranteed")
+    assert answer.guaranteed and abs(answer.value - (2 + np.exp(-3)) / 9) <= answer.error < 1e-3
+
+
+@both
+def test_a_film_that_passes_for_round_off_is_flagged():
+    """It would take five sixths of the shear."""
+    mesh = fd.RectangleMesh(4, 4, 100, 10)
+    mesh.coordinates.dat.data[:, 0] += 5e6
+    ends = dict.fromkeys((1, 2), fsa.Pressure(0))
+    problem = fsa.StokesProblem("conditional(y < 5e-5, 1e7, 1e13)", boundary=ends | {4: fsa.Velocity((1e-6, 0))})
+    with pytest.warns(fsa.StokesWarning, match="has a film"):
+        solution = fsa.solve(problem, mesh)
+    with pytest.warns(fsa.StokesWarning, match="not guaranteed: .*has a film"):
+        assert fsa.estimate(solution, "guaranteed").guaranteed is False
+
+
 def test_an_unresolved_load_under_a_free_surface_is_said_to_widen_the_bound():
     problem = fsa.StokesProblem("1 + y", (0, "conditional((x - 0.5)^2 + (y - 0.6)^2 < 0.04, -1, 0)"), FREE_SURFACE)
     with pytest.warns(fsa.StokesWarning, match="with a Traction what it misses weighs heavily"):

@@ -140,6 +140,10 @@ def random_goal(generator, mesh, exact, kind, has_body):
         return fsa.Flux([PORT, TRACTION]), fd.assemble(fd.dot(u, n) * ds((PORT, TRACTION)))
     if choice == 1 and kind not in ("walls", "free surface"):
         return fsa.MeanPressure(PORT), fd.assemble(pressure * ds(PORT)) / fd.assemble(one * ds(PORT))
+    if choice == 2 and kind not in ("walls", "free surface") and generator.random() < 0.7:
+        tags = (SLIP, PORT) if kind == "symmetric" else (SLIP, PORT, TRACTION)
+        mean = fd.assemble(fd.dot(u, e) * ds(tags)) / fd.assemble(one * ds(tags))
+        return fsa.MeanVelocity(direction, boundary=tags), mean
     integral = fd.assemble(fd.dot(fd.SpatialCoordinate(mesh), e) * fd.dot(u, n) * ds)  # that of u·e, as div u = 0
     return fsa.MeanVelocity(direction), integral / fd.assemble(one * fd.dx(mesh))
 

@@ -28,6 +28,8 @@ _ORDER = {2: 14, 3: 10}
 _TOLERANCE = {2: 1e-6, 3: 1e-2}
 #: Gmsh's vertices can miss a line by 10⁻¹² of their coordinates. A jump this close to a facet is taken to lie on it.
 _SLIVER = 2e-11
+#: A sliver counts as a film if its share of the cell, times its contrast with both sides, may be above this.
+_FILM = 1e-4
 
 
 def _shrunk(geometry: Geometry, pieces: Pieces, shares: np.ndarray) -> Pieces:
@@ -165,6 +167,20 @@ class Samples:
         points = reference_cell.barycentric(self.facet_rule[0]).T
         facets = self.inside(Pieces.of_facets(geometry, np.ones_like(geometry.on_boundary)))
         return self._checked(facets, points).reshape(*geometry.on_boundary.shape, len(points))
+
+    @cached_property
+    def lost_film(self) -> str | None:
+        """A place where what is taken for a sliver is a film of another material, which could change the flow."""
+        geometry = self.geometry
+        if not anywhere(geometry.comm, self._shrinkage > 0):
+            return None
+        near = np.broadcast_to(self._shrinkage[:, None] > 0, geometry.on_boundary.shape)
+        facets = Pieces.of_facets(geometry, near)
+        film = sample(self.program, facets, reference_cell.barycentric(self.facet_rule[0]).T)[0]
+        sides = np.array([self.on_facets[near], geometry.beyond(self.on_facets)[near]])
+        with np.errstate(all="ignore"):
+            contrast = np.maximum(sides.min(axis=0) / film, film / sides.max(axis=0)).max(axis=1)
+        return first_point(geometry.comm, facets.centre[(contrast - 1) * self._shrinkage[facets.cell] > _FILM])
 
     @cached_property
     def harmonic_means(self) -> np.ndarray:

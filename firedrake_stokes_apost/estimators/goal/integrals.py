@@ -196,11 +196,14 @@ def _velocity_on_boundary(context: GoalContext, integral: Integral) -> Quantity:
     sizes = weight.sizes
     integrals = facet_integrals(discrete, [integrand], weight.for_quadrature)[:, :, 0, 0]
     is_given = not anywhere(context.comm, surface.facets & ~boundary.wall)
+    obstacles = (_NOT_CONSTANT,) if integral.constant is None else ()
+    if anywhere(context.comm, surface.facets & boundary.wall):
+        obstacles = ("on a wall, it is proved for the flux only",)
     return dataclasses.replace(
         surface.quantity(lambda: integrals),
         tractions=() if is_given else (DerivedField.varying(traction),),
         given=sizes * boundary.wall,
-        obstacles=("on a boundary, it is proved for the flux with a constant weight only",),
+        obstacles=obstacles,
         grows_with_domain=True,
     )
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from firedrake import ConvergenceError
 
 from ...exceptions import InputError
 from ...parallel.collectives import largest, total
@@ -222,7 +223,11 @@ def _least_distance(proof: Proof, strain: np.ndarray, distance: float) -> float:
     split = energy.strain(proof.conforming.distance)
     rest = energy.strain(proof.slopes) - strain  # zero, unless the two norms differ
     degree = proof.equilibration.degree
-    unloaded, defect = proof.equilibration.unloaded(proof.target(summed(rest, proof.cells.smoothed(split, degree))))
+    target = proof.target(summed(rest, proof.cells.smoothed(split, degree)))
+    try:
+        unloaded, defect = proof.equilibration.unloaded(target)
+    except ConvergenceError:  # on very flat cells; the other bounds hold without it
+        return 0.0
     gain = _norm(proof, energy.most_work(Stress(-unloaded, rest, split))) + defect
     return math.sqrt(max(distance**2 - gain**2, 0))
 

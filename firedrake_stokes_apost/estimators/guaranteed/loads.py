@@ -221,9 +221,8 @@ def enclosable(discrete: Discretisation, data: Any, degree: int) -> tuple[Any, s
 
 def _traction(discrete: Discretisation, degree: int) -> tuple[Projection, list[str]]:
     traction, obstacle = enclosable(discrete, discrete.data.traction, discrete.degree + 4)
-    parts = _on_facets(
-        translate(discrete.geometry, [traction]), discrete.boundary.open, degree, discrete.quadrature.literal
-    )
+    loaded = discrete.boundary.open | discrete.boundary.slip  # a dual may pull along a slip wall
+    parts = _on_facets(translate(discrete.geometry, [traction]), loaded, degree, discrete.quadrature.literal)
     caveats = [f"the traction can only be sampled, since it holds {obstacle}"] if obstacle else []
     return project(parts, slice(None), degree), caveats + _unbounded(parts, slice(None), "the traction")
 

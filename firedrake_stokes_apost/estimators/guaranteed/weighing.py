@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from ...diagnostics.viscosity import lost_film
 from ...elements import modes
 from ...enclosure.partition import SHALLOW, partition
 from ...enclosure.pieces import Pieces
@@ -150,6 +151,7 @@ class Weighing:
         self._pieces = None
         if (samples := viscosity.samples) is None:
             return
+        self.caveats += lost_film(samples)
         self.soft_means = samples.soft_means / viscosity.least
         self.low, self.high = samples.known.low[0] / viscosity.least, samples.known.high[0] / viscosity.least
         self._varies = varies = ~(self.low == self.high)
@@ -161,7 +163,7 @@ class Weighing:
         self.high[varies], self.low[varies] = most[varies, 0], 1 / most[varies, 1]
         if where := first_point(comm, found.pieces.centre[found.unbounded]):
             cause = f"the viscosity is not proved to be positive and finite near {where}; refine there"
-            self.caveats = [NotGuaranteed.about("the viscosity is not enclosed", cause)]
+            self.caveats += [NotGuaranteed.about("the viscosity is not enclosed", cause)]
 
     def times(self, field: np.ndarray, degree: int) -> np.ndarray:
         """A polynomial of `degree` that lies near to r times `field`, with the weight 1/r.
