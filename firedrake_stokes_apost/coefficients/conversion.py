@@ -19,7 +19,10 @@ from manufactured.symbols import COORDINATES, mu, shorten
 from ..exceptions import InputError
 from ..meshes.geometry import Geometry
 
-NO_ONE_VISCOSITY = "the viscosity depends on the strain rate, so data cannot be written in terms of it"
+NO_ONE_VISCOSITY = (
+    "the viscosity depends on the strain rate, so data cannot be written in terms of it. A permeability, a depth and a"
+    " slip length are such data; give the resistance or the friction itself"
+)
 
 
 class ParameterConstant(Constant):
