@@ -117,4 +117,4 @@ output.points = [[-5, 0], [3, 0]]"""
     assert [row["name"] for row in summary["boundaries"] if row["beside_a_jump"]] == ["inlet", "walls"]
     assert [row["beside_a_jump"] for row in summary["points"]] == [True, False]
     assert "on 'cylinder' (tag 4) by 0.0014" in summary["warnings"][0] and summary["warnings"][0] in text
-    assert len(re.findall(r"beside a jump\n", text)) == 5  # two boundaries in two tables, and a point
+    assert len(re.findall(r"beside a jump\n", text)) == 7  # two boundaries in three tables, and a point

@@ -14,7 +14,7 @@ import firedrake_stokes_apost as fsa
 import manufactured
 from firedrake_stokes_apost.meshes.lineage import set_remaker
 from firedrake_stokes_apost.solvers import scheme_solver
-from firedrake_stokes_apost.solvers import solve as solving
+from firedrake_stokes_apost.solvers import solver as solving
 from manufactured.symbols import x, y
 
 slow = pytest.mark.slow
