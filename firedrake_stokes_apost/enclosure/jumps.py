@@ -120,8 +120,14 @@ def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
     for _ in range(48 if crosses.any() else 0):
         beyond = is_beyond(middle := (near + far) / 2)
         near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
-    before, after = (at(wanted, pieces, *along(shares), literal=parts.literal)[..., :-2] for shares in (near, far))
-    sizes = np.linalg.norm(before - after, axis=0)
+    # The two points lie a rounding apart, over which a steep branch changes too. That much is no jump.
+    step = (TIE * pieces.rounding / pieces.diameter)[:, None]
+    values = [
+        at(wanted, pieces, *along(shares), literal=parts.literal)[..., :-2]
+        for shares in (near - step, near, far, far + step)
+    ]
+    before, across, after = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    sizes = across - np.nan_to_num(before + after, posinf=0)
     return _Crossings(chosen[crosses.nonzero()[0]], sizes[crosses], along(near)[0][:, :-2][crosses])
 
 
