@@ -4,6 +4,8 @@ LOCAL := OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_mpi_yie
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 # A rank that fails alone would leave the other waiting for ever.
 PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit_on_timeout=true
+# Some serial tests start two ranks. Pinned to a core that the other half keeps busy, those take twice as long.
+UNPINNED := OMPI_MCA_hwloc_base_binding_policy=none PRTE_MCA_hwloc_default_binding_policy=none
 BENCHMARKS := pillar repeated jobs hybrid peer
 FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_manual.py tests/test_packaging.py
 
@@ -21,11 +23,11 @@ test test-full: tools
 	$(LOCAL) $(RUN) mpiexec -n 2 $(PYTEST) --tier=$(TIER) -x --color=no -p no:cacheprovider
 
 first-half:
-	$(LOCAL) $(RUN) $(PYTEST) --tier=$(TIER) -p no:cacheprovider $(FIRST_HALF)
+	$(LOCAL) $(UNPINNED) $(RUN) $(PYTEST) --tier=$(TIER) -p no:cacheprovider $(FIRST_HALF)
 
 # Open MPI can fail if two jobs make its temporary folder at the same moment.
 second-half:
-	sleep 5; $(LOCAL) $(RUN) $(PYTEST) --tier=$(TIER) $(addprefix --ignore=,$(FIRST_HALF))
+	sleep 5; $(LOCAL) $(UNPINNED) $(RUN) $(PYTEST) --tier=$(TIER) $(addprefix --ignore=,$(FIRST_HALF))
 
 test-slow: tools
 	$(LOCAL) $(RUN) $(PYTEST) --tier=slow -s

@@ -233,7 +233,9 @@ def test_many(d, material, count):
 def test_a_steep_kink_on_a_sphere_is_no_jump():
     """Inside the soft sphere, the exact velocity changes by 1e-8 from one floating-point number to the next."""
     exact = flow(3, False, "gradient", "inclusion", 1e-8)
-    mesh, _ = random_mesh(np.random.default_rng(101), 3, "free surface", "inclusion", fd.COMM_WORLD)
+    generator = np.random.default_rng(101)
+    generator.random()  # as in `figures`, whose mesh for this seed showed the fault
+    mesh, _ = random_mesh(generator, 3, "free surface", "inclusion", fd.COMM_WORLD)
     zero = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
     assert np.isfinite(fsa.errors(fsa.Solution.from_velocity(fsa.StokesProblem.from_exact(exact), zero)).gradient)
 
