@@ -82,7 +82,7 @@ def enclosure_share(mesh: fd.MeshGeometry) -> dict:
                 else mock.patch.object(QuadraturePlan, "program", return_value=None)
             ):
                 solution = fsa.solve(problem, mesh, options.degree, penalty=PENALTY)
-                fsa.estimate(solution, "guaranteed" if options.guaranteed else "pressure-robust")
+                fsa.estimate(solution)
             times[enclosed].append(time.perf_counter() - start)
     return {"share": min(times[True]) / min(times[False]) - 1}
 

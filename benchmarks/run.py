@@ -241,9 +241,8 @@ def guaranteed(repeats: int) -> None:
 def enclosure(repeats: int) -> None:
     """What enclosing the data adds to a solve and estimate of `smooth`."""
     for case in ((2, 4, 2), (2, 16, 2), (2, 128, 1), (2, 128, 2), (2, 64, 4), (3, 8, 2)):
-        for extra in [[], ["--guaranteed"]][: 4 - case[0]]:
-            share = median([measure("ours.py", *case, "--enclosure", *extra) for _ in range(repeats)], "share")
-            print(f"{case[1]}^{case[0]}, p = {case[2]}{', guaranteed' if extra else ''}: {share:.1%}", flush=True)
+        share = median([measure("ours.py", *case, "--enclosure") for _ in range(repeats)], "share")
+        print(f"{case[1]}^{case[0]}, p = {case[2]}: {share:.1%}", flush=True)
 
 
 def against(repeats: int, *flags: str, root: Path = ROOT, first_runs: bool = True) -> None:
