@@ -7,7 +7,7 @@ PYTEST := python3 -m pytest -q -o faulthandler_timeout=1200 -o faulthandler_exit
 # Some serial tests start two ranks. Pinned to a core that the other half keeps busy, those take twice as long.
 UNPINNED := OMPI_MCA_hwloc_base_binding_policy=none PRTE_MCA_hwloc_default_binding_policy=none
 BENCHMARKS := pillar repeated jobs hybrid peer
-FIRST_HALF := tests/estimators tests/scheme tests/cli tests/test_manual.py tests/test_packaging.py
+FIRST_HALF := tests/estimators tests/scheme tests/cli tests/verification tests/test_manual.py tests/test_packaging.py
 
 .PHONY: demo docs test test-full test-slow first-half second-half lint benchmark benchmark-viscosity benchmark-curved benchmark-goals tools
 
