@@ -117,7 +117,9 @@ def _across_curves(parts: Partition, outputs: slice) -> _Crossings:
     near = np.zeros((len(pieces), count))
     far = np.ones((len(pieces), count))
     crosses = is_beyond(far)
-    for _ in range(48 if crosses.any() else 0):
+    if not crosses.any():
+        return _Crossings(chosen[:0], np.zeros(0), pieces.centre[:0])
+    for _ in range(48):
         beyond = is_beyond(middle := (near + far) / 2)
         near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
     # The two points lie a rounding apart, over which a steep branch changes too. That much is no jump.
