@@ -37,8 +37,10 @@ def viscosity_and_factor(d, material, contrast):
         return "1", "1"
     if material == "smooth":
         exponent = f"{np.log(contrast) / 3:.3f}*(x^2 + y^2)"
+        if contrast > 1:
+            return f"exp({exponent})", f"exp(-{exponent})"
         # In 3D the rest of the flow is linear, and would leave no error.
-        return f"exp({exponent})", f"exp(-{exponent})" if contrast > 1 else "1" if d == 2 else "exp(-x^2 - y^2)"
+        return f"exp({exponent})", "1" if d == 2 else "exp(-x^2 - y^2)"
     level = f"y^2 - {INTERFACE}^2"
     inside = f"y < {INTERFACE}"
     if material == "inclusion":
@@ -232,6 +234,15 @@ def test_a_sample_of_the_others(case):
 )
 def test_many(d, material, count):
     check([random_case(100 + seed, d, material, 4 if d == 2 else 2) for seed in range(count)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("d, material, contrast, cells", [(3, "smooth", 1e-8, 8), (2, "inclusion", 10.0, 16)])
+def test_the_unresolved_materials_are_sharp_with_more_cells_or_less_contrast(d, material, contrast, cells):
+    mesh = fd.UnitSquareMesh(cells, cells) if d == 2 else fd.UnitCubeMesh(cells, cells, cells)
+    solution = fsa.solve(fsa.StokesProblem.from_exact(flow(d, False, "symmetric", material, contrast)), mesh, 1)
+    bound, error = fsa.estimate(solution, "guaranteed"), fsa.errors(solution).gradient
+    assert bound.guaranteed and 0 < bound.lower <= error <= bound.total < 3 * error
 
 
 @pytest.mark.filterwarnings("ignore:the error against the exact velocity is not integrated")
